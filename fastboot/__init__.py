@@ -12,7 +12,7 @@ from fastboot.errors import InputError, ResamplingWarning
 from fastboot.estimation.estimate import estimate
 from fastboot.estimation.export import ExportedWeights, replicate_weights
 from fastboot.estimation.result import Result
-from fastboot.files.public import read_weights, write_weights
+from fastboot.estimation.stored import read_weights, write_weights
 from fastboot.methods.bootstraps import BernoulliBootstrap, RaoWuBootstrap
 from fastboot.methods.brr import BRR
 from fastboot.methods.jackknife import Jackknife, LeeKimJackknife

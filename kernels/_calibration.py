@@ -8,8 +8,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numba import njit, prange
 
-from ._jit import Floats, Ints, Kernel, helper, of_sample
+from ._jit import OPTIONS, Floats, Ints, Kernel, helper, of_sample, share, worker
 from ._linalg import solve_symmetric
 
 CONVERGED = 1e-13  # relative gaps to the totals: where Newton stops,
@@ -18,14 +19,24 @@ MAX_STEPS = 200
 
 
 @Kernel
+@njit(parallel=True, **OPTIONS)
 def linear_coefficients(
-    first: int, last: int, moments: Floats, sums: Floats, index: Ints, targets: Floats, out: Floats
+    moments: Floats, sums: Floats, index: Ints, targets: Floats, n_parts: int, out: Floats
 ) -> None:
     """GREG coefficients on (1, numeric columns) in each cell: `out` is (V + 1, S, C, B).
 
     `sums` (V + 1, S, C, B) are the weighted totals of those columns, `moments` the totals of their
     products (upper triangle, row by row), and `targets` (P, S, B) the totals to meet. Task: (s, b).
     """
+    for part in prange(n_parts):
+        first, last = share(part, n_parts, out.shape[1] * out.shape[3])
+        _linear_coefficients(first, last, moments, sums, index, targets, out)
+
+
+@worker
+def _linear_coefficients(
+    first: int, last: int, moments: Floats, sums: Floats, index: Ints, targets: Floats, out: Floats
+) -> None:
     size, n_numeric = len(targets), len(sums) - 1
     shift = size - n_numeric - 1  # numeric column v, counted from 1, sits at v + shift
     matrix, gap = np.empty((size, size)), np.empty(size)
@@ -132,7 +143,21 @@ def _evaluate(
 
 
 @Kernel
+@njit(parallel=True, **OPTIONS)
 def newton_factors(
+    problem: Problem, weights: Floats, start: Floats, n_parts: int, out: Floats, out_point: Floats
+) -> None:
+    """Factors (S, B, C) for cell weights (S, B, C), by damped Newton steps from `start` (S, P).
+
+    `out_point` (S, B, P) receives the multipliers. Task: (s, b).
+    """
+    for part in prange(n_parts):
+        first, last = share(part, n_parts, out.shape[0] * out.shape[1])
+        _newton_factors(first, last, problem, weights, start, out, out_point)
+
+
+@worker
+def _newton_factors(
     first: int,
     last: int,
     problem: Problem,
@@ -141,10 +166,6 @@ def newton_factors(
     out: Floats,
     out_point: Floats,
 ) -> None:
-    """Factors (S, B, C) for cell weights (S, B, C), by damped Newton steps from `start` (S, P).
-
-    `out_point` (S, B, P) receives the multipliers. Task: (s, b).
-    """
     size = start.shape[1]
     work, step = np.empty((size + 2, size)), np.empty(size)
     for task in range(first, last):

@@ -4,8 +4,9 @@ To `nearest_to_zero` and `group_support`, an empty `group` is one group of all t
 """
 
 import numpy as np
+from numba import njit
 
-from ._jit import Floats, Ints, SerialKernel, helper, of_sample, span
+from ._jit import OPTIONS, Floats, Ints, Kernel, helper, of_sample, span
 
 
 @helper
@@ -22,7 +23,8 @@ def _accumulate(slot: Ints, weights: Floats, values: Floats, out: Floats) -> Non
         out[current] += running
 
 
-@SerialKernel
+@Kernel
+@njit(**OPTIONS)
 def accumulate(slot: Ints, weights: Floats, values: Floats, out: Floats) -> None:
     """Add weights * values (S, n) into `out` (S, M) by slot. Empty values stand for ones."""
     for s in range(len(out)):
@@ -34,7 +36,8 @@ def accumulate(slot: Ints, weights: Floats, values: Floats, out: Floats) -> None
         )
 
 
-@SerialKernel
+@Kernel
+@njit(**OPTIONS)
 def order_by_unit(unit: Ints, out_offsets: Ints, out_order: Ints) -> None:
     """A stable counting sort of rows (n,). `out_offsets` (U + 2,) must arrive as zeros."""
     for j in unit:
@@ -46,7 +49,8 @@ def order_by_unit(unit: Ints, out_offsets: Ints, out_order: Ints) -> None:
         out_offsets[unit[i] + 1] += 1
 
 
-@SerialKernel
+@Kernel
+@njit(**OPTIONS)
 def number_by_unit(
     order: Ints,
     offsets: Ints,
@@ -79,7 +83,8 @@ def number_by_unit(
             out_offsets[s, j + 1] = n_entries
 
 
-@SerialKernel
+@Kernel
+@njit(**OPTIONS)
 def number_by_group(
     order: Ints, unit: Ints, group: Ints, out_slot: Ints, out_offsets: Ints, out_unit: Ints
 ) -> None:
@@ -103,7 +108,8 @@ def number_by_group(
                     ends[k], start = start, start + ends[k]
 
 
-@SerialKernel
+@Kernel
+@njit(**OPTIONS)
 def nearest_to_zero(values: Floats, group: Ints, out: Floats) -> None:
     """Each group's value of least magnitude. `out` (S, G) must arrive as infinity."""
     for s in range(len(out)):
@@ -114,7 +120,8 @@ def nearest_to_zero(values: Floats, group: Ints, out: Floats) -> None:
                 out[s, g] = row[i]
 
 
-@SerialKernel
+@Kernel
+@njit(**OPTIONS)
 def group_support(
     group: Ints, unit: Ints, weights: Floats, enough: int, out_rows: Ints, out_unit: Ints
 ) -> None:

@@ -5,8 +5,9 @@ from typing import Any
 
 import numba
 import numpy as np
+from numba import njit, prange
 
-from ._jit import OPTIONS, Floats, Ints, Kernel
+from ._jit import OPTIONS, Floats, Ints, Kernel, share
 
 
 def is_compiled(function: Any) -> bool:
@@ -14,8 +15,8 @@ def is_compiled(function: Any) -> bool:
 
 
 @lru_cache(maxsize=32)
-def custom_kernel(function: Any, is_scalar: bool) -> Kernel:
-    """A kernel around ``function(values, weights)``. It cannot be cached on disk."""
+def custom_kernel(function: Any, is_scalar: bool, ndim: int) -> Kernel:
+    """A kernel around ``function(values, weights)``, for values of one `ndim`. Not cached."""
 
     def store_scalar(values: Floats, weights: Floats, out: Floats) -> bool:
         out[0] = function(values, weights)
@@ -29,9 +30,10 @@ def custom_kernel(function: Any, is_scalar: bool) -> Kernel:
             out[k] = np.float64(result[k])
         return True
 
-    store = numba.njit(store_scalar if is_scalar else store_vector, **OPTIONS)
+    store = njit(store_scalar if is_scalar else store_vector, **OPTIONS)
 
-    def custom_statistic(
+    @njit(**OPTIONS)
+    def evaluate(
         first: int,
         last: int,
         values: Floats,
@@ -40,7 +42,6 @@ def custom_kernel(function: Any, is_scalar: bool) -> Kernel:
         out: Floats,
         out_raised: Ints,
     ) -> None:
-        """`out` (S, outputs, B) under weights (S, B, n). `out_raised` (S, B) marks exceptions."""
         for task in range(first, last):
             s, b = divmod(task, out.shape[2])
             try:
@@ -48,5 +49,14 @@ def custom_kernel(function: Any, is_scalar: bool) -> Kernel:
             except Exception:
                 stored = False
             out_raised[s, b] = not stored
+
+    @njit(parallel=True, **OPTIONS)
+    def custom_statistic(
+        values: Floats, sizes: Ints, weights: Floats, n_parts: int, out: Floats, out_raised: Ints
+    ) -> None:
+        """`out` (S, outputs, B) under weights (S, B, n). `out_raised` (S, B) marks exceptions."""
+        for part in prange(n_parts):
+            first, last = share(part, n_parts, out_raised.size)
+            evaluate(first, last, values, sizes, weights, out, out_raised)
 
     return Kernel(custom_statistic, cache=False)

@@ -7,8 +7,21 @@ their mean of g is the first phase's, and read the result off the tilted weights
 from typing import NamedTuple
 
 import numpy as np
+from numba import njit, prange
 
-from ._jit import Floats, Ints, Kernel, fused, helper, of_sample, reduction, span
+from ._jit import (
+    OPTIONS,
+    Floats,
+    Ints,
+    Kernel,
+    fused,
+    helper,
+    of_sample,
+    reduction,
+    share,
+    span,
+    worker,
+)
 from ._lanes import LANES, add_up, lanes_of, load, store, total
 from ._likelihood import likelihood_weights
 from ._logistic import CHUNK, Workspace
@@ -184,7 +197,44 @@ def _solve_replicate(
 
 
 @Kernel
+@njit(parallel=True, **OPTIONS)
 def model_distribution(
+    rows: Rows,
+    request: Request,
+    second_weights: Floats,
+    first_weights: Floats,
+    shift: Floats,
+    n_parts: int,
+    out: Floats,
+    out_status: Ints,
+    out_points: Floats,
+    out_detail: Floats,
+) -> None:
+    """Estimates (S, T, G, B) and status bits (S, T, B) under weights (S, B, n) and (S, B, n1).
+
+    `shift` (S, B, C, P) may have no cells. `out` must arrive as NaN. If they are not empty,
+    `out_points` (S, T, P + 1) receives the coefficients and `out_detail` (2, S, T, n1) each row's g
+    and tilted weight; ask for those only with B = 1. Task: (s, b).
+    """
+    for part in prange(n_parts):
+        first, last = share(part, n_parts, out.shape[0] * out.shape[3])
+        _model_distribution(
+            first,
+            last,
+            rows,
+            request,
+            second_weights,
+            first_weights,
+            shift,
+            out,
+            out_status,
+            out_points,
+            out_detail,
+        )
+
+
+@worker
+def _model_distribution(
     first: int,
     last: int,
     rows: Rows,
@@ -197,12 +247,6 @@ def model_distribution(
     out_points: Floats,
     out_detail: Floats,
 ) -> None:
-    """Estimates (S, T, G, B) and status bits (S, T, B) under weights (S, B, n) and (S, B, n1).
-
-    `shift` (S, B, C, P) may have no cells. `out` must arrive as NaN. If they are not empty,
-    `out_points` (S, T, P + 1) receives the coefficients and `out_detail` (2, S, T, n1) each row's g
-    and tilted weight; ask for those only with B = 1. Task: (s, b).
-    """
     n_x, capacity, size = rows.x.shape[1], rows.x.shape[2], request.start.shape[2]
     by_row = np.empty((8, capacity))
     present = Present(

@@ -9,9 +9,10 @@ import math
 from typing import Any
 
 import numpy as np
+from numba import njit, prange
 from numpy.typing import NDArray
 
-from ._jit import Counts, Ints, Kernel, Words, fused, helper, span
+from ._jit import OPTIONS, Counts, Ints, Kernel, Words, fused, helper, share, span, worker
 from ._random import GAMMA, index_below, mix, wide_product, word
 
 Lots = NDArray[np.uint16]
@@ -139,10 +140,18 @@ def draw_replicate(key: Any, groups: Ints, words: Words, lots: Lots, out: Counts
 
 
 @Kernel
-def draw_counts(
+@njit(parallel=True, **OPTIONS)
+def draw_counts(keys: Words, first_replicate: int, groups: Ints, n_parts: int, out: Counts) -> None:
+    """Fill `out` (S, B, U) from each sample's key (S,). A task is one replicate of one sample."""
+    for part in prange(n_parts):
+        first, last = share(part, n_parts, out.shape[0] * out.shape[1])
+        _draw_counts(first, last, keys, first_replicate, groups, out)
+
+
+@worker
+def _draw_counts(
     first: int, last: int, keys: Words, first_replicate: int, groups: Ints, out: Counts
 ) -> None:
-    """Fill `out` (S, B, U) from each sample's key (S,). A task is one replicate of one sample."""
     words = np.empty(CHUNK // 4, np.uint64)
     lots = words.view(np.uint16)
     for task in range(first, last):

@@ -5,25 +5,29 @@ Conventions for all kernels:
 - Index letters: ``s`` sample, ``b`` replicate within a block, ``h`` stratum, ``j`` unit,
   ``i`` row, ``g`` group, ``q`` column. In shapes the capitals are their counts.
 - An input that all samples share has length 1 on its sample axis; see `of_sample`.
-- Arguments named ``out...`` are written. The others arrive contiguous and read-only, so that
-  a kernel has one signature.
+- A hot loop is a driver, which holds one ``prange`` over `n_parts` and nothing else, and a serial
+  `worker` for a range of tasks. A task writes only its own outputs, so threads change no result.
+- Arguments named ``out...`` are written. The others arrive contiguous and read-only. A kernel has
+  one signature, which its first call fixes.
 - Kernels never raise, because Numba loses exceptions on worker threads. They write NaN or a status.
 """
 
 import hashlib
-import inspect
 import multiprocessing
 import os
+import pickle
+import re
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import cached_property
+from functools import cache
 from pathlib import Path
 from types import FunctionType
 from typing import Any, TypeVar
 
 import numba
 import numpy as np
+from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import register_jitable
 from numpy.typing import NDArray
 
@@ -37,9 +41,10 @@ OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
 # Helpers allocate nothing, so they can drop reference counts, which threads would fight over.
 _HELPER = {**OPTIONS, "_nrt": False}
 
-# Numba checks only a kernel's own file for changes, so cache names carry a hash of all of them.
-_SOURCES = sorted(Path(__file__).parent.glob("*.py"))
-_STAMP = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:8]
+
+def worker(function: Function) -> Function:
+    """The serial body of a driver. Unlike a `helper`, it may allocate its scratch space."""
+    return register_jitable(fastmath=False, **OPTIONS)(function)
 
 
 def helper(function: Function) -> Function:
@@ -72,6 +77,13 @@ def of_sample(array: NDArray[Any], s: int) -> int:
 def span(start: Any, stop: Any) -> Any:
     """An unsigned range. Signed indices carry a wrap-around check that blocks vectorising."""
     return range(np.uint64(start), np.uint64(stop))
+
+
+@fused
+def share(part: Any, n_parts: int, n_tasks: int) -> tuple[Any, Any]:
+    """The first task of a part, and the one after its last."""
+    k = np.int64(part)
+    return k * n_tasks // n_parts, (k + 1) * n_tasks // n_parts
 
 
 class _Launch(threading.local):
@@ -135,9 +147,25 @@ def active_threads() -> int:
     return _launch.threads
 
 
-def _compile(function: Any, name: str, scope: dict[str, Any], cache: bool, parallel: bool) -> Any:
-    twin = FunctionType(function.__code__, scope, None, function.__defaults__, function.__closure__)
-    twin.__qualname__ = f"{name}_{'par' if parallel else 'ser'}_{_STAMP}"
+@cache
+def _stamp(module: str) -> str:
+    """A hash of a module and of all that it imports. Numba checks only a kernel's own file."""
+    source = Path(__file__).with_name(f"{module}.py").read_text(encoding="utf-8")
+    imported = re.findall(r"^from \.(\w+) import", source, re.MULTILINE)
+    return hashlib.sha256("".join([source, *map(_stamp, imported)]).encode()).hexdigest()[:8]
+
+
+def build(function: Any, parallel: bool = False, cache: bool = True) -> Any:
+    """A dispatcher under a name of its own, because Numba's cache ignores the options."""
+    if numba.config.DISABLE_JIT:
+        from fastboot.errors import InputError
+
+        raise InputError("fastboot cannot run without compiling. Unset NUMBA_DISABLE_JIT.")
+    twin = FunctionType(
+        function.__code__, function.__globals__, None, function.__defaults__, function.__closure__
+    )
+    stamp = _stamp(function.__module__.rpartition(".")[2])
+    twin.__qualname__ = f"{function.__name__}_{'par' if parallel else 'ser'}_{stamp}"
     options = {**OPTIONS, "parallel": parallel, "fastmath": False}
     if cache:
         with suppress(RuntimeError):  # nowhere to write a cache
@@ -145,73 +173,72 @@ def _compile(function: Any, name: str, scope: dict[str, Any], cache: bool, paral
     return numba.njit(twin, **options)
 
 
-def compile_serial(function: Any, cache: bool = True) -> Any:
-    return _compile(function, function.__name__, function.__globals__, cache, False)
+def compile_for(dispatcher: Any, signature: tuple[Any, ...]) -> None:
+    try:
+        dispatcher.compile(signature)
+    except (EOFError, pickle.UnpicklingError):  # a crash or a full disk left the cache damaged
+        dispatcher.recompile()  # this empties its index
+        dispatcher.compile(signature)
 
 
 def cache_folder() -> str | None:
     """Where compiled kernels are kept, if anywhere."""
-    path = compile_serial(active_threads).stats.cache_path
+    path = build(active_threads).stats.cache_path
     return None if path is None else str(path)
 
 
 def _read_only(value: Any) -> Any:
-    if isinstance(value, tuple):
-        return type(value)(*map(_read_only, value))  # a NamedTuple that bundles inputs
     if not isinstance(value, np.ndarray):
         return value
     view = np.ascontiguousarray(value).view()
     view.setflags(write=False)
-    return view if view.flags.aligned else _read_only(view.copy())
+    return view
 
 
-class SerialKernel:
-    """A compiled function that is called from Python and runs on the calling thread."""
-
-    def __init__(self, function: Callable[..., None], cache: bool = True) -> None:
-        self.function, self.cache = function, cache
-        self.__doc__ = function.__doc__
-        self._written = [name.startswith("out") for name in inspect.signature(function).parameters]
-
-    @cached_property
-    def serial(self) -> Any:
-        return compile_serial(self.function, self.cache)
-
-    def _arguments(self, arguments: tuple[Any, ...]) -> list[Any]:
-        pairs = zip(arguments, self._written[-len(arguments) :], strict=True)
-        return [value if written else _read_only(value) for value, written in pairs]
-
-    def __call__(self, *arguments: Any) -> None:
-        self.serial(*self._arguments(arguments))
+def _bundled(inputs: Any) -> Any:
+    return inputs._make(map(_read_only, inputs))
 
 
-# The one parallel loop. It is a template because Numba cannot take *arguments that hold
-# NamedTuples into a prange.
-_PARALLEL_LOOP = """
-def share_out(n_tasks, n_parts, {arguments}):
-    for part in numba.prange(n_parts):
-        k = np.int64(part)
-        worker(k * n_tasks // n_parts, (k + 1) * n_tasks // n_parts, {arguments})
-"""
+_SCALARS = {int: numba.int64, float: numba.float64, bool: numba.boolean}
 
 
-class Kernel(SerialKernel):
-    """A worker ``f(first, last, ...)`` over independent tasks, called as ``f(n_tasks, ...)``.
+class Kernel:
+    """An ``@njit`` function as the facade calls it: cached safely, and with a serial twin.
 
-    A task writes only its own outputs, so no result depends on the number of threads.
+    The twin runs when `n_parts` is 1, as it is wherever Numba's pool is not safe to enter.
     """
 
-    @cached_property
-    def parallel(self) -> Any:
-        arguments = ", ".join(list(inspect.signature(self.function).parameters)[2:])
-        scope = {"__name__": __name__, "np": np, "numba": numba, "worker": self.serial}
-        exec(compile(_PARALLEL_LOOP.format(arguments=arguments), __file__, "exec"), scope)
-        return _compile(scope["share_out"], self.function.__name__, scope, self.cache, True)
+    def __init__(self, driver: Any, cache: bool = True) -> None:
+        self.function, self.cache = getattr(driver, "py_func", driver), cache
+        self.__doc__ = self.function.__doc__
+        self.builds: dict[bool, Any] = {}  # by whether they are parallel
+        self._kinds = {
+            name: kind for name, kind in self.function.__annotations__.items() if name != "return"
+        }
+        self._n_parts = list(self._kinds).index("n_parts") if "n_parts" in self._kinds else None
+        self._inputs = [
+            (position, _bundled if hasattr(kind, "_fields") else np.ascontiguousarray)
+            for position, (name, kind) in enumerate(self._kinds.items())
+            if kind not in _SCALARS and not name.startswith("out")
+        ]
 
-    def __call__(self, *arguments: Any) -> None:
-        n_tasks, rest = int(arguments[0]), self._arguments(arguments[1:])
-        n_parts = min(_launch.threads, n_tasks)
-        if n_parts > 1:
-            self.parallel(n_tasks, n_parts, *rest)
-        else:
-            self.serial(0, n_tasks, *rest)
+    def __call__(self, *arguments: Any) -> Any:
+        given = list(arguments)
+        for position, normal in self._inputs:
+            given[position] = normal(given[position])
+        is_parallel = self._n_parts is not None and bool(given[self._n_parts] > 1)
+        return (self.builds.get(is_parallel) or self._build(is_parallel, given))(*given)
+
+    def _build(self, is_parallel: bool, arguments: list[Any]) -> Any:
+        signature = tuple(
+            _SCALARS.get(kind)
+            or numba.typeof(value if name.startswith("out") else _read_only(value))
+            for (name, kind), value in zip(self._kinds.items(), arguments, strict=True)
+        )
+        with global_compiler_lock:
+            if is_parallel not in self.builds:
+                dispatcher = build(self.function, is_parallel, self.cache)
+                compile_for(dispatcher, signature)
+                dispatcher.disable_compile()  # a writable array now passes as a read-only one
+                self.builds[is_parallel] = dispatcher
+        return self.builds[is_parallel]

@@ -1,8 +1,9 @@
 """Small symmetric systems that may be singular. LAPACK would raise, and compiles slowly."""
 
 import numpy as np
+from numba import njit, prange
 
-from ._jit import Floats, Kernel, fused, span
+from ._jit import OPTIONS, Floats, Kernel, fused, share, span, worker
 
 REDUNDANT = 1e-10  # a pivot this far below its diagonal marks a column that the others explain
 
@@ -38,13 +39,21 @@ def solve_symmetric(matrix: Floats, right: Floats, out: Floats) -> int:
 
 
 @Kernel
-def solve_many(
-    first: int, last: int, upper: Floats, right: Floats, full_rank: bool, out: Floats
-) -> None:
+@njit(parallel=True, **OPTIONS)
+def solve_many(upper: Floats, right: Floats, full_rank: bool, n_parts: int, out: Floats) -> None:
     """Solve M systems given as upper triangles, row by row (P(P+1)/2, M), and right sides (P, M).
 
     With `full_rank`, a singular system gives NaN; otherwise redundant columns get zero. Task: m.
     """
+    for part in prange(n_parts):
+        first, last = share(part, n_parts, out.shape[1])
+        _solve_many(first, last, upper, right, full_rank, out)
+
+
+@worker
+def _solve_many(
+    first: int, last: int, upper: Floats, right: Floats, full_rank: bool, out: Floats
+) -> None:
     size = len(right)
     matrix, vector, solution = np.empty((size, size)), np.empty(size), np.empty(size)
     for m in range(first, last):

@@ -4,8 +4,9 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba import njit, prange
 
-from ._jit import Floats, Ints, Kernel, fused, helper
+from ._jit import OPTIONS, Floats, Ints, Kernel, fused, helper, share, worker
 from ._lanes import LANES, add_up, as_exponent, lanes_of, load, short_dot, store, total
 from ._linalg import solve_symmetric
 
@@ -204,7 +205,22 @@ def fit_logistic(x: Floats, y: Floats, weights: Floats, work: Workspace, out: Fl
 
 
 @Kernel
+@njit(parallel=True, **OPTIONS)
 def logistic_coefficients(
+    x: Floats, y: Floats, sizes: Ints, weights: Floats, start: Floats, n_parts: int, out: Floats
+) -> None:
+    """Coefficients (S, P + 1, B) of y (S, n) on x (S, P, n) under weights (S, B, n). Task: (s, b).
+
+    Each sample uses its first sizes[s] rows. A fit that is separated, singular or does not
+    converge gives NaN.
+    """
+    for part in prange(n_parts):
+        first, last = share(part, n_parts, out.shape[0] * out.shape[2])
+        _logistic_coefficients(first, last, x, y, sizes, weights, start, out)
+
+
+@worker
+def _logistic_coefficients(
     first: int,
     last: int,
     x: Floats,
@@ -214,11 +230,6 @@ def logistic_coefficients(
     start: Floats,
     out: Floats,
 ) -> None:
-    """Coefficients (S, P + 1, B) of y (S, n) on x (S, P, n) under weights (S, B, n). Task: (s, b).
-
-    Each sample uses its first sizes[s] rows. A fit that is separated, singular or does not
-    converge gives NaN.
-    """
     size = start.shape[1]
     work = Workspace(np.empty((size, size)), np.zeros((3, size)), np.empty((3, CHUNK)))
     point = np.empty(size)

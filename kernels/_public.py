@@ -10,7 +10,7 @@ import numpy as np
 from numba.extending import overload, register_jitable
 
 from ._draws import CHUNK, KEEP, N_DRAWS, SIZE, VIA_CANDIDATES, bernoulli_rule, draw_replicate
-from ._jit import OPTIONS, Counts, Floats, Function, compile_serial
+from ._jit import OPTIONS, Counts, Floats, Function, build
 from ._likelihood import likelihood_weights
 from ._quantiles import REACHED, first_reaching
 from ._random import mix, word
@@ -21,7 +21,7 @@ def _public(check: Callable[..., tuple[Any, ...]]) -> Callable[[Function], Funct
     """`check` takes the same arguments and returns them in the one form that gets compiled."""
 
     def decorate(function: Function) -> Any:
-        compiled = cache(lambda: compile_serial(function))
+        compiled = cache(lambda: build(function))
 
         @wraps(function)
         def checked(*arguments: Any, **named: Any) -> Any:

@@ -1,8 +1,9 @@
 """Quantiles as the smallest y whose cumulated weight reaches p, with no interpolation."""
 
 import numpy as np
+from numba import njit, prange
 
-from ._jit import Floats, Ints, Kernel, SerialKernel, fused, helper, of_sample, span
+from ._jit import OPTIONS, Floats, Ints, Kernel, fused, helper, of_sample, share, span, worker
 
 # Rounding must not decide a tie: the median of 1..6 is 3 whatever the common weight.
 REACHED = 1.0 - 1e-10
@@ -29,7 +30,29 @@ def _invert(y: Floats, weights: Floats, below: float, total: float, probability:
 
 
 @Kernel
+@njit(parallel=True, **OPTIONS)
 def invert_window(
+    y: Floats,
+    offsets: Ints,
+    weights: Floats,
+    below: Floats,
+    total: Floats,
+    probability: Floats,
+    n_parts: int,
+    out: Floats,
+) -> None:
+    """Quantiles (S, G, B) from a window of each group's rows, sorted by y and cut by `offsets`.
+
+    `below` and `total` (S, G, B) are the weight under the window and in the whole group.
+    Infinity marks a quantile outside the window, NaN an empty group. Task: (s, b).
+    """
+    for part in prange(n_parts):
+        first, last = share(part, n_parts, out.shape[0] * out.shape[2])
+        _invert_window(first, last, y, offsets, weights, below, total, probability, out)
+
+
+@worker
+def _invert_window(
     first: int,
     last: int,
     y: Floats,
@@ -40,11 +63,6 @@ def invert_window(
     probability: Floats,
     out: Floats,
 ) -> None:
-    """Quantiles (S, G, B) from a window of each group's rows, sorted by y and cut by `offsets`.
-
-    `below` and `total` (S, G, B) are the weight under the window and in the whole group.
-    Infinity marks a quantile outside the window, NaN an empty group. Task: (s, b).
-    """
     for task in range(first, last):
         s, b = divmod(task, out.shape[2])
         for g in range(out.shape[1]):
@@ -59,10 +77,20 @@ def invert_window(
 
 
 @Kernel
+@njit(parallel=True, **OPTIONS)
 def add_weight_up_to(
-    first: int, last: int, y: Floats, group: Ints, weights: Floats, line: Floats, out: Floats
+    y: Floats, group: Ints, weights: Floats, line: Floats, n_parts: int, out: Floats
 ) -> None:
     """Add to `out` (S, G, B) the weights of the sorted rows with y <= line (S, B). Task: (s, b)."""
+    for part in prange(n_parts):
+        first, last = share(part, n_parts, out.shape[0] * out.shape[2])
+        _add_weight_up_to(first, last, y, group, weights, line, out)
+
+
+@worker
+def _add_weight_up_to(
+    first: int, last: int, y: Floats, group: Ints, weights: Floats, line: Floats, out: Floats
+) -> None:
     for task in range(first, last):
         s, b = divmod(task, out.shape[2])
         for i in range(y.shape[1]):
@@ -71,7 +99,8 @@ def add_weight_up_to(
             out[s, group[s, i], b] += weights[s, b, i]
 
 
-@SerialKernel
+@Kernel
+@njit(**OPTIONS)
 def bin_rows(y: Floats, group: Ints, low: Floats, width: Floats, n_bins: int, out: Ints) -> None:
     """Each row's slot, group * n_bins + bin, in equal bins from low (S,); the end bins are open."""
     for s in range(len(out)):

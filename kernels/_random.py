@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import njit, types
 from numba.extending import intrinsic
 
-from ._jit import Ints, SerialKernel, Words, fused, of_sample
+from ._jit import OPTIONS, Ints, Kernel, Words, fused, of_sample
 
 STREAM_VERSION = 1  # raise it when any draw changes: checkpoints then refuse to extend
 
@@ -51,7 +51,8 @@ def index_below(size: Any, bits: Any) -> Any:
     return wide_product(bits, np.uint64(size))[0]
 
 
-@SerialKernel
+@Kernel
+@njit(**OPTIONS)
 def sample_positions(keys: Words, sizes: Ints, take: Ints, out: Ints) -> None:
     """Simple random samples without replacement, in the order drawn.
 

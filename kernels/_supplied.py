@@ -6,10 +6,10 @@ A column is given by its address and its step in elements. The caller keeps it a
 from typing import Any
 
 import numpy as np
-from numba import carray, types
+from numba import carray, njit, prange, types
 from numba.extending import intrinsic
 
-from ._jit import Floats, Ints, Kernel, of_sample, span
+from ._jit import OPTIONS, Floats, Ints, Kernel, of_sample, share, span, worker
 from ._totals import CHUNK, add_dots
 
 
@@ -22,13 +22,23 @@ def _pointer(typing_context: Any, address: Any) -> Any:
 
 
 @Kernel
+@njit(parallel=True, **OPTIONS)
 def column_totals(
-    first: int, last: int, addresses: Ints, steps: Ints, values: Floats, group: Ints, out: Floats
+    addresses: Ints, steps: Ints, values: Floats, group: Ints, n_parts: int, out: Floats
 ) -> None:
     """Add to `out` (S, B, G, Q) the totals of values (Q, S, n) under each column (S, B).
 
     An empty `group` (S, n) puts every row in one group. Task: (s, b).
     """
+    for part in prange(n_parts):
+        first, last = share(part, n_parts, addresses.size)
+        _column_totals(first, last, addresses, steps, values, group, out)
+
+
+@worker
+def _column_totals(
+    first: int, last: int, addresses: Ints, steps: Ints, values: Floats, group: Ints, out: Floats
+) -> None:
     n_columns, _, n_rows = values.shape
     gathered = np.empty(CHUNK)
     for start in range(0, n_rows, CHUNK):
@@ -53,10 +63,18 @@ def column_totals(
 
 
 @Kernel
-def column_entries(
+@njit(parallel=True, **OPTIONS)
+def column_entries(addresses: Ints, steps: Ints, rows: Ints, n_parts: int, out: Floats) -> None:
+    """Copy the given rows of each column (B,) to `out` (B, rows). Task: b."""
+    for part in prange(n_parts):
+        first, last = share(part, n_parts, len(out))
+        _column_entries(first, last, addresses, steps, rows, out)
+
+
+@worker
+def _column_entries(
     first: int, last: int, addresses: Ints, steps: Ints, rows: Ints, out: Floats
 ) -> None:
-    """Copy the given rows of each column (B,) to `out` (B, rows). Task: b."""
     for b in range(first, last):
         column, step = _pointer(addresses[b]), steps[b]
         for i in span(0, len(rows)):

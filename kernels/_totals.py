@@ -3,9 +3,23 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba import njit, prange
 from numpy.typing import NDArray
 
-from ._jit import Counts, Floats, Ints, Kernel, fused, helper, of_sample, reduction, span
+from ._jit import (
+    OPTIONS,
+    Counts,
+    Floats,
+    Ints,
+    Kernel,
+    fused,
+    helper,
+    of_sample,
+    reduction,
+    share,
+    span,
+    worker,
+)
 from ._lanes import LANES, lanes_of, load, store
 
 CHUNK = 4096  # units or rows whose values stay in the cache while replicates pass over them
@@ -60,10 +74,20 @@ def add_dots(weights: NDArray[Any], table: Floats, s: int, start: int, out: Floa
 
 
 @Kernel
+@njit(parallel=True, **OPTIONS)
 def counted_totals(
-    first: int, last: int, counts: Counts, first_unit: int, table: Floats, out: Floats
+    counts: Counts, first_unit: int, table: Floats, n_parts: int, out: Floats
 ) -> None:
     """Add counts (S, B, U) times a dense table (Q, S, units from `first_unit`). Task: (s, b)."""
+    for part in prange(n_parts):
+        first, last = share(part, n_parts, counts.shape[0] * counts.shape[1])
+        _counted_totals(first, last, counts, first_unit, table, out)
+
+
+@worker
+def _counted_totals(
+    first: int, last: int, counts: Counts, first_unit: int, table: Floats, out: Floats
+) -> None:
     for start in range(0, table.shape[2], CHUNK):
         stop = min(start + CHUNK, table.shape[2])
         for task in range(first, last):
@@ -73,10 +97,18 @@ def counted_totals(
 
 
 @Kernel
-def counted_group_totals(
+@njit(parallel=True, **OPTIONS)
+def counted_group_totals(counts: Counts, table: Entries, n_parts: int, out: Floats) -> None:
+    """Add counts (S, B, U) times a sparse table that is held by group. Task: (s, b)."""
+    for part in prange(n_parts):
+        first, last = share(part, n_parts, counts.shape[0] * counts.shape[1])
+        _counted_group_totals(first, last, counts, table, out)
+
+
+@worker
+def _counted_group_totals(
     first: int, last: int, counts: Counts, table: Entries, out: Floats
 ) -> None:
-    """Add counts (S, B, U) times a sparse table that is held by group. Task: (s, b)."""
     n_replicates, n_units = counts.shape[1:]
     by_unit = np.zeros(n_units * TOGETHER, np.uint8)
     while first < last:
@@ -123,10 +155,20 @@ def _add_lanes(low: Any, high: Any, out: Floats) -> None:
 
 
 @Kernel
+@njit(parallel=True, **OPTIONS)
 def counted_weights(
-    first: int, last: int, counts: Counts, unit: Ints, offset: Floats, slope: Floats, out: Floats
+    counts: Counts, unit: Ints, offset: Floats, slope: Floats, n_parts: int, out: Floats
 ) -> None:
     """Weights offset + slope * count of the rows whose units are `unit` (S, rows). Task: (s, b)."""
+    for part in prange(n_parts):
+        first, last = share(part, n_parts, out.shape[0] * out.shape[1])
+        _counted_weights(first, last, counts, unit, offset, slope, out)
+
+
+@worker
+def _counted_weights(
+    first: int, last: int, counts: Counts, unit: Ints, offset: Floats, slope: Floats, out: Floats
+) -> None:
     for task in range(first, last):
         s, b = divmod(task, counts.shape[1])
         _affine(
@@ -149,7 +191,28 @@ def _affine(counts: Counts, unit: Ints, offset: Floats, slope: Floats, out: Floa
 
 
 @Kernel
+@njit(parallel=True, **OPTIONS)
 def delete_one_totals(
+    deletions: Deletions,
+    units: Entries,
+    parent: Ints,
+    strata: Entries,
+    whole: Floats,
+    n_parts: int,
+    out: Floats,
+) -> None:
+    """Totals of delete-one replicates, by updating the `whole` totals (Q, S, G). Task: (s, b).
+
+    `parent` (S, E) is the entry of `strata` that holds each entry of `units`. The differences are
+    grouped so that a group lying inside the deleted unit comes to exactly zero.
+    """
+    for part in prange(n_parts):
+        first, last = share(part, n_parts, out.shape[1] * out.shape[3])
+        _delete_one_totals(first, last, deletions, units, parent, strata, whole, out)
+
+
+@worker
+def _delete_one_totals(
     first: int,
     last: int,
     deletions: Deletions,
@@ -159,11 +222,6 @@ def delete_one_totals(
     whole: Floats,
     out: Floats,
 ) -> None:
-    """Totals of delete-one replicates, by updating the `whole` totals (Q, S, G). Task: (s, b).
-
-    `parent` (S, E) is the entry of `strata` that holds each entry of `units`. The differences are
-    grouped so that a group lying inside the deleted unit comes to exactly zero.
-    """
     n_columns, _, n_groups, n_replicates = out.shape
     while first < last:
         s, start = divmod(first, n_replicates)
@@ -191,7 +249,18 @@ def delete_one_totals(
 
 
 @Kernel
+@njit(parallel=True, **OPTIONS)
 def delete_one_weights(
+    deletions: Deletions, unit: Ints, stratum: Ints, base: Floats, n_parts: int, out: Floats
+) -> None:
+    """Weights of delete-one replicates for rows with the given unit and stratum. Task: (s, b)."""
+    for part in prange(n_parts):
+        first, last = share(part, n_parts, out.shape[0] * out.shape[1])
+        _delete_one_weights(first, last, deletions, unit, stratum, base, out)
+
+
+@worker
+def _delete_one_weights(
     first: int,
     last: int,
     deletions: Deletions,
@@ -200,7 +269,6 @@ def delete_one_weights(
     base: Floats,
     out: Floats,
 ) -> None:
-    """Weights of delete-one replicates for rows with the given unit and stratum. Task: (s, b)."""
     for task in range(first, last):
         s, b = divmod(task, out.shape[1])
         t, v = of_sample(unit, s), of_sample(base, s)
@@ -212,13 +280,23 @@ def delete_one_weights(
 
 
 @Kernel
+@njit(parallel=True, **OPTIONS)
 def scale_totals(
-    first: int, last: int, totals: Floats, factors: Floats, group: Ints, cell: Ints, out: Floats
+    totals: Floats, factors: Floats, group: Ints, cell: Ints, n_parts: int, out: Floats
 ) -> None:
     """Add up totals by (group, cell) pair, each times its cell's factors. Task: (s, b).
 
     `totals` is (F * Q, S, pairs, B) and `factors` (F, S, C, B); `out` must arrive as zeros.
     """
+    for part in prange(n_parts):
+        first, last = share(part, n_parts, out.shape[1] * out.shape[3])
+        _scale_totals(first, last, totals, factors, group, cell, out)
+
+
+@worker
+def _scale_totals(
+    first: int, last: int, totals: Floats, factors: Floats, group: Ints, cell: Ints, out: Floats
+) -> None:
     n_columns, _, _, n_replicates = out.shape
     while first < last:
         s, start = divmod(first, n_replicates)
@@ -241,10 +319,20 @@ def _add_products(left: Floats, right: Floats, out: Floats) -> None:
 
 
 @Kernel
+@njit(parallel=True, **OPTIONS)
 def scale_weights(
-    first: int, last: int, weights: Floats, factors: Floats, cell: Ints, basis: Floats, out: Floats
+    weights: Floats, factors: Floats, cell: Ints, basis: Floats, n_parts: int, out: Floats
 ) -> None:
     """Weights times the sum over f of factors[f, s, cell, b] * basis[f, s, row]. Task: (s, b)."""
+    for part in prange(n_parts):
+        first, last = share(part, n_parts, out.shape[0] * out.shape[1])
+        _scale_weights(first, last, weights, factors, cell, basis, out)
+
+
+@worker
+def _scale_weights(
+    first: int, last: int, weights: Floats, factors: Floats, cell: Ints, basis: Floats, out: Floats
+) -> None:
     by_cell = np.empty(factors.shape[2])
     for task in range(first, last):
         s, b = divmod(task, out.shape[1])

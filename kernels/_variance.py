@@ -1,19 +1,30 @@
 """Running sums that turn replicates into variances, and sums over pairs in one pass."""
 
 import numpy as np
+from numba import njit, prange
 
-from ._jit import Floats, Ints, Kernel, of_sample, span
+from ._jit import OPTIONS, Floats, Ints, Kernel, of_sample, share, span, worker
 
 
 @Kernel
+@njit(parallel=True, **OPTIONS)
 def tally_replicates(
-    first: int, last: int, values: Floats, estimate: Floats, coefficients: Floats, out: Floats
+    values: Floats, estimate: Floats, coefficients: Floats, n_parts: int, out: Floats
 ) -> None:
     """Add a block of replicates (M, B) to `out` (M, 5), leaving out the undefined ones. Task: m.
 
     With d the deviation from `estimate` (M,), the sums are of 1, d, c, c * d and c * d**2. They run
     in replicate order, so they do not depend on how the replicates were cut into blocks.
     """
+    for part in prange(n_parts):
+        first, last = share(part, n_parts, len(out))
+        _tally_replicates(first, last, values, estimate, coefficients, out)
+
+
+@worker
+def _tally_replicates(
+    first: int, last: int, values: Floats, estimate: Floats, coefficients: Floats, out: Floats
+) -> None:
     for m in range(first, last):
         count, plain, mass, linear, squares = out[m, 0], out[m, 1], out[m, 2], out[m, 3], out[m, 4]
         for b in span(0, len(coefficients)):
@@ -28,7 +39,30 @@ def tally_replicates(
 
 
 @Kernel
+@njit(parallel=True, **OPTIONS)
 def pair_sums(
+    y: Floats,
+    mean: Floats,
+    variance: Floats,
+    weights: Floats,
+    base: Floats,
+    group: Ints,
+    n_parts: int,
+    out: Floats,
+) -> None:
+    """Weighted sums of 1, v, u, u*v and u*u over the pairs inside each group: `out` (5, S, G, B).
+
+    v = (y_i - y_j)**2 and u = (mean_i - mean_j)**2 + variance_i + variance_j. `y`, `base` and
+    `group` are (S, n), the others (S, B, n). A pair weighs weights_i * weights_j; a row pairs with
+    its own bootstrap copies, but not with itself, whose weight is `base`. Task: (s, b).
+    """
+    for part in prange(n_parts):
+        first, last = share(part, n_parts, out.shape[1] * out.shape[3])
+        _pair_sums(first, last, y, mean, variance, weights, base, group, out)
+
+
+@worker
+def _pair_sums(
     first: int,
     last: int,
     y: Floats,
@@ -39,12 +73,6 @@ def pair_sums(
     group: Ints,
     out: Floats,
 ) -> None:
-    """Weighted sums of 1, v, u, u*v and u*u over the pairs inside each group: `out` (5, S, G, B).
-
-    v = (y_i - y_j)**2 and u = (mean_i - mean_j)**2 + variance_i + variance_j. `y`, `base` and
-    `group` are (S, n), the others (S, B, n). A pair weighs weights_i * weights_j; a row pairs with
-    its own bootstrap copies, but not with itself, whose weight is `base`. Task: (s, b).
-    """
     centres, sums = np.empty((out.shape[2], 3)), np.empty((out.shape[2], 9))
     for task in range(first, last):
         s, b = divmod(task, out.shape[3])

@@ -160,7 +160,7 @@ class DesignRequest:
 
     def _is_exported(self, flags: Flags) -> bool:
         """Whether the file comes with its own design, and no flag declares another."""
-        from fastboot.files import weights
+        from fastboot.estimation import weights_file as weights
 
         is_declared = any(name in flags for name in (*_SAMPLING, "phase2", "replicates"))
         return not is_declared and weights.is_described(Path(self.path))
@@ -210,7 +210,7 @@ class DesignRequest:
 
     def build(self, other_columns: Sequence[str] | None) -> Design:
         """Read the design's columns and the others (None for all), and declare the design."""
-        from fastboot.files import weights
+        from fastboot.estimation import weights_file as weights
         from fastboot.files.headers import Wanted
         from fastboot.files.read import FileOptions, read_table
 

@@ -65,7 +65,7 @@ def run(options: argparse.Namespace) -> None:
         sys.stdout.write(Path(__file__).with_name("example_study.toml").read_text())
         return
     from fastboot.cli import output
-    from fastboot.files.study_file import StudyFile
+    from fastboot.cli.study_file import StudyFile
 
     given = {"runs": options.runs, "seed": options.seed}
     file = StudyFile(

@@ -33,7 +33,7 @@ def declare(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    from fastboot.files.weights import description_path
+    from fastboot.estimation.weights_file import description_path
 
     flags = Flags(options)
     request = DesignRequest(flags)

@@ -1,11 +1,9 @@
 """The columns of a batch of samples: chosen rows of a table, checked for missing values."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from fastboot import limits
 from fastboot.arrays import Flags, Floats, Ints, pick
 from fastboot.data.labels import Labels, from_numbers
 from fastboot.data.table import Table
@@ -25,6 +23,11 @@ class Columns:
     @property
     def n_rows(self) -> int:
         return self.table.n_rows if self.rows is None else self.rows.shape[1]
+
+    @property
+    def is_drawn(self) -> bool:
+        """Whether these are samples of a study, whose outputs must agree from run to run."""
+        return bool(self.overrides)
 
     def take(self, rows: Ints) -> "Columns":
         """The same rows of every sample."""
@@ -74,29 +77,6 @@ class Columns:
                 known = self.labels((name,), None).codes >= 0
                 self.require(known, name, "is missing", remedy)
         return Labels(codes, found.levels)
-
-    def predictors(
-        self, names: tuple[str, ...], used: Flags | None = None
-    ) -> list[tuple[str, str, Floats]]:
-        """(column, label, values) of model terms. Text makes a dummy for each level but the first.
-
-        Only the levels of the `used` rows count, except in drawn samples, whose terms must agree.
-        """
-        terms = []
-        for name in names:
-            if name in self.overrides or not self.table.is_text(name):
-                terms.append((name, name, self.numeric(name)))
-                continue
-            found = self.labels((name,), None)
-            limits.MODEL_COLUMNS.check(len(terms) + len(found.levels) - 1)
-            codes: Sequence[int] = range(len(found.levels))
-            if used is not None and not self.overrides:
-                codes = np.unique(found.codes[used & (found.codes >= 0)]).tolist()
-            for code in codes[1:]:
-                dummy = np.where(found.codes < 0, np.nan, found.codes == code)
-                terms.append((name, f"{name}={found.levels[code]}", dummy))
-        limits.MODEL_COLUMNS.check(len(terms))
-        return terms
 
     def require(self, holds: Flags, name: str, problem: str, remedy: str = "") -> None:
         """Raise an error that names the column and the first row where `holds` is False."""

@@ -11,10 +11,10 @@ from fastboot.checks import Names
 from fastboot.data.columns import Columns
 from fastboot.data.table import Table
 from fastboot.designs.steps import CalibrationStep, ImputationStep, Step
+from fastboot.engine.sample import Sample, Scheme
 from fastboot.errors import InputError
 from fastboot.frozen import Frozen
 from fastboot.seeds import Rng, as_keys, resolve_seed
-from fastboot.weights.sample import Sample, Scheme
 
 Totals = Mapping[str, Mapping[Any, float] | float]
 

@@ -11,8 +11,8 @@ from fastboot import checks
 from fastboot.arrays import Flags, Floats, Ints, per_group, rank_by
 from fastboot.data.columns import Columns
 from fastboot.data.labels import compress, spread_over_runs
+from fastboot.engine.collapse import Units
 from fastboot.errors import InputError
-from fastboot.weights.collapse import Units
 
 PopulationSize = float | str | Sequence[str] | None
 

@@ -11,12 +11,13 @@ from fastboot import checks, limits
 from fastboot.arrays import Floats, Ints, Words, for_each_sample, standardised
 from fastboot.data.columns import Columns
 from fastboot.data.labels import Labels, compress
+from fastboot.data.predictors import predictors
+from fastboot.engine import calibration
+from fastboot.engine.calibration import Calibration, Variables
+from fastboot.engine.imputation import Imputation
+from fastboot.engine.sample import Sample
 from fastboot.errors import InputError, SampleError
 from fastboot.seeds import derive
-from fastboot.weights import calibration
-from fastboot.weights.calibration import Calibration, Variables
-from fastboot.weights.imputation import Imputation
-from fastboot.weights.sample import Sample
 
 
 class Step(ABC):
@@ -229,7 +230,7 @@ class FirstPhaseStep(Step):
         _refuse_imputed(self.x, earlier)
 
     def auxiliaries(self, first_phase: Columns) -> list[Floats]:
-        terms = first_phase.predictors(self.x)
+        terms = predictors(first_phase, self.x)
         for name, _, values in terms:
             first_phase.require(np.isfinite(values), name, "is missing or infinite")
         return [values for _, _, values in terms]

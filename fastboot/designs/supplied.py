@@ -12,11 +12,12 @@ from fastboot import checks
 from fastboot.arrays import Floats
 from fastboot.checks import Names
 from fastboot.designs.design import Design
+from fastboot.engine.block import Block
+from fastboot.engine.explicit import Supplied
+from fastboot.engine.sample import Sample, Scheme
+from fastboot.engine.weights import Fixed, Terms
 from fastboot.errors import InputError
 from fastboot.threads import threads_for
-from fastboot.weights.base import Block, Fixed, Terms
-from fastboot.weights.explicit import Supplied
-from fastboot.weights.sample import Sample, Scheme
 
 PRESETS = ("acs", "cps", "pisa", "brr", "fay", "jackknife", "bootstrap")
 _FAY = {"acs": 0.5, "cps": 0.5, "pisa": 0.5, "brr": 0.0}  # successive differences: 4 / K as well

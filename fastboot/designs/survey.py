@@ -16,9 +16,9 @@ from fastboot.designs.stages import (
     population_sizes,
     present_labels,
 )
+from fastboot.engine.sample import PairDesign, Sample, Scheme
+from fastboot.engine.weights import Fixed
 from fastboot.errors import SampleError
-from fastboot.weights.base import Fixed
-from fastboot.weights.sample import PairDesign, Sample, Scheme
 
 LONELY_POLICIES = ("fail", "certainty", "remove", "average", "adjust")
 TELLTALE_REPLICATES = (1, 2, 20)

@@ -13,10 +13,10 @@ from fastboot.data.columns import Columns
 from fastboot.designs.stages import PopulationSize, present_labels
 from fastboot.designs.steps import FirstPhaseStep
 from fastboot.designs.survey import StagedDesign
+from fastboot.engine.first_phase import FirstPhase
+from fastboot.engine.sample import Sample, Scheme
+from fastboot.engine.weights import Fixed
 from fastboot.errors import SampleError
-from fastboot.weights.base import Fixed
-from fastboot.weights.first_phase import FirstPhase
-from fastboot.weights.sample import Sample, Scheme
 
 
 class TwoPhase(StagedDesign):

@@ -11,6 +11,7 @@ from fastboot import limits
 from fastboot.arrays import Floats, Ints
 from fastboot.designs.design import Design
 from fastboot.designs.two_phase import TwoPhase
+from fastboot.engine.weights import Terms
 from fastboot.errors import InputError, ResamplingWarning
 from fastboot.estimation.estimate import check_design, check_method, seed_for, work
 from fastboot.estimation.report import SCALE_IS_KEPT, failure_reasons, raise_if_fatal
@@ -19,7 +20,6 @@ from fastboot.methods.defaults import default_replication
 from fastboot.methods.replication import Replication, blocks
 from fastboot.seeds import Rng, as_keys
 from fastboot.threads import threads_for
-from fastboot.weights.base import Terms
 
 VALUES_AT_A_TIME = 4_000_000
 

@@ -10,11 +10,11 @@ import numpy as np
 from fastboot.arrays import Flags, Floats, Ints, Words, for_each_sample, group_support
 from fastboot.designs.design import Design
 from fastboot.designs.survey import StagedDesign
+from fastboot.engine.block import Block
+from fastboot.engine.sample import Sample
 from fastboot.errors import InputError
 from fastboot.frozen import Value
 from fastboot.statistics.base import Estimator, Statistic
-from fastboot.weights.base import Block
-from fastboot.weights.sample import Sample
 
 LARGE_FRACTION = 0.05  # a sampling fraction above which ignoring it is worth a warning
 

@@ -8,10 +8,10 @@ from fastboot import checks, limits
 from fastboot.arrays import Floats, Ints, Words
 from fastboot.designs.design import Design
 from fastboot.designs.survey import Survey
+from fastboot.engine.collapse import Units
+from fastboot.engine.counted import Counted, Draws, bernoulli, with_replacement
+from fastboot.engine.sample import Scheme
 from fastboot.methods.replication import Replication
-from fastboot.weights.collapse import Units
-from fastboot.weights.counted import Counted, Draws, bernoulli, with_replacement
-from fastboot.weights.sample import Scheme
 
 LONELY_CAUTION = (
     "With lonely_psu='adjust', each lonely PSU is centred at zero: the SE is conservative."

@@ -6,13 +6,13 @@ from fastboot import checks, limits
 from fastboot.arrays import Ints, Words
 from fastboot.designs.design import Design
 from fastboot.designs.survey import Survey
+from fastboot.engine.block import Block
+from fastboot.engine.counted import Counted, Counts
+from fastboot.engine.sample import Scheme
 from fastboot.methods.base import LARGE_FRACTION, ignored_fraction
 from fastboot.methods.bootstraps import LONELY_CAUTION
 from fastboot.methods.hadamard import hadamard
 from fastboot.methods.replication import Replication
-from fastboot.weights.base import Block
-from fastboot.weights.counted import Counted, Counts
-from fastboot.weights.sample import Scheme
 
 LARGEST_STRATUM = 128  # its patterns must fit a byte
 

@@ -7,11 +7,12 @@ import numpy as np
 
 from fastboot.arrays import Flags, Floats, Ints, Words, rank_by
 from fastboot.designs.stages import Stage
+from fastboot.engine.block import PerBlock
+from fastboot.engine.collapse import Units
+from fastboot.engine.counted import Counted, Counts, Draws, bernoulli
+from fastboot.engine.scaled import Scaled
+from fastboot.engine.weights import Terms, Weights
 from fastboot.seeds import derive
-from fastboot.weights.base import PerBlock, Terms, Weights
-from fastboot.weights.collapse import Units
-from fastboot.weights.counted import Counted, Counts, Draws, bernoulli
-from fastboot.weights.scaled import Scaled
 
 
 @dataclass(frozen=True)

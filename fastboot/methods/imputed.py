@@ -6,10 +6,10 @@ from itertools import combinations
 import numpy as np
 
 from fastboot.arrays import Flags, Floats
+from fastboot.engine.imputation import Imputation
+from fastboot.engine.sample import Sample
 from fastboot.methods.base import with_outputs
 from fastboot.statistics.base import Estimator
-from fastboot.weights.imputation import Imputation
-from fastboot.weights.sample import Sample
 
 
 def add_response_variance(

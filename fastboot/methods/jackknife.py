@@ -8,13 +8,14 @@ from fastboot.designs.design import Design
 from fastboot.designs.stages import Stage
 from fastboot.designs.survey import StagedDesign, Survey
 from fastboot.designs.two_phase import TwoPhase
+from fastboot.engine.block import Block, PerBlock
+from fastboot.engine.collapse import Units
+from fastboot.engine.delete_one import DeleteOne, Deletions, deletions
+from fastboot.engine.sample import Scheme
+from fastboot.engine.scaled import Scaled, ratio_adjusted
+from fastboot.engine.weights import Added, Fixed, Spliced, Terms, Weights
 from fastboot.methods.base import LARGE_FRACTION, ignored_fraction
 from fastboot.methods.replication import Replication
-from fastboot.weights.base import Added, Block, Fixed, PerBlock, Spliced, Terms, Weights
-from fastboot.weights.collapse import Units
-from fastboot.weights.delete_one import DeleteOne, Deletions, deletions
-from fastboot.weights.sample import Scheme
-from fastboot.weights.scaled import Scaled, ratio_adjusted
 
 
 class Jackknife(Replication):

@@ -10,6 +10,9 @@ from fastboot.designs.design import Design
 from fastboot.designs.stages import Stage
 from fastboot.designs.survey import Survey
 from fastboot.designs.two_phase import TwoPhase
+from fastboot.engine.calibration import Calibration
+from fastboot.engine.collapse import Units
+from fastboot.engine.sample import Sample
 from fastboot.methods import two_phase_linearization
 from fastboot.methods.base import (
     Deviations,
@@ -25,9 +28,6 @@ from fastboot.methods.base import (
 from fastboot.methods.imputed import add_response_variance
 from fastboot.methods.levels import Level, degrees_of_freedom, survey_levels
 from fastboot.statistics.base import Domains, Estimator, Influence, Statistic
-from fastboot.weights.calibration import Calibration
-from fastboot.weights.collapse import Units
-from fastboot.weights.sample import Sample
 
 SURVEY_KINDS = ("robust", "customary")
 FEW_DOMAINS = 8  # up to this many, a pass over the rows for each is the quicker way

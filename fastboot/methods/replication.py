@@ -12,6 +12,9 @@ from fastboot.arrays import Floats, Words
 from fastboot.designs.design import Design
 from fastboot.designs.supplied import ReplicateWeights
 from fastboot.designs.survey import StagedDesign
+from fastboot.engine.block import Block
+from fastboot.engine.explicit import Supplied
+from fastboot.engine.sample import Sample, Scheme
 from fastboot.kernels import _jit, _variance
 from fastboot.methods.base import (
     LARGE_FRACTION,
@@ -27,9 +30,7 @@ from fastboot.methods.base import (
 )
 from fastboot.methods.imputed import add_response_variance
 from fastboot.statistics.base import Statistic
-from fastboot.weights.base import Block
-from fastboot.weights.explicit import Supplied
-from fastboot.weights.sample import Sample, Scheme
+from fastboot.threads import n_parts
 
 BLOCK_BYTES = 2 << 20  # for each thread: small enough to stay in the cache between stages
 LARGEST_BLOCK_BYTES = 48 << 20
@@ -104,7 +105,7 @@ class Replication(Method):
             chosen = block.replicates
             flat = values.reshape(-1, block.size)
             _variance.tally_replicates(
-                len(flat), flat, estimate.ravel(), scheme.coefficients[chosen], sums
+                flat, estimate.ravel(), scheme.coefficients[chosen], n_parts(len(flat)), sums
             )
             if kept is not None:
                 np.subtract(values[0], estimate[0, :, None], out=kept[:, chosen])

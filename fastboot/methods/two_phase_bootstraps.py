@@ -11,17 +11,18 @@ from fastboot.designs.design import Design
 from fastboot.designs.steps import ImputationStep
 from fastboot.designs.survey import Survey
 from fastboot.designs.two_phase import TwoPhase
+from fastboot.engine.block import Block, PerBlock
+from fastboot.engine.collapse import Units
+from fastboot.engine.counted import Counted, Counts, Draws, bernoulli, with_replacement
+from fastboot.engine.first_phase import Shift
+from fastboot.engine.sample import Scheme
+from fastboot.engine.scaled import Scaled
+from fastboot.engine.weights import Weights
 from fastboot.errors import SampleError
 from fastboot.methods.base import LARGE_FRACTION, ignored_fraction
 from fastboot.methods.bootstraps import Bootstrap
 from fastboot.methods.cells import Cells
 from fastboot.seeds import derive
-from fastboot.weights.base import Block, PerBlock, Weights
-from fastboot.weights.collapse import Units
-from fastboot.weights.counted import Counted, Counts, Draws, bernoulli, with_replacement
-from fastboot.weights.first_phase import Shift
-from fastboot.weights.sample import Scheme
-from fastboot.weights.scaled import Scaled
 
 LOST_SHARE = 0.05  # of the first phase's variance, above which leaving it out is worth a warning
 SMALL_CELL = 10  # below this, n draws from n lose over a tenth of the variance

@@ -9,6 +9,7 @@ import numpy as np
 
 from fastboot.arrays import Floats, upper_products
 from fastboot.designs.two_phase import TwoPhase
+from fastboot.engine.sample import Sample
 from fastboot.errors import InputError
 from fastboot.statistics.assisted import LogisticMean, pair_sums
 from fastboot.statistics.base import Estimator
@@ -16,7 +17,6 @@ from fastboot.statistics.distribution import ModelDistribution
 from fastboot.statistics.least_squares import solve
 from fastboot.statistics.models import Auxiliaries, LinearFit, read_auxiliaries
 from fastboot.statistics.smooth import Mean, Total
-from fastboot.weights.sample import Sample
 
 KINDS = ("v0", "v1", "v2", "bootstrap", "proportionate", "jackknife")
 

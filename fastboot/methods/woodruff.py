@@ -9,6 +9,7 @@ from fastboot import checks
 from fastboot.arrays import Floats
 from fastboot.designs.design import Design
 from fastboot.designs.two_phase import TwoPhase
+from fastboot.engine.sample import Sample
 from fastboot.errors import InputError
 from fastboot.intervals import critical_value
 from fastboot.methods.base import Deviations, Job, Method, Variances, with_outputs
@@ -17,7 +18,6 @@ from fastboot.methods.jackknife import Jackknife
 from fastboot.methods.linearization import Linearization
 from fastboot.statistics.base import Estimator, Statistic
 from fastboot.statistics.quantiles import Inversion, Quantile
-from fastboot.weights.sample import Sample
 
 
 class Woodruff(Method):

@@ -6,14 +6,16 @@ from dataclasses import replace
 import numpy as np
 
 from fastboot.arrays import Floats, Ints
+from fastboot.engine.block import Block
+from fastboot.engine.sample import Sample
+from fastboot.engine.weights import Terms
 from fastboot.errors import InputError
 from fastboot.kernels import _variance
 from fastboot.statistics import of_totals
 from fastboot.statistics.base import Domains, Estimator
 from fastboot.statistics.distribution import LINEAR_TOTAL, ModelDistribution, with_gaps
 from fastboot.statistics.models import Auxiliaries, LinearFit, LogisticModel, RatioModel
-from fastboot.weights.base import Block, Terms
-from fastboot.weights.sample import Sample
+from fastboot.threads import n_parts
 
 
 def assisted_means(
@@ -126,7 +128,7 @@ def pair_sums(
 ) -> Floats:
     """Sums of 1, v, u, u*v and u*u over pairs, in O(n): (5, S, G, B). See the kernel."""
     out = np.empty((5, len(weights), n_groups, weights.shape[1]))
-    _variance.pair_sums(out[0, :, 0].size, y, mean, variance, weights, base, group, out)
+    _variance.pair_sums(y, mean, variance, weights, base, group, n_parts(out[0, :, 0].size), out)
     return out
 
 

@@ -10,11 +10,12 @@ import numpy as np
 
 from fastboot import checks, limits
 from fastboot.arrays import NO_INDEX, Flags, Floats, Ints, pick, rows_where
+from fastboot.engine.block import Block
+from fastboot.engine.sample import Sample
+from fastboot.engine.weights import Terms
 from fastboot.errors import InputError
 from fastboot.frozen import Value, parts
 from fastboot.kernels import _collapse
-from fastboot.weights.base import Block, Terms
-from fastboot.weights.sample import Sample
 
 DROPNA_REMEDY = "To leave such rows out, set dropna."
 

@@ -8,11 +8,12 @@ import numpy as np
 from fastboot import checks
 from fastboot.arrays import Floats, Ints, for_each_sample, pick
 from fastboot.checks import Names
+from fastboot.engine.block import Block
+from fastboot.engine.sample import Sample
 from fastboot.errors import InputError
 from fastboot.kernels import _custom
 from fastboot.statistics.base import Domains, Estimator, Statistic
-from fastboot.weights.base import Block
-from fastboot.weights.sample import Sample
+from fastboot.threads import n_parts
 
 
 class Custom(Statistic):
@@ -99,8 +100,8 @@ class _CustomEstimator(Estimator):
             weights = weigh(block)
             left = np.ones((n_samples, block.size), np.int64)
             if _custom.is_compiled(self.function):
-                kernel = _custom.custom_kernel(self.function, self.shape == ())
-                kernel(left.size, values, sizes, weights, out, left)
+                kernel = _custom.custom_kernel(self.function, self.shape == (), values.ndim)
+                kernel(values, sizes, weights, n_parts(left.size), out, left)
             # What raised in the kernel is called again from here, so that its exception is seen.
             for s, b in zip(*np.nonzero(left), strict=True):
                 out[s, :, b] = self._checked_call(values, sizes, weights, s, b)

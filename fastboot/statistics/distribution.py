@@ -5,10 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from fastboot.arrays import NO_INDEX, Floats, for_each_sample, pick
+from fastboot.engine.block import Block
 from fastboot.kernels import _distribution, _models
 from fastboot.statistics.base import Domains, Estimator
 from fastboot.statistics.models import Auxiliaries, LogisticModel
-from fastboot.weights.base import Block
+from fastboot.threads import n_parts
 
 SHARE = _distribution.SHARE
 QUANTILE = _distribution.QUANTILE
@@ -81,12 +82,12 @@ class ModelDistribution(Estimator):
         if self._shifts is not None:
             shifts = self._shifts(block).transpose(1, 3, 2, 0)
         _distribution.model_distribution(
-            self.n_samples * block.size,
             self._rows,
             self._request,
             block.once(self._second, self._second),
             block.once(self._first, self._first),
             shifts,
+            n_parts(self.n_samples * block.size),
             out,
             status,
             points,

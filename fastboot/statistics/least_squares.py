@@ -5,15 +5,17 @@ from dataclasses import replace
 import numpy as np
 
 from fastboot.arrays import Floats, times, upper_products
+from fastboot.engine.block import Block, PerBlock
+from fastboot.engine.weights import Terms, Weights
 from fastboot.kernels import _linalg
-from fastboot.weights.base import Block, PerBlock, Terms, Weights
+from fastboot.threads import n_parts
 
 
 def solve(upper: Floats, right: Floats, full_rank: bool) -> Floats:
     """Solve symmetric systems along the first axis; see `solve_many`."""
     out = np.empty(right.shape)
     flat = upper.reshape(len(upper), -1), right.reshape(len(right), -1)
-    _linalg.solve_many(right[0].size, *flat, full_rank, out.reshape(len(out), -1))
+    _linalg.solve_many(*flat, full_rank, n_parts(right[0].size), out.reshape(len(out), -1))
     return out
 
 

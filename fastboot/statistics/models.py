@@ -9,14 +9,16 @@ import numpy as np
 from fastboot import checks
 from fastboot.arrays import Flags, Floats, standardised
 from fastboot.checks import Names
+from fastboot.data.predictors import predictors
+from fastboot.engine.block import Block
+from fastboot.engine.first_phase import FirstPhase
+from fastboot.engine.sample import Sample
+from fastboot.engine.scaled import restricted
+from fastboot.engine.weights import Terms, Weights
 from fastboot.errors import InputError
 from fastboot.frozen import Value
 from fastboot.statistics.base import DROPNA_REMEDY
 from fastboot.statistics.least_squares import least_squares
-from fastboot.weights.base import Block, Terms, Weights
-from fastboot.weights.first_phase import FirstPhase
-from fastboot.weights.sample import Sample
-from fastboot.weights.scaled import restricted
 
 
 class Model(Value):
@@ -126,7 +128,7 @@ def read_auxiliaries(model: Model, sample: Sample, dropna: bool) -> Auxiliaries:
     if isinstance(model, RatioModel):
         columns = [(model.x[0], source.numeric(model.x[0]))]
     else:
-        columns = [(name, values) for name, _, values in source.predictors(model.x)]
+        columns = [(name, values) for name, _, values in predictors(source, model.x)]
     if model.variance is not None:
         columns.append((model.variance, source.numeric(model.variance)))
     if not columns:

@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from fastboot.arrays import Floats, group_sums
+from fastboot.engine.block import Block
+from fastboot.engine.sample import Sample
 from fastboot.statistics.base import Domains, Estimator, Influence
-from fastboot.weights.base import Block
-from fastboot.weights.sample import Sample
 
 Formula = Callable[[np.ndarray], np.ndarray]  # totals (Q, S, G, B) -> values (T, S, G, B)
 

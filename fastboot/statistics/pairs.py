@@ -8,11 +8,12 @@ import numpy as np
 from fastboot import checks, limits
 from fastboot.arrays import Floats, Ints, for_each_sample
 from fastboot.checks import Names
+from fastboot.engine.block import Block
+from fastboot.engine.sample import PairDesign, Sample
+from fastboot.engine.weights import Terms, Weights
 from fastboot.errors import InputError
 from fastboot.statistics.base import Domains, Estimator, Influence, Statistic
 from fastboot.statistics.models import first_phase_columns, require_first_phase
-from fastboot.weights.base import Block, Terms, Weights
-from fastboot.weights.sample import PairDesign, Sample
 
 PairFunction = Callable[[Any, Any], Any]
 PAIRS_AT_A_TIME = 1 << 18

@@ -8,6 +8,8 @@ import numpy as np
 from fastboot import checks, limits
 from fastboot.arrays import Floats, for_each_sample, group_sums, pick
 from fastboot.checks import Names, Numbers
+from fastboot.engine.block import Block, PerBlock
+from fastboot.engine.sample import Sample
 from fastboot.kernels import _quantiles
 from fastboot.statistics import of_totals
 from fastboot.statistics.base import Domains, Estimator, Statistic, number_label
@@ -15,8 +17,7 @@ from fastboot.statistics.distribution import OUTSIDE, QUANTILE, SHARE, ModelDist
 from fastboot.statistics.models import Auxiliaries, Model, read_auxiliaries
 from fastboot.statistics.smooth import Modelled
 from fastboot.statistics.windows import SortedRows, Windows, widening
-from fastboot.weights.base import Block, PerBlock
-from fastboot.weights.sample import Sample
+from fastboot.threads import n_parts
 
 
 class RankEstimator(Estimator):
@@ -223,7 +224,7 @@ class LowIncomeProportion(Statistic):
                 line, (total, below) = self.share * median(block), totals(block)
                 usable = np.where(np.isfinite(line), line, np.nan)[:, 0]
                 _quantiles.add_weight_up_to(
-                    usable.size, rows.y, group, weights(block), usable, below
+                    rows.y, group, weights(block), usable, n_parts(usable.size), below
                 )
                 return np.where(np.isfinite(line), below / total, line)
 

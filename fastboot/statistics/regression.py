@@ -7,12 +7,14 @@ import numpy as np
 from fastboot import checks
 from fastboot.arrays import Floats, for_each_sample, group_sums, pick, upper_products
 from fastboot.checks import Names
+from fastboot.data.predictors import predictors
+from fastboot.engine.block import Block, PerBlock
+from fastboot.engine.sample import Sample
 from fastboot.errors import InputError
 from fastboot.kernels import _logistic
 from fastboot.statistics.base import Domains, Estimator, Influence, Statistic
 from fastboot.statistics.least_squares import least_squares, solve
-from fastboot.weights.base import Block, PerBlock
-from fastboot.weights.sample import Sample
+from fastboot.threads import n_parts
 
 
 class Regression(Statistic):
@@ -39,7 +41,7 @@ class Regression(Statistic):
     def _prepare(self, sample: Sample) -> Sequence[Estimator]:
         self._refuse_imputed(sample, [*self.y, *self.x])
         known = np.logical_and.reduce([np.isfinite(sample.columns.numeric(y)) for y in self.y])
-        terms = sample.columns.predictors(self.x, known)
+        terms = predictors(sample.columns, self.x, known)
         named = [(y, sample.columns.numeric(y)) for y in self.y] + [
             (name, x) for name, _, x in terms
         ]
@@ -106,7 +108,9 @@ class Coefficients(Estimator):
 
         def fit(block: Block) -> Floats:
             out = block.empty(*start.shape, block.size)
-            _logistic.logistic_coefficients(out[:, 0].size, x, y, sizes, weights(block), start, out)
+            _logistic.logistic_coefficients(
+                x, y, sizes, weights(block), start, n_parts(out[:, 0].size), out
+            )
             return out.swapaxes(0, 1)
 
         start = np.nan_to_num(fit(sample.full)[..., 0].T)

@@ -11,10 +11,11 @@ from functools import cache
 import numpy as np
 
 from fastboot.arrays import Flags, Floats, Ints, for_each_sample, group_sums, pick, rows_where
+from fastboot.engine.block import Block, PerBlock
+from fastboot.engine.sample import Sample
 from fastboot.kernels import _quantiles
 from fastboot.statistics.base import Domains
-from fastboot.weights.base import Block, PerBlock
-from fastboot.weights.sample import Sample
+from fastboot.threads import n_parts
 
 FIRST_REACH = 4.5  # the first window's half-width, in standard errors under independent sampling
 WIDENING = 4.0
@@ -40,7 +41,7 @@ class SortedRows:
         probability = np.broadcast_to(probability, total.shape[:2])
         n_tasks = len(out) * out.shape[2]
         _quantiles.invert_window(
-            n_tasks, self.y, self.offsets, weights, below, total, probability, out
+            self.y, self.offsets, weights, below, total, probability, n_parts(n_tasks), out
         )
         return out
 

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import fastboot as fb
-from fastboot.files.study_file import StudyFile
+from fastboot.cli.study_file import StudyFile
 from fastboot.studies import populations
 
 FORMAT_1 = (Path(__file__).parents[1] / "fixtures" / "study_v1.toml").read_text()

@@ -7,8 +7,9 @@ import numpy as np
 
 from fastboot.arrays import Floats, Ints, standardised
 from fastboot.data.columns import Columns
-from fastboot.weights.base import Block, PerBlock, Terms, Weights
-from fastboot.weights.calibration import Variables, linearly_calibrated
+from fastboot.engine.block import Block, PerBlock
+from fastboot.engine.calibration import Variables, linearly_calibrated
+from fastboot.engine.weights import Terms, Weights
 
 
 @dataclass(frozen=True)

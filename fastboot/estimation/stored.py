@@ -29,7 +29,7 @@ def write_weights(
 
     The scale, coefficients, centre and degrees of freedom go to the same name plus ".json".
     """
-    from fastboot.files import weights
+    from fastboot.estimation import weights_file as weights
 
     check_design(design)
     table = design._columns.table
@@ -47,7 +47,7 @@ def write_weights(
 
 def read_weights(path: PathLike) -> ReplicateWeights:
     """The design in a file that `write_weights` or ``fastboot weights`` wrote."""
-    from fastboot.files import weights
+    from fastboot.estimation import weights_file as weights
     from fastboot.files.read import FileOptions
 
     return weights.read(Path(path), None, FileOptions(), {})

@@ -7,10 +7,11 @@ import numpy as np
 
 from fastboot.arrays import Flags, Floats, Ints, for_each_sample
 from fastboot.data.columns import Columns
-from fastboot.weights.base import Block, Terms, Weights
-from fastboot.weights.calibration import Calibration
-from fastboot.weights.first_phase import FirstPhase, Shift
-from fastboot.weights.imputation import Imputation
+from fastboot.engine.block import Block
+from fastboot.engine.calibration import Calibration
+from fastboot.engine.first_phase import FirstPhase, Shift
+from fastboot.engine.imputation import Imputation
+from fastboot.engine.weights import Terms, Weights
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from fastboot.arrays import NO_INDEX, Flags, Floats, Ints, for_each_sample
+from fastboot.engine.block import Block, PerBlock
+from fastboot.engine.weights import Fixed, Terms, Weights
 from fastboot.kernels import _supplied
-from fastboot.weights.base import Block, Fixed, PerBlock, Terms, Weights
+from fastboot.threads import n_parts
 
 
 class _RowTotals:
@@ -24,7 +26,9 @@ class _RowTotals:
 
     def __call__(self, block: Block, addresses: Ints, steps: Ints) -> Floats:
         out = block.filled(0.0, *addresses.shape, self.n_groups, len(self.values))
-        _supplied.column_totals(addresses.size, addresses, steps, self.values, self.group, out)
+        _supplied.column_totals(
+            addresses, steps, self.values, self.group, n_parts(addresses.size), out
+        )
         return np.ascontiguousarray(out.transpose(3, 0, 2, 1))
 
 
@@ -90,7 +94,7 @@ class Supplied(Weights):
 
         def compute(block: Block) -> Floats:
             out = block.empty(block.size, len(chosen))
-            _supplied.column_entries(block.size, *self._in(block), chosen, out)
+            _supplied.column_entries(*self._in(block), chosen, n_parts(block.size), out)
             return out[None]
 
         return compute

@@ -6,10 +6,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fastboot.arrays import Floats, Ints, for_each_sample, group_sums, pick, times, upper_products
+from fastboot.engine.block import Block, PerBlock
+from fastboot.engine.explicit import Computed
+from fastboot.engine.scaled import Scaled, ratio_adjusted
+from fastboot.engine.weights import Terms, Weights
 from fastboot.kernels import _calibration
-from fastboot.weights.base import Block, PerBlock, Terms, Weights
-from fastboot.weights.explicit import Computed
-from fastboot.weights.scaled import Scaled, ratio_adjusted
+from fastboot.threads import n_parts
 
 INFEASIBLE = "the calibration is infeasible"
 
@@ -40,7 +42,7 @@ class Variables:
     def coefficients(self, block: Block, moments: Floats, sums: Floats, targets: Floats) -> Floats:
         out = block.empty(*sums.shape)
         n_tasks = sums.shape[1] * sums.shape[3]
-        _calibration.linear_coefficients(n_tasks, moments, sums, self.index, targets, out)
+        _calibration.linear_coefficients(moments, sums, self.index, targets, n_parts(n_tasks), out)
         return out
 
     def residuals(self, z: Floats, weights: Floats) -> Floats:
@@ -115,7 +117,7 @@ def iteratively_calibrated(
         factors = block.empty(*weights.shape)
         points = block.empty(n_samples, block.size, start.shape[1])
         _calibration.newton_factors(
-            n_samples * block.size, problem, weights, start, factors, points
+            problem, weights, start, n_parts(n_samples * block.size), factors, points
         )
         failed = np.isnan(factors[..., 0])
         block.fail(INFEASIBLE, failed & np.isfinite(weights[..., 0]))

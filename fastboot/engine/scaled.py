@@ -6,8 +6,10 @@ import numpy as np
 
 from fastboot.arrays import Flags, Floats, Ints, pick, times
 from fastboot.data.labels import compress
+from fastboot.engine.block import Block, PerBlock
+from fastboot.engine.weights import Terms, Weights
 from fastboot.kernels import _totals
-from fastboot.weights.base import Block, PerBlock, Terms, Weights
+from fastboot.threads import n_parts
 
 
 class Scaled(Weights):
@@ -50,7 +52,7 @@ class Scaled(Weights):
             factors = block.once(self.factors, self.factors)
             out = block.filled(0.0, *shape, block.size)
             n_tasks = self.n_samples * block.size
-            _totals.scale_totals(n_tasks, inner(block), factors, group, cell, out)
+            _totals.scale_totals(inner(block), factors, group, cell, n_parts(n_tasks), out)
             return out
 
         return compute
@@ -66,7 +68,7 @@ class Scaled(Weights):
             factors = block.once(self.factors, self.factors)
             out = block.empty(self.n_samples, block.size, shape[1])
             n_tasks = self.n_samples * block.size
-            _totals.scale_weights(n_tasks, inner(block), factors, cell, basis, out)
+            _totals.scale_weights(inner(block), factors, cell, basis, n_parts(n_tasks), out)
             return out
 
         return compute

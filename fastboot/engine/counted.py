@@ -5,10 +5,12 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from fastboot.arrays import NO_INDEX, Floats, Ints, Words, pick
+from fastboot.engine.block import Block, PerBlock
+from fastboot.engine.collapse import Units
+from fastboot.engine.weights import Fixed, Terms, Weights
 from fastboot.kernels import _draws, _totals
 from fastboot.seeds import derive
-from fastboot.weights.base import Block, Fixed, PerBlock, Terms, Weights
-from fastboot.weights.collapse import Units
+from fastboot.threads import n_parts
 
 
 class Counts(ABC):
@@ -48,7 +50,7 @@ class Draws(Counts):
         groups = self.groups[: np.searchsorted(self.starts, self.n_needed)]
         width = max(self.n_needed, groups[-1:, [_draws.START, _draws.SIZE]].sum())
         out = block.empty(len(keys), block.size, width, dtype=np.uint8)
-        _draws.draw_counts(len(keys) * block.size, keys, block.start, groups, out)
+        _draws.draw_counts(keys, block.start, groups, n_parts(len(keys) * block.size), out)
         return out
 
 
@@ -107,7 +109,7 @@ class Counted(Weights):
             if block.is_full:
                 return block.filled(whole[..., None], *whole.shape, 1)
             out = block.filled(constant[..., None], *whole.shape, block.size)
-            kernel(self.n_samples * block.size, self.counts(block), *table, out[varying])
+            kernel(self.counts(block), *table, n_parts(self.n_samples * block.size), out[varying])
             return out
 
         return compute
@@ -126,7 +128,7 @@ class Counted(Weights):
                 return full(block)
             out = block.empty(self.n_samples, block.size, base.shape[1])
             n_tasks = self.n_samples * block.size
-            _totals.counted_weights(n_tasks, self.counts(block), unit, offset, slope, out)
+            _totals.counted_weights(self.counts(block), unit, offset, slope, n_parts(n_tasks), out)
             return out
 
         return compute

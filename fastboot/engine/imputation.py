@@ -20,9 +20,10 @@ from fastboot.arrays import (
     pick,
 )
 from fastboot.data.labels import Labels
+from fastboot.engine.block import Block, PerBlock
+from fastboot.engine.scaled import Scaled
+from fastboot.engine.weights import Terms, Weights
 from fastboot.seeds import uniforms
-from fastboot.weights.base import Block, PerBlock, Terms, Weights
-from fastboot.weights.scaled import Scaled
 
 
 @dataclass(frozen=True, eq=False)

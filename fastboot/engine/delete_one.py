@@ -3,9 +3,11 @@
 import numpy as np
 
 from fastboot.arrays import Floats, Ints, pick
+from fastboot.engine.block import Block, PerBlock
+from fastboot.engine.collapse import Units, add_entries, merge_units
+from fastboot.engine.weights import Fixed, Terms, Weights
 from fastboot.kernels import _totals
-from fastboot.weights.base import Block, Fixed, PerBlock, Terms, Weights
-from fastboot.weights.collapse import Units, add_entries, merge_units
+from fastboot.threads import n_parts
 
 Deletions = _totals.Deletions
 
@@ -52,7 +54,9 @@ class DeleteOne(Weights):
                 return block.filled(whole[..., None], *whole.shape, 1)
             out = block.empty(*whole.shape, block.size)
             n_tasks = self.n_samples * block.size
-            _totals.delete_one_totals(n_tasks, self._in(block), units, parent, strata, whole, out)
+            _totals.delete_one_totals(
+                self._in(block), units, parent, strata, whole, n_parts(n_tasks), out
+            )
             return out
 
         return compute
@@ -68,7 +72,7 @@ class DeleteOne(Weights):
                 return full(block)
             out = block.empty(self.n_samples, block.size, base.shape[1])
             n_tasks = self.n_samples * block.size
-            _totals.delete_one_weights(n_tasks, self._in(block), unit, stratum, base, out)
+            _totals.delete_one_weights(self._in(block), unit, stratum, base, n_parts(n_tasks), out)
             return out
 
         return compute

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from fastboot.arrays import ONES, Floats, Ints, order_by
+from fastboot.engine.weights import Terms
 from fastboot.kernels import _collapse, _totals
-from fastboot.weights.base import Terms
 
 Entries = _totals.Entries
 
