@@ -66,7 +66,7 @@ def from_objects(values: list[Any]) -> Labels:
 
 def in_order(codes: Ints, levels: list[Any]) -> Labels:
     """Sort the levels, and turn None and NaN into code -1."""
-    levels = [_plain(level) for level in levels]
+    levels = [plain(level) for level in levels]
     kept = [code for code, level in enumerate(levels) if level is not None]
     try:
         kept.sort(key=levels.__getitem__)
@@ -77,7 +77,7 @@ def in_order(codes: Ints, levels: list[Any]) -> Labels:
     return Labels(recode.take(codes), [levels[code] for code in kept])
 
 
-def _plain(level: Any) -> Any:
+def plain(level: Any) -> Any:
     if isinstance(level, np.generic):
         level = level.item()
     if isinstance(level, float):

@@ -66,7 +66,21 @@ class Table:
         return _decode(self._data[name])
 
     def is_text(self, name: str) -> bool:
-        """Whether a column holds labels. Numbers saved as text, or with a slip, do not."""
+        """Whether a column holds labels: words, or categories of any type."""
+        return self.holds_words(name) or self.declared_order(name) is not None
+
+    def declared_order(self, name: str) -> list[Any] | None:
+        """The categories of a pandas Categorical, Polars Enum or Arrow dictionary, used or not."""
+        if not isinstance(self.raw(name), Labels):
+            return None
+        return _categories(self._data[name])
+
+    def has_value_labels(self, name: str) -> bool:
+        """Whether a Stata or SPSS file gives names to the column's codes."""
+        return False
+
+    def holds_words(self, name: str) -> bool:
+        """Numbers saved as text, or with a slip, are no words."""
         raw = self.raw(name)
         if not isinstance(raw, Labels) or all(map(_is_number, raw.levels)):
             return False
@@ -165,6 +179,20 @@ def _open(data: Any) -> tuple[Any, list[str], int]:
         found = ", ".join(f"{name!r} has {length}" for length, name in lengths.items())
         raise InputError(f"The columns differ in length: {found}.")
     return dict(data), list(data), next(iter(lengths))
+
+
+def _categories(column: Any) -> list[Any] | None:
+    library = _library(column)
+    if library == "pyarrow" and hasattr(column.type, "index_type"):
+        chunks = getattr(column, "chunks", [column])
+        found = [level for chunk in chunks for level in chunk.dictionary.to_pylist()]
+    elif library and hasattr(getattr(column, "dtype", None), "categories"):
+        if library == "polars" and type(column.dtype).__name__ != "Enum":
+            return None
+        found = list(column.dtype.categories)
+    else:
+        return None
+    return [level for level in dict.fromkeys(map(labels.plain, found)) if level is not None]
 
 
 def _exactly(values: np.ndarray, as_list: Callable[[], list[Any]]) -> np.ndarray | Labels:

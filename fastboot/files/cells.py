@@ -96,7 +96,7 @@ class CellTable(Table):
             return text
         return Labels(np.append(composed.codes, -1).take(text.codes), composed.levels)
 
-    def is_text(self, name: str) -> bool:
+    def holds_words(self, name: str) -> bool:
         cells = self._column(name).drop_nulls()
         n_like_numbers = cells.str.contains(_LIKE_A_NUMBER).sum()
         return not self._is_boolean(cells) and 2 * n_like_numbers < len(cells)

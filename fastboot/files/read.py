@@ -63,8 +63,11 @@ class FileOptions:
 class FileTable(Table):
     """Typed columns, in which the values that `missing` names are missing too."""
 
-    def __init__(self, data: Any, missing: Sequence[str] | None) -> None:
+    def __init__(
+        self, data: Any, missing: Sequence[str] | None, labelled: Sequence[str] = ()
+    ) -> None:
         super().__init__(data)
+        self.labelled = labelled
         self.marks = [*(missing or ()), *numbers_among(missing or ())]
 
     def _load(self, name: str) -> np.ndarray | Labels:
@@ -76,6 +79,9 @@ class FileTable(Table):
             return labels.in_order(raw.codes, levels)
         is_marked = np.isin(raw, [mark for mark in self.marks if isinstance(mark, float)])
         return np.where(is_marked, np.nan, raw) if is_marked.any() else raw
+
+    def has_value_labels(self, name: str) -> bool:
+        return name in self.labelled
 
     def describe_row(self, row: int) -> str:
         return f"row {row + 1}"
@@ -196,7 +202,8 @@ def _statistical(path: str, kind: str, wanted: Wanted, options: FileOptions) -> 
     if options.encoding and kind != "por":
         settings["encoding"] = options.encoding
     try:
-        header = read(path, metadataonly=True, **settings)[1].column_names
+        about = read(path, metadataonly=True, **settings)[1]
+        header = about.column_names
         positions = wanted.positions(header)
         columns = read(path, usecols=[header[k] for k in positions.values()], **settings)[0]
     except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeError) as error:
@@ -204,6 +211,7 @@ def _statistical(path: str, kind: str, wanted: Wanted, options: FileOptions) -> 
     return FileTable(
         {name: _without_blanks(columns[header[k]]) for name, k in positions.items()},
         options.missing,
+        [name for name, k in positions.items() if header[k] in about.variable_value_labels],
     )
 
 

@@ -17,7 +17,7 @@ def of_table(table: Table) -> str:
     digest = hashlib.sha256()
     for name in sorted(table.names, key=str):
         digest.update(repr(name).encode())
-        if table.is_text(name):
+        if table.holds_words(name):
             labels = table.labels((name,))
             digest.update(repr(list(labels.levels)).encode() + labels.codes.astype("<i8").tobytes())
         else:
