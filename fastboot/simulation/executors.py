@@ -17,7 +17,7 @@ from fastboot.simulation.records import Records, Span
 
 Outcome = tuple[Records, float] | None  # with the seconds taken; None asks for the experiment
 
-MOST_LOSSES = 10  # of a whole cluster, or of one span
+MOST_LOSSES = 3  # of one span
 
 _received: dict[str, Experiment] = {}  # in a worker process, by token
 _receiving = threading.Lock()
@@ -28,7 +28,7 @@ def _timed(experiment: Experiment, span: Span, check: Callable[[], None] = lambd
     return experiment.compute(span, check), time.perf_counter() - began
 
 
-def _in_worker(token: str, payload: bytes | None, span: Span) -> Outcome:
+def in_worker(token: str, payload: bytes | None, span: Span) -> Outcome:
     """Kernels are serial here, as they are wherever threads were not asked for."""
     with _receiving:
         if token not in _received:
@@ -45,6 +45,7 @@ class Threads:
     """Workers that share the experiment. Kernels release the GIL."""
 
     seconds = 0.25  # the aim for one span
+    deaths: tuple[type[Exception], ...] = ()  # errors that mean a lost worker, not a faulty study
 
     def __init__(self, experiment: Experiment, executor: futures.Executor) -> None:
         self.experiment = experiment
@@ -58,12 +59,14 @@ class Threads:
         if self._stopped:
             raise futures.CancelledError
 
-    def submit(self, span: Span, is_repeat: bool) -> "futures.Future[Outcome]":
-        return self.executor.submit(_timed, self.experiment, span, self._check)
+    def _launch(self, *task: Any) -> "futures.Future[Outcome]":
+        try:
+            return self.executor.submit(*task)
+        except RuntimeError as error:  # it has been shut down
+            raise futures.BrokenExecutor(str(error)) from error
 
-    def has_restarted(self) -> bool:
-        """Whether the workers had to be set up again, which voids every span in flight."""
-        return False
+    def submit(self, span: Span, is_repeat: bool) -> "futures.Future[Outcome]":
+        return self._launch(_timed, self.experiment, span, self._check)
 
     def stop(self) -> None:
         self._stopped = True
@@ -83,37 +86,7 @@ class Processes(Threads):
     def submit(self, span: Span, is_repeat: bool) -> "futures.Future[Outcome]":
         self._n_submitted += 1
         payload = self.payload if is_repeat or self._n_submitted <= self.count() else None
-        return self.executor.submit(_in_worker, self.token, payload, span)
-
-
-class DaskWorkers(Processes):
-    def __init__(self, experiment: Experiment, client: Any) -> None:
-        super().__init__(experiment, client.get_executor(pure=False))
-        self.client, self._counted, self._n_losses = client, (0.0, 0), 0
-        self._scatter()
-
-    def _scatter(self) -> None:
-        self.client.wait_for_workers(1)
-        self._scattered = self.client.scatter(self.payload, broadcast=True, hash=False)
-
-    def count(self) -> int:
-        if time.monotonic() > self._counted[0]:  # a cluster may grow
-            self._counted = time.monotonic() + 5, max(sum(self.client.nthreads().values()), 1)
-        return self._counted[1]
-
-    def submit(self, span: Span, is_repeat: bool) -> "futures.Future[Outcome]":
-        return self.executor.submit(_in_worker, self.token, self._scattered, span)
-
-    def has_restarted(self) -> bool:
-        # Dask repeats a dead worker's tasks itself, unless the last copy of their input died too.
-        # Those tasks are then cancelled, or never end.
-        if self._scattered.status == "finished":
-            return False
-        self._n_losses += 1
-        if self._n_losses > MOST_LOSSES:
-            raise futures.BrokenExecutor("its workers keep dying")
-        self._scatter()
-        return True
+        return self._launch(in_worker, self.token, payload, span)
 
 
 def workers_for(experiment: Experiment, executor: Any) -> Threads:
@@ -122,6 +95,8 @@ def workers_for(experiment: Experiment, executor: Any) -> Threads:
     if isinstance(executor, futures.Executor):
         return Processes(experiment, executor)
     if hasattr(executor, "scatter") and hasattr(executor, "get_executor"):
+        from fastboot.simulation.dask_workers import DaskWorkers
+
         return DaskWorkers(experiment, executor)
     raise InputError(
         "executor must be a dask.distributed.Client or a concurrent.futures.Executor, not "
@@ -166,16 +141,13 @@ def work_through(
                 span = queue.take(count)
                 in_flight[workers.submit(span, False)] = span
             finished, _ = futures.wait(in_flight, 0.2, futures.FIRST_COMPLETED)
-            if workers.has_restarted():
-                for future in in_flight:
-                    future.cancel()
             for future in finished | {each for each in in_flight if each.cancelled()}:
                 span = in_flight.pop(future)
-                if future.cancelled():
-                    losses[span] += 1
-                    if losses[span] > MOST_LOSSES:
-                        raise futures.BrokenExecutor("it keeps cancelling tasks")
-                outcome = None if future.cancelled() else future.result()
+                is_lost = future.cancelled() or isinstance(future.exception(), workers.deaths)
+                losses[span] += is_lost
+                if losses[span] >= MOST_LOSSES:
+                    raise futures.BrokenExecutor("its workers keep dying, or it cancels tasks")
+                outcome = None if is_lost else future.result()
                 if outcome is None:
                     in_flight[workers.submit(span, True)] = span
                     continue
@@ -184,6 +156,6 @@ def work_through(
                 queue.sizes[span.series] = span.size * growth
                 receive(span, records)
     finally:
-        workers.stop()
         for future in in_flight:
             future.cancel()
+        workers.stop()

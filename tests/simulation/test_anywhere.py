@@ -5,8 +5,10 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 import time
-from concurrent.futures import Executor, Future, ProcessPoolExecutor
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -116,6 +118,96 @@ def test_dask_cluster_even_when_workers_are_killed(reference, n_killed):
 
         assert_same(run(executor=client, progress=kill_midway), reference)
         assert not victims
+
+
+@pytest.fixture(scope="module")
+def short():
+    return run(100, threads=1)
+
+
+@pytest.fixture
+def cluster():
+    """Two workers in this process. One death is enough for Dask to give a task up."""
+    distributed = pytest.importorskip("distributed")
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "processes": False,
+        "protocol": "tcp",
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "worker_dashboard_address": "127.0.0.1:0",
+        "scheduler_kwargs": {"allowed_failures": 0},
+    }
+    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
+        yield cluster, client
+
+
+@pytest.mark.parametrize("when", ["before", "midway"])
+def test_a_closed_client_loses_nothing(short, cluster, when):
+    client = cluster[1]
+    if when == "before":
+        client.close()
+    with pytest.warns(fb.ResamplingWarning, match="client is closed"):
+        assert_same(run(100, executor=client, progress=lambda *_: client.close()), short)
+
+
+def test_a_pool_that_was_shut_down_loses_nothing(short):
+    with ThreadPoolExecutor(1) as pool:
+        pass
+    with pytest.warns(fb.ResamplingWarning, match="after shutdown"):
+        assert_same(run(100, executor=pool), short)
+
+
+def test_the_memory_manager_drops_no_workers_copy(short, cluster):
+    (cluster, client), held = cluster, []
+
+    def copies():
+        plugins = [each.plugins.values() for each in cluster.workers.values()]
+        return [sum(hasattr(plugin, "payload") for plugin in each) for each in plugins]
+
+    def manage_memory(done, total):
+        client.amm.run_once()
+        held.append(copies())
+
+    assert_same(run(100, executor=client, progress=manage_memory), short)
+    assert (held, copies()) == ([[1, 1]] * len(held), [0, 0])
+
+
+def test_a_task_that_dask_gives_up_is_repeated(short, cluster, monkeypatch):
+    from fastboot.simulation import dask_workers
+
+    cluster, client = cluster
+    started, dead, seen = threading.Event(), threading.Event(), []
+
+    def stalling(token, payload, span):
+        seen.append(span)
+        if span == (RUNS, 0, 2) and not started.is_set():
+            victim.append(dask_workers.get_worker().address)
+            started.set()
+            dead.wait(60)
+        return executors.in_worker(token, payload, span)
+
+    def kill(done, total):
+        if not dead.is_set() and started.wait(60):
+            client.sync(cluster.scheduler.remove_worker, victim[0], stimulus_id="test", close=False)
+            dead.set()
+
+    victim = []
+    monkeypatch.setattr(dask_workers, "in_worker", stalling)
+    assert_same(run(100, executor=client, progress=kill), short)
+    assert seen.count((RUNS, 0, 2)) == 2
+
+
+def test_a_task_that_always_kills_its_worker_is_finished_here(short, cluster, monkeypatch):
+    from fastboot.simulation import dask_workers
+
+    def deadly(token, payload, span):
+        raise dask_workers.KilledWorker("task", SimpleNamespace(address="a worker"), 3)
+
+    monkeypatch.setattr(dask_workers, "in_worker", deadly)
+    with pytest.warns(fb.ResamplingWarning, match="workers keep dying"):
+        assert_same(run(100, executor=cluster[1]), short)
 
 
 def test_resuming_after_kill_9(reference, tmp_path):
