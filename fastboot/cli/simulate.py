@@ -1,6 +1,7 @@
 """fastboot simulate"""
 
 import argparse
+import re
 import sys
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
@@ -17,6 +18,10 @@ from fastboot.text import printable
 EXAMPLE = """example:
   fastboot simulate --example > study.toml
   fastboot simulate study.toml --checkpoint progress --out results"""
+
+# Every file that --out may hold, beside the two tables that are always written.
+OPTIONAL_OUTPUT = re.compile(r"conditional\.csv|(bias|coverage|conditional)(-[1-9]\d*)?\.png")
+MOST_LABELS = 12  # in a plot that has a panel for each
 
 SHOWN = (
     "condition",
@@ -110,18 +115,43 @@ def run(options: argparse.Namespace) -> None:
         )
         if is_conditional:
             tables["conditional"] = result.conditional(groups)
-        figures = {}
+        figures: dict[str, Callable[[], Any]] = {}
         for number, (condition, study) in enumerate(zip(conditions, studies, strict=True), start=1):
             plots: dict[str, Callable[[], Any]] = {}
             if study.method_names:
                 plots = {"bias": study.plot_bias, "coverage": study.plot_coverage}
             if is_conditional:
-                labels = study.labels[:12]
+                labels = study.labels[:MOST_LABELS]
                 plots["conditional"] = partial(study.plot_conditional, groups, labels=labels)
             for name, plot in plots.items():
                 numbered = f"{name}-{number}" if len(studies) > 1 else name
                 figures[numbered] = partial(_titled, plot, condition)
+        if (
+            isinstance(result, fb.StudyGrid)
+            and len(studies) > 1
+            and "coverage" in tables["summary"]
+        ):
+            labels = list(dict.fromkeys(tables["summary"]["label"]))[:MOST_LABELS]
+            figures["bias"] = partial(result.plot_bias, labels=labels)
+            figures["coverage"] = partial(result.plot_coverage, labels=labels)
+        earlier = _clear_earlier_study(options.out, file.inputs)
         output.save(options.out, tables, figures, file.inputs)
+        if gone := [path.name for path in earlier if not path.exists()]:
+            say(f"removed an earlier study's {', '.join(gone)}")
+
+
+def _clear_earlier_study(folder: Path, inputs: list[Path]) -> list[Path]:
+    """What this study does not write again would pass for part of it."""
+    if not all((folder / name).exists() for name in ("summary.csv", "notes.csv")):
+        return []
+    earlier = sorted(path for path in folder.iterdir() if OPTIONAL_OUTPUT.fullmatch(path.name))
+    for path in earlier:
+        refuse_inputs(path, inputs)
+        try:
+            path.unlink()
+        except OSError as error:
+            raise InputError(f"Cannot remove an earlier {path}: {error.strerror}.") from error
+    return earlier
 
 
 def _titled(plot: Callable[[], Any], condition: str | None) -> Any:

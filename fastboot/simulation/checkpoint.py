@@ -1,12 +1,15 @@
 """Finished spans of runs on disk. docs/checkpoints.md gives the format."""
 
 import hashlib
+import io
 import json
+import os
 import re
 import sys
 import uuid
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -54,13 +57,37 @@ def _digest(manifest: dict[str, Any]) -> str:
     return hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()
 
 
+def _add_file(path: Path, content: bytes) -> None:
+    """Write a whole file, unless there is one of that name: another job may have been quicker."""
+    draft = path.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        with atomically(draft) as file:
+            file.write(content)
+        try:
+            os.link(draft, path)  # unlike a rename, it never replaces
+        except OSError:  # the name is taken, or the file system has no links
+            if not path.exists():
+                draft.rename(path)
+    except (InputError, OSError) as error:
+        reason = getattr(error.__cause__ or error, "strerror", None) or error
+        raise InputError(f"Cannot write {path}: {reason}. Earlier files are whole.") from error
+    finally:
+        with suppress(OSError):
+            draft.unlink()
+
+
+def _as_json(manifest: dict[str, Any]) -> bytes:
+    return json.dumps(manifest, indent=2).encode() + b"\n"
+
+
 class Checkpoint:
+    """A folder that several jobs may share. The first to write a manifest decides its study."""
+
     def __init__(self, folder: PathLike) -> None:
         self.folder = Path(folder)
-        self.manifest: dict[str, Any] | None = None
-        if (self.folder / MANIFEST).exists():
-            self.manifest = self._read_manifest()
-        elif self.folder.is_dir() and any(self._block_files()):
+        has_blocks = self.has_blocks  # asked first, as a new job writes its manifest first
+        self.manifest = self._read_manifest() if (self.folder / MANIFEST).exists() else None
+        if has_blocks and self.manifest is None:
             raise InputError(
                 f"{self.folder} has blocks but no {MANIFEST}, so their study is unknown."
             )
@@ -74,6 +101,7 @@ class Checkpoint:
                 manifest["digest"] == _digest(manifest)
                 and isinstance(manifest["functions"], dict)
                 and len(manifest["methods"]) == len(manifest["study"]["methods"])
+                and len(manifest.get("methods_asked", ())) in (0, len(manifest["methods"]))
                 and len(manifest["ancillaries"]) == len(manifest["study"]["ancillary"])
             )
         except (OSError, ValueError, KeyError, TypeError):
@@ -93,23 +121,30 @@ class Checkpoint:
             f"The checkpoint in {self.folder} {problem}. It was left as it is; use another folder."
         )
 
-    def claim(self, experiment: Experiment, methods: list[str], ancillaries: list[str]) -> None:
-        """Start a checkpoint of this study, or make sure that it already is one."""
+    def begin(self, experiment: Experiment, asked: Any, names: dict[str, list[str]]) -> None:
+        """Start a checkpoint of this study, unless another job has just started one here.
+
+        `asked` are the methods before defaults were filled in.
+        """
+        manifest = {
+            "format_version": FORMAT_VERSION,
+            "stream_version": _random.STREAM_VERSION,
+            "fastboot_version": __version__,
+            "study": describe(experiment),
+            "functions": {sys.implementation.cache_tag: _functions(experiment)},
+            "methods_asked": list(map(repr, asked)),
+            "labels": list(experiment.labels),
+            **names,
+        }
+        manifest["digest"] = _digest(manifest)
+        _add_file(make_folder(self.folder) / MANIFEST, _as_json(manifest))
+        self.manifest = self._read_manifest()
+
+    def check(self, experiment: Experiment) -> None:
+        """Refuse any study but the checkpoint's own."""
+        assert self.manifest is not None
         study = describe(experiment)
         python, functions = sys.implementation.cache_tag, _functions(experiment)
-        if self.manifest is None:
-            self.manifest = {
-                "format_version": FORMAT_VERSION,
-                "stream_version": _random.STREAM_VERSION,
-                "fastboot_version": __version__,
-                "study": study,
-                "functions": {python: functions},
-                "labels": list(experiment.labels),
-                "methods": methods,
-                "ancillaries": ancillaries,
-            }
-            self.manifest["digest"] = _digest(self.manifest)
-            self._write_manifest()
         differing = [
             key for key, value in study.items() if self.manifest["study"].get(key) != value
         ]
@@ -119,14 +154,25 @@ class Checkpoint:
             raise self.refusal(
                 f"belongs to a study that differs in its {', '.join(differing) or 'outputs'}"
             )
-        names = {"methods": methods, "ancillaries": ancillaries}
-        if self.manifest | names != self.manifest:
-            self.manifest |= names
-            self._write_manifest()
 
-    def _write_manifest(self) -> None:
-        with atomically(make_folder(self.folder) / MANIFEST) as file:
-            file.write(json.dumps(self.manifest, indent=2).encode() + b"\n")
+    def rename(self, names: dict[str, list[str]]) -> None:
+        """Give the methods and ancillaries the names that they now have."""
+        assert self.manifest is not None
+        if self.manifest | names != self.manifest:
+            self._check_still_ours()
+            self.manifest |= names
+            with atomically(self.folder / MANIFEST) as file:
+                file.write(_as_json(self.manifest))
+
+    def _check_still_ours(self) -> None:
+        assert self.manifest is not None
+        is_there = (self.folder / MANIFEST).exists()
+        if not is_there or self._read_manifest()["digest"] != self.manifest["digest"]:
+            raise self.refusal("was removed, or taken by another study, while this one ran")
+
+    @property
+    def has_blocks(self) -> bool:
+        return self.folder.is_dir() and any(self._block_files())
 
     @property
     def seed(self) -> int | None:
@@ -152,21 +198,40 @@ class Checkpoint:
         """The sound blocks. The others get a warning and, to be recomputed, are `set_aside`."""
         for span, path in list(self._block_files()):
             try:
-                records = self._read_block(span, path)
+                content = path.read_bytes()
+            except FileNotFoundError:  # another job has just set it aside
+                continue
+            except OSError as error:
+                raise InputError(f"Cannot read {path}: {error.strerror}.") from error
+            try:
+                records = self._read_block(span, content)
             except Exception as error:  # a damaged archive can fail in any of many ways
                 if set_aside:
-                    path.rename(path.with_name(f"{path.name}.{uuid.uuid4().hex[:8]}.damaged"))
+                    with suppress(FileNotFoundError):
+                        path.rename(path.with_name(f"{path.name}.{uuid.uuid4().hex[:8]}.damaged"))
                 fate = "is set aside and its runs are recomputed" if set_aside else "is left out"
                 message = f"The checkpoint block {path.name} is damaged ({error}), so it {fate}."
                 warnings.warn(message, ResamplingWarning, stacklevel=4)
-            else:
+                continue
+            if records is not None:
                 yield span, records
+            elif set_aside:
+                raise InputError(
+                    f"{path} holds runs of another study, and was left as it is. Move it out of "
+                    "the folder, and its runs will be computed for this one."
+                )
+            else:
+                message = f"The block {path.name} belongs to another study, so it is left out."
+                warnings.warn(message, ResamplingWarning, stacklevel=4)
 
-    def _read_block(self, span: Span, path: Path) -> Records:
+    def _read_block(self, span: Span, content: bytes) -> Records | None:
+        """None if it is another study's."""
         assert self.manifest is not None
-        with path.open("rb") as file, NpzFile(file, allow_pickle=False) as archive:
+        with NpzFile(io.BytesIO(content), allow_pickle=False) as archive:
             header = json.loads(archive["header"].tobytes())
-            if header["digest"] != self.manifest["digest"] or Span(*header["span"]) != span:
+            if header["digest"] != self.manifest["digest"]:
+                return None
+            if Span(*header["span"]) != span:
                 raise ValueError("it holds other runs")
             arrays = {}
             for name, like in self.blank(span.series, 0).arrays.items():
@@ -185,7 +250,8 @@ class Checkpoint:
             "events": np.array(list(records.events.values()), np.int32).reshape(-1, span.size),
             **records.arrays,
         }
-        with atomically(
-            self.folder / f"{span.series}-{span.start:09d}-{span.stop:09d}.npz"
-        ) as file:
-            np.savez(file, **members)
+        content = io.BytesIO()
+        np.savez(content, **members)
+        self._check_still_ours()
+        name = f"{span.series}-{span.start:09d}-{span.stop:09d}.npz"
+        _add_file(self.folder / name, content.getvalue())

@@ -5,29 +5,49 @@ import inspect
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
-from itertools import chain
+from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from fastboot import checks
 from fastboot.errors import InputError
+from fastboot.frozen import Frozen
 from fastboot.progress import Report, reporting
-from fastboot.seeds import Rng, resolve_seed
+from fastboot.seeds import resolve_seed
 from fastboot.simulation.checkpoint import Checkpoint
 from fastboot.simulation.plans import Plan
 from fastboot.simulation.simulate import Methods, checked_experiment, simulate
-from fastboot.simulation.study import Study
+from fastboot.simulation.study import Study, _find
 from fastboot.statistics.base import Statistic
 
 if TYPE_CHECKING:
     import polars as pl
+    from matplotlib.figure import Figure
 
 
 class StudyGrid(Mapping[Any, Study]):
-    """One `Study` for each condition, by name."""
+    """One `Study` for each condition, by name, with tables and plots across them all.
 
-    def __init__(self, studies: dict[Any, Study]) -> None:
-        self._studies = studies
+    `simulate_grid` returns one.
+
+    Examples
+    --------
+    >>> import fastboot as fb
+    >>> conditions = {"small": {"plan": fb.SurveyPlan(5)}, "large": {"plan": fb.SurveyPlan(20)}}
+    >>> population = {"y": [float(y) for y in range(100)]}
+    >>> grid = fb.simulate_grid(conditions, population, statistics=fb.Mean("y"), runs=40, rng=1)
+    >>> grid["small"].runs
+    40
+    >>> grid.conditions.rows(named=True)
+    [{'condition': 'small', 'n': 5}, {'condition': 'large', 'n': 20}]
+    """
+
+    def __init__(
+        self, studies: dict[Any, Study], columns: Mapping[str, Sequence[Any]] | None = None
+    ) -> None:
+        self._studies, self._columns = studies, columns or {}
 
     def __getitem__(self, name: Any) -> Study:
         return self._studies[name]
@@ -38,25 +58,86 @@ class StudyGrid(Mapping[Any, Study]):
     def __len__(self) -> int:
         return len(self._studies)
 
-    def _stacked(self, tables: list["pl.DataFrame"]) -> "pl.DataFrame":
+    @property
+    def conditions(self) -> "pl.DataFrame":
+        """A row for each condition: its name, and what sets it apart. See `simulate_grid`."""
         import polars as pl
 
+        columns = {"condition": list(map(str, self)), **self._columns}
+        return pl.DataFrame(columns, strict=False)
+
+    def _stacked(self, tables: list["pl.DataFrame"], in_full: bool = False) -> "pl.DataFrame":
+        import polars as pl
+
+        conditions = self.conditions if in_full else self.conditions.select("condition")
+        taken = {name for table in tables for name in table.columns}
+        conditions = conditions.rename(lambda name: f"condition_{name}" if name in taken else name)
         named = [
-            table.select(pl.lit(str(name)).alias("condition"), pl.all())
-            for name, table in zip(self, tables, strict=True)
+            conditions[[k] * len(table)].hstack(table)
+            for k, table in enumerate(tables)
             if len(table)
         ]
         return pl.concat(named, how="diagonal_relaxed") if named else tables[0]
 
     def summary(self, baseline: int | str = 0) -> "pl.DataFrame":
-        """`Study.summary` for all conditions, with their names in a first column."""
-        return self._stacked([study.summary(baseline) for study in self.values()])
+        """`Study.summary` for all conditions, after the columns of `conditions`."""
+        return self._stacked([study.summary(baseline) for study in self.values()], in_full=True)
 
     def conditional(self, groups: int = 20, *, on: int | str = 0) -> "pl.DataFrame":
+        """`Study.conditional` for all conditions, with their names in a first column."""
         return self._stacked([study.conditional(groups, on=on) for study in self.values()])
 
     def notes(self) -> "pl.DataFrame":
+        """`Study.notes` for all conditions, with their names in a first column."""
         return self._stacked([study.notes() for study in self.values()])
+
+    def plot(
+        self,
+        measure: str,
+        x: str | None = None,
+        *,
+        labels: Sequence[str] | None = None,
+        ax: Any = None,
+    ) -> "Figure":
+        """A measure across the conditions, with a line for each method. Needs Matplotlib.
+
+        Parameters
+        ----------
+        measure : str
+            A column of `summary`, such as "cv". Bars reach two Monte Carlo SEs either side.
+        x : str, optional
+            The column of `conditions` along the horizontal axis. By default it is the first
+            numeric one that tells all the conditions apart, or else their names. Conditions
+            that share a value of it go in separate panels, as do outputs.
+        labels : sequence of str, optional
+            The outputs to show; by default, all.
+        ax : matplotlib.axes.Axes or sequence of them, optional
+            One for each panel. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from fastboot.simulation import plots
+
+        summary = self.summary()
+        known = summary["label"].unique(maintain_order=True).to_list()
+        chosen = [known[_find("label", each, known)] for each in checks.several(labels or known)]
+        levels = sorted({100 * study.confidence_level for study in self.values()})
+        ideals = {"relative_bias": [0.0], "bias": [0.0], "coverage": levels}.get(measure, [])
+        return plots.across(summary, measure, x, chosen, ideals, ax)
+
+    def plot_bias(
+        self, x: str | None = None, *, labels: Sequence[str] | None = None, ax: Any = None
+    ) -> "Figure":
+        """`plot` of each method's relative bias."""
+        return self.plot("relative_bias", x, labels=labels, ax=ax)
+
+    def plot_coverage(
+        self, x: str | None = None, *, labels: Sequence[str] | None = None, ax: Any = None
+    ) -> "Figure":
+        """`plot` of each method's coverage, against the nominal level."""
+        return self.plot("coverage", x, labels=labels, ax=ax)
 
     def __repr__(self) -> str:
         return "\n\n".join(f"{name}: {study!r}" for name, study in self.items())
@@ -68,12 +149,43 @@ def simulate_grid(
     plan: Plan | None = None,
     statistics: Statistic | Sequence[Statistic] | None = None,
     methods: Methods = None,
+    *,
+    names: Sequence[str] | None = None,
     **options: Any,
 ) -> StudyGrid:
-    """Several named settings as one study: ``{name: {argument of simulate: value}}``.
+    """Run `simulate` under each of several named conditions.
 
-    The other arguments are those of `simulate`, shared by the conditions that do not replace them.
-    All use one seed unless they give their own, and each has its folder inside `checkpoint`.
+    Every condition is tried out before any is run. All use one seed unless they give their own,
+    and each has its folder inside `checkpoint`.
+
+    Parameters
+    ----------
+    conditions : {name: {argument of simulate: value}}
+        What each condition changes. Settings that differ, such as a plan's `n2`, become columns
+        of the summary. So do the parts of a name that is a tuple, and the items of an entry
+        ``"columns": {column: value}``, which can describe a population.
+    population, plan, statistics, methods, **options
+        The arguments of `simulate`, shared by the conditions that do not replace them.
+    names : sequence of str, optional
+        The columns for the parts of the conditions' names. By default they are a named tuple's
+        fields, or else "condition_1", "condition_2" and so on.
+
+    Returns
+    -------
+    StudyGrid
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import fastboot as fb
+    >>> conditions = {
+    ...     (power, n): {"population": {"y": np.arange(200.0) ** power}, "plan": fb.SurveyPlan(n)}
+    ...     for power in (1, 4)
+    ...     for n in (10, 40)
+    ... }
+    >>> grid = fb.simulate_grid(conditions, statistics=fb.Mean("y"), names=["power", "n"], runs=50)
+    >>> grid.summary().select("power", "n", "failed_runs").rows()
+    [(1, 10, 0), (1, 40, 0), (4, 10, 0), (4, 40, 0)]
     """
     if (
         not isinstance(conditions, Mapping)
@@ -93,19 +205,86 @@ def simulate_grid(
     for name, arguments in settings.items():
         if options.get("checkpoint") is not None and "checkpoint" not in conditions[name]:
             arguments["checkpoint"] = Path(options["checkpoint"]) / _folder_name(name)
+    columns = _columns(settings, names)
     sharing = [settings[name] for name in settings if "rng" not in conditions[name]]
-    seed = _shared_seed(options.get("rng"), [each.get("checkpoint") for each in sharing])
+    seed = None if options.get("rng") is None else resolve_seed(options["rng"])
     for arguments in sharing:
         arguments["rng"] = seed
     for name, arguments in settings.items():  # a mistake in the last must not waste the others
+        if arguments["rng"] is not None:  # a generator is asked once
+            arguments["rng"] = resolve_seed(arguments["rng"])
         _try_out(name, arguments)
 
     studies = {}
     with reporting(options.get("progress"), "Conditions") as report:
         for done, (name, arguments) in enumerate(settings.items()):
+            is_unseeded = "rng" not in conditions[name] and arguments["rng"] is None
+            if is_unseeded:  # looked up late, since another job may have begun meanwhile
+                stored = (each.seed for each in map(_checkpoint, [arguments, *sharing]) if each)
+                arguments["rng"] = next((each for each in stored if each is not None), seed)
             arguments["progress"] = partial(_report_share, report, done, len(settings))
             studies[name] = simulate(**arguments)
-    return StudyGrid(studies)
+            seed = studies[name].seed if is_unseeded else seed
+    return StudyGrid(studies, columns)
+
+
+def _columns(settings: dict[Any, dict[str, Any]], names: Any) -> dict[str, list[Any]]:
+    """What tells the conditions apart, by column. Takes "columns" out of their settings."""
+    stated = [
+        _name_parts(name, names) | _stated(name, arguments.pop("columns", {}))
+        for name, arguments in settings.items()
+    ]
+    found = _by_key([dict(_settings(arguments)) for arguments in settings.values()])
+    derived = {name: values for name, values in found.items() if len(set(map(repr, values))) > 1}
+    columns = _by_key(stated)
+    columns |= {name: values for name, values in derived.items() if name not in columns}
+    return {name: _of_one_type(values) for name, values in columns.items()}
+
+
+def _by_key(rows: Sequence[Mapping[Any, Any]]) -> dict[Any, list[Any]]:
+    keys = dict.fromkeys(key for row in rows for key in row)
+    return {key: [row.get(key) for row in rows] for key in keys}
+
+
+def _of_one_type(values: list[Any]) -> list[Any]:
+    plain = [value.item() if isinstance(value, np.generic) else value for value in values]
+    if all(value is None or isinstance(value, Real) for value in plain):
+        return plain
+    return [None if value is None else str(value) for value in plain]
+
+
+def _name_parts(name: Any, names: Any) -> dict[str, Any]:
+    parts = name if isinstance(name, tuple) else (name,)
+    if names is not None:
+        columns = checks.names("names", names)
+        if len(columns) != len(parts):
+            raise InputError(f"names must have one entry for each part of the name {name!r}.")
+    elif isinstance(name, tuple):
+        columns = getattr(name, "_fields", tuple(f"condition_{k + 1}" for k in range(len(name))))
+    else:
+        return {}
+    return _stated(name, dict(zip(columns, parts, strict=True)))
+
+
+def _stated(name: Any, columns: Any) -> dict[str, Any]:
+    if not isinstance(columns, Mapping) or "condition" in columns:
+        raise InputError(
+            f"Condition {name!r}: columns must be like {{'rho': 0.5}}, with none named 'condition'."
+        )
+    return {str(key): value for key, value in columns.items()}
+
+
+def _settings(arguments: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+    """The settings that a summary's rows do not show already."""
+    for name, default in (("runs", None), ("truth_runs", None), ("confidence_level", 0.95)):
+        yield name, arguments.get(name, default)
+    if isinstance(plan := arguments["plan"], Frozen):
+        yield "plan", type(plan).__name__
+        for name, value in vars(plan).items():
+            if isinstance(value, tuple):
+                value = ", ".join(map(str, value)) or None
+            if not name.startswith("_") and isinstance(value, Real | str | dict | None):
+                yield name, value
 
 
 def _reusable(arguments: Mapping[str, Any]) -> dict[str, Any]:
@@ -121,10 +300,8 @@ def _folder_name(name: Any) -> str:
     return f"{re.sub('[^A-Za-z0-9]+', '-', str(name))[:40].strip('-')}-{tag}"
 
 
-def _shared_seed(rng: Rng, checkpoints: list[Any]) -> int:
-    """The seed given, else that of any condition which has been started, else a fresh one."""
-    stored = (Checkpoint(folder).seed for folder in checkpoints if folder is not None)
-    return resolve_seed(next((seed for seed in chain([rng], stored) if seed is not None), None))
+def _checkpoint(arguments: dict[str, Any]) -> Checkpoint | None:
+    return None if arguments.get("checkpoint") is None else Checkpoint(arguments["checkpoint"])
 
 
 def _try_out(name: Any, arguments: dict[str, Any]) -> None:
@@ -133,10 +310,10 @@ def _try_out(name: Any, arguments: dict[str, Any]) -> None:
     except TypeError as error:
         raise InputError(f"Condition {name!r}: {error}.") from None
     given.apply_defaults()
-    given.arguments["rng"] = 0  # a generator must not be advanced
     needed = inspect.signature(checked_experiment).parameters
     try:
         checks.integer("runs", arguments["runs"], 1)
+        given.arguments["stored"] = _checkpoint(arguments)
         checked_experiment(**{key: given.arguments[key] for key in needed})
     except InputError as error:
         raise InputError(f"Condition {name!r}: {error}") from None

@@ -21,6 +21,7 @@ from fastboot.simulation.executors import Threads, work_through, workers_for
 from fastboot.simulation.experiment import FAILED, UNREPORTED, Experiment
 from fastboot.simulation.plans import Plan, TwoPhasePlan
 from fastboot.simulation.records import RUNS, TRUTH_RUNS, Records, Span
+from fastboot.simulation.stored_methods import as_stored
 from fastboot.simulation.study import Study
 from fastboot.statistics.base import Statistic
 from fastboot.threads import resolve_threads
@@ -46,28 +47,67 @@ def simulate(
     checkpoint: PathLike | None = None,
     executor: Any = None,
 ) -> Study:
-    """Draw `runs` samples and apply every method to each.
+    """Draw many samples from a population, and apply every variance method to each.
+
+    Run k depends only on the seed and k, so threads, workers and checkpoints change no result.
 
     Parameters
     ----------
-    population
+    population : table or callable
         A table, or a function of a NumPy generator that returns one and is called for each run.
-    methods
-        A list, or {name: method}. None is the design's default; an empty list is none.
-    truth_runs
+    plan : Plan
+        How each sample is drawn and adjusted, as by `SurveyPlan` or `TwoPhasePlan`.
+    statistics : Statistic or sequence of Statistic
+        What to estimate from each sample.
+    methods : Method, sequence of Method or {name: Method}, optional
+        The variance methods to compare. None is the design's default or, for a checkpoint that
+        was begun with None, the default that it stored. An empty list is none.
+    runs : int
+        The number of samples.
+    truth_runs : int, optional
         Further samples, with no variance estimates, from which the true MSE is taken.
-    truth
+    truth : float or sequence of float, optional
         The true values, if not those of the population. With a generated population they are
         taken as the model's, so no finite population correction is made.
-    ancillary
+    ancillary : str, Statistic or callable, optional
         What to record for `Study.conditional`: a statistic, a function of the sample's dict of
         columns, or a column name (for its first-phase less its second-phase mean, or with one
         phase its weighted mean). Several go in a list or a dict.
-    checkpoint
+    confidence_level : float, default 0.95
+        That of the intervals whose coverage is measured.
+    rng : int, numpy.random.Generator or numpy.random.SeedSequence, optional
+        The seed. None takes the checkpoint's, or else a fresh one, which `Study.seed` gives.
+    threads : int, optional
+        By default ``FASTBOOT_THREADS``, or else all cores.
+    progress : bool or callable, optional
+        Whether to show a bar (by default, in a terminal or notebook), or a function of
+        (done, total).
+    checkpoint : path, optional
         A folder for finished runs. Calling again resumes, and raising `runs` extends.
-    executor
-        A ``dask.distributed.Client`` or a ``concurrent.futures.Executor``, in place of `threads`.
-        The results are the same to the bit.
+    executor : distributed.Client or concurrent.futures.Executor, optional
+        Workers to use in place of `threads`.
+
+    Returns
+    -------
+    Study
+        Every run's estimates, variances and limits, and the measures made from them.
+
+    See Also
+    --------
+    simulate_grid : Several conditions as one study.
+    load_study : The runs in a checkpoint.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import fastboot as fb
+    >>> population = {"y": np.arange(500.0)}
+    >>> methods = {"corrected": fb.Jackknife(), "uncorrected": fb.Jackknife(fpc="none")}
+    >>> study = fb.simulate(population, fb.SurveyPlan(250), fb.Mean("y"), methods, runs=50, rng=1)
+    >>> study.variances.shape
+    (2, 50, 1)
+    >>> print(np.allclose(study.variances[1], 2 * study.variances[0]))
+    True
     """
     sizes = {
         RUNS: checks.integer("runs", runs, 1),
@@ -76,18 +116,29 @@ def simulate(
     limits.RUNS.check(max(sizes.values()))
     n_threads = resolve_threads(threads)
     stored = None if checkpoint is None else Checkpoint(checkpoint)
-    if rng is None and stored is not None:
-        rng = stored.seed
-    experiment = checked_experiment(
-        population, plan, statistics, methods, truth, ancillary, confidence_level, rng
-    )
-    limits.STORED.check(
-        len(experiment.labels) * (runs * (2 + 4 * len(experiment.methods)) + 2 * sizes[TRUTH_RUNS])
-    )
-    method_names = _names(methods, map(repr, experiment.methods))
-    ancillary_names = _names(
-        ancillary, (_ancillary_name(each, plan) for each in experiment.ancillaries)
-    )
+    seed = None if rng is None else resolve_seed(rng)
+    asked, statistics = _listed(methods), check_statistics(statistics)
+    ancillaries = None if ancillary is None else _listed(ancillary)
+
+    def settled() -> tuple[Experiment, dict[str, list[str]]]:
+        found = checked_experiment(
+            population, plan, statistics, asked, truth, ancillaries, confidence_level, seed, stored
+        )
+        limits.STORED.check(
+            len(found.labels) * (runs * (2 + 4 * len(found.methods)) + 2 * sizes[TRUTH_RUNS])
+        )
+        described = (_ancillary_name(each, plan) for each in found.ancillaries)
+        return found, {
+            "methods": _names(methods, map(repr, found.methods)),
+            "ancillaries": _names(ancillary, described),
+        }
+
+    experiment, names = settled()
+    if stored is not None and stored.manifest is None:
+        stored.begin(experiment, asked, names)
+        if seed is None and stored.seed != experiment.seed:  # another job began it meanwhile
+            experiment, names = settled()
+        stored.check(experiment)
     if experiment.uses_varying_totals():
         warnings.warn(
             "The plan takes each generated population's own totals or stratum sizes as known, but "
@@ -105,16 +156,19 @@ def simulate(
         finished[span.series][span.start : span.stop] = True
 
     if stored is not None:
-        stored.claim(experiment, method_names, ancillary_names)
+        if stored.has_this_stream and not stored.has_blocks:
+            # Of jobs that start together, one stores the first run and the others must match it.
+            stored.write(Span(RUNS, 0, 1), experiment.compute(Span(RUNS, 0, 1)))
         for span, part in stored.blocks(set_aside=stored.has_this_stream):
             place(span, part)
         _check_resumable(stored, experiment, records, finished)
+        stored.rename(names)
     _fill_gaps(experiment, finished, place, stored, executor, n_threads, progress)
     study = Study(
         records,
         experiment.labels,
-        method_names,
-        ancillary_names,
+        names["methods"],
+        names["ancillaries"],
         experiment.seed,
         confidence_level,
         experiment,
@@ -132,21 +186,30 @@ def checked_experiment(
     ancillary: Any,
     confidence_level: Any,
     rng: Rng,
+    stored: Checkpoint | None,
 ) -> Experiment:
-    """Its first runs are tried, which finds mistakes, and compiles, before any worker starts."""
+    """Its first runs are tried, which finds mistakes, and compiles, before any worker starts.
+
+    A checkpoint that has been begun supplies what the request leaves open, and must match it.
+    """
     if not isinstance(plan, Plan):
         raise InputError(f"plan must be a SurveyPlan or a TwoPhasePlan, not {checks.brief(plan)}.")
+    chosen = tuple(None if method is None else check_method(method) for method in _listed(methods))
+    if stored is not None and stored.manifest is not None:
+        chosen, rng = as_stored(chosen, stored.manifest), stored.seed if rng is None else rng
     with np.errstate(all="ignore"):
         experiment = Experiment(
             population if callable(population) else Table.of(population),
             plan,
             check_statistics(statistics),
-            tuple(None if method is None else check_method(method) for method in _listed(methods)),
+            chosen,
             None if truth is None else checks.numbers("truth", truth),
             () if ancillary is None else tuple(map(_check_ancillary, _listed(ancillary))),
             checks.probability("confidence_level", confidence_level),
             resolve_seed(rng),
         ).piloted()
+    if stored is not None and stored.manifest is not None:
+        stored.check(experiment)
     experiment.compute(Span(RUNS, 0, 2))
     return experiment
 
@@ -214,10 +277,23 @@ def _check_resumable(
         return
     for series, flags in finished.items():
         for run in np.flatnonzero(flags)[:2].tolist():
-            for name, fresh in experiment.compute(Span(series, run, run + 1)).arrays.items():
-                held = records[series].arrays[name][run]
-                if not np.allclose(held, fresh[0], 1e-7, 1e-20, equal_nan=True):
-                    raise stored.refusal(f"holds other {name} than this study gives for that run")
+            fresh = experiment.compute(Span(series, run, run + 1)).arrays
+            held = {name: values[run : run + 1] for name, values in records[series].arrays.items()}
+            for name in _differing(held, fresh):
+                raise stored.refusal(f"holds other {name} than this study gives for that run")
+
+
+def _differing(held: dict[str, np.ndarray], fresh: dict[str, np.ndarray]) -> Iterator[str]:
+    """The arrays of a run that differ by more than rounding, which varies by version and CPU.
+
+    Rounding goes with the size of the estimate: a calibrated total's SE is nothing else.
+    """
+    size = np.nan_to_num(np.fmax(abs(held["estimates"]), abs(held["truths"])))
+    for name in held:
+        pair = [np.sqrt(abs(a[name])) if name == "variances" else a[name] for a in (held, fresh)]
+        slack = 1e-12 + (0 if name in ("ancillary", "n_failed") else 1e-9 * size)
+        if not np.allclose(pair[0], pair[1], 1e-7, slack, equal_nan=True):
+            yield name
 
 
 def _report_failures(study: Study, records: Records) -> None:
@@ -233,7 +309,8 @@ def _report_failures(study: Study, records: Records) -> None:
     if lacking.any():
         warnings.warn(
             f"{lacking.sum():,} of {study.runs:,} runs lack an estimate or a variance, and are "
-            "left out of the measures that need it. Study.notes() gives the reasons.",
+            "left out of the measures that need it: each method is judged against the MSE of the "
+            "runs in which it gave a variance. Study.notes() gives the reasons.",
             ResamplingWarning,
             stacklevel=3,
         )
@@ -265,7 +342,30 @@ def _ancillary_name(ancillary: Any, plan: Plan) -> str:
 
 
 def load_study(checkpoint: PathLike) -> Study:
-    """The runs that a checkpoint holds, up to the first gap, without the study's population."""
+    """Read the runs that a checkpoint holds, up to the first gap.
+
+    Nothing is computed or written, so it is safe while the study is still running.
+
+    Parameters
+    ----------
+    checkpoint : path
+        The folder given to `simulate` or, for a grid, one of the folders inside it.
+
+    Returns
+    -------
+    Study
+        It has no population, so `Study.design` and `Study.rng` are not available.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import fastboot as fb
+    >>> request = {"y": [float(y) for y in range(100)]}, fb.SurveyPlan(10), fb.Mean("y")
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     study = fb.simulate(*request, runs=30, checkpoint=folder)
+    ...     fb.load_study(folder).runs
+    30
+    """
     stored = Checkpoint(checkpoint)
     if stored.manifest is None:
         inside = sorted(path.parent.name for path in stored.folder.glob(f"*/{MANIFEST}"))

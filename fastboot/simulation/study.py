@@ -18,6 +18,7 @@ from fastboot.text import plain_table
 
 if TYPE_CHECKING:
     import polars as pl
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -28,15 +29,29 @@ def _frame(rows: list[dict[str, Any]]) -> "pl.DataFrame":
 
 
 class Study:
-    """The runs of a simulation. Arrays are read-only, with NaN where a run gave no value.
+    """The runs of a simulation, and the measures of each variance method made from them.
+
+    `simulate` and `load_study` return one. Arrays are read-only, with NaN where a run gave no
+    value. Monte Carlo standard errors come from the delta method.
 
     Attributes
     ----------
-    labels, method_names, ancillary_names
-    estimates : (runs, outputs)
-    variances, n_failed, lower, upper : (methods, runs, outputs)
+    labels, method_names, ancillary_names : list of str
+        The names along the arrays' axes.
+    runs, truth_runs, seed : int
+    confidence_level : float
+    estimates : ndarray, shape (runs, outputs)
+    variances, n_failed, lower, upper : ndarray, shape (methods, runs, outputs)
         Variance estimates, failed replicates and confidence limits.
-    ancillary : (runs, ancillaries)
+    ancillary : ndarray, shape (runs, ancillaries)
+
+    Examples
+    --------
+    >>> import fastboot as fb
+    >>> population = {"y": [float(y) for y in range(101)]}
+    >>> study = fb.simulate(population, fb.SurveyPlan(10), fb.Mean("y"), runs=200, rng=1)
+    >>> study.summary().select("label", "method", "truth", "failed_runs").row(0)
+    ('mean(y)', 'Jackknife()', 50.0, 0)
     """
 
     def __init__(
@@ -72,6 +87,17 @@ class Study:
         series = TRUTH_RUNS if self.truth_runs else RUNS
         return Measure.mean(self._errors(series, output) ** power, series)
 
+    def _paired_mse(self, mse: Measure, method: int, output: int, runs: Any = ...) -> Measure:
+        """`mse`, brought to the runs in which a method gave a variance, as they may be unusual.
+
+        Truth runs have no variances, so the runs themselves give the ratio of the two MSEs.
+        """
+        squares = self._errors(RUNS, output)[runs] ** 2
+        paired = np.where(np.isnan(self.variances[method, runs, output]), np.nan, squares)
+        if np.isnan(paired).sum() == np.isnan(squares).sum():
+            return mse
+        return mse.over(Measure.mean(squares, RUNS).over(Measure.mean(paired, RUNS)))
+
     @cached_property
     def truth(self) -> Floats:
         """The true values (outputs,); for generated populations, their mean over the runs."""
@@ -91,6 +117,13 @@ class Study:
         100 * (mean v / mse - 1), `cv` is the root mean of (v - mse)**2 over mse, and
         `relative_efficiency` is the `baseline` method's cv**2 over its own. `coverage`,
         `miss_below` (the truth is below the interval) and `miss_above` are in percent.
+
+        Where some runs have no variance, a method is judged against the MSE of the others.
+
+        Parameters
+        ----------
+        baseline : int, str or Method, default 0
+            The method against which `relative_efficiency` is measured.
         """
         return _frame(list(self._summary_rows(baseline)))
 
@@ -118,7 +151,9 @@ class Study:
         truth = self._records[RUNS].arrays["truths"][:, output]
         lower = self.lower[method, :, output]
         upper = self.upper[method, :, output]
-        error = squared_error(variances, mse, RUNS)
+        paired = {m: self._paired_mse(mse, m, output) for m in (method, baseline)}
+        error = {m: squared_error(self.variances[m, :, output], paired[m], RUNS) for m in paired}
+        scale = paired[baseline].over(paired[method])
 
         def share(happened: np.ndarray) -> Measure:
             return Measure.mean(
@@ -126,11 +161,9 @@ class Study:
             ).percent()
 
         measures = {
-            "relative_bias": Measure.mean(variances, RUNS).over(mse).percent(less=1),
-            "cv": error.root().over(mse),
-            "relative_efficiency": squared_error(
-                self.variances[baseline, :, output], mse, RUNS
-            ).over(error),
+            "relative_bias": Measure.mean(variances, RUNS).over(paired[method]).percent(less=1),
+            "cv": error[method].root().over(paired[method]),
+            "relative_efficiency": error[baseline].over(error[method]).over(scale).over(scale),
             "coverage": share((lower <= truth) & (truth <= upper)),
             "miss_below": share(truth < lower),
             "miss_above": share(truth > upper),
@@ -164,11 +197,12 @@ class Study:
                     with np.errstate(all="ignore"):
                         mse = Measure.mean(errors[runs] ** 2, RUNS)
                         variance = Measure.mean(self.variances[method, runs, output], RUNS)
+                        paired = self._paired_mse(mse, method, output, runs)
                         measures = {
                             "bias": Measure.mean(errors[runs], RUNS),
                             "mse": mse,
                             "mean_variance": variance,
-                            "relative_bias": variance.over(mse).percent(less=1),
+                            "relative_bias": variance.over(paired).percent(less=1),
                             "coverage": Measure.mean(covered[runs], RUNS).percent(),
                         }
                     where = {
@@ -240,26 +274,28 @@ class Study:
         """The seed with which `estimate` repeats a method (position or name) on `design(run)`."""
         return int(self._live().method_keys(self._key(run), self._position(method))[0])
 
-    def plot_bias(self) -> "Figure":
-        """Each method's relative bias, with two Monte Carlo SEs either side. Needs Matplotlib."""
+    def plot_bias(self, *, ax: "Axes | None" = None) -> "Figure":
+        """Each method's relative bias, with two Monte Carlo SEs either side. Needs Matplotlib.
+
+        It is drawn on `ax` if that is given, or else on a new figure. The figure is returned.
+        """
         from fastboot.simulation import plots
 
-        return plots.by_method(
-            self.summary(), "relative_bias", "Relative bias of the variance (%)", 0
-        )
+        return plots.by_method(self.summary(), "relative_bias", 0, ax)
 
-    def plot_coverage(self) -> "Figure":
-        """Each method's interval coverage, against the nominal level."""
+    def plot_coverage(self, *, ax: "Axes | None" = None) -> "Figure":
+        """Each method's interval coverage, against the nominal level; otherwise as `plot_bias`."""
         from fastboot.simulation import plots
 
-        return plots.by_method(
-            self.summary(), "coverage", "Coverage (%)", 100 * self.confidence_level
-        )
+        return plots.by_method(self.summary(), "coverage", 100 * self.confidence_level, ax)
 
     def plot_conditional(
-        self, groups: int = 20, *, on: Any = 0, labels: Sequence[str] | None = None
+        self, groups: int = 20, *, on: Any = 0, labels: Sequence[str] | None = None, ax: Any = None
     ) -> "Figure":
-        """How each method's mean variance tracks the conditional MSE, for all or some `labels`."""
+        """How each method's mean variance tracks the conditional MSE, for all or some `labels`.
+
+        Each label has a panel, so `ax` is one Matplotlib axes for each.
+        """
         from fastboot.simulation import plots
 
         table = self.conditional(groups, on=on)
@@ -268,7 +304,7 @@ class Study:
             self.labels[_find("label", label, self.labels)]
             for label in checks.several(labels or self.labels)
         ]
-        return plots.tracking(table, chosen, name)
+        return plots.tracking(table, chosen, name, ax)
 
     def __repr__(self) -> str:
         rows = list(self._summary_rows())

@@ -47,12 +47,26 @@ def test_format_1_gives_the_python_result(command, study, tmp_path):
         assert status == 0, errors
         assert (
             pl.DataFrame(json.loads(output))
-            .drop("condition")
+            .drop("condition", "n")
             .equals(pl.concat([expected(4), expected(8)]))
         )
     assert {"summary.csv", "notes.csv", "conditional.csv", "bias-1.png", "conditional-2.png"} <= {
         path.name for path in (tmp_path / "out").iterdir()
     }
+
+
+def test_out_keeps_nothing_of_an_earlier_study(command, study, tmp_path):
+    out = tmp_path / "out"
+    out.mkdir()
+    mine = {"bias-final.png", "conditional.txt"}
+    for name in ("summary.csv", "notes.csv", "conditional.csv", "bias.png", "bias-12.png", *mine):
+        (out / name).write_text("earlier")
+    status, _, errors = command("simulate", study, "--runs", 10, "--out", out)
+    assert (status, "earlier study's bias-12.png, conditional.csv" in errors) == (0, True), errors
+    plots = {f"{name}{tag}.png" for name in ("bias", "coverage") for tag in ("", "-1", "-2")}
+    assert {path.name for path in out.iterdir()} == {"summary.csv", "notes.csv", *plots, *mine}
+    assert {path.name for path in out.iterdir() if path.read_bytes() == b"earlier"} == mine
+    assert pl.read_csv(out / "summary.csv")["n"].unique().sort().to_list() == [4, 8]
 
 
 def test_on_a_scheduler(command, study):

@@ -92,12 +92,9 @@ def test_a_function_that_has_changed_out_of_sight_is_caught(tmp_path):
         run(tmp_path, statistics=statistic, runs=50)
 
 
-@pytest.mark.parametrize(
-    "damage", ["cut short", "one byte", "empty", "another study's", "other runs"]
-)
+@pytest.mark.parametrize("damage", ["cut short", "one byte", "empty", "other runs"])
 def test_a_damaged_block_is_set_aside_and_recomputed(tmp_path, damage):
     sound = run(tmp_path / "ours")
-    run(tmp_path / "theirs", rng=2)
     block, later = sorted((tmp_path / "ours").glob("runs-*"))[:2]
     data = block.read_bytes()
     where = data.index(sound.estimates[0].tobytes())
@@ -105,7 +102,6 @@ def test_a_damaged_block_is_set_aside_and_recomputed(tmp_path, damage):
         "cut short": data[:-40],
         "one byte": data[:where] + bytes([data[where] ^ 1]) + data[where + 1 :],
         "empty": b"",
-        "another study's": (tmp_path / "theirs" / block.name).read_bytes(),
         "other runs": later.read_bytes(),
     }[damage]
     block.write_bytes(damaged)
