@@ -11,6 +11,7 @@ import numpy as np
 
 import fastboot as fb
 from fastboot.cli.command import Command
+from fastboot.data import labels
 from fastboot.kernels import _jit, _random
 from fastboot.progress import reporting
 from fastboot.threads import resolve_threads
@@ -59,6 +60,8 @@ def warm_up(options: argparse.Namespace) -> None:
         for done, (request, threads) in enumerate(jobs, start=1):
             fb.estimate(*request, rng=0, threads=threads, progress=False)
             report(done, len(jobs))
+        labels.from_objects(["text"] * (labels.FEW_ROWS + 1))
+        labels.from_numbers(np.ones(1))
         fb.simulate(
             {"y": np.arange(9.0)}, fb.SurveyPlan(3), fb.Mean("y"), runs=2, rng=0, progress=False
         )

@@ -1,13 +1,21 @@
 """Labels as integer codes in sorted order."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from itertools import count
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from fastboot.arrays import Ints
+from fastboot.kernels import _labels  # type: ignore[attr-defined]
+
+FEW_ROWS = 256  # up to here, a dict is quicker than laying text out for a kernel
+FEW_LEVELS = 4096  # a hash table for this many stays in the cache
+_FLOAT32_MAX = float(np.finfo(np.float32).max)
 
 
 @dataclass(frozen=True)
@@ -17,30 +25,29 @@ class Labels:
 
     def position(self, keys: Sequence[Any]) -> list[int | None]:
         """The code of each key. A key may be the level's text, as in JSON and TOML."""
-        known = {str(level): code for code, level in enumerate(self.levels)}
+        known: dict[Any, int] = {  # a key taken from a column of 4-byte floats
+            float(np.float32(level)): code
+            for code, level in enumerate(self.levels)
+            if isinstance(level, float) and abs(level) < _FLOAT32_MAX
+        }
+        known.update({str(level): code for code, level in enumerate(self.levels)})
         known.update({level: code for code, level in enumerate(self.levels)})
         return [known.get(key, known.get(str(key))) for key in keys]
 
 
 def compress(keys: Ints) -> tuple[Ints, Ints]:
     """Integer keys as codes from 0, and the sorted distinct keys."""
-    flat = keys.ravel()
-    is_new = flat[1:] != flat[:-1]
-    if 8 * np.count_nonzero(is_new) < len(is_new):  # long runs, as in a file sorted by PSU
-        starts = np.append(0, np.flatnonzero(is_new) + 1)
-        codes, distinct = compress(flat[starts])
-        return spread_over_runs(codes, starts, flat).reshape(keys.shape), distinct
-    low, high = int(keys.min()), int(keys.max())
-    if high - low > 4 * keys.size + 1024:
-        distinct, codes = np.unique(keys, return_inverse=True)
-        return codes.reshape(keys.shape), distinct
-    shifted = keys - low if low else keys
-    present = np.zeros(high - low + 1, dtype=bool)
-    present[shifted] = True
-    distinct = np.flatnonzero(present)
-    if len(distinct) == len(present):
-        return shifted, distinct + low
-    return (np.cumsum(present) - 1).take(shifted), distinct + low
+    flat = keys.astype(np.int64, copy=False).ravel()
+    if not len(flat):
+        return flat.reshape(keys.shape), flat
+    codes, distinct = np.empty(len(flat), np.int64), np.empty(len(flat), np.int64)
+    n_distinct = _labels.rank_close_keys(flat, codes, distinct)
+    if n_distinct < 0:
+        codes, first = as_they_appear(flat)
+        distinct, ranks = np.unique(flat[first], return_inverse=True)
+        return ranks.take(codes).reshape(keys.shape), distinct
+    are_codes = distinct[0] == 0 and distinct[n_distinct - 1] == n_distinct - 1
+    return (flat if are_codes else codes).reshape(keys.shape), distinct[:n_distinct].copy()
 
 
 def spread_over_runs(codes: Ints, starts: Ints, keys: Ints) -> Ints:
@@ -50,37 +57,78 @@ def spread_over_runs(codes: Ints, starts: Ints, keys: Ints) -> Ints:
     return codes.repeat(np.diff(starts, append=len(keys)))
 
 
+def as_they_appear(keys: np.ndarray) -> tuple[Ints, Ints]:
+    """Codes for the bits of 8-byte keys, in order of appearance, and each code's first row."""
+    return _hashed(_labels.number_keys, keys.view(np.int64), len(keys))
+
+
+def _hashed(kernel: Callable[..., int], source: np.ndarray, n_rows: int) -> tuple[Ints, Ints]:
+    codes = np.empty(n_rows, np.int64)
+    for room in (min(n_rows, FEW_LEVELS), n_rows):
+        first = np.empty(1 << room.bit_length(), np.int64)
+        if (n_levels := kernel(source, codes, first)) >= 0:
+            return codes, first[:n_levels]
+    raise TypeError("a label holds a zero byte")
+
+
 def from_numbers(values: np.ndarray) -> Labels:
-    if values.dtype.kind in "ib" or (values.dtype.kind == "u" and values.dtype.itemsize < 8):
-        codes, distinct = compress(values.astype(np.int64, copy=False))
+    kind, size = values.dtype.kind, values.dtype.itemsize
+    if kind in "ib" or (kind == "u" and size < 8):
+        codes, distinct = compress(values)
         return Labels(codes, distinct.astype(values.dtype).tolist())
-    distinct, codes = np.unique(values, return_inverse=True)
-    return in_order(codes, distinct.tolist())
+    if size > 8:
+        return from_objects(values.tolist())
+    codes, first = as_they_appear(values if size == 8 else values.astype(np.float64))
+    distinct, ranks = np.unique(values[first], return_inverse=True)
+    levels = distinct.tolist()
+    if size < 8:  # 1.1 as it was typed, not 1.100000023841858
+        levels = [
+            level if level.is_integer() else float(str(short))
+            for level, short in zip(levels, distinct, strict=True)
+        ]
+    found = in_order(ranks, levels)
+    return Labels(found.codes.take(codes), found.levels)
 
 
 def from_objects(values: list[Any]) -> Labels:
-    code_of = {level: code for code, level in enumerate(dict.fromkeys(values))}
+    if len(values) > FEW_ROWS:
+        with suppress(TypeError):  # not all are text
+            text = ("\0".join(values) + "\0" * 8).encode(errors="surrogatepass")
+            codes, first = _hashed(
+                _labels.number_strings, np.frombuffer(text, np.uint8), len(values)
+            )
+            return in_order(codes, [values[row] for row in first.tolist()])
+    code_of: dict[Any, int] = defaultdict(count().__next__)
     codes = np.fromiter(map(code_of.__getitem__, values), np.int64, len(values))
     return in_order(codes, list(code_of))
 
 
 def in_order(codes: Ints, levels: list[Any]) -> Labels:
-    """Sort the levels, and turn None and NaN into code -1."""
-    levels = [plain(level) for level in levels]
+    """Sort distinct levels, and turn None and NaN into code -1."""
+    if not set(map(type, levels)) <= {str, int}:
+        levels = [plain(level) for level in levels]
     kept = [code for code, level in enumerate(levels) if level is not None]
     try:
         kept.sort(key=levels.__getitem__)
     except TypeError:  # numbers and text together
         kept.sort(key=lambda code: (not isinstance(levels[code], Real), str(levels[code])))
+    if kept == list(range(len(levels))):
+        return Labels(codes.astype(np.int64, copy=False), levels)
     recode = np.full(len(levels) + 1, -1)
     recode[kept] = np.arange(len(kept))
     return Labels(recode.take(codes), [levels[code] for code in kept])
 
 
+def merged(codes: Ints, levels: list[Any]) -> Labels:
+    """Like `in_order`, for levels that may repeat."""
+    found = from_objects(levels)
+    return Labels(np.append(found.codes, -1).take(codes), found.levels)
+
+
 def plain(level: Any) -> Any:
     if isinstance(level, np.generic):
         level = level.item()
-    if isinstance(level, float):
+    if isinstance(level, float | np.floating):
         return None if level != level else int(level) if level.is_integer() else level
     return None if type(level).__name__ in ("NAType", "NaTType") else level
 
