@@ -1,6 +1,7 @@
 """Totals under explicit columns of weights, which are read where they lie and never copied.
 
-A column is given by its address and its step in elements. The caller keeps it alive.
+A column is four integers: its address and its step in elements, then those of another column that
+multiplies it, or zeros. The caller keeps them alive.
 """
 
 from typing import Any
@@ -9,8 +10,22 @@ import numpy as np
 from numba import carray, njit, prange, types
 from numba.extending import intrinsic
 
-from ._jit import OPTIONS, Floats, Ints, Kernel, of_sample, share, span, worker
-from ._totals import CHUNK, add_dots
+from ._jit import (
+    OPTIONS,
+    Floats,
+    Ints,
+    Kernel,
+    fused,
+    helper,
+    of_sample,
+    reduction,
+    share,
+    span,
+    worker,
+)
+
+ABREAST = 4  # columns that are read side by side, which keeps several fetches from memory in flight
+CHUNK = 4096  # rows whose values stay in the cache while the columns pass over them
 
 
 @intrinsic
@@ -21,61 +36,137 @@ def _pointer(typing_context: Any, address: Any) -> Any:
     return types.CPointer(types.float64)(types.int64), generate
 
 
+@fused
+def _entry(column: Ints, row: Any, blank_as_zero: bool) -> Any:
+    weight = _pointer(column[0])[row * column[1]]
+    if column[2]:
+        weight *= _pointer(column[2])[row * column[3]]
+    return 0.0 if blank_as_zero and np.isnan(weight) else weight
+
+
+@fused
+def _chunk(column: Ints, start: int, size: int, blank_as_zero: bool, buffer: Floats) -> Any:
+    """The address of `size` weights in a row: the column's own if it will do, else `buffer`."""
+    if column[1] == 1 and column[2] == 0 and not blank_as_zero:
+        return column[0] + 8 * start
+    for i in range(size):
+        buffer[np.uint64(i)] = _entry(column, start + i, blank_as_zero)
+    return np.int64(buffer.ctypes.data)
+
+
+@reduction
+def _add_sums(a: Floats, b: Floats, c: Floats, d: Floats, out: Floats) -> None:
+    a1 = b1 = c1 = d1 = 0.0
+    for i in span(0, len(a)):
+        a1, b1, c1, d1 = a1 + a[i], b1 + b[i], c1 + c[i], d1 + d[i]
+    _add_four(a1, b1, c1, d1, out)
+
+
+@reduction
+def _add_products(
+    a: Floats, b: Floats, c: Floats, d: Floats, x: Floats, y: Floats, out_x: Floats, out_y: Floats
+) -> None:
+    ax = bx = cx = dx = ay = by = cy = dy = 0.0
+    for i in span(0, len(a)):
+        ax, bx, cx, dx = ax + a[i] * x[i], bx + b[i] * x[i], cx + c[i] * x[i], dx + d[i] * x[i]
+        ay, by, cy, dy = ay + a[i] * y[i], by + b[i] * y[i], cy + c[i] * y[i], dy + d[i] * y[i]
+    _add_four(ax, bx, cx, dx, out_x)
+    _add_four(ay, by, cy, dy, out_y)
+
+
+@helper
+def _add_four(a: Any, b: Any, c: Any, d: Any, out: Floats) -> None:
+    out[0] += a
+    out[1] += b
+    out[2] += c
+    out[3] += d
+
+
+@helper
+def _add_by_group(
+    a: Floats, b: Floats, c: Floats, d: Floats, x: Floats, groups: Ints, out: Floats
+) -> None:
+    for i in span(0, len(a)):
+        if groups[i] >= 0:
+            _add_four(a[i] * x[i], b[i] * x[i], c[i] * x[i], d[i] * x[i], out[np.uint64(groups[i])])
+
+
 @Kernel
 @njit(parallel=True, **OPTIONS)
 def column_totals(
-    addresses: Ints, steps: Ints, values: Floats, group: Ints, n_parts: int, out: Floats
+    columns: Ints,
+    blank_as_zero: bool,
+    terms: Ints,
+    group: Ints,
+    n_rows: int,
+    n_parts: int,
+    out: Floats,
+    out_sums: Floats,
 ) -> None:
-    """Add to `out` (S, B, G, Q) the totals of values (Q, S, n) under each column (S, B).
+    """Add up the terms under each of the columns (S, B, 4), taken as P packs of ABREAST.
 
-    An empty `group` (S, n) puts every row in one group. Task: (s, b).
+    `terms` (Q, S) holds the addresses of their values, and an empty `group` (S, n) puts every row
+    in one group. The totals go to `out` (S, P, Q, G, ABREAST), and the sums of the columns
+    themselves to `out_sums` (S, P, ABREAST). Task: (s, pack).
     """
     for part in prange(n_parts):
-        first, last = share(part, n_parts, addresses.size)
-        _column_totals(first, last, addresses, steps, values, group, out)
+        first, last = share(part, n_parts, out.shape[0] * out.shape[1])
+        _column_totals(first, last, columns, blank_as_zero, terms, group, n_rows, out, out_sums)
 
 
 @worker
 def _column_totals(
-    first: int, last: int, addresses: Ints, steps: Ints, values: Floats, group: Ints, out: Floats
+    first: int,
+    last: int,
+    columns: Ints,
+    blank_as_zero: bool,
+    terms: Ints,
+    group: Ints,
+    n_rows: int,
+    out: Floats,
+    out_sums: Floats,
 ) -> None:
-    n_columns, _, n_rows = values.shape
-    gathered = np.empty(CHUNK)
+    buffers, spare = np.empty((ABREAST, CHUNK)), np.zeros(ABREAST)
+    at = np.empty(ABREAST, np.int64)
     for start in range(0, n_rows, CHUNK):
         size = min(CHUNK, n_rows - start)
         for task in range(first, last):
-            s, b = divmod(task, addresses.shape[1])
-            step = steps[s, b]
-            weights = carray(_pointer(addresses[s, b] + 8 * start * step), (size - 1) * step + 1)
-            if step > 1:
-                for i in span(0, size):
-                    gathered[i] = weights[i * np.uint64(step)]
-                weights = gathered[:size]
-            if group.shape[1] == 0:
-                add_dots(weights, values, s, start, out[s, b, 0])
-                continue
-            groups = group[of_sample(group, s), start : start + size]
-            for q in range(n_columns):
-                column, sums = values[q, s, start : start + size], out[s, b, :, q]
-                for i in span(0, size):
-                    if groups[i] >= 0:
-                        sums[np.uint64(groups[i])] += weights[i] * column[i]
+            s, pack = divmod(task, out.shape[1])
+            # A short pack repeats its last column, so a column's bits do not depend on its place.
+            for j in range(ABREAST):
+                column = columns[s, min(ABREAST * pack + j, columns.shape[1] - 1)]
+                at[j] = _chunk(column, start, size, blank_as_zero, buffers[j])
+            a, b = carray(_pointer(at[0]), size), carray(_pointer(at[1]), size)
+            c, d = carray(_pointer(at[2]), size), carray(_pointer(at[3]), size)
+            totals = out[s, pack]
+            for q in range(0, len(terms), 1 if group.shape[1] else 2):
+                x = carray(_pointer(terms[q, s] + 8 * start), size)
+                if group.shape[1]:
+                    groups = group[of_sample(group, s), start : start + size]
+                    _add_by_group(a, b, c, d, x, groups, totals[q])
+                else:
+                    r = min(q + 1, len(terms) - 1)
+                    y = carray(_pointer(terms[r, s] + 8 * start), size)
+                    _add_products(a, b, c, d, x, y, totals[q, 0], totals[r, 0] if r > q else spare)
+            _add_sums(a, b, c, d, out_sums[s, pack])
 
 
 @Kernel
 @njit(parallel=True, **OPTIONS)
-def column_entries(addresses: Ints, steps: Ints, rows: Ints, n_parts: int, out: Floats) -> None:
-    """Copy the given rows of each column (B,) to `out` (B, rows). Task: b."""
+def column_entries(
+    columns: Ints, blank_as_zero: bool, rows: Ints, n_parts: int, out: Floats
+) -> None:
+    """Copy the given rows of each of the columns (B, 4) to `out` (B, rows). Task: b."""
     for part in prange(n_parts):
         first, last = share(part, n_parts, len(out))
-        _column_entries(first, last, addresses, steps, rows, out)
+        _column_entries(first, last, columns, blank_as_zero, rows, out)
 
 
 @worker
 def _column_entries(
-    first: int, last: int, addresses: Ints, steps: Ints, rows: Ints, out: Floats
+    first: int, last: int, columns: Ints, blank_as_zero: bool, rows: Ints, out: Floats
 ) -> None:
     for b in range(first, last):
-        column, step = _pointer(addresses[b]), steps[b]
+        column = columns[b]
         for i in span(0, len(rows)):
-            out[b, i] = column[rows[i] * step]
+            out[b, i] = _entry(column, rows[i], blank_as_zero)

@@ -7,12 +7,13 @@ import tomllib
 from collections import Counter
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from string import digits
 from typing import Any
 
 import fastboot as fb
 from fastboot.cli.command import Flags, spelling
 from fastboot.designs.design import Design
-from fastboot.designs.supplied import PRESETS
+from fastboot.designs.presets import PRESETS
 from fastboot.designs.survey import LONELY_POLICIES, TELLTALE_REPLICATES
 from fastboot.errors import InputError
 from fastboot.frozen import parts
@@ -33,6 +34,8 @@ METHODS: dict[str, tuple[Callable[..., Method], tuple[str, ...]]] = {
     "bernoulli-bootstrap": (fb.BernoulliBootstrap, _BOOTSTRAP),
 }
 _SAMPLING = ("weights", "strata", "psu", "population_size")
+_SUPPLIED = ("replicates", "zones", "halves")  # any of these declares replicate weights
+_CONVENTION = ("preset", "scale", "rscales", "fay", "draws", "center", "df")
 
 
 class InOrder(argparse.Action):
@@ -69,10 +72,16 @@ def declare(parser: argparse.ArgumentParser) -> None:
     add("--phase2", **column, help="marks the rows of the second phase")
     add("--phase2-strata", **columns, help="the cells in which the second phase was drawn")
     add("--replicates", metavar="PATTERN|COL", action="append", help="supplied replicate weights")
-    add("--preset", choices=PRESETS, help="their convention")
+    add("--preset", choices=PRESETS, metavar="NAME", help=", ".join(PRESETS))
     add("--scale", type=float, help="their overall scale")
     add("--rscales", type=float, action="append", help="their coefficients")
     add("--df", type=float, help="their degrees of freedom")
+    add("--factors", **switch, help="the replicates multiply the weights")
+    add("--blank-as-zero", **switch, help="a missing weight means 0")
+    add("--draws", type=int, metavar="C", help="averaged in each column of a mean bootstrap")
+    add("--multiplicities", metavar="PATTERN|COL", action="append", help="one for each replicate")
+    add("--zones", **column, help="jackknife zones, from which replicates are built")
+    add("--halves", **column, help="each row's half of its zone, 0 or 1")
 
     add = parser.add_argument_group(
         "adjustments, in the order given (TOTALS is JSON, or a JSON or TOML file)"
@@ -139,11 +148,11 @@ class DesignRequest:
         if self._is_exported(flags):
             self.kind = None
             self.arguments = flags.arguments("center", "df")
-        elif "replicates" in flags:
-            flags.require("weights", "--replicates")
+        elif given := [name for name in _SUPPLIED if name in flags]:
+            flags.require("weights", spelling(given[0]))
             self.kind = fb.ReplicateWeights
             self.arguments = flags.arguments(
-                "weights", "replicates", "preset", "scale", "rscales", "fay", "center", "df"
+                "weights", *_SUPPLIED, *_CONVENTION, "multiplicities", "factors", "blank_as_zero"
             )
         elif "phase2" in flags:
             self.kind = fb.TwoPhase
@@ -162,7 +171,7 @@ class DesignRequest:
         """Whether the file comes with its own design, and no flag declares another."""
         from fastboot.estimation import weights_file as weights
 
-        is_declared = any(name in flags for name in (*_SAMPLING, "phase2", "replicates"))
+        is_declared = any(name in flags for name in (*_SAMPLING, "phase2", *_SUPPLIED))
         return not is_declared and weights.is_described(Path(self.path))
 
     def _add_step(self, name: str, value: str, flags: Flags) -> None:
@@ -199,7 +208,8 @@ class DesignRequest:
             ) from None
 
     def _columns(self) -> list[str]:
-        named = [self.arguments.get(key) for key in (*_SAMPLING, "phase2", "phase2_strata")]
+        keys = (*_SAMPLING, "phase2", "phase2_strata", "zones", "halves")
+        named = [self.arguments.get(key) for key in keys]
         for _, value, options in self.steps:
             named += [
                 list(value) if isinstance(value, dict) else value,
@@ -221,13 +231,16 @@ class DesignRequest:
             columns = None if other_columns is None else names
             design: Design = weights.read(Path(self.path), columns, options, arguments)
         else:
-            if len(arguments.get("replicates", ())) == 1:
-                text = arguments["replicates"][0]
-                arguments["replicates"] = _pattern(text)
-                # Columns of the same stem are read too, to tell whether the pattern misses some.
-                pattern = _pattern(rf"{text}|{re.split(r'[^a-zA-Z_]', text)[0]}\d+")
-            else:
-                names += arguments.get("replicates", ())
+            also = list(PRESETS[arguments["preset"]].columns) if "preset" in arguments else []
+            for key in ("replicates", "multiplicities"):
+                if len(arguments.get(key, ())) == 1:
+                    text = arguments[key][0]
+                    arguments[key] = _pattern(text, key)
+                    # Columns of the same stem are read too, to tell if the pattern misses some.
+                    also += [text, re.split(r"\W", text)[0].rstrip(digits) + r"\d+"]
+                else:
+                    names += arguments.get(key, ())
+            pattern = _pattern("|".join(also)) if also else pattern
             if self.kind is fb.Survey and "weights" in arguments:  # to notice unused replicates
                 signs = [f"{re.escape(arguments['weights'])}{k}" for k in TELLTALE_REPLICATES]
                 pattern = _pattern("|".join([pattern.pattern, *signs]))
@@ -248,11 +261,11 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return dict(pairs)
 
 
-def _pattern(text: str) -> re.Pattern[str]:
+def _pattern(text: str, flag: str = "replicates") -> re.Pattern[str]:
     try:
         return re.compile(text, re.IGNORECASE)
     except re.error as error:
-        raise InputError(f"--replicates is not a regular expression: {error}.") from None
+        raise InputError(f"--{flag} is not a regular expression: {error}.") from None
 
 
 def _letters(name: str) -> str:

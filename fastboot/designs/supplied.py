@@ -1,153 +1,234 @@
 """Samples that come with their replicate weights."""
 
-import re
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from string import digits
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fastboot import checks
 from fastboot.arrays import Floats
 from fastboot.checks import Names
+from fastboot.designs import presets, replicate_sources, weight_checks
 from fastboot.designs.design import Design
-from fastboot.engine.block import Block
+from fastboot.designs.replicate_sources import StoredSource, ZoneSource
 from fastboot.engine.explicit import Supplied
 from fastboot.engine.sample import Sample, Scheme
-from fastboot.engine.weights import Fixed, Terms
+from fastboot.engine.weights import Fixed
 from fastboot.errors import InputError
-from fastboot.threads import threads_for
-
-PRESETS = ("acs", "cps", "pisa", "brr", "fay", "jackknife", "bootstrap")
-_FAY = {"acs": 0.5, "cps": 0.5, "pisa": 0.5, "brr": 0.0}  # successive differences: 4 / K as well
 
 
 class ReplicateWeights(Design):
-    """A sample with columns of replicate weights: variance = scale * sum(rscales * deviation**2).
+    """A sample that comes with replicate weights: variance = scale * sum(rscales * deviation**2).
+
+    Each column, and the scale, is checked against the weights themselves; `estimate` warns of
+    what does not fit. A blank in a large table may be found only then, in its one pass.
 
     Parameters
     ----------
-    weights
-        The column of full-sample weights.
-    replicates
-        A list of columns, or a regular expression that must match a whole name. They hold whole
-        weights, not multipliers.
-    preset
-        For K columns: "acs", "cps" and "pisa" (scale 4/K), "brr" (1/K), "fay" (with `fay`),
-        "jackknife" ((K-1)/K, or 1 with `rscales`) or "bootstrap" (1/(K-1)).
-    scale, rscales, fay
-        The overall scale, one coefficient for each replicate, and Fay's coefficient, which gives
-        the scale 1/(K (1-fay)**2). A `scale` replaces the preset's.
-    center
-        "estimate" or "mean" (of the replicates); the latter by default only for "bootstrap".
-    df
-        Degrees of freedom; by default the rank of the replicate weights less one.
+    data : DataFrame or dict of columns
+        The sample. Columns of float64 are read where they lie, without a copy.
+    weights : str
+        The column of full-sample weights. Negative ones are accepted, with a warning.
+    replicates : list of str, str or array_like, optional
+        The columns of replicate weights, a regular expression that matches their whole names, or
+        a matrix of rows x K. Give this, or `zones` and `halves`.
+    preset : str, optional
+        A method: "brr" (scale 1/K), "fay" (with `fay`), "jackknife" ((K-1)/K, or 1 with
+        `rscales`), "paired-jackknife" (1), "bootstrap" (1/(K-1)) or "mean-bootstrap" (with
+        `draws`). Or a survey: "acs", "ahs", "atus", "ce", "chis", "cps", "iccs", "icils", "naep",
+        "piaac", "pirls", "pirls-before-2015", "pisa", "recs-2020", "scf", "sipp", "talis", "timss"
+        or "timss-before-2015".
+    scale : float, optional
+        The overall scale. It replaces the preset's.
+    rscales : float or sequence of float, optional
+        A coefficient for each replicate.
+    fay : float, optional
+        Fay's coefficient, which gives the scale 1/(K (1-fay)**2).
+    center : {"estimate", "mean"}, optional
+        What the replicates deviate from; by default their mean only for "bootstrap" and "scf".
+    df : float, optional
+        Degrees of freedom; by default the rank of the replicate weights less one, or the number
+        of zones.
+    factors : bool, default False
+        Whether `replicates` multiply the weights, instead of being whole weights.
+    blank_as_zero : bool, default False
+        Whether a missing weight, full or replicate, means 0. "ce" and "scf" imply it.
+    draws : int, optional
+        The number of bootstrap draws that each column averages, which gives the scale draws/K.
+    multiplicities : list of str or str, optional
+        A column for each replicate that multiplies it, as in the Survey of Consumer Finances.
+    zones, halves : str, optional
+        The columns of each row's jackknife zone and of its half, 0 or 1. A replicate doubles one
+        half of a zone and drops the other. There are two for each zone, with the scale 0.5, unless
+        the preset has one. They are never stored.
+
+    See Also
+    --------
+    read_weights : The design in a file that fastboot wrote.
+
+    Examples
+    --------
+    >>> import fastboot as fb
+    >>> data = {"y": [1, 3, 10, 16], "w": [10] * 4, "zone": [1, 1, 2, 2], "half": [1, 0, 1, 0]}
+    >>> halves = [[2, 0, 2, 0], [0, 2, 0, 2], [2, 2, 0, 0], [0, 0, 2, 2]]
+    >>> design = fb.ReplicateWeights(
+    ...     data, weights="w", replicates=halves, factors=True, preset="brr"
+    ... )
+    >>> print(fb.estimate(design, fb.Total("y")).se.round(3))
+    [63.246]
+    >>> design = fb.ReplicateWeights(data, weights="w", zones="zone", halves="half", preset="timss")
+    >>> print(fb.estimate(design, fb.Total("y")).se.round(3))
+    [63.246]
     """
 
     preset: str | None
-    replicates: tuple[str, ...]
+    replicates: tuple[str, ...]  # empty for a matrix or zones
+    multiplicities: tuple[str, ...]
+    rscales: tuple[float, ...] | None
     fay: float | None
+    draws: int | None
     center: str
     df: float | None
+    _source: StoredSource | ZoneSource
+    _full: Floats  # (1, n)
     _scale: float
     _rscales: Floats
-    _sums: Floats | None = None  # of the replicate columns, once they have been checked
-    _cautions: tuple[str, ...]
+    _audit: weight_checks.Audit | None = None
+    _cautions: tuple[str, ...] = ()
+    _doubts: tuple[str, ...] = ()  # of whether the columns and the scale were declared rightly
 
     def __init__(
         self,
         data: Any,
         *,
         weights: str,
-        replicates: Names,
+        replicates: Names | ArrayLike | None = None,
         preset: str | None = None,
         scale: float | None = None,
         rscales: float | Sequence[float] | None = None,
         fay: float | None = None,
         center: Any = ...,
         df: float | None = None,
+        factors: bool = False,
+        blank_as_zero: bool = False,
+        draws: int | None = None,
+        multiplicities: Names | None = None,
+        zones: str | None = None,
+        halves: str | None = None,
     ) -> None:
-        table = self._open(data).table
-        names = replicate_columns(replicates, table.names)
+        columns, rule = self._open(data), presets.named(preset)
+        factors = checks.flag("factors", factors)
+        blanks = checks.flag("blank_as_zero", blank_as_zero) or rule.blank_as_zero
+        source: StoredSource | ZoneSource
+        implied = preset
+        if zones is None and halves is None:
+            if replicates is None:
+                raise InputError("Give replicates, or the zones and halves to build them from.")
+            source = replicate_sources.stored_source(
+                columns, replicates, multiplicities, factors, blanks
+            )
+        else:
+            implied = preset or "timss"
+            per_zone = presets.named(implied).per_zone
+            _refuse_beside_zones(preset, per_zone, replicates, multiplicities, fay, draws)
+            source = replicate_sources.zone_source(columns, zones, halves, per_zone or 2)
+        names = getattr(source, "names", ())
         if checks.name("weights", weights) in names:
             raise InputError(f"replicates includes the full-sample weight column {weights!r}.")
-        if center in (..., None):
-            center = "mean" if preset == "bootstrap" else "estimate"
+        convention = presets.Convention(implied, scale, rscales, fay, draws, source.n_replicates)
         self._set(
             weights=weights,
             replicates=names,
-            preset=None if preset is None else checks.choice("preset", preset, PRESETS),
+            preset=preset,
             scale=scale,
             rscales=None if rscales is None else checks.numbers("rscales", rscales),
             fay=fay,
-            center=checks.choice("center", center, ("estimate", "mean")),
+            center=checks.choice(
+                "center", rule.center if center in (..., None) else center, ("estimate", "mean")
+            ),
             df=None if df is None else np.inf if df == np.inf else checks.positive("df", df),
-            _scale=_scale(preset, scale, fay, rscales is not None, len(names)),
-            _rscales=_coefficients(rscales, len(names)),
+            factors=factors,
+            blank_as_zero=blank_as_zero,
+            draws=draws,
+            multiplicities=getattr(source, "multiplicities", ()),
+            zones=zones,
+            halves=halves,
+            _source=source,
+            _scale=convention.overall_scale(columns),
+            _rscales=convention.coefficients(),
         )
-        cautions = list(self._check_columns())
-        if isinstance(replicates, str | re.Pattern):
-            cautions += self._check_matches()
+        with np.errstate(all="ignore"):
+            cautions = list(self._read_full_weights(weights, blanks))
+            if isinstance(source, ZoneSource):
+                cautions += source.doubts()
+            else:
+                self._run_audit(source)
+                cautions += convention.miscount()
+                if replicate_sources.is_pattern(replicates):
+                    is_ordered = bool(np.ptp(self._rscales))
+                    cautions += replicate_sources.pattern_slips(source, weights, is_ordered)
         self._set(_cautions=tuple(cautions))
 
+    def _read_full_weights(self, name: str, blank_as_zero: bool) -> Iterator[str]:
+        values = self._columns.numeric(name)
+        full = replicate_sources.known_weights(self._columns, name, values, blank_as_zero)
+        self._set(_full=full)
+        if full.min() > 0:
+            return
+        if not full.any():
+            raise InputError(f"Every weight in column {name!r} is zero.")
+        if full.sum() <= 0:
+            raise InputError(f"The weights in column {name!r} do not add to a positive number.")
+        if len(negative := np.flatnonzero(full < 0)):
+            yield (
+                f"Column {name!r} holds {len(negative):,} negative weight(s), the first in "
+                f"{self._columns.table.describe_row(int(negative[0]))}. They are used as they "
+                "are, which is right after linear calibration and wrong for a missing-value code."
+            )
+
+    def _run_audit(self, source: StoredSource) -> None:
+        audit = weight_checks.Audit(source, self._full[0])
+        has_rscales = len(self.rscales or ()) > 1
+        # A column that is wrong would throw the scale off too.
+        doubts = audit.cautions or audit.of_scale(self._scale, self._rscales, has_rscales)
+        self._set(_audit=audit, _doubts=(*doubts, *audit.of_copies()))
+
+    def _vouched_for(self) -> Self:
+        """The same design, when its columns and scale are known to be the right ones."""
+        assert self._audit is not None
+        return self._changed(_doubts=tuple(self._audit.cautions))
+
     def _arguments(self) -> list[str]:
-        shown = [text for text in super()._arguments() if not text.startswith("rscales")]
-        return [*shown[:2], f"replicates=<{len(self.replicates)} columns>", *shown[3:]]
+        long = ("replicates", "rscales", "multiplicities")
+        shown = [text for text in super()._arguments() if not text.startswith(long)]
+        if isinstance(self._source, StoredSource):
+            shown.insert(2, f"replicates=<{self._source.n_replicates} columns>")
+        if self.multiplicities:
+            shown.append(f"multiplicities=<{len(self.multiplicities)} columns>")
+        return shown
+
+    def _weight_column(self) -> Floats:
+        return self._full
 
     def _supplied(self) -> Supplied:
-        columns = [self._columns.table.numeric(name) for name in self.replicates]
-        return Supplied(self._weight_column()[0], columns, self._sums)
-
-    def _check_columns(self) -> Iterator[str]:
-        """Refuse what cannot be replicate weights, and give cautions about what may not be."""
-        with threads_for(None, self._columns.n_rows * len(self.replicates)):
-            sums = self._supplied().totals(Terms([None]))(Block(0, len(self.replicates)))
-        self._set(_sums=sums.ravel())
-        for position in np.flatnonzero(~np.isfinite(sums)):
-            self._columns.finite(self.replicates[position])
-        ratios = sums.ravel() / self._weight_column().sum()
-        ratio, noise = ratios.mean(), ratios.std(ddof=1) / np.sqrt(len(ratios))
-        if abs(ratio - 1) > 0.1 + 4 * noise:
-            problem = (
-                f"The replicate weights add to {ratio:.3g} times the full weights. They must be "
-                "whole weights on the same scale, not multipliers, or the SE is wrong."
-            )
-            if not 1 / 3 < ratio < 3:
-                raise InputError(problem)
-            yield problem
-        empty = [self.replicates[position] for position in np.flatnonzero(ratios == 0)]
-        if empty:
-            yield f"No row has weight in {checks.listing(empty)}, which inflates a total's SE."
-
-    def _check_matches(self) -> Iterator[str]:
-        """The slips that a pattern can make among numbered columns."""
-        names, taken = self.replicates, {*self.replicates, self.weights}
-        stems = {name.rstrip(digits) for name in names}
-        if len(stems) > 1:
-            return
-        if np.ptp(self._rscales) and list(names) != sorted(sorted(names), key=len):
-            raise InputError(
-                f"The columns {checks.listing(names)} are out of numeric order, so it is unclear "
-                "which of rscales each takes. Give replicates as a list."
-            )
-        like = re.compile(re.escape(stems.pop()) + r"0*[1-9]\d*")
-        missed = [name for name in self._columns.table.names if like.fullmatch(str(name))]
-        if missed := [name for name in missed if name not in taken]:
-            yield f"The pattern of replicates leaves out {checks.listing(missed)}."
+        if isinstance(self._source, ZoneSource) or not self._audit or self._audit.is_complete:
+            return self._source.weights(self._full[0])
+        return self._source.weights(self._full[0], self._audit.of_sums)
 
     @cached_property
     def _df(self) -> float:
         if self.df is not None:
             return self.df
-        columns = [self._columns.table.numeric(name) for name in self.replicates]
-        # A spread of rows usually shows full rank already, which saves a pass over them all.
-        step = max(1, len(columns[0]) // (8 * len(columns)))
-        rank = _rank([column[::step] for column in columns])
-        return float((rank if rank == len(columns) or step == 1 else _rank(columns)) - 1)
+        if isinstance(self._source, ZoneSource):
+            return float(self._source.n_zones)
+        # Weights that are not finite have no rank, and the estimate will refuse them.
+        rank = weight_checks.rank(self._supplied())
+        return float((self._source.n_replicates if rank is None else rank) - 1)
 
     def _unreplicated(self) -> Scheme:
-        return Scheme(Fixed(self._weight_column(), 1))
+        return Scheme(Fixed(self._full, 1))
 
     def _replicated(self) -> Scheme:
         return Scheme(
@@ -155,84 +236,30 @@ class ReplicateWeights(Design):
             coefficients=self._rscales,
             scale=self._scale,
             df=self._df,
-            cautions=self._cautions,
+            cautions=self._cautions + self._doubts,
             is_jackknife=self._is_like_a_jackknife,
         )
 
     @property
     def _is_like_a_jackknife(self) -> bool:
+        if self.preset == "jackknife" or isinstance(self._source, ZoneSource):
+            return True
         # The coefficients add to a jackknife's df, to 1 for BRR and to 4 for Fay's usual 0.5.
         mass = self._scale * self._rscales.sum()
-        return self.preset == "jackknife" or bool(mass > (4.5 if self.fay is None else 30))
+        return self.draws is None and bool(mass > (4.5 if self.fay is None else 30))
 
     def _unadjusted(self, scheme: Scheme) -> Sample:
         n_rows = self._columns.n_rows
-        base = self._columns.numeric(str(self.weights))
         certain = np.zeros(n_rows, bool)
-        return Sample(self._columns, scheme.weights, scheme, base, np.arange(n_rows), certain)
+        return Sample(self._columns, scheme.weights, scheme, self._full, np.arange(n_rows), certain)
 
 
-def replicate_columns(replicates: Any, available: Sequence[str]) -> tuple[str, ...]:
-    if isinstance(replicates, str | re.Pattern):
-        try:
-            pattern = re.compile(replicates)
-        except re.error as error:
-            raise InputError(f"replicates is not a regular expression: {error}.") from None
-        names = tuple(
-            name for name in available if isinstance(name, str) and pattern.fullmatch(name)
-        )
-    else:
-        names = checks.names("replicates", replicates)
-    if len(names) < 2:
+def _refuse_beside_zones(preset: str | None, per_zone: int | None, *others: Any) -> None:
+    if any(other is not None for other in others):
         raise InputError(
-            f"replicates={checks.brief(replicates)} gives {len(names)} column(s); two or more are "
-            "needed. A pattern must match whole names, as 'PWGTP[0-9]+' does."
+            "zones and halves build the replicates, so they exclude replicates, multiplicities, "
+            "fay and draws."
         )
-    return names
-
-
-def _scale(preset: str | None, scale: Any, fay: Any, has_rscales: bool, n_replicates: int) -> float:
-    if fay is not None:
-        fay = checks.fay(fay)
-        if preset not in (None, "fay", "brr") and fay != _FAY.get(str(preset)):
-            raise InputError(f"fay={fay} does not go with preset {preset!r}.")
-    if scale is not None:
-        scale = checks.positive("scale", scale)
-        if fay is not None and abs(scale * n_replicates * (1 - fay) ** 2 - 1) > 1e-3:
-            raise InputError(f"fay={fay} implies another scale than {scale}. Give one of the two.")
-        return float(scale)
-    fay = _FAY.get(str(preset)) if fay is None else fay
-    if fay is not None:
-        return float(1 / (n_replicates * (1 - fay) ** 2))
-    if preset == "bootstrap":
-        return 1 / (n_replicates - 1)
-    if preset == "fay":
-        raise InputError("preset='fay' needs Fay's coefficient, as in fay=0.5.")
-    if has_rscales:
-        return 1.0
-    if preset == "jackknife":
-        return (n_replicates - 1) / n_replicates
-    raise InputError(f"The weights' scale is unknown: give scale, fay or a preset {PRESETS}.")
-
-
-def _coefficients(rscales: Any, n_replicates: int) -> Floats:
-    found = np.array((1.0,) if rscales is None else checks.numbers("rscales", rscales))
-    if len(found) not in (1, n_replicates) or found.min() < 0 or found.max() == 0:
-        raise InputError(
-            f"rscales must be one number or {n_replicates}, none negative and not all zero."
-        )
-    return found * np.ones(n_replicates)
-
-
-def _rank(columns: Sequence[Floats]) -> int:
-    n_rows, n_columns = len(columns[0]), len(columns)
-    if n_rows < n_columns:
-        columns, n_rows = list(np.column_stack(columns)), n_columns
-    gram = np.zeros((len(columns), len(columns)))
-    for start in range(0, n_rows, 8192):
-        piece = np.array([column[start : start + 8192] for column in columns])
-        gram += piece @ piece.T
-    eigenvalues = np.linalg.eigvalsh(gram)
-    # Contrasts are judged against each other: weights that were rounded add tiny false ones.
-    floor = max(1e-14 * eigenvalues[-1], 1e-10 * eigenvalues[-2:][0])
-    return int((eigenvalues > floor).sum())
+    if per_zone is None:
+        zoned = [name for name, rule in presets.PRESETS.items() if rule.per_zone]
+        raise InputError(f"Preset {preset!r} has no zones. These do: {', '.join(zoned)}.")

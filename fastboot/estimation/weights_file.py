@@ -156,4 +156,5 @@ def read(
             f"{beside.name} describes other weights than {path.name} holds. Declare them by hand."
         )
     replicates = [f"rep_{k}" for k in range(1, len(checks.several(settings["rscales"])) + 1)]
-    return ReplicateWeights(table, weights=WEIGHT, replicates=replicates, **settings | overrides)
+    design = ReplicateWeights(table, weights=WEIGHT, replicates=replicates, **settings | overrides)
+    return design._vouched_for()

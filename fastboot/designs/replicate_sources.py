@@ -1,0 +1,204 @@
+"""Where supplied replicate weights come from: named columns, a matrix, or jackknife zones."""
+
+import re
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from string import digits
+from typing import Any
+
+import numpy as np
+
+from fastboot import checks, limits
+from fastboot.arrays import Floats, Ints
+from fastboot.data.columns import Columns
+from fastboot.engine.explicit import Stored, Zoned
+from fastboot.errors import InputError
+
+BLANK_REMEDY = "If a blank weight means 0, set blank_as_zero (--blank-as-zero)."
+
+
+def known_weights(columns: Columns, name: str, values: Floats, blank_as_zero: bool) -> Floats:
+    """Weights (1, n) with no gap: a blank is 0 or an error."""
+    if np.isfinite(values).all():
+        return values
+    is_blank = np.isnan(values)
+    if blank_as_zero:
+        values = np.where(is_blank, 0.0, values)
+    remedy = BLANK_REMEDY if is_blank.any() and not blank_as_zero else ""
+    columns.require(np.isfinite(values), name, "is missing or infinite", remedy)
+    return values
+
+
+@dataclass(frozen=True, eq=False)
+class StoredSource:
+    """Replicate weights in named columns, or else in the columns of a matrix."""
+
+    columns: Columns
+    names: tuple[str, ...]
+    matrix: Floats | None
+    multiplicities: tuple[str, ...]
+    factors: bool
+    blank_as_zero: bool
+
+    @property
+    def n_replicates(self) -> int:
+        return len(self.names) if self.matrix is None else self.matrix.shape[1]
+
+    def label(self, k: int) -> str:
+        return self.names[k] if self.matrix is None else f"replicates[:, {k}]"
+
+    def _column(self, k: int) -> Floats:
+        if self.matrix is None:
+            return self.columns.table.numeric(self.names[k])
+        return self.matrix[:, k]
+
+    def weights(
+        self, full: Floats, check: Callable[[Floats], Sequence[str]] | None = None
+    ) -> Stored:
+        stored = [self._column(k) for k in range(self.n_replicates)]
+        multipliers = [self.columns.table.numeric(name) for name in self.multiplicities]
+        if self.factors:
+            multipliers = [np.ascontiguousarray(full)] * self.n_replicates
+        return Stored(full, stored, multipliers, self.blank_as_zero, check)
+
+    def refuse_gaps(self, k: int) -> None:
+        known_weights(self.columns, self.label(k), self._column(k)[None], self.blank_as_zero)
+        for name in self.multiplicities[k : k + 1]:
+            known_weights(self.columns, name, self.columns.numeric(name), self.blank_as_zero)
+
+
+def stored_source(
+    columns: Columns, replicates: Any, multiplicities: Any, factors: bool, blank_as_zero: bool
+) -> StoredSource:
+    available = columns.table.names
+    matrix = _matrix(replicates, columns.n_rows)
+    names = _named("replicates", replicates, available) if matrix is None else ()
+    counts: tuple[str, ...] = ()
+    if multiplicities is not None:
+        if factors:
+            raise InputError("multiplicities multiply whole weights, so they exclude factors.")
+        counts = _named("multiplicities", multiplicities, available)
+        n_replicates = len(names) if matrix is None else matrix.shape[1]
+        if len(counts) != n_replicates or set(counts) & set(names):
+            raise InputError(
+                f"Each of the {n_replicates} replicates needs a column of multiplicities of its "
+                f"own, but multiplicities gives {checks.listing(counts)}."
+            )
+        if is_pattern(replicates) or is_pattern(multiplicities):
+            counts = _paired(names, counts)
+    return StoredSource(columns, names, matrix, counts, factors, blank_as_zero)
+
+
+def is_pattern(value: Any) -> bool:
+    return isinstance(value, str | re.Pattern)
+
+
+def _matrix(replicates: Any, n_rows: int) -> Floats | None:
+    """`replicates` as float64, if it is a table of numbers and not a choice of columns."""
+    is_nested = isinstance(replicates, list | tuple) and any(map(np.ndim, replicates[:1]))
+    if not is_nested and len(getattr(replicates, "shape", ())) != 2:
+        return None
+    try:
+        matrix = np.asarray(replicates, np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"A matrix of replicates must hold numbers only ({error}).") from None
+    if np.ma.is_masked(replicates):
+        matrix = np.where(replicates.mask, np.nan, matrix)
+    if matrix.ndim != 2 or len(matrix) != n_rows or matrix.shape[1] < 2:
+        raise InputError(
+            f"A matrix of replicates needs the data's {n_rows:,} rows and two or more columns, "
+            f"but its shape is {matrix.shape}." + " Transpose it." * (matrix.shape[1:] == (n_rows,))
+        )
+    return matrix
+
+
+def _named(argument: str, chosen: Any, available: Sequence[str]) -> tuple[str, ...]:
+    if is_pattern(chosen):
+        try:
+            pattern = re.compile(chosen)
+        except re.error as error:
+            raise InputError(f"{argument} is not a regular expression: {error}.") from None
+        names = tuple(
+            name for name in available if isinstance(name, str) and pattern.fullmatch(name)
+        )
+    else:
+        names = checks.names(argument, chosen)
+    if len(names) < 2:
+        raise InputError(
+            f"{argument}={checks.brief(chosen)} gives {len(names)} column(s); two or more are "
+            "needed. A pattern must match whole names, as 'PWGTP[0-9]+' does."
+        )
+    return names
+
+
+def number_in(name: str) -> int | None:
+    """The number that ends a column's name."""
+    ending = name[len(name.rstrip(digits)) :]
+    return int(ending) if ending else None
+
+
+def _paired(names: Sequence[str], counts: Sequence[str]) -> tuple[str, ...]:
+    """The multiplicities in the order of the replicates, whatever their order in the file."""
+    numbers = [number_in(name) for name in names] or list(range(1, len(counts) + 1))
+    by_number = {number_in(name): name for name in counts}
+    if len(by_number) < len(counts) or set(by_number) != set(numbers):
+        raise InputError(
+            "The replicates and the multiplicities are not numbered alike, so it is unclear which "
+            "go together. Give both as lists."
+        )
+    return tuple(by_number[number] for number in numbers)
+
+
+def pattern_slips(source: StoredSource, weights: str, is_ordered: bool) -> Iterator[str]:
+    """The slips that a pattern can make among numbered columns."""
+    names, taken = source.names, {*source.names, weights}
+    stems = {name.rstrip(digits) for name in names}
+    if len(stems) > 1:
+        return
+    if is_ordered and list(names) != sorted(sorted(names), key=len):
+        raise InputError(
+            f"The columns {checks.listing(names)} are out of numeric order, so it is unclear "
+            "which of rscales each takes. Give replicates as a list."
+        )
+    like = re.compile(re.escape(stems.pop()) + r"0*[1-9]\d*")
+    missed = [name for name in source.columns.table.names if like.fullmatch(str(name))]
+    if missed := [name for name in missed if name not in taken]:
+        yield f"The pattern of replicates leaves out {checks.listing(missed)}."
+
+
+@dataclass(frozen=True, eq=False)
+class ZoneSource:
+    """Replicate weights that follow from each row's zone and its half of that zone."""
+
+    zone: Ints
+    n_zones: int
+    sign: Floats
+    per_zone: int
+
+    @property
+    def n_replicates(self) -> int:
+        return self.n_zones * self.per_zone
+
+    def weights(self, full: Floats) -> Zoned:
+        return Zoned(full, self.zone, self.n_zones, self.sign, self.per_zone == 2)
+
+    def doubts(self) -> Iterator[str]:
+        # An extract may well lack a few halves, and the agency's rule then applies as it stands.
+        is_whole = np.abs(np.bincount(self.zone, self.sign)) < np.bincount(self.zone)
+        if is_whole.mean() < 0.5:
+            yield (
+                f"Only {is_whole.sum():,} of {self.n_zones:,} zones have rows in both halves. "
+                "Check that zones and halves name the right columns."
+            )
+
+
+def zone_source(columns: Columns, zones: Any, halves: Any, per_zone: int) -> ZoneSource:
+    if zones is None or halves is None:
+        raise InputError("zones and halves go together, as in zones='JKZONE', halves='JKREP'.")
+    found = columns.labels((checks.name("zones", zones),))
+    is_doubled = columns.indicator(checks.name("halves", halves))[0]
+    present, zone = np.unique(found.codes[0], return_inverse=True)
+    if len(present) < 2:
+        raise InputError(f"Column {zones!r} holds one zone; two or more are needed.")
+    limits.REPLICATES.check(len(present) * per_zone)
+    return ZoneSource(zone, len(present), 2.0 * is_doubled - 1, per_zone)

@@ -1,0 +1,217 @@
+"""What supplied weights say about themselves: their sums, each column, their scale and rank.
+
+With factor = replicate weight / weight, scale * sum(rscales * (factor - 1)**2) is the variance of
+the total of a y that is 1 / weight in one row and 0 elsewhere. Every valid method makes that 1,
+less the row's inclusion probability if it corrects for a finite population.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from fastboot import checks
+from fastboot.arrays import Flags, Floats, Ints
+from fastboot.designs.replicate_sources import StoredSource, number_in
+from fastboot.engine.explicit import Supplied
+from fastboot.errors import InputError
+
+SMALL_TABLE = 4_000_000  # weights, up to which reading them all once more costs nothing to speak of
+SPREAD_ENTRIES = 40_000
+LEAST_TO_JUDGE = 8  # rows, and replicates
+
+# The range of that variance in which a scale passes. Coefficients for each replicate come from
+# software that may have folded a first-stage correction into them, so they get more room.
+LOWEST, LOWEST_WITH_RSCALES, HIGHEST = 0.6, 0.3, 1.4
+
+
+class Audit:
+    """Stored weights, judged by a spread of their rows and by the sums of their columns."""
+
+    def __init__(self, source: StoredSource, full: Floats) -> None:
+        self.source, self.total = source, float(full.sum())
+        weights = source.weights(full)
+        rows = _spread(full, max(SPREAD_ENTRIES // source.n_replicates, 128))
+        self.full, self.entries = full[rows], weights.at(rows)
+        self.share = np.abs(self.full) / np.abs(self.full).sum()
+        self.factors = self.entries / self.full
+        self.moves = np.square(self.factors - 1)
+        # In how many replicates a typical row moves: one or two in a jackknife, and many otherwise.
+        reach = np.nan_to_num(self.moves.sum(axis=0) ** 2 / np.square(self.moves).sum(axis=0))
+        self.n_moves = self._quantiles(reach, reach > 0)[1]
+        self.is_dense = self.n_moves > max(3.0, source.n_replicates / 10)
+
+        # Large weights that look sound are summed only by the estimate, which reads them anyway.
+        ratios = self.factors @ self.share
+        self.is_complete = (
+            len(full) * source.n_replicates <= SMALL_TABLE
+            or not np.isfinite(ratios).all()
+            or abs(ratios.mean() - 1) > 0.1
+            or bool((self._foreign(ratios) | (ratios == 0)).any())
+        )
+        self.cautions = self.of_sums(weights.sums()) if self.is_complete else []
+
+    def of_sums(self, sums: Floats) -> list[str]:
+        """Refuse what cannot be replicate weights, and give cautions about what may not be."""
+        for k in np.flatnonzero(~np.isfinite(sums)):
+            self.source.refuse_gaps(int(k))
+        ratios = sums / self.total
+        cautions = list(self._of_level(ratios))
+        if (ratios == 0).any():
+            cautions.append(
+                f"No row has weight in {self._naming(ratios == 0)}, which inflates a total's SE."
+            )
+        is_foreign = self._foreign(ratios) & (ratios != 0)
+        if is_foreign.any():
+            cautions.append(
+                f"Unlike the other replicates, {self._naming(is_foreign)} does not follow the full "
+                f"weights (it adds to {ratios[is_foreign][0]:.3g} times their sum). If it is a "
+                "flag or another variable, the SE is wrong: leave it out of replicates."
+            )
+        return cautions
+
+    def _naming(self, where: Flags) -> str:
+        return checks.listing([self.source.label(int(k)) for k in np.flatnonzero(where)])
+
+    def _of_level(self, ratios: Floats) -> Iterator[str]:
+        ratio, noise = ratios.mean(), ratios.std(ddof=1) / np.sqrt(len(ratios))
+        if abs(ratio - 1) > 0.1 + 4 * noise:
+            rule = (
+                "With factors set, they must be multipliers near 1, or the SE is wrong."
+                if self.source.factors
+                else "They must be whole weights on the same scale, not multipliers, or the SE is "
+                "wrong. For multipliers, set factors (--factors)."
+            )
+            problem = f"The replicate weights add to {ratio:.3g} times the full weights. {rule}"
+            if not 1 / 3 < ratio < 3:
+                raise InputError(problem)
+            yield problem
+
+    def _foreign(self, ratios: Floats) -> Flags:
+        """The columns that no replication of these full weights would give."""
+        if len(self.full) < LEAST_TO_JUDGE:
+            return np.zeros(len(ratios), bool)
+        middle = np.median(ratios)
+        gap = np.abs(ratios - middle)
+        usual = np.sort(gap)[int(0.8 * (len(gap) - 1))]
+        # One large PSU can move a sum far, but other rows then stay or move the opposite way.
+        stays = np.where(
+            (ratios < middle)[:, None], self.factors >= 0.9 * middle, self.factors <= 1.1 * middle
+        )
+        is_one_sided = (stays @ self.share < 0.02) & (gap > 0.3 * middle + 4 * usual)
+        is_wild = (gap > 0.1 * middle + 12 * usual) & (self.is_dense | (ratios > 3 * middle))
+        return np.asarray(is_one_sided | is_wild | self._flags())
+
+    def _flags(self) -> Flags:
+        """The columns that hold one value, or that and zero, where the full weights vary."""
+        is_set = self.entries != 0
+        top = np.abs(self.entries).max(axis=1, keepdims=True)
+        is_flag = ((self.entries == top) | ~is_set).all(axis=1) & is_set.any(axis=1)
+        for k in np.flatnonzero(is_flag):
+            is_flag[k] = len(np.unique(self.full[is_set[k]])) >= LEAST_TO_JUDGE
+        return np.asarray(is_flag & (is_flag.mean() < 0.5))
+
+    def of_copies(self) -> Iterator[str]:
+        """Agencies number their copy of the full weights 0, where a pattern easily catches it."""
+        is_copy = self.moves.max(axis=1) < 1e-8
+        names = self.source.names
+        for k in np.flatnonzero(is_copy[: len(names)]):
+            if number_in(names[k]) in (0, None):
+                yield f"{names[k]} repeats the full weights. Leave it out of replicates."
+
+    def of_scale(self, scale: float, coefficients: Floats, has_rscales: bool) -> Iterator[str]:
+        variance = scale * coefficients @ self.moves
+        is_moved = variance > 1e-9 * variance.max()
+        if min(is_moved.sum(), len(coefficients)) < LEAST_TO_JUDGE:
+            return
+        low, typical, high = self._quantiles(variance, is_moved)
+        # Random replicates scatter about the right value, the more so the fewer they are.
+        room = 1 + 2 / np.sqrt(len(coefficients)) if self.is_dense and high > 1.1 * low else 1.0
+        lowest = (LOWEST_WITH_RSCALES if has_rscales else LOWEST) / room
+        corrected = self._quantiles(variance / self._unsampled(), is_moved)[2]
+        if low <= HIGHEST * room and corrected >= lowest:
+            return
+        likely, convention = self._convention(scale / typical, coefficients)
+        yield (
+            f"The scale {scale:.3g} does not fit how far the replicate weights move, which would "
+            f"make the SE {np.sqrt(scale / likely):.2g} times what it should be. The likely scale "
+            f"is {likely:.3g}{convention}."
+            + " Ignore this if the weights hold a large finite population correction."
+            * bool(typical < 1)
+        )
+
+    def _unsampled(self) -> Floats:
+        """One less each row's inclusion probability, as far as its weight tells that."""
+        if self.share @ (self.full <= 1) > 0.25:  # the weights were scaled to a mean of 1
+            return np.ones(len(self.full))
+        return np.maximum(1 - 1 / np.maximum(self.full, 1), 1e-3)
+
+    def _convention(self, scale: float, coefficients: Floats) -> tuple[float, str]:
+        """The usual scale that is near an estimated one, and the arguments that give it."""
+        k = len(coefficients)
+        if (coefficients != 1).any():
+            known = {}
+        elif not self.is_dense:
+            known = {1.0: "preset='paired-jackknife'", 0.5: "two replicates a zone, as in TIMSS"}
+            if np.median(self.factors) > 1 + 0.5 / k:  # deleting one PSU raises all the others
+                known = {(k - 1) / k: "preset='jackknife'"}
+        elif self.n_moves > 0.8 * k:  # every row moves as far in every replicate
+            fay = round(1 - (scale * k) ** -0.5, 1)
+            known = {1 / (k * (1 - fay) ** 2): f"fay={fay:g}"} if 0 < fay < 1 else {}
+            known[1 / k] = "preset='brr'"
+        else:
+            draws = max(round(scale * k), 1)
+            known = {draws / k: f"preset='mean-bootstrap' with draws={draws}"}
+            known[1 / k] = "preset='bootstrap'"
+            if abs(self.n_moves / k - 0.5) < 0.1:
+                known[4 / k] = "successive differences, as in the ACS (fay=0.5)"
+        for usual, arguments in known.items():
+            if abs(scale / usual - 1) < 0.15:
+                return usual, f", that of {arguments}"
+        return scale, "" if self.is_dense else "; a stratified jackknife needs its rscales"
+
+    def _quantiles(self, values: Floats, where: Flags) -> Floats:
+        """Quartiles over the population, so that certainty rows and tiny weights count little."""
+        if not where.any():
+            return np.zeros(3)
+        order = np.flatnonzero(where)[np.argsort(values[where])]
+        cumulated = self.share[order].cumsum()
+        return values[order[cumulated.searchsorted(cumulated[-1] * np.array([0.25, 0.5, 0.75]))]]
+
+
+def _spread(full: Floats, count: int) -> Ints:
+    """About `count` rows that have weight, at uneven steps so that no period in the file shows."""
+    weighted = None if full.min() > 0 else np.flatnonzero(full)
+    n_rows = len(full if weighted is None else weighted)
+    chosen = np.arange(min(n_rows, count))
+    if n_rows > count:
+        chosen = np.unique((chosen * (5**0.5 - 1) / 2 % 1 * n_rows).astype(np.int64))
+    return chosen if weighted is None else weighted[chosen]
+
+
+def rank(weights: Supplied) -> int | None:
+    """The rank of the replicate weights, or None if some are not finite."""
+    # A few rows usually show full rank already, which saves a pass over them all.
+    for count in (2 * weights.n_replicates, 8 * weights.n_replicates, weights.n_rows):
+        step = max(1, weights.n_rows // count)
+        found = _rank(weights, np.arange(0, weights.n_rows, step))
+        if found in (None, weights.n_replicates) or step == 1:
+            break
+    return found
+
+
+def _rank(weights: Supplied, rows: Ints) -> int | None:
+    unit = np.abs(weights.full[rows]).max() or 1.0
+    if len(rows) < weights.n_replicates:
+        piece = weights.at(rows) / unit
+        gram = piece.T @ piece
+    else:
+        gram = np.zeros((weights.n_replicates,) * 2)
+        for start in range(0, len(rows), 8192):
+            piece = weights.at(rows[start : start + 8192]) / unit
+            gram += piece @ piece.T
+    if not np.isfinite(gram).all():
+        return None
+    eigenvalues = np.linalg.eigvalsh(gram)
+    # Contrasts are judged against each other: weights that were rounded add tiny false ones.
+    floor = max(1e-14 * eigenvalues[-1], 1e-10 * eigenvalues[-2:][0])
+    return int((eigenvalues > floor).sum())
