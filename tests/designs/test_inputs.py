@@ -10,7 +10,7 @@ import pyarrow as pa
 import pytest
 
 import fastboot as fb
-from tests.helpers import assert_exact, survey_data
+from tests.helpers import assert_exact, quietly, survey_data
 
 DATA = {
     "y": [1, 3, 10, 16, 4, 8],
@@ -165,9 +165,8 @@ def test_mistakes_are_named(mistake, message):
 def test_presets(options, scale, rng):
     columns = rng.uniform(1, 3, (6, 4))  # its columns are strided
     data = DATA | {f"r{k}": columns[:, k] for k in range(4)}
-    result = fb.estimate(
-        fb.ReplicateWeights(data, weights="w", replicates="r.", **options), fb.Total("y")
-    )
+    design = fb.ReplicateWeights(data, weights="w", replicates="r.", **options)
+    result = quietly(fb.estimate, design, fb.Total("y"))
     assert_exact(result.se**2, scale * np.sum((DATA["y"] @ columns - result.estimate) ** 2))
 
 
