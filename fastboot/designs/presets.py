@@ -68,7 +68,7 @@ class Convention:
 
     preset: str | None
     scale: Any
-    rscales: Any
+    rscales: tuple[float, ...] | None
     fay: Any
     draws: Any
     n_replicates: int
@@ -121,13 +121,23 @@ class Convention:
         return rule.scale(self.n_replicates)
 
     def coefficients(self) -> Floats:
-        given = (1.0,) if self.rscales is None else checks.numbers("rscales", self.rscales)
+        given = self.rscales or (1.0,)
         if len(given) not in (1, self.n_replicates) or min(given) < 0 or max(given) == 0:
             raise InputError(
                 f"rscales must be one number or {self.n_replicates}, none negative and "
                 "not all zero."
             )
         return np.array(given) * np.ones(self.n_replicates)
+
+    @property
+    def may_be_corrected(self) -> bool:
+        """Whether such weights may hold a finite population correction, as an agency's do not."""
+        return self.fay is None and self.preset in (
+            None,
+            "jackknife",
+            "bootstrap",
+            "mean-bootstrap",
+        )
 
     def miscount(self) -> list[str]:
         """A caution if the preset's files have another number of replicates."""

@@ -86,7 +86,6 @@ class ReplicateWeights(Design):
     preset: str | None
     replicates: tuple[str, ...]  # empty for a matrix or zones
     multiplicities: tuple[str, ...]
-    rscales: tuple[float, ...] | None
     fay: float | None
     draws: int | None
     center: str
@@ -137,13 +136,14 @@ class ReplicateWeights(Design):
         names = getattr(source, "names", ())
         if checks.name("weights", weights) in names:
             raise InputError(f"replicates includes the full-sample weight column {weights!r}.")
+        rscales = None if rscales is None else checks.numbers("rscales", rscales)
         convention = presets.Convention(implied, scale, rscales, fay, draws, source.n_replicates)
         self._set(
             weights=weights,
             replicates=names,
             preset=preset,
             scale=scale,
-            rscales=None if rscales is None else checks.numbers("rscales", rscales),
+            rscales=rscales,
             fay=fay,
             center=checks.choice(
                 "center", rule.center if center in (..., None) else center, ("estimate", "mean")
@@ -164,7 +164,7 @@ class ReplicateWeights(Design):
             if isinstance(source, ZoneSource):
                 cautions += source.doubts()
             else:
-                self._run_audit(source)
+                self._run_audit(source, convention)
                 cautions += convention.miscount()
                 if replicate_sources.is_pattern(replicates):
                     is_ordered = bool(np.ptp(self._rscales))
@@ -188,11 +188,10 @@ class ReplicateWeights(Design):
                 "are, which is right after linear calibration and wrong for a missing-value code."
             )
 
-    def _run_audit(self, source: StoredSource) -> None:
+    def _run_audit(self, source: StoredSource, convention: presets.Convention) -> None:
         audit = weight_checks.Audit(source, self._full[0])
-        has_rscales = len(self.rscales or ()) > 1
         # A column that is wrong would throw the scale off too.
-        doubts = audit.cautions or audit.of_scale(self._scale, self._rscales, has_rscales)
+        doubts = audit.cautions or audit.of_scale(self._scale, convention)
         self._set(_audit=audit, _doubts=(*doubts, *audit.of_copies()))
 
     def _vouched_for(self) -> Self:

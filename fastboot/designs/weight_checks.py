@@ -11,6 +11,7 @@ import numpy as np
 
 from fastboot import checks
 from fastboot.arrays import Flags, Floats, Ints
+from fastboot.designs.presets import Convention
 from fastboot.designs.replicate_sources import StoredSource, number_in
 from fastboot.engine.explicit import Supplied
 from fastboot.errors import InputError
@@ -29,6 +30,7 @@ class Audit:
 
     def __init__(self, source: StoredSource, full: Floats) -> None:
         self.source, self.total = source, float(full.sum())
+        self.mean = self.total / np.count_nonzero(full != 0)
         weights = source.weights(full)
         rows = _spread(full, max(SPREAD_ENTRIES // source.n_replicates, 128))
         self.full, self.entries = full[rows], weights.at(rows)
@@ -118,7 +120,8 @@ class Audit:
             if number_in(names[k]) in (0, None):
                 yield f"{names[k]} repeats the full weights. Leave it out of replicates."
 
-    def of_scale(self, scale: float, coefficients: Floats, has_rscales: bool) -> Iterator[str]:
+    def of_scale(self, scale: float, convention: Convention) -> Iterator[str]:
+        coefficients, has_rscales = convention.coefficients(), len(convention.rscales or ()) > 1
         variance = scale * coefficients @ self.moves
         is_moved = variance > 1e-9 * variance.max()
         if min(is_moved.sum(), len(coefficients)) < LEAST_TO_JUDGE:
@@ -127,25 +130,28 @@ class Audit:
         # Random replicates scatter about the right value, the more so the fewer they are.
         room = 1 + 2 / np.sqrt(len(coefficients)) if self.is_dense and high > 1.1 * low else 1.0
         lowest = (LOWEST_WITH_RSCALES if has_rscales else LOWEST) / room
-        corrected = self._quantiles(variance / self._unsampled(), is_moved)[2]
+        unsampled = self._unsampled() if convention.may_be_corrected else 1.0
+        corrected = self._quantiles(variance / unsampled, is_moved)[2]
         if low <= HIGHEST * room and corrected >= lowest:
             return
-        likely, convention = self._convention(scale / typical, coefficients)
+        usual = (variance > typical / 4) & (variance < typical * 4)
+        typical = np.average(variance[usual], weights=self.share[usual])
+        likely, advice = self._nearest(scale / typical, coefficients)
         yield (
             f"The scale {scale:.3g} does not fit how far the replicate weights move, which would "
             f"make the SE {np.sqrt(scale / likely):.2g} times what it should be. The likely scale "
-            f"is {likely:.3g}{convention}."
+            f"is {likely:.3g}{advice}."
             + " Ignore this if the weights hold a large finite population correction."
-            * bool(typical < 1)
+            * bool(typical < 1 and convention.may_be_corrected)
         )
 
     def _unsampled(self) -> Floats:
         """One less each row's inclusion probability, as far as its weight tells that."""
-        if self.share @ (self.full <= 1) > 0.25:  # the weights were scaled to a mean of 1
+        if self.mean < 1.001 or (self.full < 0.7).mean() > 0.1:  # scaled, as to a mean of 1
             return np.ones(len(self.full))
         return np.maximum(1 - 1 / np.maximum(self.full, 1), 1e-3)
 
-    def _convention(self, scale: float, coefficients: Floats) -> tuple[float, str]:
+    def _nearest(self, scale: float, coefficients: Floats) -> tuple[float, str]:
         """The usual scale that is near an estimated one, and the arguments that give it."""
         k = len(coefficients)
         if (coefficients != 1).any():
@@ -160,10 +166,11 @@ class Audit:
             known[1 / k] = "preset='brr'"
         else:
             draws = max(round(scale * k), 1)
-            known = {draws / k: f"preset='mean-bootstrap' with draws={draws}"}
-            known[1 / k] = "preset='bootstrap'"
-            if abs(self.n_moves / k - 0.5) < 0.1:
-                known[4 / k] = "successive differences, as in the ACS (fay=0.5)"
+            known = {
+                4 / k: "successive differences, as in the ACS (fay=0.5)",
+                1 / k: "preset='bootstrap'",
+            }
+            known.setdefault(draws / k, f"preset='mean-bootstrap' with draws={draws}")
         for usual, arguments in known.items():
             if abs(scale / usual - 1) < 0.15:
                 return usual, f", that of {arguments}"
