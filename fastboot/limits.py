@@ -27,5 +27,8 @@ COVARIANCE = Limit("outputs in a covariance matrix", 10_000)
 CALIBRATION_COLUMNS = Limit("calibration columns", 2_000, "Merge levels.")
 POST_STRATA = Limit("post-strata", 100_000, "Merge levels.")
 MODEL_COLUMNS = Limit("model columns", 200, "A text column makes one for each of its levels.")
+CROSS_PRODUCTS = Limit(
+    "cross-products of model columns", 100_000_000, "Use fewer columns or domains."
+)
 HADAMARD_COLUMNS = Limit("half-sample columns", 8_000, "Use Jackknife() or a bootstrap.")
 PAIR_ROWS = Limit("rows in a sum over pairs", 200_000)
