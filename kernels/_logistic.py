@@ -4,13 +4,12 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit, prange
 
-from ._jit import OPTIONS, Floats, Ints, Kernel, fused, helper, share, worker
+from ._jit import Floats, fused, helper
 from ._lanes import LANES, add_up, as_exponent, lanes_of, load, short_dot, store, total
 from ._linalg import solve_symmetric
 
-CONVERGED, SEPARATED, SINGULAR, DIVERGED = range(4)
+CONVERGED, SEPARATED, SINGULAR, DIVERGED, UNFINISHED = range(5)
 
 # The Newton decrement per unit of weight at which to stop. The step is still taken, so the error
 # left in the coefficients is of this order too.
@@ -24,16 +23,23 @@ _ROUNDER = 1.5 * 2.0**52 + 1023  # adding it leaves a whole number in the low bi
 
 
 @fused
-def logistic(halvings: Any) -> Any:
-    """1 / (1 + 2**halvings) in each lane, to a relative 1e-13, and 1e-301 at the least."""
-    z = min(max(halvings, -1000.0), 1000.0)
+def power_of_two(exponent: Any) -> tuple[Any, Any]:
+    """A numerator and a denominator in each lane, to a relative 1e-13, within 2**+-1000."""
+    z = min(max(exponent, -1000.0), 1000.0)
     shifted = z + _ROUNDER
     r = z - (shifted - _ROUNDER)  # 2**z = 2**k * 2**r, with k whole and |r| <= 1/2
     # The [5/5] Pade form 2**r = (even + odd) / (even - odd) shares the one division needed.
     square = r * r
     even = 30240 / _LN2**5 + square * (3360 / _LN2**3 + square * (30 / _LN2))
     odd = r * (15120 / _LN2**4 + square * (420 / _LN2**2 + square))
-    return (even - odd) / ((even - odd) + as_exponent(shifted) * (even + odd))
+    return as_exponent(shifted) * (even + odd), even - odd
+
+
+@fused
+def logistic(halvings: Any) -> Any:
+    """1 / (1 + 2**halvings) in each lane, and 1e-301 at the least."""
+    top, bottom = power_of_two(halvings)
+    return bottom / (bottom + top)
 
 
 class Workspace(NamedTuple):
@@ -118,7 +124,8 @@ def add_cross_products(
     n, stop = len(residual), start + len(residual)
     gradient[0] += total(residual)
     hessian[0, 0] += total(variance)
-    for k in range(1, len(gradient)):
+    size = min(len(gradient), len(x) + 1)
+    for k in range(1, size):
         column = x[k - 1, start:stop]
         slope = first = second = lanes_of(0.0)
         for i in range(0, n, LANES):
@@ -133,7 +140,7 @@ def add_cross_products(
         gradient[k] += add_up(slope)
         hessian[0, k] += add_up(first)
         hessian[k, k] += add_up(second)
-        for other in range(k + 1, len(gradient)):
+        for other in range(k + 1, size):
             hessian[k, other] += short_dot(scaled, x[other - 1, start:stop])
 
 
@@ -162,81 +169,53 @@ def _derivatives(x: Floats, y: Floats, weights: Floats, at: Floats, work: Worksp
         add_cross_products(x, start, residual, variance, work)
 
 
+@fused
+def newton_step(work: Workspace, tolerance: float, ascent: float, out: Floats) -> tuple[int, float]:
+    """Move `out` by the derivatives in `work`. Returns a status and the next `ascent`.
+
+    That is the slope of the log-likelihood along the last step, where that step began, and 0 at
+    first. The coefficients stay finite under separation, where the likelihood goes flat while the
+    steps stay long.
+    """
+    gradient, saved, step = work.vectors[0], work.vectors[1], work.vectors[2]
+    slope = 0.0
+    for k in range(len(out)):
+        slope += gradient[k] * step[k]
+        saved[k] = gradient[k]
+    if ascent > 0.0 and slope < -0.9 * ascent:  # far past the top: take half of it back
+        for k in range(len(out)):
+            step[k] /= 2
+            out[k] -= step[k]
+        return UNFINISHED, ascent / 2
+    rank = solve_symmetric(work.hessian, gradient, step)
+    decrement = steepness = longest = largest = 0.0
+    for k in range(len(out)):
+        decrement, steepness = decrement + saved[k] * step[k], steepness + abs(saved[k])
+        longest, largest = max(longest, abs(step[k])), max(largest, abs(out[k]))
+    if not abs(decrement) < np.inf:
+        return DIVERGED, 0.0
+    done = abs(decrement) <= tolerance
+    if done and longest > 0.05:
+        return SEPARATED if steepness <= 1000 * tolerance else DIVERGED, 0.0
+    shrink = min(1.0, (4.0 + largest) / longest)
+    for k in range(len(out)):
+        step[k] *= shrink
+        out[k] += step[k]
+    if done:
+        return CONVERGED if rank == len(out) else SINGULAR, 0.0
+    return UNFINISHED, decrement * shrink
+
+
 @helper
 def fit_logistic(x: Floats, y: Floats, weights: Floats, work: Workspace, out: Floats) -> int:
     """Fit y (n,) on an intercept and standardised x (P, >= n), starting from `out` (P + 1,).
 
-    Returns a status. The coefficients stay finite under separation, where the likelihood goes flat
-    while the steps stay long.
+    Returns a status.
     """
-    gradient, saved, step = work.vectors[0], work.vectors[1], work.vectors[2]
-    tolerance = DECREMENT * abs(total(weights[: len(y)]))
-    ascent = 0.0  # the slope of the log-likelihood along the last step, where that step began
+    tolerance, ascent = DECREMENT * abs(total(weights[: len(y)])), 0.0
     for _ in range(MAX_STEPS):
         _derivatives(x, y, weights, out, work)
-        slope = 0.0
-        for k in range(len(out)):
-            slope += gradient[k] * step[k]
-            saved[k] = gradient[k]
-        if ascent > 0.0 and slope < -0.9 * ascent:  # far past the top: take half of it back
-            for k in range(len(out)):
-                step[k] /= 2
-                out[k] -= step[k]
-            ascent /= 2
-            continue
-        rank = solve_symmetric(work.hessian, gradient, step)
-        decrement = steepness = longest = largest = 0.0
-        for k in range(len(out)):
-            decrement, steepness = decrement + saved[k] * step[k], steepness + abs(saved[k])
-            longest, largest = max(longest, abs(step[k])), max(largest, abs(out[k]))
-        if not abs(decrement) < np.inf:
-            return DIVERGED
-        done = abs(decrement) <= tolerance
-        if done and longest > 0.05:
-            return SEPARATED if steepness <= 1000 * tolerance else DIVERGED
-        shrink = min(1.0, (4.0 + largest) / longest)
-        for k in range(len(out)):
-            step[k] *= shrink
-            out[k] += step[k]
-        if done:
-            return CONVERGED if rank == len(out) else SINGULAR
-        ascent = decrement * shrink
+        status, ascent = newton_step(work, tolerance, ascent, out)
+        if status != UNFINISHED:
+            return status
     return DIVERGED
-
-
-@Kernel
-@njit(parallel=True, **OPTIONS)
-def logistic_coefficients(
-    x: Floats, y: Floats, sizes: Ints, weights: Floats, start: Floats, n_parts: int, out: Floats
-) -> None:
-    """Coefficients (S, P + 1, B) of y (S, n) on x (S, P, n) under weights (S, B, n). Task: (s, b).
-
-    Each sample uses its first sizes[s] rows. A fit that is separated, singular or does not
-    converge gives NaN.
-    """
-    for part in prange(n_parts):
-        first, last = share(part, n_parts, out.shape[0] * out.shape[2])
-        _logistic_coefficients(first, last, x, y, sizes, weights, start, out)
-
-
-@worker
-def _logistic_coefficients(
-    first: int,
-    last: int,
-    x: Floats,
-    y: Floats,
-    sizes: Ints,
-    weights: Floats,
-    start: Floats,
-    out: Floats,
-) -> None:
-    size = start.shape[1]
-    work = Workspace(np.empty((size, size)), np.zeros((3, size)), np.empty((3, CHUNK)))
-    point = np.empty(size)
-    for task in range(first, last):
-        s, b = divmod(task, out.shape[2])
-        for k in range(size):
-            point[k] = start[s, k]
-        status = fit_logistic(x[s], y[s, : sizes[s]], weights[s, b], work, point)
-        for k in range(size):
-            out[s, k, b] = point[k] if status == CONVERGED else np.nan

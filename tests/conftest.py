@@ -1,3 +1,4 @@
+import json
 import os
 from pathlib import Path
 
@@ -25,6 +26,24 @@ def reference_file():
 @pytest.fixture
 def reference_data(reference_file):
     return lambda name: pl.read_csv(reference_file(name), infer_schema_length=None)
+
+
+@pytest.fixture
+def inference_case(reference_data):
+    """The design, the method and R's figures of a named case."""
+    import fastboot as fb
+
+    def find(name):
+        if not (REFERENCE / "inference.json").exists():
+            pytest.skip("the reference values are not beside the checkout")
+        cases = json.loads((REFERENCE / "inference.json").read_text())
+        case = next(each for each in cases if each["id"] == name)
+        columns = {key.replace("fpc", "population_size"): v for key, v in case["design"].items()}
+        design = fb.Survey(reference_data(Path(case["data"]).name), **columns)
+        method = fb.Linearization() if case["method"] == "linearization" else fb.Jackknife()
+        return design, method, case["expected"]
+
+    return find
 
 
 @pytest.fixture

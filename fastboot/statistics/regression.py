@@ -1,157 +1,220 @@
-"""Linear and logistic regression coefficients, refitted in every replicate."""
+"""Regression as the user asks for it: its arguments, and the terms that they give on a sample."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
-from fastboot import checks
-from fastboot.arrays import Floats, for_each_sample, group_sums, pick, upper_products
+from fastboot import checks, limits
+from fastboot.arrays import Flags, Floats
 from fastboot.checks import Names
-from fastboot.data.predictors import predictors
-from fastboot.engine.block import Block, PerBlock
+from fastboot.data.columns import Columns
+from fastboot.data.predictors import Factor, Term, is_categorical
 from fastboot.engine.sample import Sample
 from fastboot.errors import InputError
-from fastboot.kernels import _logistic
-from fastboot.statistics.base import Domains, Estimator, Influence, Statistic
-from fastboot.statistics.least_squares import least_squares, solve
-from fastboot.threads import n_parts
+from fastboot.statistics.base import Domains, Estimator, Statistic
+from fastboot.statistics.coefficients import FAMILIES, Coefficients
+from fastboot.statistics.model_matrix import ModelMatrix, zero_outside
 
 
 class Regression(Statistic):
     """The coefficients of y on an intercept and x, the intercept first.
 
-    `family` is "linear" or "logistic". A text x gets a dummy for each level but the first.
+    They solve ``sum(w * x * (y - mu)) = 0``, where mu is the inverse link of ``x'b + offset``, and
+    are refitted in every replicate. No dispersion or small-sample factor enters their variance.
+
+    Parameters
+    ----------
+    y : str or list of str
+        The response. Several give one fit each, on the rows that have them all.
+    x : str or list
+        The predictors. Text and categorical columns get a dummy for each level but the reference.
+        A tuple of names in the list is their interaction; list its members too.
+    family : {"linear", "logistic", "poisson"}
+        "logistic" needs y from 0 to 1. "poisson" needs y >= 0, not whole numbers, so a 0/1 y gives
+        the logarithms of prevalence ratios.
+    categorical : dict or list of str, optional
+        Columns of x to fit as levels even if they hold numbers, each with its reference level.
+        None, or a plain list, takes the first level in sorted order.
+    exposure : str, optional
+        A positive column whose logarithm joins the offset of a Poisson fit.
+    offset : str, optional
+        A column that enters the linear predictor with coefficient 1.
+    by : str or list of str, optional
+        Columns whose labels form domains, each with its own fit.
+    dropna : bool
+        Leave out rows with a missing or infinite value.
+
+    Notes
+    -----
+    A level with no rows in a domain or sample has a NaN coefficient, and the others are fitted
+    without it. Collinear predictors are an error that names them.
+
+    Examples
+    --------
+    >>> import fastboot as fb
+    >>> data = {"visits": [1, 3, 6, 10], "years": [1, 1, 2, 2], "plan": [1, 1, 2, 2]}
+    >>> rates = fb.Regression(
+    ...     "visits", "plan", family="poisson", categorical={"plan": 2}, exposure="years"
+    ... )
+    >>> result = fb.estimate(fb.Survey(data), rates)
+    >>> result.labels, result.estimate.round(3).tolist()
+    (['poisson(visits: intercept)', 'poisson(visits: plan=1)'], [1.386, -0.693])
     """
 
-    x: tuple[str, ...]
+    x: tuple[str | tuple[str, ...], ...]
     family: str
+    categorical: dict[str, Any] | None
+    exposure: str | None
+    offset: str | None
 
     def __init__(
         self,
         y: Names,
-        x: Names,
+        x: str | Sequence[Names],
         *,
         family: str = "linear",
+        categorical: Mapping[str, Any] | Names | None = None,
+        exposure: str | None = None,
+        offset: str | None = None,
         by: Names | None = None,
         dropna: bool = False,
     ) -> None:
-        family = checks.choice("family", family, ("linear", "logistic"))
-        super().__init__(by, dropna, y=checks.names("y", y), x=checks.names("x", x), family=family)
+        terms = _checked_terms(x)
+        super().__init__(
+            by,
+            dropna,
+            y=checks.names("y", y),
+            x=terms,
+            family=checks.choice("family", family, FAMILIES),
+            categorical=_checked_references(categorical, terms),
+            exposure=None if exposure is None else checks.name("exposure", exposure),
+            offset=None if offset is None else checks.name("offset", offset),
+        )
+        if exposure is not None and family != "poisson":
+            raise InputError("exposure needs family='poisson'. Other families take an offset.")
+
+    @property
+    def _predictors(self) -> list[str]:
+        return [name for name in self.x if isinstance(name, str)]
+
+    @property
+    def _shifts(self) -> list[str]:
+        return [name for name in (self.offset, self.exposure) if name is not None]
+
+    @property
+    def _column_names(self) -> list[str]:
+        return [*self.y, *self._predictors, *self._shifts, *self.by]
 
     def _prepare(self, sample: Sample) -> Sequence[Estimator]:
-        self._refuse_imputed(sample, [*self.y, *self.x])
-        known = np.logical_and.reduce([np.isfinite(sample.columns.numeric(y)) for y in self.y])
-        terms = predictors(sample.columns, self.x, known)
-        named = [(y, sample.columns.numeric(y)) for y in self.y] + [
-            (name, x) for name, _, x in terms
+        columns, references = sample.columns, self.categorical or {}
+        names = list(dict.fromkeys([*self.y, *self._predictors, *self._shifts]))
+        self._refuse_imputed(sample, names)
+        labels = {
+            name: columns.labels((name,), None)
+            for name in self._predictors
+            if name in references or is_categorical(columns, name)
+        }
+        numeric = [name for name in names if name not in labels or name in (*self.y, *self._shifts)]
+        gaps = [
+            (name, np.where(found.codes < 0, np.nan, 0.0))
+            for name, found in labels.items()
+            if found.codes.min() < 0
         ]
+        cleaned, domains = self._observe(sample, [(n, columns.numeric(n)) for n in numeric] + gaps)
+        values = dict(zip(numeric, cleaned, strict=False))
+
+        used, counted = self._rows_with_levels(sample, domains) if labels else (None, None)
+        members: dict[str, Factor | Floats] = values | {
+            name: Factor.of(name, found, references.get(name), used, counted)
+            for name, found in labels.items()
+        }
+        terms = [Term({name: members[name] for name in checks.several(each)}) for each in self.x]
+        terms = [term for term in terms if term.width]
+        self._check_size(terms, domains)
+        matrix = ModelMatrix(terms, domains, sample.n_samples)
+        offset = self._offset(columns, domains, values)
+        found = [
+            Coefficients(
+                name, self.family, sample, matrix, self._y(columns, domains, name, values), offset
+            )
+            for name in self.y
+        ]
+        found[0].cautions = tuple(
+            f"Column {name!r} has value labels, but is fitted as a slope. For a coefficient at "
+            "each level, list it in categorical."
+            for name in self._predictors
+            if name not in (*labels, *columns.overrides) and columns.table.has_value_labels(name)
+        )
+        return found
+
+    def _rows_with_levels(
+        self, sample: Sample, domains: Domains
+    ) -> tuple[Flags | None, Flags | None]:
+        """The rows whose levels are outputs, and those whose levels may be the default reference.
+
+        The outputs of drawn samples must agree, so there every level of the population counts.
+        """
+        if sample.columns.is_drawn:
+            return None, None
+        used = np.logical_and.reduce([np.isfinite(sample.columns.numeric(y)) for y in self.y])
+        return used, (domains.codes >= 0) & (sample.base != 0)
+
+    def _check_size(self, terms: Sequence[Term], domains: Domains) -> None:
         if not terms:
             raise InputError(
-                f"{checks.listing(self.x)} has a single label, so it explains nothing."
+                f"{checks.listing(self._predictors)} has a single label, so it explains nothing."
             )
-        columns, domains = self._observe(sample, named)
-        ys, xs, found = columns[: len(self.y)], columns[len(self.y) :], []
-        for name, y in zip(self.y, ys, strict=True):
-            if self.family == "logistic":
-                sample.columns.require((y >= 0) & (y <= 1), name, "is not between 0 and 1")
-            terms_named = ["intercept", *(label for _, label, _ in terms)]
-            names = [f"{self.family}({name}: {term})" for term in terms_named]
-            found.append(Coefficients(names, sample, domains, y, xs, self.family == "logistic"))
-        return found
+        width = sum(term.width for term in terms)
+        limits.MODEL_COLUMNS.check(width)
+        limits.OUTPUTS.check(len(self.y) * (width + 1) * domains.count)
+        limits.CROSS_PRODUCTS.check((width + 1) ** 2 * domains.count)
+
+    def _y(
+        self, columns: Columns, domains: Domains, name: str, values: Mapping[str, Floats]
+    ) -> Floats:
+        y = zero_outside(domains, values[name])
+        if self.family == "logistic":
+            columns.require((y >= 0) & (y <= 1), name, "is not between 0 and 1")
+        if self.family == "poisson":
+            columns.require(y >= 0, name, "is negative", "A Poisson fit needs y >= 0.")
+        return y
+
+    def _offset(
+        self, columns: Columns, domains: Domains, values: Mapping[str, Floats]
+    ) -> Floats | None:
+        parts = [] if self.offset is None else [values[self.offset]]
+        if self.exposure is not None:
+            exposure = np.where(domains.codes < 0, 1.0, values[self.exposure])
+            remedy = "Rows with no exposure tell nothing: make it missing there, and set dropna."
+            columns.require(exposure > 0, self.exposure, "is not positive", remedy)
+            parts.append(np.log(exposure))
+        return zero_outside(domains, sum(parts[1:], parts[0])) if parts else None
 
 
-class Coefficients(Estimator):
-    """Fits on x standardised in each domain, and reports on the original scale."""
-
-    def __init__(
-        self,
-        names: Sequence[str],
-        sample: Sample,
-        domains: Domains,
-        y: Floats,
-        x: Sequence[Floats],
-        is_logistic: bool,
-    ) -> None:
-        super().__init__(names, domains)
-        self.sample = sample
-        self.is_logistic = is_logistic
-        self.min_rows = len(names) + 1
-        standard = [self._standardised(column) for column in x]
-        self.x, self.centres, self.spreads = ([each[k] for each in standard] for k in range(3))
-        if is_logistic:
-            self.y = y
-            fits = [self._logistic_fit(g) for g in range(domains.count)]
-            self._fit: PerBlock = lambda block: np.stack([fit(block) for fit in fits], axis=2)
-        else:
-            self.y, origin = domains.centred(y)
-            self.origin = origin[:, None] * (np.arange(len(names)) == 0)[:, None]
-            terms = domains.terms([None, *self.x])
-            self._fit = least_squares(sample.weights, terms, self.y, full_rank=True)
-
-    def _standardised(self, x: Floats) -> tuple[Floats, Floats, Floats]:
-        domains, ones = self.domains, np.ones((1, x.shape[1]))
-        x, origin = domains.centred(x)
-        count = group_sums(domains.codes, domains.count, ones).clip(1)
-        mean = group_sums(domains.codes, domains.count, x) / count
-        x = x - domains.to_rows(mean)
-        spread = np.sqrt(group_sums(domains.codes, domains.count, x, x) / count)
-        spread[spread == 0] = 1.0
-        return x / domains.to_rows(spread), (origin + mean)[..., None], spread[..., None]
-
-    def _logistic_fit(self, g: int) -> PerBlock:
-        sample, (rows, sizes) = self.sample, self.domains.rows_of(g)
-        y = pick(self.y, rows)
-        sizes = for_each_sample(sizes, sample.n_samples)
-        x = np.stack([pick(column, rows) for column in self.x], axis=1)
-        weights = sample.weights.rows(rows)
-        start = np.zeros((sample.n_samples, len(self.names)))
-
-        def fit(block: Block) -> Floats:
-            out = block.empty(*start.shape, block.size)
-            _logistic.logistic_coefficients(
-                x, y, sizes, weights(block), start, n_parts(out[:, 0].size), out
+def _checked_terms(x: Any) -> tuple[str | tuple[str, ...], ...]:
+    terms = [checks.names("x", each) for each in checks.several(x) or [x]]
+    if len(set(map(frozenset, terms))) < len(terms):
+        raise InputError(f"x names a column twice, or an interaction: {checks.brief(x)}.")
+    for term in terms:
+        if absent := [name for name in term if (name,) not in terms]:
+            raise InputError(
+                f"The interaction {':'.join(term)} needs its main effects: add "
+                f"{checks.listing([repr(name) for name in absent])} to x."
             )
-            return out.swapaxes(0, 1)
+    return tuple(term if len(term) > 1 else term[0] for term in terms)
 
-        start = np.nan_to_num(fit(sample.full)[..., 0].T)
-        return fit
 
-    def _unstandardised(self, coefficients: Floats) -> Floats:
-        found = coefficients.copy()
-        for k, (centre, spread) in enumerate(zip(self.centres, self.spreads, strict=True), start=1):
-            found[k] /= spread
-            found[0] -= found[k] * centre
-        return found
-
-    def __call__(self, block: Block) -> Floats:
-        coefficients = self._fit(block)
-        reason = "the regression is singular" + (" or separated" if self.is_logistic else "")
-        if not (block.is_full and self.domains.by):
-            block.fail(reason, np.isnan(coefficients[0]).any(axis=1))
-        return self._unstandardised(coefficients).swapaxes(0, 1)
-
-    def influence(self) -> list[Influence]:
-        domains, sample = self.domains, self.sample
-        basis = [np.ones_like(self.y), *self.x]
-        fit = np.nan_to_num(self._fit(sample.full)[..., 0])
-        mean = sum(domains.to_rows(b) * column for b, column in zip(fit, basis, strict=True))
-        slope = None
-        if self.is_logistic:
-            mean = 1 / (1 + np.exp(-mean))
-            slope = mean * (1 - mean)
-        information = domains.terms(upper_products(basis, slope)).sums(
-            sample.final, sample.n_samples
-        )
-        ones = np.ones(information.shape[1:])
-        inverse = np.stack(
-            [solve(information, unit[:, None, None] * ones, True) for unit in np.eye(len(basis))],
-            axis=3,
-        )
-        inverse = np.nan_to_num(self._unstandardised(inverse))
-        return [
-            Influence(
-                (self.y - mean)
-                * sum(domains.to_rows(row[..., k]) * column for k, column in enumerate(basis))
+def _checked_references(categorical: Any, x: Sequence[Any]) -> dict[str, Any] | None:
+    if not isinstance(categorical, Mapping):
+        categorical = dict.fromkeys(checks.optional_names("categorical", categorical))
+    references = {}
+    for name, level in categorical.items():
+        if checks.name("A key of categorical", name) not in x:
+            raise InputError(f"categorical names {name!r}, which is not in x.")
+        if checks.several(level) != (level,) or isinstance(level, Mapping):
+            raise InputError(
+                f"The reference of {name!r} must be one level or None, not {checks.brief(level)}."
             )
-            for row in inverse
-        ]
+        references[name] = level.item() if isinstance(level, np.generic) else level
+    return references or None
