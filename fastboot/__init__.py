@@ -5,6 +5,7 @@ population and it is a study (`simulate`). The names below and `fastboot.kernels
 interface; the modules that they come from are not.
 """
 
+from fastboot import _startup  # noqa: F401  (first, because the rest takes a second)
 from fastboot.designs.supplied import ReplicateWeights
 from fastboot.designs.survey import Survey
 from fastboot.designs.two_phase import TwoPhase
@@ -13,6 +14,7 @@ from fastboot.estimation.estimate import estimate
 from fastboot.estimation.export import ExportedWeights, replicate_weights
 from fastboot.estimation.result import Result
 from fastboot.estimation.stored import read_weights, write_weights
+from fastboot.files.frame import read_table
 from fastboot.methods.bootstraps import BernoulliBootstrap, RaoWuBootstrap
 from fastboot.methods.brr import BRR
 from fastboot.methods.jackknife import Jackknife, LeeKimJackknife
@@ -80,6 +82,7 @@ __all__ = [
     "__version__",
     "estimate",
     "load_study",
+    "read_table",
     "read_weights",
     "replicate_weights",
     "simulate",

@@ -16,6 +16,8 @@ from fastboot.designs.design import Design
 from fastboot.designs.presets import PRESETS
 from fastboot.designs.survey import LONELY_POLICIES, TELLTALE_REPLICATES
 from fastboot.errors import InputError
+from fastboot.files.options import NAMES as READING
+from fastboot.files.options import FileOptions
 from fastboot.frozen import parts
 from fastboot.methods.base import Method
 from fastboot.methods.defaults import DEFAULT_REPLICATES
@@ -130,10 +132,11 @@ def declare(parser: argparse.ArgumentParser) -> None:
     add("--sheet", metavar="NAME", help="of a workbook")
     add(
         "--missing",
-        metavar="TEXT",
+        metavar="[COL=]CODE",
         action="append",
-        help="what marks a missing value, instead of NA and the like",
+        help="a column's code for a missing value; with no COL, it replaces NA and the like",
     )
+    add("--value-labels", **switch, help="show the value labels of a Stata or SPSS file")
 
 
 class DesignRequest:
@@ -143,7 +146,7 @@ class DesignRequest:
         self.path = flags.get("file")
         self.seed = resolve_seed(flags.get("seed")) if "seed" in flags else None
         self.inputs = [self.path, f"{self.path}.json"]
-        self.reading = flags.arguments("delimiter", "decimal", "encoding", "sheet", "missing")
+        self.reading = flags.arguments(*READING)
         self.kind: Callable[..., Design] | None
         if self._is_exported(flags):
             self.kind = None
@@ -195,10 +198,12 @@ class DesignRequest:
             self.steps.append((name, [value], {}))
 
     def _totals(self, name: str, text: str) -> dict[str, Any]:
+        from fastboot.files.decoding import decode
+
         try:
             if not text.lstrip().startswith("{"):
                 self.inputs.append(text)
-                text = Path(text).read_text(encoding="utf-8-sig")
+                text = decode(Path(text).read_bytes(), None)
             if text.lstrip().startswith("{"):
                 return dict(json.loads(text, object_pairs_hook=_without_repeats))
             return tomllib.loads(text)
@@ -207,9 +212,18 @@ class DesignRequest:
                 f"{spelling(name)} takes JSON, or a JSON or TOML file: {error}."
             ) from None
 
-    def _columns(self) -> list[str]:
+    def _design_columns(self) -> list[str]:
         keys = (*_SAMPLING, "phase2", "phase2_strata", "zones", "halves")
         named = [self.arguments.get(key) for key in keys]
+        return [part for part in parts(named) if isinstance(part, str)]
+
+    def _file_options(self, weights: Sequence[Any]) -> FileOptions:
+        """`weights` are the names and patterns of the columns that hold them."""
+        held = [each for each in parts(weights) if isinstance(each, str | re.Pattern)]
+        return FileOptions(**self.reading, design=self._design_columns(), weights=held)
+
+    def _columns(self) -> list[str]:
+        named: list[Any] = [self._design_columns()]
         for _, value, options in self.steps:
             named += [
                 list(value) if isinstance(value, dict) else value,
@@ -222,13 +236,14 @@ class DesignRequest:
         """Read the design's columns and the others (None for all), and declare the design."""
         from fastboot.estimation import weights_file as weights
         from fastboot.files.headers import Wanted
-        from fastboot.files.read import FileOptions, read_table
+        from fastboot.files.read import read_table
 
         names = [*self._columns(), *(other_columns or ())]
         arguments = dict(self.arguments)
-        options, pattern = FileOptions(**self.reading), weights.SIGNS
+        pattern = weights.SIGNS
         if self.kind is None:
             columns = None if other_columns is None else names
+            options = self._file_options([weights.WEIGHT, weights.REPLICATES])
             design: Design = weights.read(Path(self.path), columns, options, arguments)
         else:
             also = list(PRESETS[arguments["preset"]].columns) if "preset" in arguments else []
@@ -245,7 +260,8 @@ class DesignRequest:
                 signs = [f"{re.escape(arguments['weights'])}{k}" for k in TELLTALE_REPLICATES]
                 pattern = _pattern("|".join([pattern.pattern, *signs]))
             wanted = Wanted(names, (), re.compile(".+") if other_columns is None else pattern)
-            table = read_table(self.path, wanted, options)
+            held = [arguments.get(key) for key in ("weights", "replicates", "multiplicities")]
+            table = read_table(self.path, wanted, self._file_options([*held, pattern]))
             if arguments in ({}, {"weights": weights.WEIGHT}):
                 weights.refuse_undescribed(table)
             design = self.kind(table, **arguments)

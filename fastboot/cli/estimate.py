@@ -70,6 +70,9 @@ def declare(parser: argparse.ArgumentParser) -> None:
     output = parser.add_argument_group("output")
     add_format_flag(output)
     output.add_argument("--out", type=Path, metavar="FILE", help="write CSV, or JSON, to a file")
+    output.add_argument(
+        "--replicates-out", type=Path, metavar="FILE", help="write each replicate's estimates"
+    )
     output.add_argument("--confidence-level", type=float, help="default 0.95")
     output.add_argument("--interval", choices=("t", "percentile"), help="default t")
     add_run_flags(output)
@@ -103,6 +106,16 @@ def _statistic(flags: Flags, name: str, value: Any) -> Statistic:
     return _OF_TWO[name](y, x[0] if len(x) == 1 else x, **shared)
 
 
+def _format_of(path: Path) -> str:
+    return "json" if path.suffix.lower() == ".json" else "csv"
+
+
+def _check_destination(flag: str, path: Path, format_: str, request: DesignRequest) -> None:
+    refuse_inputs(path, request.inputs)
+    if format_ == "table" or path.suffix.lower() not in ("", f".{format_}", ".txt"):
+        raise InputError(f"{flag} writes csv or json, to a file with that ending or .txt.")
+
+
 def run(options: argparse.Namespace) -> None:
     from fastboot.cli import output
 
@@ -114,15 +127,15 @@ def run(options: argparse.Namespace) -> None:
     is_woodruff = flags.get("woodruff") or name.lower() == "woodruff"
     method = named_method(flags, name) if name and name.lower() != "woodruff" else None
     path, threads = flags.get("out"), flags.get("threads")
-    format_ = flags.get(
-        "format", "table" if path is None else "json" if path.suffix.lower() == ".json" else "csv"
-    )
+    format_ = flags.get("format", "table" if path is None else _format_of(path))
     level = flags.get("confidence_level", 0.95)
     interval = flags.get("interval", "t")
     if path is not None:
-        refuse_inputs(path, request.inputs)
-        if format_ == "table" or path.suffix.lower() not in ("", f".{format_}", ".txt"):
-            raise InputError("--out writes csv or json, to a file with that ending or .txt.")
+        _check_destination("--out", path, format_, request)
+    if (replicates := flags.get("replicates_out")) is not None:
+        _check_destination("--replicates-out", replicates, _format_of(replicates), request)
+        if path is not None and path.resolve() == replicates.resolve():
+            raise InputError("--out and --replicates-out need different files.")
 
     design = request.build([column for each in statistics for column in each._column_names])
     if is_woodruff:
@@ -133,6 +146,9 @@ def run(options: argparse.Namespace) -> None:
     result = fb.estimate(design, statistics, method, rng=request.seed, threads=threads)
 
     table = result.to_frame(level, method=interval)
+    if replicates is not None:
+        with atomically(replicates) as file:
+            file.write(output.as_text(output.replicates(result), _format_of(replicates)).encode())
     if path is not None:
         with atomically(path) as file:
             file.write(output.as_text(table, format_).encode())

@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 
 from numba.core import event
 
+from fastboot import _startup
 from fastboot.cli import estimate, machine, reproduce, simulate, weights
 from fastboot.cli.command import say
 from fastboot.errors import InputError, ResamplingWarning
@@ -82,10 +83,13 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    if hasattr(sys.stdout, "reconfigure"):
-        sys.stdout.reconfigure(errors="backslashreplace")
     try:
+        _startup.finish()
         options = build_parser().parse_args(arguments)
+        if hasattr(sys.stdout, "reconfigure"):
+            # A table is for this console, but CSV is for a program, and is always UTF-8.
+            is_csv = getattr(options, "format", None) == "csv"
+            sys.stdout.reconfigure(encoding="utf-8" if is_csv else None, errors="backslashreplace")
         with warnings.catch_warnings(), event.install_listener("numba:compile", _CompileNotice()):
             warnings.simplefilter("always", ResamplingWarning)
             warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")

@@ -8,6 +8,8 @@ from typing import Any
 import polars as pl
 
 from fastboot.cli.command import say
+from fastboot.errors import InputError
+from fastboot.estimation.result import Result
 from fastboot.files.atomic import PathLike, atomically, refuse_inputs
 from fastboot.files.write import csv_text, json_text
 from fastboot.text import cell
@@ -15,6 +17,16 @@ from fastboot.text import cell
 
 def as_text(table: pl.DataFrame, format_: str) -> str:
     return csv_text(table) if format_ == "csv" else json_text(table)
+
+
+def replicates(result: Result) -> pl.DataFrame:
+    """A row for each replicate and a column for each output, with null where it is undefined."""
+    if not len(result.replicates):
+        raise InputError(
+            f"{result.method!r} has no replicates to write. Choose a bootstrap, jackknife or BRR."
+        )
+    columns = dict(zip(result.labels, result.replicates.T, strict=True))
+    return pl.DataFrame(columns, nan_to_null=True)
 
 
 def show(table: pl.DataFrame, title: str = "", note: str = "", digits: int = 8) -> None:

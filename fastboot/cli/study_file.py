@@ -8,15 +8,17 @@ from typing import Any
 import fastboot as fb
 from fastboot import checks
 from fastboot.errors import InputError
-from fastboot.files.delimited import decode
+from fastboot.files import options
+from fastboot.files.decoding import decode
 from fastboot.files.headers import Wanted
-from fastboot.files.read import FileOptions, read_table
+from fastboot.files.read import read_table
 from fastboot.frozen import Value, parts
 from fastboot.studies.populations import EXAMPLES
 
 FORMAT_VERSION = 1
 _NUMBERS = ("runs", "truth_runs", "truth", "confidence_level")
 _OBJECTS = ("plan", "statistics", "methods", "ancillary")
+_DESIGN = ("strata", "psu", "phase2_strata", "size")
 _KEYS = ("population", "seed", *_NUMBERS, *_OBJECTS)
 _TYPES = {
     name: kind
@@ -60,34 +62,33 @@ class StudyFile:
             arguments["methods"] = _methods(settings["methods"])
         if "seed" in settings:
             arguments["rng"] = settings["seed"]
-        columns = [part for part in parts(arguments) if isinstance(part, str)]
         return arguments | {
             "population": self._population(
-                _table("population", settings["population"]), columns, folder
+                _table("population", settings["population"]), arguments, folder
             )
         }
 
-    def _population(self, settings: dict[str, Any], columns: list[str], folder: Path) -> Any:
+    def _population(self, settings: dict[str, Any], arguments: dict[str, Any], folder: Path) -> Any:
         if "example" in settings:
             _check_keys("population", settings, ("example", "seed"))
             make = EXAMPLES[checks.choice("example", settings["example"], EXAMPLES)]
             return make(checks.integer("seed", settings.get("seed", 1), 0))
-        _check_keys("population", settings, ("file", "example", *FileOptions.__dataclass_fields__))
-        if "missing" in settings:
-            settings = settings | {"missing": list(map(str, checks.several(settings["missing"])))}
-        if "file" not in settings or not all(
-            isinstance(part, str) and "\0" not in part for part in parts(settings)
-        ):
+        _check_keys("population", settings, ("file", "example", *options.NAMES))
+        given = dict(settings)
+        name = given.pop("file", None)
+        if not isinstance(name, str) or "\0" in name:
             raise InputError(
-                'population needs file = "..." or example = "...", and takes only text.'
+                'population needs file = "..." or example = "...", and takes only text there.'
             )
-        options = {
-            key: checks.several(value) if key == "missing" else checks.name(key, value)
-            for key, value in settings.items()
-        }
-        self.inputs.append(folder / str(options.pop("file")))
+        roles = [getattr(arguments["plan"], role, None) for role in _DESIGN]
+        reading = options.FileOptions.of(given, _strings(roles))
+        self.inputs.append(folder / name)
         # Some strings are options, not columns; one that is neither is reported where it is used.
-        return read_table(self.inputs[-1], Wanted(optional=columns), FileOptions(**options))  # type: ignore[arg-type]
+        return read_table(self.inputs[-1], Wanted(optional=_strings(arguments)), reading)
+
+
+def _strings(value: Any) -> list[str]:
+    return [part for part in parts(value) if isinstance(part, str)]
 
 
 def _table(name: str, value: Any) -> dict[Any, Any]:

@@ -34,6 +34,10 @@ class Labels:
         known.update({level: code for code, level in enumerate(self.levels)})
         return [known.get(key, known.get(str(key))) for key in keys]
 
+    def spelt(self) -> np.ndarray:
+        """Each row's level, or None."""
+        return np.array([*self.levels, None], object).take(self.codes)
+
 
 def compress(keys: Ints) -> tuple[Ints, Ints]:
     """Integer keys as codes from 0, and the sorted distinct keys."""

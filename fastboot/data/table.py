@@ -58,13 +58,10 @@ class Table:
         if ("raw", name) not in self._encoded:
             self._check_name(name)
             try:
-                self._encoded["raw", name] = self._load(name)
+                self._encoded["raw", name] = frames.decoded(self._data[name])
             except TypeError as error:
                 raise InputError(f"Column {name!r} must hold numbers or text ({error}).") from None
         return self._encoded["raw", name]
-
-    def _load(self, name: str) -> np.ndarray | Labels:
-        return frames.decoded(self._data[name])
 
     def is_text(self, name: str) -> bool:
         """Whether a column holds labels: words, or categories of any type."""
@@ -135,11 +132,7 @@ class Table:
     def column(self, name: str) -> np.ndarray:
         """A column as a plain array, with None for missing text."""
         raw = self.raw(name)
-        return (
-            np.array([*raw.levels, None], object).take(raw.codes)
-            if isinstance(raw, Labels)
-            else raw
-        )
+        return raw.spelt() if isinstance(raw, Labels) else raw
 
 
 def no_such_column(name: str, names: list[str]) -> InputError:

@@ -1,7 +1,11 @@
 """Columns of text cells, read as numbers or as labels according to how they are used."""
 
+import math
 import re
+import shlex
+import string
 import unicodedata
+import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -14,14 +18,18 @@ from fastboot.arrays import Floats, Ints
 from fastboot.data import labels
 from fastboot.data.labels import Labels
 from fastboot.data.table import Table
-from fastboot.errors import InputError
+from fastboot.errors import InputError, ResamplingWarning
 
-MISSING = ("", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", ".")
+MISSING: tuple[str, ...] = ("", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", ".")
+MISSING += tuple(f".{letter}" for letter in string.ascii_letters + "_")  # Stata's and SAS's
+_FORMULA_ERRORS = {"#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#NULL!", "#SPILL!", "#CALC!"}
+_LIKE_A_LABEL = r"^[-+]?(0\d|\d{16,}$|\d+[eE]\d+$)|^\+\d+$"
 _YES, _NO = ("true", "t", "yes", "y", "1"), ("false", "f", "no", "n", "0")
 _TRUTH = dict.fromkeys(_YES, 1.0) | dict.fromkeys(_NO, 0.0)
 _OTHER_MARK = {".": ",", ",": "."}
 _LIKE_A_NUMBER = r"^[-+−(.,\p{Sc}\s]{0,3}\d[\d\s.,'’]*([eE][-+]?\d+)?[%)\p{Sc}]?$"
 _PLAIN_NUMBER = re.compile(r"-?(0|[1-9]\d{0,14})(\.\d+)?", re.ASCII)
+_CODE = re.compile(rf"{_PLAIN_NUMBER.pattern}([eE][-+]?\d+)?", re.ASCII)
 
 
 @dataclass(frozen=True)
@@ -32,7 +40,7 @@ class Notation:
 
 
 def numbers_among(marks: Sequence[str]) -> list[float]:
-    return [float(mark) for mark in marks if _PLAIN_NUMBER.fullmatch(mark)]
+    return [float(mark) for mark in marks if _CODE.fullmatch(mark)]
 
 
 def _grouped(mark: str) -> str:
@@ -64,15 +72,14 @@ def _tidied(cells: pl.Series) -> pl.Series:
 class CellTable(Table):
     """A table of text. `lines` are the rows' line numbers in the file."""
 
-    def __init__(self, cells: pl.DataFrame, lines: Ints, notation: Notation) -> None:
+    def __init__(
+        self, cells: pl.DataFrame, lines: Ints, notation: Notation, unit: str = "line"
+    ) -> None:
         stripped = pl.all().str.strip_chars()
         is_missing = stripped.is_in(["", *notation.missing])
-        if codes := numbers_among(notation.missing):  # -9 may have been saved as -9.0
-            value = stripped.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False)
-            is_missing |= value.is_in(codes).fill_null(False)
         cells = cells.select(pl.when(~is_missing).then(stripped).name.keep())
         super().__init__(cells)
-        self._cells, self.lines, self.notation = cells, lines, notation
+        self._cells, self.lines, self.notation, self._unit = cells, lines, notation, unit
 
     def rewritten(self, change: Callable[[pl.Series], pl.Series]) -> "CellTable":
         """With `change` made to every cell and column name."""
@@ -80,12 +87,45 @@ class CellTable(Table):
         return CellTable(pl.DataFrame(cells), self.lines, self.notation)
 
     def describe_row(self, row: int) -> str:
-        return f"line {self.lines[row]}"
+        return f"{self._unit} {self.lines[row]}"
+
+    def _readings(self, name: str) -> list[pl.Series]:
+        """A column's numbers under each decimal mark that it may have, with null for the rest."""
+        cells = _tidied(self._column(name))
+        marks = self.notation.decimal or _marks_shown(cells) or self.notation.usual or ".,"
+        return [_parse(cells, mark) for mark in marks]
+
+    def holds(self, name: str, codes: Sequence[str]) -> pl.Series:
+        """Where a column holds one of `codes`. -9 may have been saved as -9.0."""
+        found = self._column(name).is_in(list(codes)).fill_null(False)
+        if numbers := numbers_among(codes):
+            one, *others = self._readings(name)
+            other = others[0] if others else one
+            is_sure = (one == other).fill_null(True)
+            found |= one.fill_null(other).is_in(numbers).fill_null(False) & is_sure
+        return found
+
+    def blank(self, name: str, where: pl.Series) -> None:
+        if where.any():
+            self._data = self._cells = self._cells.with_columns(self._column(name).set(where, None))
+            self._encoded.clear()
+
+    def doubt_total(self, row: int, label: str) -> None:
+        """Refuse a row that is called a total and is one. The name alone may be a real label."""
+        said = f"Line {self.lines[row]} looks like a row of totals ({label!r})"
+        for values in (each for name in self.names for each in self._readings(name)):
+            if values[row] and math.isclose(values.sum(), 2 * values[row], rel_tol=1e-3):
+                raise InputError(f"{said}, not an observation. Remove it.")
+        message = f"{said}, but is read as an observation. If it is none, remove it."
+        warnings.warn(message, ResamplingWarning, stacklevel=2)
 
     def _labels(self, name: str) -> Labels:
         """Numbers where they are written plainly, so that 2 sorts before 10; but 01 is not 1."""
         text = self.raw(name)
-        assert isinstance(text, Labels)
+        if not isinstance(text, Labels):
+            return super()._labels(name)
+        if errors := _FORMULA_ERRORS.intersection(text.levels):
+            self._refuse_value(name, self._column(name).is_in(errors), "has a formula's error: {}.")
         if all(map(_PLAIN_NUMBER.fullmatch, text.levels)):
             numbers = [float(level) for level in text.levels]
             if len(set(numbers)) == len(numbers):
@@ -120,18 +160,23 @@ class CellTable(Table):
         if not is_plain or self.notation.decimal == "," or self._may_be_thousands(cells):
             cells = _tidied(cells)
             values = _parse(cells, self.notation.decimal or self._decimal_mark(name, cells))
-            self._refuse(name, values.is_null() & cells.is_not_null(), "must be numeric, but {}.")
-        self._refuse_sums(name, values)
+            is_word = values.is_null() & cells.is_not_null()
+            self._refuse_value(name, is_word, "must be numeric, but {}.")
+        self._doubt_sums(name, values)
         return values.to_numpy()
 
-    def _refuse_sums(self, name: str, values: pl.Series) -> None:
-        """A spreadsheet's closing sum, whatever its label. If short or signed, it may be chance."""
+    def _doubt_sums(self, name: str, values: pl.Series) -> None:
+        """A spreadsheet's closing sum, whatever its label. It may also be chance."""
         last = values.tail(3)
         above = values.head(-3).sum() + last.fill_null(0).cum_sum() - last
         is_sum = ((last - above).abs() < 1e-5 * above.abs()).fill_null(False)
         if is_sum.any() and not (values < 0).any() and (values > 0).sum() > 10:
-            where = pl.repeat(False, len(values) - 3, eager=True).append(is_sum)
-            self._refuse(name, where, "ends in a total: {}, the sum of the rows above. Remove it.")
+            message = (
+                f"Column {name!r} may end in a total: "
+                f"{self._cell(name, len(values) - 3 + is_sum.arg_true()[0])}, the sum of the rows "
+                "above. It is read as an observation. If it is none, remove it."
+            )
+            warnings.warn(message, ResamplingWarning, stacklevel=2)
 
     def _may_be_thousands(self, cells: pl.Series) -> bool:
         pointed = cells.filter(cells.str.contains(".", literal=True))
@@ -148,7 +193,7 @@ class CellTable(Table):
                 (cells.str.contains(mark, literal=True) for mark in ".,"),
                 key=lambda found: found.sum(),
             )
-            self._refuse(name, odd, "mixes decimal points and commas: {}.")
+            self._refuse(name, odd, "mixes decimal points and commas: {}. Use one of them.")
         elsewhere = shown or set().union(*(_marks_shown(other) for other in self._cells))
         if not elsewhere and self.notation.usual:
             elsewhere = {self.notation.usual}
@@ -164,9 +209,48 @@ class CellTable(Table):
 
     def _refuse(self, name: str, where: pl.Series, problem: str) -> None:
         if where.any():
-            row = int(where.arg_true()[0])
-            found = f"{self.describe_row(row)} holds {checks.brief(self._column(name)[row])}"
-            raise InputError(f"Column {name!r} {problem.format(found)}")
+            found = self._cell(name, where.arg_true()[0])
+            raise InputError(f"Column {name!r} {problem.replace('{}', found, 1)}")
+
+    def _refuse_value(self, name: str, where: pl.Series, problem: str) -> None:
+        if where.any():
+            value = self._column(name)[where.arg_true()[0]]
+            remedy = "Write it as a plain number."
+            if not re.search(r"\d", value) or value in _FORMULA_ERRORS:
+                flag = shlex.quote(f"{name}={value[:40]}")
+                remedy = f"Correct it, or if it marks a missing value, give --missing {flag}."
+            self._refuse(name, where, f"{problem} {remedy}")
+
+    def _cell(self, name: str, row: int) -> str:
+        return f"{self.describe_row(row)} holds {checks.brief(self._column(name)[row])}"
+
+    def numbers(self, name: str) -> pl.Series | None:
+        """A column as numbers, unless that would lose a word or a label's form, or merge labels."""
+        cells = self._column(name)
+        if cells.str.contains(_LIKE_A_LABEL).any():
+            return None
+        values = cells.cast(pl.Int64, strict=False)
+        if values.null_count() > cells.null_count():
+            readings = (_parse(_tidied(cells), mark) for mark in ".,")
+            if cells.cast(pl.Float64, strict=False).null_count() > cells.null_count() and all(
+                each.null_count() > cells.null_count() for each in readings
+            ):
+                return None
+            values = pl.Series(name, self.numeric(name), nan_to_null=True)
+            is_signed = values != 0  # -0.0 is no other label than 0.0
+            if values.filter(is_signed).n_unique() < cells.filter(is_signed).n_unique():
+                return None
+        else:
+            self._doubt_sums(name, values.cast(pl.Float64))
+        return values
+
+    def series(self, name: str) -> pl.Series:
+        cells = self._column(name)
+        if (numbers := self.numbers(name)) is not None:
+            return numbers
+        if (lower := cells.str.to_lowercase()).is_in(["true", "false"]).all():
+            return lower == "true"
+        return cells.str.normalize("NFC")
 
     def column(self, name: str) -> np.ndarray:
         """Numbers, unless that would lose a word or an identifier's form, or merge two labels."""

@@ -1,51 +1,36 @@
 """CSV and TSV as people save them."""
 
-import codecs
 import csv
 import io
 import itertools
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
 from fastboot.arrays import Ints
 from fastboot.errors import InputError
-from fastboot.files.headers import ROWS_SEARCHED, Wanted, find_header, refuse_total_row
+from fastboot.files.headers import ROWS_SEARCHED, Wanted, find_header, is_header, total_label
+from fastboot.files.options import ENCODING_REMEDY
 
 DELIMITERS = ",;\t|"
 NumberedRow = tuple[int, list[str]]
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 
 
-def decode(content: bytes, encoding: str | None) -> str:
-    """Text with plain line ends."""
-    candidates = [name for mark, name in _MARKS.items() if content.startswith(mark)][:1]
-    if not candidates and 10 * content[:200].count(0) > len(content[:200]):
-        candidates = [
-            "utf-16-be" if content[:200:2].count(0) > content[1:200:2].count(0) else "utf-16-le"
-        ]
-    for name in [encoding] if encoding else candidates or ["utf-8", "cp1252"]:
-        try:
-            text = content.decode(name)
-        except LookupError:
-            raise InputError(f"There is no text encoding {name!r}.") from None
-        except ValueError:
-            continue
-        if "\0" not in text:
-            return (
-                text.lstrip("\ufeff")
-                .rstrip("\x1a")
-                .replace("\r\r\n", "\n")
-                .replace("\r\n", "\n")
-                .replace("\r", "\n")
-            )
-    raise InputError("The file is not text in a known encoding. Name it with --encoding.")
+class Rows(NamedTuple):
+    cells: pl.DataFrame  # the wanted columns, as text
+    lines: Ints
+    named_totals: dict[int, str]  # a first or last row that calls itself a sum, and by what word
+
+
+def tidied(text: str) -> str:
+    """With plain line ends, and no end-of-file mark."""
+    if "\0" in text:
+        raise InputError(f"The file is not text, or not in the encoding assumed. {ENCODING_REMEDY}")
+    text = text.rstrip("\x1a")
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _rows(text: str, delimiter: str, strict: bool = False) -> Iterator[NumberedRow]:
@@ -66,8 +51,13 @@ def _rows(text: str, delimiter: str, strict: bool = False) -> Iterator[NumberedR
             ) from None
 
 
-def split(text: str, wanted: Wanted, delimiter: str | None) -> tuple[pl.DataFrame, Ints, str]:
-    """The wanted columns as text, each row's line number, and the delimiter."""
+def split(text: str, wanted: Wanted, delimiter: str | None) -> tuple[Rows, str]:
+    """The wanted columns, and the delimiter."""
+    delimiter = "\t" if delimiter in ("tab", r"\t") else delimiter
+    if delimiter is not None and (
+        len(delimiter) != 1 or not delimiter.isascii() or delimiter in '"\r\n'
+    ):
+        raise InputError(f"The delimiter must be one character or 'tab', not {delimiter!r}.")
     start = text[: 1 << 21]
     found = []
     for candidate in delimiter or DELIMITERS:
@@ -75,7 +65,9 @@ def split(text: str, wanted: Wanted, delimiter: str | None) -> tuple[pl.DataFram
         if any(cell.strip() for _, row in rows for cell in row):
             score, position = find_header([row for _, row in rows], wanted)
             n_regular = sum(len(row) == len(rows[position][1]) for _, row in rows)
-            found.append(((*score, n_regular), candidate, rows[position]))
+            if not score[0]:  # with no name to go by, decimal commas would pass for more columns
+                score = 0, is_header(rows[position][1])
+            found.append(((*score, n_regular, -position), candidate, rows[position]))
     if not found:
         raise InputError("The file is empty.")
     _, delimiter, (header_line, header) = max(found, key=lambda each: each[0])
@@ -86,7 +78,7 @@ def split(text: str, wanted: Wanted, delimiter: str | None) -> tuple[pl.DataFram
             lambda row: row[0] <= header_line, _rows(text, delimiter, strict=True)
         )
         regular = gather(below, header, positions)
-    return *regular, delimiter
+    return regular, delimiter
 
 
 def usual_mark(text: str, delimiter: str) -> str | None:
@@ -98,7 +90,7 @@ def usual_mark(text: str, delimiter: str) -> str | None:
 
 def _split_regular(
     text: str, delimiter: str, header_line: int, width: int, positions: dict[str, int]
-) -> tuple[pl.DataFrame, Ints] | None:
+) -> Rows | None:
     """The quick way, where every line is one full row. Polars would pad or cut any other."""
     body = "".join(text.split("\n", header_line)[header_line:]).rstrip("\n")
     mark = rf"\x{ord(delimiter):02x}"
@@ -112,23 +104,24 @@ def _split_regular(
     ):
         return None
     numbers = np.arange(len(lines)) + header_line + 1
-    for k, others in ((0, lines[1:]), (-1, lines[:-1])):
-        refuse_total_row(next(_rows(lines[k], delimiter))[1], numbers[k], others)
+    first, last = (next(_rows(lines[k], delimiter), (0, [""]))[1] for k in (0, -1))
     schema = {str(k): pl.String for k in range(width)}
     try:
         cells = pl.scan_csv(
             io.BytesIO((body + "\n").encode()), has_header=False, separator=delimiter, schema=schema
         )
-        return cells.select(
-            pl.col(str(k)).alias(name) for name, k in positions.items()
-        ).collect(), numbers
+        chosen = cells.select(pl.col(str(k)).alias(name) for name, k in positions.items())
+        return Rows(chosen.collect(), numbers, _named_totals(first, last, lines))
     except pl.exceptions.PolarsError:
         return None
 
 
-def gather(
-    rows: Iterable[NumberedRow], header: Sequence[str], positions: dict[str, int]
-) -> tuple[pl.DataFrame, Ints]:
+def _named_totals(first: list[str], last: list[str], rows: list[str] | pl.Series) -> dict[int, str]:
+    found = {0: total_label(first, rows[1:]), len(rows) - 1: total_label(last, rows[:-1])}
+    return {row: label for row, label in found.items() if label}
+
+
+def gather(rows: Iterable[NumberedRow], header: Sequence[str], positions: dict[str, int]) -> Rows:
     """The wanted cells of rows below a header. Blank rows are skipped; ragged ones are refused."""
     width = max(k for k, name in enumerate(header) if name.strip()) + 1
     kept: list[list[str]] = []
@@ -150,7 +143,5 @@ def gather(
         leads.append(row[0])
     while len(header) == 1 and kept and not kept[-1][0]:
         del kept[-1], lines[-1]
-    if kept:
-        refuse_total_row(first, lines[0], leads[1:])
-        refuse_total_row(last, lines[-1], leads[:-1])
-    return pl.DataFrame(kept, dict.fromkeys(positions, pl.String), orient="row"), np.array(lines)
+    cells = pl.DataFrame(kept, dict.fromkeys(positions, pl.String), orient="row")
+    return Rows(cells, np.array(lines), _named_totals(first, last, leads[: len(kept)]))

@@ -15,7 +15,7 @@ _NUMBER = re.compile(r"\s*[-+]?\d[\d.,]*\s*")
 _TOTAL = re.compile(r"((grand )?totals?|sum)( \(.*\))?:?", re.IGNORECASE)
 
 
-def _folded(name: str) -> str:
+def folded(name: str) -> str:
     return " ".join(unicodedata.normalize("NFC", name).casefold().lstrip("'").split())
 
 
@@ -26,25 +26,26 @@ class Wanted:
     names: Sequence[str] = ()
     optional: Sequence[str] = ()
     pattern: re.Pattern[str] | None = None
+    mentioned: Sequence[str] = ()  # like `optional`, but no help in finding the header
 
     def score(self, row: Sequence[str]) -> tuple[int, int]:
         """How much a row looks like the header."""
-        cells = {_folded(cell) for cell in row} - {""}
-        return len(cells & set(map(_folded, [*self.names, *self.optional]))), len(cells)
+        cells = {folded(cell) for cell in row} - {""}
+        return len(cells & set(map(folded, [*self.names, *self.optional]))), len(cells)
 
     def positions(self, header: Sequence[str]) -> dict[str, int]:
         """Each column's position, under the name by which it was asked for."""
         header = [cell.strip() for cell in header]
         found: dict[str, int] = {}
-        folded = list(map(_folded, header))
+        spellings = list(map(folded, header))
         matching = [
             cell for cell in header if cell and self.pattern and self.pattern.fullmatch(cell)
         ]
-        for name in dict.fromkeys([*self.names, *self.optional, *matching]):
+        for name in dict.fromkeys([*self.names, *self.optional, *matching, *self.mentioned]):
             places = [k for k, cell in enumerate(header) if cell == name]
-            places = places or [k for k, cell in enumerate(folded) if cell == _folded(name)]
+            places = places or [k for k, cell in enumerate(spellings) if cell == folded(name)]
             if len(places) > 1:
-                raise InputError(f"Several columns of the file are named {name!r}.")
+                raise InputError(f"Several columns of the file are named {name!r}. Rename one.")
             if places and name not in (*self.names, *self.optional) and places[0] in found.values():
                 continue  # it was asked for by name, in another spelling
             if places:
@@ -75,13 +76,21 @@ def find_header(rows: Sequence[Sequence[str]], wanted: Wanted) -> tuple[tuple[in
         widest = max(reaches[k] for k in naming)
         return next((scores[k], k) for k in naming if 2 * reaches[k] > widest)  # not a title
     usual = Counter(filter(None, reaches)).most_common(1)[0][0]
-    return next((scores[k], k) for k, reach in enumerate(reaches) if reach >= usual)
+    full = next(k for k, reach in enumerate(reaches) if reach >= usual)
+    # R leaves the row names' column out of the header, and the first row must not stand in for it.
+    if full and 1 < reaches[full - 1] == usual - 1 and any(map(_NUMBER.fullmatch, rows[full])):
+        full -= not any(map(_NUMBER.fullmatch, rows[full - 1]))
+    return scores[full], full
 
 
-def refuse_total_row(row: Iterable[str], line: int, others: Iterable[str]) -> None:
-    """A spreadsheet's first or last row may be a sum, which would count as an observation."""
+def is_header(row: Sequence[str]) -> bool:
+    """Whether a row could name several columns."""
+    cells = [cell for cell in row if cell.strip()]
+    return len(cells) > 1 and not all(map(_NUMBER.fullmatch, cells))
+
+
+def total_label(row: Iterable[str], others: Iterable[str]) -> str | None:
+    """The word by which a spreadsheet's first or last row calls itself a sum, if it does."""
     label = next((cell.strip() for cell in row if cell.strip()), "")
-    if _TOTAL.fullmatch(label) and not any(label in other for other in others):
-        raise InputError(
-            f"Line {line} looks like a row of totals ({label!r}), not an observation. Remove it."
-        )
+    is_total = _TOTAL.fullmatch(label) and not any(label in other for other in others)
+    return label if is_total else None

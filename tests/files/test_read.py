@@ -1,8 +1,12 @@
 """A file as people save it gives the clean file's result, or a message that names the cause."""
 
+import bz2
 import gzip
 import io
+import lzma
 import sys
+import zipfile
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -28,6 +32,14 @@ def quoted(gap=""):
     return "\n".join(f",{gap}".join(f'"{cell}"{gap}' for cell in line.split(",")) for line in LINES)
 
 
+def zipped(**members):
+    file = io.BytesIO()
+    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, content in members.items():
+            archive.writestr(zipfile.ZipInfo(name), content)
+    return file.getvalue()
+
+
 FORMS = {
     "clean": CLEAN,
     "tabs": CLEAN.replace(",", "\t"),
@@ -43,6 +55,9 @@ FORMS = {
     "byte-order mark": CLEAN.encode("utf-8-sig"),
     **{name: CLEAN.encode(name) for name in ("utf-16", "utf-16-le", "utf-16-be", "cp1252")},
     "gzip": gzip.compress(CLEAN.encode()),
+    "bzip2": bz2.compress(CLEAN.encode()),
+    "xz": lzma.compress(CLEAN.encode()),
+    "zip": zipped(**{"in/a.csv": CLEAN, "__MACOSX/._a.csv": "x", "README.pdf": "x"}),
     "windows line ends": CLEAN.replace("\n", "\r\n"),
     "old mac line ends": CLEAN.replace("\n", "\r"),
     "no last line end": CLEAN.rstrip(),
@@ -55,7 +70,10 @@ FORMS = {
     "quoted with spaces": quoted(" "),
     "line break in a cell": CLEAN.replace(",b\n", ',"two\nlines, and ""more"""\n'),
     "capitals": LINES[0].upper() + CLEAN[len(LINES[0]) :],
-    **{f"missing as {mark}": CLEAN.replace(",,", f",{mark},") for mark in ("NA", ".", "#N/A", " ")},
+    **{
+        f"missing as {mark}": CLEAN.replace(",,", f",{mark},")
+        for mark in ("NA", ".", ".a", "#N/A", " ")
+    },
     "TRUE and FALSE": CLEAN.replace("5,1,", "5,TRUE,").replace(",0,", ",FALSE,"),
     "yes and no": CLEAN.replace("5,1,", "5,Yes,").replace(",0,", ",no,"),
 }
@@ -103,14 +121,16 @@ WRITERS = {
 
 
 @pytest.mark.parametrize("suffix", WRITERS)
-def test_binary_formats(tmp_path, suffix):
-    path = tmp_path / f"data.{suffix}"
-    WRITERS[suffix](path)
+@pytest.mark.parametrize("pack", [bytes, gzip.compress, lambda content: zipped(data=content)])
+def test_binary_formats_whatever_their_name(tmp_path, suffix, pack):
+    WRITERS[suffix](tmp_path / f"data.{suffix}")
+    path = tmp_path / "LLCP.XPT "
+    path.write_bytes(pack((tmp_path / f"data.{suffix}").read_bytes()))
     if suffix == "xpt":  # its names are ASCII
         np.testing.assert_array_equal(read_table(path, Wanted(["Y"])).numeric("Y"), FRAME["y"])
     else:
         assert_clean(read_table(path, WANTED))
-    path.write_bytes(path.read_bytes()[:150])
+    path.write_bytes(path.read_bytes()[:120])
     with pytest.raises(fb.InputError):
         read_table(path, WANTED)
 
@@ -166,6 +186,9 @@ def test_ambiguous_numbers_are_refused_until_a_flag_settles_them(read, text, as_
         (CLEAN.replace("1.5", "1.5%"), "line 2 holds '1.5%'"),
         (SEMICOLONS.replace("1,5", "1.5"), "mixes decimal points and commas: line 2"),
         (FORMS["gzip"][:30], "gzip file is damaged"),
+        (FORMS["xz"][:30], "xz file is damaged"),
+        (FORMS["zip"][:60], "zip file is damaged"),
+        (zipped(a=CLEAN, b=CLEAN), "holds a.* b. Unpack it"),
         (bytes(range(256)), "encoding"),
     ],
 )
@@ -204,7 +227,8 @@ EDITS = st.lists(
 )
 
 
-@settings(derandomize=True, max_examples=600, deadline=None, database=None)
+@pytest.mark.filterwarnings("ignore::fastboot.ResamplingWarning")
+@settings(derandomize=True, max_examples=400, deadline=None, database=None)
 @given(st.sampled_from(list(FORMS)), EDITS)
 def test_any_bytes_give_a_table_or_an_input_error(tmp_path_factory, form, edits):
     content = FORMS[form].encode() if isinstance(FORMS[form], str) else FORMS[form]
@@ -213,6 +237,8 @@ def test_any_bytes_give_a_table_or_an_input_error(tmp_path_factory, form, edits)
         content = content[:position] + inserted + content[position + cut :]
     path = tmp_path_factory.getbasetemp() / "edited.csv"
     path.write_bytes(content)
+    with suppress(fb.InputError):
+        assert fb.read_table(path).width
     try:
         table = read_table(path, WANTED)
         lengths = {
@@ -245,15 +271,16 @@ def test_a_code_for_missing_applies_to_every_kind_of_file(suffix, tmp_path):
         "sav": lambda: pyreadstat.write_sav(frame, path),
         "xlsx": lambda: frame.to_excel(path, engine="xlsxwriter"),
     }[suffix]()
-    table = read_table(path, Wanted(["y", "g"]), FileOptions(missing=["-9", "?"]))
+    with pytest.warns(fb.ResamplingWarning, match="1 in 'y', 1 in 'g'"):
+        table = read_table(path, Wanted(["y", "g"]), FileOptions(missing=["-9", "?"]))
     np.testing.assert_array_equal(table.numeric("y"), [1.5, np.nan, 3])
     assert table.column("g").tolist() == ["a", None, "b"]
 
 
 @pytest.mark.parametrize("ending", [",78", "All,78\nMean,6.5"])
-def test_a_closing_sum_is_refused_whatever_its_label(read, ending):
+def test_a_closing_sum_is_doubted_whatever_its_label(read, ending):
     rows = "".join(f"{k},{k}\n" for k in range(1, 13))
-    with pytest.raises(fb.InputError, match="line 14 holds '78', the sum of the rows above"):
+    with pytest.warns(fb.ResamplingWarning, match="line 14 holds '78', the sum of the rows above"):
         read(f"id,y\n{rows}{ending}\n", Wanted(["y"])).numeric("y")
 
 

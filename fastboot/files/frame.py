@@ -1,0 +1,90 @@
+"""Data files as Polars frames. Polars is loaded only when one is read."""
+
+import os
+import re
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+from fastboot import checks
+from fastboot.checks import Names
+from fastboot.errors import InputError
+from fastboot.files.atomic import PathLike
+from fastboot.files.headers import Wanted
+from fastboot.files.options import FileOptions
+
+if TYPE_CHECKING:
+    import polars as pl
+
+Codes = str | float | Sequence[str | float]
+
+
+def read_table(
+    path: PathLike,
+    columns: Names | None = None,
+    *,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    missing: Codes | Mapping[str, Codes] | None = None,
+    value_labels: bool | Names = False,
+) -> "pl.DataFrame":
+    """Read a CSV, Parquet, Excel, Stata, SPSS or SAS file as the command line does.
+
+    Text becomes numbers unless that would change a label: a column that holds ``01`` stays text.
+
+    Parameters
+    ----------
+    path : str or path
+        The file, which may be compressed. Its kind is told from its content.
+    columns : str or list of str, optional
+        The columns to read; by default, all. Naming them helps to find a header below titles.
+    delimiter : str, optional
+        One character, or "tab".
+    decimal : {"point", "comma"}, optional
+        Settles numbers like 1,234.
+    encoding : str, optional
+        Needed for text that is neither Unicode nor Windows-1252.
+    sheet : str, optional
+        The sheet of a workbook.
+    missing : dict, code or list of codes, optional
+        A dict gives each column's codes for a missing value, beside NA and the like. Bare codes
+        replace those marks in every column, weights and strata too, and warn of what each lost.
+    value_labels : bool, str or list of str, default False
+        Give all labelled columns of a Stata or SPSS file, or those named, as Enums of their labels.
+
+    Returns
+    -------
+    polars.DataFrame
+        With null for a missing value.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import fastboot as fb
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "answers.csv")
+    ...     _ = path.write_text("age;answer;w\\n9;1;1,5\\n30;9;2,5\\n")
+    ...     fb.read_table(path, missing={"answer": 9}).rows()
+    [(9, 1, 1.5), (30, None, 2.5)]
+    """
+    import polars as pl
+
+    from fastboot.files import read
+
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"path must be the name of a file, not {checks.brief(path)}.")
+    names = () if columns is None else checks.names("columns", columns)
+    options = FileOptions.of(
+        {
+            "delimiter": delimiter,
+            "decimal": decimal,
+            "encoding": encoding,
+            "sheet": sheet,
+            "missing": missing,
+            "value_labels": value_labels,
+        }
+    )
+    wanted = Wanted(names, pattern=None if names else re.compile(".+", re.DOTALL))
+    table = read.read_table(path, wanted, options)
+    return pl.DataFrame([table.series(name) for name in names or table.names])

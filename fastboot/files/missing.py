@@ -1,0 +1,95 @@
+"""Codes that mean a missing value, in one column or in all."""
+
+import warnings
+from collections.abc import Sequence
+
+from fastboot import checks
+from fastboot.data.table import no_such_column
+from fastboot.errors import InputError, ResamplingWarning
+from fastboot.files.cells import MISSING, CellTable, numbers_among
+from fastboot.files.headers import folded
+from fastboot.files.options import FileOptions
+from fastboot.files.typed import TypedTable
+
+
+def columns_named(options: FileOptions) -> list[str]:
+    return [name for code in options.missing or () if (name := _split(code)[0])]
+
+
+def _split(text: str) -> tuple[str, str]:
+    name, _, code = text.rpartition("=")
+    return name.strip(), code.strip()
+
+
+def usual_marks(options: FileOptions) -> Sequence[str]:
+    """NA and the like, unless codes for all columns take their place."""
+    for_all = [code for code in options.missing or () if not _split(code)[0]]
+    if options.missing is None or (options.missing and not for_all):
+        return MISSING
+    return [code for code in for_all if code in MISSING]
+
+
+def apply(table: CellTable | TypedTable, options: FileOptions) -> None:
+    """Blank the codes that the options give, and say what a code for all columns did."""
+    for_all = []
+    for text in options.missing or ():
+        name, code = _split(text)
+        columns = [each for each in table.names if each == name] or [
+            each for each in table.names if name and folded(each) == folded(name)
+        ]
+        if columns:
+            for each in columns:
+                _apply_to(table, each, code)
+        elif name and not any(table.holds(each, [text]).any() for each in table.names):
+            raise no_such_column(name, table.names)
+        else:
+            _check_single(table, table.names, text)
+            for_all.append(text)
+    if for_all:
+        _apply_to_all(table, for_all, options)
+
+
+def _check_single(table: CellTable | TypedTable, names: Sequence[str], code: str) -> None:
+    """A list that is taken for one code would match nothing, in silence."""
+    parts = [part.strip() for part in code.split(",")]
+    if len(parts) > 1 and not any(table.holds(name, [code]).any() for name in names):
+        for name in names:
+            if len(numbers_among(parts)) == len(parts) and table.holds(name, parts).any():
+                raise InputError(f"No cell holds {code!r}. Give --missing once for each code.")
+
+
+def _apply_to(table: CellTable | TypedTable, name: str, code: str) -> None:
+    _check_single(table, [name], code)
+    table.blank(name, table.holds(name, [code]))
+
+
+def _is_spared(name: str, code: str, options: FileOptions) -> bool:
+    """9 is a good weight and a good stratum, but -9 or ? is no weight."""
+    if options.is_weight(name):
+        return any(number >= 0 for number in numbers_among([code]))
+    return name in options.design and code not in MISSING
+
+
+def _apply_to_all(table: CellTable | TypedTable, codes: list[str], options: FileOptions) -> None:
+    unusual = [code for code in codes if code not in MISSING]
+    lost, spared = [], []
+    for name in table.names:
+        kept = [code for code in codes if _is_spared(name, code, options)]
+        if kept and table.holds(name, kept).any():
+            spared.append(repr(name))
+        if count := table.holds(name, [code for code in unusual if code not in kept]).sum():
+            lost.append(f"{count:,} in {name!r}")
+        table.blank(name, table.holds(name, [code for code in codes if code not in kept]))
+    if not (lost or spared):
+        return
+    said = f"The missing code {' or '.join(unusual)}"
+    remedy = f"--missing COLUMN={unusual[0]}"
+    if lost:
+        message = f"{said} blanked {', '.join(lost)}. For one column alone, give {remedy}."
+        warnings.warn(message, ResamplingWarning, stacklevel=2)
+    if spared:
+        message = (
+            f"{said} was kept as a value in the design's {checks.listing(spared)}. "
+            f"If it means missing there, give {remedy}."
+        )
+        warnings.warn(message, ResamplingWarning, stacklevel=2)

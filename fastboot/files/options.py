@@ -1,0 +1,74 @@
+"""What a file cannot always say for itself. Flags, study files and `read_table` share these."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+from fastboot import checks
+from fastboot.errors import InputError
+
+NAMES = ("delimiter", "decimal", "encoding", "sheet", "missing", "value_labels")
+ENCODING_REMEDY = "Name its encoding, as in --encoding cp1252 or --encoding cp1251."
+_DECIMALS = {"point": ".", "comma": ",", ".": ".", ",": ","}
+
+
+@dataclass(frozen=True)
+class FileOptions:
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    missing: Sequence[str] | None = None  # each is CODE or COLUMN=CODE
+    value_labels: bool | Sequence[str] | None = None
+    # A code that names no column spares these.
+    design: Sequence[str] = ()
+    weights: Sequence[str | re.Pattern[str]] = ()
+
+    @staticmethod
+    def of(settings: Mapping[str, Any], design: Sequence[str] = ()) -> "FileOptions":
+        """From values as Python and TOML give them."""
+        given = {key: value for key, value in settings.items() if value is not None}
+        missing, labelled = given.pop("missing", None), given.pop("value_labels", False)
+        for key, value in given.items():
+            if not isinstance(value, str) or "\0" in value:
+                raise InputError(f"The option {key} takes only text, not {checks.brief(value)}.")
+        if not isinstance(labelled, bool):
+            labelled = checks.optional_names("value_labels", labelled)
+        return FileOptions(
+            **given,
+            missing=None if missing is None else _codes(missing),
+            value_labels=labelled or None,
+            design=design,
+        )
+
+    def allow(self, kind: str, *names: str) -> None:
+        """Refuse the options that this kind of file has no use for."""
+        for name in NAMES:
+            if getattr(self, name) is not None and name not in ("missing", *names):
+                raise InputError(f"The option {name} does not apply to {kind}.")
+
+    @property
+    def decimal_mark(self) -> str | None:
+        if self.decimal is None:
+            return None
+        return _DECIMALS[checks.choice("decimal", self.decimal, _DECIMALS)]
+
+    def is_weight(self, name: str) -> bool:
+        return any(
+            each == name if isinstance(each, str) else each.fullmatch(name) for each in self.weights
+        )
+
+
+def _codes(missing: Any) -> list[str] | None:
+    if isinstance(missing, Mapping):
+        pairs = [(name, code) for name, each in missing.items() for code in _codes(each) or ()]
+        return [f"{name}={code}" for name, code in pairs] or None
+    codes = checks.several(missing)
+    if not all(isinstance(code, str | Real) for code in codes):
+        raise InputError(
+            "missing takes codes, or codes for each column as in {'answer': [8, 9]}, "
+            f"not {checks.brief(missing)}."
+        )
+    return [str(code) for code in codes]
