@@ -24,8 +24,12 @@ from ._jit import (
     worker,
 )
 
-ABREAST = 4  # columns that are read side by side, which keeps several fetches from memory in flight
-CHUNK = 4096  # rows whose values stay in the cache while the columns pass over them
+# Columns read side by side keep several fetches from memory in flight. The sums of a fourth would
+# not fit the registers of AVX2.
+ABREAST = 3
+CHUNK = 8192  # rows whose values stay in the cache while the columns pass over them
+
+Pack = tuple[Any, Any, Any]
 
 
 @intrinsic
@@ -55,40 +59,27 @@ def _chunk(column: Ints, start: int, size: int, blank_as_zero: bool, buffer: Flo
 
 
 @reduction
-def _add_sums(a: Floats, b: Floats, c: Floats, d: Floats, out: Floats) -> None:
-    a1 = b1 = c1 = d1 = 0.0
+def _sum_products(a: Floats, b: Floats, c: Floats, x: Floats, y: Floats) -> tuple[Pack, Pack, Pack]:
+    """The sums of three columns, and their products with x and with y, in one reading."""
+    a1 = b1 = c1 = ax = bx = cx = ay = by = cy = 0.0
     for i in span(0, len(a)):
-        a1, b1, c1, d1 = a1 + a[i], b1 + b[i], c1 + c[i], d1 + d[i]
-    _add_four(a1, b1, c1, d1, out)
-
-
-@reduction
-def _add_products(
-    a: Floats, b: Floats, c: Floats, d: Floats, x: Floats, y: Floats, out_x: Floats, out_y: Floats
-) -> None:
-    ax = bx = cx = dx = ay = by = cy = dy = 0.0
-    for i in span(0, len(a)):
-        ax, bx, cx, dx = ax + a[i] * x[i], bx + b[i] * x[i], cx + c[i] * x[i], dx + d[i] * x[i]
-        ay, by, cy, dy = ay + a[i] * y[i], by + b[i] * y[i], cy + c[i] * y[i], dy + d[i] * y[i]
-    _add_four(ax, bx, cx, dx, out_x)
-    _add_four(ay, by, cy, dy, out_y)
+        a1, b1, c1 = a1 + a[i], b1 + b[i], c1 + c[i]
+        ax, bx, cx = ax + a[i] * x[i], bx + b[i] * x[i], cx + c[i] * x[i]
+        ay, by, cy = ay + a[i] * y[i], by + b[i] * y[i], cy + c[i] * y[i]
+    return (a1, b1, c1), (ax, bx, cx), (ay, by, cy)
 
 
 @helper
-def _add_four(a: Any, b: Any, c: Any, d: Any, out: Floats) -> None:
-    out[0] += a
-    out[1] += b
-    out[2] += c
-    out[3] += d
+def _add(pack: Pack, out: Floats) -> None:
+    for j in range(ABREAST):
+        out[j] += pack[j]
 
 
 @helper
-def _add_by_group(
-    a: Floats, b: Floats, c: Floats, d: Floats, x: Floats, groups: Ints, out: Floats
-) -> None:
+def _add_by_group(a: Floats, b: Floats, c: Floats, x: Floats, groups: Ints, out: Floats) -> None:
     for i in span(0, len(a)):
         if groups[i] >= 0:
-            _add_four(a[i] * x[i], b[i] * x[i], c[i] * x[i], d[i] * x[i], out[np.uint64(groups[i])])
+            _add((a[i] * x[i], b[i] * x[i], c[i] * x[i]), out[np.uint64(groups[i])])
 
 
 @Kernel
@@ -126,8 +117,7 @@ def _column_totals(
     out: Floats,
     out_sums: Floats,
 ) -> None:
-    buffers, spare = np.empty((ABREAST, CHUNK)), np.zeros(ABREAST)
-    at = np.empty(ABREAST, np.int64)
+    buffers, at = np.empty((ABREAST, CHUNK)), np.empty(ABREAST, np.int64)
     for start in range(0, n_rows, CHUNK):
         size = min(CHUNK, n_rows - start)
         for task in range(first, last):
@@ -137,36 +127,46 @@ def _column_totals(
                 column = columns[s, min(ABREAST * pack + j, columns.shape[1] - 1)]
                 at[j] = _chunk(column, start, size, blank_as_zero, buffers[j])
             a, b = carray(_pointer(at[0]), size), carray(_pointer(at[1]), size)
-            c, d = carray(_pointer(at[2]), size), carray(_pointer(at[3]), size)
+            c = carray(_pointer(at[2]), size)
             totals = out[s, pack]
-            for q in range(0, len(terms), 1 if group.shape[1] else 2):
+            n_plain = 0 if group.shape[1] else len(terms)
+            for q in range(0, max(n_plain, 1), 2):  # at least once, for the sums
+                x = carray(_pointer(terms[q, s] + 8 * start if q < n_plain else at[0]), size)
+                y = carray(
+                    _pointer(terms[q + 1, s] + 8 * start if q + 1 < n_plain else at[0]), size
+                )
+                sums, with_x, with_y = _sum_products(a, b, c, x, y)
+                if q == 0:
+                    _add(sums, out_sums[s, pack])
+                if q < n_plain:
+                    _add(with_x, totals[q, 0])
+                if q + 1 < n_plain:
+                    _add(with_y, totals[q + 1, 0])
+            for q in range(n_plain, len(terms)):
                 x = carray(_pointer(terms[q, s] + 8 * start), size)
-                if group.shape[1]:
-                    groups = group[of_sample(group, s), start : start + size]
-                    _add_by_group(a, b, c, d, x, groups, totals[q])
-                else:
-                    r = min(q + 1, len(terms) - 1)
-                    y = carray(_pointer(terms[r, s] + 8 * start), size)
-                    _add_products(a, b, c, d, x, y, totals[q, 0], totals[r, 0] if r > q else spare)
-            _add_sums(a, b, c, d, out_sums[s, pack])
+                groups = group[of_sample(group, s), start : start + size]
+                _add_by_group(a, b, c, x, groups, totals[q])
 
 
 @Kernel
 @njit(parallel=True, **OPTIONS)
 def column_entries(
-    columns: Ints, blank_as_zero: bool, rows: Ints, n_parts: int, out: Floats
+    columns: Ints, blank_as_zero: bool, rows: Ints, order: Ints, n_parts: int, out: Floats
 ) -> None:
-    """Copy the given rows of each of the columns (B, 4) to `out` (B, rows). Task: b."""
+    """Copy the given rows of each of the columns (B, 4) to `out` (B, rows). Task: b.
+
+    They are fetched in the given `order`, of positions in `rows`.
+    """
     for part in prange(n_parts):
         first, last = share(part, n_parts, len(out))
-        _column_entries(first, last, columns, blank_as_zero, rows, out)
+        _column_entries(first, last, columns, blank_as_zero, rows, order, out)
 
 
 @worker
 def _column_entries(
-    first: int, last: int, columns: Ints, blank_as_zero: bool, rows: Ints, out: Floats
+    first: int, last: int, columns: Ints, blank_as_zero: bool, rows: Ints, order: Ints, out: Floats
 ) -> None:
     for b in range(first, last):
         column = columns[b]
-        for i in span(0, len(rows)):
+        for i in order:
             out[b, i] = _entry(column, rows[i], blank_as_zero)

@@ -17,7 +17,7 @@ from fastboot.engine.explicit import Supplied
 from fastboot.errors import InputError
 
 SMALL_TABLE = 4_000_000  # weights, up to which reading them all once more costs nothing to speak of
-SPREAD_ENTRIES = 40_000
+SPREAD_ENTRIES = 20_000
 LEAST_TO_JUDGE = 8  # rows, and replicates
 
 # The range of that variance in which a scale passes. Coefficients for each replicate come from
@@ -30,9 +30,12 @@ class Audit:
 
     def __init__(self, source: StoredSource, full: Floats) -> None:
         self.source, self.total = source, float(full.sum())
-        self.mean = self.total / np.count_nonzero(full != 0)
+        weighted = None if full.min() > 0 else np.flatnonzero(full)
+        n_weighted = len(full if weighted is None else weighted)
+        self.mean = self.total / n_weighted
         weights = source.weights(full)
-        rows = _spread(full, max(SPREAD_ENTRIES // source.n_replicates, 128))
+        rows = _spread(n_weighted, max(SPREAD_ENTRIES // source.n_replicates, 128))
+        rows = rows if weighted is None else weighted[rows]
         self.full, self.entries = full[rows], weights.at(rows)
         self.share = np.abs(self.full) / np.abs(self.full).sum()
         self.factors = self.entries / self.full
@@ -185,14 +188,11 @@ class Audit:
         return values[order[cumulated.searchsorted(cumulated[-1] * np.array([0.25, 0.5, 0.75]))]]
 
 
-def _spread(full: Floats, count: int) -> Ints:
-    """About `count` rows that have weight, at uneven steps so that no period in the file shows."""
-    weighted = None if full.min() > 0 else np.flatnonzero(full)
-    n_rows = len(full if weighted is None else weighted)
-    chosen = np.arange(min(n_rows, count))
-    if n_rows > count:
-        chosen = np.unique((chosen * (5**0.5 - 1) / 2 % 1 * n_rows).astype(np.int64))
-    return chosen if weighted is None else weighted[chosen]
+def _spread(n_rows: int, count: int) -> Ints:
+    """About `count` rows, at uneven steps so that no period in the file shows."""
+    if n_rows <= count:
+        return np.arange(n_rows)
+    return np.unique((np.arange(count) * (5**0.5 - 1) / 2 % 1 * n_rows).astype(np.int64))
 
 
 def rank(weights: Supplied) -> int | None:
