@@ -151,22 +151,19 @@ def _column_totals(
 @Kernel
 @njit(parallel=True, **OPTIONS)
 def column_entries(
-    columns: Ints, blank_as_zero: bool, rows: Ints, order: Ints, n_parts: int, out: Floats
+    columns: Ints, blank_as_zero: bool, rows: Ints, n_parts: int, out: Floats
 ) -> None:
-    """Copy the given rows of each of the columns (B, 4) to `out` (B, rows). Task: b.
-
-    They are fetched in the given `order`, of positions in `rows`.
-    """
+    """Copy the given rows of each of the columns (B, 4) to `out` (B, rows). Task: b."""
     for part in prange(n_parts):
         first, last = share(part, n_parts, len(out))
-        _column_entries(first, last, columns, blank_as_zero, rows, order, out)
+        _column_entries(first, last, columns, blank_as_zero, rows, out)
 
 
 @worker
 def _column_entries(
-    first: int, last: int, columns: Ints, blank_as_zero: bool, rows: Ints, order: Ints, out: Floats
+    first: int, last: int, columns: Ints, blank_as_zero: bool, rows: Ints, out: Floats
 ) -> None:
     for b in range(first, last):
         column = columns[b]
-        for i in order:
+        for i in span(0, len(rows)):
             out[b, i] = _entry(column, rows[i], blank_as_zero)

@@ -131,7 +131,8 @@ class ReplicateWeights(Design):
         else:
             implied = preset or "timss"
             per_zone = presets.named(implied).per_zone
-            _refuse_beside_zones(preset, per_zone, replicates, multiplicities, fay, draws)
+            others = replicates, multiplicities, factors or None, fay, draws
+            _refuse_beside_zones(preset, per_zone, *others)
             source = replicate_sources.zone_source(columns, zones, halves, per_zone or 2)
         names = getattr(source, "names", ())
         if checks.name("weights", weights) in names:
@@ -257,7 +258,7 @@ def _refuse_beside_zones(preset: str | None, per_zone: int | None, *others: Any)
     if any(other is not None for other in others):
         raise InputError(
             "zones and halves build the replicates, so they exclude replicates, multiplicities, "
-            "fay and draws."
+            "factors, fay and draws."
         )
     if per_zone is None:
         zoned = [name for name, rule in presets.PRESETS.items() if rule.per_zone]

@@ -199,9 +199,7 @@ class Stored(Supplied):
 
     def entries(self, rows: Ints, replicates: slice, out: Floats) -> Floats:
         columns = self._columns[1:][replicates]
-        is_sparse = 32 * len(rows) < self.n_rows  # then finding the pages costs more than a sort
-        order = np.argsort(rows) if is_sparse else np.arange(len(rows))
-        _supplied.column_entries(columns, self.blank_as_zero, rows, order, n_parts(len(out)), out)
+        _supplied.column_entries(columns, self.blank_as_zero, rows, n_parts(len(out)), out)
         return out
 
 

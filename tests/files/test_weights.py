@@ -1,3 +1,4 @@
+import json
 import shlex
 import shutil
 import subprocess
@@ -135,6 +136,60 @@ def test_r_gets_our_se_from_the_documented_declaration(name, rng, tmp_path):
         tmp_path,
     )
     np.testing.assert_allclose(found, [*ours.estimate, *ours.se, ours.df], rtol=1e-9)
+
+
+@pytest.mark.parametrize("has_df", [True, False])
+def test_r_keeps_the_df_in_a_subset_and_labels_apart(has_df, rng, tmp_path):
+    data = survey_data(rng)
+    data |= {"code": np.array(["01", "1"])[data["a"]], "rep_party": data["x"]}
+    design, method = survey(data), fb.RaoWuBootstrap(8)
+    fb.write_weights(design, method, tmp_path / "weights.csv", rng=1)
+    ours = fb.estimate(design, fb.Mean("y", by="code"), method, rng=1)
+    if not has_df:
+        beside = tmp_path / "weights.csv.json"
+        beside.write_text(json.dumps(json.loads(beside.read_text()) | {"df": None}))
+    check = """
+    part <- subset(design, code == "01")
+    m <- svymean(~y, part)
+    takes_degf <- "degf" %in% names(formals(survey:::svrepdesign.default))
+    cat(sprintf("%.17g", c(coef(m), SE(m), degf(if (takes_degf) part else design))))
+    """
+    wanted = [ours.estimate[0], ours.se[0], ours.df if has_df else 7]
+    assert ours.df != 7
+    np.testing.assert_allclose(run_r(r_blocks()[0] + check, tmp_path), wanted, rtol=1e-9)
+
+
+@pytest.mark.parametrize(("df", "ending"), [(12.0, " dof(12)"), (None, "")])
+def test_the_stata_declaration_names_its_columns_and_needs_no_long_list(
+    df, ending, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    (code,) = [code for _, code in code_blocks(ROOT / "docs" / "weights.md") if "svyset" in code]
+    exec(code, {"Path": Path, "about": {"df": df}, "scales": [0.5] * 2999 + [0.25]})
+    first, *others = Path("declare.do").read_text().splitlines()
+    assert first.endswith("jkrweight(rep_1-rep_3000)" + ending)
+    assert (len(others), others[-1]) == (3000, "char rep_3000[jk_multiplier] 0.25")
+
+
+@pytest.mark.parametrize("suffix", ["csv", "parquet"])
+def test_negative_weights_from_linear_calibration_read_back(suffix, rng, tmp_path):
+    data = survey_data(rng)
+    totals = {"x": 0.6 * data["w"] @ data["x"]}
+    design = survey(data).calibrate(totals, count=data["w"].sum())
+    quietly(fb.write_weights, design, fb.Jackknife(), tmp_path / f"w.{suffix}")
+    asked = [fb.Mean("y", by="d"), fb.Regression("y", "x")]
+    with pytest.warns(fb.ResamplingWarning, match="negative weight"):
+        back = fb.estimate(fb.read_weights(tmp_path / f"w.{suffix}"), asked)
+    ours = quietly(fb.estimate, design, asked, fb.Jackknife())
+    assert_exact([back.estimate, back.se], [ours.estimate, ours.se], 1e-8)
+
+
+def test_a_stored_scale_is_trusted(rng, tmp_path):
+    data = {"y": rng.normal(size=40), "w": np.full(40, 50.0), "psu": np.arange(40) // 2}
+    design = fb.Survey(data, weights="w", psu="psu", population_size=22)
+    fb.write_weights(design, fb.Jackknife(), tmp_path / "w.csv")
+    back = fb.estimate(fb.read_weights(tmp_path / "w.csv"), fb.Mean("y"))
+    assert_exact(back.se, fb.estimate(design, fb.Mean("y")).se)
 
 
 def test_r_as_a_front_end(tmp_path):
