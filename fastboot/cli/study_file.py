@@ -41,13 +41,11 @@ class StudyFile:
         if checks.integer("format_version", content.pop("format_version", 1), 1) > FORMAT_VERSION:
             raise InputError(f"{path} has a format that needs a newer fastboot.")
         changes = _table("conditions", content.pop("conditions", {})) or {None: {}}
-        self.conditions = {
-            name: self._arguments(
-                _merged(content, _table(f"conditions.{name}", changed)) | (overrides or {}),
-                path.parent,
-            )
-            for name, changed in changes.items()
-        }
+        self.conditions = {}
+        for name, changed in changes.items():
+            columns = _table(f"conditions.{name}", changed).pop("columns", None)
+            arguments = self._arguments(_merged(content, changed) | (overrides or {}), path.parent)
+            self.conditions[name] = arguments | ({} if columns is None else {"columns": columns})
 
     def _arguments(self, settings: dict[str, Any], folder: Path) -> dict[str, Any]:
         _check_keys("The study", settings, _KEYS)

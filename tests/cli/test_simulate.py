@@ -69,6 +69,14 @@ def test_out_keeps_nothing_of_an_earlier_study(command, study, tmp_path):
     assert pl.read_csv(out / "summary.csv")["n"].unique().sort().to_list() == [4, 8]
 
 
+def test_a_condition_adds_its_own_columns(command, study):
+    study.write_text(FORMAT_1 + "\n[conditions.third]\nplan = { n = 6 }\ncolumns = { rho = 0.5 }\n")
+    status, output, errors = command("simulate", study, "--runs", 5, "--format", "json")
+    assert status == 0, errors
+    found = pl.DataFrame(json.loads(output)).select("rho", "n").unique(maintain_order=True)
+    assert found.rows() == [(None, 4), (None, 8), (0.5, 6)]
+
+
 def test_on_a_scheduler(command, study):
     distributed = pytest.importorskip("distributed")
     options = {
