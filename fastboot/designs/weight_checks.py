@@ -46,7 +46,7 @@ class Audit:
         self.is_dense = self.n_moves > max(3.0, source.n_replicates / 10)
 
         # Large weights that look sound are summed only by the estimate, which reads them anyway.
-        ratios = self.factors @ self.share
+        ratios = (self.factors * self.share).sum(axis=1)  # BLAS would start threads of its own
         self.is_complete = (
             len(full) * source.n_replicates <= SMALL_TABLE
             or not np.isfinite(ratios).all()
@@ -102,7 +102,7 @@ class Audit:
         stays = np.where(
             (ratios < middle)[:, None], self.factors >= 0.9 * middle, self.factors <= 1.1 * middle
         )
-        is_one_sided = (stays @ self.share < 0.02) & (gap > 0.3 * middle + 4 * usual)
+        is_one_sided = ((stays * self.share).sum(axis=1) < 0.02) & (gap > 0.3 * middle + 4 * usual)
         is_wild = (gap > 0.1 * middle + 12 * usual) & (self.is_dense | (ratios > 3 * middle))
         return np.asarray(is_one_sided | is_wild | self._flags())
 
@@ -125,7 +125,7 @@ class Audit:
 
     def of_scale(self, scale: float, convention: Convention) -> Iterator[str]:
         coefficients, has_rscales = convention.coefficients(), len(convention.rscales or ()) > 1
-        variance = scale * coefficients @ self.moves
+        variance = scale * (coefficients[:, None] * self.moves).sum(axis=0)
         is_moved = variance > 1e-9 * variance.max()
         if min(is_moved.sum(), len(coefficients)) < LEAST_TO_JUDGE:
             return
