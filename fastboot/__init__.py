@@ -31,9 +31,10 @@ from fastboot.simulation.plans import SurveyPlan, TwoPhasePlan
 from fastboot.simulation.simulate import load_study, simulate
 from fastboot.simulation.study import Study
 from fastboot.statistics.custom import Custom
+from fastboot.statistics.inequality import Gini, LowIncomeProportion, PovertyGap, QuintileShareRatio
 from fastboot.statistics.models import LinearModel, LogisticModel, RatioModel
 from fastboot.statistics.pairs import PairTotal
-from fastboot.statistics.quantiles import CDF, LowIncomeProportion, Quantile
+from fastboot.statistics.quantiles import CDF, Quantile
 from fastboot.statistics.regression import Regression
 from fastboot.statistics.smooth import Correlation, Mean, Ratio, Total, Variance
 from fastboot.version import __version__
@@ -47,6 +48,7 @@ __all__ = [
     "Correlation",
     "Custom",
     "ExportedWeights",
+    "Gini",
     "Impute",
     "InputError",
     "Jackknife",
@@ -60,8 +62,10 @@ __all__ = [
     "PairTotal",
     "PostStratifiedBootstrap",
     "Poststratify",
+    "PovertyGap",
     "ProportionateBootstrap",
     "Quantile",
+    "QuintileShareRatio",
     "Rake",
     "RaoWuBootstrap",
     "Ratio",

@@ -1,4 +1,4 @@
-"""Distribution functions, quantiles and the low income proportion."""
+"""Distribution functions and quantiles."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,18 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastboot import checks, limits
-from fastboot.arrays import Floats, for_each_sample, group_sums, pick
+from fastboot.arrays import Floats, pick
 from fastboot.checks import Names, Numbers
 from fastboot.engine.block import Block, PerBlock
 from fastboot.engine.sample import Sample
-from fastboot.kernels import _quantiles
-from fastboot.statistics import of_totals
-from fastboot.statistics.base import Domains, Estimator, Statistic, number_label
+from fastboot.errors import InputError
+from fastboot.statistics.base import Domains, Estimator, number_label
 from fastboot.statistics.distribution import OUTSIDE, QUANTILE, SHARE, ModelDistribution, with_gaps
 from fastboot.statistics.models import Auxiliaries, Model, read_auxiliaries
 from fastboot.statistics.smooth import Modelled
-from fastboot.statistics.windows import SortedRows, Windows, widening
-from fastboot.threads import n_parts
+from fastboot.statistics.thresholds import shares_up_to
+from fastboot.statistics.windows import RULES, Rule, SortedRows, Windows
 
 
 class RankEstimator(Estimator):
@@ -32,28 +31,52 @@ class RankEstimator(Estimator):
 
 
 class _OfDistribution(Modelled):
-    def _columns(self, sample: Sample) -> tuple[list[Floats], Domains, Auxiliaries | None]:
+    def _columns(
+        self, sample: Sample, n_points: int
+    ) -> tuple[list[Floats], Domains, Auxiliaries | None]:
         if self.model is None:
-            return *self._read(sample, self.y), None
+            columns, domains = self._read(sample, self.y)
+            limits.OUTPUTS.check(len(self.y) * n_points * domains.count)
+            return columns, domains, None
         auxiliaries = read_auxiliaries(self.model, sample, self.dropna)
         columns, domains = self._read(sample, self.y, known=auxiliaries.known)
+        limits.OUTPUTS.check(len(self.y) * n_points * domains.count)
+        limits.STORED.check(len(self.y) * n_points * auxiliaries.first.columns.n_rows)
         if domains.group is not None:
             raw = sum(sample.columns.numeric(name) * 0 for name in self.y)
             columns = [with_gaps(y, np.asarray(raw)) for y in columns]
         return columns, domains, auxiliaries
 
-    def _labels(self, name: str, points: Sequence[float]) -> list[str]:
-        return [self._label(name, number_label(point)) for point in points]
+    def _labels(self, name: str, points: Sequence[float], *more: str) -> list[str]:
+        return [self._label(name, number_label(point), *more) for point in points]
 
 
 class CDF(_OfDistribution):
     """The share of the population with y <= each of `at`.
 
-    With a `model`, the empirical-likelihood estimator of Wu and Luan (2003), whose weights are
-    built anew at each point; the estimates then need not rise with `at`.
+    Parameters
+    ----------
+    y : str or list of str
+        Numeric columns.
+    at : float or list of float
+        The thresholds, in any order. They are compared at the precision of the column.
+    model : RatioModel, LinearModel or LogisticModel, optional
+        On a two-phase design, gives the empirical-likelihood estimator of Wu and Luan (2003). Its
+        weights are built anew at each point, so the estimates need not rise with `at`.
+    by : str or list of str, optional
+        Columns whose labels form domains.
+    dropna : bool
+        Leave out rows with a missing or infinite value.
+
+    Examples
+    --------
+    >>> import fastboot as fb
+    >>> fb.estimate(fb.Survey({"y": [1, 2, 2, 5]}), fb.CDF("y", [1, 2])).estimate.tolist()
+    [0.25, 0.75]
     """
 
     at: tuple[float, ...]
+    _is_proportion = True
 
     def __init__(
         self,
@@ -68,21 +91,22 @@ class CDF(_OfDistribution):
         self._set(at=checks.numbers("at", at))
 
     def _prepare(self, sample: Sample) -> Sequence[Estimator]:
-        limits.STORED.check(len(self.at) * sample.columns.n_rows)
-        columns, domains, auxiliaries = self._columns(sample)
+        columns, domains, auxiliaries = self._columns(sample, len(self.at))
         found: list[Estimator] = []
         for name, y in zip(self.y, columns, strict=True):
-            names, at = self._labels(name, self.at), np.array([self.at])
-            if auxiliaries is None:
-                below = [(y <= t) * 1.0 for t in self.at]
-                found.append(of_totals.means(names, sample, domains, below))
-                size, *counts = domains.terms([None, *below]).sums(np.ones_like(y), len(y))
-                outside = np.stack([(size > 0) & ((k == 0) | (k == size)) for k in counts], axis=1)
-                sample.full.fall_back(OUTSIDE, outside[..., None])
-            else:
+            names, at = (
+                self._labels(name, self.at),
+                np.array(sample.columns.table.as_stored(name, self.at)),
+            )
+            if auxiliaries is not None:
+                full = sample.full
                 found.append(
-                    ModelDistribution(names, domains, auxiliaries, sample.full, y, SHARE, at)
+                    ModelDistribution(names, domains, auxiliaries, full, y, SHARE, at[None])
                 )
+                continue
+            found.append(shares_up_to(names, sample, domains, y, at[None, :, None], at))
+            shares = found[-1](sample.full) + found[-1].origin[..., None]
+            sample.full.fall_back(OUTSIDE, (shares == 0) | (shares == 1))
         return found
 
 
@@ -92,35 +116,63 @@ class Inversion:
 
     sorted: SortedRows
     weights: Floats  # (T, S, 1, rows)
-    totals: Floats  # (T, S, G, 1)
     estimate: Floats  # (S, T, G)
     p: Floats  # (T,)
+    rule: Rule
 
     @staticmethod
     def of(
-        y: Floats, domains: Domains, weights: Floats, estimate: Floats, p: Floats
+        y: Floats, domains: Domains, weights: Floats, estimate: Floats, p: Floats, rule: Rule
     ) -> "Inversion":
-        inside = for_each_sample(domains.codes >= 0, len(estimate))
-        rows = SortedRows(y, domains.codes, domains.count, inside)
-        totals = np.stack([group_sums(domains.codes, domains.count, each) for each in weights])
+        rows = SortedRows.of(y, domains, len(estimate))
         ordered = np.stack([pick(each, rows.rows) for each in weights])
-        return Inversion(rows, ordered[:, :, None], totals[..., None], estimate, p)
+        return Inversion(rows, ordered[:, :, None], estimate, p, rule)
 
     def __call__(self, probability: Floats) -> Floats:
         """Quantiles at probabilities (S, T, G); NaN outside (0, 1]."""
         found = np.empty(probability.shape)
         for t in range(len(self.p)):
-            weights, total = (each[min(t, len(each) - 1)] for each in (self.weights, self.totals))
-            found[:, t] = self.sorted.invert(weights, 0 * total, total, probability[:, t])[..., 0]
-        return np.where(np.isinf(found), np.nan, found)
+            if t < len(self.weights):  # one set of weights may serve every quantile
+                weights = self.weights[t]
+                total, _, last = self.sorted.up_to(weights, np.inf)
+            at = self.sorted.invert(weights, 0 * total, total, last, probability[:, t], self.rule)
+            found[:, t] = at[..., 0]
+        return np.where(np.isinf(found) | (probability <= 0), np.nan, found)
 
 
 class Quantile(_OfDistribution):
-    """The smallest y whose cumulated weight reaches each of `p`, with no interpolation.
+    """The value of y at which its weighted distribution function reaches each of `p`.
 
-    With a `model`, the weights are those of `CDF` at the plain second-phase quantile (Saigo 2007).
+    Parameters
+    ----------
+    y : str or list of str
+        Numeric columns.
+    p : float or list of float
+        Probabilities. 0 and 1 give the least and the greatest y, for which no SE can be trusted.
+    rule : str
+        "math" is the least y whose cumulated weight reaches p, "upper" the least whose weight
+        passes it, and "school" their mean. "hf4" to "hf9" interpolate, as Hyndman and Fan's types
+        do at equal weights ("hf7" is NumPy's); with ties and unequal weights they depend on the
+        order of the rows. "pooled" is "hf4" after adding up the weights of tied rows. "hf1" is
+        "math" and "hf2" is "school". Rows of weight zero never count.
+    model : RatioModel, LinearModel or LogisticModel, optional
+        On a two-phase design, takes the weights of `CDF` at the plain second-phase quantile
+        (Saigo 2007). It needs the rule "math".
+    by : str or list of str, optional
+        Columns whose labels form domains.
+    dropna : bool
+        Leave out rows with a missing or infinite value.
+
+    Examples
+    --------
+    >>> import fastboot as fb
+    >>> design = fb.Survey({"y": list(range(1, 101))})
+    >>> asked = [fb.Quantile("y", 0.5, rule=rule) for rule in ("math", "upper", "school")]
+    >>> fb.estimate(design, asked).estimate.tolist()
+    [50.0, 51.0, 50.5]
     """
 
+    rule: str
     p: tuple[float, ...]
     _is_rank_based = True
 
@@ -129,12 +181,18 @@ class Quantile(_OfDistribution):
         y: Names,
         p: Numbers,
         *,
+        rule: str = "math",
         model: Model | None = None,
         by: Names | None = None,
         dropna: bool = False,
     ) -> None:
         super().__init__(y, model=model, by=by, dropna=dropna)
-        self._set(p=tuple(checks.probability("p", each) for each in checks.numbers("p", p)))
+        self._set(p=checks.numbers("p", p), rule=checks.choice("rule", rule, RULES))
+        for each in self.p:
+            if model is not None or each not in (0, 1):
+                checks.probability("p", each)
+        if model is not None and RULES[rule] != RULES["math"]:
+            raise InputError(f"A quantile with a working model needs rule='math', not {rule!r}.")
 
     def _estimator(
         self,
@@ -144,20 +202,23 @@ class Quantile(_OfDistribution):
         domains: Domains,
         auxiliaries: Auxiliaries | None,
     ) -> Estimator:
-        names, p = self._labels(name, self.p), np.array([self.p])
+        names, p = (
+            self._labels(name, self.p, *[self.rule] * (self.rule != "math")),
+            np.array([self.p]),
+        )
         if auxiliaries is not None:
             return ModelDistribution(names, domains, auxiliaries, sample.full, y, QUANTILE, p)
-        windows = Windows(sample, y, domains)
+        windows = Windows(sample, y, domains, RULES[self.rule])
         return RankEstimator(names, domains, [windows.quantile(each) for each in self.p])
 
     def _prepare(self, sample: Sample) -> Sequence[Estimator]:
-        columns, domains, auxiliaries = self._columns(sample)
+        columns, domains, auxiliaries = self._columns(sample, len(self.p))
         named = zip(self.y, columns, strict=True)
         return [self._estimator(sample, name, y, domains, auxiliaries) for name, y in named]
 
     def _prepare_shares(self, sample: Sample) -> list[tuple[Estimator, Inversion]]:
         """For Woodruff's method: the CDF at the estimated quantiles, which stay fixed."""
-        columns, domains, auxiliaries = self._columns(sample)
+        columns, domains, auxiliaries = self._columns(sample, len(self.p))
         found: list[tuple[Estimator, Inversion]] = []
         for name, y in zip(self.y, columns, strict=True):
             quantiles = self._estimator(sample, name, y, domains, auxiliaries)
@@ -172,62 +233,14 @@ class Quantile(_OfDistribution):
                 )
                 weights = quantiles.tilted.swapaxes(0, 1)
             else:
-                below = [(y <= domains.to_rows(estimate[:, t])) * 1.0 for t in range(len(p))]
-                shares = of_totals.means(names, sample, domains, below)
+                shares = shares_up_to(names, sample, domains, y, estimate, p)
                 weights = sample.final[None]
-            found.append((shares, Inversion.of(y, domains, weights, estimate, p)))
+            found.append((shares, Inversion.of(y, domains, weights, estimate, p, RULES[self.rule])))
         return found
 
 
 def _whole_sample_quantiles(y: Floats, sample: Sample, p: Floats) -> Floats:
     everyone = Domains(y.shape[1], np.isfinite(y) - np.int64(1))
     probability = np.broadcast_to(p[:, None], (sample.n_samples, len(p), 1))
-    return Inversion.of(y, everyone, sample.final[None], probability, p)(probability)[..., 0]
-
-
-class LowIncomeProportion(Statistic):
-    """The share with y <= `share` times the median. Domains keep the whole population's median."""
-
-    share: float
-    _is_rank_based = True
-
-    def __init__(
-        self, y: Names, *, share: float = 0.5, by: Names | None = None, dropna: bool = False
-    ) -> None:
-        super().__init__(by, dropna, y=checks.names("y", y), share=checks.positive("share", share))
-
-    def _prepare(self, sample: Sample) -> Sequence[Estimator]:
-        columns, domains = self._read(sample, self.y)
-        names = [f"low_income({y}, {number_label(self.share)})" for y in self.y]
-        known = np.logical_and.reduce([np.isfinite(sample.columns.numeric(y)) for y in self.y])
-        everyone = Domains(domains.n_rows, None if known.all() else known - np.int64(1))
-        outputs = [self._output(sample, y, everyone, domains) for y in columns]
-        return [RankEstimator(names, domains, outputs)]
-
-    def _output(self, sample: Sample, y: Floats, everyone: Domains, domains: Domains) -> PerBlock:
-        medians = Windows(sample, y, everyone)
-
-        def at_level(level: int) -> PerBlock:
-            median = medians.quantile_in(0.5, level)
-            possible = medians.around(0.5, level).sorted.y
-            lowest = self.share * possible.min(axis=1, keepdims=True, initial=np.inf)
-            highest = self.share * possible.max(
-                1, keepdims=True, initial=-np.inf, where=possible < np.inf
-            )
-            undecided = (y > lowest) & (y <= highest) & (domains.codes >= 0)
-            rows = SortedRows(y, 0 * domains.codes, 1, undecided)
-            group = pick(domains.codes, rows.rows)
-            weights = sample.weights.rows(rows.rows)
-            totals = sample.weights.totals(domains.terms([None, (y <= lowest) * 1.0]))
-
-            def compute(block: Block) -> Floats:
-                line, (total, below) = self.share * median(block), totals(block)
-                usable = np.where(np.isfinite(line), line, np.nan)[:, 0]
-                _quantiles.add_weight_up_to(
-                    rows.y, group, weights(block), usable, n_parts(usable.size), below
-                )
-                return np.where(np.isfinite(line), below / total, line)
-
-            return compute
-
-        return widening(at_level)
+    inversion = Inversion.of(y, everyone, sample.final[None], probability, p, RULES["math"])
+    return inversion(probability)[..., 0]

@@ -6,107 +6,193 @@ takes its value from the next wider one, so no result depends on a window.
 """
 
 from collections.abc import Callable
-from functools import cache
+from dataclasses import dataclass
+from functools import cache, cached_property, partial
+from typing import TypeAlias
 
 import numpy as np
 
-from fastboot.arrays import Flags, Floats, Ints, for_each_sample, group_sums, pick, rows_where
+from fastboot.arrays import NO_INDEX, Floats, Ints, for_each_sample, pick
 from fastboot.engine.block import Block, PerBlock
 from fastboot.engine.sample import Sample
-from fastboot.kernels import _quantiles
+from fastboot.kernels import _inequality, _rules, _windows  # type: ignore[attr-defined]
 from fastboot.statistics.base import Domains
 from fastboot.threads import n_parts
 
 FIRST_REACH = 4.5  # the first window's half-width, in standard errors under independent sampling
 WIDENING = 4.0
+FEW_ROWS = 512  # with fewer, one window holds them all
+
+Rule: TypeAlias = _rules.Rule
+_PLACES = {4: (0, 0), 5: (1 / 2, 0), 6: (0, 1), 7: (1, -1), 8: (1 / 3, 1 / 3), 9: (3 / 8, 1 / 4)}
+RULES = {
+    "math": Rule(_rules.LOWER),
+    "upper": Rule(_rules.UPPER),
+    "school": Rule(_rules.MIDDLE),
+    "pooled": Rule(_rules.POOLED),
+    "hf1": Rule(_rules.LOWER),
+    "hf2": Rule(_rules.MIDDLE),
+    **{f"hf{k}": Rule(_rules.INTERPOLATED, float(a), float(b)) for k, (a, b) in _PLACES.items()},
+}
 
 
+@dataclass(frozen=True)
 class SortedRows:
-    """Selected rows in order of group and y, padded to one width with y = infinity."""
+    """Chosen rows in a stable order of group and y, padded to one width."""
 
-    def __init__(self, y: Floats, group: Ints, n_groups: int, selected: Flags) -> None:
-        rows, sizes = rows_where(selected)
-        is_padding = np.arange(rows.shape[1]) >= sizes[:, None]
-        y = np.where(is_padding, np.inf, pick(y, rows))
-        group = np.where(is_padding, n_groups, pick(group, rows))
-        order = np.lexsort((y, group), axis=1)
-        self.rows = np.take_along_axis(rows, order, 1)
-        self.y = np.take_along_axis(y, order, 1)
-        counts = group_sums(group, n_groups + 1, np.ones((1, rows.shape[1]))).astype(np.int64)
-        self.offsets = np.cumsum(counts, axis=1) - counts
+    rows: Ints  # (S, m)
+    y: Floats
+    bounds: Ints  # (S, G + 1)
 
-    def invert(self, weights: Floats, below: Floats, total: Floats, probability: Floats) -> Floats:
-        """Quantiles (S, G, B) under weights (S, B, rows); infinity outside the selected rows."""
-        out: Floats = np.empty(total.shape)
-        probability = np.broadcast_to(probability, total.shape[:2])
-        n_tasks = len(out) * out.shape[2]
-        _quantiles.invert_window(
-            self.y, self.offsets, weights, below, total, probability, n_parts(n_tasks), out
-        )
+    @staticmethod
+    def between(
+        y: Floats, domains: Domains, low: Floats, high: Floats
+    ) -> tuple["SortedRows", Floats]:
+        """The rows from low to high (S, G), and an indicator (S, n) of those below them."""
+        shape = len(low), domains.n_rows
+        below, rows = np.empty(shape), np.empty(shape, np.int64)
+        bounds, counts = np.zeros((len(low), domains.count + 1), np.int64), np.zeros(low.shape, int)
+        _windows.cut(y, _group(domains), low, high, below, rows, counts)
+        sizes = counts.cumsum(axis=1, out=bounds[:, 1:])[:, -1:]
+        is_padding = np.arange(sizes.max()) >= sizes
+        rows = np.where(is_padding, 0, rows[:, : sizes.max()])
+        keys = [np.where(is_padding, np.inf, pick(y, rows))]
+        if domains.count > 1:
+            group = np.where(is_padding, domains.count, pick(domains.codes, rows))
+            keys.append(group.astype(np.min_scalar_type(domains.count)))
+        order = np.lexsort(keys, axis=1)
+        return SortedRows(pick(rows, order), pick(keys[0], order), bounds), below
+
+    @staticmethod
+    def of(y: Floats, domains: Domains, n_samples: int) -> "SortedRows":
+        """Every row of every domain."""
+        highest = np.full((n_samples, domains.count), np.inf)
+        return SortedRows.between(y, domains, -highest, highest)[0]
+
+    def under(self, weights: Floats) -> _rules.Weighed:
+        """The rows as kernels take them, under weights (S, B, m)."""
+        return _rules.Weighed(self.y, self.bounds, weights)
+
+    def invert(
+        self,
+        weights: Floats,
+        below: Floats,
+        total: Floats,
+        last: Floats,
+        p: Floats | float,
+        rule: Rule,
+    ) -> Floats:
+        """Quantiles (S, G, B) at p (S, G); infinity outside the rows. See `_rules.quantiles`."""
+        out, p = np.empty(total.shape), np.full(total.shape[:2], p)
+        n_tasks = len(out) * total.shape[2]
+        _rules.quantiles(self.under(weights), below, total, last, p, rule, n_parts(n_tasks), out)
+        return out
+
+    def up_to(self, weights: Floats, line: Floats | float) -> Floats:
+        """The weight, the total of y and the last weight of rows with y <= line: (3, S, G, B)."""
+        line = np.full((len(weights), self.bounds.shape[1] - 1, weights.shape[1]), line)
+        out, n_tasks = np.empty((3, *line.shape)), len(weights) * weights.shape[1]
+        _inequality.sums_up_to(self.under(weights), line, n_parts(n_tasks), out)
         return out
 
 
-class Window:
-    """`state` (S, n) is -1 for rows below the window, 0 inside it and 1 for all others."""
+def _group(domains: Domains) -> Ints:
+    return NO_INDEX if domains.group is None else domains.group
 
-    def __init__(self, sample: Sample, y: Floats, domains: Domains, state: np.ndarray) -> None:
-        self.sorted = SortedRows(y, domains.codes, domains.count, state == 0)
-        self._totals = sample.weights.totals(domains.terms([None, (state < 0).astype(float)]))
+
+class Window:
+    """The rows with y from low to high (S, G) one by one, and those below as totals."""
+
+    def __init__(
+        self, sample: Sample, y: Floats, domains: Domains, low: Floats, high: Floats, of_y: bool
+    ) -> None:
+        self.sorted, below = SortedRows.between(y, domains, low, high)
+        columns = [None, below, y, y * below] if of_y else [None, below]
+        self._totals = sample.weights.totals(domains.terms(columns))
         self._weights = sample.weights.rows(self.sorted.rows)
 
-    def _weigh(self, block: Block) -> tuple[Floats, Floats, Floats]:
-        total, below = self._totals(block)
-        return self._weights(block), below, total
+    def totals(self, block: Block) -> Floats:
+        """The whole weight and that below the window; with `of_y`, then the same for y."""
+        return np.asarray(block.once(self._totals, self._totals))
 
-    def weigh(self, block: Block) -> tuple[Floats, Floats, Floats]:
-        """The weights of the window's rows, the weight below it and the whole weight."""
-        return tuple(block.once(self, self._weigh))
+    def weights(self, block: Block) -> Floats:
+        return np.asarray(block.once(self._weights, self._weights))
+
+    def up_to(self, block: Block, line: Floats | float) -> Floats:
+        """As `SortedRows.up_to`, with the rows below. A line that is not finite is handed on."""
+        found, totals = self.sorted.up_to(self.weights(block), line), self.totals(block)
+        found[: len(totals) // 2] += totals[1::2]
+        found[2][(found[2] == 0) & (totals[1] != 0)] = np.inf
+        return np.where(np.isfinite(line), found, line)
 
 
 class Windows:
     """Ever wider windows around the quantiles of y, cut from a histogram of the full sample."""
 
-    def __init__(self, sample: Sample, y: Floats, domains: Domains) -> None:
-        self.sample, self.y, self.domains = sample, y, domains
-        n_samples, n_rows = sample.n_samples, domains.n_rows
-        self.n_bins = 1 if n_rows < 512 else int(np.clip(n_rows // (4 * domains.count), 1, 4096))
-        spaced = np.sort(for_each_sample(y[:, :: max(1, n_rows // 512)], n_samples), axis=1)
-        low = spaced[:, spaced.shape[1] // 200]
-        high = spaced[:, -1 - spaced.shape[1] // 200]
-        width = np.where(high - low > 1e-290, (high - low) / self.n_bins, 1.0)
-        self.slot = np.empty((n_samples, n_rows), np.int64)
-        _quantiles.bin_rows(y, domains.codes, low, width, self.n_bins, self.slot)
-        mass = group_sums(self.slot, domains.count * self.n_bins, sample.final)
-        cumulated = mass.reshape(n_samples, domains.count, self.n_bins).cumsum(axis=2)
-        self.shares = cumulated / cumulated[..., -1:]
-        squares = group_sums(domains.codes, domains.count, sample.final, sample.final)
-        self.inverse_size = np.nan_to_num(squares / cumulated[..., -1] ** 2, nan=1.0, posinf=1.0)
+    def __init__(
+        self, sample: Sample, y: Floats, domains: Domains, rule: Rule, of_y: bool = False
+    ) -> None:
+        self.sample, self.y, self.domains, self.rule, self.of_y = sample, y, domains, rule, of_y
         self._windows: dict[bytes, Window] = {}
 
-    def around(self, p: float, level: int) -> Window:
-        error = self.sample.scheme.spread * np.sqrt(p * (1 - p) * self.inverse_size)
-        reach = ((FIRST_REACH * error + 2 * self.inverse_size) * WIDENING**level)[..., None]
-        bins = np.arange(self.n_bins)
-        first = np.where(
-            reach >= 1, 0, (self.shares[..., :-1] < p - reach).sum(axis=2, keepdims=True)
+    @cached_property
+    def _histogram(self) -> tuple[Floats, Floats, Floats, Floats]:
+        """The bins' start and width (S, 1), cumulated shares (S, G, bins) and 1 / effective n."""
+        y, domains, n_samples = self.y, self.domains, self.sample.n_samples
+        n_bins = min(max(domains.n_rows // (4 * domains.count), 1), 4096)
+        spaced = np.sort(for_each_sample(y[:, :: domains.n_rows // FEW_ROWS], n_samples), axis=1)
+        low, high = spaced[:, spaced.shape[1] // 200], spaced[:, -1 - spaced.shape[1] // 200]
+        width = np.where(high - low > 1e-290, (high - low) / n_bins, 1.0)
+        mass = np.zeros((n_samples, domains.count, n_bins))
+        squares = np.zeros(mass.shape[:2])
+        _windows.histogram(y, _group(domains), self.sample.final, low, width, mass, squares)
+        cumulated = mass.cumsum(axis=2)
+        inverse_size = np.fmin(squares / cumulated[..., -1] ** 2, 1.0)
+        return low[:, None], width[:, None], cumulated / cumulated[..., -1:], inverse_size
+
+    def limits(self, p: Floats | float, level: int) -> tuple[Floats, Floats]:
+        """The least and greatest y (S, G) of a window."""
+        if self.domains.n_rows < FEW_ROWS:
+            highest = np.full((self.sample.n_samples, self.domains.count), np.inf)
+            return -highest, highest
+        low, width, shares, inverse_size = self._histogram
+        spread = np.reshape(self.sample.scheme.spread, (-1, 1))
+        error = spread * np.sqrt(p * (1 - p) * inverse_size)
+        reach = (FIRST_REACH * error + 2 * inverse_size) * WIDENING**level
+        first = (shares[..., :-1] < (p - reach)[..., None]).sum(axis=2)
+        last = (shares[..., :-1] < (p + reach)[..., None]).sum(axis=2)
+        is_open = (first == 0) | (reach >= 1), (last == shares.shape[2] - 1) | (reach >= 1)
+        return (  # with a margin, as tied values often lie on the edge of a bin
+            np.where(is_open[0], -np.inf, low + (first - 0.01) * width),
+            np.where(is_open[1], np.inf, low + (last + 1.01) * width),
         )
-        last = np.where(
-            reach >= 1, self.n_bins, (self.shares < p + reach).sum(axis=2, keepdims=True)
-        )
-        key = first.tobytes() + np.minimum(last, self.n_bins - 1).tobytes()
+
+    def between(self, low: Floats, high: Floats) -> Window:
+        low, high = np.broadcast_arrays(low, high, np.empty(self.domains.count))[:2]
+        key = low.tobytes() + high.tobytes()
         if key not in self._windows:
-            state = (bins > last).astype(np.int8) - (bins < first)
-            state = np.pad(state.reshape(len(state), -1), [(0, 0), (0, 1)], constant_values=1)
-            self._windows[key] = Window(self.sample, self.y, self.domains, pick(state, self.slot))
+            self._windows[key] = Window(self.sample, self.y, self.domains, low, high, self.of_y)
         return self._windows[key]
 
-    def quantile_in(self, p: float, level: int) -> PerBlock:
-        window = self.around(p, level)
-        return lambda block: window.sorted.invert(*window.weigh(block), np.array(p))
+    def around(self, p: Floats | float, level: int) -> Window:
+        return self.between(*self.limits(p, level))
+
+    @cached_property
+    def _last_weight(self) -> PerBlock:
+        def at_level(level: int) -> PerBlock:
+            window = self.around(1.0, level)
+            return lambda block: window.up_to(block, np.finfo(float).max)[2]
+
+        return widening(at_level)
+
+    def quantile_in(self, window: Window, p: float, block: Block) -> Floats:
+        total, below = window.totals(block)[:2]
+        last = block.once(self, self._last_weight) if self.rule.b else total
+        return window.sorted.invert(window.weights(block), below, total, last, p, self.rule)
 
     def quantile(self, p: float) -> PerBlock:
         """(S, G, B)."""
-        return widening(lambda level: self.quantile_in(p, level))
+        return widening(lambda level: partial(self.quantile_in, self.around(p, level), p))
 
 
 def widening(at_level: Callable[[int], PerBlock]) -> PerBlock:

@@ -1,0 +1,211 @@
+"""Inequality and poverty, as fractions. A poverty line is the whole sample's, in every domain."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from fastboot import checks
+from fastboot.arrays import Floats
+from fastboot.checks import Names
+from fastboot.engine.sample import Sample
+from fastboot.statistics import lorenz, poverty
+from fastboot.statistics.base import Domains, Estimator, Statistic, number_label
+from fastboot.statistics.windows import RULES
+
+
+class Gini(Statistic):
+    """Gini's coefficient: the mean absolute difference of y over twice its mean.
+
+    It is NaN where the total of y is not positive. Negative values stay in.
+
+    Parameters
+    ----------
+    y : str or list of str
+        Incomes, or any other amounts.
+    by : str or list of str, optional
+        Columns whose labels form domains.
+    dropna : bool
+        Leave out rows with a missing or infinite value.
+
+    Examples
+    --------
+    >>> import fastboot as fb
+    >>> fb.estimate(fb.Survey({"y": [1, 2, 3, 4]}), fb.Gini("y")).estimate.round(3).tolist()
+    [0.25]
+    """
+
+    def __init__(self, y: Names, *, by: Names | None = None, dropna: bool = False) -> None:
+        super().__init__(by, dropna, y=checks.names("y", y))
+
+    def _prepare(self, sample: Sample) -> Sequence[Estimator]:
+        columns, domains = self._read(sample, self.y)
+        return [
+            lorenz.GiniCoefficient(f"gini({name})", sample, y, domains)
+            for name, y in zip(self.y, columns, strict=True)
+        ]
+
+
+class _OfQuantiles(Statistic):
+    rule: str
+    _is_rank_based = True
+
+    def __init__(self, y: Names, rule: str, by: Names | None, dropna: bool, **more: Any) -> None:
+        rule = checks.choice("rule", rule, RULES)
+        super().__init__(by, dropna, y=checks.names("y", y), rule=rule, **more)
+
+    def _label(self, kind: str, usual_rule: str, *arguments: str) -> str:
+        return f"{kind}({', '.join([*arguments, *[self.rule] * (self.rule != usual_rule)])})"
+
+
+class QuintileShareRatio(_OfQuantiles):
+    """The total of y above its 0.8 quantile, over the total at or below its 0.2 quantile.
+
+    It is NaN where the second is not positive. The jackknife overstates its variance, and warns.
+
+    Parameters
+    ----------
+    y : str or list of str
+        Incomes, or any other amounts.
+    rule : str
+        How the quantiles are found, as for `Quantile`. The default is that of R's laeken.
+    by : str or list of str, optional
+        Columns whose labels form domains, each with its own quantiles.
+    dropna : bool
+        Leave out rows with a missing or infinite value.
+
+    Examples
+    --------
+    >>> import fastboot as fb
+    >>> design = fb.Survey({"y": list(range(1, 101))})
+    >>> fb.estimate(design, fb.QuintileShareRatio("y", rule="math")).estimate.round(3).tolist()
+    [8.619]
+    """
+
+    def __init__(
+        self, y: Names, *, rule: str = "upper", by: Names | None = None, dropna: bool = False
+    ) -> None:
+        super().__init__(y, rule, by, dropna)
+
+    def _prepare(self, sample: Sample) -> Sequence[Estimator]:
+        columns, domains = self._read(sample, self.y)
+        labels = [self._label("quintile_share_ratio", "upper", name) for name in self.y]
+        return [
+            lorenz.ShareRatio(label, sample, y, domains, RULES[self.rule])
+            for label, y in zip(labels, columns, strict=True)
+        ]
+
+
+class _OfPovertyLine(_OfQuantiles):
+    share: float
+
+    def _poor(self, sample: Sample, strict: bool) -> list[poverty.Poor]:
+        domains = self._read(sample, self.y)[1]
+        columns: list[Floats] = [sample.columns.numeric(name) for name in self.y]
+        known = np.logical_and.reduce([np.isfinite(y) for y in columns]) & (sample.base != 0)
+        everyone = Domains(domains.n_rows, None if known.all() else known - np.int64(1))
+        rule = RULES[self.rule]
+        return [
+            poverty.Poor(
+                sample, np.where(known, y, 0.0), everyone, domains, self.share, rule, strict
+            )
+            for y in columns
+        ]
+
+
+class LowIncomeProportion(_OfPovertyLine):
+    """The share of the population with y at or below a line, which is `share` times the median.
+
+    The at-risk-of-poverty rate is ``LowIncomeProportion(y, share=0.6, strict=True, rule="upper")``.
+    The jackknife overstates its variance, and warns.
+
+    Parameters
+    ----------
+    y : str or list of str
+        Incomes, or any other amounts.
+    share : float
+        The line as a multiple of the median, which every replicate finds anew.
+    strict : bool
+        Leave out those exactly on the line.
+    rule : str
+        How the median is found, as for `Quantile`.
+    by : str or list of str, optional
+        Columns whose labels form domains. They all keep the whole population's line.
+    dropna : bool
+        Leave out rows with a missing or infinite value.
+
+    Examples
+    --------
+    >>> import fastboot as fb
+    >>> design = fb.Survey({"y": list(range(1, 101))})
+    >>> asked = [fb.LowIncomeProportion("y"), fb.LowIncomeProportion("y", strict=True)]
+    >>> fb.estimate(design, asked).estimate.tolist()
+    [0.25, 0.24]
+    """
+
+    strict: bool
+    _is_proportion = True
+
+    def __init__(
+        self,
+        y: Names,
+        *,
+        share: float = 0.5,
+        strict: bool = False,
+        rule: str = "math",
+        by: Names | None = None,
+        dropna: bool = False,
+    ) -> None:
+        share, strict = checks.positive("share", share), checks.flag("strict", strict)
+        super().__init__(y, rule, by, dropna, share=share, strict=strict)
+
+    def _prepare(self, sample: Sample) -> Sequence[Estimator]:
+        line = number_label(self.share), *["strict"] * self.strict
+        return [
+            poverty.Rate(self._label("low_income", "math", name, *line), poor)
+            for name, poor in zip(self.y, self._poor(sample, self.strict), strict=True)
+        ]
+
+
+class PovertyGap(_OfPovertyLine):
+    """The relative median poverty gap: 1 - (the median of the y below the line) / the line.
+
+    It is NaN where nobody is poor. The jackknife overstates its variance, and warns.
+
+    Parameters
+    ----------
+    y : str or list of str
+        Incomes, or any other amounts.
+    share : float
+        The line as a multiple of the median, which every replicate finds anew.
+    rule : str
+        How both medians are found, as for `Quantile`. The default is that of R's laeken.
+    by : str or list of str, optional
+        Columns whose labels form domains. They all keep the whole population's line.
+    dropna : bool
+        Leave out rows with a missing or infinite value.
+
+    Examples
+    --------
+    >>> import fastboot as fb
+    >>> design = fb.Survey({"y": list(range(1, 100))})
+    >>> fb.estimate(design, fb.PovertyGap("y")).estimate.tolist()
+    [0.5]
+    """
+
+    def __init__(
+        self,
+        y: Names,
+        *,
+        share: float = 0.6,
+        rule: str = "upper",
+        by: Names | None = None,
+        dropna: bool = False,
+    ) -> None:
+        super().__init__(y, rule, by, dropna, share=checks.positive("share", share))
+
+    def _prepare(self, sample: Sample) -> Sequence[Estimator]:
+        return [
+            poverty.Gap(self._label("poverty_gap", "upper", name, number_label(self.share)), poor)
+            for name, poor in zip(self.y, self._poor(sample, strict=True), strict=True)
+        ]

@@ -1,0 +1,73 @@
+"""The two passes over the rows that cut a window of y. An empty `group` is one group of all."""
+
+import numpy as np
+from numba import njit
+
+from ._jit import OPTIONS, Floats, Ints, Kernel, of_sample, span
+
+
+@Kernel
+@njit(**OPTIONS)
+def histogram(
+    y: Floats,
+    group: Ints,
+    weights: Floats,
+    low: Floats,
+    width: Floats,
+    out_mass: Floats,
+    out_squares: Floats,
+) -> None:
+    """Add weights into equal bins (S, G, bins) from `low` (S,), and their squares into (S, G).
+
+    The end bins are open.
+    """
+    top = out_mass.shape[2] - 1.0
+    for s in range(len(out_mass)):
+        row, groups, mass = y[of_sample(y, s)], group[of_sample(group, s)], out_mass[s]
+        weight, start, per_unit = weights[of_sample(weights, s)], low[s], 1.0 / width[s]
+        squares = 0.0  # of the one group, in a register
+        for i in span(0, len(row)):
+            place = np.uint32(min(max((row[i] - start) * per_unit, 0.0), top))
+            if len(groups) == 0:
+                mass[0, place] += weight[i]
+                squares += weight[i] * weight[i]
+            elif groups[i] >= 0:
+                mass[np.uint64(groups[i]), place] += weight[i]
+                out_squares[s, np.uint64(groups[i])] += weight[i] * weight[i]
+        out_squares[s, 0] += squares
+
+
+@Kernel
+@njit(**OPTIONS)
+def cut(
+    y: Floats,
+    group: Ints,
+    low: Floats,
+    high: Floats,
+    out_below: Floats,
+    out_rows: Ints,
+    out_counts: Ints,
+) -> None:
+    """Mark with 1 the rows (S, n) under their group's `low` (S, G); list those up to its `high`.
+
+    `out_counts` (S, G) must arrive as zeros, and counts the listed rows.
+    """
+    for s in range(len(out_rows)):
+        row, groups = y[of_sample(y, s)], group[of_sample(group, s)]
+        below, listed, n_listed = out_below[s], out_rows[s], np.uint64(0)
+        if len(groups) == 0:
+            least, most = low[s, 0], high[s, 0]
+            for i in span(0, len(row)):
+                below[i] = row[i] < least
+            for i in span(0, len(row)):
+                listed[n_listed] = i  # kept only if the count moves on, which spares a branch
+                n_listed += np.uint64((least <= row[i]) & (row[i] <= most))
+            out_counts[s, 0] = n_listed
+            continue
+        for i in span(0, len(row)):
+            g, is_inside = np.uint64(max(groups[i], 0)), groups[i] >= 0
+            below[i] = is_inside & (row[i] < low[s, g])
+            listed[n_listed] = i
+            n_listed += np.uint64(is_inside & (low[s, g] <= row[i]) & (row[i] <= high[s, g]))
+        for k in span(0, n_listed):
+            out_counts[s, groups[listed[k]]] += 1
