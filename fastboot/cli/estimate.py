@@ -13,7 +13,9 @@ from fastboot.errors import InputError
 from fastboot.files.atomic import atomically, refuse_inputs
 from fastboot.methods.woodruff import default_method
 from fastboot.statistics.base import Statistic
+from fastboot.statistics.coefficients import FAMILIES
 from fastboot.statistics.models import Model
+from fastboot.statistics.windows import RULES
 
 EXAMPLE = """examples:
   fastboot estimate schools.csv --phase2 phase2 --population-size 6194 \\
@@ -29,6 +31,16 @@ _MODELS: dict[str, Any] = {
 }
 _OF_ONE = {"mean": fb.Mean, "total": fb.Total, "variance": fb.Variance}
 _OF_TWO = {"ratio": fb.Ratio, "correlation": fb.Correlation}
+_OF_INCOMES: dict[str, tuple[Any, tuple[str, ...], str]] = {
+    "low_income_proportion": (
+        fb.LowIncomeProportion,
+        ("share", "strict", "rule"),
+        "the share at or below --share of the median",
+    ),
+    "poverty_gap": (fb.PovertyGap, ("share", "rule"), "how far the median poor fall below it"),
+    "quintile_share_ratio": (fb.QuintileShareRatio, ("rule",), "the top fifth over the bottom"),
+    "gini": (fb.Gini, (), "Gini's coefficient"),
+}
 
 
 def declare(parser: argparse.ArgumentParser) -> None:
@@ -40,17 +52,24 @@ def declare(parser: argparse.ArgumentParser) -> None:
     add("--p", type=float, action="append", help="a probability")
     add("--cdf", metavar="Y", **asked, help="its distribution function at each --at")
     add("--at", type=float, action="append", help="a threshold")
-    add(
-        "--low-income-proportion",
-        metavar="Y",
-        **asked,
-        help="the share at or below --share of the median",
-    )
-    add("--share", type=float, help="default 0.5")
+    for name, (_, _, meaning) in _OF_INCOMES.items():
+        add(spelling(name), metavar="Y", **asked, help=meaning)
+    add("--share", type=float, help="default 0.5, or 0.6 for the gap")
+    add("--strict", action="store_true", default=None, help="not those exactly on that line")
+    add("--rule", choices=tuple(RULES), metavar="RULE", help=f"of quantiles: {', '.join(RULES)}")
     for name in (*_OF_TWO, "regression"):
         add(f"--{name}", nargs="+", metavar=("Y", "X"), **asked, help=f"the {name} of Y and X")
     add("--x", action="append", metavar="COL", help="another way to give those X")
-    add("--family", choices=("linear", "logistic"), help="of --regression")
+    add("--family", choices=tuple(FAMILIES), help="of --regression")
+    add(
+        "--categorical",
+        action="append",
+        metavar="X[=LEVEL]",
+        help="fit a predictor as levels, perhaps naming the reference",
+    )
+    add("--interaction", nargs="+", action="append", metavar="X", help="of these predictors")
+    add("--exposure", metavar="COL", help="of a Poisson regression")
+    add("--offset", metavar="COL", help="enters a regression with coefficient 1")
     add("--model", choices=tuple(_MODELS), help="a working model in the first phase's --aux")
     add(
         "--model-variance",
@@ -89,20 +108,30 @@ def _model(flags: Flags) -> Model | None:
     )
 
 
+def _reference(text: str, x: list[str]) -> tuple[str, str | None]:
+    """A predictor and its reference level. Either may itself hold an equals sign."""
+    name = max((each for each in x if f"{text}=".startswith(f"{each}=")), key=len, default=text)
+    return name, text[len(name) + 1 :] or None
+
+
 def _statistic(flags: Flags, name: str, value: Any) -> Statistic:
     shared = flags.arguments("by", "dropna")
     if name in _OF_ONE:
         return _OF_ONE[name](value, model=_model(flags), **shared)
     if name in ("median", "quantile"):
         p = 0.5 if name == "median" else flags.require("p", "--quantile")
-        return fb.Quantile(value, p, model=_model(flags), **shared)
+        return fb.Quantile(value, p, model=_model(flags), **flags.arguments("rule"), **shared)
     if name == "cdf":
         return fb.CDF(value, flags.require("at", "--cdf"), model=_model(flags), **shared)
-    if name == "low_income_proportion":
-        return fb.LowIncomeProportion(value, **flags.arguments("share"), **shared)
+    if name in _OF_INCOMES:
+        kind, options, _ = _OF_INCOMES[name]
+        return kind(value, **flags.arguments(*options), **shared)
     y, x = value[0], value[1:] or flags.require("x", spelling(name))
     if name == "regression":
-        return fb.Regression(y, x, **flags.arguments("family"), **shared)
+        terms = [*x, *map(tuple, flags.get("interaction", ()))]
+        references = dict(_reference(text, x) for text in flags.get("categorical", ()))
+        fitting = flags.arguments("family", "exposure", "offset")
+        return fb.Regression(y, terms, categorical=references, **fitting, **shared)
     return _OF_TWO[name](y, x[0] if len(x) == 1 else x, **shared)
 
 

@@ -30,6 +30,7 @@ def _requests() -> list[tuple[Any, ...]]:
     statistics = [
         fb.Mean("y"),
         fb.LowIncomeProportion("y", by="a"),
+        fb.Gini("y"),
         fb.Regression("y", "x"),
         fb.Regression("a", "x", family="logistic"),
     ]
@@ -42,6 +43,11 @@ def _requests() -> list[tuple[Any, ...]]:
         (survey.rake(margins), statistics, fb.Jackknife()),
         (survey.calibrate(margins), statistics, fb.Jackknife()),
         (fb.ReplicateWeights(data, weights="w", replicates="r.", scale=1), statistics, None),
+        (
+            fb.Survey({"y": np.arange(1.0, 600)}),
+            [fb.Gini("y"), fb.PovertyGap("y")],
+            fb.Linearization(),
+        ),
         (two_phase, assisted, fb.MeanAdjustedBootstrap(8)),
     ]
 

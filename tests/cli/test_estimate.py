@@ -49,6 +49,33 @@ REQUESTS = {
         fb.Quantile("y", [0.3, 0.6]),
         fb.Woodruff(fb.BRR(fay=0.5)),
     ),
+    SURVEY
+    + "--regression y x b a --categorical b=1 --categorical a --interaction b x "
+    + "--family poisson --exposure w --offset d": (
+        survey(DATA),
+        fb.Regression(
+            "y",
+            ["x", "b", "a", ("b", "x")],
+            family="poisson",
+            categorical={"b": 1, "a": None},
+            exposure="w",
+            offset="d",
+        ),
+        None,
+    ),
+    SURVEY
+    + "--gini y --quintile-share-ratio y --poverty-gap y --low-income-proportion y --strict "
+    + "--median y --rule hf7 --method rao-wu-bootstrap --n-replicates 50": (
+        survey(DATA),
+        [
+            fb.Gini("y"),
+            fb.QuintileShareRatio("y", rule="hf7"),
+            fb.PovertyGap("y", rule="hf7"),
+            fb.LowIncomeProportion("y", strict=True, rule="hf7"),
+            fb.Quantile("y", 0.5, rule="hf7"),
+        ],
+        fb.RaoWuBootstrap(50),
+    ),
     SURVEY + "--regression binary --x x --family logistic --correlation y x --rake totals.json": (
         survey(DATA).rake(TOTALS),
         [fb.Regression("binary", "x", family="logistic"), fb.Correlation("y", "x")],
