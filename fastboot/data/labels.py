@@ -1,7 +1,8 @@
 """Labels as integer codes in sorted order."""
 
+import unicodedata
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import count
@@ -32,11 +33,17 @@ class Labels:
         }
         known.update({str(level): code for code, level in enumerate(self.levels)})
         known.update({level: code for code, level in enumerate(self.levels)})
-        return [known.get(key, known.get(str(key))) for key in keys]
+        return [known.get(key, known.get(_spelling(key, known))) for key in keys]
 
     def spelt(self) -> np.ndarray:
         """Each row's level, or None."""
         return np.array([*self.levels, None], object).take(self.codes)
+
+
+def _spelling(key: Any, known: Container[Any]) -> str:
+    """A key's text, with its accents composed as those of a text file's labels are."""
+    text = str(key)
+    return text if text in known else unicodedata.normalize("NFC", text)
 
 
 def compress(keys: Ints) -> tuple[Ints, Ints]:

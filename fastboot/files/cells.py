@@ -29,6 +29,7 @@ _TRUTH = dict.fromkeys(_YES, 1.0) | dict.fromkeys(_NO, 0.0)
 _OTHER_MARK = {".": ",", ",": "."}
 _LIKE_A_NUMBER = r"^[-+−(.,\p{Sc}\s]{0,3}\d[\d\s.,'’]*([eE][-+]?\d+)?[%)\p{Sc}]?$"
 _PLAIN_NUMBER = re.compile(r"-?(0|[1-9]\d{0,14})(\.\d+)?", re.ASCII)
+_WORD = re.compile(r"^\D{3}")
 _CODE = re.compile(rf"{_PLAIN_NUMBER.pattern}([eE][-+]?\d+)?", re.ASCII)
 
 
@@ -131,10 +132,25 @@ class CellTable(Table):
             if len(set(numbers)) == len(numbers):
                 return labels.in_order(text.codes, numbers)
         # An accented letter has two encodings, which must not split a PSU or a stratum.
-        composed = labels.from_objects([unicodedata.normalize("NFC", each) for each in text.levels])
-        if len(composed.levels) == len(text.levels):
-            return text
-        return Labels(np.append(composed.codes, -1).take(text.codes), composed.levels)
+        if not all(map(str.isascii, text.levels)):
+            composed = [unicodedata.normalize("NFC", each) for each in text.levels]
+            text = labels.merged(text.codes, composed)
+        self._doubt_spellings(name, text)
+        return text
+
+    def _doubt_spellings(self, name: str, found: Labels) -> None:
+        """North, NORTH and North. may be one label, typed by several hands."""
+        seen: dict[str, int] = {}
+        for code, level in enumerate(found.levels):
+            word = unicodedata.normalize("NFKC", level).casefold().rstrip(".")
+            if (other := seen.setdefault(word, code)) != code and _WORD.search(word):
+                rows = (int((found.codes == each).argmax()) for each in (other, code))
+                message = (
+                    f"In column {name!r}, {' and '.join(self._cell(name, row) for row in rows)}. "
+                    "They are read as two labels. If they are one, spell them alike."
+                )
+                warnings.warn(message, ResamplingWarning, stacklevel=2)
+                return
 
     def holds_words(self, name: str) -> bool:
         cells = self._column(name).drop_nulls()

@@ -17,7 +17,7 @@ def _is_plausible(match: charset_normalizer.CharsetMatch) -> bool:
         return False
     text = str(match)
     is_unmarked = match.encoding in ("utf_16_le", "utf_16_be")
-    return "\0" not in text and (not is_unmarked or "\n" in text or "\r" in text)
+    return 10 * text.count("\0") <= len(text) and (not is_unmarked or "\n" in text or "\r" in text)
 
 
 def decode(content: bytes, encoding: str | None, remedy: str = "Save it as UTF-8.") -> str:

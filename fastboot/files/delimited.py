@@ -13,7 +13,6 @@ import polars as pl
 from fastboot.arrays import Ints
 from fastboot.errors import InputError
 from fastboot.files.headers import ROWS_SEARCHED, Wanted, find_header, is_header, total_label
-from fastboot.files.options import ENCODING_REMEDY
 
 DELIMITERS = ",;\t|"
 NumberedRow = tuple[int, list[str]]
@@ -27,8 +26,12 @@ class Rows(NamedTuple):
 
 def tidied(text: str) -> str:
     """With plain line ends, and no end-of-file mark."""
-    if "\0" in text:
-        raise InputError(f"The file is not text, or not in the encoding assumed. {ENCODING_REMEDY}")
+    if (at := text.find("\0")) >= 0:
+        line = text.count("\n", 0, at) + 1
+        raise InputError(
+            f"Line {line} holds a zero byte. Remove it, or if the file has many, name its "
+            "encoding, as in --encoding utf-16-le."
+        )
     text = text.rstrip("\x1a")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 

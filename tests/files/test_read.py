@@ -52,6 +52,7 @@ FORMS = {
     "spaced thousands and a true minus": SEMICOLONS.replace("-2250", "−2\u202f250"),
     "exponents": CLEAN.replace("0.125", "1.25E-01"),
     "two encodings of an accent": CLEAN.replace("süd", "su\u0308d", 1),
+    "decomposed accents": CLEAN.replace("ü", "u\u0308"),
     "byte-order mark": CLEAN.encode("utf-8-sig"),
     **{name: CLEAN.encode(name) for name in ("utf-16", "utf-16-le", "utf-16-be", "cp1252")},
     "gzip": gzip.compress(CLEAN.encode()),
@@ -189,6 +190,7 @@ def test_ambiguous_numbers_are_refused_until_a_flag_settles_them(read, text, as_
         (FORMS["xz"][:30], "xz file is damaged"),
         (FORMS["zip"][:60], "zip file is damaged"),
         (zipped(a=CLEAN, b=CLEAN), "holds a.* b. Unpack it"),
+        (CLEAN.replace(",b", ",b\0"), "Line 3 holds a zero byte"),
         (bytes(range(256)), "encoding"),
     ],
 )
@@ -208,6 +210,17 @@ def test_na_can_be_a_label(read):
         "NA",
         "ZA",
     ]
+
+
+@pytest.mark.parametrize("slip", ["NORD", "Nord.", "Ｎｏｒｄ"])
+def test_two_spellings_of_a_label_are_pointed_out(read, slip):
+    with pytest.warns(fb.ResamplingWarning, match=f"line 3 holds '{slip}'"):
+        assert len(read(f"c,y\nNord,1\n{slip},2\n", Wanted(["c"])).labels(("c",)).levels) == 2
+
+
+def test_totals_may_spell_accents_as_the_file_does(read):
+    found = read(FORMS["decomposed accents"]).labels(("région",))
+    assert found.position(["süd", "su\u0308d"]) == [1, 1]
 
 
 def test_plain_numbers_sort_as_numbers(read):
