@@ -106,7 +106,7 @@ def _of_array(column: np.ndarray) -> Column:
         coarse = column.astype("datetime64[us]")  # all that Python's own times can hold
         is_fine = ((coarse != column) & ~np.isnat(column)).any()
         column = np.ma.array(column.astype(str), mask=np.isnat(column)) if is_fine else coarse
-    return labels.from_objects(column.tolist())
+    return labels.from_objects(column)
 
 
 def _of_cells(cells: list[Any]) -> Column:
@@ -126,7 +126,7 @@ def _of_pandas(column: Any) -> Column:
     is_numpy = isinstance(column.dtype, np.dtype)
     if column.dtype.kind not in "iufb":
         if is_numpy and column.dtype.kind == "O" and isinstance(column.array[0], str):
-            return labels.from_objects(column.to_numpy().tolist())
+            return labels.from_objects(column.to_numpy())
         codes, levels = column.factorize()
         return labels.in_order(codes, levels.tolist())
     if is_numpy or not column.isna().any():

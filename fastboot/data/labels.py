@@ -15,6 +15,7 @@ from fastboot.arrays import Ints
 from fastboot.kernels import _labels  # type: ignore[attr-defined]
 
 FEW_ROWS = 256  # up to here, a dict is quicker than laying text out for a kernel
+PIECE = 2048  # strings joined at a time
 FEW_LEVELS = 4096  # a hash table for this many stays in the cache
 _FLOAT32_MAX = float(np.finfo(np.float32).max)
 
@@ -91,6 +92,8 @@ def from_numbers(values: np.ndarray) -> Labels:
         return from_objects(values.tolist())
     codes, first = as_they_appear(values if size == 8 else values.astype(np.float64))
     distinct, ranks = np.unique(values[first], return_inverse=True)
+    if size == 8 and kind == "f" and (distinct == np.round(distinct.clip(-(2**53), 2**53))).all():
+        return Labels(ranks.take(codes), distinct.astype(np.int64).tolist())  # as Stata's and R's
     levels = distinct.tolist()
     if size < 8:  # 1.1 as it was typed, not 1.100000023841858
         levels = [
@@ -101,16 +104,27 @@ def from_numbers(values: np.ndarray) -> Labels:
     return Labels(found.codes.take(codes), found.levels)
 
 
-def from_objects(values: list[Any]) -> Labels:
+def _listed(values: list[Any] | np.ndarray) -> list[Any]:
+    return values if isinstance(values, list) else values.tolist()
+
+
+def _joined(values: list[str] | np.ndarray) -> np.ndarray:
+    """The bytes that `number_strings` takes. Made piece by piece, they are copied in the cache."""
+    text = bytearray()
+    for start in range(0, len(values), PIECE):
+        text += "\0".join(_listed(values[start : start + PIECE])).encode()
+        text.append(0)
+    text += bytes(7)
+    return np.frombuffer(text, np.uint8)
+
+
+def from_objects(values: list[Any] | np.ndarray) -> Labels:
     if len(values) > FEW_ROWS:
-        with suppress(TypeError):  # not all are text
-            text = ("\0".join(values) + "\0" * 8).encode(errors="surrogatepass")
-            codes, first = _hashed(
-                _labels.number_strings, np.frombuffer(text, np.uint8), len(values)
-            )
+        with suppress(TypeError, UnicodeError):  # not all are plain text
+            codes, first = _hashed(_labels.number_strings, _joined(values), len(values))
             return in_order(codes, [values[row] for row in first.tolist()])
     code_of: dict[Any, int] = defaultdict(count().__next__)
-    codes = np.fromiter(map(code_of.__getitem__, values), np.int64, len(values))
+    codes = np.fromiter(map(code_of.__getitem__, _listed(values)), np.int64, len(values))
     return in_order(codes, list(code_of))
 
 

@@ -53,6 +53,7 @@ def spelt(found):
 
 TEXT_COLUMNS = {
     "list": list,
+    "masked": lambda cells: np.ma.array(cells, object, mask=[cell is None for cell in cells]),
     "objects": lambda cells: np.array(cells, object),
     "pandas objects": lambda cells: pd.Series(cells, dtype=object),
     "pandas text": lambda cells: pd.Series(cells, dtype="string[pyarrow]"),
@@ -90,6 +91,8 @@ def test_compress_agrees_with_sorting(n_rows, low, high, rng):
 
 @pytest.mark.parametrize("kind", ["f8", ">f8", "f4", "f2", np.longdouble])
 def test_floats_as_labels(kind):
+    assert spelt(labels.from_numbers(np.array([3, -0.0, 0, 3], kind))) == [3, 0, 0, 3]
+    assert spelt(labels.from_numbers(np.array([3, np.inf], kind))) == [3, np.inf]
     found = labels.from_numbers(np.array([2.5, np.nan, -0.0, 0.0, -np.nan, -1], kind))
     assert spelt(found) == [2.5, None, 0, 0, None, -1] and found.levels == [-1, 0, 2.5]
 

@@ -156,6 +156,7 @@ def test_four_byte_floats(suffix, save, estimates):
     path = save(frame, suffix)
     found, _ = estimates(path, '--total y --by g --poststratify {"g":{"1.1":4,"2":2}}')
     assert found["total(y) | g=1.1"] == pytest.approx(0.6)
+    assert list(estimates(path, "--cdf y --at 0.2")[0].values()) == [0.75]
     assert fb.read_table(path).dtypes == [pl.Float32] * 2
 
 
