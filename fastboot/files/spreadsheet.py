@@ -67,6 +67,8 @@ def split(file: IO[bytes], wanted: Wanted, sheet: str | None) -> delimited.Rows:
         raise InputError("The file is empty.")
     most = max(n_names for (n_names, _), _ in found.values())
     best = [name for name, ((n_names, _), _) in found.items() if n_names == most]
+    if not most:  # a sheet of notes has one column
+        best = [name for name in best if found[name][0][1] > 1] or best
     if len(best) > 1 and (most or not wanted.names):
         raise InputError(
             f"Sheets {checks.listing(best)} may each hold the data. Choose one with --sheet."

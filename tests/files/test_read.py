@@ -145,6 +145,7 @@ def test_workbooks_with_several_sheets(tmp_path):
         ):
             frame.to_excel(book, sheet_name=name, index=False)
     assert_clean(read_table(tmp_path / "book.xlsx", WANTED))
+    assert fb.read_table(tmp_path / "book.xlsx").shape == FRAME.shape
     with pytest.raises(fb.InputError, match="--sheet"):
         read_table(tmp_path / "book.xlsx", Wanted(["y"]))
     assert read_table(tmp_path / "book.xlsx", Wanted(["y"]), FileOptions(sheet="two")).numeric(
