@@ -71,3 +71,13 @@ def test_in_process(tmp_path):
         assert_exact(found["own"][name], getattr(wanted, name))
     assert found["shape"] == [0, 1]
     assert "'k' is missing" in found["refusal"][0]
+
+
+def test_through_the_command_line(tmp_path):
+    check = """
+    theirs <- survey::svymean(~api00, survey::as.svrepdesign(
+      survey::svydesign(~1, strata = ~stype, weights = ~pw, data = apistrat), mse = TRUE))
+    cat(jsonlite::toJSON(c(result$se[1], survey::SE(theirs)), digits = NA))
+    """
+    ours, theirs = run_r(COMMAND + check, tmp_path)
+    assert ours == pytest.approx(theirs, rel=1e-9)
