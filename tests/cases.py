@@ -1,0 +1,222 @@
+"""The table of named cases: a population, a plan, statistics and methods.
+
+`test_contract.py` puts every case through the same checks, so a new design, adjustment, statistic
+or method needs only a row here.
+"""
+
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+
+import fastboot as fb
+from fastboot.studies import populations
+
+
+class Case(NamedTuple):
+    population: Any
+    plan: Any
+    statistics: list
+    methods: list
+    has_gaps: bool = False  # whether some of its samples are meant to have no variance
+
+
+EVEN = populations.clustered(1, 4)
+EVEN["kind"] = np.array(["low", "high"])[(EVEN["x"] > 1.1) * 1]
+EVEN["poor"] = EVEN["y"] < 1
+EVEN["rare"] = np.minimum(np.arange(960) % 120, 1) * (1 + np.arange(960) % 2)
+_KEPT = np.random.default_rng(0).random(960) < np.repeat(np.linspace(0.2, 1, 40).tolist() * 4, 6)
+UNEVEN = {name: values[_KEPT | (np.arange(960) % 6 == 0)] for name, values in EVEN.items()}
+
+RATIO, LINEAR, LOGISTIC = fb.RatioModel("x"), fb.LinearModel("x"), fb.LogisticModel("x")
+ONE_PHASE = [
+    fb.Jackknife(),
+    fb.BRR(fay=0.5),
+    fb.RaoWuBootstrap(20),
+    fb.BernoulliBootstrap(20),
+    fb.Linearization(),
+]
+JACKKNIVES = [fb.Jackknife(), fb.LeeKimJackknife(), *(fb.Jackknife(fpc=f) for f in ("none", "naive"))]
+TWO_PHASE = [
+    fb.MeanAdjustedBootstrap(20),
+    fb.MeanAdjustedBootstrap(20, shift_x=True),
+    fb.ProportionateBootstrap(20),
+    fb.PostStratifiedBootstrap(20),
+    *JACKKNIVES,
+]
+WOODRUFF = [fb.RaoWuBootstrap(20), fb.Woodruff(fb.Linearization()), fb.Woodruff(fb.Jackknife())]
+LINEAR_FORMS = [fb.Mean("y", by="group"), fb.Total("y"), fb.Ratio("y", "x")]
+SMOOTH = [*LINEAR_FORMS, fb.Variance("y"), fb.Correlation("y", "x"), fb.CDF("y", [0.9, 1.5])]
+FITS = [
+    fb.Regression("y", ["x", "kind"]),
+    fb.Regression("poor", "x", family="logistic", by="group"),
+]
+RANKS = [fb.Quantile("y", [0.3, 0.5], by="group"), fb.LowIncomeProportion("y")]
+ASSISTED = [
+    fb.Mean("y", model=RATIO),
+    fb.Total("y", model=LINEAR),
+    fb.CDF("y", 1.1, model=LOGISTIC),
+]
+ALL_ASSISTED = [
+    *ASSISTED,
+    fb.Mean("y", model=RATIO, by="group"),
+    fb.Mean("poor", model=LOGISTIC),
+    fb.CDF("y", 1.1, model=LINEAR, by="group"),
+    fb.Variance("y", model=LINEAR, by="group"),
+    fb.Quantile("y", 0.5, model=LOGISTIC),
+]
+CLUSTERS = {"strata": "stratum", "psu": "cluster"}
+CHAIN = [
+    fb.Rake(["kind", "group"]),
+    fb.Calibrate("x", margins="kind"),
+    fb.Poststratify(["kind", "group"]),
+]
+
+
+@numba.njit
+def geometric_mean(y, w):
+    return np.exp((np.log(y) * w).sum() / w.sum())
+
+
+def mean_over_rows(y, w):
+    return y @ w / len(y)
+
+
+OWN = [
+    fb.Custom(geometric_mean, "y", by="group"),
+    fb.Custom(mean_over_rows, "y"),
+    fb.PairTotal("y", np.maximum),
+]
+
+
+def generated(rng):
+    x = rng.gamma(2.0, size=300)
+    return {"x": x, "y": x + rng.normal(size=300)}
+
+
+def generated_clusters(rng):
+    cluster = np.repeat(np.arange(60), rng.integers(2, 9, 60))
+    x = rng.gamma(2.0, size=len(cluster))
+    return {
+        "stratum": rng.integers(2, size=60)[cluster],
+        "cluster": cluster,
+        "group": rng.integers(2, size=len(x)),
+        "kind": np.where(x > 1.7, "high", "low"),
+        "x": x,
+        "y": x * rng.lognormal(0, 0.3, len(x)),
+    }
+
+
+RELEASED = {
+    "stratified elements": Case(EVEN, fb.SurveyPlan(40, strata="stratum"), SMOOTH + FITS, ONE_PHASE),
+    "two stages": Case(EVEN, fb.SurveyPlan(8, n_within=3, **CLUSTERS), SMOOTH, ONE_PHASE),
+    "uneven clusters": Case(
+        UNEVEN, fb.SurveyPlan({0: 9, 1: 10, 2: 12, 3: 40}, **CLUSTERS), SMOOTH + FITS, ONE_PHASE
+    ),
+    "two uneven stages": Case(UNEVEN, fb.SurveyPlan(8, n_within=3, **CLUSTERS), SMOOTH, ONE_PHASE),
+    "many domains": Case(
+        UNEVEN | {"area": np.arange(len(UNEVEN["y"])) % 11},
+        fb.SurveyPlan(20, n_within=0.7, **CLUSTERS),
+        [fb.Mean("y", by="area")],
+        ONE_PHASE,
+    ),
+    "pps": Case(UNEVEN, fb.SurveyPlan(8, n_within=3, size="x", **CLUSTERS), SMOOTH, ONE_PHASE),
+    "quantiles": Case(EVEN, fb.SurveyPlan(0.6), RANKS[:1], WOODRUFF),
+    "quantiles in clusters": Case(UNEVEN, fb.SurveyPlan(12, **CLUSTERS), RANKS[:1], WOODRUFF),
+    "low incomes": Case(UNEVEN, fb.SurveyPlan(12, **CLUSTERS), RANKS[1:], ONE_PHASE[:4]),
+    "adjusted": Case(UNEVEN, fb.SurveyPlan(10, adjust=CHAIN, **CLUSTERS), SMOOTH, ONE_PHASE),
+    "raked on a number": Case(
+        UNEVEN,
+        fb.SurveyPlan(30, psu="cluster", adjust=fb.Calibrate("x", distance="raking")),
+        SMOOTH,
+        ONE_PHASE,
+    ),
+    "bounded": Case(
+        EVEN,
+        fb.SurveyPlan(
+            90, adjust=fb.Calibrate(margins=["kind", "group"], distance="logit", bounds=(0.1, 5))
+        ),
+        LINEAR_FORMS,
+        ONE_PHASE,
+    ),
+    "hot deck": Case(
+        UNEVEN,
+        fb.SurveyPlan(
+            12,
+            response="response",
+            adjust=fb.Impute("y", how="hotdeck", classes="group"),
+            **CLUSTERS,
+        ),
+        LINEAR_FORMS,
+        ONE_PHASE,
+    ),
+    "nonresponse bootstrap": Case(
+        EVEN,
+        fb.SurveyPlan(
+            45,
+            strata="stratum",
+            response=0.7,
+            adjust=fb.Impute("y", how="ratio", aux="x", classes="group"),
+        ),
+        LINEAR_FORMS,
+        [TWO_PHASE[0], fb.MeanAdjustedBootstrap(20, conditional=True), *ONE_PHASE],
+    ),
+    "respondents only": Case(
+        EVEN,
+        fb.SurveyPlan(60, response=0.99),
+        [fb.Mean("y", dropna=True), fb.Quantile("y", 0.5, dropna=True)],
+        [fb.RaoWuBootstrap(20)],
+    ),
+    "own statistics": Case(UNEVEN, fb.SurveyPlan(12, psu="cluster"), OWN, ONE_PHASE[:3]),
+    "two phases": Case(
+        EVEN,
+        fb.TwoPhasePlan(300, 90),
+        ASSISTED,
+        [*TWO_PHASE, *map(fb.Linearization, ("v0", "v1", "v2", None))],
+    ),
+    "two phases, quantiles": Case(
+        EVEN, fb.TwoPhasePlan(300, 90), ALL_ASSISTED[-1:], [TWO_PHASE[0], fb.Woodruff(form="saigo")]
+    ),
+    "two phases in strata": Case(
+        EVEN, fb.TwoPhasePlan(60, 0.5, strata="stratum"), ALL_ASSISTED, TWO_PHASE
+    ),
+    "two phases in cells": Case(
+        EVEN,
+        fb.TwoPhasePlan(300, 0.4, phase2_strata="kind"),
+        [*ALL_ASSISTED, *SMOOTH, OWN[1]],
+        TWO_PHASE,
+    ),
+    "two phases in rare cells": Case(
+        EVEN, fb.TwoPhasePlan(150, 30, phase2_strata="rare"), ASSISTED[:2], TWO_PHASE
+    ),
+    "two phases in clusters": Case(
+        UNEVEN,
+        fb.TwoPhasePlan(20, 0.5, psu="cluster", adjust=fb.CalibrateToPhase1("x")),
+        SMOOTH,
+        JACKKNIVES,
+    ),
+    "models in clusters": Case(
+        UNEVEN,
+        fb.TwoPhasePlan(50, 0.6, psu="cluster", phase2_strata="kind"),
+        [*ALL_ASSISTED, fb.PairTotal("y", np.maximum, expectation=np.maximum, aux="x")],
+        JACKKNIVES,
+    ),
+    "lonely second phases": Case(
+        EVEN, fb.TwoPhasePlan(60, {0: 1, 1: 9, 2: 9}, phase2_strata="rare"), ASSISTED[:1], TWO_PHASE, True
+    ),
+    "generated": Case(generated, fb.TwoPhasePlan(200, 60), ASSISTED, TWO_PHASE),
+    "generated clusters": Case(
+        generated_clusters,
+        fb.SurveyPlan(0.5, n_within=3, adjust=CHAIN[:2], **CLUSTERS),
+        [*SMOOTH, FITS[0]],
+        ONE_PHASE,
+    ),
+    "generated strata": Case(
+        generated_clusters, fb.SurveyPlan(0.3, strata="stratum"), SMOOTH + OWN[:2], ONE_PHASE[:4]
+    ),
+    "generated, two phases": Case(
+        generated_clusters, fb.TwoPhasePlan(0.7, 0.5), ASSISTED, [*TWO_PHASE, fb.Linearization()]
+    ),
+}
+# fixtures/results_v1.npz holds the results of the cases above, so those must stay as they are.
+CASES = RELEASED | {}
