@@ -6,6 +6,9 @@ interface; the modules that they come from are not.
 """
 
 from fastboot import _startup  # noqa: F401  (first, because the rest takes a second)
+from fastboot.adjustments.calibration import Calibrate, Poststratify, Rake
+from fastboot.adjustments.first_phase import CalibrateToPhase1
+from fastboot.adjustments.imputation import Impute
 from fastboot.designs.supplied import ReplicateWeights
 from fastboot.designs.survey import Survey
 from fastboot.designs.two_phase import TwoPhase
@@ -17,7 +20,9 @@ from fastboot.estimation.stored import read_weights, write_weights
 from fastboot.files.frame import read_table
 from fastboot.methods.bootstraps import BernoulliBootstrap, RaoWuBootstrap
 from fastboot.methods.brr import BRR
-from fastboot.methods.jackknife import Jackknife, LeeKimJackknife
+from fastboot.methods.custom import CustomBootstrap, CustomVariance
+from fastboot.methods.jackknife import Jackknife
+from fastboot.methods.lee_kim import LeeKimJackknife
 from fastboot.methods.linearization import Linearization
 from fastboot.methods.two_phase_bootstraps import (
     MeanAdjustedBootstrap,
@@ -25,11 +30,12 @@ from fastboot.methods.two_phase_bootstraps import (
     ProportionateBootstrap,
 )
 from fastboot.methods.woodruff import Woodruff
-from fastboot.simulation.adjustments import Calibrate, CalibrateToPhase1, Impute, Poststratify, Rake
+from fastboot.simulation.given_samples import GivenSamples
 from fastboot.simulation.grid import StudyGrid, simulate_grid
-from fastboot.simulation.plans import SurveyPlan, TwoPhasePlan
 from fastboot.simulation.simulate import load_study, simulate
 from fastboot.simulation.study import Study
+from fastboot.simulation.survey_plan import SurveyPlan
+from fastboot.simulation.two_phase_plan import TwoPhasePlan
 from fastboot.statistics.custom import Custom
 from fastboot.statistics.inequality import Gini, LowIncomeProportion, PovertyGap, QuintileShareRatio
 from fastboot.statistics.models import LinearModel, LogisticModel, RatioModel
@@ -47,7 +53,10 @@ __all__ = [
     "CalibrateToPhase1",
     "Correlation",
     "Custom",
+    "CustomBootstrap",
+    "CustomVariance",
     "ExportedWeights",
+    "GivenSamples",
     "Gini",
     "Impute",
     "InputError",

@@ -1,15 +1,16 @@
 """Array types and small operations on batches.
 
-Everything behind the public interface works on a batch of S samples that share one layout: row
-arrays are (S, n), or (1, n) where the samples agree. `estimate` is a batch of one.
+Everything behind the public interface works on a batch of S samples: row arrays are (S, n), or
+(1, n) where the samples agree. `estimate` is a batch of one.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fastboot.kernels import _collapse
+from fastboot.kernels import _collapse, _layout, _sampling
 
 Floats = NDArray[np.floating]
 Ints = NDArray[np.int64]
@@ -28,12 +29,18 @@ def group_sums(group: Ints, n_groups: int, weights: Floats, values: Floats | Non
     return out
 
 
+def group_counts(group: Ints, n_groups: int, counted: Flags | None = None) -> Ints:
+    """How many rows of each group are `counted`: (S, G)."""
+    ones = np.ones((1, group.shape[1])) if counted is None else counted * 1.0
+    return group_sums(group, n_groups, ones).astype(np.int64)
+
+
 def group_support(
     group: Ints | None, n_groups: int, unit: Ints, weights: Floats, enough: int = 2
 ) -> tuple[Ints, Ints]:
     """Each group's count of weighted rows, up to `enough`, and its only unit or -1: (S, G)."""
     group = NO_INDEX if group is None else group
-    n_rows, only = np.zeros((2, max(len(group), len(weights)), n_groups), np.int64)
+    n_rows, only = np.zeros((2, max(len(group), len(unit), len(weights)), n_groups), np.int64)
     _collapse.group_support(group, unit, weights, enough, n_rows, only)
     return n_rows, only
 
@@ -44,9 +51,59 @@ def pick(values: np.ndarray, index: Ints | None) -> np.ndarray:
         return values
     if len(values) == 1:
         return values[0].take(index)
-    return (
-        values.take(index[0], axis=1) if len(index) == 1 else np.take_along_axis(values, index, 1)
-    )
+    if values.itemsize != 8:
+        return np.take_along_axis(values, index, 1)
+    out = np.empty((len(values), index.shape[1]), np.int64)
+    _layout.gather(values.view(np.int64), index, out)
+    return out.view(values.dtype)
+
+
+def cut(
+    values: np.ndarray, samples: Ints, width: int | None = None, fill: Any = None
+) -> np.ndarray:
+    """Some samples' arrays, cut or padded to `width` with `fill`, or else with their last entry."""
+    if width is not None and width < values.shape[1]:
+        values = values[:, :width]
+    values = values if len(values) == 1 else values[samples]
+    if width is None or width == values.shape[1]:
+        return np.ascontiguousarray(values)
+    wider = np.empty((len(values), width), values.dtype)
+    wider[:, : values.shape[1]] = values
+    wider[:, values.shape[1] :] = values[:, -1:] if fill is None else fill
+    return wider
+
+
+def leading(counts: Ints, width: int) -> Flags:
+    """The first counts[s] of `width` places: the live ones."""
+    return np.arange(width) < counts[:, None]
+
+
+def bounds_of(sizes: np.ndarray) -> np.ndarray:
+    """Where groups that lie end to end start, and where the last ends: (S, G + 1)."""
+    bounds = np.zeros((len(sizes), sizes.shape[1] + 1), sizes.dtype)
+    sizes.cumsum(axis=1, out=bounds[:, 1:])
+    return bounds
+
+
+def spread(sizes: Ints, width: int | None = None) -> Ints:
+    """The group of each place (S, width), for groups that lie end to end."""
+    out = np.empty((len(sizes), sizes.sum(axis=1).max() if width is None else width), np.int64)
+    _layout.spread(sizes, out)
+    return out
+
+
+def positions_where(mask: Flags, width: int) -> Ints:
+    """Where each sample's mask holds, padded to `width` with the last such position."""
+    out = np.empty((len(mask), width), np.int64)
+    _layout.positions_where(mask, out)
+    return out
+
+
+def locate(ends: Floats, places: Floats, inclusive: bool) -> Ints:
+    """How many of each sample's rising `ends` lie below, or also at, each of its `places`."""
+    out = np.empty(places.shape, np.int64)
+    _sampling.locate(ends, places, inclusive, out)
+    return out
 
 
 def times(left: Floats | None, right: Floats | None) -> Floats | None:
@@ -64,6 +121,12 @@ def for_each_sample(values: np.ndarray, n_samples: int) -> np.ndarray:
     return values if len(values) == n_samples else np.repeat(values, n_samples, axis=0)
 
 
+def side_by_side(*parts: np.ndarray) -> np.ndarray:
+    """Arrays (S, m) or (1, m), joined along their second axis."""
+    n_samples = max(map(len, parts))
+    return np.concatenate([for_each_sample(part, n_samples) for part in parts], axis=1)
+
+
 def rows_where(mask: Flags) -> tuple[Ints, Ints]:
     """Each sample's selected rows, padded with others to one width, and how many are selected."""
     if len(mask) == 1:
@@ -73,39 +136,31 @@ def rows_where(mask: Flags) -> tuple[Ints, Ints]:
     return np.argsort(~mask, axis=1, kind="stable")[:, : sizes.max()], sizes
 
 
-def order_by(unit: Ints, n_units: int) -> tuple[Ints, Ints]:
-    """Rows in a stable order of their units, and each unit's range in that order."""
-    if n_units < len(unit) // 8 and (unit[1:] >= unit[:-1]).all():  # as files usually are
-        return np.arange(len(unit)), np.searchsorted(unit, np.arange(n_units + 1))
-    offsets = np.zeros(n_units + 2, dtype=np.int64)
-    order = np.empty(len(unit), dtype=np.int64)
-    _collapse.order_by_unit(unit, offsets, order)
-    return order, offsets[:-1]
+def _sorted(group: Ints, n_groups: int, out_rank: Ints) -> tuple[Ints, Ints]:
+    offsets = np.zeros((len(group), n_groups + 2), np.int64)
+    order = np.empty(group.shape, np.int64)
+    _layout.order_by_group(group, offsets, order, out_rank)
+    return order, offsets[:, :-1]
 
 
-def rank_by(unit: Ints, n_units: int) -> Ints:
+def order_by(group: Ints, n_groups: int) -> tuple[Ints, Ints]:
+    """Rows in a stable order of their groups, and each group's range in it. Group -1 comes last."""
+    return _sorted(group, n_groups, np.empty((1, 0), np.int64))
+
+
+def rank_by(group: Ints, n_groups: int) -> Ints:
     """Each row's position in `order_by`."""
-    rank = np.empty(len(unit), dtype=np.int64)
-    rank[order_by(unit, n_units)[0]] = np.arange(len(unit))
+    rank = np.empty(group.shape, np.int64)
+    _sorted(group, n_groups, rank)
     return rank
 
 
-def per_group(values: np.ndarray, group: Ints, n_groups: int) -> tuple[np.ndarray, int | None]:
-    """The value that each group's rows share, and the first row that differs from its group."""
-    shared = np.zeros(n_groups, dtype=values.dtype)
-    shared[group[::-1]] = values[::-1]
-    differs = shared[group] != values
-    return shared, int(differs.argmax()) if differs.any() else None
+def standardised(values: Floats, used: Flags) -> tuple[Floats, Floats, Floats]:
+    """(values - centre) / spread, with the two (S, 1) constants, which come from the `used` rows.
 
-
-def standardised(values: Floats, n_used: int | None = None) -> tuple[Floats, Floats, Floats]:
-    """(values - centre) / spread over the first `n_used` rows, with the two (S, 1) constants.
-
-    A constant column comes out as exact zeros.
+    `used` may cover only the first rows. A constant column comes out as exact zeros.
     """
-    shifted = values - values[:, :1]
-    mean = shifted[:, :n_used].mean(axis=1, keepdims=True)
-    shifted -= mean
-    spread = np.sqrt(np.square(shifted[:, :n_used]).mean(axis=1, keepdims=True))
-    spread[spread == 0] = 1.0
-    return shifted / spread, values[:, :1] + mean, spread
+    out = np.empty((max(len(values), len(used)), values.shape[1]))
+    constants = np.empty((2, len(out)))
+    _collapse.standardise(values, used, out, constants)
+    return out, constants[0, :, None], constants[1, :, None]

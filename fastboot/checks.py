@@ -1,5 +1,6 @@
 """Checks of arguments. Each returns the value in its normal form or raises `InputError`."""
 
+import inspect
 import sys
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral, Real
@@ -40,6 +41,12 @@ def optional_names(argument: str, value: Any) -> tuple[str, ...]:
 def name(argument: str, value: Any) -> str:
     if not isinstance(value, str):
         raise InputError(f"{argument} must be one column name, not {brief(value)}.")
+    return value
+
+
+def optional_text(argument: str, value: Any) -> str | None:
+    if value is not None and not (isinstance(value, str) and value):
+        raise InputError(f"{argument} must be text, not {brief(value)}.")
     return value
 
 
@@ -95,6 +102,18 @@ def choice(argument: str, value: Any, options: Iterable[str]) -> str:
     if not isinstance(value, str) or value not in options:
         listed = ", ".join(map(repr, options))
         raise InputError(f"{argument} must be one of {listed}, not {brief(value)}.")
+    return value
+
+
+def function(owner: str, value: Any, *parameters: str) -> Any:
+    try:
+        inspect.signature(getattr(value, "py_func", value)).bind(*parameters)
+    except TypeError:
+        raise InputError(
+            f"{owner} needs a callable function of ({', '.join(parameters)}), not {brief(value)}."
+        ) from None
+    except ValueError:  # a built-in that does not tell its signature
+        pass
     return value
 
 

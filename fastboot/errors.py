@@ -1,12 +1,25 @@
 """What fastboot raises and warns."""
 
+from typing import Any
+
 
 class InputError(ValueError):
     """The data or the request cannot give a right answer. The message names the cause."""
 
 
 class SampleError(InputError):
-    """An `InputError` due to the sample drawn, which a simulation counts as a failed run."""
+    """An `InputError` due to the sample drawn, which a simulation counts as a failed run.
+
+    `reasons` flags the samples of a batch that are at fault. Without it, each is tried alone.
+    """
+
+    def __init__(self, message: str, reasons: dict[str, Any] | None = None) -> None:
+        super().__init__(message)
+        self.reasons = reasons
+
+
+class UnsuitedError(InputError):
+    """A method cannot serve one statistic. A simulation goes on with the other pairs."""
 
 
 class ResamplingWarning(UserWarning):

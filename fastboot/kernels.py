@@ -12,12 +12,16 @@ if TYPE_CHECKING:
     from kernels import _custom as _custom
     from kernels import _distribution as _distribution
     from kernels import _draws as _draws
+    from kernels import _factors as _factors
     from kernels import _jit as _jit
+    from kernels import _layout as _layout
     from kernels import _linalg as _linalg
     from kernels import _logistic as _logistic
     from kernels import _models as _models
+    from kernels import _pairs as _pairs
     from kernels import _quantiles as _quantiles
     from kernels import _random as _random
+    from kernels import _sampling as _sampling
     from kernels import _supplied as _supplied
     from kernels import _totals as _totals
     from kernels import _variance as _variance

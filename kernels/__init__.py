@@ -12,6 +12,7 @@ from ._public import (
     empirical_likelihood_weights,
     rao_wu_counts,
     replicate_means,
+    uniform,
     weighted_quantile,
 )
 
@@ -21,5 +22,6 @@ __all__ = [
     "empirical_likelihood_weights",
     "rao_wu_counts",
     "replicate_means",
+    "uniform",
     "weighted_quantile",
 ]

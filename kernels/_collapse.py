@@ -6,7 +6,7 @@ To `nearest_to_zero` and `group_support`, an empty `group` is one group of all t
 import numpy as np
 from numba import njit
 
-from ._jit import OPTIONS, Floats, Ints, Kernel, helper, of_sample, span
+from ._jit import OPTIONS, Flags, Floats, Ints, Kernel, helper, of_sample, span
 
 
 @helper
@@ -38,19 +38,6 @@ def accumulate(slot: Ints, weights: Floats, values: Floats, out: Floats) -> None
 
 @Kernel
 @njit(**OPTIONS)
-def order_by_unit(unit: Ints, out_offsets: Ints, out_order: Ints) -> None:
-    """A stable counting sort of rows (n,). `out_offsets` (U + 2,) must arrive as zeros."""
-    for j in unit:
-        out_offsets[j + 2] += 1
-    for j in range(2, len(out_offsets)):
-        out_offsets[j] += out_offsets[j - 1]
-    for i in range(len(unit)):
-        out_order[out_offsets[unit[i] + 1]] = i
-        out_offsets[unit[i] + 1] += 1
-
-
-@Kernel
-@njit(**OPTIONS)
 def number_by_unit(
     order: Ints,
     offsets: Ints,
@@ -62,24 +49,25 @@ def number_by_unit(
 ) -> None:
     """Number the (unit, group) pairs that occur: the entries of a sparse table.
 
-    Unit j has rows ``order[offsets[s, j]:offsets[s, j + 1]]``. Writes each row's entry (S, n),
+    Unit j has rows ``order[s, offsets[s, j]:offsets[s, j + 1]]``. Writes each row's entry (S, n),
     each unit's range of entries (S, U + 1) and each entry's group (S, n).
     """
     latest = np.empty(n_groups, np.int64)
     for s in range(len(out_slot)):
         bounds, groups = offsets[of_sample(offsets, s)], group[of_sample(group, s)]
+        rows = order[of_sample(order, s)]
         for g in range(n_groups):
             latest[g] = -1
         n_entries = out_offsets[s, 0] = 0
         for j in range(len(bounds) - 1):
             first_entry = n_entries
             for k in range(bounds[j], bounds[j + 1]):
-                g = groups[order[k]]
+                g = groups[rows[k]]
                 if g >= 0:
                     is_new = latest[g] < first_entry
                     entry = n_entries if is_new else latest[g]
                     n_entries += is_new
-                    latest[g], out_group[s, entry], out_slot[s, order[k]] = entry, g, entry
+                    latest[g], out_group[s, entry], out_slot[s, rows[k]] = entry, g, entry
             out_offsets[s, j + 1] = n_entries
 
 
@@ -91,17 +79,21 @@ def number_by_group(
     """Like `number_by_unit`, but group by group. `out_offsets` (S, G + 1) must arrive as zeros."""
     latest = np.empty(out_offsets.shape[1] - 1, np.int64)
     for s in range(len(out_slot)):
-        groups, ends = group[s], out_offsets[s, 1:]
+        groups, units, ends = (
+            group[of_sample(group, s)],
+            unit[of_sample(unit, s)],
+            out_offsets[s, 1:],
+        )
         for is_counting in (True, False):  # the first pass finds where each group starts
             latest.fill(-1)
-            for row in order:
+            for row in order[of_sample(order, s)]:
                 i = np.uint64(row)
                 if groups[i] >= 0:
                     g = np.uint64(groups[i])
-                    ends[g] += latest[g] != unit[i]
-                    latest[g] = unit[i]
+                    ends[g] += latest[g] != units[i]
+                    latest[g] = units[i]
                     if not is_counting:
-                        out_slot[s, i], out_unit[s, ends[g] - 1] = ends[g] - 1, unit[i]
+                        out_slot[s, i], out_unit[s, ends[g] - 1] = ends[g] - 1, units[i]
             if is_counting:
                 start = 0
                 for k in range(len(ends)):
@@ -131,14 +123,39 @@ def group_support(
     """
     for s in range(len(out_rows)):
         groups, row_weights = group[of_sample(group, s)], weights[of_sample(weights, s)]
-        unsettled = out_rows.shape[1]
-        for i in range(len(unit)):
+        units, unsettled = unit[of_sample(unit, s)], out_rows.shape[1]
+        for i in range(len(units)):
             g = groups[i] if len(groups) else 0
             if g < 0 or row_weights[i] == 0 or (out_rows[s, g] >= enough and out_unit[s, g] < 0):
                 continue
-            alone = out_rows[s, g] == 0 or out_unit[s, g] == unit[i]
-            out_unit[s, g] = unit[i] if alone else -1
+            alone = out_rows[s, g] == 0 or out_unit[s, g] == units[i]
+            out_unit[s, g] = units[i] if alone else -1
             out_rows[s, g] += 1
             unsettled -= out_rows[s, g] >= enough and not alone
             if unsettled == 0:
                 break
+
+
+@Kernel
+@njit(**OPTIONS)
+def standardise(values: Floats, used: Flags, out: Floats, out_constants: Floats) -> None:
+    """(values - centre) / spread, (S, n), with both constants (2, S) taken from the `used` rows.
+
+    `used` may cover only the first rows. A constant column comes out as exact zeros.
+    """
+    for s in range(len(out)):
+        row, counts = values[of_sample(values, s)], used[of_sample(used, s)]
+        origin = mean = reach = squares = count = 0.0
+        for i in span(0, len(counts)):
+            if counts[i]:
+                origin = origin if count else row[i]
+                mean, count = mean + (row[i] - origin), count + 1.0
+                reach = max(reach, abs(row[i] - origin))
+        mean, unit = mean / max(count, 1.0), 1.0 / reach if reach > 1e-300 else 0.0
+        for i in span(0, len(counts)):
+            if counts[i]:
+                squares += ((row[i] - origin - mean) * unit) ** 2  # scaled, or it might overflow
+        spread = reach * np.sqrt(squares / count) if squares > 0.0 else 1.0
+        for i in span(0, len(row)):
+            out[s, i] = (row[i] - origin - mean) / spread
+        out_constants[0, s], out_constants[1, s] = origin + mean, spread

@@ -1,13 +1,14 @@
-"""A user's compiled statistic inside the parallel loop."""
+"""A user's compiled statistic, bootstrap or variance inside the parallel loop."""
 
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
 from numba import njit, prange
 
-from ._jit import OPTIONS, Floats, Ints, Kernel, share
+from ._jit import OPTIONS, Flags, Floats, Ints, Kernel, Words, reduction, share
+from ._random import word
 
 
 def is_compiled(function: Any) -> bool:
@@ -60,3 +61,110 @@ def custom_kernel(function: Any, is_scalar: bool, ndim: int) -> Kernel:
             evaluate(first, last, values, sizes, weights, out, out_raised)
 
     return Kernel(custom_statistic, cache=False)
+
+
+class Strata(NamedTuple):
+    bounds: Ints  # (S, H + 1) of each one's PSUs
+    is_varied: Flags  # (S, H)
+    probability: Floats  # (S, U)
+
+
+@lru_cache(maxsize=32)
+def bootstrap_loop(function: Any) -> tuple[Kernel, Any]:
+    """A kernel around ``function(key, probability, out)``, and one task of it in plain Python."""
+
+    def replicate(
+        task: int, strata: Strata, keys: Words, first_replicate: int, out: Floats
+    ) -> None:
+        s, b = divmod(task, out.shape[1])
+        multipliers, probability, bounds = out[s, b], strata.probability[s], strata.bounds[s]
+        key = word(keys[s], first_replicate + b)
+        multipliers.fill(1.0)
+        for h in range(len(bounds) - 1):
+            if strata.is_varied[s, h]:
+                own = multipliers[bounds[h] : bounds[h + 1]]
+                own.fill(np.nan)
+                function(word(key, h), probability[bounds[h] : bounds[h + 1]], own)
+        if not _is_finite(multipliers):
+            multipliers.fill(np.nan)
+
+    compiled = njit(replicate, **OPTIONS)
+
+    @njit(**OPTIONS)
+    def replicates(
+        first: int,
+        last: int,
+        strata: Strata,
+        keys: Words,
+        first_replicate: int,
+        out: Floats,
+        out_raised: Flags,
+    ) -> None:
+        for task in range(first, last):
+            try:
+                compiled(task, strata, keys, first_replicate, out)
+                out_raised[task] = False
+            except Exception:
+                out_raised[task] = True
+
+    @njit(parallel=True, **OPTIONS)
+    def custom_multipliers(
+        strata: Strata,
+        keys: Words,
+        first_replicate: int,
+        n_parts: int,
+        out: Floats,
+        out_raised: Flags,
+    ) -> None:
+        """Multipliers (S, B, U); all NaN in a replicate that has any. Task: (s, b)."""
+        for part in prange(n_parts):
+            first, last = share(part, n_parts, len(out_raised))
+            replicates(first, last, strata, keys, first_replicate, out, out_raised)
+
+    return Kernel(custom_multipliers, cache=False), replicate
+
+
+@lru_cache(maxsize=32)
+def variance_loop(function: Any) -> tuple[Kernel, Any]:
+    """The same around ``function(z, probability)``."""
+
+    def variance(s: int, strata: Strata, z: Floats, out: Floats) -> None:
+        bounds, out[s] = strata.bounds[s], 0.0
+        for h in range(len(bounds) - 1):
+            if strata.is_varied[s, h]:
+                start, stop = bounds[h], bounds[h + 1]
+                out[s] += float(
+                    function(z[s, start:stop].copy(), strata.probability[s, start:stop])
+                )
+
+    compiled = njit(variance, **OPTIONS)
+
+    @njit(**OPTIONS)
+    def variances(
+        first: int, last: int, strata: Strata, z: Floats, out: Floats, out_raised: Flags
+    ) -> None:
+        for s in range(first, last):
+            try:
+                compiled(s, strata, z, out)
+                out_raised[s] = False
+            except Exception:
+                out_raised[s] = True
+
+    @njit(parallel=True, **OPTIONS)
+    def custom_variances(
+        strata: Strata, z: Floats, n_parts: int, out: Floats, out_raised: Flags
+    ) -> None:
+        """Each sample's variance (S,), from its PSUs' totals (S, U). Task: s."""
+        for part in prange(n_parts):
+            first, last = share(part, n_parts, len(out))
+            variances(first, last, strata, z, out, out_raised)
+
+    return Kernel(custom_variances, cache=False), variance
+
+
+@reduction
+def _is_finite(values: Floats) -> bool:
+    zero = 0.0
+    for i in range(len(values)):
+        zero += values[i] * 0.0
+    return zero == 0.0

@@ -47,7 +47,7 @@ class Rows(NamedTuple):
     order: Ints  # (S, n) the row of each sorted y
     group: Ints  # (S, n1) the domain of each row, or -1
     x: Floats  # (S, P, n1); for a normal model, the last column is the variance's multiplier
-    shift_cell: Ints  # (n1,) the cell whose shift moves a row's x
+    shift_cell: Ints  # (S, n1) the cell whose shift moves a row's x
 
 
 class Request(NamedTuple):
@@ -73,7 +73,7 @@ def _arrange(rows: Rows, s: int, second: Floats, first: Floats, shift: Floats, o
         _in_order(x[p], out.row, out.x[p])
     for p in range(shift.shape[1]):
         for i in span(n_second, len(first)):
-            out.x[p, i] += shift[np.uint64(rows.shift_cell[i]), p]
+            out.x[p, i] += shift[np.uint64(rows.shift_cell[of_sample(rows.shift_cell, s), i]), p]
     return n if is_valid else 0
 
 

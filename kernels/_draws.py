@@ -12,7 +12,21 @@ import numpy as np
 from numba import njit, prange
 from numpy.typing import NDArray
 
-from ._jit import OPTIONS, Counts, Ints, Kernel, Words, fused, helper, share, span, worker
+from ._jit import (
+    OPTIONS,
+    Counts,
+    Flags,
+    Floats,
+    Ints,
+    Kernel,
+    Words,
+    fused,
+    helper,
+    of_sample,
+    share,
+    span,
+    worker,
+)
 from ._random import GAMMA, index_below, mix, wide_product, word
 
 Lots = NDArray[np.uint16]
@@ -33,6 +47,50 @@ def bernoulli_rule(size: int, fraction: float) -> tuple[int, int]:
     if replaced <= 1.0:
         return round(math.sqrt(1.0 - replaced) * 2.0**32), 0
     return round((1.0 - replaced / 2.0) * 2.0**32), 1
+
+
+@Kernel
+@njit(**OPTIONS)
+def list_groups(size: Ints, n_draws: Ints, fraction: Floats, listed: Flags, out: Ints) -> None:
+    """The table (S, G, 5) of the `listed` ones among groups that lie end to end. It arrives as 0.
+
+    A group's stream is its place in the table, so each sample's own are packed to the front. With
+    an empty `fraction` the draws are plain; otherwise they are those of the Bernoulli bootstrap.
+    """
+    for s in range(len(out)):
+        start = g = 0
+        for h in range(size.shape[1]):
+            n = size[of_sample(size, s), h]
+            if listed[of_sample(listed, s), h]:
+                group = out[s, g]
+                group[START], group[SIZE], group[N_DRAWS] = (
+                    start,
+                    n,
+                    n_draws[of_sample(n_draws, s), h],
+                )
+                if fraction.shape[1]:
+                    group[KEEP], group[VIA_CANDIDATES] = bernoulli_rule(
+                        n, fraction[of_sample(fraction, s), h]
+                    )
+                g += 1
+            start += n
+
+
+@Kernel
+@njit(**OPTIONS)
+def keeps_total(groups: Ints, values: Floats, out: Flags) -> None:
+    """Whether counts times values (S, U) have one total: a group's counts have a fixed sum."""
+    for s in range(len(out)):
+        is_even = True
+        for group in groups[of_sample(groups, s)]:
+            start, stop = group[START], group[START] + group[SIZE]
+            for j in range(start + 1, min(stop, values.shape[1])):
+                is_even &= values[s, j] == values[s, start]
+            if start < values.shape[1] < stop:
+                is_even &= values[s, start] == 0.0
+            if not is_even:
+                break
+        out[s] = is_even
 
 
 @fused
@@ -121,28 +179,35 @@ def _draw_via_candidates(key: Any, n_draws: int, out: Counts) -> None:
         out[index_below(len(out), word(~key, candidate))] += 1
 
 
+@fused
+def _draw_group(key: Any, groups: Ints, g: int, words: Words, lots: Lots, out: Counts) -> None:
+    """Add group g's draws in one replicate to its counts `out`, which arrive as zeros."""
+    n_draws, draw_key = groups[g, N_DRAWS], word(key, 2 * g)
+    if groups[g, KEEP] > 0:
+        n_draws -= _keep_some(word(key, 2 * g + 1), groups[g, KEEP], words, lots, out)
+    if groups[g, VIA_CANDIDATES]:
+        _draw_via_candidates(draw_key, n_draws, out)
+        return
+    if len(out) > SMALL_GROUP and 16 * n_draws > len(out):
+        n_draws -= _draw_in_bulk(mix(draw_key), n_draws, words, lots, out)
+    _draw_directly(draw_key, n_draws, out)
+
+
 @helper
 def draw_replicate(key: Any, groups: Ints, words: Words, lots: Lots, out: Counts) -> None:
     """Overwrite `out` (U,) with one replicate. `lots` views the scratch `words` (CHUNK / 4,)."""
     for j in span(0, len(out)):
         out[j] = 0
     for g in range(len(groups)):
-        start, size, n_draws = groups[g, START], groups[g, SIZE], groups[g, N_DRAWS]
-        counts, draw_key = out[start : start + size], word(key, 2 * g)
-        if groups[g, KEEP] > 0:
-            n_draws -= _keep_some(word(key, 2 * g + 1), groups[g, KEEP], words, lots, counts)
-        if groups[g, VIA_CANDIDATES]:
-            _draw_via_candidates(draw_key, n_draws, counts)
-            continue
-        if size > SMALL_GROUP and 16 * n_draws > size:
-            n_draws -= _draw_in_bulk(mix(draw_key), n_draws, words, lots, counts)
-        _draw_directly(draw_key, n_draws, counts)
+        start, stop = groups[g, START], groups[g, START] + groups[g, SIZE]
+        if start < stop <= len(out):  # others are padding, or units that no statistic needs
+            _draw_group(key, groups, g, words, lots, out[start:stop])
 
 
 @Kernel
 @njit(parallel=True, **OPTIONS)
 def draw_counts(keys: Words, first_replicate: int, groups: Ints, n_parts: int, out: Counts) -> None:
-    """Fill `out` (S, B, U) from each sample's key (S,). A task is one replicate of one sample."""
+    """Fill `out` (S, B, U) from each sample's key (S,) and groups (S, G, 5). Task: (s, b)."""
     for part in prange(n_parts):
         first, last = share(part, n_parts, out.shape[0] * out.shape[1])
         _draw_counts(first, last, keys, first_replicate, groups, out)
@@ -156,4 +221,57 @@ def _draw_counts(
     lots = words.view(np.uint16)
     for task in range(first, last):
         s, b = divmod(task, out.shape[1])
-        draw_replicate(word(keys[s], first_replicate + b), groups, words, lots, out[s, b])
+        draw_replicate(
+            word(keys[s], first_replicate + b), groups[of_sample(groups, s)], words, lots, out[s, b]
+        )
+
+
+@Kernel
+@njit(parallel=True, **OPTIONS)
+def draw_both_parts(
+    keys: Words,
+    first_replicate: int,
+    groups: Ints,
+    in_first: Ints,
+    n_parts: int,
+    out: Counts,
+    out_factors: Floats,
+) -> None:
+    """Like `draw_counts`, but a group that misses its `in_first` (S, G) units, or all its others,
+    is drawn again. `out_factors` (S, 2 * G, B) gets each part's size over its draws. Task: (s, b).
+    """
+    for part in prange(n_parts):
+        first, last = share(part, n_parts, out.shape[0] * out.shape[1])
+        _draw_both_parts(first, last, keys, first_replicate, groups, in_first, out, out_factors)
+
+
+@worker
+def _draw_both_parts(
+    first: int,
+    last: int,
+    keys: Words,
+    first_replicate: int,
+    groups: Ints,
+    in_first: Ints,
+    out: Counts,
+    out_factors: Floats,
+) -> None:
+    words = np.empty(CHUNK // 4, np.uint64)
+    lots = words.view(np.uint16)
+    for task in range(first, last):
+        s, b = divmod(task, out.shape[1])
+        table = groups[of_sample(groups, s)]
+        out[s, b].fill(0)
+        for g in range(len(table)):
+            size, cut = table[g, SIZE], in_first[of_sample(in_first, s), g]
+            counts = out[s, b, table[g, START] : table[g, START] + size]
+            key, attempt, drawn = keys[s], 0, 0
+            while drawn == 0 or drawn == size > cut:
+                counts.fill(0)
+                _draw_group(word(key, first_replicate + b), table, g, words, lots, counts)
+                attempt, drawn = attempt + 1, 0
+                for j in range(cut):
+                    drawn += counts[j]
+                key = word(mix(keys[s]), attempt)
+            out_factors[s, 2 * g, b] = cut / drawn
+            out_factors[s, 2 * g + 1, b] = (size - cut) / max(size - drawn, 1)

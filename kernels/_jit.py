@@ -33,6 +33,7 @@ from numpy.typing import NDArray
 
 Floats = NDArray[np.floating]
 Ints = NDArray[np.int64]
+Flags = NDArray[np.bool_]
 Counts = NDArray[np.uint8]
 Words = NDArray[np.uint64]
 Function = TypeVar("Function", bound=Callable[..., Any])

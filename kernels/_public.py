@@ -11,10 +11,10 @@ from numba.extending import overload, register_jitable
 
 from ._draws import CHUNK, KEEP, N_DRAWS, SIZE, VIA_CANDIDATES, bernoulli_rule, draw_replicate
 from ._jit import OPTIONS, Counts, Floats, Function, build
+from ._lanes import short_dot
 from ._likelihood import likelihood_weights
 from ._quantiles import REACHED, first_reaching
 from ._random import mix, word
-from ._totals import dot
 
 
 def _public(check: Callable[..., tuple[Any, ...]]) -> Callable[[Function], Function]:
@@ -100,6 +100,34 @@ def bernoulli_counts(seed: int, replicate: int, size: int, fraction: float) -> C
     return _draw(seed, replicate, size, size, keep, via_candidates)
 
 
+def _check_uniform(key: Any, position: Any) -> tuple[Any, ...]:
+    return np.uint64(_whole("key", key, 0, 2**64)), _whole("position", position, 0, 2**63)
+
+
+@_public(_check_uniform)
+def uniform(key: int, position: int) -> float:
+    """A uniform number in [0, 1) that is a function of its arguments alone.
+
+    Parameters
+    ----------
+    key : int
+        Names a stream, as the key that `CustomBootstrap` hands to its function does.
+    position : int
+        Counts that stream's numbers, from 0.
+
+    References
+    ----------
+    Steele, Lea and Flood (2014), *Fast splittable pseudorandom number generators*.
+
+    Examples
+    --------
+    >>> from fastboot.kernels import uniform
+    >>> round(uniform(1234567, 0), 6)
+    0.35008
+    """
+    return np.int64(word(np.uint64(key), position) >> np.uint64(11)) * 2.0**-53
+
+
 def _check_rao_wu(seed: Any, replicate: Any, size: Any) -> tuple[Any, ...]:
     return *_stream(seed, replicate), _whole("size", size, 2, 2**31)
 
@@ -119,11 +147,13 @@ def _check_means(multipliers: Any, weights: Any, y: Any) -> tuple[Any, ...]:
 @_public(_check_means)
 def replicate_means(multipliers: Floats, weights: Floats, y: Floats) -> Floats:
     """The mean of y (n,) under weights (n,) times each row of multipliers (K, n); NaN if all 0."""
-    weighted, means = np.empty(len(y)), np.empty(len(multipliers))
+    plain, weighted = weights.astype(np.float64), np.empty(len(y))
+    means = np.empty(len(multipliers))
     for i in range(len(y)):
         weighted[i] = weights[i] * (y[i] - y[0])
     for r in range(len(means)):
-        means[r] = y[0] + dot(multipliers[r], weighted) / dot(multipliers[r], weights)
+        row = multipliers[r].astype(np.float64)
+        means[r] = y[0] + short_dot(row, weighted) / short_dot(row, plain)
     return means
 
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import njit, types
+from numba import types
 from numba.extending import intrinsic
 
-from ._jit import OPTIONS, Ints, Kernel, Words, fused, of_sample
+from ._jit import fused
 
 STREAM_VERSION = 1  # raise it when any draw changes: checkpoints then refuse to extend
 
@@ -49,31 +49,3 @@ def wide_product(typing_context: Any, left: Any, right: Any) -> Any:
 def index_below(size: Any, bits: Any) -> Any:
     """A uniform index from 64 random bits."""
     return wide_product(bits, np.uint64(size))[0]
-
-
-@Kernel
-@njit(**OPTIONS)
-def sample_positions(keys: Words, sizes: Ints, take: Ints, out: Ints) -> None:
-    """Simple random samples without replacement, in the order drawn.
-
-    For each key (S,), takes ``take[g]`` of the positions below ``sizes[s, g]`` and writes them,
-    group after group, to `out` (S, sum of take).
-    """
-    largest: Any = 0
-    for size in sizes.flat:
-        largest = max(largest, size)
-    deck = np.empty(largest, np.int64)
-    for i in range(largest):
-        deck[i] = i
-    swaps = np.empty(out.shape[1], np.int64)
-    for s in range(len(keys)):
-        done = 0
-        for g in range(len(take)):
-            size = sizes[of_sample(sizes, s), g]
-            for i in range(take[g]):
-                j = i + np.int64(index_below(size - i, word(keys[s], done + i)))
-                out[s, done + i] = deck[j]
-                deck[j], swaps[i] = deck[i], j
-            for i in range(take[g]):  # restoring the deck costs the sample, not the population
-                deck[swaps[i]] = swaps[i]
-            done += take[g]

@@ -15,12 +15,11 @@ from ._jit import (
     fused,
     helper,
     of_sample,
-    reduction,
     share,
     span,
     worker,
 )
-from ._lanes import LANES, lanes_of, load, store
+from ._lanes import LANES, add_up, lanes_of, load, short_dot, store
 
 CHUNK = 4096  # units or rows whose values stay in the cache while replicates pass over them
 TOGETHER = 2 * LANES  # replicates that share each walk through a sparse table
@@ -35,7 +34,10 @@ class Entries(NamedTuple):
 
 
 class Deletions(NamedTuple):
-    """Delete-one replicates: the multiplier of one unit, of its stratum's others, of the rest."""
+    """Delete-one replicates: the multiplier of one unit, of its stratum's others, of the rest.
+
+    Each is (S, B).
+    """
 
     unit: Ints
     stratum: Ints
@@ -44,21 +46,15 @@ class Deletions(NamedTuple):
     outside: Floats
 
 
-@reduction
-def dot(weights: NDArray[Any], values: Floats) -> float:
-    total = 0.0
-    for i in range(len(values)):
-        total += weights[i] * values[i]
-    return total
-
-
-@reduction
+@fused
 def dot_both(weights: NDArray[Any], left: Floats, right: Floats) -> tuple[float, float]:
-    left_total = right_total = 0.0
-    for i in range(len(left)):
-        left_total += weights[i] * left[i]
-        right_total += weights[i] * right[i]
-    return left_total, right_total
+    """In lanes, so that neither a column's partner nor zeros at its end change its rounding."""
+    left_sums = right_sums = lanes_of(0.0)
+    for i in range(0, len(left), LANES):
+        weight = load(weights, i, len(left))
+        left_sums += weight * load(left, i, len(left))
+        right_sums += weight * load(right, i, len(left))
+    return add_up(left_sums), add_up(right_sums)
 
 
 @fused
@@ -70,29 +66,62 @@ def add_dots(weights: NDArray[Any], table: Floats, s: int, start: int, out: Floa
         out[q] += left
         out[q + 1] += right
     if len(table) % 2:
-        out[len(table) - 1] += dot(weights, table[len(table) - 1, s, start:stop])
+        out[len(table) - 1] += short_dot(weights, table[len(table) - 1, s, start:stop])
+
+
+@Kernel
+@njit(**OPTIONS)
+def split_affine(offset: Floats, slope: Floats, out_table: Floats, out_sums: Floats) -> None:
+    """Ready unit totals (Q, S, U) for the multipliers offset + slope * count, each (S, U).
+
+    The table is multiplied by the slopes. `out_sums` (2, Q, S, 1) gets its plain total, and the
+    part of a replicate's total that no count changes.
+    """
+    for q in range(len(out_table)):
+        for s in range(out_table.shape[1]):
+            totals, whole, constant = out_table[q, s], 0.0, 0.0
+            offsets, slopes = offset[of_sample(offset, s)], slope[of_sample(slope, s)]
+            for j in span(0, len(totals)):
+                whole, constant = whole + totals[j], constant + offsets[j] * totals[j]
+                totals[j] *= slopes[j]
+            out_sums[0, q, s, 0], out_sums[1, q, s, 0] = whole, constant
+
+
+@Kernel
+@njit(**OPTIONS)
+def split_affine_by_group(
+    offset: Floats, slope: Floats, bounds: Ints, unit: Ints, out_table: Floats, out_sums: Floats
+) -> None:
+    """The same for the `Entries` of a table that is held by group; `out_sums` is (2, Q, S, G)."""
+    for q in range(len(out_table)):
+        for s in range(out_table.shape[1]):
+            totals, t = out_table[q, s], of_sample(unit, s)
+            offsets, slopes = offset[of_sample(offset, s)], slope[of_sample(slope, s)]
+            for g in range(out_sums.shape[3]):
+                whole = constant = 0.0
+                for e in span(bounds[t, g], bounds[t, g + 1]):
+                    j = np.uint64(unit[t, e])
+                    whole, constant = whole + totals[e], constant + offsets[j] * totals[e]
+                    totals[e] *= slopes[j]
+                out_sums[0, q, s, g], out_sums[1, q, s, g] = whole, constant
 
 
 @Kernel
 @njit(parallel=True, **OPTIONS)
-def counted_totals(
-    counts: Counts, first_unit: int, table: Floats, n_parts: int, out: Floats
-) -> None:
-    """Add counts (S, B, U) times a dense table (Q, S, units from `first_unit`). Task: (s, b)."""
+def counted_totals(counts: Counts, table: Floats, n_parts: int, out: Floats) -> None:
+    """Add counts (S, B, U) times a dense table (Q, S, first units). Task: (s, b)."""
     for part in prange(n_parts):
         first, last = share(part, n_parts, counts.shape[0] * counts.shape[1])
-        _counted_totals(first, last, counts, first_unit, table, out)
+        _counted_totals(first, last, counts, table, out)
 
 
 @worker
-def _counted_totals(
-    first: int, last: int, counts: Counts, first_unit: int, table: Floats, out: Floats
-) -> None:
+def _counted_totals(first: int, last: int, counts: Counts, table: Floats, out: Floats) -> None:
     for start in range(0, table.shape[2], CHUNK):
         stop = min(start + CHUNK, table.shape[2])
         for task in range(first, last):
             s, b = divmod(task, counts.shape[1])
-            drawn = counts[s, b, first_unit + start : first_unit + stop]
+            drawn = counts[s, b, start:stop]
             add_dots(drawn, table, s, start, out[:, s, 0, b])
 
 
@@ -226,19 +255,23 @@ def _delete_one_totals(
     while first < last:
         s, start = divmod(first, n_replicates)
         stop = min(n_replicates, start + last - first)
-        t = of_sample(parent, s)
+        d, t, u = of_sample(deletions.unit, s), of_sample(parent, s), of_sample(units.key, s)
         for q in range(n_columns):
             for g in range(n_groups):
                 for b in span(start, stop):
-                    out[q, s, g, b] = deletions.outside[b] * whole[q, s, g]
+                    out[q, s, g, b] = deletions.outside[d, b] * whole[q, s, g]
             for b in span(start, stop):
-                j, h = deletions.unit[b], deletions.stratum[b]
-                own, peers, outside = deletions.own[b], deletions.peers[b], deletions.outside[b]
+                j, h = deletions.unit[d, b], deletions.stratum[d, b]
+                own, peers, outside = (
+                    deletions.own[d, b],
+                    deletions.peers[d, b],
+                    deletions.outside[d, b],
+                )
                 for e in span(strata.offsets[t, h], strata.offsets[t, h + 1]):
                     g, inside = strata.key[t, e], strata.totals[q, s, e]
                     out[q, s, g, b] = outside * (whole[q, s, g] - inside) + peers * inside
-                for e in span(units.offsets[t, j], units.offsets[t, j + 1]):
-                    g, inside = units.key[t, e], strata.totals[q, s, parent[t, e]]
+                for e in span(units.offsets[u, j], units.offsets[u, j + 1]):
+                    g, inside = units.key[u, e], strata.totals[q, s, parent[t, e]]
                     deleted = units.totals[q, s, e]
                     out[q, s, g, b] = (
                         outside * (whole[q, s, g] - inside)
@@ -271,12 +304,13 @@ def _delete_one_weights(
 ) -> None:
     for task in range(first, last):
         s, b = divmod(task, out.shape[1])
-        t, v = of_sample(unit, s), of_sample(base, s)
-        j, h = deletions.unit[b], deletions.stratum[b]
-        own, peers, outside = deletions.own[b], deletions.peers[b], deletions.outside[b]
+        units, strata = unit[of_sample(unit, s)], stratum[of_sample(stratum, s)]
+        weights, d = base[of_sample(base, s)], of_sample(deletions.unit, s)
+        j, h = deletions.unit[d, b], deletions.stratum[d, b]
+        own, peers, outside = deletions.own[d, b], deletions.peers[d, b], deletions.outside[d, b]
         for i in span(0, out.shape[2]):
-            multiplier = peers if stratum[t, i] == h else outside
-            out[s, b, i] = base[v, i] * (own if unit[t, i] == j else multiplier)
+            multiplier = peers if strata[i] == h else outside
+            out[s, b, i] = weights[i] * (own if units[i] == j else multiplier)
 
 
 @Kernel

@@ -3,7 +3,8 @@
 import numpy as np
 from numba import njit, prange
 
-from ._jit import OPTIONS, Floats, Ints, Kernel, of_sample, share, span, worker
+from ._jit import OPTIONS, Flags, Floats, Ints, Kernel, of_sample, share, span, worker
+from ._totals import Entries
 
 
 @Kernel
@@ -11,13 +12,13 @@ from ._jit import OPTIONS, Floats, Ints, Kernel, of_sample, share, span, worker
 def tally_replicates(
     values: Floats, estimate: Floats, coefficients: Floats, n_parts: int, out: Floats
 ) -> None:
-    """Add a block of replicates (M, B) to `out` (M, 5), leaving out the undefined ones. Task: m.
+    """Add a block of replicates (S, O, B) to `out` (5, S, O), if they are defined. Task: (s, o).
 
-    With d the deviation from `estimate` (M,), the sums are of 1, d, c, c * d and c * d**2. They run
-    in replicate order, so they do not depend on how the replicates were cut into blocks.
+    With d the deviation from `estimate` and c the coefficient (S, B), the sums are of 1, d, c,
+    c * d and c * d**2. They run in replicate order, so they do not depend on the blocks.
     """
     for part in prange(n_parts):
-        first, last = share(part, n_parts, len(out))
+        first, last = share(part, n_parts, estimate.size)
         _tally_replicates(first, last, values, estimate, coefficients, out)
 
 
@@ -25,17 +26,59 @@ def tally_replicates(
 def _tally_replicates(
     first: int, last: int, values: Floats, estimate: Floats, coefficients: Floats, out: Floats
 ) -> None:
-    for m in range(first, last):
-        count, plain, mass, linear, squares = out[m, 0], out[m, 1], out[m, 2], out[m, 3], out[m, 4]
-        for b in span(0, len(coefficients)):
-            deviation = values[m, b] - estimate[m]
-            if abs(deviation) < np.inf and coefficients[b] > 0.0:
+    for task in range(first, last):
+        s, o = divmod(task, estimate.shape[1])
+        sums, by_replicate = out[:, s, o], coefficients[of_sample(coefficients, s)]
+        count, plain, mass, linear, squares = sums[0], sums[1], sums[2], sums[3], sums[4]
+        for b in span(0, len(by_replicate)):
+            deviation = values[s, o, b] - estimate[s, o]
+            if abs(deviation) < np.inf and by_replicate[b] > 0.0:
                 count += 1.0
                 plain += deviation
-                mass += coefficients[b]
-                linear += coefficients[b] * deviation
-                squares += coefficients[b] * deviation * deviation
-        out[m, 0], out[m, 1], out[m, 2], out[m, 3], out[m, 4] = count, plain, mass, linear, squares
+                mass += by_replicate[b]
+                linear += by_replicate[b] * deviation
+                squares += by_replicate[b] * deviation * deviation
+        sums[0], sums[1], sums[2], sums[3], sums[4] = count, plain, mass, linear, squares
+
+
+@Kernel
+@njit(**OPTIONS)
+def domain_variances(
+    units: Entries, size: Ints, coefficient: Floats, adjusted: Flags, out: Floats
+) -> None:
+    """Add one stage's variance of each group's total to `out` (S, G), in time linear in the rows.
+
+    `units` holds one column by unit; the others are (S, H). A stratum adds its coefficient times
+    the squares of its units' totals about their mean or, if `adjusted`, about that of all units.
+    """
+    n_groups = out.shape[1]
+    overall, means, held = np.empty(n_groups), np.zeros(n_groups), np.zeros(n_groups)
+    for s in range(len(out)):
+        t = of_sample(units.key, s)
+        offsets, group, totals = units.offsets[t], units.key[t], units.totals[0, s]
+        sizes, j, lonely = size[of_sample(size, s)], 0, 0.0
+        overall.fill(0.0)
+        n_units = sizes.sum()
+        for e in range(offsets[n_units]):
+            overall[group[e]] += totals[e] / n_units
+        for h in range(len(sizes)):
+            entries, n = range(offsets[j], offsets[j + sizes[h]]), sizes[h]
+            c, j = coefficient[of_sample(coefficient, s), h], j + n
+            if adjusted[of_sample(adjusted, s), h]:
+                lonely += c
+                for e in entries:
+                    out[s, group[e]] += c * totals[e] * (totals[e] - 2 * overall[group[e]])
+                continue
+            for e in entries:
+                means[group[e]] += totals[e] / n
+                held[group[e]] += 1.0
+            for e in entries:
+                out[s, group[e]] += c * (totals[e] - means[group[e]]) ** 2
+            for e in entries:  # the units that a group misses have a total of zero
+                out[s, group[e]] += c * (n - held[group[e]]) * means[group[e]] ** 2
+                means[group[e]] = held[group[e]] = 0.0
+        for g in range(n_groups):
+            out[s, g] += lonely * overall[g] ** 2
 
 
 @Kernel

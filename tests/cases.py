@@ -36,7 +36,11 @@ ONE_PHASE = [
     fb.BernoulliBootstrap(20),
     fb.Linearization(),
 ]
-JACKKNIVES = [fb.Jackknife(), fb.LeeKimJackknife(), *(fb.Jackknife(fpc=f) for f in ("none", "naive"))]
+JACKKNIVES = [
+    fb.Jackknife(),
+    fb.LeeKimJackknife(),
+    *(fb.Jackknife(fpc=f) for f in ("none", "naive")),
+]
 TWO_PHASE = [
     fb.MeanAdjustedBootstrap(20),
     fb.MeanAdjustedBootstrap(20, shift_x=True),
@@ -108,7 +112,9 @@ def generated_clusters(rng):
 
 
 RELEASED = {
-    "stratified elements": Case(EVEN, fb.SurveyPlan(40, strata="stratum"), SMOOTH + FITS, ONE_PHASE),
+    "stratified elements": Case(
+        EVEN, fb.SurveyPlan(40, strata="stratum"), SMOOTH + FITS, ONE_PHASE
+    ),
     "two stages": Case(EVEN, fb.SurveyPlan(8, n_within=3, **CLUSTERS), SMOOTH, ONE_PHASE),
     "uneven clusters": Case(
         UNEVEN, fb.SurveyPlan({0: 9, 1: 10, 2: 12, 3: 40}, **CLUSTERS), SMOOTH + FITS, ONE_PHASE
@@ -202,7 +208,11 @@ RELEASED = {
         JACKKNIVES,
     ),
     "lonely second phases": Case(
-        EVEN, fb.TwoPhasePlan(60, {0: 1, 1: 9, 2: 9}, phase2_strata="rare"), ASSISTED[:1], TWO_PHASE, True
+        EVEN,
+        fb.TwoPhasePlan(60, {0: 1, 1: 9, 2: 9}, phase2_strata="rare"),
+        ASSISTED[:1],
+        TWO_PHASE,
+        True,
     ),
     "generated": Case(generated, fb.TwoPhasePlan(200, 60), ASSISTED, TWO_PHASE),
     "generated clusters": Case(

@@ -14,7 +14,8 @@ import fastboot as fb
 from fastboot.cli.command import Flags, spelling
 from fastboot.designs.design import Design
 from fastboot.designs.presets import PRESETS
-from fastboot.designs.survey import LONELY_POLICIES, TELLTALE_REPLICATES
+from fastboot.designs.stages import LONELY_POLICIES
+from fastboot.designs.survey import TELLTALE_REPLICATES
 from fastboot.errors import InputError
 from fastboot.files.options import NAMES as READING
 from fastboot.files.options import FileOptions
@@ -159,10 +160,10 @@ class DesignRequest:
             )
         elif "phase2" in flags:
             self.kind = fb.TwoPhase
-            self.arguments = flags.arguments(*_SAMPLING, "phase2", "phase2_strata")
+            self.arguments = flags.arguments(*_SAMPLING, "phase2", "phase2_strata", "blank_as_zero")
         else:
             self.kind = fb.Survey
-            self.arguments = flags.arguments(*_SAMPLING, "lonely_psu")
+            self.arguments = flags.arguments(*_SAMPLING, "lonely_psu", "blank_as_zero")
         sizes = self.arguments.get("population_size", [])
         if len(sizes) == 1 and re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)(e\+?\d+)?|inf", sizes[0]):
             self.arguments["population_size"] = float(sizes[0])

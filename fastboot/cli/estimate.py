@@ -9,9 +9,10 @@ import fastboot as fb
 from fastboot.cli import design_flags
 from fastboot.cli.command import Command, Flags, add_format_flag, add_run_flags, spelling
 from fastboot.cli.design_flags import DesignRequest, InOrder, named_method, with_options
+from fastboot.designs.design import batch_of
 from fastboot.errors import InputError
 from fastboot.files.atomic import atomically, refuse_inputs
-from fastboot.methods.woodruff import default_method
+from fastboot.methods.defaults import default_method
 from fastboot.statistics.base import Statistic
 from fastboot.statistics.coefficients import FAMILIES
 from fastboot.statistics.models import Model
@@ -167,10 +168,11 @@ def run(options: argparse.Namespace) -> None:
             raise InputError("--out and --replicates-out need different files.")
 
     design = request.build([column for each in statistics for column in each._column_names])
+    layout = batch_of(design).layout
     if is_woodruff:
         wrapped = fb.Woodruff(method, **flags.arguments("form"))
-        method = wrapped if method else with_options(flags, wrapped._resolved(design, statistics))
-    method = method or with_options(flags, default_method(design, statistics))
+        method = wrapped if method else with_options(flags, wrapped._resolved(layout, statistics))
+    method = method or with_options(flags, default_method(layout, statistics))
     flags.refuse_unread()
     result = fb.estimate(design, statistics, method, rng=request.seed, threads=threads)
 
@@ -191,7 +193,7 @@ def _footer(design: Any, result: fb.Result, level: float) -> str:
     facts = [repr(result.method), f"df {result.df:g}", f"{100 * level:g}% intervals"]
     if isinstance(design, fb.ReplicateWeights):
         facts.insert(1, f"{result.n_replicates} replicates")
-    elif design.weights is None and not design.population_size and not design._steps:
+    elif design.weights is None and not design.population_size and not batch_of(design).adjustments:
         facts.append("unweighted" + " first phase" * isinstance(design, fb.TwoPhase))
     if "Bootstrap" in repr(result.method) or "hotdeck" in repr(design):
         facts.append(f"seed {result.seed}")

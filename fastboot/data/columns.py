@@ -1,10 +1,12 @@
 """The columns of a batch of samples: chosen rows of a table, checked for missing values."""
 
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
-from fastboot.arrays import Flags, Floats, Ints, pick
+from fastboot.arrays import Flags, Floats, Ints, cut, pick
 from fastboot.data.labels import Labels, from_numbers
 from fastboot.data.table import Table
 from fastboot.errors import InputError
@@ -15,6 +17,8 @@ class Columns:
     table: Table
     rows: Ints | None = None  # (S, n) rows of the table; None is one sample of them all
     overrides: dict[str, Floats] = field(default_factory=dict)  # columns made for these samples
+    is_drawn: bool = False  # one of many samples, whose outputs must agree whatever levels it holds
+    _known: dict[Hashable, Any] = field(default_factory=dict, init=False)
 
     @property
     def n_samples(self) -> int:
@@ -24,26 +28,34 @@ class Columns:
     def n_rows(self) -> int:
         return self.table.n_rows if self.rows is None else self.rows.shape[1]
 
-    @property
-    def is_drawn(self) -> bool:
-        """Whether these are samples of a study, whose outputs must agree from run to run."""
-        return bool(self.overrides)
+    def once(self, key: Hashable, compute: Callable[["Columns"], Any]) -> Any:
+        """compute(self), shared by all who ask with the same key."""
+        if key not in self._known:
+            self._known[key] = compute(self)
+        return self._known[key]
 
     def take(self, rows: Ints) -> "Columns":
-        """The same rows of every sample."""
-        chosen = rows[None] if self.rows is None else self.rows.take(rows, axis=1)
-        overrides = {name: values.take(rows, axis=1) for name, values in self.overrides.items()}
-        return Columns(self.table, chosen, overrides)
+        """Some rows (S, m) of each sample."""
+        overrides = {name: pick(values, rows) for name, values in self.overrides.items()}
+        chosen = rows if self.rows is None else pick(self.rows, rows)
+        return replace(self, rows=chosen, overrides=overrides)
+
+    def cut(self, samples: Ints, width: int) -> "Columns":
+        """Some of the samples, cut or padded to `width`."""
+        rows = np.arange(self.n_rows)[None] if self.rows is None else self.rows
+        overrides = {name: cut(values, samples, width) for name, values in self.overrides.items()}
+        return replace(self, rows=cut(rows, samples, width), overrides=overrides)
 
     def override(self, name: str, values: Floats) -> "Columns":
         return replace(self, overrides={**self.overrides, name: values})
 
-    def to_dict(self, s: int = 0) -> dict[str, np.ndarray]:
-        """One sample as plain columns."""
-        rows = slice(None) if self.rows is None else self.rows[s]
+    def to_dict(self, s: int, n_rows: int) -> dict[str, np.ndarray]:
+        """One sample's first rows as plain columns."""
+        rows = slice(n_rows) if self.rows is None else self.rows[s, :n_rows]
         data = {name: self.table.column(name)[rows] for name in self.table.names}
         return data | {
-            name: values[min(s, len(values) - 1)].copy() for name, values in self.overrides.items()
+            name: values[min(s, len(values) - 1), :n_rows].copy()
+            for name, values in self.overrides.items()
         }
 
     def numeric(self, name: str) -> Floats:
@@ -62,8 +74,13 @@ class Columns:
         self.require((values == 0) | (values == 1), name, "must be 0 or 1, but is not")
         return values == 1
 
-    def labels(self, names: tuple[str, ...], remedy: str | None = "") -> Labels:
-        """Codes (S, n) into the whole table's levels. `remedy=None` allows missing labels."""
+    def labels(
+        self, names: tuple[str, ...], remedy: str | None = "", needed: Flags | None = None
+    ) -> Labels:
+        """Codes (S, n) into the whole table's levels.
+
+        A label may be missing only in a row that is not `needed`, or with `remedy=None`.
+        """
         if len(names) == 1 and names[0] in self.overrides:
             values = self.overrides[names[0]]
             found = from_numbers(
@@ -75,8 +92,22 @@ class Columns:
         if remedy is not None and codes.min() < 0:
             for name in names:
                 known = self.labels((name,), None).codes >= 0
-                self.require(known, name, "is missing", remedy)
+                self.require(
+                    known if needed is None else known | ~needed, name, "is missing", remedy
+                )
         return Labels(codes, found.levels)
+
+    def keys(self, names: tuple[str, ...]) -> tuple[Ints, Sequence[Any] | None]:
+        """Integers (S, n) in the order of the labels, and the levels that they stand for.
+
+        A column of integers is its own keys, with no levels, which spares encoding it.
+        """
+        if len(names) == 1 and names[0] not in self.overrides:
+            raw = self.table.raw(names[0])
+            if isinstance(raw, np.ndarray) and raw.dtype.kind == "i":
+                return pick(raw[None], self.rows).astype(np.int64, copy=False), None
+        found = self.labels(names)
+        return found.codes, found.levels
 
     def require(self, holds: Flags, name: str, problem: str, remedy: str = "") -> None:
         """Raise an error that names the column and the first row where `holds` is False."""
@@ -84,7 +115,9 @@ class Columns:
             return
         sample = int((~holds).any(axis=1).argmax())
         wrong = np.flatnonzero(~holds[sample])
-        row = int((wrong if self.rows is None else self.rows[sample, wrong]).min())
+        if self.rows is not None:  # padding repeats a row
+            wrong = np.unique(self.rows[sample, wrong])
+        row = int(wrong[0])
         others = f" and {len(wrong) - 1:,} more" if len(wrong) > 1 else ""
         where = self.table.describe_row(row)
         raise InputError(f"Column {name!r} {problem} in {where}{others}. {remedy}".strip())

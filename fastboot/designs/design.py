@@ -1,73 +1,54 @@
 """What all designs share: their data, their design weights and their chain of adjustments."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, Self
 
 import numpy as np
 
-from fastboot.arrays import Floats
+from fastboot.adjustments.calibration import Calibrate, Poststratify, Rake
+from fastboot.adjustments.imputation import Impute
+from fastboot.adjustments.totals import Totals
 from fastboot.checks import Names
 from fastboot.data.columns import Columns
 from fastboot.data.table import Table
-from fastboot.designs.steps import CalibrationStep, ImputationStep, Step
-from fastboot.engine.sample import Sample, Scheme
+from fastboot.engine.batch import Adjustment, Batch
 from fastboot.errors import InputError
 from fastboot.frozen import Frozen
 from fastboot.seeds import Rng, as_keys, resolve_seed
 
-Totals = Mapping[str, Mapping[Any, float] | float]
 
-
-class Design(Frozen, ABC):
+class Design(Frozen):
     """How a sample was drawn. An adjustment gives a new design, and is redone in each replicate."""
 
     weights: str | None
-    _columns: Columns
-    _steps: tuple[Step, ...] = ()
+    _batch: Batch
 
-    @property
-    def _observed(self) -> Columns:
-        """The rows in which y is observed."""
-        return self._columns
+    def _open(self, data: Any) -> Columns:
+        self._set(data=None if isinstance(data, Table) else data)
+        return Columns(Table.of(data))
 
-    @abstractmethod
-    def _unreplicated(self) -> Scheme:
-        """The design weights, as a scheme with no replicates."""
-
-    @abstractmethod
-    def _unadjusted(self, scheme: Scheme) -> Sample: ...
-
-    def _sample(self, scheme: Scheme) -> Sample:
-        sample = self._unadjusted(scheme)
-        for step in self._steps:
-            sample = step.apply(sample)
-        return sample
-
-    def _weight_column(self) -> Floats:
-        assert self.weights is not None
-        values = self._columns.finite(self.weights)
-        if values.min() <= 0:
-            self._columns.require(values >= 0, self.weights, "is negative")
-            if not values.any(axis=1).all():
-                raise InputError(f"Every weight in column {self.weights!r} is zero.")
-        return values
-
-    def _then(self, step: Step) -> Self:
+    def _then(self, adjustment: Adjustment) -> Self:
         with np.errstate(all="ignore"):
-            step.check(self._observed, self._steps)
-        return self._changed(_steps=(*self._steps, step))
+            batch = self._batch.then(adjustment)
+            adjustment._check(batch)
+        return self._changed(_batch=batch)
 
     def poststratify(self, totals: Totals) -> Self:
         """Scale the weights to known counts: ``{column: {level: count}}``.
 
         For crossed post-strata, give a tuple of columns and tuples of levels.
         """
-        return self._then(CalibrationStep("poststratify", totals, "linear", None, None))
+        adjustment = Poststratify._to(totals)
+        if adjustment.x or len(adjustment._label_names) != 1:
+            raise InputError(
+                "poststratify takes one column with {level: count}. For several margins use rake, "
+                "and for numeric totals use calibrate."
+            )
+        return self._then(adjustment)
 
     def rake(self, totals: Totals) -> Self:
         """Scale the weights to the known counts of several margins."""
-        return self._then(CalibrationStep("rake", totals, "raking", None, None))
+        return self._then(Rake._to(totals))
 
     def calibrate(
         self,
@@ -82,7 +63,7 @@ class Design(Frozen, ABC):
         `distance` is "linear" (GREG), "raking" or "logit"; the last keeps the factor on each
         weight within `bounds`. `count` is the population size, which adds an intercept.
         """
-        return self._then(CalibrationStep("calibrate", totals, distance, bounds, count))
+        return self._then(Calibrate._to(totals, count, distance=distance, bounds=bounds))
 
     def impute(
         self,
@@ -100,16 +81,29 @@ class Design(Frozen, ABC):
         that response is uniform within `classes`. `rng` seeds the choice of donors. With
         `rao_shao=False` imputed values count as observed, which understates the SE.
         """
-        seeds = as_keys(resolve_seed(rng))
-        return self._then(ImputationStep(column, how, aux, classes, seeds, rao_shao))
+        adjustment = Impute(column, how=how, aux=aux, classes=classes, rao_shao=rao_shao)
+        return self._then(adjustment._seeded(as_keys(resolve_seed(rng))))
 
     def _arguments(self) -> list[str]:
-        return [f"<{self._columns.n_rows:,} rows>", *super()._arguments()[1:]]
+        return [f"<{self._batch.columns.table.n_rows:,} rows>", *super()._arguments()[1:]]
 
     def __repr__(self) -> str:
-        return super().__repr__() + "".join(f".{step!r}" for step in self._steps)
+        return super().__repr__() + "".join(
+            f".{each._as_call()}" for each in self._batch.adjustments
+        )
 
-    def _open(self, data: Any) -> Columns:
-        columns = data if isinstance(data, Columns) else Columns(Table.of(data))
-        self._set(data=None if isinstance(data, Columns | Table) else data, _columns=columns)
-        return columns
+
+def batch_of(design: Any) -> Batch:
+    """All that the rest of the package sees of a design."""
+    if not isinstance(design, Design):
+        raise InputError(
+            f"design must be a Survey, TwoPhase or ReplicateWeights, not {type(design).__name__}."
+        )
+    return design._batch
+
+
+def adjusted(design: Design, adjustments: Iterable[Adjustment]) -> Design:
+    """A design under a plan's adjustments, which know their totals and seeds."""
+    for adjustment in adjustments:
+        design = design._then(adjustment)
+    return design

@@ -1,129 +1,160 @@
-"""Strata, sampling units and population sizes, encoded stage by stage."""
+"""From the columns that declare a design to the `Layout` of one sample, or of many."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from fastboot import checks
-from fastboot.arrays import Flags, Floats, Ints, per_group, rank_by
+from fastboot.arrays import Flags, Floats, Ints, leading, pick
 from fastboot.data.columns import Columns
-from fastboot.data.labels import compress, spread_over_runs
-from fastboot.engine.collapse import Units
+from fastboot.designs.replicate_sources import known_weights
+from fastboot.engine.layout import CELLS, STRATA, Layout, subsample
+from fastboot.engine.log import GroupNames
+from fastboot.engine.stage import Stage, encode_stage, number_units
 from fastboot.errors import InputError
 
 PopulationSize = float | str | Sequence[str] | None
 
+LONELY_POLICIES = ("fail", "certainty", "remove", "average", "adjust")
 
-@dataclass(frozen=True, eq=False)
-class Stage:
-    """Units numbered stratum by stratum. The strata of a later stage are the units before it."""
 
-    units: Units
-    stratum: Ints  # of each unit
-    size: Ints  # units drawn from each stratum
-    population: Floats  # units that each stratum has; infinity where there is no correction
+@dataclass(frozen=True)
+class Declaration:
+    """The arguments that say how a (first-phase) sample was drawn, checked."""
 
-    @cached_property
-    def bounds(self) -> Ints:
-        return np.concatenate([[0], np.cumsum(self.size)])
+    weights: str | None = None
+    strata: tuple[str, ...] = ()
+    psu: tuple[str, ...] = ()
+    population_size: tuple[Any, ...] = ()  # one entry for each stage
+    lonely_psu: str = "fail"
+    blank_as_zero: bool = False
 
-    @cached_property
-    def fraction(self) -> Floats:
-        return self.size / self.population
+    @staticmethod
+    def of(
+        weights: Any = None,
+        strata: Any = None,
+        psu: Any = None,
+        population_size: Any = None,
+        lonely_psu: Any = "fail",
+        blank_as_zero: Any = False,
+    ) -> "Declaration":
+        found = Declaration(
+            None if weights is None else checks.name("weights", weights),
+            checks.optional_names("strata", strata),
+            checks.optional_names("psu", psu),
+            _population_sizes(population_size),
+            checks.choice("lonely_psu", lonely_psu, LONELY_POLICIES),
+            checks.flag("blank_as_zero", blank_as_zero),
+        )
+        n_sizes, n_stages = len(found.population_size), len(found.psu)
+        if n_sizes > n_stages + 1:
+            raise InputError(f"population_size lists {n_sizes} stages but psu lists {n_stages}.")
+        if weights is None and 0 < n_sizes < n_stages:
+            raise InputError(
+                f"psu lists {n_stages} stages but population_size only {n_sizes}, so the weights "
+                "cannot be worked out. Give weights, or a population size for every stage."
+            )
+        return found
 
     @property
-    def is_whole(self) -> Flags:
-        return self.fraction == 1
+    def column_names(self) -> list[str]:
+        named = [self.weights, *self.strata, *self.psu, *self.population_size]
+        return [name for name in named if isinstance(name, str)]
 
-    @property
-    def is_lonely(self) -> Flags:
-        return (self.size == 1) & ~self.is_whole
+    def layout(self, columns: Columns, n_rows: Ints | None = None) -> Layout:
+        """Of samples that have `n_rows` (S,) live rows each. If so, it awaits `Batch.by_shape`."""
+        width = columns.n_rows
+        is_live = None if n_rows is None else leading(n_rows, width)
+        n_rows = np.array([width]) if n_rows is None else n_rows
+        keys, levels = columns.keys(self.strata) if self.strata else (None, None)
+        names, stages = GroupNames(STRATA), list[Stage]()
+        for depth in range(max(len(self.psu), len(self.population_size), 1)):
+            label = columns.keys(self.psu[depth : depth + 1])[0] if depth < len(self.psu) else None
+            stage, first_row = encode_stage(
+                stages[-1].unit if stages else keys, label, n_rows, width
+            )
+            if depth == 0 and keys is not None:
+                names = GroupNames(STRATA, pick(keys, first_row), levels)
+            if depth < len(self.population_size):
+                stage = replace(
+                    stage,
+                    population=_population(columns, self.population_size[depth], stage, first_row),
+                )
+            stages.append(stage)
+        weights, weighted = self._weights(columns, stages, is_live)
+        return Layout(
+            columns.n_samples,
+            n_rows,
+            weights,
+            tuple(stages),
+            names,
+            self.lonely_psu,
+            weighted=weighted,
+        )
 
-    @property
-    def is_varied(self) -> Flags:
-        """The strata that have a sampling variance, and the units to estimate it."""
-        return (self.size > 1) & ~self.is_whole
-
-    def df(self, weights: Floats, counted: Flags | bool = True) -> int:
-        """Units less strata, in the varied strata that are `counted`. Weightless units are out."""
-        size, counted = self.size, self.is_varied & counted
-        if weights.min() == 0:
-            has_weight = np.bincount(self.units.unit, weights[0], len(self.stratum)) > 0
-            size = np.bincount(self.stratum[has_weight], minlength=len(size))
-        return max(int((size - 1).clip(0)[counted].sum()), int(counted.any()))
-
-    def by_row(self, per_stratum: np.ndarray) -> np.ndarray:
-        return per_stratum[self.stratum][self.units.unit]
-
-
-def present_labels(columns: Columns, names: tuple[str, ...]) -> tuple[Ints, list[Any]]:
-    """The first sample's codes, counting only the levels that it holds, and those levels."""
-    if not names:
-        return np.zeros(columns.n_rows, np.int64), [None]
-    found = columns.labels(names)
-    if columns.rows is None:
-        return found.codes[0], list(found.levels)
-    codes, present = compress(found.codes[0])
-    return codes, [found.levels[code] for code in present.tolist()]
+    def _weights(
+        self, columns: Columns, stages: list[Stage], is_live: Flags | None
+    ) -> tuple[Floats, Flags | None]:
+        """With the rows that have any, unless all do."""
+        has_zeros = is_live is not None
+        if self.weights is None:
+            weights: Floats = np.ones((1, columns.n_rows))
+            for stage in stages[: len(self.population_size)]:
+                weights = weights * stage.by_row(stage.population / np.maximum(stage.size, 1))
+        else:
+            weights = columns.numeric(self.weights)
+            if not (weights.min() > 0 and weights.max() < np.inf):
+                weights, has_zeros = (
+                    known_weights(columns, self.weights, weights, self.blank_as_zero),
+                    True,
+                )
+                columns.require(weights >= 0, self.weights, "is negative")
+                if not columns.is_drawn and not weights.any():
+                    raise InputError(f"Every weight in column {self.weights!r} is zero.")
+        if is_live is not None:
+            weights = weights * is_live
+        return weights, weights != 0 if has_zeros else None
 
 
-def population_sizes(value: Any) -> tuple[Any, ...]:
-    """The argument `population_size` as one entry for each stage."""
+def with_second_phase(
+    layout: Layout, columns: Columns, is_in: Flags, cells: tuple[str, ...]
+) -> Layout:
+    """With a second phase of the rows flagged (S, n), drawn in the cells that `cells` label."""
+    cell, names = np.zeros((1, layout.width), np.int64), GroupNames(CELLS)
+    if cells:
+        keys, levels = columns.keys(cells)
+        cell, first_row, _ = number_units(None, keys, layout.n_rows, layout.width)
+        names = GroupNames(CELLS, pick(keys, first_row), levels)
+    return replace(layout, phase2=subsample(is_in, cell, layout.is_live, names))
+
+
+def _population_sizes(value: Any) -> tuple[Any, ...]:
     if value is None or isinstance(value, str) or checks.several(value) != (value,):
         return checks.optional_names("population_size", value)
     return () if value == np.inf else (checks.positive("population_size", value),)
 
 
-def encode_stages(
-    columns: Columns, stratum: Ints, n_strata: int, psu: tuple[str, ...], sizes: tuple[Any, ...]
-) -> list[Stage]:
-    if len(sizes) > len(psu) + 1:
-        raise InputError(f"population_size lists {len(sizes)} stages but psu lists {len(psu)}.")
-    stages = []
-    for depth in range(max(len(psu), len(sizes), 1)):
-        if depth < len(psu):
-            labels = columns.labels(psu[depth : depth + 1])
-            unit, parent = _nested(stratum, labels.codes[0], len(labels.levels))
-            size = np.bincount(parent, minlength=n_strata)
-        else:  # the rows are the units
-            unit = rank_by(stratum, n_strata)
-            size = np.bincount(stratum, minlength=n_strata)
-            parent = np.repeat(np.arange(n_strata), size)
-        population = np.full(n_strata, np.inf)
-        if depth < len(sizes):
-            population = _population(columns, sizes[depth], stratum, size)
-        stages.append(Stage(Units(unit, len(parent)), parent, size, population))
-        stratum, n_strata = unit, len(parent)
-    return stages
-
-
-def _nested(stratum: Ints, label: Ints, n_labels: int) -> tuple[Ints, Ints]:
-    """Each row's unit, and each unit's stratum. A label in two strata is two units."""
-    starts = np.flatnonzero((stratum[1:] != stratum[:-1]) | (label[1:] != label[:-1])) + 1
-    starts = np.append(0, starts)
-    units, keys = compress(stratum[starts] * n_labels + label[starts])
-    return spread_over_runs(units, starts, label), keys // n_labels
-
-
-def _population(columns: Columns, given: str | float, stratum: Ints, size: Ints) -> Floats:
+def _population(columns: Columns, given: str | float, stage: Stage, first_row: Ints) -> Floats:
     if not isinstance(given, str):
-        if len(size) > 1:
+        if stage.size.shape[1] > 1:
             raise InputError(
                 "With strata, population_size must be a column that holds each stratum's count."
             )
-        if given < size[0]:
-            raise InputError(f"population_size is {given:g}, below the {size[0]:,} units sampled.")
-        return np.array([given])
-    values = columns.finite(given)[0]
-    population, _ = per_group(values, stratum, len(size))
-    columns.require((values == population[stratum])[None], given, "changes within its stratum")
-    columns.require(
-        (population >= size)[stratum][None],
-        given,
-        "is below the number of units sampled",
-        "population_size is a count of units, not a sampling fraction.",
-    )
+        if given < stage.size.max():
+            raise InputError(
+                f"population_size is {given:g}, below the {stage.size.max():,} units sampled."
+            )
+        return np.array([[given]])
+    values = columns.finite(given)
+    population = pick(values, first_row)
+    columns.require(values == stage.by_row(population), given, "changes within its stratum")
+    if (population < stage.size).any():
+        columns.require(
+            stage.by_row(population >= stage.size),
+            given,
+            "is below the number of units sampled",
+            "population_size is a count of units, not a sampling fraction.",
+        )
     return population

@@ -1,22 +1,25 @@
 """Samples that come with their replicate weights."""
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
-from typing import Any, Self
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fastboot import checks
-from fastboot.arrays import Floats
+from fastboot.arrays import Flags, Floats
 from fastboot.checks import Names
+from fastboot.data.columns import Columns
 from fastboot.designs import presets, replicate_sources, weight_checks
 from fastboot.designs.design import Design
 from fastboot.designs.replicate_sources import StoredSource, ZoneSource
-from fastboot.engine.explicit import Supplied
-from fastboot.engine.sample import Sample, Scheme
-from fastboot.engine.weights import Fixed
+from fastboot.engine.batch import Batch
+from fastboot.engine.explicit import ENTRIES_AT_A_TIME, Supplied
+from fastboot.engine.layout import Layout
+from fastboot.engine.sample import Scheme
 from fastboot.errors import InputError
+from fastboot.lazy import lazy
 
 
 class ReplicateWeights(Design):
@@ -90,13 +93,7 @@ class ReplicateWeights(Design):
     draws: int | None
     center: str
     df: float | None
-    _source: StoredSource | ZoneSource
-    _full: Floats  # (1, n)
-    _scale: float
-    _rscales: Floats
-    _audit: weight_checks.Audit | None = None
-    _cautions: tuple[str, ...] = ()
-    _doubts: tuple[str, ...] = ()  # of whether the columns and the scale were declared rightly
+    _replicates: "_Replicates"
 
     def __init__(
         self,
@@ -156,102 +153,139 @@ class ReplicateWeights(Design):
             multiplicities=getattr(source, "multiplicities", ()),
             zones=zones,
             halves=halves,
-            _source=source,
-            _scale=convention.overall_scale(columns),
-            _rscales=convention.coefficients(),
         )
+        coefficients = convention.coefficients()
+        overall = convention.overall_scale(columns)
         with np.errstate(all="ignore"):
-            cautions = list(self._read_full_weights(weights, blanks))
+            full = replicate_sources.known_weights(
+                columns, weights, columns.numeric(weights), blanks
+            )
+            cautions, audit, doubts = list(_check_full_weights(columns, weights, full)), None, []
             if isinstance(source, ZoneSource):
                 cautions += source.doubts()
             else:
-                self._run_audit(source, convention)
+                audit = weight_checks.Audit(source, full[0])
+                # A column that is wrong would throw the scale off too.
+                doubts = [
+                    *(audit.cautions or audit.of_scale(overall, convention)),
+                    *audit.of_copies(),
+                ]
                 cautions += convention.miscount()
                 if replicate_sources.is_pattern(replicates):
-                    is_ordered = bool(np.ptp(self._rscales))
-                    cautions += replicate_sources.pattern_slips(source, weights, is_ordered)
-        self._set(_cautions=tuple(cautions))
-
-    def _read_full_weights(self, name: str, blank_as_zero: bool) -> Iterator[str]:
-        values = self._columns.numeric(name)
-        full = replicate_sources.known_weights(self._columns, name, values, blank_as_zero)
-        self._set(_full=full)
-        if full.min() > 0:
-            return
-        if not full.any():
-            raise InputError(f"Every weight in column {name!r} is zero.")
-        if full.sum() <= 0:
-            raise InputError(f"The weights in column {name!r} do not add to a positive number.")
-        if len(negative := np.flatnonzero(full < 0)):
-            yield (
-                f"Column {name!r} holds {len(negative):,} negative weight(s), the first in "
-                f"{self._columns.table.describe_row(int(negative[0]))}. They are used as they "
-                "are, which is right after linear calibration and wrong for a missing-value code."
-            )
-
-    def _run_audit(self, source: StoredSource, convention: presets.Convention) -> None:
-        audit = weight_checks.Audit(source, self._full[0])
-        # A column that is wrong would throw the scale off too.
-        doubts = audit.cautions or audit.of_scale(self._scale, convention)
-        self._set(_audit=audit, _doubts=(*doubts, *audit.of_copies()))
-
-    def _vouched_for(self) -> Self:
-        """The same design, when its columns and scale are known to be the right ones."""
-        assert self._audit is not None
-        return self._changed(_doubts=tuple(self._audit.cautions))
+                    cautions += replicate_sources.pattern_slips(
+                        source, weights, bool(np.ptp(coefficients))
+                    )
+        is_jackknife = self._is_like_a_jackknife(source, overall * coefficients.sum())
+        supplied = _Replicates(
+            source=source,
+            full=full[0],
+            center=self.center,
+            scale=overall,
+            rscales=coefficients,
+            stated_df=self.df,
+            audit=audit,
+            cautions=cautions,
+            doubts=doubts,
+            is_jackknife=is_jackknife,
+        )
+        layout = Layout(
+            1, np.array([columns.n_rows]), full, supplied=supplied, weighted=supplied.weighted()
+        )
+        self._set(_replicates=supplied, _batch=Batch(columns, layout))
 
     def _arguments(self) -> list[str]:
         long = ("replicates", "rscales", "multiplicities")
         shown = [text for text in super()._arguments() if not text.startswith(long)]
-        if isinstance(self._source, StoredSource):
-            shown.insert(2, f"replicates=<{self._source.n_replicates} columns>")
+        if isinstance(self._replicates.source, StoredSource):
+            shown.insert(2, f"replicates=<{self._replicates.source.n_replicates} columns>")
         if self.multiplicities:
             shown.append(f"multiplicities=<{len(self.multiplicities)} columns>")
         return shown
 
-    def _weight_column(self) -> Floats:
-        return self._full
-
-    def _supplied(self) -> Supplied:
-        if isinstance(self._source, ZoneSource) or not self._audit or self._audit.is_complete:
-            return self._source.weights(self._full[0])
-        return self._source.weights(self._full[0], self._audit.of_sums)
-
-    @cached_property
-    def _df(self) -> float:
-        if self.df is not None:
-            return self.df
-        if isinstance(self._source, ZoneSource):
-            return float(self._source.n_zones)
-        # Weights that are not finite have no rank, and the estimate will refuse them.
-        rank = weight_checks.rank(self._supplied())
-        return float((self._source.n_replicates if rank is None else rank) - 1)
-
-    def _unreplicated(self) -> Scheme:
-        return Scheme(Fixed(self._full, 1))
-
-    def _replicated(self) -> Scheme:
-        return Scheme(
-            self._supplied(),
-            coefficients=self._rscales,
-            scale=self._scale,
-            df=self._df,
-            cautions=self._cautions + self._doubts,
-            is_jackknife=self._is_like_a_jackknife,
-        )
-
-    @property
-    def _is_like_a_jackknife(self) -> bool:
-        if self.preset == "jackknife" or isinstance(self._source, ZoneSource):
+    def _is_like_a_jackknife(self, source: StoredSource | ZoneSource, mass: float) -> bool:
+        if self.preset == "jackknife" or isinstance(source, ZoneSource):
             return True
         # The coefficients add to a jackknife's df, to 1 for BRR and to 4 for Fay's usual 0.5.
-        mass = self._scale * self._rscales.sum()
         return self.draws is None and bool(mass > (4.5 if self.fay is None else 30))
 
-    def _unadjusted(self, scheme: Scheme) -> Sample:
-        n_rows = self._columns.n_rows
-        certain = np.zeros(n_rows, bool)
-        return Sample(self._columns, scheme.weights, scheme, self._full, np.arange(n_rows), certain)
+
+def vouched_for(design: ReplicateWeights) -> ReplicateWeights:
+    """The same design, when its columns and scale are known to be the right ones."""
+    supplied, batch = design._replicates, design._batch
+    assert supplied.audit is not None
+    supplied = replace(supplied, doubts=supplied.audit.cautions)
+    return design._changed(
+        _replicates=supplied, _batch=replace(batch, layout=replace(batch.layout, supplied=supplied))
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class _Replicates:
+    """What the layout holds of supplied weights: called, it gives their scheme."""
+
+    source: StoredSource | ZoneSource
+    full: Floats
+    center: str
+    scale: float
+    rscales: Floats
+    stated_df: float | None
+    audit: weight_checks.Audit | None
+    cautions: Sequence[str]
+    doubts: Sequence[str]  # of whether the columns and the scale were declared rightly
+    is_jackknife: bool
+
+    def weights(self) -> Supplied:
+        if isinstance(self.source, ZoneSource) or not self.audit or self.audit.is_complete:
+            return self.source.weights(self.full)
+        return self.source.weights(self.full, self.audit.of_sums)
+
+    def weighted(self) -> Flags | None:
+        """The rows that have weight in the full sample or in any replicate, unless all do."""
+        if self.full.all():
+            return None
+        weighted, weights = self.full != 0, self.source.weights(self.full)
+        idle, step = (
+            np.flatnonzero(~weighted),
+            max(ENTRIES_AT_A_TIME // self.source.n_replicates, 1),
+        )
+        for rows in np.split(idle, range(step, len(idle), step)):
+            weighted[rows] = weights.at(rows).any(axis=0)
+        return weighted[None]
+
+    @lazy
+    def df(self) -> float:
+        if self.stated_df is not None:
+            return self.stated_df
+        if isinstance(self.source, ZoneSource):
+            return float(self.source.n_zones)
+        # Weights that are not finite have no rank, and the estimate will refuse them.
+        rank = weight_checks.rank(self.weights())
+        return float((self.source.n_replicates if rank is None else rank) - 1)
+
+    def __call__(self) -> Scheme:
+        return Scheme(
+            self.weights(),
+            coefficients=self.rscales[None],
+            scale=np.array([self.scale]),
+            df=np.array([self.df]),
+            cautions=dict.fromkeys([*self.cautions, *self.doubts], True),
+            is_jackknife=self.is_jackknife,
+        )
+
+
+def _check_full_weights(columns: Columns, name: str, full: Floats) -> Iterator[str]:
+    if full.min() > 0:
+        return
+    if not full.any():
+        raise InputError(f"Every weight in column {name!r} is zero.")
+    if full.sum() <= 0:
+        raise InputError(f"The weights in column {name!r} do not add to a positive number.")
+    if len(negative := np.flatnonzero(full < 0)):
+        yield (
+            f"Column {name!r} holds {len(negative):,} negative weight(s), the first in "
+            f"{columns.table.describe_row(int(negative[0]))}. They are used as they "
+            "are, which is right after linear calibration and wrong for a missing-value code."
+        )
 
 
 def _refuse_beside_zones(preset: str | None, per_zone: int | None, *others: Any) -> None:

@@ -50,6 +50,12 @@ class Block:
             self._known[key] = compute(self)
         return self._known[key]
 
+    def events(self) -> "Block":
+        """A copy with what has befallen these replicates so far, and none of their arrays."""
+        copy = Block(self.start, self.size)
+        copy.failures, copy.fallbacks = self.failures.copy(), self.fallbacks.copy()
+        return copy
+
     def fail(self, reason: str, where: Flags) -> None:
         if where.any():
             self.failures.append((reason, where))

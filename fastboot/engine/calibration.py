@@ -133,23 +133,3 @@ def iteratively_calibrated(
         return computed
     full.once(solve, solve)
     return Scaled(inner, solve, variables.cell, len(variables.index))
-
-
-@dataclass(frozen=True)
-class Calibration:
-    """A calibration that has been applied, as linearisation needs to know it."""
-
-    variables: Variables
-    before: Weights
-    after: Weights
-    bounds: tuple[float, float] | None  # None for the linear distance
-
-    def factors_and_slopes(self, full: Block) -> tuple[Floats, Floats]:
-        """Each row's factor, and its weight in the regression that the calibration amounts to."""
-        before = self.before.rows()(full)[:, 0]
-        after = self.after.rows()(full)[:, 0]
-        factor = np.where(before == 0, 1.0, after / before)
-        if self.bounds is None:
-            return factor, before
-        lower, upper = self.bounds
-        return factor, before * (factor - lower) * (1.0 if upper == np.inf else upper - factor)

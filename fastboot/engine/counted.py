@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from fastboot.arrays import NO_INDEX, Floats, Ints, Words, pick
+from fastboot.arrays import NO_INDEX, ONES, Flags, Floats, Ints, Words, pick
 from fastboot.engine.block import Block, PerBlock
 from fastboot.engine.collapse import Units
 from fastboot.engine.weights import Fixed, Terms, Weights
@@ -16,59 +16,72 @@ from fastboot.threads import n_parts
 class Counts(ABC):
     """A small whole number for each unit in each replicate."""
 
-    n_needed = 0  # units beyond those that some statistic uses are never drawn
+    _n_needed = 0
 
     @abstractmethod
     def _make(self, block: Block) -> np.ndarray:
-        """uint8 (S, B, at least n_needed)."""
+        """uint8 (S, B, at least the units that are needed)."""
 
-    def keep_total(self, values: Floats, first: int) -> bool:
-        """Whether counts times `values` (S, units from `first`) have a total that never varies."""
-        return False
+    def need(self, n_units: int) -> None:
+        """Units beyond those that some statistic needs are never drawn."""
+        self._n_needed = max(self._n_needed, n_units)
+
+    def keep_total(self, values: Floats) -> Flags:
+        """The samples in which counts times `values` (S, first units) have a fixed total."""
+        return np.zeros(len(values), bool)
 
     def __call__(self, block: Block) -> np.ndarray:
-        return np.asarray(block.once((self, self.n_needed), self._make))
+        return np.asarray(block.once((self, self._n_needed), self._make))
 
 
 class Draws(Counts):
     """Random counts, from a table of groups that `with_replacement` and `bernoulli` make."""
 
     def __init__(self, seeds: Words, groups: Ints) -> None:
-        self.keys, self.groups = derive(seeds, 0), groups
-        self.starts, self.sizes = groups[:, _draws.START], groups[:, _draws.SIZE]
+        self.keys, self.groups, self._width = derive(seeds, 0), groups, 0
+
+    def need(self, n_units: int) -> None:
+        if n_units > self._n_needed:
+            super().need(n_units)
+            starts = self.groups[..., _draws.START]
+            ends = starts + self.groups[..., _draws.SIZE]
+            self._width = ends.max(
+                where=starts < n_units, initial=n_units
+            )  # groups are drawn whole
 
     def _make(self, block: Block) -> np.ndarray:
         return self._draw(self.keys, block)
 
-    def keep_total(self, values: Floats, first: int) -> bool:
-        # A group's counts have a fixed sum, so values may change only where a group starts or ends.
-        edges = np.flatnonzero(np.diff(values, prepend=0.0, append=0.0).any(axis=0)) + first
-        bounds = np.concatenate([self.starts, self.starts + self.sizes])
-        return len(edges) <= len(bounds) and set(edges.tolist()) <= set(bounds.tolist())
+    def keep_total(self, values: Floats) -> Flags:
+        out = np.empty(len(values), bool)
+        _draws.keeps_total(self.groups, values, out)
+        return out
 
     def _draw(self, keys: Words, block: Block) -> np.ndarray:
-        groups = self.groups[: np.searchsorted(self.starts, self.n_needed)]
-        width = max(self.n_needed, groups[-1:, [_draws.START, _draws.SIZE]].sum())
-        out = block.empty(len(keys), block.size, width, dtype=np.uint8)
-        _draws.draw_counts(keys, block.start, groups, n_parts(len(keys) * block.size), out)
+        out = block.empty(len(keys), block.size, self._width, dtype=np.uint8)
+        _draws.draw_counts(keys, block.start, self.groups, n_parts(len(keys) * block.size), out)
         return out
 
 
-def with_replacement(start: Ints, size: Ints, n_draws: Ints) -> Ints:
-    never = np.zeros_like(size)
-    return np.column_stack([start, size, n_draws, never, never])
+def _groups(size: Ints, n_draws: Ints, fraction: Floats, listed: Flags | None) -> Ints:
+    listed = np.ones((1, size.shape[1]), bool) if listed is None else listed
+    out = np.zeros((max(len(size), len(fraction), len(listed)), size.shape[1], 5), np.int64)
+    _draws.list_groups(size, n_draws, fraction, listed, out)
+    return out
 
 
-def bernoulli(start: Ints, size: Ints, fraction: Floats) -> Ints:
-    """Groups for the Bernoulli bootstrap of simple random samples with the given fractions."""
-    pairs = list(zip(size.tolist(), fraction.tolist(), strict=True))
-    rules = {pair: _draws.bernoulli_rule(*pair) for pair in set(pairs)}
-    found = np.array([rules[pair] for pair in pairs], dtype=np.int64).reshape(-1, 2)
-    return np.column_stack([start, size, size, found])
+def with_replacement(size: Ints, n_draws: Ints, listed: Flags | None = None) -> Ints:
+    """Draws from groups of units (S, G) that lie end to end; or from the `listed` ones only."""
+    return _groups(size, n_draws, ONES, listed)
+
+
+def bernoulli(size: Ints, fraction: Floats, listed: Flags | None = None) -> Ints:
+    """The same for the Bernoulli bootstrap of simple random samples with the given fractions."""
+    return _groups(size, size, fraction, listed)
 
 
 class Counted(Weights):
-    """base * (offset + slope * count), where offset and slope are numbers or one for each unit."""
+    """base * (offset + slope * count), with an offset and a slope for each unit: (S, U)."""
 
     def __init__(
         self,
@@ -76,59 +89,74 @@ class Counted(Weights):
         units: Units,
         base: Floats,
         n_samples: int,
-        offset: Floats | float = 0.0,
-        slope: Floats | float = 1.0,
+        offset: Floats | None = None,
+        slope: Floats | None = None,
     ) -> None:
         self.counts, self.units, self.base = counts, units, base
         self.n_samples, self.n_rows = n_samples, base.shape[1]
-        self.offset = np.broadcast_to(offset, units.n_units)
-        self.slope = np.broadcast_to(slope, units.n_units)
+        self.offset = np.zeros((1, units.n_units)) if offset is None else offset
+        self.slope = np.ones((1, units.n_units)) if slope is None else slope
 
     def totals(self, terms: Terms) -> PerBlock:
-        first, stop = self.units.span
-        self.counts.n_needed = max(self.counts.n_needed, stop)
+        self.counts.need(self.units.reach)
+        whole, replicated = self._dense(terms) if terms.n_groups == 1 else self._sparse(terms)
+        return lambda block: (
+            block.filled(whole, *whole.shape) if block.is_full else replicated(block)
+        )
+
+    def _dense(self, terms: Terms) -> tuple[Floats, PerBlock]:
+        table = self.units.dense(terms, self.base, self.n_samples)
+        sums = np.empty((2, *table.shape[:2], 1))
+        _totals.split_affine(self.offset, self.slope, table, sums)
+        whole, constant = sums[..., None]
         varying = slice(None)
-        if terms.n_groups == 1:
-            dense = self.units.dense(terms, self.base, self.n_samples)
-            whole = dense.sum(axis=2, keepdims=True)
-            constant = (dense * self.offset[first:stop]).sum(axis=2, keepdims=True)
-            dense *= self.slope[first:stop]
-            if terms.values[0] is None and self.counts.keep_total(dense[0], first):
-                constant[0], varying = whole[0], slice(1, None)
-            kernel, table = _totals.counted_totals, (first, dense[varying])
-        else:
-            whole = terms.sums(self.base, self.n_samples)
-            constant = np.zeros_like(whole)
-            if self.offset.any():
-                constant = terms.sums(self.base * self.offset.take(self.units.unit), self.n_samples)
-            sloped = self.base * self.slope.take(self.units.unit)
-            kernel = _totals.counted_group_totals
-            table = (self.units.by_group(terms, sloped, self.n_samples),)  # type: ignore[assignment]
+        if (
+            terms.values[0] is None
+        ):  # a sum of weights that the draws keep must not vary by rounding
+            is_kept = self.counts.keep_total(table[0])
+            if is_kept.any():
+                constant[0, is_kept], table[0, is_kept] = whole[0, is_kept], 0.0
+                varying = slice(int(is_kept.all()), None)
 
         def compute(block: Block) -> Floats:
-            if block.is_full:
-                return block.filled(whole[..., None], *whole.shape, 1)
-            out = block.filled(constant[..., None], *whole.shape, block.size)
-            kernel(self.counts(block), *table, n_parts(self.n_samples * block.size), out[varying])
+            out = block.filled(constant, *table.shape[:2], 1, block.size)
+            parts = n_parts(self.n_samples * block.size)
+            _totals.counted_totals(self.counts(block), table[varying], parts, out[varying])
             return out
 
-        return compute
+        return whole, compute
+
+    def _sparse(self, terms: Terms) -> tuple[Floats, PerBlock]:
+        table = self.units.by_group(terms, self.base, self.n_samples)
+        sums = np.zeros((2, len(terms.values), self.n_samples, terms.n_groups))
+        _totals.split_affine_by_group(
+            self.offset, self.slope, table.offsets, table.key, table.totals, sums
+        )
+        whole, constant = sums[..., None]
+
+        def compute(block: Block) -> Floats:
+            out = block.filled(constant, *sums.shape[1:], block.size)
+            _totals.counted_group_totals(
+                self.counts(block), table, n_parts(self.n_samples * block.size), out
+            )
+            return out
+
+        return whole, compute
 
     def rows(self, rows: Ints | None = None) -> PerBlock:
-        self.counts.n_needed = max(self.counts.n_needed, self.units.span[1])
+        self.counts.need(self.units.reach)
         full = Fixed(self.base, self.n_samples).rows(rows)
-        unit = pick(self.units.unit[None], rows)
-        base = pick(self.base, rows)
-        offset, slope = base * self.offset[unit], base * self.slope[unit]
-        if rows is None and np.array_equal(unit[0], np.arange(self.n_rows)):
+        unit, base = pick(self.units.unit, rows), pick(self.base, rows)
+        offset, slope = base * pick(self.offset, unit), base * pick(self.slope, unit)
+        if rows is None and (unit == np.arange(self.n_rows)).all():
             unit = NO_INDEX
 
         def compute(block: Block) -> Floats:
             if block.is_full:
                 return full(block)
             out = block.empty(self.n_samples, block.size, base.shape[1])
-            n_tasks = self.n_samples * block.size
-            _totals.counted_weights(self.counts(block), unit, offset, slope, n_parts(n_tasks), out)
+            parts = n_parts(self.n_samples * block.size)
+            _totals.counted_weights(self.counts(block), unit, offset, slope, parts, out)
             return out
 
         return compute

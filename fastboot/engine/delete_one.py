@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fastboot.arrays import Floats, Ints, pick
+from fastboot.arrays import Floats, Ints, pick, spread
 from fastboot.engine.block import Block, PerBlock
 from fastboot.engine.collapse import Units, add_entries, merge_units
 from fastboot.engine.weights import Fixed, Terms, Weights
@@ -19,13 +19,13 @@ def deletions(
     peers: Floats | float,
     outside: Floats | float = 1.0,
 ) -> Deletions:
-    """One replicate for each `unit`: multipliers for it, its stratum's others and the rest."""
-    multipliers = (np.broadcast_to(np.asarray(m, float), len(unit)) for m in (own, peers, outside))
-    return Deletions(unit, stratum, *multipliers)
+    """One replicate for each `unit` (S, K): multipliers for it, its peers and the rest."""
+    multipliers = (np.asarray(each, float) for each in (own, peers, outside))
+    return Deletions._make(np.broadcast_arrays(unit, stratum, *multipliers))
 
 
 class DeleteOne(Weights):
-    """`bounds` cuts the units into strata. The first of `replicates` has the number `first`."""
+    """`bounds` (S, H + 1) cuts the units into strata. Replicates count from `first`."""
 
     def __init__(
         self,
@@ -42,7 +42,7 @@ class DeleteOne(Weights):
 
     def _in(self, block: Block) -> Deletions:
         start = block.start - self.first
-        return Deletions._make(column[start : start + block.size] for column in self.replicates)
+        return Deletions._make(column[:, start : start + block.size] for column in self.replicates)
 
     def totals(self, terms: Terms) -> PerBlock:
         units = self.units.by_unit(terms, self.base, self.n_samples)
@@ -63,9 +63,9 @@ class DeleteOne(Weights):
 
     def rows(self, rows: Ints | None = None) -> PerBlock:
         full = Fixed(self.base, self.n_samples).rows(rows)
-        unit = pick(self.units.unit[None], rows)
+        unit = pick(self.units.unit, rows)
         base = pick(self.base, rows)
-        stratum = np.searchsorted(self.bounds, unit, side="right") - 1
+        stratum = pick(spread(np.diff(self.bounds), self.units.n_units), unit)
 
         def compute(block: Block) -> Floats:
             if block.is_full:

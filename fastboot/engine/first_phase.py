@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastboot.arrays import Floats, Ints, standardised
+from fastboot.arrays import Flags, Floats, Ints, standardised
 from fastboot.data.columns import Columns
 from fastboot.engine.block import Block, PerBlock
 from fastboot.engine.calibration import Variables, linearly_calibrated
@@ -16,17 +16,17 @@ from fastboot.engine.weights import Terms, Weights
 class Shift:
     """Saigo's literal adjustment: x outside the second phase moves by gain * (xbar - xbar*)."""
 
-    cell: Ints  # (n1,)
-    gain: Floats  # (C,) f / (1 - f)
+    cell: Ints  # (S, n1)
+    gain: Floats  # (S, C) f / (1 - f)
     counts: Weights  # the second phase's plain bootstrap counts, over the size of their cell
 
     def of(self, columns: Sequence[Floats]) -> PerBlock:
         """The shift of each column in each cell: (P, S, C, B)."""
         n = self.counts.n_rows
-        second = Terms([x[:, :n] for x in columns], self.cell[None, :n], len(self.gain))
+        second = Terms([x[:, :n] for x in columns], self.cell[:, :n], self.gain.shape[1])
         means = self.counts.totals(second)
         observed = means(Block())
-        return lambda block: self.gain[:, None] * (observed - means(block))
+        return lambda block: self.gain[..., None] * (observed - means(block))
 
 
 @dataclass(frozen=True)
@@ -36,16 +36,25 @@ class FirstPhase:
     columns: Columns
     weights: Weights
     n_second: int
+    has_weight: Flags | None = None  # unless every row has
     shift: Shift | None = None
+
+    def standardised(self, x: Floats) -> Floats:
+        """x on a scale that suits a fit to the second phase; 0 in the rows that have no weight."""
+        if self.has_weight is None:
+            return standardised(x, np.ones((1, self.n_second), bool))[0]
+        return np.where(
+            self.has_weight, standardised(x, self.has_weight[:, : self.n_second])[0], 0.0
+        )
 
     def totals(self, columns: Sequence[Floats]) -> PerBlock:
         """The total weight, then the total of each column: (1 + P, S, B)."""
         plain = self.weights.totals(Terms([None, *columns]))
         if self.shift is None or not columns:
             return lambda block: plain(block)[:, :, 0]
-        cell = self.shift.cell[None].copy()
+        cell = self.shift.cell.copy()
         cell[:, : self.n_second] = -1
-        moved = self.weights.totals(Terms([None], cell, len(self.shift.gain)))
+        moved = self.weights.totals(Terms([None], cell, self.shift.gain.shape[1]))
         shifts = self.shift.of(columns)
 
         def compute(block: Block) -> Floats:
@@ -61,7 +70,7 @@ class FirstPhase:
     ) -> Weights:
         """Second-phase weights that reproduce each replicate's first-phase totals of (1, x)."""
         n = self.n_second
-        x = [standardised(column, n)[0] for column in x]
+        x = [self.standardised(column) for column in x]
         variables = Variables(None, np.zeros((1, 1), np.int64), 1, [column[:, :n] for column in x])
         precision = None if variance is None else 1.0 / variance[:, :n]
         reason = "the regression on the auxiliaries is singular in the second phase"

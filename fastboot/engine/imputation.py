@@ -5,7 +5,6 @@ a hot deck takes a donor's y instead. A replicate moves it by (its own R - R) * 
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -17,35 +16,57 @@ from fastboot.arrays import (
     for_each_sample,
     group_sums,
     group_support,
+    locate,
+    order_by,
     pick,
 )
 from fastboot.data.labels import Labels
 from fastboot.engine.block import Block, PerBlock
+from fastboot.engine.log import Notes, note
+from fastboot.engine.sample import Influence, Layer, Sample
 from fastboot.engine.scaled import Scaled
 from fastboot.engine.weights import Terms, Weights
+from fastboot.lazy import lazy
 from fastboot.seeds import uniforms
 
 
 @dataclass(frozen=True, eq=False)
-class Imputation:
+class Imputation(Layer):
     name: str
     y: Floats  # (S, n), NaN for nonrespondents
     z: Floats | None
     classes: Labels
-    weights: Weights  # those that fit R: the design's, at this point of its adjustments
+    has_weight: Flags
+    weights: Weights  # it leaves them as they are
+    fitting: Weights  # those that fit R: the design's, at this point of its adjustments
     full: Block
     donor_seeds: Words | None = None  # only for a hot deck
     rao_shao: bool = True
 
-    @cached_property
-    def responded(self) -> Flags:
-        return np.isfinite(self.y)
+    @property
+    def imputes(self) -> str:
+        return self.name
 
-    @cached_property
+    @property
+    def cautions(self) -> Notes:
+        return note(
+            not self.rao_shao,
+            f"Imputed values of {self.name!r} count as observed, so the SE is too low.",
+        )
+
+    @lazy
+    def responded(self) -> Flags:
+        return np.isfinite(self.y) & self.has_weight
+
+    @lazy
+    def _ones(self) -> Floats:
+        return self.has_weight * 1.0
+
+    @lazy
     def size(self) -> Floats:
         return np.ones(self.y.shape) if self.z is None else self.z
 
-    @cached_property
+    @lazy
     def origin(self) -> Floats:
         """(S, 1): R is kept less this, so that a large mean costs no precision."""
         first = pick(self.y, self.responded.argmax(axis=1)[:, None])
@@ -54,16 +75,16 @@ class Imputation:
     def _class_of(self, rows: Flags) -> Ints:
         return np.where(rows, self.classes.codes, -1)
 
-    @cached_property
+    @lazy
     def _respondent_totals(self) -> PerBlock:
         y = np.where(self.responded, self.y - self.origin, 0.0)
         classes = self._class_of(self.responded)
-        return self.weights.totals(Terms([y, self.z], classes, len(self.classes.levels)))
+        return self.fitting.totals(Terms([y, self.z], classes, len(self.classes.levels)))
 
-    @cached_property
+    @lazy
     def _ratios(self) -> Floats:
         y_total, z_total = self._respondent_totals(self.full)[..., 0]
-        needed = self._class_sums(~self.responded, np.ones_like(self.y)) > 0
+        needed = self._class_sums(~self.responded, self._ones) > 0
         for code in np.flatnonzero((needed & (z_total == 0)).any(axis=0)).tolist():
             label = self.classes.levels[code]
             reason = f"imputation class {label!r} has no respondent for {self.name!r}"
@@ -73,15 +94,16 @@ class Imputation:
     def _class_sums(self, rows: Flags, weights: Floats, values: Floats | None = None) -> Floats:
         return group_sums(self._class_of(rows), len(self.classes.levels), weights, values)
 
-    @cached_property
+    @lazy
     def _base(self) -> Floats:
-        return self.weights.rows()(self.full)[:, 0]
+        return self.fitting.rows()(self.full)[:, 0]
 
-    @cached_property
+    @lazy
     def _fitted(self) -> Floats:
-        return self.origin + pick(self._ratios, self.classes.codes) * self.size
+        fitted = self.origin + pick(self._ratios, self.classes.codes) * self.size
+        return np.where(self.has_weight, fitted, 0.0)
 
-    @cached_property
+    @lazy
     def completed(self) -> Floats:
         """y with its gaps filled."""
         if self.donor_seeds is None:
@@ -89,27 +111,30 @@ class Imputation:
         # Lay the respondents' weights end to end, class by class, and point at a random place.
         mass = np.where(self.responded, np.maximum(self._base, 0.0), 0.0)
         codes = for_each_sample(self.classes.codes, len(mass))
-        order = np.argsort(codes, axis=1, kind="stable")
+        order = order_by(codes, len(self.classes.levels))[0]
         ends = np.cumsum(pick(mass, order), axis=1)
         class_mass = self._class_sums(self.responded, mass)
         starts = np.cumsum(class_mass, axis=1) - class_mass
         inside = np.clip(uniforms(self.donor_seeds, mass.shape[1]), 1e-9, 1 - 1e-9)
         places = pick(starts, codes) + inside * pick(class_mass, codes)
-        position = np.array([np.searchsorted(*pair) for pair in zip(ends, places, strict=True)])
+        position = locate(ends, places, inclusive=False)
+        lacks_donor = np.isnan(self._fitted) | ~self.has_weight
         donated = pick(self.y, pick(order, position.clip(max=mass.shape[1] - 1)))
-        return np.where(self.responded, self.y, donated + 0 * self._fitted)
+        return np.where(self.responded, self.y, np.where(lacks_donor, self._fitted, donated))
 
-    @cached_property
+    @lazy
     def residuals(self) -> Floats:
         return self.completed - self._fitted
 
     def rests_on_one(self, psu: Ints, certain: Flags) -> Flags:
         """The classes (S, C) that impute from a single sampled PSU, whose fit then cannot vary."""
         n_rows, only = group_support(
-            self._class_of(self.responded), len(self.classes.levels), psu, np.ones_like(self.y)
+            self._class_of(self.responded), len(self.classes.levels), psu, self._ones
         )
-        imputes = self._class_sums(~self.responded, np.ones_like(self.y)) > 0
-        return np.asarray(imputes & (n_rows > 0) & (only >= 0) & (~certain[only] | (n_rows == 1)))
+        imputes = self._class_sums(~self.responded, self._ones) > 0
+        return np.asarray(
+            imputes & (n_rows > 0) & (only >= 0) & (~pick(certain, only) | (n_rows == 1))
+        )
 
     def _ratio_changes(self, block: Block) -> Floats:
         y_total, z_total = self._respondent_totals(block)
@@ -135,18 +160,23 @@ class Imputation:
             moved = total(final, ~self.responded * self.size, True)
             return lambda block: moved(block)[0]
         residuals = self.responded * self.residuals
-        gains = total(final, self.size, True), total(self.weights, residuals, False)
+        gains = total(final, self.size, True), total(self.fitting, residuals, False)
         losses = (
-            total(self.weights, self.responded * self.size, True),
+            total(self.fitting, self.responded * self.size, True),
             total(final, residuals, False),
         )
         return lambda block: (
             gains[0](block) + gains[1](block) - losses[0](block) - losses[1](block)
         )[0]
 
-    def influence(self, slope: Floats, final: Floats) -> Floats:
-        """The derivative of sum(final * slope * completed) in the weights that fit R, through R."""
-        return self._leverage(slope * final) * self.responded * self.residuals
+    def pull_back(self, z: Influence, sample: Sample, is_robust: bool) -> Floats:
+        """The weights also act through R, on an output that has a slope in the completed column."""
+        if self.name not in z.imputed:
+            return z.values
+        return (
+            z.values
+            + self._leverage(z.imputed[self.name] * sample.final) * self.responded * self.residuals
+        )
 
     def _leverage(self, weights: Floats) -> Floats:
         imputed = self._class_sums(~self.responded, weights, self.size)
@@ -168,9 +198,9 @@ class Imputation:
         of_respondents = share * (weights + self._base * self._leverage(weights))
         return np.sqrt(omitted) * np.where(self.responded, of_respondents, weights) * self.residuals
 
-    @cached_property
+    @lazy
     def _response_rates(self) -> Floats:
-        ones = np.ones_like(self.y)
+        ones = self._ones
         everyone = self._class_sums(np.ones_like(self.responded), ones)
         return pick(self._class_sums(self.responded, ones) / everyone, self.classes.codes)
 
@@ -182,5 +212,5 @@ class Imputation:
         """
         p, q = self._response_rates, other._response_rates
         both = np.where(self.responded & other.responded, 1 / (p * q), 0.0)
-        spread = (both * np.sqrt((1 - p) * (1 - q))).sum(axis=1)
-        return np.where(spread > 0, (both - 1).sum(axis=1) / spread, 0.0).clip(-1, 1)
+        spread = np.nansum(both * np.sqrt((1 - p) * (1 - q)), axis=1)
+        return np.where(spread > 0, (both - self._ones).sum(axis=1) / spread, 0.0).clip(-1, 1)

@@ -1,106 +1,158 @@
-"""A method gives a `Scheme` to a design, which gives a `Sample` to statistics."""
+"""A method gives a `Scheme`. Under a batch's adjustments it becomes the `Sample` of statistics."""
 
-from dataclasses import dataclass, field
-from functools import cached_property
+from abc import ABC, abstractmethod
+from collections.abc import Hashable
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fastboot.arrays import Flags, Floats, Ints, for_each_sample
+from fastboot.arrays import Flags, Floats, Ints, for_each_sample, pick
 from fastboot.data.columns import Columns
 from fastboot.engine.block import Block
-from fastboot.engine.calibration import Calibration
 from fastboot.engine.first_phase import FirstPhase, Shift
-from fastboot.engine.imputation import Imputation
+from fastboot.engine.layout import Layout
+from fastboot.engine.log import Notes
 from fastboot.engine.weights import Terms, Weights
+from fastboot.lazy import lazy
+
+if TYPE_CHECKING:
+    from fastboot.engine.imputation import Imputation
+
+ONE, INFINITY = np.ones(1), np.full(1, np.inf)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Scheme:
     """Replicate weights before adjustment. Variance = scale * sum(coefficients * deviation**2)."""
 
     weights: Weights
     first_phase: Weights | None = None
-    coefficients: Floats = field(default_factory=lambda: np.empty(0))
-    scale: float = 1.0
-    df: float = np.inf
+    coefficients: Floats = field(default_factory=lambda: np.empty((1, 0)))  # (S, K); 0 for padding
+    scale: Floats = field(default_factory=lambda: ONE)  # (S,)
+    df: Floats = field(default_factory=lambda: INFINITY)  # (S,)
     is_bootstrap: bool = False  # if so, the scale is over (surviving replicates - 1) as well
     is_jackknife: bool = False
-    n_units: int = 0  # counts that a replicate holds
-    splice: int = 0  # a replicate at which a new block must start
+    replicate_bytes: int = 0  # of one sample's counts or factors, to size the first block
+    splices: tuple[int, ...] = ()  # replicates at which a new block must start
+    shared: tuple[Hashable, int] | None = None  # schemes with this key agree in so many replicates
     shift: Shift | None = None
     respondents: Weights | None = None  # where they are resampled apart from nonrespondents
     omitted: Floats | None = None  # each row's share of variance left out as not due to sampling
-    cautions: tuple[str, ...] = ()
+    cautions: Notes = field(default_factory=dict)
 
     @property
-    def full_scale(self) -> float:
-        return self.scale / (len(self.coefficients) - 1) if self.is_bootstrap else self.scale
+    def n_replicates(self) -> int:
+        return self.coefficients.shape[1]
+
+    @property
+    def full_scale(self) -> Floats:
+        return self.scale / (self.n_replicates - 1) if self.is_bootstrap else self.scale
 
     @property
     def spread(self) -> float:
         """The typical deviation of a replicate, in standard errors."""
-        mass = self.full_scale * self.coefficients.sum()
+        mass = (self.full_scale * self.coefficients.sum(axis=1)).max()
         return float(min(mass**-0.5, 2.0)) if mass > 0 else 0.0
 
 
 @dataclass(frozen=True)
+class Influence:
+    """The derivative of one output in each row's final weight, for the row's own domain: (S, n)."""
+
+    values: Floats
+    imputed: dict[str, Floats] = field(default_factory=dict)  # the slope in each imputed column
+
+    def within(self, domain: Flags) -> "Influence":
+        slopes = {name: slope * domain for name, slope in self.imputed.items()}
+        return Influence(self.values * domain, slopes)
+
+
+class Layer(ABC):
+    """An adjustment that has been applied to a sample."""
+
+    weights: Weights  # after it
+
+    @abstractmethod
+    def pull_back(self, z: Influence, sample: "Sample", is_robust: bool) -> Floats:
+        """From the derivative in the weights after it, that in the weights before it; or refuse."""
+
+    @property
+    def cautions(self) -> Notes:
+        return {}
+
+    @property
+    def imputes(self) -> str | None:
+        """The column whose gaps it fills."""
+        return None
+
+
+@dataclass(frozen=True, eq=False)
 class Sample:
     """The rows in which y is observed, with their final replicate weights."""
 
     columns: Columns
-    weights: Weights
+    layout: Layout
     scheme: Scheme
-    base: Floats  # the design weights
-    psu: Ints  # (n,) each row's PSU, as far as the design knows it
-    certain: Flags  # for each PSU, whether it was sure to be drawn
-    subsampled: Flags | None = None  # the rows that a later stage or phase might have missed
-    full: Block = field(default_factory=Block)
+    weights: Weights
     first_phase: FirstPhase | None = None
-    pairs: "PairDesign | None" = None
-    layers: tuple[Calibration | Imputation, ...] = ()
-    is_adjusted: bool = False
-    cautions: tuple[str, ...] = ()
+    full: Block = field(default_factory=Block)
+    layers: tuple[Layer, ...] = ()
+
+    def under(self, layer: Layer) -> "Sample":
+        return replace(self, weights=layer.weights, layers=(*self.layers, layer))
 
     @property
     def n_samples(self) -> int:
-        return self.weights.n_samples
+        return self.layout.n_samples
 
     @property
-    def is_census(self) -> bool:
-        return bool(self.certain.all() and (self.subsampled is None or not self.subsampled.any()))
+    def base(self) -> Floats:
+        """The design weights."""
+        return self.layout.base
+
+    @property
+    def psu(self) -> Ints:
+        return self.layout.psu
+
+    @property
+    def is_adjusted(self) -> bool:
+        return self.weights is not self.scheme.weights
+
+    @property
+    def cautions(self) -> Notes:
+        notes = self.scheme.cautions | self.layout.cautions
+        for layer in self.layers:
+            notes |= layer.cautions
+        return notes
+
+    @lazy
+    def has_weight(self) -> Flags:
+        """The rows that may have influence: not padding, nor of weight 0 in every replicate."""
+        flags = self.layout.has_weight
+        return np.ones((1, self.columns.n_rows), bool) if flags is None else flags
+
+    @lazy
+    def counted(self) -> Flags | None:
+        """The rows that may belong to a domain, unless all do."""
+        flags, inside = self.layout.has_weight, self.layout.inside
+        if inside is None:
+            return flags
+        return self.layout.observed(inside) & self.has_weight
 
     def sampled_rows(self, groups: Terms) -> Floats:
         """How many rows of each group (S, G) were not sure to be observed."""
-        by_chance = ~self.certain[self.psu] | (
-            False if self.subsampled is None else self.subsampled
-        )
-        return np.asarray(groups.sums(by_chance[None] * 1.0, self.n_samples)[0])
+        by_chance, later = ~pick(self.layout.certain, self.psu), self.layout.subsampled
+        by_chance = by_chance if later is None else by_chance | later
+        return np.asarray(groups.sums(by_chance * 1.0, self.n_samples)[0])
 
-    @cached_property
+    @lazy
     def final(self) -> Floats:
         """The full-sample weights after every adjustment: (S, n)."""
         if not self.is_adjusted:
             return for_each_sample(self.base, self.n_samples)
         return self.weights.rows()(self.full)[:, 0]
 
-    @property
-    def imputations(self) -> dict[str, Imputation]:
-        return {layer.name: layer for layer in self.layers if isinstance(layer, Imputation)}
-
-
-@dataclass(frozen=True)
-class PairDesign:
-    """What the joint inclusion probabilities of two rows depend on."""
-
-    stratum: Ints  # of each PSU
-    size: Ints  # PSUs drawn from each stratum
-    psu: Ints  # of each first-phase row
-    cell: Ints | None = None  # of each second-phase row
-    cell_size: Ints | None = None
-    cell_fraction: Floats | None = None
-
-    @property
-    def cell_excess(self) -> Floats:
-        """By how much a pair inside a cell outweighs the product of its two weights, less one."""
-        assert self.cell_size is not None and self.cell_fraction is not None
-        return (1 - self.cell_fraction) / np.maximum(self.cell_size - 1, 1)
+    @lazy
+    def imputations(self) -> dict[str, "Imputation"]:
+        return {layer.imputes: layer for layer in self.layers if layer.imputes is not None}  # type: ignore[misc]

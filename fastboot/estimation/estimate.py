@@ -9,14 +9,14 @@ import numpy as np
 
 from fastboot import checks, limits
 from fastboot.arrays import Words
-from fastboot.designs.design import Design
+from fastboot.designs.design import Design, batch_of
+from fastboot.engine.batch import Batch
 from fastboot.errors import InputError, ResamplingWarning
 from fastboot.estimation.report import describe_outputs, doubts, raise_if_fatal
 from fastboot.estimation.result import Result
 from fastboot.methods.base import Deviations, Job, Method, Variances
 from fastboot.methods.blind_spots import guarded_variances
-from fastboot.methods.bootstraps import Bootstrap
-from fastboot.methods.woodruff import default_method
+from fastboot.methods.defaults import default_method
 from fastboot.progress import reporting
 from fastboot.seeds import Rng, as_keys, resolve_seed
 from fastboot.statistics.base import Statistic
@@ -56,17 +56,16 @@ def estimate(
     >>> print(result.estimate, result.se.round(3), result.method)
     [300.] [63.246] Jackknife()
     """
-    check_design(design)
-    statistics = check_statistics(statistics)
-    method = default_method(design, statistics) if method is None else check_method(method)
-    method = method._resolved(design, statistics)
+    batch, statistics = batch_of(design), check_statistics(statistics)
+    method = default_method(batch.layout, statistics) if method is None else check_method(method)
+    method = method._resolved(batch.layout, statistics)
     seed = seed_for(method, rng)
     keys = as_keys(seed or 0)
     with reporting(progress, "Replicates") as report:
-        found = _run(design, statistics, method, Job(keys, KEPT_AT_ONCE, report), threads)
+        found = _run(batch, statistics, method, Job(keys, KEPT_AT_ONCE, report), threads)
     raise_if_fatal(found.log)
     labels, domains = describe_outputs(found.estimators)
-    messages = doubts(found, labels, keeps_scale=not isinstance(method._core, Bootstrap))
+    messages = doubts(found, labels, keeps_scale=not found.sample.scheme.is_bootstrap)
     for message in messages:
         warnings.warn(message, ResamplingWarning, stacklevel=2)
     return Result(
@@ -74,30 +73,30 @@ def estimate(
         found.estimate[0],
         np.sqrt(found.variance[0]),
         np.zeros(len(labels), np.int64) if found.n_failed is None else found.n_failed[0],
-        float(found.df),
+        float(found.df[0]),
         method,
         seed,
         found.n_replicates,
         domains,
         {reason: int(counts[0]) for reason, counts in found.log.fallbacks.items()},
         tuple(messages),
-        found.deviations or partial(_deviations, design, statistics, method, keys, threads),
+        found.deviations or partial(_deviations, batch, statistics, method, keys, threads),
         found.has_percentiles,
         found.intervals,
     )
 
 
 def _run(
-    design: Design, statistics: Sequence[Statistic], method: Method, job: Job, threads: Any
+    batch: Batch, statistics: Sequence[Statistic], method: Method, job: Job, threads: Any
 ) -> Variances:
-    with threads_for(threads, work(design, method)), np.errstate(all="ignore"):
-        return guarded_variances(method, design, statistics, job)
+    with threads_for(threads, work(batch, method)), np.errstate(all="ignore"):
+        return guarded_variances(method, batch, statistics, job)
 
 
 def _deviations(
-    design: Design, statistics: Sequence[Statistic], method: Method, keys: Words, threads: Any
+    batch: Batch, statistics: Sequence[Statistic], method: Method, keys: Words, threads: Any
 ) -> Deviations:
-    found = _run(design, statistics, method, Job(keys, limits.STORED.most), threads)
+    found = _run(batch, statistics, method, Job(keys, limits.STORED.most), threads)
     if found.deviations is None:
         raise InputError(
             f"That needs more than the limit of {limits.STORED.most:,} {limits.STORED.what}."
@@ -107,20 +106,13 @@ def _deviations(
 
 def seed_for(method: Method, rng: Rng) -> int | None:
     """None where no seed is given or needed, so that the same request gives the same output."""
-    return None if rng is None and not isinstance(method._core, Bootstrap) else resolve_seed(rng)
+    return None if rng is None and not method._core._is_random else resolve_seed(rng)
 
 
-def work(design: Design, method: Method) -> int:
+def work(batch: Batch, method: Method) -> int:
     """A rough count of rows x replicates."""
-    n_rows = design._columns.n_rows
+    n_rows = batch.layout.width
     return n_rows * getattr(method._core, "n_replicates", min(n_rows, 100))
-
-
-def check_design(design: Any) -> None:
-    if not isinstance(design, Design):
-        raise InputError(
-            f"design must be a Survey, TwoPhase or ReplicateWeights, not {type(design).__name__}."
-        )
 
 
 def check_statistics(statistics: Any) -> tuple[Statistic, ...]:

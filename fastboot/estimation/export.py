@@ -9,13 +9,13 @@ import numpy as np
 
 from fastboot import limits
 from fastboot.arrays import Floats, Ints
-from fastboot.designs.design import Design
-from fastboot.designs.two_phase import TwoPhase
+from fastboot.designs.design import Design, batch_of
+from fastboot.engine.log import Log
 from fastboot.engine.weights import Terms
 from fastboot.errors import InputError, ResamplingWarning
-from fastboot.estimation.estimate import check_design, check_method, seed_for, work
+from fastboot.estimation.estimate import check_method, seed_for, work
 from fastboot.estimation.report import SCALE_IS_KEPT, failure_reasons, raise_if_fatal
-from fastboot.methods.base import Log, Method
+from fastboot.methods.base import Method
 from fastboot.methods.defaults import default_replication
 from fastboot.methods.replication import Replication, blocks
 from fastboot.seeds import Rng, as_keys
@@ -30,42 +30,38 @@ class WeightStream:
     def __init__(
         self, design: Design, method: Method | None, rng: Rng, threads: Any = None
     ) -> None:
-        check_design(design)
-        method = default_replication(design) if method is None else check_method(method)
+        batch = batch_of(design)
+        method = default_replication(batch.layout) if method is None else check_method(method)
         if not isinstance(method, Replication):
             raise InputError(f"{method!r} has no replicate weights.")
         self.method = method
         self.seed = seed_for(method, rng)
-        self._threads = (threads, work(design, method))
+        self._threads = (threads, work(batch, method))
         with threads_for(*self._threads), np.errstate(all="ignore"):
-            self._scheme = scheme = method._checked_scheme(design, as_keys(self.seed or 0))
-            self._sample = sample = design._sample(scheme)
+            self._scheme = scheme = method._checked_scheme(batch.layout, as_keys(self.seed or 0))
+            self._sample = sample = batch.sample(scheme)
             if sample.imputations:
                 raise InputError(
                     "Weights alone cannot carry the variance due to imputing; export before impute."
                 )
-            limits.WORK.check(sample.columns.n_rows * len(scheme.coefficients))
+            limits.WORK.check(sample.columns.n_rows * scheme.n_replicates)
             log, sums = Log(1), sample.weights.totals(Terms([None]))
             self.full_weights = sample.final[0].copy()
             log.record(sample.full)
             raise_if_fatal(log)
-            self._defined = np.ones(len(scheme.coefficients), bool)
+            self._defined = np.ones(scheme.n_replicates, bool)
             for block in blocks(scheme, sample.full.n_bytes, 0.0):
                 self._defined[block.replicates] = np.isfinite(sums(block)).ravel()
                 log.record(block)
-        self.rows = (
-            design._second_rows
-            if isinstance(design, TwoPhase)
-            else np.arange(len(self.full_weights))
-        )
-        self.rscales = scheme.coefficients[self._defined]
-        self.df = float(scheme.df)
+        self.rows = batch.layout.observed(np.arange(batch.layout.width)[None])[0]
+        self.rscales = scheme.coefficients[0, self._defined]
+        self.df = float(scheme.df[0])
         if len(self.rscales) < 2:
             raise InputError(
                 "There are no replicates to export: the sample is a census, or they all failed."
             )
-        self.scale = scheme.scale / (len(self.rscales) - 1 if scheme.is_bootstrap else 1)
-        self.warnings = list(scheme.cautions)
+        self.scale = float(scheme.scale[0]) / (len(self.rscales) - 1 if scheme.is_bootstrap else 1)
+        self.warnings = [*scheme.cautions, *getattr(scheme.weights, "late_cautions", ())]
         if not self._defined.all():
             self.warnings.append(
                 f"{(~self._defined).sum():,} of {len(self._defined):,} replicates are undefined "
@@ -118,8 +114,7 @@ def replicate_weights(
 
     To write them to a file without holding them all, use `write_weights`.
     """
-    if isinstance(design, Design):
-        limits.STORED.check(design._observed.n_rows * getattr(method, "n_replicates", 1))
+    limits.STORED.check(batch_of(design).observed.n_rows * getattr(method, "n_replicates", 1))
     stream = WeightStream(design, method, rng, threads)
     limits.STORED.check(len(stream.rows) * len(stream.rscales))
     weights = np.empty((len(stream.rows), len(stream.rscales)), order="F")

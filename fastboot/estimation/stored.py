@@ -5,9 +5,8 @@ from typing import Any
 
 from fastboot import checks
 from fastboot.checks import Names
-from fastboot.designs.design import Design
+from fastboot.designs.design import Design, batch_of
 from fastboot.designs.supplied import ReplicateWeights
-from fastboot.estimation.estimate import check_design
 from fastboot.estimation.export import WeightStream
 from fastboot.files.atomic import PathLike
 from fastboot.methods.base import Method
@@ -66,8 +65,7 @@ def write_weights(
     """
     from fastboot.estimation import weights_file as weights
 
-    check_design(design)
-    table = design._columns.table
+    table = batch_of(design).columns.table
     skipped = (
         {*design.replicates, *design.multiplicities} if isinstance(design, ReplicateWeights) else ()
     )

@@ -14,7 +14,7 @@ import polars as pl
 
 from fastboot import checks
 from fastboot.data.table import Table
-from fastboot.designs.supplied import ReplicateWeights
+from fastboot.designs.supplied import ReplicateWeights, vouched_for
 from fastboot.errors import InputError
 from fastboot.estimation.export import WeightStream
 from fastboot.files.atomic import atomically
@@ -157,4 +157,4 @@ def read(
         )
     replicates = [f"rep_{k}" for k in range(1, len(checks.several(settings["rscales"])) + 1)]
     design = ReplicateWeights(table, weights=WEIGHT, replicates=replicates, **settings | overrides)
-    return design._vouched_for()
+    return vouched_for(design)

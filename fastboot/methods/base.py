@@ -1,19 +1,22 @@
 """What a method is asked, and what it answers, for a batch of S samples with O outputs."""
 
+import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from fastboot.arrays import Flags, Floats, Ints, Words, for_each_sample, group_support
-from fastboot.designs.design import Design
-from fastboot.designs.survey import StagedDesign
+from fastboot.arrays import Flags, Floats, Ints, Words, group_support, pick
+from fastboot.engine.batch import Batch
 from fastboot.engine.block import Block
-from fastboot.engine.sample import Sample
+from fastboot.engine.layout import Layout
+from fastboot.engine.log import Log, Notes, note_each
+from fastboot.engine.sample import Sample, Scheme
 from fastboot.errors import InputError
 from fastboot.frozen import Value
+from fastboot.intervals import critical_value
 from fastboot.statistics.base import Estimator, Statistic
 
 LARGE_FRACTION = 0.05  # a sampling fraction above which ignoring it is worth a warning
@@ -24,36 +27,46 @@ class Job:
     seeds: Words  # (S,)
     keep: int = 0  # the most replicate values worth keeping
     progress: Callable[[int, int], None] = lambda done, total: None
+    shared: dict[Hashable, Any] = field(default_factory=dict)  # among the methods of one batch
+    later: Sequence["Method"] = ()  # those of them that are still to come
 
     def keeps(self, n_values: int) -> bool:
         return self.keep > 0 and n_values <= self.keep
 
 
-class Log:
-    """Everything that casts doubt on the results, by reason and by sample."""
+class Fit:
+    """Statistics prepared on a batch under a scheme, with their full-sample estimates."""
 
-    def __init__(self, n_samples: int, cautions: Sequence[str] = ()) -> None:
-        self.n_samples, self.cautions = n_samples, list(cautions)
-        self.fatal: dict[str, Flags] = {}  # the full sample's estimate is undefined
-        self.failures: dict[str, Ints] = {}  # replicates that are undefined
-        self.failed_replicates: dict[str, list[int]] = {}  # the first few, in the first sample
-        self.fallbacks: dict[str, Ints] = {}  # fits that took a second-best way
-        self.no_variance: dict[str, Flags] = {}  # outputs (S, O) whose SE is NaN
+    def __init__(
+        self, batch: Batch, statistics: Sequence[Statistic], scheme: Scheme | None = None
+    ) -> None:
+        self.statistics, self.sample = statistics, batch.sample(scheme)
+        self.estimators = prepare(statistics, self.sample)
+        self.origin = origins(self.estimators, batch.n_samples)
+        began = time.perf_counter()
+        self.at_full = self(self.sample.full)[..., 0].copy()  # less the origins
+        self.seconds = time.perf_counter() - began
+        self._events = self.sample.full.events()
 
-    def record(self, block: Block) -> None:
-        merged: dict[str, Flags] = {}
-        for reason, where in block.failures:
-            merged[reason] = merged.get(reason, False) | where
-        for reason, where in merged.items():
-            if block.is_full:
-                self.fatal[reason] = where[:, 0]
-                continue
-            self.failures[reason] = self.failures.get(reason, 0) + where.sum(axis=1)
-            numbers = self.failed_replicates.setdefault(reason, [])
-            numbers += (block.start + 1 + np.flatnonzero(where[0])[: 5 - len(numbers)]).tolist()
-        for reason, where in block.fallbacks:
-            counts = where.reshape(len(where), -1).sum(axis=1) * np.ones(self.n_samples, np.int64)
-            self.fallbacks[reason] = self.fallbacks.get(reason, 0) + counts
+    @staticmethod
+    def plain(batch: Batch, statistics: Sequence[Statistic], shared: dict[Hashable, Any]) -> "Fit":
+        """With no replicates, which all who share a batch need only once."""
+        key = batch, *map(id, statistics)
+        if key not in shared:
+            shared[key] = Fit(batch, statistics)
+        return shared[key]
+
+    def __call__(self, block: Block) -> Floats:
+        return evaluate(self.estimators, block)
+
+    @property
+    def estimate(self) -> Floats:
+        return self.at_full + self.origin
+
+    def log(self) -> Log:
+        log = Log(self.sample.n_samples, self.sample.cautions)
+        log.record(self._events)
+        return log
 
 
 @dataclass(frozen=True)
@@ -72,7 +85,7 @@ class Variances:
     estimators: Sequence[Estimator]
     estimate: Floats  # (S, O)
     variance: Floats
-    df: float
+    df: Floats  # (S,), or (1,) where the samples agree
     log: Log
     n_failed: Ints | None = None
     n_replicates: int = 0
@@ -81,45 +94,58 @@ class Variances:
     intervals: list[tuple[slice, Any]] = field(default_factory=list)  # Woodruff's, by output
 
     def withhold(self, reason: str, where: Flags) -> None:
-        """Replace the variance by NaN, with the reason."""
-        where = where & ~np.logical_or.reduce([*self.log.no_variance.values(), where & False])
+        """Replace the variance by NaN, with the reason, unless it has one."""
+        if not where.any():
+            return
+        for earlier in self.log.no_variance.values():
+            where = where & ~earlier
         if where.any():
             self.variance[where] = np.nan
             self.log.no_variance[reason] = self.log.no_variance.get(reason, False) | where
 
+    def _withhold_domains(self, reason: str, outputs: slice, domains: Flags) -> None:
+        where = np.zeros(self.variance.shape, bool)
+        where[:, outputs] = np.tile(domains, (outputs.stop - outputs.start) // domains.shape[1])
+        self.withhold(reason, where)
+
     def withhold_unsupported(self) -> None:
         """Withhold each variance that the sample cannot estimate, and that would come out as 0."""
-        rules: dict[str, list[Flags]] = {}
-        sample = self.sample
-        for estimator in self.estimators:
+        layout, doubtful = self.sample.layout, []
+        for estimator, outputs in with_outputs(self.estimators):
             domains = estimator.domains
-            support = group_support(
-                domains.group, domains.count, sample.psu, sample.base, estimator.min_rows
+            n_rows, psu = group_support(
+                domains.group, domains.count, layout.psu, layout.base, estimator.min_rows
             )
-            n_rows, psu = (for_each_sample(each, sample.n_samples) for each in support)
-            is_certain = np.where(psu >= 0, sample.certain[psu], sample.is_census)
-            for reason, where in {
-                "no row of the sample is in the domain": n_rows == 0,
-                "all its rows lie in one PSU": (psu >= 0) & ~is_certain & estimator.needs_two_psus,
-                "it has too few rows": (n_rows < estimator.min_rows) & ~is_certain,
-            }.items():
-                rules.setdefault(reason, []).append(np.tile(where, len(estimator.names)))
-        masks = [(reason, np.concatenate(parts, axis=1)) for reason, parts in rules.items()]
-        self.estimate[~np.isfinite(self.estimate)] = np.nan
-        masks.insert(1, ("the estimate itself is undefined", np.isnan(self.estimate)))
-        for reason, where in masks:
-            self.withhold(reason, where)
+            if psu.max() >= 0 or n_rows.min() < estimator.min_rows:
+                doubtful.append((estimator, outputs, n_rows, psu))
+                self._withhold_domains(
+                    "no row of the sample is in the domain", outputs, n_rows == 0
+                )
+        is_undefined = ~np.isfinite(self.estimate)
+        self.estimate[is_undefined] = np.nan
+        self.withhold("the estimate itself is undefined", is_undefined)
+        for estimator, outputs, n_rows, psu in doubtful:
+            varies = ~np.where(psu >= 0, pick(layout.certain, psu), layout.is_census[:, None])
+            if estimator.needs_two_psus:
+                self._withhold_domains("all its rows lie in one PSU", outputs, (psu >= 0) & varies)
+            self._withhold_domains(
+                "it has too few rows", outputs, (n_rows < estimator.min_rows) & varies
+            )
 
 
 class Method(Value, ABC):
-    """A way to estimate variances."""
+    """A way to estimate variances. Of a design, it sees only the `Layout`."""
+
+    _is_random = True  # one that says otherwise is given no seed
 
     @abstractmethod
-    def _variances(
-        self, design: Design, statistics: Sequence[Statistic], job: Job
-    ) -> Variances: ...
+    def _variances(self, batch: Batch, statistics: Sequence[Statistic], job: Job) -> Variances: ...
 
-    def _resolved(self, design: Design, statistics: Sequence[Statistic]) -> "Method":
+    def _pads(self, layout: Layout) -> bool:
+        """Whether it takes every count from the layout. If not, it gets samples of one size."""
+        return False
+
+    def _resolved(self, layout: Layout, statistics: Sequence[Statistic]) -> "Method":
         """This method with what it leaves to the design filled in."""
         return self
 
@@ -128,10 +154,17 @@ class Method(Value, ABC):
         """The method that does the work, if this one wraps another."""
         return self
 
-    def _refuse(self, design: Design, instead: str) -> InputError:
-        if not isinstance(design, StagedDesign):
+    def _refuse(self, layout: Layout, instead: str) -> InputError:
+        if not layout.stages:
             instead = "Leave the method out: supplied weights use themselves."
-        return InputError(f"{self!r} does not suit this {type(design).__name__} design. {instead}")
+        return InputError(f"{self!r} does not suit this {layout.kind} design. {instead}")
+
+    def _require_one_phase(self, layout: Layout) -> None:
+        """Refuse a design that is no `Survey`, with advice that works; and any lonely PSU."""
+        if layout.kind != "Survey":
+            is_simple = layout.phase2 is not None and layout.is_stratified_srs
+            raise self._refuse(layout, f"Use {'MeanAdjustedBootstrap or ' * is_simple}Jackknife().")
+        layout.check_lonely()
 
 
 def prepare(statistics: Sequence[Statistic], sample: Sample) -> list[Estimator]:
@@ -167,9 +200,23 @@ def with_outputs(estimators: Sequence[Estimator]) -> Iterator[tuple[Estimator, s
         start = stop
 
 
-def ignored_fraction(name: str, largest: float, instead: str) -> str:
+def at_large_fraction(fractions: Floats, word: Callable[[str], str]) -> Notes:
+    """A caution for the samples in which any of `fractions` (S, ...) is large; it quotes one."""
+    largest = fractions.max(axis=1)
+    return note_each(largest > LARGE_FRACTION, largest, lambda value: word(f"{value:.2f}"))
+
+
+def ignored_fraction(method: Method, fractions: Floats, instead: str) -> Notes:
     """The caution for a method that makes no finite population correction."""
-    return (
-        f"{name} ignores the sampling fraction (up to {largest:.2f}), so the SE is conservative. "
-        f"{instead} honours it."
+    return at_large_fraction(
+        fractions,
+        lambda largest: (
+            f"{method!r} ignores the sampling fraction (up to {largest}), so the SE is "
+            f"conservative. {instead} honours it."
+        ),
     )
+
+
+def critical_values(confidence_level: float, df: Floats) -> Floats:
+    distinct, which = np.unique(df, return_inverse=True)
+    return np.array([critical_value(confidence_level, each) for each in distinct.tolist()])[which]

@@ -11,10 +11,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from fastboot.arrays import Flags, Floats
-from fastboot.designs.design import Design
-from fastboot.designs.steps import ImputationStep
-from fastboot.methods.base import Job, Method, Variances, with_outputs
+from fastboot.arrays import (
+    Flags,
+    Floats,
+)
+from fastboot.engine.batch import Batch
+from fastboot.methods.base import (
+    Job,
+    Method,
+    Variances,
+    with_outputs,
+)
 from fastboot.seeds import as_keys, uniforms
 from fastboot.statistics.base import Statistic
 from fastboot.statistics.models import LogisticModel
@@ -23,9 +30,9 @@ from fastboot.statistics.smooth import Mean, Total
 
 
 def guarded_variances(
-    method: Method, design: Design, statistics: Sequence[Statistic], job: Job
+    method: Method, batch: Batch, statistics: Sequence[Statistic], job: Job
 ) -> Variances:
-    found = method._variances(design, statistics, job)
+    found = method._variances(batch, statistics, job)
     is_flat = _is_flat(found.variance, found.estimate)
     if not is_flat.any():
         return found
@@ -35,7 +42,7 @@ def guarded_variances(
             found.sample.sampled_rows(estimator.domains.terms([None])) > 0, len(estimator.names)
         )
         if (is_flat[:, outputs] & is_sampled).any():
-            blind = _probe(method._core, design, estimator.statistic, job)
+            blind = _probe(method._core, batch, estimator.statistic, job)
             repeats = is_sampled.shape[1] // blind.shape[1]
             is_blind[:, outputs] = is_sampled & np.tile(blind, repeats)
     reason = (
@@ -50,13 +57,12 @@ def _is_flat(variance: Floats, estimate: Floats) -> Flags:
     return np.asarray(variance <= 1e-22 * estimate**2)
 
 
-def _probe(method: Method, design: Design, statistic: Statistic, job: Job) -> Flags:
-    columns, y = design._columns, statistic.y[0]
-    is_imputed = any(
-        isinstance(step, ImputationStep) and step.column == y for step in design._steps
+def _probe(method: Method, batch: Batch, statistic: Statistic, job: Job) -> Flags:
+    columns, y = batch.columns, statistic.y[0]
+    name = y if any(each._imputes == y for each in batch.adjustments) else "\0noise"
+    noise = np.where(
+        np.isfinite(columns.numeric(y)), 1 + uniforms(as_keys(0), columns.n_rows), np.nan
     )
-    name = y if is_imputed else "\0noise"
-    noise = 1 + uniforms(as_keys(0), columns.n_rows) + 0 * columns.numeric(y)
     if isinstance(statistic, Regression):
         probe: Statistic = statistic._changed(y=(name,), family="linear")
     else:
@@ -65,6 +71,8 @@ def _probe(method: Method, design: Design, statistic: Statistic, job: Job) -> Fl
         model = None if isinstance(model, LogisticModel) else model
         probe = kind(name, model=model, by=statistic.by, dropna=statistic.dropna)
     found = method._variances(
-        design._changed(_columns=columns.override(name, noise)), [probe], replace(job, keep=0)
+        replace(batch, columns=columns.override(name, noise)),
+        [probe],
+        Job(job.seeds, progress=job.progress),
     )
     return _is_flat(found.variance, found.estimate) | np.isnan(found.variance)

@@ -5,11 +5,18 @@ from abc import abstractmethod
 import numpy as np
 
 from fastboot import checks, limits
-from fastboot.arrays import Floats, Ints, Words
-from fastboot.designs.design import Design
-from fastboot.designs.survey import Survey
+from fastboot.arrays import (
+    Flags,
+    Floats,
+    Ints,
+    Words,
+    pick,
+    spread,
+)
 from fastboot.engine.collapse import Units
 from fastboot.engine.counted import Counted, Draws, bernoulli, with_replacement
+from fastboot.engine.layout import Layout
+from fastboot.engine.log import Notes, note
 from fastboot.engine.sample import Scheme
 from fastboot.methods.replication import Replication
 
@@ -29,43 +36,38 @@ class Bootstrap(Replication):
 
 class _PsuBootstrap(Bootstrap):
     @abstractmethod
-    def _rule(self, start: Ints, size: Ints, fraction: Floats) -> tuple[Ints, Floats, Floats]:
+    def _rule(self, size: Ints, fraction: Floats, varied: Flags) -> tuple[Ints, Floats, Floats]:
         """The groups to draw, and each stratum's offset and slope on the counts."""
 
-    def _scheme(self, design: Design, seeds: Words) -> Scheme:
-        if not isinstance(design, Survey):
-            raise self._refuse(design, "Use MeanAdjustedBootstrap or Jackknife().")
-        design._check_lonely()
-        stage, units = design._first_stage, design._first_stage.units
-        adjusted = stage.is_lonely & (design.lonely_psu == "adjust")
-        size = stage.size + adjusted
-        stratum = stage.stratum
-        varied = stage.is_varied | adjusted
-        if adjusted.any():  # an empty partner gives a lonely PSU something to differ from
-            stratum = np.repeat(np.arange(len(size)), size)
-            units = Units(units.unit + stage.by_row(np.cumsum(adjusted) - adjusted), len(stratum))
-        offset = np.ones(len(size))
-        slope = np.zeros(len(size))
-        start = np.cumsum(size) - size
-        groups, offset[varied], slope[varied] = self._rule(
-            start[varied], size[varied], stage.fraction[varied]
+    def _pads(self, layout: Layout) -> bool:
+        return True
+
+    def _scheme(self, layout: Layout, seeds: Words) -> Scheme:
+        self._require_one_phase(layout)
+        stage, df, cautions = layout.first_stage, layout.df, Notes()
+        units, stratum, size, varied = stage.units, stage.stratum, stage.size, stage.is_varied
+        if layout.is_adjusted.any():  # an empty partner gives a lonely PSU something to differ from
+            adjusted = layout.is_adjusted
+            size, varied, df = size + adjusted, varied | adjusted, df + adjusted.sum(axis=1)
+            stratum = spread(size, stage.width + adjusted.sum(axis=1).max())
+            units = Units(
+                stage.unit + stage.by_row(adjusted.cumsum(axis=1) - adjusted), stratum.shape[1]
+            )
+            cautions = note(adjusted.any(axis=1), LONELY_CAUTION)
+        groups, offset, slope = self._rule(size, stage.fraction, varied)
+        offset, slope = (
+            pick(np.where(varied, offset, 1.0), stratum),
+            pick(np.where(varied, slope, 0.0), stratum),
         )
         return Scheme(
-            Counted(
-                Draws(seeds, groups),
-                units,
-                design._base,
-                len(seeds),
-                offset[stratum],
-                slope[stratum],
-            ),
-            coefficients=np.ones(self.n_replicates),
-            scale=design._lonely_scale,
-            df=design._df + adjusted.sum(),
+            Counted(Draws(seeds, groups), units, layout.base, layout.n_samples, offset, slope),
+            coefficients=np.ones((1, self.n_replicates)),
+            scale=layout.lonely_scale,
+            df=df,
             is_bootstrap=True,
-            n_units=units.n_units,
-            omitted=design._omitted(stage.fraction),
-            cautions=(LONELY_CAUTION,) if adjusted.any() else (),
+            replicate_bytes=units.n_units,
+            omitted=layout.omitted(stage.fraction),
+            cautions=cautions,
         )
 
 
@@ -76,9 +78,9 @@ class RaoWuBootstrap(_PsuBootstrap):
     l = sqrt(1 - f_h) is the finite population correction.
     """
 
-    def _rule(self, start: Ints, size: Ints, fraction: Floats) -> tuple[Ints, Floats, Floats]:
+    def _rule(self, size: Ints, fraction: Floats, varied: Flags) -> tuple[Ints, Floats, Floats]:
         shrink = np.sqrt(1 - fraction)
-        return with_replacement(start, size, size - 1), 1 - shrink, shrink * size / (size - 1)
+        return with_replacement(size, size - 1, varied), 1 - shrink, shrink * size / (size - 1)
 
 
 class BernoulliBootstrap(_PsuBootstrap):
@@ -87,5 +89,5 @@ class BernoulliBootstrap(_PsuBootstrap):
     Multipliers are whole numbers, so every replicate is a sample of the original size.
     """
 
-    def _rule(self, start: Ints, size: Ints, fraction: Floats) -> tuple[Ints, Floats, Floats]:
-        return bernoulli(start, size, fraction), np.zeros(len(size)), np.ones(len(size))
+    def _rule(self, size: Ints, fraction: Floats, varied: Flags) -> tuple[Ints, Floats, Floats]:
+        return bernoulli(size, fraction, varied), np.zeros(1), np.ones(1)

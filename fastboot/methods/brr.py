@@ -3,13 +3,20 @@
 import numpy as np
 
 from fastboot import checks, limits
-from fastboot.arrays import Ints, Words
-from fastboot.designs.design import Design
-from fastboot.designs.survey import Survey
+from fastboot.arrays import (
+    Ints,
+    Words,
+    leading,
+)
 from fastboot.engine.block import Block
 from fastboot.engine.counted import Counted, Counts
+from fastboot.engine.layout import Layout
+from fastboot.engine.log import note
 from fastboot.engine.sample import Scheme
-from fastboot.methods.base import LARGE_FRACTION, ignored_fraction
+from fastboot.engine.stage import Stage
+from fastboot.methods.base import (
+    ignored_fraction,
+)
 from fastboot.methods.bootstraps import LONELY_CAUTION
 from fastboot.methods.hadamard import hadamard
 from fastboot.methods.replication import Replication
@@ -27,68 +34,81 @@ class BRR(Replication):
     """
 
     fay: float
+    _is_random = False
 
     def __init__(self, *, fay: float = 0.0, center: str = "estimate") -> None:
         super().__init__(center, fay=checks.fay(fay))
 
-    def _scheme(self, design: Design, seeds: Words) -> Scheme:
-        if not isinstance(design, Survey):
-            raise self._refuse(design, "Use MeanAdjustedBootstrap or Jackknife().")
-        design._check_lonely()
-        stage, fay, cautions = design._first_stage, self.fay, []
-        adjusted = stage.is_lonely & (design.lonely_psu == "adjust")
-        size = np.where(stage.is_varied | adjusted, stage.size, 0)
-        if size.max() > LARGEST_STRATUM:
-            where = design._name_strata(size > LARGEST_STRATUM)
-            raise self._refuse(
-                design, f"There are over {LARGEST_STRATUM} PSUs in {where}. Use Jackknife()."
-            )
-        if size.max() > 2 and fay < 0.5:
-            fay = 0.5
-            cautions.append(
-                f"There are more than two PSUs in {design._name_strata(size > 2)}, so BRR uses "
-                "fay=0.5 to keep the weights from going negative."
-            )
-        largest = stage.fraction[stage.is_varied].max(initial=0.0)
-        if largest > LARGE_FRACTION:
-            cautions.append(ignored_fraction(repr(self), largest, "Jackknife() or RaoWuBootstrap"))
-        if adjusted.any():
-            cautions.append(LONELY_CAUTION)
+    def _pads(self, layout: Layout) -> bool:
+        return True
 
-        patterns = _Patterns(size, stage.bounds, len(seeds))
-        n = size[stage.stratum]
-        slope = 2 * (1 - fay) * np.where(n > 2, (n * (n - 1.0)) ** -0.5, n > 0)
+    def _scheme(self, layout: Layout, seeds: Words) -> Scheme:
+        self._require_one_phase(layout)
+        stage, adjusted = layout.first_stage, layout.is_adjusted
+        size = stage.size * (stage.is_varied | adjusted)
+        too_large = f"There are over {LARGEST_STRATUM} PSUs in {{}}. Use Jackknife()."
+        for problem in layout.strata.notes(size > LARGEST_STRATUM, too_large.format):
+            raise self._refuse(layout, problem)
+        raised = (
+            "There are more than two PSUs in {}, so BRR uses fay=0.5 to keep the weights from "
+            "going negative."
+        )
+        cautions = layout.strata.notes((size > 2) & (self.fay < 0.5), raised.format)
+        cautions |= ignored_fraction(
+            self, stage.fraction * stage.is_varied, "Jackknife() or RaoWuBootstrap"
+        )
+        cautions |= note(adjusted.any(axis=1), LONELY_CAUTION)
+
+        fay = np.where(size.max(axis=1) > 2, max(self.fay, 0.5), self.fay)
+        patterns = _Patterns(size, stage, layout.n_samples)
+        n = stage.by_unit(size)
+        slope = 2 * (1 - fay[:, None]) * np.where(n > 2, (n * (n - 1.0)) ** -0.5, n > 0)
         offset = 1 - slope * np.where(n > 2, n - 1, 0.5)
-        n_replicates = len(patterns.table)
         return Scheme(
-            Counted(patterns, stage.units, design._base, len(seeds), offset, slope),
-            coefficients=np.ones(n_replicates),
-            scale=design._lonely_scale / (n_replicates * (1 - fay) ** 2),
-            df=design._df + adjusted.sum(),
-            n_units=stage.units.n_units,
-            omitted=design._omitted(stage.is_whole * 1.0),
-            cautions=tuple(cautions),
+            Counted(patterns, stage.units, layout.base, layout.n_samples, offset, slope),
+            coefficients=leading(patterns.lengths, patterns.lengths.max()) * 1.0,
+            scale=layout.lonely_scale / (patterns.lengths * (1 - fay) ** 2),
+            df=layout.df + adjusted.sum(axis=1),
+            replicate_bytes=stage.width,
+            omitted=layout.omitted(stage.is_whole * 1.0),
+            cautions=cautions,
         )
 
 
 class _Patterns(Counts):
-    """Whether each PSU is in the half-sample; in a larger stratum, its centred sign as a count."""
+    """Half-samples: one table for all the samples whose strata have the same sizes."""
 
-    def __init__(self, size: Ints, bounds: Ints, n_samples: int) -> None:
-        n_columns = np.where(size == 2, 1, size)
-        limits.HADAMARD_COLUMNS.check(int(n_columns.sum()))
-        chosen = hadamard(int(n_columns.sum())) > 0
-        limits.STORED.check(len(chosen) * int(bounds[-1]))
-        self.table = np.zeros((len(chosen), bounds[-1]), np.uint8)
-        for start, n, column in zip(bounds, size, np.cumsum(n_columns) - n_columns, strict=False):
-            if n > 2:
-                signs = chosen[:, column : column + n]
-                self.table[:, start : start + n] = (
-                    n * signs - signs.sum(axis=1, keepdims=True) + n - 1
-                )
-            elif n > 0:
-                self.table[:, start : start + n] = chosen[:, column, None] ^ (np.arange(n) == 1)
-        self.n_samples = n_samples
+    def __init__(self, size: Ints, stage: Stage, n_samples: int) -> None:
+        shapes = np.concatenate(np.broadcast_arrays(size, stage.bounds[:, :-1]), axis=1)
+        distinct, which = (
+            np.unique(shapes, axis=0, return_inverse=True)
+            if len(shapes) > 1
+            else (shapes, np.zeros(1, np.int64))
+        )
+        tables = [
+            _half_samples(a, b, stage.width) for a, b in distinct.reshape(len(distinct), 2, -1)
+        ]
+        self.lengths = np.array([len(table) for table in tables])[which.ravel()]
+        self.tables = np.stack(
+            [table[np.arange(self.lengths.max()) % len(table)] for table in tables]
+        )
+        self.which = np.broadcast_to(which.ravel(), n_samples)
 
     def _make(self, block: Block) -> np.ndarray:
-        return np.repeat(self.table[None, block.replicates], self.n_samples, axis=0)
+        return self.tables[self.which, block.replicates]
+
+
+def _half_samples(size: Ints, starts: Ints, n_units: int) -> np.ndarray:
+    """Whether each PSU is in each half-sample; in a larger stratum, its centred sign as a count."""
+    n_columns = np.where(size == 2, 1, size)
+    limits.HADAMARD_COLUMNS.check(int(n_columns.sum()))
+    chosen = hadamard(int(n_columns.sum())) > 0
+    limits.STORED.check(len(chosen) * n_units)
+    table = np.zeros((len(chosen), n_units), np.uint8)
+    for start, n, column in zip(starts, size, np.cumsum(n_columns) - n_columns, strict=True):
+        if n > 2:
+            signs = chosen[:, column : column + n]
+            table[:, start : start + n] = n * signs - signs.sum(axis=1, keepdims=True) + n - 1
+        elif n > 0:
+            table[:, start : start + n] = chosen[:, column, None] ^ (np.arange(n) == 1)
+    return table

@@ -1,20 +1,37 @@
-"""Delete-one jackknives, for one phase and for two (Rao and Sitter 1995; Lee and Kim 2002)."""
+"""Delete-one jackknives, for one phase and for two (Rao and Sitter 1995)."""
+
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from fastboot import checks
-from fastboot.arrays import Flags, Floats, Ints, Words, group_sums, rank_by
-from fastboot.designs.design import Design
-from fastboot.designs.stages import Stage
-from fastboot.designs.survey import StagedDesign, Survey
-from fastboot.designs.two_phase import TwoPhase
-from fastboot.engine.block import Block, PerBlock
+from fastboot.arrays import (
+    Flags,
+    Floats,
+    Ints,
+    Words,
+    bounds_of,
+    leading,
+    pick,
+    positions_where,
+    rank_by,
+    side_by_side,
+)
+from fastboot.engine.block import PerBlock
 from fastboot.engine.collapse import Units
 from fastboot.engine.delete_one import DeleteOne, Deletions, deletions
+from fastboot.engine.layout import Layout
+from fastboot.engine.log import Notes
+from fastboot.engine.phase import Phase
 from fastboot.engine.sample import Scheme
-from fastboot.engine.scaled import Scaled, ratio_adjusted
-from fastboot.engine.weights import Added, Fixed, Spliced, Terms, Weights
-from fastboot.methods.base import LARGE_FRACTION, ignored_fraction
+from fastboot.engine.scaled import ratio_adjusted
+from fastboot.engine.stage import Stage
+from fastboot.engine.weights import Fixed, Spliced, Terms, Weights
+from fastboot.methods.base import (
+    at_large_fraction,
+    ignored_fraction,
+)
 from fastboot.methods.replication import Replication
 
 
@@ -28,206 +45,154 @@ class Jackknife(Replication):
     """
 
     fpc: str
+    _is_random = False
 
     def __init__(self, *, fpc: str = "auto", center: str = "estimate") -> None:
         super().__init__(center, fpc=checks.choice("fpc", fpc, ("auto", "none", "naive")))
 
-    def _scheme(self, design: Design, seeds: Words) -> Scheme:
-        if not isinstance(design, Survey | TwoPhase):
-            raise self._refuse(design, "")
-        design._check_lonely()
-        stage = design._first_stage
+    def _pads(self, layout: Layout) -> bool:
+        return True
+
+    def _scheme(self, layout: Layout, seeds: Words) -> Scheme:
+        if not layout.stages:
+            raise self._refuse(layout, "")
+        layout.check_lonely()
+        stage, adjusted = layout.first_stage, layout.is_adjusted
         fraction = stage.fraction * (self.fpc != "none")
-        adjusted = stage.is_lonely & (design.lonely_psu == "adjust")
-        replicates, coefficients = _delete_each(stage, (stage.size > 1) & (fraction < 1), adjusted)
-        coefficients *= 1 - fraction[replicates.stratum]
-        cautions = self._cautions(design)
-        if isinstance(design, TwoPhase):
-            restored = fraction * (self.fpc == "auto")
-            return _two_phase(design, replicates, coefficients, restored, cautions)
-        return Scheme(
-            DeleteOne(replicates, stage.units, stage.bounds, design._base, len(seeds)),
+        listed = ((stage.size > 1) & (fraction < 1)) | adjusted
+        replicates, coefficients = delete_each_psu(stage, listed, adjusted, 1 - fraction)
+        scheme = Scheme(
+            DeleteOne(replicates, stage.units, stage.bounds, layout.weights, layout.n_samples),
             coefficients=coefficients,
-            scale=design._lonely_scale,
-            df=design._df + adjusted.sum(),
+            scale=layout.lonely_scale,
+            df=layout.df + adjusted.sum(axis=1),
             is_jackknife=True,
-            omitted=design._omitted(fraction),
-            cautions=cautions,
+            shared=(listed.tobytes(), coefficients.shape[1]),
+            omitted=layout.omitted(fraction),
+            cautions=self._cautions(layout),
+        )
+        if layout.phase2 is None:
+            return scheme
+        scheme = replace(scheme, **_reweight_cells(layout, layout.phase2, replicates))
+        return _restore_second_phase(scheme, layout, layout.phase2, fraction * (self.fpc == "auto"))
+
+    def _cautions(self, layout: Layout) -> Notes:
+        fraction, phase = layout.first_stage.fraction, layout.phase2
+        if self.fpc == "none":
+            return ignored_fraction(self, fraction, "Jackknife()")
+        if self.fpc == "auto" or phase is None:
+            return {}
+        return at_large_fraction(
+            fraction * (phase.counts[1] > 0)[:, None],
+            lambda largest: (
+                f"{self!r} shrinks the second phase's variance by the first phase's fraction (up "
+                f"to {largest}), so the SE is too low. Jackknife() corrects this."
+            ),
         )
 
-    def _cautions(self, design: StagedDesign) -> tuple[str, ...]:
-        largest = design._first_stage.fraction.max()
-        if largest <= LARGE_FRACTION or self.fpc == "auto":
-            return ()
-        if self.fpc == "none":
-            return (ignored_fraction(repr(self), largest, "Jackknife()"),)
-        if isinstance(design, TwoPhase) and not design._in_second.all():
-            return (
-                f"{self!r} shrinks the second phase's variance by the first phase's fraction (up "
-                f"to {largest:.2f}), so the SE is too low. Jackknife() corrects this.",
-            )
-        return ()
 
+def delete_each_psu(
+    stage: Stage, listed: Flags, adjusted: Flags, correction: Floats
+) -> tuple[Deletions, Floats]:
+    """A replicate for each PSU of the `listed` strata, with its coefficient: (S, K).
 
-def _delete_each(stage: Stage, varied: Flags, adjusted: Flags) -> tuple[Deletions, Floats]:
-    """A replicate for each PSU of the `varied` strata. An `adjusted` stratum is deleted whole."""
-    unit = np.flatnonzero((varied | adjusted)[stage.stratum])
-    stratum, n_strata = stage.stratum[unit], len(stage.size)
+    Its stratum's others get n / (n - 1). An `adjusted` stratum is deleted whole, and the other
+    strata make up for it.
+    """
+    count, n_strata = (stage.size * listed).sum(axis=1), stage.size.shape[1]
+    width = int(count.max())
+    if listed.all() and width == stage.width == count.min():
+        unit, stratum = np.arange(width)[None], stage.stratum
+    else:
+        unit = positions_where(stage.by_unit(listed) & stage.is_live, width)
+        stratum = pick(stage.stratum, unit)
     peers = stage.size / np.maximum(stage.size - 1, 1)
     outside = np.where(adjusted, n_strata / max(n_strata - 1, 1), 1.0)
-    by_unit = [each[stratum] if np.ptp(each) else each[0] for each in (peers, outside)]
-    replicates = deletions(unit, stratum, 0.0, *by_unit)
-    return replicates, (1 / (peers * outside))[stratum]
+    coefficients = pick(1 / (peers * outside) * correction, stratum)
+    if count.min() < width:
+        coefficients = coefficients * leading(count, width)
+    return deletions(
+        unit, stratum, 0.0, *(per_replicate(each, stratum) for each in (peers, outside))
+    ), coefficients
 
 
-class _Phase:
+def per_replicate(per_stratum: Floats, stratum: Ints) -> Floats:
+    """A value that all strata share takes no memory."""
+    return (
+        per_stratum[:1, :1]
+        if per_stratum.min() == per_stratum.max()
+        else pick(per_stratum, stratum)
+    )
+
+
+class PhaseRows:
     """The rows of one phase of a two-phase design, by PSU and by cell."""
 
-    def __init__(self, design: TwoPhase, rows: Ints) -> None:
-        stage, n_cells = design._first_stage, len(design._cell_labels)
-        self.units = Units(stage.units.unit[rows], stage.units.n_units)
-        self.cells = Terms([None], design._cell[None, rows] if n_cells > 1 else None, n_cells)
-        self.bounds, self.n_samples = stage.bounds, design._columns.n_samples
+    def __init__(self, layout: Layout, phase: Phase, rows: Ints) -> None:
+        stage, self.n_samples = layout.first_stage, layout.n_samples
+        self.units, self.bounds = Units(pick(stage.unit, rows), stage.width), stage.bounds
+        self.cells = Terms(
+            [None], pick(phase.cell, rows) if phase.n_cells > 1 else None, phase.n_cells
+        )
+        self.is_live = phase.is_live[:, : rows.shape[1]]
 
     def weights(self, replicates: Deletions, base: Floats) -> Weights:
         return DeleteOne(replicates, self.units, self.bounds, base, self.n_samples)
 
     def cell_sizes(self, replicates: Deletions, scale: Floats) -> PerBlock:
-        """Each cell's count of rows in each replicate, times its `scale`."""
-        cell = self.cells.group
-        base = np.full((1, len(self.units.unit)), scale[0]) if cell is None else scale[cell]
-        return self.weights(replicates, base).totals(self.cells)
+        """Each cell's count of rows in each replicate, times its `scale` (S, C)."""
+        by_row = scale if self.cells.group is None else pick(scale, self.cells.group)
+        return self.weights(replicates, by_row * self.is_live).totals(self.cells)
 
 
-def _two_phase(
-    design: TwoPhase,
-    replicates: Deletions,
-    coefficients: Floats,
-    restored: Floats,
-    cautions: tuple[str, ...],
-) -> Scheme:
-    """Each replicate recomputes its cells' ratios of counts. `restored` is f1 by stratum, or 0."""
-    rows, n_samples = design._second_rows, design._columns.n_samples
-    everyone, subsample = _Phase(design, design._row_order), _Phase(design, rows)
-    first = everyone.weights(replicates, design._first_weights)
+def _reweight_cells(layout: Layout, phase: Phase, replicates: Deletions) -> dict[str, Any]:
+    """The weights of both phases, when each replicate recomputes its cells' ratios of counts."""
+    everyone, subsample = (
+        PhaseRows(layout, phase, phase.order),
+        PhaseRows(layout, phase, phase.rows),
+    )
     second = ratio_adjusted(
-        subsample.weights(replicates, design._second_weights),
+        subsample.weights(replicates, layout.base),
         subsample.cells,
-        wanted=everyone.cell_sizes(replicates, np.ones(len(design._first_sizes))),
-        found=subsample.cell_sizes(replicates, design._first_sizes / design._second_sizes),
+        wanted=everyone.cell_sizes(replicates, np.ones((1, phase.n_cells))),
+        found=subsample.cell_sizes(replicates, phase.first_sizes / phase.second_sizes),
         reason="a cell lost its whole second phase (merge cells)",
     )
-    cell, size = design._cell[rows], design._second_sizes
-    first_fraction = restored[design._row_strata[rows]]
-    second_fraction = (size / design._first_sizes)[cell]
-    share = first_fraction * (1 - second_fraction)
-    splice = len(coefficients)
-    chosen = np.flatnonzero(share)
-    if len(chosen):
-        m = size[cell[chosen]]
-        step = np.sqrt(share[chosen] * m / (m - 1))
-        unit = rank_by(cell, len(size))
-        nudges = deletions(unit[chosen], cell[chosen], 1 + step / m - step, 1 + step / m)
-        bounds = np.concatenate([[0], np.cumsum(size)])
-        extra = DeleteOne(
-            nudges, Units(unit, len(unit)), bounds, design._second_weights, n_samples, splice
-        )
-        second = Spliced(second, extra, splice)
-        first = Spliced(first, Fixed(design._first_weights, n_samples), splice)
-        coefficients = np.concatenate([coefficients, np.ones(len(chosen))])
-    return Scheme(
-        second,
-        first,
-        coefficients,
-        df=design._df,
-        is_jackknife=True,
-        splice=splice,
-        omitted=(first_fraction * second_fraction)[None],
-        cautions=cautions,
-    )
+    return {"weights": second, "first_phase": everyone.weights(replicates, layout.first_base)}
 
 
-class LeeKimJackknife(Replication):
-    """The two-phase jackknife of Lee and Kim (2002), as published: one replicate for each cluster.
+def _restore_second_phase(scheme: Scheme, layout: Layout, phase: Phase, restored: Floats) -> Scheme:
+    """Add f1 times the second phase's variance, which the correction 1 - f1 took from it.
 
-    It overestimates when y is clustered and the first-phase fraction is large (by 117% in one case
-    at 0.8), and when clusters hold uneven shares of a cell. `Jackknife()` repairs both.
+    Each second-phase row gets a replicate that moves weight from it to its cell by the step
+    sqrt(f1 * (1 - f2) * m / (m - 1)), with coefficient 1. `restored` is f1 by stratum, or 0.
     """
-
-    def __init__(self, *, center: str = "estimate") -> None:
-        super().__init__(center)
-
-    def _scheme(self, design: Design, seeds: Words) -> Scheme:
-        if not isinstance(design, TwoPhase):
-            raise self._refuse(design, "Use Jackknife().")
-        if not (design._has_nested_cells and design._has_equal_weights):
-            needs = "It needs equal weights in each stratum and cells that do not cross strata."
-            raise self._refuse(design, f"{needs} Use Jackknife().")
-        design._check_lonely()
-        stage, rows, size = design._first_stage, design._second_rows, design._second_sizes
-        everyone, subsample = _Phase(design, design._row_order), _Phase(design, rows)
-        unit, stratum = np.arange(stage.units.n_units), stage.stratum
-        n = stage.size[stratum]
-        delta = 1 - np.sqrt((1 - stage.fraction[stratum]) * (n - 1) / n)
-        replicates = deletions(unit, stratum, delta, (n - delta) / np.maximum(n - 1, 1))
-        growth = everyone.cell_sizes(replicates, 1 / design._first_sizes)
-
-        inside = deletions(unit, stratum, 1.0, 0.0, 0.0)
-        outside = deletions(unit, stratum, 0.0, 1.0)
-        held = subsample.cell_sizes(inside, np.ones(len(size)))
-        pair, count = np.unique(
-            stage.units.unit[rows] * len(size) + design._cell[rows], return_counts=True
-        )
-        cell = pair % len(size)
-        is_alone = count == size[cell]
-        odds = np.where(is_alone, 0.0, count / np.maximum(size[cell] - count, 1))
-        squared_odds = group_sums(cell[None], len(size), odds[None], odds[None])[0, :, None]
-        first_fraction = np.zeros(len(size))
-        first_fraction[design._cell] = stage.fraction[design._row_strata]
-        sampled = (first_fraction * size / design._first_sizes)[:, None]
-
-        def factors(block: Block) -> tuple[Floats, Floats]:
-            """Equation (10), for the rows inside and outside the replicate's cluster."""
-            grown, own = growth(block), held(block)
-            if block.is_full:  # both parts then hold every row
-                return grown, 0 * grown
-            rest = size[:, None] - own
-            damped = 1 - np.sqrt((1 - sampled) / (1 + squared_odds - (own / rest) ** 2))
-            damped = np.where(rest == 0, 1.0, damped)
-            raised = np.where(rest == 0, 1.0, (size[:, None] - damped * own) / rest)
-            return grown * damped, grown * raised
-
-        def part(which: Deletions, index: int) -> Weights:
-            return Scaled(
-                subsample.weights(which, design._second_weights),
-                lambda block: block.once(factors, factors)[index],
-                subsample.cells.group,
-                len(size),
-            )
-
-        return Scheme(
-            Added(part(inside, 0), part(outside, 1)),
-            everyone.weights(replicates, design._first_weights),
-            np.ones(len(unit)),
-            df=design._df,
-            is_jackknife=True,
-            omitted=sampled[design._cell[rows]].T,
-            cautions=_lee_kim_cautions(design, np.isin(np.arange(len(size)), cell[is_alone])),
-        )
-
-
-def _lee_kim_cautions(design: TwoPhase, in_one_cluster: Flags) -> tuple[str, ...]:
-    subsampled = design._second_sizes < design._first_sizes
-    cautions = []
-    if design._is_clustered and subsampled.any():
-        cautions.append(
-            "LeeKimJackknife() is biased upward when y is clustered or clusters hold uneven shares "
-            "of a cell, most at a large first-phase fraction. Jackknife() repairs this."
-        )
-    if (in_one_cluster & subsampled).any():
-        cautions.append(
-            "One cluster holds the whole second phase of "
-            f"{design._name_cells(in_one_cluster & subsampled)}, which then adds no second-phase "
-            "variance, so the SE may be too low. Merge cells."
-        )
-    return tuple(cautions)
+    first_fraction = layout.observed(layout.first_stage.by_row(restored))
+    second_fraction, is_live = phase.of_rows(phase.fraction), phase.is_live[:, : phase.widths[0]]
+    scheme = replace(scheme, omitted=first_fraction * second_fraction)
+    share = first_fraction * (1 - second_fraction) * is_live
+    count = np.count_nonzero(share, axis=1)
+    if not count.any():
+        return scheme
+    chosen, by_row = positions_where(share > 0, count.max()), layout.observed(phase.cell)
+    unit, cell = rank_by(np.where(is_live, by_row, -1), phase.n_cells), pick(by_row, chosen)
+    m = pick(phase.second_sizes, cell)
+    step = np.sqrt(pick(share, chosen) * m / np.maximum(m - 1, 1))
+    nudges = deletions(pick(unit, chosen), cell, 1 + step / m - step, 1 + step / m)
+    splice, n_samples = scheme.n_replicates, layout.n_samples
+    extra = DeleteOne(
+        nudges,
+        Units(unit, unit.shape[1]),
+        bounds_of(phase.second_sizes),
+        layout.base,
+        n_samples,
+        splice,
+    )
+    assert scheme.first_phase is not None
+    return replace(
+        scheme,
+        weights=Spliced(scheme.weights, extra, splice),
+        first_phase=Spliced(scheme.first_phase, Fixed(layout.first_base, n_samples), splice),
+        coefficients=side_by_side(scheme.coefficients, leading(count, count.max()) * 1.0),
+        splices=(splice,),
+    )

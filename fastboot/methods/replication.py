@@ -8,24 +8,21 @@ from dataclasses import replace
 import numpy as np
 
 from fastboot import checks, limits
-from fastboot.arrays import Floats, Words
-from fastboot.designs.design import Design
-from fastboot.designs.supplied import ReplicateWeights
-from fastboot.designs.survey import StagedDesign
+from fastboot.arrays import Flags, Floats, Words
+from fastboot.engine.batch import Batch
 from fastboot.engine.block import Block
 from fastboot.engine.explicit import Supplied
-from fastboot.engine.sample import Sample, Scheme
+from fastboot.engine.layout import Layout
+from fastboot.engine.log import Notes, note_each
+from fastboot.engine.sample import Scheme
 from fastboot.kernels import _jit, _variance
 from fastboot.methods.base import (
-    LARGE_FRACTION,
     Deviations,
+    Fit,
     Job,
-    Log,
     Method,
     Variances,
-    evaluate,
-    origins,
-    prepare,
+    at_large_fraction,
     with_outputs,
 )
 from fastboot.methods.imputed import add_response_variance
@@ -35,26 +32,50 @@ from fastboot.threads import n_parts
 BLOCK_BYTES = 2 << 20  # for each thread: small enough to stay in the cache between stages
 LARGEST_BLOCK_BYTES = 48 << 20
 BLOCK_SECONDS = 0.1  # a kernel cannot be interrupted
+MOST_SHARED = 8_000_000  # replicate values that are held for a later method
 
 
-def blocks(scheme: Scheme, n_bytes: float, seconds: float) -> Iterator[Block]:
+def blocks(scheme: Scheme, n_bytes: float, seconds: float, start: int = 0) -> Iterator[Block]:
     """Cut the replicates into blocks, given a first guess at what one replicate costs."""
-    start, block = 0, None
-    total = len(scheme.coefficients)
-    threads = _jit.active_threads()
-    n_bytes += scheme.n_units * scheme.weights.n_samples + 1
-    while start < total:
-        size = max(
-            BLOCK_BYTES * threads / n_bytes, min(32 * threads, LARGEST_BLOCK_BYTES / n_bytes)
-        )
-        size = max(min(size, BLOCK_SECONDS / max(seconds, 1e-9)), threads)
-        left = (scheme.splice if start < scheme.splice else total) - start
-        block = Block(start, -(-left // max(round(left / size), 1)), after=block)
-        began = time.perf_counter()
-        yield block
-        n_bytes = block.n_bytes / block.size + 1
-        seconds = (time.perf_counter() - began) / block.size
-        start += block.size
+    block, threads = None, _jit.active_threads()
+    n_bytes += scheme.replicate_bytes * scheme.weights.n_samples + 1
+    for stop in (*scheme.splices, scheme.n_replicates):
+        while start < stop:
+            size = max(
+                BLOCK_BYTES * threads / n_bytes, min(32 * threads, LARGEST_BLOCK_BYTES / n_bytes)
+            )
+            size = max(min(size, BLOCK_SECONDS / max(seconds, 1e-9)), threads)
+            left = stop - start
+            block = Block(start, -(-left // max(round(left / size), 1)), after=block)
+            began = time.perf_counter()
+            yield block
+            n_bytes = block.n_bytes / block.size + 1
+            seconds = (time.perf_counter() - began) / block.size
+            start += block.size
+
+
+class Tally:
+    """Running sums (S, O) of the replicates' deviations d, with their coefficients c."""
+
+    def __init__(self, estimate: Floats) -> None:
+        self._estimate, self._sums = estimate, np.zeros((5, *estimate.shape))
+        self.count, self._d, self._c, self._cd, self._cdd = self._sums
+
+    def add(self, values: Floats, coefficients: Floats) -> None:
+        parts = n_parts(self._estimate.size)
+        _variance.tally_replicates(values, self._estimate, coefficients, parts, self._sums)
+
+    def mean(self) -> Floats:
+        return self._d / np.maximum(self.count, 1)
+
+    def squares(self, centre: Floats | None) -> Floats:
+        """The sum of c * (d - centre)**2."""
+        if centre is None:
+            return self._cdd
+        return np.maximum(self._cdd - centre * (2 * self._cd - centre * self._c), 0.0)
+
+    def is_flat(self) -> Flags:
+        return np.asarray(self._cdd <= 1e-24 * self._c * np.square(self._estimate))
 
 
 class Replication(Method):
@@ -66,128 +87,154 @@ class Replication(Method):
         self._set(center=checks.choice("center", center, ("estimate", "mean")), **arguments)
 
     @abstractmethod
-    def _scheme(self, design: Design, seeds: Words) -> Scheme: ...
+    def _scheme(self, layout: Layout, seeds: Words) -> Scheme: ...
 
-    def _checked_scheme(self, design: Design, seeds: Words) -> Scheme:
-        scheme = self._scheme(design, seeds)
-        if not isinstance(design, StagedDesign) or len(design._stages) == 1:
-            return scheme
-        later, stage = design._stages[1], design._first_stage
-        fraction = stage.fraction[stage.stratum][~later.is_whole].max(initial=0.0)
-        if fraction <= LARGE_FRACTION:
-            return scheme
-        caution = (
-            f"{self!r} sees only the first stage, whose sampling fraction reaches {fraction:.2f}, "
-            "so the SE may be too low. Linearization() covers every stage of a Survey."
+    def _stages_covered(self, layout: Layout) -> int:
+        return 1
+
+    def _checked_scheme(self, layout: Layout, seeds: Words) -> Scheme:
+        scheme = self._scheme(layout, seeds if self._is_random else seeds[:0])
+        cautions = self._unseen_stages(layout)
+        return replace(scheme, cautions=scheme.cautions | cautions) if cautions else scheme
+
+    def _unseen_stages(self, layout: Layout) -> Notes:
+        if len(layout.stages) <= self._stages_covered(layout):
+            return {}
+        first, later = layout.stages[:2]
+        return at_large_fraction(
+            first.probability * (first.is_live & ~later.is_whole),
+            lambda largest: (
+                f"{self!r} sees only the first stage, whose sampling fraction reaches {largest}, "
+                "so the SE may be too low. Linearization() covers every stage of a Survey."
+            ),
         )
-        return replace(scheme, cautions=(*scheme.cautions, caution))
 
-    def _variances(self, design: Design, statistics: Sequence[Statistic], job: Job) -> Variances:
-        scheme = self._checked_scheme(design, job.seeds)
-        sample = design._sample(scheme)
-        estimators = prepare(statistics, sample)
-        n_samples = sample.n_samples
-        n_replicates = len(scheme.coefficients)
-        origin = origins(estimators, n_samples)
-        n_outputs = origin.shape[1]
-        limits.WORK.check(n_outputs * n_replicates)
+    def _replicates(self, fit: Fit, job: Job) -> Iterator[tuple[Block, Floats]]:
+        """Each block with its values (S, O, B). An earlier method may have the first ones."""
+        scheme = fit.sample.scheme
+        name, n_shared = scheme.shared or (None, 0)
+        key = name, fit.sample.layout, *map(id, fit.statistics)
+        _, held = job.shared.get(key, (None, []))
+        yield from held
+        is_wanted = any(type(each._core) is type(self) for each in job.later)
+        holds = is_wanted and not held and 0 < n_shared * fit.origin.size <= MOST_SHARED
+        for block in blocks(scheme, fit.sample.full.n_bytes, fit.seconds, n_shared if held else 0):
+            values = fit(block)
+            if holds and block.start < n_shared:
+                held.append((block.events(), values.copy()))
+            yield block, values
+        if holds:
+            job.shared[key] = fit.statistics, held  # while those live, their ids stay theirs
 
-        began = time.perf_counter()
-        estimate = evaluate(estimators, sample.full)[..., 0].copy()
-        seconds = time.perf_counter() - began
-        log = Log(n_samples, scheme.cautions + sample.cautions)
-        log.record(sample.full)
-        is_hopeless = np.logical_or.reduce([*log.fatal.values(), np.zeros(n_samples, bool)]).all()
-        kept = np.empty((n_outputs, n_replicates)) if job.keeps(n_outputs * n_replicates) else None
-        sums = np.zeros((estimate.size, 5))
-        for block in () if is_hopeless else blocks(scheme, sample.full.n_bytes, seconds):
-            values = evaluate(estimators, block)
-            chosen = block.replicates
-            flat = values.reshape(-1, block.size)
-            _variance.tally_replicates(
-                flat, estimate.ravel(), scheme.coefficients[chosen], n_parts(len(flat)), sums
-            )
+    def _variances(self, batch: Batch, statistics: Sequence[Statistic], job: Job) -> Variances:
+        scheme = self._checked_scheme(batch.layout, job.seeds)
+        fit = Fit(batch, statistics, scheme)
+        shape = fit.origin.shape[1], scheme.n_replicates
+        limits.WORK.check(shape[0] * shape[1])
+        tally, log = Tally(fit.at_full), fit.log()
+        kept = np.empty(shape) if job.keeps(shape[0] * shape[1]) else None
+        is_hopeless = log.fatal and np.any([*log.fatal.values()], axis=0).all()
+        for block, values in () if is_hopeless else self._replicates(fit, job):
+            coefficients = scheme.coefficients[:, block.replicates]
+            tally.add(values, coefficients)
+            log.record(block, coefficients)
             if kept is not None:
-                np.subtract(values[0], estimate[0, :, None], out=kept[:, chosen])
-            log.record(block)
-            job.progress(chosen.stop, n_replicates)
+                np.subtract(values[0], fit.at_full[0, :, None], out=kept[:, block.replicates])
+            job.progress(block.replicates.stop, scheme.n_replicates)
 
-        count, plain, mass, linear, squares = sums.T.reshape(5, n_samples, n_outputs)
-        centre = np.nan_to_num(plain / count) * (self.center == "mean")
-        variance = scheme.scale * np.maximum(squares - centre * (2 * linear - centre * mass), 0.0)
+        centre = tally.mean() if self.center == "mean" else None
+        variance = scheme.scale[:, None] * tally.squares(centre)
         if scheme.is_bootstrap:
-            variance /= count - 1
-        n_failed = np.count_nonzero(scheme.coefficients) - count.astype(np.int64)
+            variance /= tally.count - 1
+        n_failed = (scheme.coefficients > 0).sum(axis=1, keepdims=True) - tally.count.astype(
+            np.int64
+        )
         found = Variances(
-            sample,
-            estimators,
-            estimate + origin,
+            fit.sample,
+            fit.estimators,
+            fit.estimate,
             variance,
             scheme.df,
             log,
             n_failed,
-            n_replicates,
+            scheme.n_replicates,
         )
         extra = add_response_variance(
-            variance, estimators, sample, scheme.omitted, kept is not None
+            variance, fit.estimators, fit.sample, scheme.omitted, kept is not None
         )
-        found.has_percentiles = scheme.is_bootstrap and scheme.scale == 1 and extra is None
+        found.has_percentiles = scheme.is_bootstrap and extra is None and bool(scheme.scale[0] == 1)
         if kept is not None:
-            found.deviations = _deviations(scheme, kept, centre[0], extra)
-        _judge(found, sample, is_flat=squares <= 1e-24 * mass * np.square(estimate))
+            found.deviations = _deviations(
+                scheme, kept, np.zeros(shape[0]) if centre is None else centre[0], extra
+            )
+        _judge(found, tally)
         return found
 
 
 def _deviations(scheme: Scheme, kept: Floats, centre: Floats, extra: Floats | None) -> Deviations:
-    coefficients = scheme.coefficients
+    coefficients = scheme.coefficients[0]
     if extra is not None:
         kept = np.concatenate([kept, extra + centre[:, None]], axis=1)
-        scale = scheme.full_scale if len(coefficients) else 1.0
+        scale = scheme.full_scale[0] if len(coefficients) else 1.0
         coefficients = np.concatenate([scale * coefficients, np.ones(extra.shape[1])])
-    return Deviations(kept, coefficients, centre[:, None], len(scheme.coefficients))
+    return Deviations(kept, coefficients, centre[:, None], scheme.n_replicates)
 
 
-def _judge(found: Variances, sample: Sample, is_flat: np.ndarray) -> None:
+def _judge(found: Variances, tally: Tally) -> None:
     """Withhold what the replicates cannot tell, and note where they are known to mislead."""
     assert found.n_failed is not None
-    scheme, failed = sample.scheme, found.n_failed
     found.withhold_unsupported()
-    survivors = np.count_nonzero(scheme.coefficients) - failed
-    found.withhold("fewer than two replicates are defined", (failed > 0) & (survivors < 2))
-    found.withhold("only the replicates that failed would have moved it", (failed > 0) & is_flat)
+    if found.n_failed.any():
+        failed = found.n_failed > 0
+        found.withhold("fewer than two replicates are defined", failed & (tally.count < 2))
+        found.withhold(
+            "only the replicates that failed would have moved it", failed & tally.is_flat()
+        )
     found.withhold("its variance overflows", ~np.isfinite(found.variance))
     for estimator, outputs in with_outputs(found.estimators):
-        is_zero = is_flat[:, outputs] & np.isfinite(found.variance[:, outputs])
         if estimator.is_smooth:
             continue
-        if scheme.is_jackknife:
-            found.log.cautions.append(
+        if found.sample.scheme.is_jackknife:
+            found.log.caution(
                 f"The jackknife is not consistent for {estimator.names[0]}, nor are other "
                 "replicates that move so little. Use a bootstrap or, for a quantile, Woodruff()."
             )
-        elif is_zero.any() and not sample.is_census:
-            tied = is_zero.reshape(len(is_zero), len(estimator.names), -1).any(axis=(0, 2))
-            names = checks.listing([estimator.names[t] for t in np.flatnonzero(tied)])
-            found.log.cautions.append(
-                f"An SE of {names} is 0 because ties give every replicate the same value."
+            continue
+        is_zero = tally.is_flat()[:, outputs] & np.isfinite(found.variance[:, outputs])
+        if is_zero.any():
+            tied = is_zero.reshape(len(is_zero), len(estimator.names), -1).any(axis=2)
+            found.log.cautions |= _ties(
+                estimator.names, tied & ~found.sample.layout.is_census[:, None]
             )
+
+
+def _ties(names: list[str], tied: Flags) -> Notes:
+    def word(which: Flags) -> str:
+        listed = checks.listing([names[t] for t in np.flatnonzero(which)])
+        return f"An SE of {listed} is 0 because ties give every replicate the same value."
+
+    return note_each(tied.any(axis=1), tied, word)
 
 
 class SuppliedWeights(Replication):
     """The method of a `ReplicateWeights` design: its own weights, scale and centre."""
 
+    _is_random = False
+
     def __init__(self, *, center: str) -> None:
         super().__init__(center)
 
-    def _scheme(self, design: Design, seeds: Words) -> Scheme:
-        if not isinstance(design, ReplicateWeights):
-            raise self._refuse(design, "It has no replicate weights of its own.")
-        return design._replicated()
+    def _scheme(self, layout: Layout, seeds: Words) -> Scheme:
+        if layout.supplied is None:
+            raise self._refuse(layout, "It has no replicate weights of its own.")
+        return layout.supplied()
 
-    def _variances(self, design: Design, statistics: Sequence[Statistic], job: Job) -> Variances:
-        found = super()._variances(design, statistics, job)
+    def _variances(self, batch: Batch, statistics: Sequence[Statistic], job: Job) -> Variances:
+        found = super()._variances(batch, statistics, job)
         weights, is_alone = found.sample.scheme.weights, []
         assert isinstance(weights, Supplied)
+        for caution in weights.late_cautions:
+            found.log.caution(caution)
         for estimator in found.estimators:  # rounded weights would give a tiny SE there, not 0
             domains = estimator.domains
             alone = weights.in_one_psu(domains.codes[0], domains.count) & estimator.needs_two_psus

@@ -1,82 +1,87 @@
 """Bootstraps that resample, in each cell, the second phase (A) and the other rows (B)."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from fastboot import checks
-from fastboot.arrays import Floats, Ints, Words, rank_by
-from fastboot.data.labels import compress
-from fastboot.designs.design import Design
-from fastboot.designs.steps import ImputationStep
-from fastboot.designs.survey import Survey
-from fastboot.designs.two_phase import TwoPhase
+from fastboot.arrays import (
+    Floats,
+    Ints,
+    Words,
+    pick,
+)
 from fastboot.engine.block import Block, PerBlock
 from fastboot.engine.collapse import Units
-from fastboot.engine.counted import Counted, Counts, Draws, bernoulli, with_replacement
+from fastboot.engine.counted import Counted, Draws, bernoulli, with_replacement
 from fastboot.engine.first_phase import Shift
+from fastboot.engine.layout import Layout
+from fastboot.engine.log import Notes, note, note_each, refuse
+from fastboot.engine.phase import Phase, Response
 from fastboot.engine.sample import Scheme
 from fastboot.engine.scaled import Scaled
 from fastboot.engine.weights import Weights
-from fastboot.errors import SampleError
-from fastboot.methods.base import LARGE_FRACTION, ignored_fraction
+from fastboot.kernels import _draws
+from fastboot.methods.base import (
+    ignored_fraction,
+)
 from fastboot.methods.bootstraps import Bootstrap
 from fastboot.methods.cells import Cells
-from fastboot.seeds import derive
+from fastboot.threads import n_parts
 
 LOST_SHARE = 0.05  # of the first phase's variance, above which leaving it out is worth a warning
 SMALL_CELL = 10  # below this, n draws from n lose over a tenth of the variance
 
 
 class _TwoPhaseBootstrap(Bootstrap):
-    def _cells(self, design: Design, seeds: Words) -> tuple[TwoPhase, Cells]:
-        if not isinstance(design, TwoPhase):
-            raise self._refuse(design, "Use RaoWuBootstrap or BernoulliBootstrap.")
-        if not design._is_stratified_srs:
+    def _pads(self, layout: Layout) -> bool:
+        return layout.phase2 is not None  # classes of respondents are not counted beforehand
+
+    def _cells(self, layout: Layout, seeds: Words) -> Cells:
+        if layout.phase2 is None:
+            raise self._refuse(layout, "Use RaoWuBootstrap or BernoulliBootstrap.")
+        if not layout.is_stratified_srs:
             needs = "It needs no clusters, equal weights in each stratum and cells inside strata."
-            raise self._refuse(design, f"{needs} Use Jackknife().")
-        design._check_lonely()
-        return design, Cells(design._first_stage, design._cell, design._in_second, seeds)
+            raise self._refuse(layout, f"{needs} Use Jackknife().")
+        layout.check_lonely()
+        return Cells(layout, layout.phase2, seeds)
 
     def _weighted(
-        self, design: TwoPhase | Survey, second: Weights, first: Weights | None
+        self, layout: Layout, second: Weights, first: Weights | None, cautions: Notes
     ) -> Scheme:
-        coefficients = np.ones(self.n_replicates)
-        n_rows = design._columns.n_rows
-        return Scheme(second, first, coefficients, df=design._df, is_bootstrap=True, n_units=n_rows)
-
-    def _counted_phases(
-        self, design: TwoPhase, cells: Cells, draws: Counts, unit: Ints
-    ) -> list[Weights]:
-        return [
-            Counted(draws, Units(unit[rows], len(unit)), base, len(cells.seeds))
-            for rows, base in _phases(design)
-        ]
-
-    def _uncorrected(self, design: TwoPhase, cells: Cells, phases: list[Weights]) -> Scheme:
-        sizes = cells.resampled_sizes(np.zeros_like(cells.stage.fraction))
-        cautions = []
-        second, first = (
-            cells.by_cell(weights, rows, sizes)
-            for weights, (rows, _) in zip(phases, _phases(design), strict=True)
+        return Scheme(
+            second,
+            first,
+            np.ones((1, self.n_replicates)),
+            df=layout.df,
+            is_bootstrap=True,
+            replicate_bytes=layout.width,
+            cautions=cautions,
         )
-        largest = cells.stage.fraction.max()
-        smallest = cells.a_sizes.min()
-        if largest > LARGE_FRACTION:
-            cautions.append(ignored_fraction(repr(self), largest, "MeanAdjustedBootstrap"))
-        if smallest < SMALL_CELL:
-            cautions.append(
+
+    def _uncorrected(self, cells: Cells, weigh: Callable[[Ints, Floats], Weights]) -> Scheme:
+        """The scheme in which `weigh` gives the weights of some rows, from their design weights."""
+        layout, fraction = cells.layout, cells.layout.first_stage.fraction
+        sizes = cells.resampled_sizes(np.zeros_like(fraction))
+        second, first = (
+            cells.by_cell(weigh(rows, base), rows, sizes) for rows, base in _phases(cells)
+        )
+        smallest = cells.phase.second_sizes.min(axis=1)
+        cautions = ignored_fraction(self, fraction, "MeanAdjustedBootstrap") | note_each(
+            smallest < SMALL_CELL,
+            smallest,
+            lambda size: (
                 f"{self!r} underestimates by a factor (n - 1) / n in a cell of n second-phase "
-                f"rows, and the smallest has {smallest}. MeanAdjustedBootstrap does not."
-            )
-        return replace(self._weighted(design, second, first), cautions=tuple(cautions))
+                f"rows, and the smallest has {size}. MeanAdjustedBootstrap does not."
+            ),
+        )
+        return self._weighted(layout, second, first, cautions)
 
 
-def _phases(design: TwoPhase) -> list[tuple[Ints, Floats]]:
-    return [
-        (design._second_rows, design._second_weights),
-        (design._row_order, design._first_weights),
-    ]
+def _phases(cells: Cells) -> list[tuple[Ints, Floats]]:
+    return [(cells.phase.rows, cells.layout.base), (cells.phase.order, cells.layout.first_base)]
 
 
 class MeanAdjustedBootstrap(_TwoPhaseBootstrap):
@@ -107,79 +112,80 @@ class MeanAdjustedBootstrap(_TwoPhaseBootstrap):
             shift_x=checks.flag("shift_x", shift_x),
         )
 
-    def _scheme(self, design: Design, seeds: Words) -> Scheme:
-        if isinstance(design, Survey) and any(isinstance(s, ImputationStep) for s in design._steps):
-            return self._nonresponse(design, seeds)
-        design, cells = self._cells(design, seeds)
-        (rows, second_base), (everyone, first_base) = _phases(design)
+    def _scheme(self, layout: Layout, seeds: Words) -> Scheme:
+        if layout.response is not None:
+            return self._nonresponse(layout, layout.response, seeds)
+        cells = self._cells(layout, seeds)
+        phase, (of_a, of_b) = cells.phase, cells.fractions
         draws, sizes = self._draws(cells)
-        cautions = self._cautions(cells, sizes_vary=len(cells.sizes) > len(cells.stage.size))
-        of_a, of_b = cells.fractions
         held = 0.0 if self.shift_x else of_b
-        second = cells.by_cell(cells.counted(draws, rows, second_base), rows, sizes)
-        first = cells.by_cell(cells.counted(draws, everyone, first_base, held), everyone, sizes)
+        second = cells.by_cell(cells.counted(draws, phase.rows, layout.base), phase.rows, sizes)
+        first = cells.by_cell(
+            cells.counted(draws, phase.order, layout.first_base, held), phase.order, sizes
+        )
         shift = None
         if self.shift_x:
-            shares = cells.counted(draws, rows, 1 / cells.a_sizes[cells.cell[None, rows]])
-            shift = Shift(cells.cell[everyone], np.where(of_a < 1, of_a / (1 - of_a), 0.0), shares)
-        omitted = of_a[cells.cell[None, rows]]
+            share = phase.is_live[:, : phase.widths[0]] / phase.of_rows(phase.second_sizes)
+            gain = np.where(of_a < 1, of_a / (1 - of_a), 0.0)
+            shift = Shift(
+                pick(phase.cell, phase.order), gain, cells.counted(draws, phase.rows, share)
+            )
+        scheme = self._weighted(layout, second, first, self._cautions(cells, cells.sizes_vary))
         return replace(
-            self._weighted(design, second, first), shift=shift, omitted=omitted, cautions=cautions
+            scheme, shift=shift, omitted=phase.of_rows(of_a) if layout.n_adjustments else None
         )
 
     def _draws(self, cells: Cells) -> tuple[Draws, PerBlock | None]:
-        draws = Draws(cells.seeds, bernoulli(*cells.parts, np.concatenate(cells.fractions)))
-        return draws, None if self.conditional else cells.resampled_sizes(cells.stage.fraction)
+        draws = Draws(
+            cells.seeds, bernoulli(cells.part_sizes, np.concatenate(cells.fractions, axis=1))
+        )
+        return draws, None if self.conditional else cells.resampled_sizes(
+            cells.layout.first_stage.fraction
+        )
 
-    def _cautions(self, cells: Cells, sizes_vary: bool, uses_b: bool = True) -> tuple[str, ...]:
-        cautions = []
+    def _cautions(self, cells: Cells, sizes_vary: bool, uses_b: bool = True) -> Notes:
+        cautions = Notes()
         if self.conditional and sizes_vary:
-            cautions.append(
+            cautions[
                 f"{self!r} holds the sizes of the cells fixed, although they vary from sample to "
                 "sample, so the SE is too low as an unconditional one."
-            )
-        is_lone = cells.sizes - cells.a_sizes == 1
-        if uses_b and (1 - cells.fractions[1])[is_lone].sum() > LOST_SHARE * len(cells.cell):
-            cautions.append(
-                f"In {is_lone.sum():,} cell(s) only one row lacks y, which {self!r} cannot "
-                "resample, so an SE that uses the auxiliaries may be too low. Use Jackknife()."
-            )
-        return tuple(cautions)
+            ] = True
+        is_lone = cells.part_sizes[:, cells.phase.n_cells :] == 1
+        lost = ((1 - cells.fractions[1]) * is_lone).sum(axis=1) / cells.layout.n_rows
+        return cautions | note_each(
+            uses_b & (lost > LOST_SHARE),
+            is_lone.sum(axis=1),
+            lambda count: (
+                f"In {count:,} cell(s) only one row lacks y, which {self!r} cannot resample, so an "
+                "SE that uses the auxiliaries may be too low. Use Jackknife()."
+            ),
+        )
 
-    def _nonresponse(self, design: Survey, seeds: Words) -> Scheme:
-        step, stage = design._steps[0], design._first_stage
-        if (
-            len(design._steps) > 1
-            or design._is_clustered
-            or not design._has_equal_weights
-            or self.shift_x
-        ):
+    def _nonresponse(self, layout: Layout, response: Response, seeds: Words) -> Scheme:
+        is_simple = (layout.has_equal_weights & ~layout.is_clustered).all()
+        if layout.n_adjustments > 1 or not is_simple or self.shift_x:
             needs = (
                 "For nonresponse it needs no clusters, equal weights in each stratum, one imputed "
                 "column, no other adjustment and no shift_x."
             )
-            raise self._refuse(design, f"{needs} Use BernoulliBootstrap or Jackknife().")
-        assert isinstance(step, ImputationStep)
-        design._changed(lonely_psu="fail")._check_lonely()
-        classes = step.class_labels(design._columns)
-        cell, _ = compress(design._row_strata * len(classes.levels) + classes.codes[0])
-        cells = Cells(stage, cell, np.isfinite(design._columns.numeric(step.column)[0]), seeds)
-        if ((cells.a_sizes == 1) & (cells.sizes > 1)).any():
-            raise SampleError(
-                f"An imputation class has a single respondent for {step.column!r} in some stratum, "
-                f"which {self!r} cannot resample. Merge classes, or use Jackknife()."
-            )
-        draws, sizes = self._draws(cells)
-        cautions = self._cautions(cells, len(cells.sizes) > 1, uses_b=step.aux is not None)
-        rows = np.arange(len(cell))
-        of_b = cells.fractions[1]
-        base = design._base
-        sampled = cells.by_cell(cells.counted(draws, rows, base, of_b), rows, sizes)
-        respondents = cells.by_cell(cells.counted(draws, rows, base, b_held=1.0), rows, sizes)
+            raise self._refuse(layout, f"{needs} Use BernoulliBootstrap or Jackknife().")
+        replace(layout, lonely_psu="fail").check_lonely()
+        phase, base = layout.respondents, layout.base
+        is_single = ((phase.second_sizes == 1) & (phase.first_sizes > 1)).any(axis=1)
+        problem = (
+            f"An imputation class has a single respondent for {response.column!r} in some stratum, "
+            f"which {self!r} cannot resample. Merge classes, or use Jackknife()."
+        )
+        refuse(note(is_single, problem))
+        cells = Cells(layout, phase, seeds)
+        (draws, sizes), of_b = self._draws(cells), cells.fractions[1]
+        sampled = cells.by_cell(cells.counted(draws, None, base, of_b), None, sizes)
+        respondents = cells.by_cell(cells.counted(draws, None, base, b_held=1.0), None, sizes)
         if not self.conditional:
-            respondents = cells.by_cell(respondents, rows, cells.resampled_response())
-        scheme = self._weighted(design, sampled, None)
-        return replace(scheme, respondents=respondents, omitted=of_b[cell][None], cautions=cautions)
+            respondents = cells.by_cell(respondents, None, cells.resampled_response())
+        cautions = self._cautions(cells, phase.n_cells > 1, response.uses_auxiliary)
+        scheme = self._weighted(layout, sampled, None, cautions)
+        return replace(scheme, respondents=respondents, omitted=pick(of_b, phase.cell))
 
 
 class ProportionateBootstrap(_TwoPhaseBootstrap):
@@ -188,13 +194,10 @@ class ProportionateBootstrap(_TwoPhaseBootstrap):
     It makes no finite population correction.
     """
 
-    def _scheme(self, design: Design, seeds: Words) -> Scheme:
-        design, cells = self._cells(design, seeds)
-        start, size = cells.parts
-        draws = Draws(seeds, with_replacement(start, size, size))
-        return self._uncorrected(
-            design, cells, self._counted_phases(design, cells, draws, cells.unit)
-        )
+    def _scheme(self, layout: Layout, seeds: Words) -> Scheme:
+        cells = self._cells(layout, seeds)
+        draws = Draws(seeds, with_replacement(cells.part_sizes, cells.part_sizes))
+        return self._uncorrected(cells, partial(cells.counted, draws))
 
 
 class PostStratifiedBootstrap(_TwoPhaseBootstrap):
@@ -203,43 +206,45 @@ class PostStratifiedBootstrap(_TwoPhaseBootstrap):
     A draw that leaves a part empty is made again. It makes no finite population correction.
     """
 
-    def _scheme(self, design: Design, seeds: Words) -> Scheme:
-        design, cells = self._cells(design, seeds)
-        part = compress(2 * cells.cell + ~cells.in_a)[0]
-        start = np.cumsum(cells.sizes) - cells.sizes
-        part_sizes = np.bincount(part)
-        draws = _NonEmptyDraws(seeds, with_replacement(start, cells.sizes, cells.sizes), part_sizes)
-        phases = self._counted_phases(design, cells, draws, rank_by(part, len(part_sizes)))
+    def _scheme(self, layout: Layout, seeds: Words) -> Scheme:
+        cells = self._cells(layout, seeds)
+        phase = cells.phase
+        part = 2 * phase.cell + ~phase.is_in
+        unit, draws = (
+            cells.ranks(part, 2 * phase.n_cells),
+            _NonEmptyDraws(seeds, phase, layout.width),
+        )
 
-        def factors(block: Block) -> Floats:
-            if block.is_full:
-                return np.ones((1, len(seeds), len(part_sizes), 1))
-            return np.asarray(part_sizes / draws.by_part(draws(block))).swapaxes(1, 2)[None]
+        def weigh(rows: Ints, base: Floats) -> Weights:
+            counted = Counted(draws, Units(pick(unit, rows), layout.width), base, layout.n_samples)
+            return Scaled(counted, draws.factors, pick(part, rows), 2 * phase.n_cells)
 
-        phases = [
-            Scaled(weights, factors, part[None, rows], len(part_sizes))
-            for weights, (rows, _) in zip(phases, _phases(design), strict=True)
-        ]
-        return self._uncorrected(design, cells, phases)
+        return self._uncorrected(cells, weigh)
 
 
 class _NonEmptyDraws(Draws):
-    """Draws in which every part, a run of units inside a group, is drawn at least once."""
+    """Draws from each cell, whose first units are A, in which neither A nor B is left out."""
 
-    def __init__(self, seeds: Words, groups: Ints, part_sizes: Ints) -> None:
-        super().__init__(seeds, groups)
-        self.part_starts = np.cumsum(part_sizes) - part_sizes
-        self.n_needed = int(part_sizes.sum())
+    def __init__(self, seeds: Words, phase: Phase, width: int) -> None:
+        super().__init__(seeds, with_replacement(phase.first_sizes, phase.first_sizes))
+        self.in_a = phase.second_sizes
+        self.need(width)
 
-    def by_part(self, counts: np.ndarray) -> Ints:
-        return np.add.reduceat(counts, self.part_starts, axis=2, dtype=np.int64)
+    def _with_factors(self, block: Block) -> tuple[np.ndarray, Floats]:
+        n_samples = len(self.keys)
+        counts = block.empty(n_samples, block.size, self._width, dtype=np.uint8)
+        factors = block.empty(1, n_samples, 2 * self.in_a.shape[1], block.size)
+        parts = n_parts(n_samples * block.size)
+        _draws.draw_both_parts(
+            self.keys, block.start, self.groups, self.in_a, parts, counts, factors[0]
+        )
+        return counts, factors
 
     def _make(self, block: Block) -> np.ndarray:
-        counts, attempt = self._draw(self.keys, block), 0
-        first_parts = np.searchsorted(self.part_starts, self.starts)
-        while (is_empty := self.by_part(counts) == 0).any():
-            attempt += 1
-            by_group = np.logical_or.reduceat(is_empty, first_parts, axis=2)
-            again = by_group.repeat(self.sizes, axis=2)
-            counts = np.where(again, self._draw(derive(self.keys, attempt), block), counts)
-        return counts
+        return np.asarray(block.once(self._with_factors, self._with_factors)[0])
+
+    def factors(self, block: Block) -> Floats:
+        """Each part's observed size over the number of its draws."""
+        if block.is_full:
+            return np.ones((1, len(self.keys), 2 * self.in_a.shape[1], 1))
+        return np.asarray(block.once(self._with_factors, self._with_factors)[1])

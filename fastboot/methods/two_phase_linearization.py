@@ -7,10 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastboot.arrays import Floats, upper_products
-from fastboot.designs.two_phase import TwoPhase
+from fastboot.arrays import (
+    Floats,
+    upper_products,
+)
+from fastboot.engine.layout import Layout
 from fastboot.engine.sample import Sample
-from fastboot.errors import InputError
+from fastboot.errors import UnsuitedError
 from fastboot.statistics.assisted import LogisticMean, pair_sums
 from fastboot.statistics.base import Estimator
 from fastboot.statistics.distribution import ModelDistribution
@@ -25,15 +28,15 @@ KINDS = ("v0", "v1", "v2", "bootstrap", "proportionate", "jackknife")
 class Phases:
     n: int
     n1: int
-    population: float
+    population: Floats  # (S,)
 
     @staticmethod
-    def of(design: TwoPhase) -> "Phases":
-        population = float(design._first_stage.population[0])
-        return Phases(len(design._second_rows), design._columns.n_rows, population)
+    def of(layout: Layout) -> "Phases":
+        """Of samples that are not padded."""
+        return Phases(layout.base.shape[1], layout.width, layout.first_stage.population[:, 0])
 
     @property
-    def c1(self) -> float:
+    def c1(self) -> Floats:
         return 1 / self.n1 - 1 / self.population
 
     @property
@@ -44,13 +47,13 @@ class Phases:
         """Terms whose products give v0, from which the correlations between outputs are taken."""
         parts = [
             np.sqrt(c / (self.n - 1)) * (v - v.mean())
-            for c, v in ((self.c1, y), (self.c2, residual))
+            for c, v in ((self.c1[0], y), (self.c2, residual))
         ]
         return np.concatenate(parts)
 
     def split(self, terms: Floats) -> Floats:
         """A plain statistic's terms, laid out like `terms`."""
-        share = self.c1 / (self.c1 + self.c2) if self.c1 else 0.0
+        share = self.c1[0] / (self.c1[0] + self.c2) if self.c1[0] else 0.0
         return np.concatenate([np.sqrt(share) * terms, np.sqrt(1 - share) * terms])
 
 
@@ -92,8 +95,8 @@ def assisted(
 ) -> tuple[Floats, list[Floats]]:
     """Variances (S, T), and the first sample's terms for each output."""
     statistic = estimator.statistic
-    if estimator.domains.group is not None:
-        raise InputError(
+    if estimator.domains.by or estimator.domains.codes.min() < 0:
+        raise UnsuitedError(
             "Linearization of a model-assisted statistic covers neither domains nor missing "
             "values. Use MeanAdjustedBootstrap or Jackknife()."
         )
@@ -124,7 +127,7 @@ def _of_probabilities(
     """Wu and Luan's section 4 for a CDF; with no `share`, their mean of a 0/1 y."""
     kind = kind or "v1"
     if kind not in KINDS[:3]:
-        raise InputError(
+        raise UnsuitedError(
             f"{estimator.names[t]} has the linearisations v0, v1 and v2, not {kind!r}."
         )
     indicator = (estimator.y <= estimator.fit_at[:, t, None]) * 1.0
@@ -178,8 +181,9 @@ def _of_mean(
         between = (n - 1) * _var(in_a) + (at.n1 - n - 1) * _var(mean[:, n:])
         return (n - 1) / n * (own / n + shared / at.n1) + between / at.n1**2, terms
     spread, w, f = _var(mean), n / at.n1, n / at.population
-    if kind == "bootstrap" and f < 1:
-        spread = ((w - f) * _var(in_a) + (1 - w) * _var(mean[:, n:])) / (1 - f)
+    if kind == "bootstrap":
+        apart = ((w - f) * _var(in_a) + (1 - w) * _var(mean[:, n:])) / (1 - f)
+        spread = np.where(f < 1, apart, spread)
     return (at.c1 + at.c2) * own + at.c1 * (shared + spread), terms
 
 

@@ -6,15 +6,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastboot import checks
-from fastboot.arrays import Floats
-from fastboot.designs.design import Design
-from fastboot.designs.two_phase import TwoPhase
-from fastboot.engine.sample import Sample
+from fastboot.arrays import (
+    Floats,
+)
+from fastboot.engine.batch import Batch
+from fastboot.engine.layout import Layout
+from fastboot.engine.sample import INFINITY, Sample
 from fastboot.errors import InputError
-from fastboot.intervals import critical_value
-from fastboot.methods.base import Deviations, Job, Method, Variances, with_outputs
-from fastboot.methods.defaults import default_replication
-from fastboot.methods.jackknife import Jackknife
+from fastboot.methods.base import (
+    Deviations,
+    Job,
+    Method,
+    Variances,
+    critical_values,
+    with_outputs,
+)
 from fastboot.methods.linearization import Linearization
 from fastboot.statistics.base import Estimator, Statistic
 from fastboot.statistics.quantiles import Inversion, Quantile
@@ -42,23 +48,25 @@ class Woodruff(Method):
     def _core(self) -> Method:
         return self.method or self
 
-    def _resolved(self, design: Design, statistics: Sequence[Statistic]) -> "Woodruff":
+    def _resolved(self, layout: Layout, statistics: Sequence[Statistic]) -> "Woodruff":
         if self.method is not None:
             return self
-        is_simple = isinstance(design, TwoPhase) and design._is_srs and not design._steps
+        is_simple = layout.is_srs and not layout.n_adjustments
         if self.form == "saigo" and is_simple and not any(s.by or s.dropna for s in statistics):
             return Woodruff(Linearization(), form=self.form)
-        others = [each for each in statistics if not isinstance(each, Quantile)]
-        return Woodruff(default_replication(design, others), form=self.form)
+        from fastboot.methods.defaults import default_replication  # which may choose Woodruff
 
-    def _variances(self, design: Design, statistics: Sequence[Statistic], job: Job) -> Variances:
-        method = self._resolved(design, statistics).method
+        others = [each for each in statistics if not isinstance(each, Quantile)]
+        return Woodruff(default_replication(layout, others), form=self.form)
+
+    def _variances(self, batch: Batch, statistics: Sequence[Statistic], job: Job) -> Variances:
+        method = self._resolved(batch.layout, statistics).method
         inversions: dict[Estimator, Inversion] = {}
         assert method is not None
         asked = [
             _Shares(each, inversions) if isinstance(each, Quantile) else each for each in statistics
         ]
-        found = method._variances(design, asked, job)
+        found = method._variances(batch, asked, job)
         for estimator, outputs in with_outputs(found.estimators):
             if estimator in inversions:
                 self._invert(found, outputs, inversions[estimator])
@@ -72,8 +80,8 @@ class Woodruff(Method):
         error = np.sqrt(found.variance[:, outputs]).reshape(shape)
         interval = WoodruffInterval(inversion, centre, error, found.df if is_survey else None)
         lower, upper = interval(0.95)
-        variance = ((upper - lower) / (2 * interval.multiplier(0.95))) ** 2
-        is_top = (found.estimate[:, outputs] >= 1) & (not found.sample.is_census)
+        variance = ((upper - lower) / (2 * interval.multiplier(0.95)[:, 0])) ** 2
+        is_top = (found.estimate[:, outputs] >= 1) & ~found.sample.layout.is_census[:, None]
         variance[(error == 0).reshape(variance.shape)] = 0.0
         variance[is_top] = np.nan  # at the largest y the CDF is 1 in every replicate
         interval.error[is_top.reshape(shape)] = np.nan
@@ -90,10 +98,8 @@ class Woodruff(Method):
         where = np.zeros(found.variance.shape, bool)
         where[:, outputs] = np.isnan(variance)
         found.withhold("Woodruff's interval for the CDF reaches outside 0 to 1", where)
-        if (variance == 0).any() and not found.sample.is_census:
-            found.log.cautions.append(
-                "A Woodruff SE is 0 because ties put both limits on one value."
-            )
+        is_tied = (variance == 0).any(axis=1) & ~found.sample.layout.is_census
+        found.log.caution("A Woodruff SE is 0 because ties put both limits on one value.", is_tied)
         found.intervals.append((outputs, interval))
         found.has_percentiles = False
 
@@ -103,12 +109,15 @@ class WoodruffInterval:
     inversion: Inversion
     centre: Floats
     error: Floats  # the SE of the CDF: (S, T, G)
-    df: float | None  # None for the normal multiplier
+    df: Floats | None  # (S,); None for the normal multiplier
 
-    def multiplier(self, confidence_level: float) -> float:
+    def multiplier(self, confidence_level: float) -> Floats:
+        """(S, 1, 1)."""
         if self.df is None and confidence_level == 0.95:
-            return 1.96
-        return critical_value(confidence_level, np.inf if self.df is None else self.df)
+            return np.full((1, 1, 1), 1.96)
+        return critical_values(confidence_level, INFINITY if self.df is None else self.df)[
+            :, None, None
+        ]
 
     def __call__(self, confidence_level: float) -> tuple[Floats, Floats]:
         """The limits, each (S, outputs)."""
@@ -130,11 +139,3 @@ class _Shares(Statistic):
         prepared = self.quantile._prepare_shares(sample)
         self.inversions.update(prepared)
         return [estimator for estimator, _ in prepared]
-
-
-def default_method(design: Design, statistics: Sequence[Statistic]) -> Method:
-    """`default_replication`, but a jackknife reaches quantiles through Woodruff's method."""
-    method = default_replication(design, statistics)
-    if isinstance(method, Jackknife) and any(isinstance(each, Quantile) for each in statistics):
-        return Woodruff(method)
-    return method

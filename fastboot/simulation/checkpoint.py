@@ -18,7 +18,7 @@ from numpy.lib.npyio import NpzFile
 
 from fastboot.errors import InputError, ResamplingWarning
 from fastboot.files.atomic import PathLike, atomically, make_folder
-from fastboot.frozen import parts
+from fastboot.frozen import Value, parts
 from fastboot.kernels import _random
 from fastboot.simulation import fingerprints
 from fastboot.simulation.experiment import Experiment
@@ -32,7 +32,17 @@ _BLOCK_NAME = re.compile(r"(runs|truth)-(\d+)-(\d+)\.npz")
 
 def describe(experiment: Experiment) -> dict[str, Any]:
     """What makes one study differ from another. The numbers of runs do not."""
-    table = experiment.trimmed().table(experiment.keys(Span(RUNS, 0, 1))[0])
+    table = experiment.table(experiment.keys(Span(RUNS, 0, 1))[0])
+    if table is experiment.population and experiment.column_names is not None:
+        # In format 1, the hash also covers any column that is named like one of these options.
+        requests = [*experiment.plan.adjust, *experiment.statistics, *experiment.ancillaries]
+        options = [
+            vars(each).get(key)
+            for each in requests
+            if isinstance(each, Value)
+            for key in ("distance", "how", "family")
+        ]
+        table = table.select([*experiment.column_names, *filter(None, options)])
     return {
         "population": fingerprints.of_table(table),
         "plan": repr(experiment.plan),
@@ -48,7 +58,13 @@ def describe(experiment: Experiment) -> dict[str, Any]:
 
 
 def _functions(experiment: Experiment) -> list[str]:
-    requests = [experiment.population, experiment.statistics, experiment.ancillaries]
+    requests = [
+        experiment.population,
+        experiment.statistics,
+        experiment.ancillaries,
+        experiment.plan,
+        experiment.methods,
+    ]
     return [fingerprints.of_function(each) for each in parts(requests) if callable(each)]
 
 

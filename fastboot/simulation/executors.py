@@ -14,6 +14,7 @@ from fastboot import checks
 from fastboot.errors import InputError
 from fastboot.simulation.experiment import Experiment
 from fastboot.simulation.records import Records, Span
+from fastboot.simulation.runs import compute
 
 Outcome = tuple[Records, float] | None  # with the seconds taken; None asks for the experiment
 
@@ -25,7 +26,7 @@ _receiving = threading.Lock()
 
 def _timed(experiment: Experiment, span: Span, check: Callable[[], None] = lambda: None) -> Outcome:
     began = time.perf_counter()
-    return experiment.compute(span, check), time.perf_counter() - began
+    return compute(experiment, span, check), time.perf_counter() - began
 
 
 def in_worker(token: str, payload: bytes | None, span: Span) -> Outcome:

@@ -26,6 +26,11 @@ class Records:
     arrays: dict[str, np.ndarray]
     events: dict[tuple[int, str], np.ndarray] = field(default_factory=dict)
 
+    def __post_init__(self) -> None:
+        # Each method's CPU time in each run. It differs between machines, so it is never stored.
+        shape = self.arrays["variances"].shape[:2] if "variances" in self.arrays else (len(self), 0)
+        self.seconds = np.full(shape, np.nan, np.float32)
+
     @staticmethod
     def blank(
         series: str, n_runs: int, n_outputs: int, n_methods: int, n_ancillaries: int
@@ -42,7 +47,9 @@ class Records:
     def __len__(self) -> int:
         return len(self.arrays["estimates"])
 
-    def note(self, method: int, text: str, where: slice, counts: np.ndarray | int) -> None:
+    def note(
+        self, method: int, text: str, where: slice | np.ndarray, counts: np.ndarray | int
+    ) -> None:
         self.events.setdefault((method, text), np.zeros(len(self), np.int32))[where] = counts
 
     def place(self, start: int, part: "Records") -> None:
@@ -50,5 +57,6 @@ class Records:
         size = max(min(len(part), len(self) - start), 0)
         for name, values in part.arrays.items():
             self.arrays[name][start : start + size] = values[:size]
+        self.seconds[start : start + size] = part.seconds[:size]
         for (method, text), counts in part.events.items():
             self.note(method, text, slice(start, start + size), counts[:size])

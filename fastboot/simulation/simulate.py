@@ -18,11 +18,13 @@ from fastboot.progress import reporting
 from fastboot.seeds import Rng, resolve_seed
 from fastboot.simulation.checkpoint import MANIFEST, Checkpoint
 from fastboot.simulation.executors import Threads, work_through, workers_for
-from fastboot.simulation.experiment import FAILED, UNREPORTED, Experiment
-from fastboot.simulation.plans import Plan, TwoPhasePlan
+from fastboot.simulation.experiment import Experiment
+from fastboot.simulation.plans import Plan
 from fastboot.simulation.records import RUNS, TRUTH_RUNS, Records, Span
+from fastboot.simulation.runs import FAILED, UNREPORTED, UNSUITED, compute
 from fastboot.simulation.stored_methods import as_stored
 from fastboot.simulation.study import Study
+from fastboot.simulation.two_phase_plan import TwoPhasePlan
 from fastboot.statistics.base import Statistic
 from fastboot.threads import resolve_threads
 from fastboot.version import __version__
@@ -114,6 +116,12 @@ def simulate(
         TRUTH_RUNS: checks.integer("truth_runs", truth_runs or 0, 0),
     }
     limits.RUNS.check(max(sizes.values()))
+    most = plan._most_runs if isinstance(plan, Plan) else None
+    if most is not None and (sizes[RUNS] > most or sizes[TRUTH_RUNS]):
+        raise InputError(
+            f"The plan has {most:,} samples, so runs can be at most that, with no truth_runs. "
+            "For more, give it a function that draws them."
+        )
     n_threads = resolve_threads(threads)
     stored = None if checkpoint is None else Checkpoint(checkpoint)
     seed = None if rng is None else resolve_seed(rng)
@@ -129,7 +137,9 @@ def simulate(
         )
         described = (_ancillary_name(each, plan) for each in found.ancillaries)
         return found, {
-            "methods": _names(methods, map(repr, found.methods)),
+            "methods": _names(
+                methods, (getattr(each, "name", None) or repr(each) for each in found.methods)
+            ),
             "ancillaries": _names(ancillary, described),
         }
 
@@ -158,7 +168,7 @@ def simulate(
     if stored is not None:
         if stored.has_this_stream and not stored.has_blocks:
             # Of jobs that start together, one stores the first run and the others must match it.
-            stored.write(Span(RUNS, 0, 1), experiment.compute(Span(RUNS, 0, 1)))
+            stored.write(Span(RUNS, 0, 1), compute(experiment, Span(RUNS, 0, 1)))
         for span, part in stored.blocks(set_aside=stored.has_this_stream):
             place(span, part)
         _check_resumable(stored, experiment, records, finished)
@@ -193,7 +203,9 @@ def checked_experiment(
     A checkpoint that has been begun supplies what the request leaves open, and must match it.
     """
     if not isinstance(plan, Plan):
-        raise InputError(f"plan must be a SurveyPlan or a TwoPhasePlan, not {checks.brief(plan)}.")
+        raise InputError(
+            f"plan must be a SurveyPlan, TwoPhasePlan or GivenSamples, not {checks.brief(plan)}."
+        )
     chosen = tuple(None if method is None else check_method(method) for method in _listed(methods))
     if stored is not None and stored.manifest is not None:
         chosen, rng = as_stored(chosen, stored.manifest), stored.seed if rng is None else rng
@@ -210,7 +222,10 @@ def checked_experiment(
         ).piloted()
     if stored is not None and stored.manifest is not None:
         stored.check(experiment)
-    experiment.compute(Span(RUNS, 0, 2))
+    first = compute(experiment, experiment.first_runs(2))
+    refusals = [text for _, text in first.events if text.startswith(UNSUITED)]
+    if refusals and np.isnan(first.arrays["variances"]).all():  # no method suits any statistic
+        raise InputError(refusals[0].removeprefix(f"{UNSUITED}: "))
     return experiment
 
 
@@ -233,7 +248,9 @@ def _fill_gaps(
     sizes = {series: len(flags) for series, flags in finished.items() if len(flags)}
     total = sum(sizes.values())
     with ExitStack() as stack:
-        report = stack.enter_context(reporting(progress, "Runs"))
+        report = stack.enter_context(
+            reporting(progress, "Runs (through Python)" if experiment.slow_parts() else "Runs")
+        )
 
         def receive(span: Span, part: Records) -> None:
             if stored is not None:
@@ -277,7 +294,7 @@ def _check_resumable(
         return
     for series, flags in finished.items():
         for run in np.flatnonzero(flags)[:2].tolist():
-            fresh = experiment.compute(Span(series, run, run + 1)).arrays
+            fresh = compute(experiment, Span(series, run, run + 1)).arrays
             held = {name: values[run : run + 1] for name, values in records[series].arrays.items()}
             for name in _differing(held, fresh):
                 raise stored.refusal(f"holds other {name} than this study gives for that run")

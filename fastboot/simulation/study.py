@@ -232,14 +232,31 @@ class Study:
             (
                 self.method_names[method] if method >= 0 else "",
                 text,
-                np.count_nonzero(counts),
+                int(np.count_nonzero(counts)),
                 int(counts.sum()),
             )
             for (method, text), counts in sorted(self._records[RUNS].events.items())
             if counts.any()
         ]
+        if self._experiment is not None:
+            rows += [("", text, self.runs, self.runs) for text in self._experiment.remarks()]
         schema = {"method": pl.String, "note": pl.String, "runs": pl.Int64, "count": pl.Int64}
         return pl.DataFrame(rows, schema, orient="row")
+
+    def timings(self) -> "pl.DataFrame":
+        """Each method's mean CPU `seconds` for a run, over the `runs` that this call computed.
+
+        Checkpoints hold no times. Work that methods share counts for the first that needs it.
+        """
+        seconds = self._records[RUNS].seconds
+        runs = np.isfinite(seconds).sum(axis=0).tolist()
+        totals = np.nansum(seconds, axis=0, dtype=float).tolist()
+        return _frame(
+            [
+                {"method": name, "seconds": total / count if count else np.nan, "runs": count}
+                for name, total, count in zip(self.method_names, totals, runs, strict=True)
+            ]
+        )
 
     def _live(self) -> Experiment:
         if self._experiment is None:
@@ -266,9 +283,8 @@ class Study:
 
     def design(self, run: int) -> Design:
         """The design of one run, with its sample as a dict of columns in `.data`."""
-        key = self._key(run)
-        sampler = self._live().sampler(self._live().table(key[0]))
-        return sampler.design(sampler.draw(key).to_dict(), key)
+        self._key(run)
+        return self._live().design(run)
 
     def rng(self, run: int, method: int | str | Method = 0) -> int:
         """The seed with which `estimate` repeats a method (position or name) on `design(run)`."""

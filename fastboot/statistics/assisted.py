@@ -38,7 +38,7 @@ def assisted_means(
         ]
     auxiliaries.require_positive_variance()
     weights = auxiliaries.first.calibrate(auxiliaries.second, auxiliaries.x, auxiliaries.variance)
-    estimator = plain(names, replace(sample, weights=weights, is_adjusted=True), domains, ys)
+    estimator = plain(names, replace(sample, weights=weights), domains, ys)
     estimator.min_rows = 1 if domains.by else len(auxiliaries.x) + 2
     return [estimator]
 
@@ -76,7 +76,7 @@ class RatioEstimator(Estimator):
             return (second[2:] * factor).swapaxes(0, 1)
         sums = self._by_domain(block)
         if not self.is_total:
-            factor = factor * second[0] / sums[0]
+            factor = factor * (second[0] / sums[0])
         return (sums[1:] * factor).swapaxes(0, 1)
 
 
@@ -149,30 +149,31 @@ class CalibratedVariance(Estimator):
         super().__init__([label], domains)
         if isinstance(auxiliaries.model, LogisticModel):
             raise InputError("Variance takes a RatioModel or a LinearModel.")
-        if sample.pairs is None or sample.pairs.cell is None:
+        phase = sample.layout.phase2
+        if phase is None or len(sample.layout.stages) > 1:
             raise InputError("A model-calibrated variance needs a first phase of one stage.")
         auxiliaries.require_positive_variance()
         if auxiliaries.has_intercept:
             y = Domains(domains.n_rows, known - np.int64(1)).centred(y)[0]
         self.y = y
         self.fit = LinearFit(auxiliaries, y, None if known.all() else known)
-        self.cell = sample.pairs.cell[None]
-        self.excess = sample.pairs.cell_excess
+        self.cell = sample.layout.observed(phase.cell)
+        self.excess = phase.excess
         self._second = auxiliaries.second.rows()
         self._first = auxiliaries.first.weights.rows()
         self._bases = self._second(sample.full)[:, 0], self._first(sample.full)[:, 0]
 
     def __call__(self, block: Block) -> Floats:
         mean, variance = self.fit(block)
-        n, n_cells = self.y.shape[1], len(self.excess)
+        n, n_cells = self.y.shape[1], self.excess.shape[1]
         second = self.y, mean[..., :n], variance[..., :n], self._second(block), self._bases[0]
 
         def over_second_phase(group: Ints, n_groups: int) -> Floats:
             pair = np.where(group < 0, -1, group * n_cells + self.cell)
             within = pair_sums(*second, pair, n_groups * n_cells)
             sums = pair_sums(*second, group, n_groups)
-            for c, excess in enumerate(self.excess):
-                sums += excess * within[:, :, c::n_cells]
+            for c, excess in enumerate(self.excess.T):
+                sums += excess[:, None, None] * within[:, :, c::n_cells]
             return sums
 
         everyone = np.zeros((1, mean.shape[2]), np.int64)

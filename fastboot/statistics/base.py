@@ -2,8 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,11 +10,12 @@ import numpy as np
 from fastboot import checks, limits
 from fastboot.arrays import NO_INDEX, Flags, Floats, Ints, pick, rows_where
 from fastboot.engine.block import Block
-from fastboot.engine.sample import Sample
+from fastboot.engine.sample import Influence, Sample
 from fastboot.engine.weights import Terms
-from fastboot.errors import InputError
+from fastboot.errors import InputError, UnsuitedError
 from fastboot.frozen import Value, parts
 from fastboot.kernels import _collapse
+from fastboot.lazy import lazy
 
 DROPNA_REMEDY = "To leave such rows out, set dropna."
 
@@ -33,7 +33,7 @@ class Domains:
     def count(self) -> int:
         return len(self.levels)
 
-    @cached_property
+    @lazy
     def codes(self) -> Ints:
         return np.zeros((1, self.n_rows), np.int64) if self.group is None else self.group
 
@@ -66,14 +66,6 @@ class Domains:
         return [dict(zip(self.by, level, strict=False)) for level in levels]
 
 
-@dataclass(frozen=True)
-class Influence:
-    """The derivative of one output in each row's final weight, for the row's own domain: (S, n)."""
-
-    values: Floats
-    imputed: dict[str, Floats] = field(default_factory=dict)  # the slope in each imputed column
-
-
 class Estimator(ABC):
     """T named quantities in each of G domains, for any block of replicates."""
 
@@ -96,7 +88,7 @@ class Estimator(ABC):
         raise self.no_linearisation()
 
     def no_linearisation(self) -> InputError:
-        return InputError(
+        return UnsuitedError(
             f"{self.names[0]} has no linearisation here. Use a replication method or, for a "
             "quantile, Woodruff(Linearization())."
         )
@@ -127,6 +119,11 @@ class Statistic(Value, ABC):
         """The columns that it reads."""
         roles = [self.__dict__.get(role) for role in ("y", "x", "aux", "model", "by")]
         return [part for part in parts(roles) if isinstance(part, str)]
+
+    @property
+    def _label_names(self) -> list[tuple[str, ...]]:
+        """The columns, or crossed ones, whose levels shape its outputs, text predictors aside."""
+        return [self.by] if self.by else []
 
     def _target(self) -> "Statistic":
         """The same quantity, as a census would compute it."""
@@ -160,9 +157,13 @@ class Statistic(Value, ABC):
     def _observe(
         self, sample: Sample, columns: Sequence[tuple[str, Floats]], known: Flags | None = None
     ) -> tuple[list[Floats], Domains]:
-        """Apply `dropna` and `by`. Dropped values come back as zeros."""
-        cleaned = []
+        """Apply `dropna` and `by`. Rows that do not count lie in no domain, and become zeros."""
+        cleaned, counted = [], sample.counted
+        if counted is not None:
+            known = counted if known is None else known & counted
         for name, values in columns:
+            if counted is not None:
+                values = np.where(counted, values, 0.0)
             finite = np.isfinite(values)
             if not finite.all() and name not in sample.imputations:
                 if not self.dropna:
@@ -173,7 +174,7 @@ class Statistic(Value, ABC):
         n_rows = sample.columns.n_rows
         if not self.by:
             return cleaned, Domains(n_rows, None if known is None else known - np.int64(1))
-        labels = sample.columns.labels(self.by, None if self.dropna else DROPNA_REMEDY)
+        labels = sample.columns.labels(self.by, None if self.dropna else DROPNA_REMEDY, counted)
         if not labels.levels:
             raise InputError(f"No row has a label in {checks.listing(self.by)}.")
         group = labels.codes if known is None else np.where(known, labels.codes, -1)

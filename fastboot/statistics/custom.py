@@ -1,5 +1,6 @@
 """A user's own statistic."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -17,19 +18,40 @@ from fastboot.threads import n_parts
 
 
 class Custom(Statistic):
-    """``function(values, weights)``, which returns a number or a 1-D array of numbers.
+    """Your own statistic, computed under the weights of each replicate.
 
-    `values` is (n,) if `columns` is one name and (n, p) if it is a list; both arguments are
-    read-only, and weights may be zero. An ``@njit`` function runs inside the parallel loop; any
-    other is called once for each replicate. Return NaN for a replicate that is undefined.
+    Parameters
+    ----------
+    function
+        ``function(values, weights)`` returns a number or a 1-D array, with NaN for a replicate that
+        is undefined. Both arguments are read-only, and weights may be zero. An ``@njit`` function
+        runs inside the parallel loop; any other is called once for each replicate.
+    columns
+        One name, for `values` of shape (n,), or a list, for (n, p).
+    name
+        What the results call it; by default the function's name.
+    labels
+        A label for each value that it returns.
+    sort
+        Whether the rows arrive in order of the first column. They are sorted only once.
+    by, dropna
+        As for `Mean`.
 
     Examples
     --------
-    >>> Custom(lambda y, w: np.exp(np.log(y) @ w / w.sum()), "income")
-    Custom(<lambda>, 'income')
+    >>> import fastboot as fb
+    >>> def ends(y, w):
+    ...     return y[w > 0][[0, -1]]
+    >>> statistic = fb.Custom(ends, "y", labels=["least", "most"], sort=True)
+    >>> result = fb.estimate(fb.Survey({"y": [4, 1, 9, 2]}), statistic)
+    >>> print(result.labels, result.estimate)
+    ['least', 'most'] [1. 9.]
     """
 
     function: Callable[[Floats, Floats], Any]
+    name: str | None
+    labels: tuple[str, ...]
+    sort: bool
     _is_vector: bool
 
     def __init__(
@@ -37,37 +59,58 @@ class Custom(Statistic):
         function: Callable[[Floats, Floats], Any],
         columns: Names,
         *,
+        name: str | None = None,
+        labels: Sequence[str] | None = None,
+        sort: bool = False,
         by: Names | None = None,
         dropna: bool = False,
     ) -> None:
-        if not callable(function):
-            raise InputError(f"function must be callable, not {checks.brief(function)}.")
+        checks.function("Custom", function, "values", "weights")
         names = checks.names("columns", columns)
         is_vector = isinstance(columns, str)
         super().__init__(
             by, dropna, function=function, columns=names, y=names, _is_vector=is_vector
         )
+        self._set(
+            name=checks.optional_text("name", name),
+            labels=() if labels is None else tuple(map(str, checks.several(labels))),
+            sort=checks.flag("sort", sort),
+        )
+        if len(set(self.labels)) < len(self.labels):
+            raise InputError(f"labels must all differ, unlike {checks.brief(labels)}.")
+
+    def _names(self, shape: tuple[int, ...]) -> list[str]:
+        """Of its outputs, when the function returns this shape."""
+        name, size = (
+            self.name or f"{getattr(self.function, '__name__', 'custom')}".strip("<>"),
+            math.prod(shape),
+        )
+        if not self.labels:
+            return [f"{name}[{k}]" for k in range(size)] if shape else [name]
+        if len(self.labels) != size:
+            raise InputError(
+                f"labels names {len(self.labels)} value(s), but {name} returns {size}."
+            )
+        return [f"{name}[{label}]" if self.name else label for label in self.labels]
 
     def _prepare(self, sample: Sample) -> Sequence[Estimator]:
         columns, domains = self._read(sample, self.y)
-        return [_CustomEstimator(self.function, columns, self._is_vector, sample, domains)]
+        return [_CustomEstimator(self, columns, sample, domains)]
 
 
 class _CustomEstimator(Estimator):
     def __init__(
-        self,
-        function: Any,
-        columns: list[Floats],
-        is_vector: bool,
-        sample: Sample,
-        domains: Domains,
+        self, statistic: Custom, columns: list[Floats], sample: Sample, domains: Domains
     ) -> None:
-        self.function, self.parts = function, []
+        self.function, self.parts = statistic.function, []
         for g in range(domains.count):
             rows, sizes = domains.rows_of(g)
-            chosen = [pick(column, rows) for column in columns]
+            if statistic.sort:
+                key = np.where(domains.codes == g, columns[0], np.inf)
+                rows = np.argsort(key, axis=1, kind="stable")[:, : sizes.max()]
+            chosen = [for_each_sample(pick(column, rows), sample.n_samples) for column in columns]
             values = np.ascontiguousarray(
-                chosen[0] if is_vector else np.stack(chosen, axis=2)
+                chosen[0] if statistic._is_vector else np.stack(chosen, axis=2)
             ).view()
             values.setflags(write=False)
             self.parts.append(
@@ -80,10 +123,7 @@ class _CustomEstimator(Estimator):
                 f"A Custom function must return a number or a 1-D array, not shape {probe.shape}."
             )
         self.shape = probe.shape
-        name = f"{getattr(function, '__name__', 'custom')}".strip("<>")
-        super().__init__(
-            [f"{name}[{k}]" for k in range(probe.size)] if probe.ndim else [name], domains
-        )
+        super().__init__(statistic._names(probe.shape), domains)
 
     def _call(self, values: Floats, sizes: Ints, weights: Floats, s: int, b: int) -> Floats:
         own = weights[s, b, : sizes[s]].copy()  # the function may keep it, and blocks are reused

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fastboot import checks
-from fastboot.arrays import Flags, Floats, standardised
+from fastboot.arrays import Flags, Floats, pick
 from fastboot.checks import Names
 from fastboot.data.predictors import predictors
 from fastboot.engine.block import Block
@@ -79,7 +79,7 @@ class Auxiliaries:
 
     def scaled(self) -> list[Floats]:
         """x on a scale that suits a fit, which changes no fitted value."""
-        return [standardised(x, self.n_second)[0] for x in self.x] if self.has_intercept else self.x
+        return [self.first.standardised(x) for x in self.x] if self.has_intercept else self.x
 
     def require_positive_variance(self) -> None:
         name = self.model.variance or self.model.x[0]
@@ -94,6 +94,9 @@ def first_phase_columns(
     """Checked first-phase columns. With `dropna`, a row that lacks one leaves both phases."""
     first = sample.first_phase
     assert first is not None
+    if first.has_weight is not None:  # a row of weight 0 may hold anything
+        stand_in = first.has_weight.argmax(axis=1)[:, None]
+        columns = [(name, np.where(first.has_weight, x, pick(x, stand_in))) for name, x in columns]
     known = np.logical_and.reduce([np.isfinite(values) for _, values in columns])
     if known.all():
         return [values for _, values in columns], sample.weights, first, None
@@ -165,8 +168,9 @@ class LinearFit:
         columns = [column[:, None] for column in self.columns]
         if self.shift is None or self.shifts is None:
             return columns
-        outside = np.arange(len(self.shift.cell)) >= self.n
-        moves = self.shifts(block).swapaxes(2, 3)[..., self.shift.cell] * outside
+        outside = np.arange(self.shift.cell.shape[1]) >= self.n
+        by_cell = self.shifts(block).swapaxes(2, 3)
+        moves = np.take_along_axis(by_cell, self.shift.cell[None, :, None], 3) * outside
         return [column + move for column, move in zip(columns, moves, strict=True)]
 
     def __call__(self, block: Block) -> tuple[Floats, Floats]:

@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 
 from fastboot import checks, limits
-from fastboot.arrays import Floats, Ints, for_each_sample
+from fastboot.arrays import Floats, Ints, for_each_sample, pick
 from fastboot.checks import Names
 from fastboot.engine.block import Block
-from fastboot.engine.sample import PairDesign, Sample
+from fastboot.engine.layout import Layout
+from fastboot.engine.sample import Sample
 from fastboot.engine.weights import Terms, Weights
 from fastboot.errors import InputError
+from fastboot.kernels import _pairs
 from fastboot.statistics.base import Domains, Estimator, Influence, Statistic
 from fastboot.statistics.models import first_phase_columns, require_first_phase
 
@@ -85,7 +87,7 @@ class _PairEstimator(Estimator):
     min_rows = 3
 
     def __init__(self, statistic: PairTotal, sample: Sample) -> None:
-        if sample.pairs is None:
+        if len(sample.layout.stages) != 1:
             raise InputError("PairTotal needs a Survey or TwoPhase design of one stage.")
         second, known, n = sample.weights, None, sample.columns.n_rows
         first_base = sample.base
@@ -107,9 +109,9 @@ class _PairEstimator(Estimator):
         weights = second.rows()(sample.full)[:, 0]
         probabilities = for_each_sample(np.minimum(1.0, 1 / first_base), sample.n_samples)
         groups = for_each_sample(domains.codes, sample.n_samples)
-        sums = np.zeros((2, 4, *weights.shape))
+        sums, pairs = np.zeros((2, 4, *weights.shape)), _Pairs(sample.layout)
         for s in range(sample.n_samples):
-            for rows, weight in _pair_weights(sample.pairs, weights[s], probabilities[s], True):
+            for rows, weight in pairs.weights(s, weights[s], probabilities[s], True):
                 inside = (groups[s, rows, None] == groups[s]) & (groups[s] >= 0)
                 value = _evaluate(statistic.function, y, s, rows, inside & (weight != 0))
                 terms = [value]
@@ -118,7 +120,7 @@ class _PairEstimator(Estimator):
                     u = _evaluate(statistic.expectation, in_second, s, rows, weight != 0)
                     terms += [u * value, u, u * u]
                 for q, term in enumerate(terms):
-                    sums[:, q, s, rows] = _row_sums(sample.pairs, rows, weight * term)
+                    sums[:, q, s, rows] = pairs.row_sums(s, rows, weight * term)
         self._in_domains = _Quadratic(sample, second, sums[:, :2], domains)
         self._slopes = sums[0, 0] - sums[1, 0] / 2
         self._is_linearised = not (sample.is_adjusted and sums[1].any())
@@ -127,10 +129,10 @@ class _PairEstimator(Estimator):
             weights = first.weights.rows()(sample.full)[:, 0]
             first_sums = np.zeros((2, 1, *weights.shape))
             for s in range(sample.n_samples):
-                pieces = _pair_weights(sample.pairs, weights[s], probabilities[s], False)
+                pieces = pairs.weights(s, weights[s], probabilities[s], False)
                 for rows, weight in pieces:
                     u = _evaluate(statistic.expectation, x, s, rows, weight != 0)
-                    first_sums[:, 0, s, rows] = _row_sums(sample.pairs, rows, weight * u)
+                    first_sums[:, 0, s, rows] = pairs.row_sums(s, rows, weight * u)
             self._calibration = (
                 _Quadratic(sample, first.weights, first_sums, Domains(weights.shape[1])),
                 _Quadratic(sample, second, sums[:, 2:], Domains(n)),
@@ -149,30 +151,45 @@ class _PairEstimator(Estimator):
         return [Influence(self._slopes)]
 
 
-def _row_sums(design: PairDesign, rows: Ints, terms: Floats) -> tuple[Floats, Floats]:
-    """Each row's sum over all its pairs, and over those inside its PSU."""
-    shares_psu = design.psu[rows, None] == design.psu[: terms.shape[1]]
-    return terms.sum(axis=1), terms.sum(axis=1, where=shares_psu)
+class _Pairs:
+    """The joint inclusion probabilities of two rows, in the order of first-phase weights."""
 
-
-def _pair_weights(
-    design: PairDesign, weights: Floats, probability: Floats, in_second_phase: bool
-) -> Iterator[tuple[Ints, Floats]]:
-    """For a few rows i at a time, w_j * pi_i * pi_j / pi_ij against every other row j."""
-    n = len(weights)
-    psu, root = design.psu[:n], np.sqrt(probability[:n])
-    stratum = design.stratum[psu]
-    size = design.size[stratum]
-    for rows in np.array_split(np.arange(n), -(-n * n // PAIRS_AT_A_TIME)):
-        fraction = root[rows, None] * root
-        ratio = np.where(
-            stratum[rows, None] == stratum, (size - fraction) / np.maximum(size - 1, 1), 1.0
+    def __init__(self, layout: Layout) -> None:
+        stage, phase = layout.first_stage, layout.phase2
+        psu = stage.unit if phase is None else pick(stage.unit, phase.order)
+        stratum = pick(stage.stratum, psu)
+        cell = (
+            np.zeros((1, psu.shape[1]), np.int64) if phase is None else layout.observed(phase.cell)
         )
-        ratio = np.where(psu[rows, None] == psu, fraction, ratio)
-        if in_second_phase and design.cell is not None:
-            ratio *= 1 + (design.cell[rows, None] == design.cell) * design.cell_excess[design.cell]
-        ratio[np.arange(len(rows)), rows] = 0.0
-        yield rows, ratio * weights
+        excess = np.zeros(cell.shape) if phase is None else phase.of_rows(phase.excess)
+        self.psu, self.stratum, self.size, self.cell, self.excess = (
+            for_each_sample(each, layout.n_samples)
+            for each in (psu, stratum, pick(stage.size, stratum), cell, excess)
+        )
+
+    def row_sums(self, s: int, rows: Ints, terms: Floats) -> Floats:
+        """Each row's sum over all its pairs, and over those inside its PSU."""
+        out = np.empty((2, len(rows)))
+        _pairs.row_sums(terms, self.psu[s], rows[0], out)
+        return out
+
+    def weights(
+        self, s: int, weights: Floats, probability: Floats, in_second_phase: bool
+    ) -> Iterator[tuple[Ints, Floats]]:
+        """For a few rows i at a time, w_j * pi_i * pi_j / pi_ij against every other row j."""
+        n = len(weights)
+        design = _pairs.Rows(
+            self.psu[s],
+            self.stratum[s],
+            self.size[s],
+            np.sqrt(probability),
+            self.cell[s],
+            self.excess[s],
+        )
+        for rows in np.array_split(np.arange(n), min(-(-n * n // PAIRS_AT_A_TIME), n)):
+            out = np.empty((len(rows), n))
+            _pairs.pair_weights(design, weights, rows[0], in_second_phase, out)
+            yield rows, out
 
 
 def _evaluate(

@@ -71,7 +71,7 @@ class Variance(Modelled):
             CalibratedVariance(
                 self._label(name),
                 y,
-                np.isfinite(sample.columns.numeric(name)),
+                np.isfinite(sample.columns.numeric(name)) & sample.has_weight,
                 sample,
                 domains,
                 auxiliaries,

@@ -8,6 +8,7 @@ import pytest
 
 import fastboot as fb
 from fastboot.designs import presets, weight_checks
+from fastboot.designs.design import batch_of
 from fastboot.engine import explicit
 from tests.helpers import ROOT, assert_exact, quietly, survey, survey_data, two_phase_data
 
@@ -418,7 +419,7 @@ def test_a_matrix_is_not_copied_and_its_bits_do_not_depend_on_place(order, rng):
     weights = np.array(data["w"][:, None] * rng.poisson(1, (8800, 10)), order=order)
     asked = [fb.Mean("y"), fb.Total("y", by="d"), fb.Variance("y")]
     design = declared(data, replicates=weights, preset="bootstrap")
-    assert design._source.matrix is weights
+    assert batch_of(design).layout.supplied.source.matrix is weights
     found = fb.estimate(design, asked, threads=1).replicates
     for first in (1, 2):
         later = declared(data, replicates=weights[:, first:], preset="bootstrap")

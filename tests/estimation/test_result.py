@@ -58,9 +58,9 @@ def test_each_kernel_has_one_signature(rng):
         item
         for module in modules
         for item in vars(module).values()
-        if isinstance(item, _jit.SerialKernel)
+        if isinstance(item, _jit.Kernel)
     ]
-    assert {len(kernel.serial.signatures) for kernel in found} - {0} == {1}
+    assert {len(build.signatures) for kernel in found for build in kernel.builds.values()} == {1}
 
 
 def test_asking_for_more_replicates_keeps_the_first(rng):

@@ -11,6 +11,7 @@ import polars as pl
 import pytest
 
 import fastboot as fb
+from fastboot.designs.design import batch_of
 from fastboot.estimation import export
 from tests.helpers import (
     ROOT,
@@ -208,7 +209,7 @@ def test_labels_survive_the_command_line_round_trip(command, tmp_path, monkeypat
     labels = {"code": ["1.1", "1.10"], "country": ["NA", "-"], "text": ["+ve", "'=x"]}
     pl.DataFrame({name: pair * 2 for name, pair in labels.items()}).write_csv("data.csv")
     assert command("weights", "data.csv", "--missing=-9", "--out", "w.csv")[0] == 0
-    table = fb.read_weights("w.csv")._columns.table
+    table = batch_of(fb.read_weights("w.csv")).columns.table
     assert {name: table.column(name)[:2].tolist() for name in labels} == labels
 
 

@@ -4,13 +4,13 @@ from scipy import stats
 
 import fastboot as fb
 from fastboot import kernels
-from fastboot.kernels import _draws, _random
+from fastboot.kernels import _draws, _random, _sampling
 from tests.naive import draws
 
 
 def counts(groups, n_units, n_replicates):
     out = np.empty((1, n_replicates, n_units), np.uint8)
-    _draws.draw_counts(np.array([7], np.uint64), 0, np.array(groups), 1, out)
+    _draws.draw_counts(np.array([7], np.uint64), 0, np.array([groups]), 1, out)
     return out[0]
 
 
@@ -78,9 +78,8 @@ def test_counts_drawn_in_bulk_are_multinomial(size, n_draws):
 
 def test_samples_are_uniform_over_ordered_subsets():
     out = np.empty((60_000, 3), np.int64)
-    _random.sample_positions(
-        _random.mix(np.arange(len(out), dtype=np.uint64)), np.array([[4, 3]]), np.array([2, 1]), out
-    )
+    keys = _random.mix(np.arange(len(out), dtype=np.uint64))
+    _sampling.simple_random(keys, np.array([[0, 4]]), np.array([[4, 3]]), np.array([[2, 1]]), out)
     _, frequencies = np.unique(out, axis=0, return_counts=True)
     assert (out[:, 0] != out[:, 1]).all()
     assert len(frequencies) == 4 * 3 * 3

@@ -9,7 +9,7 @@ import pytest
 
 import fastboot as fb
 from fastboot.kernels import _random
-from fastboot.simulation.experiment import Experiment
+from fastboot.simulation import executors
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 POPULATION = {"y": np.arange(200) ** 2 % 37 * 1.0, "x": np.arange(200) % 11 + 1.0}
@@ -41,9 +41,9 @@ def assert_same(study, other):
 
 def test_raising_runs_computes_only_the_new_ones(tmp_path, monkeypatch):
     run(tmp_path)
-    before, spans, compute = contents(tmp_path), [], Experiment.compute
+    before, spans, compute = contents(tmp_path), [], executors.compute
     monkeypatch.setattr(
-        Experiment,
+        executors,
         "compute",
         lambda self, span, *rest: spans.append(span) or compute(self, span, *rest),
     )

@@ -1,195 +1,18 @@
-import numba
 import numpy as np
 import pytest
 from scipy import stats
 
 import fastboot as fb
-from fastboot.simulation.records import RUNS, Span
-from fastboot.studies import populations
+from tests.cases import ASSISTED, CLUSTERS, EVEN, UNEVEN, generated
 from tests.helpers import assert_exact, quietly
-
-CLUSTERED = populations.clustered(1, 4)
-CLUSTERED["kind"] = np.array(["low", "high"])[(CLUSTERED["x"] > 1.1) * 1]
-CLUSTERED["poor"] = CLUSTERED["y"] < 1
-UNEVEN = {name: values[np.arange(960) % 7 > 0] for name, values in CLUSTERED.items()}
-RATIO, LINEAR, LOGISTIC = fb.RatioModel("x"), fb.LinearModel("x"), fb.LogisticModel("x")
-ONE_PHASE = [
-    fb.Jackknife(),
-    fb.BRR(fay=0.5),
-    fb.RaoWuBootstrap(20),
-    fb.BernoulliBootstrap(20),
-    fb.Linearization(),
-]
-TWO_PHASE = [
-    fb.MeanAdjustedBootstrap(20),
-    fb.MeanAdjustedBootstrap(20, shift_x=True),
-    fb.ProportionateBootstrap(20),
-    fb.PostStratifiedBootstrap(20),
-    fb.Jackknife(),
-    fb.LeeKimJackknife(),
-]
-SMOOTH = [
-    fb.Mean("y", by="group"),
-    fb.Total("y"),
-    fb.Ratio("y", "x"),
-    fb.Variance("y"),
-    fb.Correlation("y", "x"),
-]
-FITS = [
-    fb.Regression("y", ["x", "kind"]),
-    fb.Regression("poor", "x", family="logistic", by="group"),
-]
-RANKS = [fb.Quantile("y", [0.3, 0.5], by="group"), fb.LowIncomeProportion("y")]
-ASSISTED = [
-    fb.Mean("y", model=RATIO),
-    fb.Total("y", model=LINEAR),
-    fb.CDF("y", 1.1, model=LOGISTIC),
-]
-STRATIFIED = {"strata": "stratum", "psu": "cluster"}
-
-
-@numba.njit
-def geometric_mean(y, w):
-    return np.exp((np.log(y) * w).sum() / w.sum())
-
-
-def generated(rng):
-    x = rng.gamma(2.0, size=300)
-    return {"x": x, "y": x + rng.normal(size=300)}
-
-
-STUDIES = {
-    "stratified elements": (
-        CLUSTERED,
-        fb.SurveyPlan(40, strata="stratum"),
-        SMOOTH + FITS,
-        ONE_PHASE,
-    ),
-    "two stages": (CLUSTERED, fb.SurveyPlan(8, n_within=3, **STRATIFIED), SMOOTH, ONE_PHASE),
-    "uneven clusters": (
-        UNEVEN,
-        fb.SurveyPlan({0: 5, 1: 6, 2: 7, 3: 8}, **STRATIFIED),
-        SMOOTH,
-        ONE_PHASE,
-    ),
-    "pps": (UNEVEN, fb.SurveyPlan(8, n_within=3, size="x", **STRATIFIED), SMOOTH, ONE_PHASE),
-    "quantiles": (
-        CLUSTERED,
-        fb.SurveyPlan(0.6),
-        RANKS,
-        [fb.RaoWuBootstrap(20), fb.Woodruff(), fb.Woodruff(fb.Jackknife())],
-    ),
-    "adjusted": (
-        CLUSTERED,
-        fb.SurveyPlan(
-            6,
-            adjust=[
-                fb.Rake(["kind", "group"]),
-                fb.Calibrate("x", margins="kind"),
-                fb.Poststratify(["kind", "group"]),
-            ],
-            **STRATIFIED,
-        ),
-        SMOOTH,
-        ONE_PHASE,
-    ),
-    "raked on a number": (
-        CLUSTERED,
-        fb.SurveyPlan(90, adjust=fb.Calibrate("x", distance="raking")),
-        SMOOTH,
-        ONE_PHASE,
-    ),
-    "imputed": (
-        CLUSTERED,
-        fb.SurveyPlan(
-            50,
-            strata="stratum",
-            response="response",
-            adjust=fb.Impute("y", how="hotdeck", classes="group"),
-        ),
-        SMOOTH[:3],
-        ONE_PHASE,
-    ),
-    "nonresponse bootstrap": (
-        CLUSTERED,
-        fb.SurveyPlan(90, response=0.7, adjust=fb.Impute("y", how="ratio", aux="x")),
-        SMOOTH[:3],
-        TWO_PHASE[:1],
-    ),
-    "respondents only": (
-        CLUSTERED,
-        fb.SurveyPlan(90, response=0.7),
-        [fb.Mean("y", dropna=True), fb.Quantile("y", 0.5, dropna=True)],
-        [None],
-    ),
-    "own statistics": (
-        CLUSTERED,
-        fb.SurveyPlan(30),
-        [fb.Custom(geometric_mean, "y", by="group"), fb.PairTotal("y", np.maximum)],
-        ONE_PHASE[:3],
-    ),
-    "two phases": (
-        CLUSTERED,
-        fb.TwoPhasePlan(300, 90),
-        ASSISTED,
-        [*TWO_PHASE, *map(fb.Linearization, ("v0", "v1", "v2", None))],
-    ),
-    "two phases, quantiles": (
-        CLUSTERED,
-        fb.TwoPhasePlan(300, 90),
-        [fb.Quantile("y", 0.5, model=LOGISTIC)],
-        [None, fb.Woodruff(form="saigo")],
-    ),
-    "two phases in strata": (
-        CLUSTERED,
-        fb.TwoPhasePlan(60, 0.5, strata="stratum"),
-        [*ASSISTED, fb.Variance("y", model=LINEAR, by="group")],
-        TWO_PHASE,
-    ),
-    "two phases in cells": (
-        CLUSTERED,
-        fb.TwoPhasePlan(300, 40, phase2_strata="kind"),
-        ASSISTED,
-        TWO_PHASE,
-    ),
-    "two phases in clusters": (
-        UNEVEN,
-        fb.TwoPhasePlan(20, 0.5, psu="cluster", adjust=fb.CalibrateToPhase1("x")),
-        SMOOTH,
-        TWO_PHASE[-2:],
-    ),
-    "generated": (generated, fb.TwoPhasePlan(200, 60), ASSISTED, TWO_PHASE),
-}
-
-
-@pytest.mark.parametrize("name", STUDIES)
-def test_a_run_equals_estimate_on_its_sample(name):
-    population, plan, statistics, methods = STUDIES[name]
-    study = quietly(fb.simulate, population, plan, statistics, methods, runs=9, rng=1)
-    assert np.isfinite(study.variances).mean() > 0.9
-    for run in (0, 8):
-        for position, method in enumerate(methods):
-            result = quietly(
-                fb.estimate, study.design(run), statistics, method, rng=study.rng(run, position)
-            )
-            assert result.labels == study.labels
-            assert_exact(result.estimate, study.estimates[run])
-            np.testing.assert_array_equal(result.se, np.sqrt(study.variances[position, run]))
-            np.testing.assert_array_equal(
-                result.confidence_interval()[0], study.lower[position, run]
-            )
-
-    whole = study._experiment.compute(Span(RUNS, 0, 9)).arrays
-    for key, values in study._experiment.compute(Span(RUNS, 7, 8)).arrays.items():
-        np.testing.assert_array_equal(values[0], whole[key][7], err_msg=key)
 
 
 @pytest.mark.parametrize(
     "plan",
     [
         fb.SurveyPlan(0.3, strata="stratum"),
-        fb.SurveyPlan(15, n_within=2, **STRATIFIED),
-        fb.SurveyPlan(15, n_within=3, size="x", **STRATIFIED),
+        fb.SurveyPlan(15, n_within=2, **CLUSTERS),
+        fb.SurveyPlan(15, n_within=3, size="x", **CLUSTERS),
         fb.SurveyPlan(20, size="x"),
     ],
     ids=repr,
@@ -210,7 +33,7 @@ def study():
     methods = {"boot": fb.MeanAdjustedBootstrap(30), "_v0 $x^$": fb.Linearization("v0")}
     ancillary = ["x", fb.Mean("x"), lambda sample: sample["x"].mean()]
     return fb.simulate(
-        CLUSTERED,
+        EVEN,
         fb.TwoPhasePlan(200, 40),
         ASSISTED[0],
         methods,
@@ -226,7 +49,7 @@ def test_summary_follows_its_definitions(study):
     (base, v) = study.variances[..., 0]
     mse, reach = np.mean(errors**2), stats.t.ppf(0.975, 39) * np.sqrt(v)
     wanted = {
-        "truth": CLUSTERED["y"].mean(),
+        "truth": EVEN["y"].mean(),
         "bias": errors.mean(),
         "bias_se": stats.sem(errors),
         "mse": mse,
@@ -309,10 +132,8 @@ def test_failed_runs_are_counted_and_explained():
             runs=200,
             rng=1,
         )
-    lacking = [
-        not study._experiment._fixed[0].draw(study._key(run)).to_dict()["rare"].any()
-        for run in range(200)
-    ]
+    plain = fb.simulate(population, fb.SurveyPlan(10), fb.Mean("y"), [], runs=200, rng=1)
+    lacking = [not plain.design(run).data["rare"].any() for run in range(200)]
     assert np.isnan(study.estimates[:, 0]).tolist() == lacking
     assert study.notes().row(0) == (
         "",
@@ -324,7 +145,7 @@ def test_failed_runs_are_counted_and_explained():
 def test_a_grid_is_its_conditions(study):
     plans = {n: {"plan": fb.TwoPhasePlan(200, n)} for n in (20, 40)}
     grid = fb.simulate_grid(
-        plans, CLUSTERED, None, ASSISTED[0], fb.MeanAdjustedBootstrap(30), runs=50, rng=3
+        plans, EVEN, None, ASSISTED[0], fb.MeanAdjustedBootstrap(30), runs=50, rng=3
     )
     np.testing.assert_array_equal(grid[40].variances[0], study.variances[0, :50])
     assert grid.summary()["condition"].to_list() == ["20", "40"]
@@ -345,7 +166,7 @@ def test_a_grid_is_its_conditions(study):
 )
 def test_mistakes_are_named(plan, options, message):
     with pytest.raises(fb.InputError, match=message):
-        fb.simulate(CLUSTERED, plan, fb.Mean("y"), runs=5, **options)
+        fb.simulate(EVEN, plan, fb.Mean("y"), runs=5, **options)
 
 
 def test_totals_that_vary_about_a_given_truth_warn():

@@ -1,0 +1,166 @@
+"""Samples as the engine takes them: columns, a layout, and the adjustments of their weights."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self, TypeVar
+
+import numpy as np
+
+from fastboot.arrays import Ints, Words
+from fastboot.data.columns import Columns
+from fastboot.engine.first_phase import FirstPhase
+from fastboot.engine.layout import Layout, Shape
+from fastboot.engine.sample import Layer, Sample, Scheme
+from fastboot.engine.weights import Fixed
+from fastboot.errors import InputError, SampleError
+from fastboot.frozen import Value
+
+T = TypeVar("T")
+
+
+class Adjustment(Value, ABC):
+    """A change to the weights or the data, redone in every replicate.
+
+    One class serves both a design's method, as in ``design.rake(totals)``, and a plan's `adjust`.
+    """
+
+    _handles_nonresponse = False
+
+    @property
+    @abstractmethod
+    def _column_names(self) -> Sequence[str]:
+        """The columns that it reads."""
+
+    @abstractmethod
+    def _apply(self, sample: Sample) -> Layer: ...
+
+    @property
+    def _label_names(self) -> Sequence[tuple[str, ...]]:
+        """The columns, or crossed ones, that it reads as labels."""
+        return ()
+
+    @property
+    def _imputes(self) -> str | None:
+        return None
+
+    def _check(self, batch: "Batch") -> None:
+        """Raise `InputError` if it does not fit the data."""
+        return
+
+    def _arranged(self, batch: "Batch") -> Layout:
+        """The layout, with whatever a method must know of this adjustment."""
+        return batch.layout
+
+    def _knowing(self, populations: "Batch") -> Self:
+        """In a plan: with what it takes as known of the population, or of each run's."""
+        return self
+
+    def _seeded(self, seeds: Words) -> Self:
+        """In a plan: with each run's seed, if it draws anything."""
+        return self
+
+    def _of_samples(self, samples: Ints) -> Self:
+        """With the totals or seeds of these samples only."""
+        return self
+
+    def _as_call(self) -> str:
+        """How a design prints it."""
+        return repr(self)
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    columns: Columns
+    layout: Layout
+    adjustments: tuple[Adjustment, ...] = ()
+
+    @property
+    def n_samples(self) -> int:
+        return self.layout.n_samples
+
+    @property
+    def observed(self) -> Columns:
+        """The rows in which y is observed."""
+        phase = self.layout.phase2
+        if phase is None:
+            return self.columns
+        return self.columns.once(phase, lambda columns: columns.take(phase.rows))
+
+    def then(self, adjustment: Adjustment) -> "Batch":
+        """With one more adjustment, unchecked."""
+        for earlier in self.adjustments:
+            if earlier._imputes in adjustment._column_names:
+                raise InputError(
+                    f"Column {earlier._imputes!r} is imputed, so no later step can use it."
+                )
+        layout = replace(adjustment._arranged(self), n_adjustments=len(self.adjustments) + 1)
+        return Batch(self.columns, layout, (*self.adjustments, adjustment))
+
+    def check(self) -> None:
+        self.layout.check_cells()
+        for adjustment in self.adjustments:
+            adjustment._check(self)
+
+    def sample(self, scheme: Scheme | None = None) -> Sample:
+        """The sample under a scheme of replicates, or under none, after every adjustment."""
+        layout, phase, first = self.layout, self.layout.phase2, None
+        if scheme is None:
+            first_weights = None if phase is None else Fixed(layout.first_base, layout.n_samples)
+            scheme = Scheme(Fixed(layout.base, layout.n_samples), first_weights)
+        if phase is not None:
+            assert scheme.first_phase is not None
+            columns = self.columns.once((phase, "all"), lambda columns: columns.take(phase.order))
+            has_weight = None if layout.weighted is None else layout.first_base != 0
+            first = FirstPhase(
+                columns, scheme.first_phase, phase.widths[0], has_weight, scheme.shift
+            )
+        sample = Sample(self.observed, layout, scheme, scheme.weights, first)
+        for adjustment in self.adjustments:
+            sample = sample.under(adjustment._apply(sample))
+        return sample
+
+    def cut(self, samples: Ints, shape: Shape, padded: bool) -> "Batch":
+        return Batch(
+            self.columns.cut(samples, shape["rows"]),
+            self.layout.cut(samples, shape, padded),
+            tuple(adjustment._of_samples(samples) for adjustment in self.adjustments),
+        )
+
+    def select(self, samples: Ints) -> "Batch":
+        return self.cut(samples, self.layout.shape, self.layout.is_padded)
+
+    def by_shape(self, padded: bool) -> Iterator[tuple[Ints, "Batch"]]:
+        """Batches of the samples that share a shape: their own, or that rounded up the ladder."""
+        layout = self.layout
+        for samples, shape in layout.shapes(padded):
+            is_as_is = (len(samples), shape, padded) == (
+                layout.n_samples,
+                layout.shape,
+                layout.is_padded,
+            )
+            yield samples, self if is_as_is else self.cut(samples, shape, padded)
+
+    def attempt(
+        self, compute: Callable[[Ints, "Batch"], T], on_refusal: Callable[[Ints, str], Any]
+    ) -> Iterator[tuple[Ints, "Batch", T]]:
+        """Results for the samples that `compute` takes. A `SampleError` sets others aside."""
+        pending = [(np.arange(self.n_samples), self)]
+        while pending:
+            samples, batch = pending.pop()
+            try:
+                found = compute(samples, batch)
+            except SampleError as error:
+                if error.reasons is None and len(samples) > 1:
+                    pending += [
+                        (samples[[s]], batch.select(np.array([s]))) for s in range(len(samples))
+                    ]
+                    continue
+                is_left = np.ones(len(samples), bool)
+                for text, where in (error.reasons or {str(error): True}).items():
+                    on_refusal(samples[is_left & where], text)
+                    is_left &= ~np.asarray(where)
+                if is_left.any():
+                    pending.append((samples[is_left], batch.select(np.flatnonzero(is_left))))
+            else:
+                yield samples, batch, found

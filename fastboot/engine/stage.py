@@ -1,0 +1,132 @@
+"""One stage of sampling, in each sample of a batch."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastboot.arrays import (
+    NO_INDEX,
+    Flags,
+    Floats,
+    Ints,
+    bounds_of,
+    cut,
+    group_counts,
+    group_sums,
+    leading,
+    pick,
+)
+from fastboot.engine.collapse import Units
+from fastboot.kernels import _layout
+from fastboot.lazy import lazy
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """Units numbered stratum by stratum. The strata of a later stage are the units before it.
+
+    Padding units come last and hold no row. As strata of the next stage, their size is 0.
+    """
+
+    unit: Ints  # (S, n) of each row
+    stratum: Ints  # (S, U) of each unit
+    size: Ints  # (S, H) units drawn from each stratum
+    population: Floats  # (S, H) units that it has; infinity where there is no correction
+
+    def cut(self, samples: Ints, n_rows: int, n_strata: int, n_units: int) -> "Stage":
+        return Stage(
+            cut(self.unit, samples, n_rows),
+            cut(self.stratum, samples, n_units),
+            cut(self.size, samples, n_strata, 0),
+            cut(self.population, samples, n_strata, np.inf),
+        )
+
+    @property
+    def width(self) -> int:
+        """U: the units, padding included."""
+        return self.stratum.shape[1]
+
+    @lazy
+    def units(self) -> Units:
+        return Units(self.unit, self.width)
+
+    @lazy
+    def bounds(self) -> Ints:
+        return bounds_of(self.size)
+
+    @property
+    def n_units(self) -> Ints:
+        return self.bounds[:, -1]
+
+    @lazy
+    def is_live(self) -> Flags:
+        return leading(self.n_units, self.width)
+
+    @lazy
+    def fraction(self) -> Floats:
+        return self.size / self.population
+
+    @lazy
+    def probability(self) -> Floats:
+        """Each unit's chance of inclusion, given its stratum; 0 with no correction: (S, U)."""
+        return self.by_unit(self.fraction)
+
+    @lazy
+    def is_whole(self) -> Flags:
+        return self.fraction == 1
+
+    @lazy
+    def is_lonely(self) -> Flags:
+        return (self.size == 1) & ~self.is_whole
+
+    @lazy
+    def is_varied(self) -> Flags:
+        """The strata that have a sampling variance, and the units to estimate it."""
+        return (self.size > 1) & ~self.is_whole
+
+    @lazy
+    def row_strata(self) -> Ints:
+        return pick(self.stratum, self.unit)
+
+    def by_unit(self, per_stratum: np.ndarray) -> np.ndarray:
+        return pick(per_stratum, self.stratum)
+
+    def by_row(self, per_stratum: np.ndarray) -> np.ndarray:
+        return pick(self.by_unit(per_stratum), self.unit)
+
+    def df(self, weighted: Flags | None, counted: Flags | None = None) -> Ints:
+        """Units less strata, in the varied strata that are `counted`. Weightless units are out."""
+        size, counted = self.size, self.is_varied if counted is None else self.is_varied & counted
+        if weighted is not None:
+            has_weight = group_sums(self.unit, self.width, weighted * 1.0) > 0
+            size = np.maximum(group_counts(self.stratum, size.shape[1], has_weight), 1)
+        return np.maximum(((size - 1) * counted).sum(axis=1), counted.any(axis=1))
+
+
+def number_units(
+    stratum: Ints | None, label: Ints | None, n_rows: Ints, width: int
+) -> tuple[Ints, Ints, Ints]:
+    """Each row's unit, each unit's first row, and each sample's count of units.
+
+    A label in two strata is two units. With no `label`, each row is a unit.
+    """
+    stratum, label = (NO_INDEX if each is None else each for each in (stratum, label))
+    n_samples = max(len(stratum), len(label), len(n_rows))
+    unit, first_row = np.empty((n_samples, width), np.int64), np.zeros((n_samples, width), np.int64)
+    count = np.empty(n_samples, np.int64)
+    _layout.number_units(stratum, label, n_rows, unit, first_row, count)
+    return unit, first_row[:, : count.max()], count
+
+
+def encode_stage(
+    stratum: Ints | None, label: Ints | None, n_rows: Ints, width: int
+) -> tuple[Stage, Ints]:
+    """The stage, with no correction, that keys (S, n) describe; and a row of each of its strata."""
+    unit, first_row, n_units = number_units(stratum, label, n_rows, width)
+    parent, size, row = np.zeros((3, *first_row.shape), np.int64)
+    count = np.empty(len(unit), np.int64)
+    keys = NO_INDEX if stratum is None else stratum
+    _layout.number_strata(keys, first_row, n_units, parent, size, row, count)
+    n_strata = count.max()
+    population = np.full((1, n_strata), np.inf)
+    return Stage(unit, parent, size[:, :n_strata], population), row[:, :n_strata]

@@ -1,0 +1,199 @@
+"""A user's own bootstrap or variance formula."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from fastboot import checks
+from fastboot.arrays import Floats, Words, for_each_sample, group_sums
+from fastboot.engine.block import Block
+from fastboot.engine.factors import Factors
+from fastboot.engine.layout import Layout
+from fastboot.engine.sample import Sample, Scheme
+from fastboot.engine.stage import Stage
+from fastboot.errors import InputError
+from fastboot.kernels import _custom
+from fastboot.methods.base import Method
+from fastboot.methods.bootstraps import Bootstrap
+from fastboot.methods.levels import Level, survey_levels
+from fastboot.methods.linearization import Linearization, linearised_values
+from fastboot.seeds import derive
+from fastboot.statistics.base import Estimator
+from fastboot.threads import n_parts
+
+
+def _check_design(method: Method, layout: Layout) -> None:
+    method._require_one_phase(layout)
+    if layout.is_adjusted.any():
+        raise method._refuse(
+            layout, "It sees one stratum at a time, so it cannot 'adjust' a lonely PSU."
+        )
+
+
+class _Strata:
+    """Calls a user's function on each stratum that has a variance, for many tasks at a time."""
+
+    def __init__(
+        self, method: "CustomBootstrap | CustomVariance", stage: Stage, n_samples: int
+    ) -> None:
+        self.method, self.function = method, method.function
+        self.table = _custom.Strata(
+            *(
+                np.array(for_each_sample(each, n_samples))
+                for each in (stage.bounds, stage.is_varied, stage.probability)
+            )
+        )
+        self.table.probability.setflags(write=False)
+
+    def run(self, loop: Callable[..., Any], n_tasks: int, *arguments: Any, out: Floats) -> None:
+        """`loop` makes the kernel. What raises there is run again in Python, to be seen."""
+        try:
+            left = np.ones(n_tasks, bool)
+            if _custom.is_compiled(self.function):
+                loop(self.function)[0](self.table, *arguments, n_parts(n_tasks), out, left)
+            for task in np.flatnonzero(left).tolist():
+                loop(self.function)[1](task, self.table, *arguments, out)
+        except Exception as error:
+            raise InputError(
+                f"The function of {self.method!r} failed: {type(error).__name__}: {error}"
+            ) from error
+
+
+class CustomBootstrap(Bootstrap):
+    """Your own bootstrap of a stratified sample's PSUs, under every adjustment and statistic.
+
+    The variance is that of the replicates, with the divisor K - 1. Certainty strata keep their
+    weights.
+
+    Parameters
+    ----------
+    function
+        ``function(key, probability, out)`` fills `out` with the multipliers of one stratum's PSUs,
+        for one replicate. `probability` holds their inclusion probabilities, which are 0 with no
+        finite population correction. For a result that repeats, draw only by
+        ``fastboot.kernels.uniform(key, position)``. An ``@njit`` function runs inside the parallel
+        loop; a plain one works too, slowly. `out` arrives as NaN, and a replicate that leaves any
+        is counted as failed.
+    n_replicates
+        K.
+    name
+        What a study calls it.
+    center
+        "mean" (of the replicates) or "estimate".
+
+    Examples
+    --------
+    >>> import fastboot as fb
+    >>> from fastboot.kernels import uniform
+    >>> def one_of_two(key, probability, out):
+    ...     out[:] = (2, 0) if uniform(key, 0) < 0.5 else (0, 2)
+    >>> design = fb.Survey({"y": [1, 3]})
+    >>> method = fb.CustomBootstrap(one_of_two, 20, center="estimate")
+    >>> print(set(fb.estimate(design, fb.Total("y"), method, rng=1).replicates.flat) == {2, 6})
+    True
+    """
+
+    function: Callable[[Any, Floats, Floats], None]
+    name: str | None
+
+    def __init__(
+        self,
+        function: Callable[[Any, Floats, Floats], None],
+        n_replicates: int,
+        *,
+        name: str | None = None,
+        center: str = "mean",
+    ) -> None:
+        super().__init__(n_replicates, center=center)
+        function = checks.function("CustomBootstrap", function, "key", "probability", "out")
+        self._set(function=function, name=checks.optional_text("name", name))
+
+    def _pads(self, layout: Layout) -> bool:
+        return True
+
+    def _scheme(self, layout: Layout, seeds: Words) -> Scheme:
+        _check_design(self, layout)
+        stage, keys = layout.first_stage, derive(seeds, 0)
+        strata = _Strata(self, stage, layout.n_samples)
+
+        def multipliers(block: Block) -> Floats:
+            out = block.empty(layout.n_samples, block.size, stage.width)
+            strata.run(
+                _custom.bootstrap_loop, layout.n_samples * block.size, keys, block.start, out=out
+            )
+            block.fail("the function left a multiplier missing or infinite", np.isnan(out[..., 0]))
+            return out
+
+        return Scheme(
+            Factors(multipliers, stage.units, layout.base, layout.n_samples),
+            coefficients=np.ones((1, self.n_replicates)),
+            scale=layout.lonely_scale,
+            df=layout.df,
+            is_bootstrap=True,
+            replicate_bytes=8 * stage.width,
+            omitted=layout.omitted(stage.fraction),
+        )
+
+
+class CustomVariance(Linearization):
+    """Your own variance formula for a total, applied to any smooth statistic by linearisation.
+
+    The strata's variances are added. Later stages that have a population size add their usual
+    terms, and correlations between outputs are those of `Linearization`.
+
+    Parameters
+    ----------
+    function
+        ``function(z, probability)`` returns one stratum's variance. `z` holds its PSUs' totals of
+        the weighted linearised values, and `probability` their inclusion probabilities, which are
+        0 with no finite population correction. An ``@njit`` function runs inside the parallel
+        loop; a plain one works too, slowly. A sum that is negative or NaN gives no SE.
+    name
+        What a study calls it.
+
+    Examples
+    --------
+    >>> import fastboot as fb
+    >>> def textbook(z, probability):
+    ...     return (1 - probability[0]) * len(z) * z.var(ddof=1)
+    >>> design = fb.Survey({"y": [1, 3, 10, 16], "h": [1, 1, 2, 2]}, strata="h")
+    >>> print(fb.estimate(design, fb.Total("y"), fb.CustomVariance(textbook)).se ** 2)
+    [40.]
+    """
+
+    function: Callable[[Floats, Floats], float]
+    name: str | None
+    _if_negative = "its variance formula gave a negative value"
+
+    def __init__(
+        self, function: Callable[[Floats, Floats], float], *, name: str | None = None
+    ) -> None:
+        super().__init__()
+        function = checks.function("CustomVariance", function, "z", "probability")
+        self._set(function=function, name=checks.optional_text("name", name))
+
+    def _levels(self, layout: Layout) -> list[Level]:
+        _check_design(self, layout)
+        return survey_levels(layout)
+
+    def _of_estimator(
+        self, estimator: Estimator, sample: Sample, levels: list[Level], keep: bool
+    ) -> tuple[Floats, list[Floats]]:
+        stage, variances, kept = levels[0].stage, [], []
+        strata = _Strata(self, stage, sample.n_samples)
+        for z in linearised_values(estimator, sample, is_robust=True):
+            totals = for_each_sample(
+                group_sums(stage.unit, stage.width, sample.base, z), sample.n_samples
+            )
+            variance: Floats = np.empty(sample.n_samples)
+            strata.run(_custom.variance_loop, sample.n_samples, totals, out=variance)
+            later = [level.deviations(z, sample.base) for level in levels[1:]]
+            variances.append(
+                variance * levels[0].stand_in + sum(np.square(terms).sum(axis=1) for terms in later)
+            )
+            if keep:
+                kept.append(
+                    np.concatenate([levels[0].deviations(z, sample.base), *later], axis=1)[0]
+                )
+        return np.stack(variances, axis=1), kept

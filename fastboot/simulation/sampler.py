@@ -1,0 +1,77 @@
+"""A plan applied to populations: from each run's key straight to its columns and its `Layout`."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fastboot.arrays import Floats, Ints, Words
+from fastboot.data.columns import Columns
+from fastboot.designs.design import Design, adjusted
+from fastboot.engine.batch import Batch
+from fastboot.engine.layout import Layout
+from fastboot.seeds import derive, uniforms
+
+if TYPE_CHECKING:
+    from fastboot.simulation.plans import Plan
+
+# The streams under a run's key.
+FIRST_STAGE, SECOND_STAGE, RESPONSE, POPULATION, ADJUSTMENTS, METHODS = range(6)
+
+
+class Sampler(ABC):
+    """`populations` holds one for all runs, or one for each of the runs that will be drawn."""
+
+    sizes_vary = True  # if not, samples need no padding. Either way, they are batched by shape.
+
+    def __init__(
+        self, plan: "Plan", populations: Batch, outcomes: Sequence[str], is_finite: bool
+    ) -> None:
+        self.plan, self.population, self.is_finite = plan, populations.columns, is_finite
+        self.adjustments = [each._knowing(populations) for each in plan.adjust]
+        self.blanked = [name for each in plan.adjust if (name := each._imputes)] or outcomes
+        if isinstance(plan.response, str):
+            chance = self.population.finite(plan.response)
+            self.population.require(
+                (chance >= 0) & (chance <= 1), plan.response, "is not a probability"
+            )
+
+    @abstractmethod
+    def _select(self, keys: Words, runs: Ints) -> tuple[Columns, Layout]:
+        """The samples, padded to the largest of them."""
+
+    @abstractmethod
+    def _declared(self, data: dict[str, Any]) -> Design:
+        """The same design as a user would declare it, on the columns that `named` gives."""
+
+    def _added_columns(self, layout: Layout) -> dict[str, Floats]:
+        """The layout in columns, for a user who looks at a sample."""
+        return {}
+
+    def _sampled(self, rows: Ints) -> Columns:
+        return replace(self.population.take(rows), is_drawn=True)
+
+    def draw(self, keys: Words, runs: Ints) -> Iterator[tuple[Ints, Batch]]:
+        """Batches of one shape, each with its positions among the keys."""
+        columns, layout = self._select(keys, runs)
+        response = self.plan.response
+        if response is not None:
+            chance = columns.numeric(response) if isinstance(response, str) else response
+            responds = uniforms(derive(keys, RESPONSE), columns.n_rows) < chance
+            for name in self.blanked:
+                columns = columns.override(name, np.where(responds, columns.numeric(name), np.nan))
+        batch = Batch(columns, layout)
+        for position, adjustment in enumerate(self.adjustments):
+            batch = batch.then(adjustment._seeded(derive(derive(keys, ADJUSTMENTS), position)))
+        return batch.by_shape(self.sizes_vary)
+
+    def named(self, batch: Batch) -> Columns:
+        columns = batch.columns
+        return replace(columns, overrides=self._added_columns(batch.layout) | columns.overrides)
+
+    def design(self, batch: Batch) -> Design:
+        """Of a batch of one."""
+        data = self.named(batch).to_dict(0, batch.layout.n_rows[0])
+        return adjusted(self._declared(data), batch.adjustments)

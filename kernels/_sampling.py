@@ -1,0 +1,61 @@
+"""Drawing samples from a population."""
+
+from typing import Any
+
+import numpy as np
+from numba import njit
+
+from ._jit import OPTIONS, Floats, Ints, Kernel, Words, fused, of_sample
+from ._layout import pad
+from ._random import index_below, word
+
+
+@Kernel
+@njit(**OPTIONS)
+def simple_random(keys: Words, starts: Ints, sizes: Ints, take: Ints, out: Ints) -> None:
+    """Simple random samples without replacement, in the order drawn.
+
+    For each key (S,), takes ``take[s, g]`` of the ``sizes[s, g]`` positions from ``starts[s, g]``
+    and writes them, group after group, to `out` (S, width).
+    """
+    largest: Any = 0
+    for size in sizes.flat:
+        largest = max(largest, size)
+    deck = np.empty(largest, np.int64)
+    for i in range(largest):
+        deck[i] = i
+    swaps = np.empty(out.shape[1], np.int64)
+    for s in range(len(keys)):
+        done = 0
+        for g in range(take.shape[1]):
+            start, size = starts[of_sample(starts, s), g], sizes[of_sample(sizes, s), g]
+            count = take[of_sample(take, s), g]
+            for i in range(count):
+                j = i + np.int64(index_below(size - i, word(keys[s], done + i)))
+                out[s, done + i] = start + deck[j]
+                deck[j], swaps[i] = deck[i], j
+            for i in range(count):  # restoring the deck costs the sample, not the population
+                deck[swaps[i]] = swaps[i]
+            done += count
+        pad(out[s], done)
+
+
+@fused
+def _count_below(ends: Floats, place: float, inclusive: bool) -> int:
+    low, high = 0, len(ends)
+    while low < high:
+        middle = (low + high) // 2
+        if ends[middle] < place or (inclusive and ends[middle] == place):
+            low = middle + 1
+        else:
+            high = middle
+    return low
+
+
+@Kernel
+@njit(**OPTIONS)
+def locate(ends: Floats, places: Floats, inclusive: bool, out: Ints) -> None:
+    """How many of each sample's rising `ends` lie below (or at) each of its `places` (S, n)."""
+    for s in range(len(out)):
+        for i in range(out.shape[1]):
+            out[s, i] = _count_below(ends[of_sample(ends, s)], places[s, i], inclusive)

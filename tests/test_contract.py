@@ -1,0 +1,79 @@
+"""What holds for every named case."""
+
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import fastboot as fb
+from fastboot.simulation.records import RUNS, Span
+from fastboot.simulation.runs import compute
+from tests.cases import CASES, RELEASED
+from tests.helpers import assert_exact, quietly
+
+N_RUNS = 40
+FROZEN = Path(__file__).parent / "fixtures" / "results_v1.npz"
+every_case = pytest.mark.parametrize("name", CASES)
+
+
+@cache
+def study_of(name):
+    return quietly(fb.simulate, *CASES[name][:4], runs=N_RUNS, rng=1, threads=1)
+
+
+@pytest.mark.parametrize("name", RELEASED)
+def test_released_results_have_not_moved(name):
+    study = study_of(name)
+    with np.load(FROZEN) as frozen:
+        truths = study._records[RUNS].arrays["truths"][:6]
+        assert_exact(truths.mean(axis=0), frozen[f"{name}/truth"], 1e-8)
+        assert_exact(study.estimates[:6], frozen[f"{name}/estimates"], 1e-8)
+        for key in ("variances", "lower", "n_failed"):
+            np.testing.assert_allclose(
+                getattr(study, key)[:, :6], frozen[f"{name}/{key}"], 1e-8, 1e-18, err_msg=key
+            )
+
+
+@every_case
+def test_every_run_has_a_variance(name):
+    assert np.isnan(study_of(name).variances).any() == CASES[name].has_gaps
+
+
+@every_case
+def test_a_run_equals_estimate_on_its_sample(name):
+    """The sample is then alone, declared by its columns, and has no padding."""
+    case, study = CASES[name], study_of(name)
+    for run in (0, 39, np.isnan(study.variances).any(axis=(0, 2)).argmax() or 20):
+        design = study.design(run)
+        for position, method in enumerate(case.methods):
+            request = design, case.statistics, method
+            if np.isnan(study.variances[position, run]).all():
+                with pytest.raises(fb.InputError):
+                    fb.estimate(*request)
+                continue
+            result = quietly(fb.estimate, *request, rng=study.rng(run, position), threads=1)
+            assert result.labels == study.labels
+            assert_exact(result.estimate, study.estimates[run], 1e-9)
+            assert_exact(result.se**2, study.variances[position, run], 1e-9)
+            assert_exact(result.confidence_interval()[0], study.lower[position, run], 1e-9)
+            assert (result.n_failed == study.n_failed[position, run]).all()
+
+
+@every_case
+def test_bits_and_notes_do_not_depend_on_the_batch(name):
+    experiment = study_of(name)._experiment
+    whole = compute(experiment, Span(RUNS, 0, N_RUNS))
+    assert max(drawn.batch.n_samples for drawn in experiment.draw(Span(RUNS, 0, 40))) > 2
+    for start, stop in ((3, 4), (9, 10), (30, 40)):
+        part = compute(experiment, Span(RUNS, start, stop))
+        for key, values in part.arrays.items():
+            np.testing.assert_array_equal(values, whole.arrays[key][start:stop], err_msg=key)
+        notes = (
+            {key: counts.tolist() for key, counts in events if counts.any()}
+            for events in (
+                part.events.items(),
+                [(key, counts[start:stop]) for key, counts in whole.events.items()],
+            )
+        )
+        assert next(notes) == next(notes)
