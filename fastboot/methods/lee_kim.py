@@ -11,8 +11,8 @@ from fastboot.engine.phase import Phase
 from fastboot.engine.sample import Scheme
 from fastboot.engine.scaled import Scaled
 from fastboot.engine.weights import Added, Weights
-from fastboot.methods.jackknife import PhaseRows
 from fastboot.methods.replication import Replication
+from fastboot.methods.two_phase_jackknife import PhaseRows
 
 
 class LeeKimJackknife(Replication):
