@@ -2,8 +2,17 @@
 
 from typing import Any
 
+from fastboot.text import printable
 
-class InputError(ValueError):
+
+class _Printable(Exception):
+    """A message may quote a label, whose escape codes a terminal must not obey."""
+
+    def __str__(self) -> str:
+        return printable(super().__str__())
+
+
+class InputError(_Printable, ValueError):
     """The data or the request cannot give a right answer. The message names the cause."""
 
 
@@ -22,5 +31,5 @@ class UnsuitedError(InputError):
     """A method cannot serve one statistic. A simulation goes on with the other pairs."""
 
 
-class ResamplingWarning(UserWarning):
+class ResamplingWarning(_Printable, UserWarning):
     """A doubt about a result: failed replicates, a fallback, or a method known to be biased."""

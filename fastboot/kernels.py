@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from kernels import _draws as _draws
     from kernels import _factors as _factors
     from kernels import _jit as _jit
+    from kernels import _labels as _labels
     from kernels import _layout as _layout
     from kernels import _linalg as _linalg
     from kernels import _logistic as _logistic

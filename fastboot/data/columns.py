@@ -120,4 +120,5 @@ class Columns:
         row = int(wrong[0])
         others = f" and {len(wrong) - 1:,} more" if len(wrong) > 1 else ""
         where = self.table.describe_row(row)
-        raise InputError(f"Column {name!r} {problem} in {where}{others}. {remedy}".strip())
+        remedy = remedy or "Correct the value, or remove the row if it is no observation."
+        raise InputError(f"Column {name!r} {problem} in {where}{others}. {remedy}")

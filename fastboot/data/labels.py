@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from fastboot.arrays import Ints
-from fastboot.kernels import _labels  # type: ignore[attr-defined]
+from fastboot.kernels import _labels
 
 FEW_ROWS = 256  # up to here, a dict is quicker than laying text out for a kernel
 PIECE = 2048  # strings joined at a time

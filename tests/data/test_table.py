@@ -173,3 +173,11 @@ def test_a_forked_child_reads_a_polars_frame():
     child.join(30)
     child.kill()
     assert child.exitcode == 0
+
+
+def test_a_warning_shows_a_labels_escape_codes_as_text():
+    design = fb.Survey({"y": [1, 2, 3], "g": ["\x1b[2J", "b", "b"]})
+    with pytest.warns(fb.ResamplingWarning) as caught:
+        fb.estimate(design, fb.Mean("y", by="g"), threads=1)
+    said = "".join(str(each.message) for each in caught)
+    assert "\\x1b[2J" in said and "\x1b" not in said

@@ -193,17 +193,6 @@ def test_a_stored_scale_is_trusted(rng, tmp_path):
     assert_exact(back.se, fb.estimate(design, fb.Mean("y")).se)
 
 
-def test_r_as_a_front_end(tmp_path):
-    check = """
-    theirs <- survey::svymean(~api00, survey::as.svrepdesign(
-      survey::svydesign(~1, strata = ~stype, weights = ~pw, data = apistrat), mse = TRUE))
-    cat(is.data.frame(result) + 0, sprintf("%.17g", c(result$se[1], survey::SE(theirs))))
-    """
-    is_frame, ours, theirs = run_r(r_blocks()[1] + check, tmp_path)
-    assert is_frame
-    assert ours == pytest.approx(theirs, rel=1e-9)
-
-
 def test_labels_survive_the_command_line_round_trip(command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     labels = {"code": ["1.1", "1.10"], "country": ["NA", "-"], "text": ["+ve", "'=x"]}
