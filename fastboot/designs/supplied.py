@@ -206,7 +206,7 @@ class ReplicateWeights(Design):
         if self.preset == "jackknife" or isinstance(source, ZoneSource):
             return True
         # The coefficients add to a jackknife's df, to 1 for BRR and to 4 for Fay's usual 0.5.
-        return self.draws is None and bool(mass > (4.5 if self.fay is None else 30))
+        return bool(mass > (4.5 if self.fay is None and self.draws is None else 30))
 
 
 def vouched_for(design: ReplicateWeights) -> ReplicateWeights:

@@ -249,6 +249,25 @@ def test_large_weights_are_read_once(large, monkeypatch):
     assert [counted.count(data[f"r{k}"].ctypes.data) for k in range(1, 81)] == [1] * 80
 
 
+@pytest.mark.parametrize("use", [lambda design: fb.estimate(design, TOTAL), fb.replicate_weights])
+def test_a_doubt_that_only_the_whole_pass_shows_is_reported(use, large):
+    data, row = large
+    data["r77"][row] = 99_999_999
+    with pytest.warns(fb.ResamplingWarning, match="r77 does not follow"):
+        use(declared(data, preset="acs"))
+
+
+def test_a_subsample_weight_may_be_blank_outside_it(command, tmp_path):
+    path = tmp_path / "data.csv"
+    path.write_text("y,w,psu\n1,10,1\n3,10,2\n9,,3\n")
+    flags = ["estimate", path, "--weights", "w", "--psu", "psu", "--total", "y"]
+    assert "--blank-as-zero" in command(*flags)[2]
+    result = pl.read_csv(command(*flags, "--blank-as-zero", "--format", "csv")[1].encode())
+    assert_exact(
+        [result["estimate"][0], result["se"][0] ** 2], [40, 3 * np.var([10, 30, 0], ddof=1)]
+    )
+
+
 def test_a_code_in_one_row_of_large_weights_is_found(large):
     data, row = large
     for k in range(1, 81):
