@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from kernels import _sampling as _sampling
     from kernels import _supplied as _supplied
     from kernels import _totals as _totals
+    from kernels import _unequal as _unequal
     from kernels import _variance as _variance
 else:
     _init = Path(__file__).resolve().parents[1] / "kernels" / "__init__.py"

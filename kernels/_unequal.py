@@ -1,0 +1,226 @@
+"""Drawing without replacement, with unequal probabilities.
+
+A sample's units lie end to end, group by group, between its `bounds` (S, G + 1). Each group has its
+own stream, and the positions drawn are written in the order of the frame.
+"""
+
+from typing import Any
+
+import numpy as np
+from numba import njit
+
+from ._jit import OPTIONS, Flags, Floats, Ints, Kernel, Words, fused, helper, of_sample, span
+from ._layout import pad
+from ._random import index_below, word
+
+SAMPFORD, SYSTEMATIC, RANDOM_SYSTEMATIC, PIVOTAL = range(4)
+NEARLY_ONE = 1 - 1e-12
+
+
+@fused
+def _uniform(key: Any, position: Any) -> float:
+    return float(np.int64(word(key, position) >> np.uint64(11))) * 2.0**-53
+
+
+@Kernel
+@njit(**OPTIONS)
+def inclusion_probabilities(size: Floats, bounds: Ints, take: Ints, out: Floats) -> None:
+    """Proportional to `size` (S, N), except for the units that this would put above 1."""
+    for s in range(len(out)):
+        x, ends, p = size[of_sample(size, s)], bounds[of_sample(bounds, s)], out[s]
+        for g in range(take.shape[1]):
+            first, stop = ends[g], ends[g + 1]
+            _capped_shares(x[first:stop], take[of_sample(take, s), g], p[first:stop])
+        for j in range(ends[-1], len(p)):
+            p[j] = 1.0
+
+
+@helper
+def _capped_shares(size: Floats, n: int, out: Floats) -> None:
+    for j in range(len(out)):
+        out[j] = n >= len(out)
+    while 0 < n < len(out):
+        total, newly_certain = 0.0, 0
+        for j in range(len(out)):
+            total += size[j] * (out[j] < 1)
+        for j in range(len(out)):
+            if out[j] < 1:
+                out[j] = n * size[j] / total
+                if out[j] >= NEARLY_ONE:
+                    out[j] = 1.0
+                    newly_certain += 1
+        if newly_certain == 0:
+            break
+        n -= newly_certain
+
+
+@Kernel
+@njit(**OPTIONS)
+def poisson(keys: Words, probability: Floats, bounds: Ints, out: Ints, out_counts: Ints) -> None:
+    """Each unit by itself. `out_counts` (S, G) is right even where `out` proves too narrow."""
+    last = out.shape[1] - 1
+    for s in range(len(keys)):
+        p, ends = probability[of_sample(probability, s)], bounds[of_sample(bounds, s)]
+        done = 0
+        for g in range(len(ends) - 1):
+            before = done
+            for j in span(ends[g], ends[g + 1]):
+                out[s, min(done, last)] = j
+                done += _uniform(keys[s], j) < p[j]
+            out_counts[s, g] = done - before
+        pad(out[s], min(done, last))
+
+
+@Kernel
+@njit(**OPTIONS)
+def fixed_size(
+    draw: int, keys: Words, probability: Floats, bounds: Ints, take: Ints, room: int, out: Ints
+) -> None:
+    """Exactly ``take[s, g]`` units. Sampford's tables may have `room` cells, or else it rejects."""
+    width = probability.shape[1]
+    is_shared = len(probability) == len(bounds) == len(take) == 1
+    p, place = np.empty(width), np.empty(width, np.int64)  # of a group's uncertain units
+    deck, is_in = np.empty(width, np.int64), np.zeros(width, np.bool_)
+    tables, done = np.empty((0, 2)), np.zeros(len(keys), np.int64)
+    m = n = 0
+    for g in range(take.shape[1]):
+        for s in range(len(keys)):
+            first, stop = bounds[of_sample(bounds, s), g], bounds[of_sample(bounds, s), g + 1]
+            chance, key = probability[of_sample(probability, s), first:stop], word(keys[s], g)
+            if s == 0 or not is_shared:
+                m = _uncertain(chance, p, place)
+                n = take[of_sample(take, s), g] - (len(chance) - m)
+                if draw == SAMPFORD and (m + 1) * (n + 1) <= room:
+                    if len(tables) < (m + 1) * (n + 1):
+                        tables = np.empty(((m + 1) * (n + 1), 2))
+                    sampford_tables(p[:m], n, tables)
+            if n == 0:
+                pass
+            elif draw == PIVOTAL:
+                _pivotal(key, p[:m], n, deck)
+            elif draw != SAMPFORD:
+                _systematic(key, p[:m], n, draw == RANDOM_SYSTEMATIC, deck)
+            elif (m + 1) * (n + 1) <= room:
+                _sampford(key, p[:m], n, tables, deck)
+            else:
+                _rejective(key, p[:m], n, deck)
+            for k in range(n):
+                is_in[place[deck[k]]] = True
+            done[s] += _list_drawn(first, chance, is_in, out[s, done[s] :])
+    for s in range(len(keys)):
+        pad(out[s], done[s])
+
+
+@helper
+def _uncertain(chance: Floats, out_p: Floats, out_place: Ints) -> int:
+    m = 0
+    for j in range(len(chance)):
+        if chance[j] < 1:
+            out_p[m], out_place[m] = chance[j], j
+            m += 1
+    return m
+
+
+@helper
+def _list_drawn(first: int, chance: Floats, is_in: Flags, out: Ints) -> int:
+    """Those flagged, whose flags it clears, and the certain."""
+    count = 0
+    for j in range(len(chance)):
+        if is_in[j] or chance[j] == 1:
+            out[count], is_in[j] = first + j, False
+            count += 1
+    return count
+
+
+# Each of these writes n of the uncertain units to the front of `out`.
+
+
+@helper
+def _systematic(key: Any, p: Floats, n: int, shuffled: bool, out: Ints) -> None:
+    m = len(p)
+    for j in range(m):
+        out[j] = j
+    start, reached, count = _uniform(key, 0), 0.0, 0
+    for j in range(m):
+        other = j + np.int64(index_below(m - j, word(key, j + 1))) if shuffled else j
+        unit, out[other] = out[other], out[j]
+        reached += p[unit]
+        if reached > start + count or m - j == n - count:  # rounding must not leave it short
+            out[count] = unit
+            count += 1
+            if count == n:
+                break
+
+
+@helper
+def _pivotal(key: Any, p: Floats, n: int, out: Ints) -> None:
+    held, residue, count = 0, p[0], 0
+    for j in range(1, len(p)):
+        residue += p[j]
+        if residue < 1:
+            if _uniform(key, j) * residue < p[j]:
+                held = j
+        else:
+            if _uniform(key, j) * (2 - residue) < 1 - p[j]:
+                out[count], held = held, j
+            else:
+                out[count] = j
+            count, residue = count + 1, residue - 1
+    if count < n:  # the last residue fell short of 1 by rounding
+        out[count] = held
+
+
+@helper
+def sampford_tables(p: Floats, n: int, out: Floats) -> None:
+    """Row k * (m + 1) + j: under Poisson sampling of the units from j on, the chance of exactly k,
+    and that times the mean sum of their 1 - p.
+    """
+    m = len(p)
+    for k in range(n + 1):
+        row = k * (m + 1)
+        chance, mass = 1.0 * (k == 0), 0.0
+        out[row + m, 0], out[row + m, 1] = chance, mass
+        for j in range(m - 1, -1, -1):
+            c = 1 - p[j]
+            chance, mass = c * chance, c * mass
+            if k:
+                fewer, fewer_mass = out[row - m + j, 0], out[row - m + j, 1]
+                chance, mass = chance + p[j] * fewer, mass + p[j] * (fewer_mass + c * fewer)
+            if chance < 1e-280:  # never reached, and subnormal numbers are slow
+                chance = mass = 0.0
+            out[row + j, 0], out[row + j, 1] = chance, mass
+
+
+@helper
+def _sampford(key: Any, p: Floats, n: int, tables: Floats, out: Ints) -> None:
+    """Sampford (1967). One uniform number decides how many units are passed over before each."""
+    m, j, taken = len(p), 0, 0.0  # the sum of 1 - p over those taken
+    for k in range(n, 0, -1):
+        row = tables[k * (m + 1) :]
+        level, passed = _uniform(key, k) * (taken * row[j, 0] + row[j, 1]), 1 - p[j]
+        while j < m - k and passed * (taken * row[j + 1, 0] + row[j + 1, 1]) > level:
+            j += 1
+            passed *= 1 - p[j]
+        out[n - k], taken = j, taken + (1 - p[j])
+        j += 1
+
+
+@helper
+def _rejective(key: Any, p: Floats, n: int, out: Ints) -> None:
+    """The same design: a Poisson sample of size n, kept in proportion to its sum of 1 - p."""
+    m, largest, total = len(p), 0.0, 0.0
+    for j in range(m):
+        largest, total = max(largest, 1 - p[j]), total + (1 - p[j])
+    most, position = min(n * largest, total), 0
+    while True:
+        count = 0
+        for j in range(m):
+            out[count] = j
+            count += _uniform(key, position + j) < p[j]
+        position += m + 1
+        if count == n:
+            taken = 0.0
+            for k in range(n):
+                taken += 1 - p[out[k]]
+            if _uniform(key, position - 1) * most < taken:
+                return
