@@ -50,10 +50,10 @@ class Scheme:
         return self.scale / (self.n_replicates - 1) if self.is_bootstrap else self.scale
 
     @property
-    def spread(self) -> float:
-        """The typical deviation of a replicate, in standard errors."""
-        mass = (self.full_scale * self.coefficients.sum(axis=1)).max()
-        return float(min(mass**-0.5, 2.0)) if mass > 0 else 0.0
+    def spread(self) -> Floats:
+        """The typical deviation (S,) of a replicate, in SEs; too coarse to feel padding."""
+        mass = (self.full_scale * self.coefficients.sum(axis=1)).astype(np.float32)
+        return np.where(mass > 0, np.maximum(mass, 0.25, dtype=float) ** -0.5, 0.0)
 
 
 @dataclass(frozen=True)
@@ -62,6 +62,17 @@ class Influence:
 
     values: Floats
     imputed: dict[str, Floats] = field(default_factory=dict)  # the slope in each imputed column
+    # Where domains share an estimate, such as a poverty line, which every row moves: each
+    # domain's slope in it (S, G), and its own derivative (S, n).
+    shared: tuple[Floats, Floats] | None = None
+
+    def of_domain(self, group: Ints, g: int) -> "Influence":
+        """The derivative of domain g's output in the weight of every row."""
+        own = self.within(group == g)
+        if self.shared is None:
+            return own
+        slopes, values = self.shared
+        return replace(own, values=own.values + slopes[:, g, None] * values)
 
     def within(self, domain: Flags) -> "Influence":
         slopes = {name: slope * domain for name, slope in self.imputed.items()}

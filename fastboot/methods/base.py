@@ -66,6 +66,9 @@ class Fit:
     def log(self) -> Log:
         log = Log(self.sample.n_samples, self.sample.cautions)
         log.record(self._events)
+        for estimator in self.estimators:
+            for text in estimator.cautions:
+                log.caution(text)
         return log
 
 
@@ -112,11 +115,12 @@ class Variances:
         """Withhold each variance that the sample cannot estimate, and that would come out as 0."""
         layout, doubtful = self.sample.layout, []
         for estimator, outputs in with_outputs(self.estimators):
-            domains = estimator.domains
+            domains, enough = estimator.domains, estimator.min_rows
+            enough = enough if isinstance(enough, int) else int(enough.max())
             n_rows, psu = group_support(
-                domains.group, domains.count, layout.psu, layout.base, estimator.min_rows
+                domains.group, domains.count, layout.psu, layout.base, enough
             )
-            if psu.max() >= 0 or n_rows.min() < estimator.min_rows:
+            if psu.max() >= 0 or n_rows.min() < enough:
                 doubtful.append((estimator, outputs, n_rows, psu))
                 self._withhold_domains(
                     "no row of the sample is in the domain", outputs, n_rows == 0

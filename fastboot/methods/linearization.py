@@ -114,7 +114,7 @@ class Linearization(Method):
                 return two_phase_linearization.assisted(self.kind, estimator, sample, phases)
             variance, parts = _add_squares(self._deviations(estimator, sample, levels), keep)
             return variance, [phases.split(part) for part in parts]
-        if estimator.domains.count > FEW_DOMAINS and not sample.layers:
+        if estimator.domains.count > FEW_DOMAINS and estimator.is_local and not sample.layers:
             by_output = self._deviations(estimator, sample, levels) if keep else ()
             return _by_sparse_domains(estimator, sample, levels), [terms[0] for terms in by_output]
         return _add_squares(self._deviations(estimator, sample, levels), keep)
@@ -131,7 +131,7 @@ def linearised_values(estimator: Estimator, sample: Sample, is_robust: bool) -> 
     """Each output's derivative (S, n) in the design weights, through every adjustment."""
     for influence in estimator.influence():
         for g in range(estimator.domains.count):
-            z = influence.within(estimator.domains.codes == g)
+            z = influence.of_domain(estimator.domains.codes, g)
             for layer in reversed(sample.layers):
                 z = replace(z, values=layer.pull_back(z, sample, is_robust))
             yield z.values

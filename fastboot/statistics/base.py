@@ -70,8 +70,10 @@ class Estimator(ABC):
     """T named quantities in each of G domains, for any block of replicates."""
 
     needs_two_psus = True  # a ratio of totals cannot vary inside one PSU, but a total can
-    min_rows = 1  # with fewer, the fit is exact and its variance is not estimable
+    min_rows: int | Ints = 1  # or (S, G); with fewer, the fit is exact and has no variance to show
     is_smooth = True
+    is_local = True  # no row moves another domain's outputs, so no `Influence` is `shared`
+    cautions: tuple[str, ...] = ()  # doubts that hold under any method
     statistic: "Statistic"  # the request that it answers
 
     def __init__(self, names: Sequence[str], domains: Domains) -> None:
@@ -84,7 +86,7 @@ class Estimator(ABC):
     def __call__(self, block: Block) -> Floats:
         """Values less `origin`, (S, T, G, B); not finite where they are undefined."""
 
-    def influence(self) -> list[Influence]:
+    def influence(self) -> Sequence[Influence]:
         raise self.no_linearisation()
 
     def no_linearisation(self) -> InputError:

@@ -26,8 +26,6 @@ FAMILIES = {
 class Coefficients(Estimator):
     """Replicates start from the full sample's fit. One that loses rank fails as a whole."""
 
-    cautions: tuple[str, ...] = ()
-
     def __init__(
         self,
         name: str,
@@ -59,7 +57,7 @@ class Coefficients(Estimator):
         )
         self._final = pick(sample.final, self._rows)
         self._is_undefined, self._has_failed = self._find_aliased()
-        self.min_rows = int((matrix.size + 1 - self._problem.aliased.sum(axis=2)).min())
+        self.min_rows = matrix.size + 1 - self._problem.aliased.sum(axis=2)
         self._fit_full_sample(name)
         self._refit = self._replicates()
 
@@ -213,7 +211,7 @@ class Coefficients(Estimator):
             score = np.exp(score) if self.family == "poisson" else 1 / (1 + np.exp(-score))
         return zero_outside(self.domains, self.y - score)
 
-    def influence(self) -> Sequence[Influence]:  # type: ignore[override]
+    def influence(self) -> Sequence[Influence]:
         inverse, is_lost = self._swept(self._problem, self._solution)
         is_held = self._problem.aliased
         inverse = np.where(is_held[..., None] | is_held[:, :, None], 0.0, inverse).swapaxes(1, 2)

@@ -10,7 +10,7 @@ from fastboot.arrays import Floats
 from fastboot.checks import Names
 from fastboot.engine.sample import Sample
 from fastboot.statistics import lorenz, poverty
-from fastboot.statistics.base import Domains, Estimator, Statistic, number_label
+from fastboot.statistics.base import DROPNA_REMEDY, Domains, Estimator, Statistic, number_label
 from fastboot.statistics.windows import RULES
 
 
@@ -102,7 +102,11 @@ class _OfPovertyLine(_OfQuantiles):
     def _poor(self, sample: Sample, strict: bool) -> list[poverty.Poor]:
         domains = self._read(sample, self.y)[1]
         columns: list[Floats] = [sample.columns.numeric(name) for name in self.y]
-        known = np.logical_and.reduce([np.isfinite(y) for y in columns]) & (sample.base != 0)
+        if not self.dropna:  # rows outside a subpopulation still set the line
+            for name, y in zip(self.y, columns, strict=True):
+                is_usable = np.isfinite(y) | ~sample.has_weight
+                sample.columns.require(is_usable, name, "is missing or infinite", DROPNA_REMEDY)
+        known = np.logical_and.reduce([np.isfinite(y) for y in columns]) & sample.has_weight
         everyone = Domains(domains.n_rows, None if known.all() else known - np.int64(1))
         rule = RULES[self.rule]
         return [

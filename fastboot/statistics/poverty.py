@@ -87,16 +87,11 @@ def density(windows: Windows, at: Floats) -> Floats:
 
 
 class _UnderLine(Estimator):
-    is_smooth = False
+    is_smooth = is_local = False
 
     def __init__(self, name: str, poor: Poor) -> None:
         super().__init__([name], poor.domains)
         self.poor = poor
-
-    def _with_line(self, own: Floats, slope: Floats, of_line: Floats) -> Influence:
-        if self.domains.group is not None:
-            raise self.no_linearisation()
-        return Influence(finite(own) + finite(slope) * of_line)
 
 
 class Rate(_UnderLine):
@@ -106,7 +101,7 @@ class Rate(_UnderLine):
 
     def influence(self) -> list[Influence]:
         held, slope, of_line = self.poor.rate_influence()
-        return [self._with_line(held, slope, of_line)]
+        return [Influence(finite(held), shared=(finite(slope), of_line))]
 
 
 class Gap(_UnderLine):
@@ -139,4 +134,4 @@ class Gap(_UnderLine):
         under = ((poor.y <= to_rows(middle)) - to_rows(self._position)) / to_rows(total)
         slope = middle / line / line - slope / (2 * crowding)
         own = (under - held / 2) / to_rows(crowding)
-        return [self._with_line(own, slope, of_line)]
+        return [Influence(finite(own), shared=(finite(slope), of_line))]

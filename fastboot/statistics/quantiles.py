@@ -209,7 +209,10 @@ class Quantile(_OfDistribution):
         if auxiliaries is not None:
             return ModelDistribution(names, domains, auxiliaries, sample.full, y, QUANTILE, p)
         windows = Windows(sample, y, domains, RULES[self.rule])
-        return RankEstimator(names, domains, [windows.quantile(each) for each in self.p])
+        found = RankEstimator(names, domains, [windows.quantile(each) for each in self.p])
+        if {0, 1} & set(self.p):
+            found.cautions = (f"No SE of the least or the greatest {name} can be trusted.",)
+        return found
 
     def _prepare(self, sample: Sample) -> Sequence[Estimator]:
         columns, domains, auxiliaries = self._columns(sample, len(self.p))
@@ -235,6 +238,7 @@ class Quantile(_OfDistribution):
             else:
                 shares = shares_up_to(names, sample, domains, y, estimate, p)
                 weights = sample.final[None]
+            shares.cautions = quantiles.cautions
             found.append((shares, Inversion.of(y, domains, weights, estimate, p, RULES[self.rule])))
         return found
 

@@ -106,6 +106,10 @@ class Regression(Statistic):
     def _column_names(self) -> list[str]:
         return [*self.y, *self._predictors, *self._shifts, *self.by]
 
+    @property
+    def _label_names(self) -> list[tuple[str, ...]]:
+        return [*super()._label_names, *((name,) for name in self.categorical or ())]
+
     def _prepare(self, sample: Sample) -> Sequence[Estimator]:
         columns, references = sample.columns, self.categorical or {}
         names = list(dict.fromkeys([*self.y, *self._predictors, *self._shifts]))

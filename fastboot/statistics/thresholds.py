@@ -65,7 +65,7 @@ class BinnedShares(Estimator):
         out /= cumulated[:, -1:]
         return out
 
-    def influence(self) -> Sequence[Influence]:  # type: ignore[override]
+    def influence(self) -> Sequence[Influence]:
         cumulated, domains = self._cumulated(self.sample.full)[..., 0], self.domains
         total = np.where(cumulated[:, -1] == 0, np.inf, cumulated[:, -1])
 

@@ -156,8 +156,7 @@ class Windows:
             highest = np.full((self.sample.n_samples, self.domains.count), np.inf)
             return -highest, highest
         low, width, shares, inverse_size = self._histogram
-        spread = np.reshape(self.sample.scheme.spread, (-1, 1))
-        error = spread * np.sqrt(p * (1 - p) * inverse_size)
+        error = self.sample.scheme.spread[:, None] * np.sqrt(p * (1 - p) * inverse_size)
         reach = (FIRST_REACH * error + 2 * inverse_size) * WIDENING**level
         first = (shares[..., :-1] < (p - reach)[..., None]).sum(axis=2)
         last = (shares[..., :-1] < (p + reach)[..., None]).sum(axis=2)
