@@ -9,101 +9,89 @@ END = "<!-- generated: end -->"
 
 
 def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    return (
-        "\n".join(f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows)) + "\n"
-    )
+    lines = (header, ["---"] * len(header), *rows)
+    return "".join(f"| {' | '.join(c.replace('|', '/') for c in row)} |\n" for row in lines)
 
 
-def _time(seconds: float) -> str:
+def duration(seconds: float) -> str:
     return f"{seconds:.3g} s" if seconds >= 0.9995 else f"{1000 * seconds:.3g} ms"
 
 
-def _cell(found: dict[str, Any]) -> str:
-    return found.get("problem") or f"{_time(found['seconds'])}, {found['peak_mb']:,.0f} MB"
+def times(ratio: float) -> str:
+    return f"{ratio:,.0f}x" if ratio >= 99.5 else f"{ratio:#.3g}x"
 
 
-def _times(value: float | None) -> str:
-    return "" if value is None else f"{value:,.0f}x" if value >= 100 else f"{value:.1f}x"
+def _cell(found: dict[str, Any] | None) -> str:
+    if found is None or "problem" in found:
+        return found["problem"] if found else ""
+    return f"{duration(found['seconds'])}, {found['peak_mb']:,.0f} MB"
+
+
+def _ratio(ratio: float | None) -> str:
+    return "" if ratio is None else f"**{times(ratio)}**" + " (slower)" * (ratio < 1)
+
+
+def _aim(aim: str, is_met: bool) -> str:
+    return aim if is_met else f"{aim} **missed**".strip()
+
+
+def _workload_row(name: str, each: dict[str, Any]) -> list[str]:
+    found, ratio, target = dict(each["engines"]), each.get("to_numpy"), each.get("target")
+    return [
+        name,
+        each["title"],
+        _cell(found.pop("fastboot")),
+        _cell(found.pop("numpy", None)),
+        _ratio(ratio),
+        _aim(f"{target:g}x", ratio is None or ratio >= target) if target else "",
+        "<br>".join(f"{peer}: {_cell(theirs)}" for peer, theirs in found.items()),
+        _ratio(each.get("to_released")),
+    ]
 
 
 def markdown(results: dict[str, Any]) -> str:
-    machine, loads = results["machine"], results["workloads"]
+    machine = results["machine"]
     versions = ", ".join(f"{name} {version}" for name, version in results["engines"].items())
     parts = [
         f"{machine['cpu']} ({machine['cpu features']}), {machine['threads']} cores, "
         f"{machine['platform']}, Python {machine['python']}, Numba {machine['numba']}. "
-        f"Engines: {versions}.\n",
-        _table(
-            ["", "Work", "Threads", "fastboot", "Peers", "Ratio", "Aim"],
-            (
-                [
-                    name,
-                    each["title"],
-                    str(each["threads"]),
-                    _cell(each["engines"]["fastboot"]),
-                    "<br>".join(
-                        f"{peer}: {_cell(found)}"
-                        for peer, found in each["engines"].items()
-                        if peer != "fastboot"
-                    ),
-                    f"**{_times(each['ratio'])}**" if each["ratio"] else "",
-                    f"{each['target']:,g}x",
-                ]
-                for name, each in loads.items()
-            ),
-        ),
-        _table(
-            [
-                "",
-                "Time at 10x the rows",
-                "At 10x the replicates",
-                "Speed on two threads",
-                "Time over the floor",
-            ],
-            (
-                [
-                    name,
-                    *(
-                        _times(each.get(key))
-                        for key in ("rows", "replicates", "two_threads", "over_floor")
-                    ),
-                ]
-                for name, each in loads.items()
-            ),
-        ),
-        _table(
-            ["Against itself", "Measured", "Aim"],
-            (row for rows in results["checks"].values() for row in rows),
-        ),
+        f"Engines: {versions}.\n"
     ]
+    if loads := results["workloads"]:
+        header = ["", "Work", "fastboot", "NumPy", "Ratio", "Aim", "Released engines", "Ratio"]
+        parts.append(_table(header, (_workload_row(*each) for each in loads.items())))
+    sections: dict[str, list[list[str]]] = {}
+    for check in results["checks"].values():
+        for what, measured, aim, is_met in check["rows"]:
+            sections.setdefault(check["section"], []).append([what, measured, _aim(aim, is_met)])
+    parts += [_table([section, "Measured", "Aim"], rows) for section, rows in sections.items()]
     return "\n".join(parts)
 
 
 def chart(results: dict[str, Any], path: Path) -> None:
     from matplotlib.figure import Figure
 
-    loads = {
-        f"{name}  {each['title']}": each
-        for name, each in results["workloads"].items()
-        if each["ratio"]
-    }
-    figure = Figure(figsize=(8, 1.2 + 0.3 * len(loads)), layout="constrained")
-    axes = figure.subplots()
-    axes.barh(
-        list(loads), [each["ratio"] for each in loads.values()], color="#7aa6d6", label="measured"
+    loads = list(results["workloads"].values())
+    names = [f"{name}  {each['title']}" for name, each in results["workloads"].items()]
+    figure = Figure(figsize=(10, 1.2 + 0.28 * len(loads)), layout="constrained")
+    left, right = figure.subplots(1, 2, sharey=True)
+    panels = (
+        (left, "to_numpy", "an expert's NumPy"),
+        (right, "to_released", "the fastest released engine"),
     )
-    axes.scatter(
-        [each["target"] for each in loads.values()],
-        list(loads),
-        marker="|",
-        s=200,
-        color="black",
-        label="aim",
-    )
-    axes.set(xscale="log", xlabel="Times faster than the fastest peer", xlim=(1, None))
-    axes.invert_yaxis()
-    axes.legend(frameon=False)
-    figure.savefig(path, dpi=110)
+    for axes, key, peer in panels:
+        ratios = {k: each[key] for k, each in enumerate(loads) if each.get(key)}
+        colours = ["#7aa6d6" if ratio >= 1 else "#d6857a" for ratio in ratios.values()]
+        axes.barh(list(ratios), [ratio - 1 for ratio in ratios.values()], left=1, color=colours)
+        axes.axvline(1, color="0.3", linewidth=0.8)
+        axes.set(xscale="log", xlabel=f"Times faster than {peer}")
+        axes.xaxis.set(major_formatter="{x:,g}", minor_formatter="")
+    aims = {k: each["target"] for k, each in enumerate(loads) if each.get("target")}
+    left.scatter(list(aims.values()), list(aims), marker="|", s=150, color="black", label="aim")
+    left.set_yticks(range(len(names)), [name.replace("`", "") for name in names])
+    left.invert_yaxis()
+    left.legend(frameon=False)
+    figure.savefig(path, dpi=100)
 
 
 def update_page(page: Path, results: dict[str, Any]) -> None:

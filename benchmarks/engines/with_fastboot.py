@@ -1,10 +1,7 @@
-import warnings
 from typing import Any
 
-import numpy as np
-
 import fastboot as fb
-from benchmarks.engines import Answer, Job
+from benchmarks.engines import Answer, Job, pooled
 from benchmarks.workloads import Data, Workload, multistage, two_phase
 
 
@@ -14,7 +11,8 @@ def version() -> str:
 
 def prepare(work: Workload, data: Data) -> Job:
     rows = len(data["y"])
-    options = {"rng": 1, "threads": work.threads, "progress": False}
+    options = {"rng": 1, "progress": False}
+    split = {"each": work.each} if work.each else {}
     if work.method == "mean-adjusted":
         asked: Any = fb.Mean("y", model=fb.RatioModel("x"))
         if work.statistics == ("cdf",):
@@ -36,7 +34,7 @@ def prepare(work: Workload, data: Data) -> Job:
             return fb.ReplicateWeights(data, weights="w", replicates=r"rep\d+", preset="acs"), None
         if work.method == "independent":
             return fb.Survey(data), fb.RaoWuBootstrap(work.replicates)
-        design = fb.Survey(data, weights="w", strata="stratum", psu=work.psu)
+        design = fb.Survey(data, weights="w", strata="stratum", psu=work.psu, **split)
         if work.adjust == "rake":
             design = design.rake(multistage.margins(rows))
         elif work.adjust == "greg":
@@ -47,14 +45,13 @@ def prepare(work: Workload, data: Data) -> Job:
 
     def run() -> Answer:
         design, method = request()
-        with warnings.catch_warnings(action="ignore", category=fb.ResamplingWarning):
-            result = fb.estimate(design, asked, method, **options)
+        result = fb.estimate(design, asked, method, **options)
         return Answer(result.estimate, result.se)
 
     def simulate() -> Answer:
         plan = fb.SurveyPlan(20, strata="stratum")
         method = fb.RaoWuBootstrap(work.replicates)
         study = fb.simulate(data, plan, asked, method, runs=work.runs, **options)
-        return Answer(study.truth, [np.sqrt(study.variances.mean())])
+        return pooled(study.truth, study.variances[0])
 
     return simulate if work.method == "simulation" else run

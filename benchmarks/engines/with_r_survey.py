@@ -11,10 +11,17 @@ from benchmarks.engines import Answer, Job
 from benchmarks.workloads import Data, Workload, multistage
 
 PATIENCE = 60  # seconds
+SAMPLES_TIMED = 1  # each call starts R
+# On large tables it took 5 to 25 times as long as svy, or over a minute, so it waits to be named.
+SKIPPED_ABOVE_ROWS = 1000
 SCRIPT = """
 suppressMessages(library(survey)); set.seed(1)
 d <- read.csv("data.csv"); invisible(gc(reset = TRUE)); before <- sum(gc()[, 2])
-seconds <- system.time({{ design <- {design}; {adjust}; found <- list({statistics}) }})[["elapsed"]]
+seconds <- Inf; deadline <- Sys.time() + 0.5
+while (Sys.time() < deadline) {{
+  began <- Sys.time(); design <- {design}; {adjust}; found <- list({statistics})
+  seconds <- min(seconds, as.numeric(Sys.time() - began, units = "secs"))
+}}
 answers <- c(unlist(lapply(found, coef)), unlist(lapply(found, SE)))
 cat(seconds, sum(gc()[, 6]) - before, sprintf("%.17g", answers))
 """

@@ -4,10 +4,10 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from benchmarks.engines import Answer, Job
+from benchmarks.engines import Answer, Job, pooled
 from benchmarks.workloads import Data, Workload, multistage
 
-RUNS_TIMED = 50
+RUNS_TIMED = 30
 
 
 def version() -> str:
@@ -73,8 +73,6 @@ def prepare(work: Workload, data: Data) -> Job | None:
             variances.append(
                 _estimate(replicated(sample.with_columns(w=1.0), None), work, "mean")["se"][0] ** 2
             )
-        return Answer(
-            [data["y"].mean()], [np.sqrt(np.mean(variances))], share_done=runs / work.runs
-        )
+        return pooled(data["y"].mean(), variances, runs / work.runs)
 
     return simulate if work.method == "simulation" else run

@@ -1,11 +1,18 @@
-"""Each file here lists `WORKLOADS`. An engine reads the description and decides how to do it."""
+"""Each file here lists `WORKLOADS`.
+
+A workload either brings its own `jobs`, or describes itself by `method`
+and the fields after it, and each engine decides how to do it.
+docs/performance.md has an example.
+"""
 
 import importlib
 import pkgutil
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+
+from benchmarks.engines import Job
 
 Data = dict[str, np.ndarray]
 
@@ -16,18 +23,26 @@ class Workload:
     title: str
     make: Callable[[int], Data]  # from a number of rows
     rows: int
-    replicates: int
-    method: str  # rao-wu, jackknife, supplied, independent, mean-adjusted or simulation
-    statistics: tuple[str, ...]
-    target: float  # the ratio to the fastest peer that is aimed at
+    replicates: int  # 0 where nothing is drawn, so that the engines must agree to rounding
+    target: float | None = None  # times faster than NumPy, on one thread each
+    jobs: Mapping[str, Callable[["Workload", Data], Job]] = field(default_factory=dict)  # by engine
+    runs: int = 1
+    two_threads: float | None = None  # the speed aimed at, over one thread's
+    method: str | None = None  # rao-wu, jackknife, supplied, independent, mean-adjusted, simulation
+    statistics: tuple[str, ...] = ()
     psu: str | None = "psu"
     by: str | None = None
+    each: str | None = None
     adjust: str | None = None  # rake or greg
     aux: tuple[str, ...] = ("x",)
-    runs: int = 1
-    threads: int | None = None  # None is all cores, on both sides
-    # What no engine can avoid, for each replicate: units drawn and logistic terms evaluated.
-    needs: dict[str, float] = field(default_factory=dict)
+
+    def shrunk(self) -> "Workload":
+        return replace(
+            self,
+            rows=min(self.rows, 4000),
+            replicates=min(self.replicates, 200),
+            runs=min(self.runs, 20),
+        )
 
 
 def load() -> dict[str, Workload]:

@@ -17,9 +17,8 @@ workload = partial(
     rows=10_000,
     replicates=10_000,
     method="independent",
-    needs={"draws": 10_000},
 )
 WORKLOADS = [
-    workload("W7a", "Independent sample: mean", statistics=("mean",), target=12),
-    workload("W7b", "Independent sample: median", statistics=("median",), target=40),
+    workload("W7a", "Independent sample: mean", statistics=("mean",)),
+    workload("W7b", "Independent sample: median", statistics=("median",)),
 ]

@@ -20,12 +20,16 @@ def sample(rows: int) -> Data:
     return data | {"event": (rng.random(rows) < 1 / (1 + np.exp(1 - 0.3 * data["x"]))) * 1.0}
 
 
+def shuffled(rows: int) -> Data:
+    order = np.random.default_rng(2).permutation(rows)
+    return {name: values[order] for name, values in sample(rows).items()}
+
+
 def with_text_labels(rows: int) -> Data:
     data = sample(rows)
-    return data | {
-        name: np.array([f"{name} {code:05d}" for code in data[name]], object)
-        for name in ("stratum", "psu", "domain")
-    }
+    for name in ("stratum", "psu", "domain"):  # a string for each row, as a file reader gives
+        data[name] = np.array([f"{name} {code:05d}" for code in data[name].tolist()], object)
+    return data
 
 
 def margins(rows: int) -> dict[str, dict[int, float]]:
@@ -46,39 +50,25 @@ workload = partial(
     replicates=500,
     method="rao-wu",
     statistics=("mean",),
-    needs={"draws": 1900},
 )
+jackknife = partial(workload, method="jackknife", replicates=0, statistics=("ratio",), target=1.2)
 WORKLOADS = [
-    workload("W1", "Rao-Wu bootstrap of a mean", target=400),
-    workload("W2", "The same, median", statistics=("median",), target=200),
-    workload("W3", "The same, raked mean", adjust="rake", target=150),
-    workload("W4", "The same, 50 domain means", by="domain", target=120),
-    workload(
-        "W5",
-        "Jackknife of a ratio",
-        method="jackknife",
-        statistics=("ratio",),
-        target=3000,
-        needs={},
-    ),
-    workload("X1", "W1 with no clusters", psu=None, target=5, needs={"draws": 99_900}),
-    workload(
-        "X2",
-        "Logistic regression",
-        statistics=("logistic",),
-        aux=CONTINUOUS,
-        replicates=100,
-        target=5,
-        needs={"logistic": 63_000},
-    ),
+    workload("W1", "Rao-Wu bootstrap of a mean", target=2.5),
+    workload("W1s", "W1, rows shuffled", make=shuffled, target=2.5),
+    workload("W2", "Rao-Wu bootstrap of a median", statistics=("median",), target=4),
+    workload("W3", "Raked mean", adjust="rake", target=1.5, two_threads=1.7),
+    workload("W4", "50 domain means", by="domain", target=1.7, two_threads=1.7),
+    jackknife("W5", "Jackknife of a ratio"),
+    jackknife("W5s", "W5, rows shuffled", make=shuffled),
+    workload("X1", "W1 with no clusters", psu=None),
+    workload("X2", "Logistic regression", statistics=("logistic",), aux=CONTINUOUS, replicates=100),
     workload(
         "X3",
         "Medians in 50 domains after raking",
         statistics=("median",),
         by="domain",
         adjust="rake",
-        target=5,
     ),
-    workload("X4", "GREG on three continuous variables", adjust="greg", target=5),
-    workload("X6", "W4 with text labels", make=with_text_labels, by="domain", target=5),
+    workload("X4", "GREG on three continuous variables", adjust="greg"),
+    workload("X6", "W4 with text labels", make=with_text_labels, by="domain", target=2),
 ]

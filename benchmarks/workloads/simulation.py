@@ -16,10 +16,10 @@ WORKLOADS = [
         population,
         100_000,
         500,
-        "simulation",
-        ("mean",),
-        150,
+        target=2,
         runs=1000,
-        needs={"draws": 190},
+        two_threads=1.7,
+        method="simulation",
+        statistics=("mean",),
     )
 ]

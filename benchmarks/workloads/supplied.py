@@ -18,9 +18,9 @@ WORKLOADS = [
         "Supplied weights: mean and median",
         sample,
         1_000_000,
-        80,
-        "supplied",
-        ("mean", "median"),
-        10,
+        replicates=0,
+        target=2,
+        method="supplied",
+        statistics=("mean", "median"),
     )
 ]

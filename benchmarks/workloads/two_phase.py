@@ -1,4 +1,4 @@
-"""Saigo's sample. No other engine has these methods, so the peer is NumPy, on one thread."""
+"""Saigo's sample. No other engine has these methods, so the only peer is NumPy."""
 
 from functools import partial
 
@@ -26,32 +26,11 @@ def thresholds(data: Data) -> np.ndarray:
     return np.quantile(data["y"], [0.1, 0.25, 0.5, 0.75, 0.9])
 
 
-workload = partial(Workload, make=sample, rows=800, method="mean-adjusted", threads=1)
-FITS = {"draws": 800, "logistic": 5 * 1100}
+workload = partial(Workload, make=sample, rows=800, method="mean-adjusted", statistics=("cdf",))
 WORKLOADS = [
     workload(
-        "T1",
-        "Calibrated CDF at five thresholds",
-        replicates=5000,
-        statistics=("cdf",),
-        target=18,
-        needs=FITS,
+        "T1", "Calibrated CDF at five thresholds", replicates=10_000, target=13, two_threads=1.7
     ),
-    workload(
-        "T2",
-        "Ratio estimator",
-        replicates=20_000,
-        statistics=("ratio",),
-        target=20,
-        needs={"draws": 800},
-    ),
-    workload(
-        "X5",
-        "T1 with three auxiliaries",
-        replicates=2000,
-        statistics=("cdf",),
-        aux=("x", "z", "v"),
-        target=5,
-        needs=FITS,
-    ),
+    workload("T2", "Ratio estimator", replicates=50_000, statistics=("ratio",), target=15),
+    workload("X5", "T1 with three auxiliaries", replicates=2000, aux=("x", "z", "v")),
 ]
