@@ -7,10 +7,11 @@ from functools import cache, wraps
 from typing import Any
 
 import numpy as np
+from numba import typeof
 from numba.extending import overload, register_jitable
 
 from ._draws import CHUNK, KEEP, N_DRAWS, SIZE, VIA_CANDIDATES, bernoulli_rule, draw_replicate
-from ._jit import OPTIONS, Counts, Floats, Function, build
+from ._jit import OPTIONS, Counts, Floats, Function, build, compile_for
 from ._lanes import short_dot
 from ._likelihood import likelihood_weights
 from ._quantiles import REACHED, first_reaching
@@ -25,7 +26,10 @@ def _public(check: Callable[..., tuple[Any, ...]]) -> Callable[[Function], Funct
 
         @wraps(function)
         def checked(*arguments: Any, **named: Any) -> Any:
-            return compiled()(*check(*arguments, **named))
+            given, dispatcher = check(*arguments, **named), compiled()
+            if not dispatcher.overloads:
+                compile_for(dispatcher, tuple(map(typeof, given)))
+            return dispatcher(*given)
 
         typer = wraps(function)(lambda *arguments, **named: function)
         overload(checked, jit_options={**OPTIONS, "fastmath": False}, strict=False)(typer)
