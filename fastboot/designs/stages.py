@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -9,15 +10,18 @@ import numpy as np
 from fastboot import checks
 from fastboot.arrays import Flags, Floats, Ints, leading, pick
 from fastboot.data.columns import Columns
+from fastboot.designs.joint import JointMatrix
 from fastboot.designs.replicate_sources import known_weights
 from fastboot.engine.layout import CELLS, STRATA, Layout, subsample
 from fastboot.engine.log import GroupNames
 from fastboot.engine.stage import Stage, encode_stage, number_units
 from fastboot.errors import InputError
 
-PopulationSize = float | str | Sequence[str] | None
+PopulationSize = float | str | Sequence[str | None] | None
+ByStage = str | Sequence[str | None] | None
 
 LONELY_POLICIES = ("fail", "certainty", "remove", "average", "adjust")
+SAMPLINGS = ("srs", "replacement", "pps", "poisson")
 
 
 @dataclass(frozen=True)
@@ -27,7 +31,11 @@ class Declaration:
     weights: str | None = None
     strata: tuple[str, ...] = ()
     psu: tuple[str, ...] = ()
-    population_size: tuple[Any, ...] = ()  # one entry for each stage
+    population_size: tuple[Any, ...] = ()  # these three have an entry, or None, for each stage
+    probability: tuple[str | None, ...] = ()
+    sampling: tuple[str | None, ...] = ()
+    order: str | None = None
+    joint: JointMatrix | None = None
     lonely_psu: str = "fail"
     blank_as_zero: bool = False
 
@@ -39,28 +47,84 @@ class Declaration:
         population_size: Any = None,
         lonely_psu: Any = "fail",
         blank_as_zero: Any = False,
+        probability: Any = None,
+        sampling: Any = None,
+        order: Any = None,
+        joint: Any = None,
     ) -> "Declaration":
         found = Declaration(
             None if weights is None else checks.name("weights", weights),
             checks.optional_names("strata", strata),
             checks.optional_names("psu", psu),
             _population_sizes(population_size),
+            _by_stage("probability", probability),
+            tuple(
+                None if each is None else checks.choice("sampling", each, SAMPLINGS)
+                for each in (() if sampling is None else checks.several(sampling))
+            ),
+            None if order is None else checks.name("order", order),
+            None if joint is None else JointMatrix.of(joint),
             checks.choice("lonely_psu", lonely_psu, LONELY_POLICIES),
             checks.flag("blank_as_zero", blank_as_zero),
         )
-        n_sizes, n_stages = len(found.population_size), len(found.psu)
-        if n_sizes > n_stages + 1:
-            raise InputError(f"population_size lists {n_sizes} stages but psu lists {n_stages}.")
-        if weights is None and 0 < n_sizes < n_stages:
-            raise InputError(
-                f"psu lists {n_stages} stages but population_size only {n_sizes}, so the weights "
-                "cannot be worked out. Give weights, or a population size for every stage."
-            )
+        found._check_stages()
+        found._check_first_stage()
         return found
+
+    @property
+    def _stages(self) -> list[tuple[Any, ...]]:
+        """Each stage's label, population size, probability and sampling."""
+        listed = self.psu or (None,), self.population_size, self.probability, self.sampling
+        return list(zip_longest(*listed))
+
+    def _check_stages(self) -> None:
+        for argument in ("population_size", "probability", "sampling"):
+            if (count := len(getattr(self, argument))) > len(self.psu) + 1:
+                raise InputError(f"{argument} lists {count} stages but psu lists {len(self.psu)}.")
+        is_known = []
+        for number, (_, size, probability, sampling) in enumerate(self._stages, start=1):
+            is_known.append(size is not None or probability is not None)
+            if size is not None and probability is not None:
+                raise InputError(
+                    f"Stage {number} has both a population_size and a probability. Give one, and "
+                    "None in the other's list."
+                )
+            if probability is not None and sampling is None:
+                raise InputError(
+                    f"Stage {number} has a probability, so sampling must say how it was drawn: "
+                    f"{', '.join(map(repr, SAMPLINGS))}. Give a list for several stages."
+                )
+            if probability is None and sampling in ("pps", "poisson"):
+                raise InputError(
+                    f"Stage {number} has sampling={sampling!r}, so it needs a probability."
+                )
+        if self.weights is None and any(is_known) and not all(is_known):
+            given = "probability or population_size" if self.probability else "population_size"
+            raise InputError(
+                f"psu lists {len(is_known)} stages but {given} only {sum(is_known)}, so the "
+                "weights cannot be worked out. Give weights, or a population size or probability "
+                "for every stage."
+            )
+
+    def _check_first_stage(self) -> None:
+        _, size, probability, sampling = self._stages[0]
+        if self.order is not None and (sampling == "poisson" or self.joint is not None):
+            raise InputError(
+                "order marks a systematic sample, so it goes with neither joint nor "
+                "sampling='poisson'."
+            )
+        if self.joint is not None and (
+            len(self._stages) > 1 or sampling == "replacement" or (size or probability) is None
+        ):
+            raise InputError(
+                "joint needs a sample of one stage, drawn without replacement, with its "
+                "probability or population_size."
+            )
 
     @property
     def column_names(self) -> list[str]:
         named = [self.weights, *self.strata, *self.psu, *self.population_size]
+        named += [*self.probability, self.order]
         return [name for name in named if isinstance(name, str)]
 
     def layout(self, columns: Columns, n_rows: Ints | None = None) -> Layout:
@@ -69,21 +133,25 @@ class Declaration:
         is_live = None if n_rows is None else leading(n_rows, width)
         n_rows = np.array([width]) if n_rows is None else n_rows
         keys, levels = columns.keys(self.strata) if self.strata else (None, None)
-        names, stages = GroupNames(STRATA), list[Stage]()
-        for depth in range(max(len(self.psu), len(self.population_size), 1)):
-            label = columns.keys(self.psu[depth : depth + 1])[0] if depth < len(self.psu) else None
+        names, stages, implied = GroupNames(STRATA), list[Stage](), np.ones((1, width))
+        for psu, size, probability, sampling in self._stages:
+            label = None if psu is None else columns.keys((psu,))[0]
             stage, first_row = encode_stage(
                 stages[-1].unit if stages else keys, label, n_rows, width
             )
-            if depth == 0 and keys is not None:
+            if not stages and keys is not None:
                 names = GroupNames(STRATA, pick(keys, first_row), levels)
-            if depth < len(self.population_size):
-                stage = replace(
-                    stage,
-                    population=_population(columns, self.population_size[depth], stage, first_row),
-                )
-            stages.append(stage)
-        weights, weighted = self._weights(columns, stages, is_live)
+            if size is not None:
+                population = _population(columns, size, stage, first_row, sampling)
+                stage = replace(stage, population=population)
+            elif probability is not None:
+                stage = _with_probability(columns, probability, stage, first_row, sampling)
+            if self.weights is None and probability is not None:
+                implied = implied / columns.numeric(probability)
+            elif self.weights is None and size is not None:
+                implied = implied * stage.by_row(stage.population / np.maximum(stage.size, 1))
+            stages.append(_replaced(stage) if sampling == "replacement" else stage)
+        weights, weighted = self._weights(columns, implied, is_live)
         return Layout(
             columns.n_samples,
             n_rows,
@@ -92,17 +160,17 @@ class Declaration:
             names,
             self.lonely_psu,
             weighted=weighted,
+            order=None if self.order is None else _order(columns, self.order, stages[0]),
+            joint=None if self.joint is None else self.joint.of_units(columns, stages[0]),
         )
 
     def _weights(
-        self, columns: Columns, stages: list[Stage], is_live: Flags | None
+        self, columns: Columns, implied: Floats, is_live: Flags | None
     ) -> tuple[Floats, Flags | None]:
         """With the rows that have any, unless all do."""
         has_zeros = is_live is not None
         if self.weights is None:
-            weights: Floats = np.ones((1, columns.n_rows))
-            for stage in stages[: len(self.population_size)]:
-                weights = weights * stage.by_row(stage.population / np.maximum(stage.size, 1))
+            weights = implied
         else:
             weights = columns.numeric(self.weights)
             if not (weights.min() > 0 and weights.max() < np.inf):
@@ -130,19 +198,34 @@ def with_second_phase(
     return replace(layout, phase2=subsample(is_in, cell, layout.is_live, names))
 
 
+def _by_stage(argument: str, value: Any) -> tuple[str | None, ...]:
+    """Column names, with None for a stage that has none. One column may serve two stages."""
+    listed = [] if value is None else list(checks.several(value))
+    while listed and listed[-1] is None:
+        listed.pop()
+    if not all(each is None or isinstance(each, str) for each in listed):
+        raise InputError(
+            f"{argument} must be a column name or a list of names, not {checks.brief(value)}."
+        )
+    return tuple(listed)
+
+
 def _population_sizes(value: Any) -> tuple[Any, ...]:
     if value is None or isinstance(value, str) or checks.several(value) != (value,):
-        return checks.optional_names("population_size", value)
+        return _by_stage("population_size", value)
     return () if value == np.inf else (checks.positive("population_size", value),)
 
 
-def _population(columns: Columns, given: str | float, stage: Stage, first_row: Ints) -> Floats:
+def _population(
+    columns: Columns, given: str | float, stage: Stage, first_row: Ints, sampling: str | None
+) -> Floats:
+    least = np.minimum(stage.size, 1) if sampling == "replacement" else stage.size
     if not isinstance(given, str):
         if stage.size.shape[1] > 1:
             raise InputError(
                 "With strata, population_size must be a column that holds each stratum's count."
             )
-        if given < stage.size.max():
+        if given < least.max():
             raise InputError(
                 f"population_size is {given:g}, below the {stage.size.max():,} units sampled."
             )
@@ -150,11 +233,56 @@ def _population(columns: Columns, given: str | float, stage: Stage, first_row: I
     values = columns.finite(given)
     population = pick(values, first_row)
     columns.require(values == stage.by_row(population), given, "changes within its stratum")
-    if (population < stage.size).any():
+    if (population < least).any():
         columns.require(
-            stage.by_row(population >= stage.size),
+            stage.by_row(population >= least),
             given,
             "is below the number of units sampled",
             "population_size is a count of units, not a sampling fraction.",
         )
     return population
+
+
+def _with_probability(
+    columns: Columns, name: str, stage: Stage, first_row: Ints, sampling: str
+) -> Stage:
+    values = columns.finite(name)
+    columns.require(
+        (values > 0) & (values <= 1),
+        name,
+        "is not a probability in (0, 1]",
+        "A unit that was sure to be drawn has 1. Weights go in weights.",
+    )
+    by_unit = _of_units(
+        columns, name, stage, "Give each stage's own probability, conditional on the stages before."
+    )
+    if sampling in ("pps", "poisson"):
+        return replace(stage, sampling=sampling, unequal=by_unit)
+    fraction = pick(values, first_row)
+    if sampling == "srs":
+        remedy = "Unequal probabilities need sampling='pps' or 'poisson'."
+        columns.require(
+            values == stage.by_row(fraction), name, "changes within its stratum", remedy
+        )
+    return replace(stage, population=np.where(stage.size > 0, stage.size / fraction, np.inf))
+
+
+def _of_units(columns: Columns, name: str, stage: Stage, remedy: str) -> Floats:
+    """A column that must have one value in each unit: (S, U)."""
+    values = columns.finite(name)
+    by_unit = pick(values, stage.first_rows)
+    columns.require(values == pick(by_unit, stage.unit), name, "changes within its unit", remedy)
+    return by_unit
+
+
+def _replaced(stage: Stage) -> Stage:
+    """Drawn with replacement: there is no correction, unless there was only one unit to draw."""
+    is_only = (stage.population == 1) & (stage.size > 0)
+    return replace(stage, population=np.where(is_only, stage.size, np.inf))
+
+
+def _order(columns: Columns, name: str, stage: Stage) -> Ints:
+    """Units that tie keep the order of their rows."""
+    place = _of_units(columns, name, stage, "order is the place of each PSU in the frame.")
+    keys = np.broadcast_arrays(stage.first_rows, place, stage.stratum, ~stage.is_live)
+    return np.lexsort(keys, axis=1)

@@ -6,7 +6,7 @@ from typing import Any
 from fastboot.checks import Names
 from fastboot.data.table import Table
 from fastboot.designs.design import Design
-from fastboot.designs.stages import Declaration, PopulationSize
+from fastboot.designs.stages import ByStage, Declaration, PopulationSize
 from fastboot.engine.batch import Batch
 from fastboot.engine.log import Notes, note
 
@@ -21,12 +21,26 @@ class Survey(Design):
     data
         A pandas, Polars or Arrow table, or a dict of columns. It is never modified.
     weights
-        The column of design weights. Without it they follow from `population_size`, or are 1.
+        The column of design weights. Without it they follow from `population_size` and
+        `probability`, or are 1.
     strata, psu
         Columns of labels. PSU labels are nested in strata; a list of `psu` gives several stages.
     population_size
         A number, or the column of each stratum's count of units (a list for several stages).
         None means no finite population correction.
+    probability
+        The column of each unit's inclusion probability, given the stages before (a list for several
+        stages). A stage has this or a `population_size`, and None in the other's list. A unit with
+        probability 1 adds no variance at its own stage.
+    sampling
+        How each stage was drawn, which `probability` needs: "srs" (simple random, without
+        replacement), "replacement", "pps" (unequal probabilities, of fixed size and without
+        replacement) or "poisson" (each unit on its own).
+    order
+        For a systematic sample, the numeric column by which the frame of PSUs was sorted.
+    joint
+        For one stage, the matrix of joint inclusion probabilities: a row and a column for each row
+        of `data`, or for each PSU in order of appearance.
     lonely_psu
         What to do with a sampled stratum of one PSU: "fail", "certainty" or "remove" (it adds no
         variance), "average" (it adds as much as the others) or "adjust" (conservative).
@@ -37,11 +51,21 @@ class Survey(Design):
     --------
     >>> Survey({"y": [1, 3, 10, 16], "h": [1, 1, 2, 2]}, strata="h")
     Survey(<4 rows>, strata='h')
+
+    PSUs with unequal probabilities, then a simple random sample of each one's rows:
+
+    >>> import fastboot as fb
+    >>> data = {"y": [1, 3, 10, 16], "c": [1, 1, 2, 2], "p": [0.2, 0.2, 0.5, 0.5], "M": [4] * 4}
+    >>> design = Survey(data, psu="c", probability="p", sampling="pps", population_size=[None, "M"])
+    >>> print(fb.estimate(design, fb.Total("y")).estimate)
+    [144.]
     """
 
     strata: tuple[str, ...]
     psu: tuple[str, ...]
     population_size: tuple[Any, ...]
+    probability: tuple[str | None, ...]
+    sampling: tuple[str | None, ...]
     lonely_psu: str
 
     def __init__(
@@ -52,10 +76,25 @@ class Survey(Design):
         strata: Names | None = None,
         psu: Names | None = None,
         population_size: PopulationSize = None,
+        probability: ByStage = None,
+        sampling: ByStage = None,
+        order: str | None = None,
+        joint: Any = None,
         lonely_psu: str = "fail",
         blank_as_zero: bool = False,
     ) -> None:
-        declared = Declaration.of(weights, strata, psu, population_size, lonely_psu, blank_as_zero)
+        declared = Declaration.of(
+            weights,
+            strata,
+            psu,
+            population_size,
+            lonely_psu,
+            blank_as_zero,
+            probability,
+            sampling,
+            order,
+            joint,
+        )
         columns = self._open(data)
         layout = declared.layout(columns)
         if cautions := _unused_replicates(declared, columns.table):

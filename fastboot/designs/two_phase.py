@@ -6,7 +6,7 @@ from fastboot import checks
 from fastboot.adjustments.first_phase import CalibrateToPhase1
 from fastboot.checks import Names
 from fastboot.designs.design import Design
-from fastboot.designs.stages import Declaration, PopulationSize, with_second_phase
+from fastboot.designs.stages import ByStage, Declaration, PopulationSize, with_second_phase
 from fastboot.engine.batch import Batch
 
 
@@ -19,7 +19,7 @@ class TwoPhase(Design):
         One row for each first-phase element. y may be missing outside the second phase.
     phase2
         A 0/1 or boolean column that marks the second phase.
-    population_size, strata, psu, weights, blank_as_zero
+    population_size, strata, psu, weights, probability, sampling, blank_as_zero
         The first phase, as in `Survey`.
     phase2_strata
         The cells in which the second phase was drawn, exactly as labelled; by default `strata`.
@@ -48,9 +48,11 @@ class TwoPhase(Design):
         weights: str | None = None,
         phase2_strata: Names | None = None,
         blank_as_zero: bool = False,
+        probability: ByStage = None,
+        sampling: ByStage = None,
     ) -> None:
         declared = Declaration.of(
-            weights, strata, psu, population_size, blank_as_zero=blank_as_zero
+            weights, strata, psu, population_size, "fail", blank_as_zero, probability, sampling
         )
         cells = checks.optional_names("phase2_strata", phase2_strata)
         columns = self._open(data)

@@ -23,6 +23,7 @@ from fastboot.arrays import (
     pick,
 )
 from fastboot.data.labels import compress
+from fastboot.engine.joint import Joint
 from fastboot.engine.log import GroupNames, Notes, refuse
 from fastboot.engine.phase import Phase, Response
 from fastboot.engine.stage import Stage, number_units
@@ -67,6 +68,8 @@ class Layout:
     n_adjustments: int = 0
     is_padded: bool = False
     cautions: Notes = field(default_factory=dict)  # that hold whatever the method
+    order: Ints | None = None  # (S, U) a systematic sample's PSUs as drawn, stratum by stratum
+    joint: Joint | None = None  # of the PSUs of a sample of one stage
 
     @property
     def kind(self) -> str:
@@ -85,6 +88,14 @@ class Layout:
     @lazy
     def is_live(self) -> Flags:
         return leading(self.n_rows, self.width)
+
+    @lazy
+    def row_probability(self) -> Floats:
+        """Each row's product of its stages' probabilities (S, n); 0 if one has no correction."""
+        found = pick(self.first_stage.probability, self.first_stage.unit)
+        for stage in self.stages[1:]:
+            found = found * pick(stage.probability, stage.unit)
+        return found
 
     # The rows in which y is observed: all of them, or the second phase.
 
@@ -123,13 +134,10 @@ class Layout:
         if not self.stages:
             return np.zeros((1, self.width), bool)
         stage, phase = self.first_stage, self.phase2
-        is_sure = stage.is_whole
+        certain = stage.is_certain
         if self.lonely_psu == "certainty":
-            is_sure = is_sure | stage.is_lonely
-        certain = stage.by_unit(is_sure)
-        if (
-            phase is not None and is_sure.any()
-        ):  # a row that is its own PSU may miss the second phase
+            certain = certain | stage.by_unit(stage.is_lonely)
+        if phase is not None and certain.any():  # a row that is its own PSU may miss the second
             missable = group_sums(
                 stage.unit, stage.width, pick(phase.fraction < 1, phase.cell) * 1.0
             )
@@ -141,7 +149,7 @@ class Layout:
         """The observed rows that a later stage or phase might have missed."""
         found = None if self.phase2 is None else self.phase2.of_rows(self.phase2.fraction < 1)
         for stage in self.stages[1:]:
-            in_stage = self.observed(stage.by_row(~stage.is_whole))
+            in_stage = self.observed(pick(~stage.is_certain, stage.unit))
             found = in_stage if found is None else found | in_stage
         return found
 
@@ -185,7 +193,9 @@ class Layout:
     def is_stratified_srs(self) -> bool:
         """Whether both phases of every sample are simple random, in cells inside strata."""
         return bool(
-            not self.is_clustered.any() and (self.has_nested_cells & self.has_equal_weights).all()
+            self.first_stage.unequal is None
+            and not self.is_clustered.any()
+            and (self.has_nested_cells & self.has_equal_weights).all()
         )
 
     @property
@@ -215,7 +225,7 @@ class Layout:
         if self.lonely_psu != "average":
             return np.ones(1)
         return 1 + stage.is_lonely.sum(axis=1) / np.maximum(
-            (stage.size * stage.is_varied).sum(axis=1), 1
+            (stage.n_uncertain * stage.is_varied).sum(axis=1), 1
         )
 
     @lazy
@@ -341,8 +351,14 @@ class Layout:
                 responded=cut(response.responded, samples, width),
                 classes=cut(response.classes, samples, width),
             )
+        order = self.order
+        if order is not None:
+            units = np.arange(stages[0].width)
+            order = np.where(stages[0].is_live, cut(order, samples, len(units)), units)
         return replace(
             self,
+            order=order,
+            joint=None if self.joint is None else self.joint.cut(samples, stages[0].width),
             n_samples=len(samples),
             n_rows=self.n_rows if len(self.n_rows) == 1 else self.n_rows[samples],
             weights=weights,

@@ -14,6 +14,7 @@ from fastboot.arrays import (
     group_counts,
     group_sums,
     leading,
+    order_by,
     pick,
 )
 from fastboot.engine.collapse import Units
@@ -32,6 +33,8 @@ class Stage:
     stratum: Ints  # (S, U) of each unit
     size: Ints  # (S, H) units drawn from each stratum
     population: Floats  # (S, H) units that it has; infinity where there is no correction
+    sampling: str = "srs"  # or "pps" or "poisson". With replacement is "srs" with no correction.
+    unequal: Floats | None = None  # (S, U) in (0, 1], for those two; `population` is then infinity
 
     def cut(self, samples: Ints, n_rows: int, n_strata: int, n_units: int) -> "Stage":
         return Stage(
@@ -39,6 +42,8 @@ class Stage:
             cut(self.stratum, samples, n_units),
             cut(self.size, samples, n_strata, 0),
             cut(self.population, samples, n_strata, np.inf),
+            self.sampling,
+            None if self.unequal is None else cut(self.unequal, samples, n_units),
         )
 
     @property
@@ -63,26 +68,54 @@ class Stage:
         return leading(self.n_units, self.width)
 
     @lazy
+    def first_rows(self) -> Ints:
+        """A row (S, U) of each unit: its first, unless the unit is padding."""
+        order, offsets = order_by(self.unit, self.width)
+        return pick(order, np.minimum(offsets[:, :-1], order.shape[1] - 1))
+
+    @lazy
     def fraction(self) -> Floats:
-        return self.size / self.population
+        """n / N (S, H) or, where probabilities are unequal, their mean over the sampled units."""
+        if self.unequal is None:
+            return self.size / self.population
+        return self.sums(self.unequal) / np.maximum(self.size, 1)
 
     @lazy
     def probability(self) -> Floats:
         """Each unit's chance of inclusion, given its stratum; 0 with no correction: (S, U)."""
-        return self.by_unit(self.fraction)
+        return self.by_unit(self.fraction) if self.unequal is None else self.unequal
+
+    @lazy
+    def is_certain(self) -> Flags:
+        """For each unit (S, U)."""
+        return self.by_unit(self.is_whole) if self.unequal is None else self.unequal == 1
+
+    @lazy
+    def n_uncertain(self) -> Ints:
+        """The units (S, H) that were drawn by chance: the n of every variance formula."""
+        if self.unequal is None:
+            return self.size * ~self.is_whole
+        return group_counts(self.stratum, self.size.shape[1], self.is_live & ~self.is_certain)
 
     @lazy
     def is_whole(self) -> Flags:
-        return self.fraction == 1
+        """The strata (S, H) in which every sampled unit was sure to be."""
+        if self.unequal is None:
+            return self.fraction == 1
+        return (self.n_uncertain == 0) & (self.size > 0)
 
     @lazy
     def is_lonely(self) -> Flags:
-        return (self.size == 1) & ~self.is_whole
+        return (self.n_uncertain == 1) & (self.sampling != "poisson")
 
     @lazy
     def is_varied(self) -> Flags:
         """The strata that have a sampling variance, and the units to estimate it."""
-        return (self.size > 1) & ~self.is_whole
+        return self.n_uncertain > (self.sampling != "poisson")
+
+    def sums(self, per_unit: Floats, factor: Floats | None = None) -> Floats:
+        """Over each stratum's live units: (S, H)."""
+        return group_sums(self.stratum, self.size.shape[1], per_unit * self.is_live, factor)
 
     @lazy
     def row_strata(self) -> Ints:
@@ -96,9 +129,12 @@ class Stage:
 
     def df(self, weighted: Flags | None, counted: Flags | None = None) -> Ints:
         """Units less strata, in the varied strata that are `counted`. Weightless units are out."""
-        size, counted = self.size, self.is_varied if counted is None else self.is_varied & counted
+        size = self.n_uncertain
+        counted = self.is_varied if counted is None else self.is_varied & counted
         if weighted is not None:
             has_weight = group_sums(self.unit, self.width, weighted * 1.0) > 0
+            if self.unequal is not None:
+                has_weight = has_weight & ~self.is_certain
             size = np.maximum(group_counts(self.stratum, size.shape[1], has_weight), 1)
         return np.maximum(((size - 1) * counted).sum(axis=1), counted.any(axis=1))
 

@@ -10,7 +10,7 @@ import numpy as np
 from fastboot import checks
 from fastboot.arrays import Ints, Words
 from fastboot.data.columns import Columns
-from fastboot.designs.design import Design
+from fastboot.designs.design import Design, adjusted
 from fastboot.designs.stages import Declaration
 from fastboot.designs.survey import Survey
 from fastboot.engine.batch import Adjustment, Batch
@@ -81,7 +81,8 @@ class GivenSamples(Plan):
     response, adjust
         As in `SurveyPlan`.
     **design
-        The keywords of `Survey`, which name columns of the population.
+        The keywords of `Survey`, which name columns of the population. `joint` has a row and a
+        column for each of its rows.
 
     Examples
     --------
@@ -111,9 +112,10 @@ class GivenSamples(Plan):
             known = ", ".join(Declaration.__dataclass_fields__)
             raise InputError(f"GivenSamples has no keyword {name!r}. A design's are {known}.")
         rows = rows if callable(rows) else _Rows.of(rows)
-        self._set(
-            rows=rows, _declared=Declaration.of(**design), _keywords=dict(sorted(design.items()))
-        )
+        declared = Declaration.of(**design)
+        if declared.joint is not None:
+            design["joint"] = declared.joint
+        self._set(rows=rows, _declared=declared, _keywords=dict(sorted(design.items())))
 
     def _arguments(self) -> list[str]:
         named = self._keywords | {
@@ -167,3 +169,12 @@ class _GivenSampler(Sampler):
 
     def _declared(self, data: dict[str, Any]) -> Design:
         return Survey(data, **self.plan._keywords)
+
+    def design(self, batch: Batch) -> Design:
+        joint = self.plan._declared.joint
+        if joint is None:
+            return super().design(batch)
+        assert batch.columns.rows is not None
+        rows = batch.columns.rows[0, : batch.layout.n_rows[0]]
+        keywords: dict[str, Any] = self.plan._keywords | {"joint": joint.values[np.ix_(rows, rows)]}
+        return adjusted(Survey(batch.columns.to_dict(0, len(rows)), **keywords), batch.adjustments)

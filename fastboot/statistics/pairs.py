@@ -89,6 +89,12 @@ class _PairEstimator(Estimator):
     def __init__(self, statistic: PairTotal, sample: Sample) -> None:
         if len(sample.layout.stages) != 1:
             raise InputError("PairTotal needs a Survey or TwoPhase design of one stage.")
+        layout = sample.layout
+        if layout.first_stage.unequal is not None or layout.order is not None or layout.joint:
+            raise InputError(
+                "PairTotal weights its pairs as in a simple random sample, so it cannot take "
+                "order, joint, or sampling 'pps' or 'poisson'."
+            )
         second, known, n = sample.weights, None, sample.columns.n_rows
         first_base = sample.base
         if sample.first_phase is not None:
