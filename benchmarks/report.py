@@ -90,7 +90,7 @@ def chart(results: dict[str, Any], path: Path) -> None:
     left.scatter(list(aims.values()), list(aims), marker="|", s=150, color="black", label="aim")
     left.set_yticks(range(len(names)), [name.replace("`", "") for name in names])
     left.invert_yaxis()
-    left.legend(frameon=False)
+    figure.legend(frameon=False, loc="outside lower left")
     figure.savefig(path, dpi=100)
 
 
