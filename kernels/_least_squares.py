@@ -4,12 +4,15 @@ The equations are held in reverse order. The widest categorical term, whose bloc
 then eliminated first and fills nothing in.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from numba import njit, prange
 
-from ._jit import OPTIONS, Floats, Ints, Kernel, helper, share, span, worker
+from ._jit import OPTIONS, Floats, Ints, Kernel, fused, helper, of_sample, share, span, worker
 from ._linalg import solve_symmetric
-from ._regression import Flags, hold_at_zero
+from ._regression import Flags, Matrix, entry, hold_at_zero
+from ._totals import Deletions
 
 
 @helper
@@ -57,4 +60,124 @@ def _solve_totals(
                     right[size - 1 - row[e]] = totals[e, s, g, b]
                 else:
                     matrix[size - 1 - column[e], size - 1 - row[e]] = totals[e, s, g, b]
+            _solve_reversed(matrix, right, aliased[s, g], solution, out[s, :, g, b])
+
+
+class Rows(NamedTuple):
+    """A linear fit's rows (S, n), and the units and strata that they form."""
+
+    residuals: Floats
+    weights: Floats
+    group: Ints
+    order: Ints  # the rows in order of unit
+    units: Ints  # (S, U + 1) each unit's range of `order`
+    strata: Ints  # (S, H + 1) each stratum's range of units
+
+
+@helper
+def _moments(
+    x: Matrix, rows: Rows, s: int, first_unit: int, last_unit: int, row: Floats, out: Floats
+) -> None:
+    """The reversed equations (G, P, P + 1) of a range of units. `row` (P + 1,) is scratch."""
+    size = out.shape[1]
+    tail = size - 1 - x.n_dense  # where the dense columns, the intercept and the residual begin
+    for g in range(len(out)):
+        for j in range(size):
+            for k in span(j, size + 1):
+                out[g, j, k] = 0.0
+    bounds = rows.units[of_sample(rows.units, s)]
+    for i in rows.order[of_sample(rows.order, s), bounds[first_unit] : bounds[last_unit]]:
+        g = rows.group[of_sample(rows.group, s), i]
+        if g < 0:
+            continue
+        weight = rows.weights[of_sample(rows.weights, s), i]
+        row[size - 1], row[size] = 1.0, rows.residuals[s, i]
+        for k in range(x.n_dense):
+            row[size - 2 - k] = x.values[s, k, i]
+        for j in range(tail, size):
+            _add_multiple(weight * row[j], row[j:], out[g, j, j:])
+        for t in range(len(x.carrier)):
+            if x.position[s, t, i] >= 0:
+                j, scaled = size - 1 - x.position[s, t, i], weight * entry(x, s, t, i)
+                _add_multiple(scaled, row[tail:], out[g, j, tail:])
+                for u in range(t + 1):
+                    if x.position[s, u, i] >= 0:
+                        out[g, j, size - 1 - x.position[s, u, i]] += scaled * entry(x, s, u, i)
+
+
+@fused
+def _add_multiple(multiple: float, values: Floats, out: Floats) -> None:
+    for k in range(len(out)):
+        out[k] += multiple * values[k]
+
+
+@Kernel
+@njit(**OPTIONS)
+def whole_equations(x: Matrix, rows: Rows, out: Floats) -> None:
+    """The reversed equations of every row: (S, G, P, P + 1)."""
+    row = np.empty(out.shape[3])
+    for s in range(len(out)):
+        _moments(x, rows, s, 0, rows.units.shape[1] - 1, row, out[s])
+
+
+@Kernel
+@njit(parallel=True, **OPTIONS)
+def solve_deletions(
+    x: Matrix,
+    rows: Rows,
+    deletions: Deletions,
+    whole: Floats,
+    aliased: Flags,
+    n_parts: int,
+    out_held: Ints,
+    out_stratum: Floats,
+    out: Floats,
+) -> None:
+    """Coefficients (S, P, G, B) of delete-one replicates, by updating `whole`. Task: (s, b).
+
+    Each part keeps its latest stratum's equations in `out_stratum`, and their (s, h) in `out_held`,
+    from one call to the next. The differences are grouped so that a level lying inside the deleted
+    unit comes to exactly zero.
+    """
+    for part in prange(n_parts):
+        first, last = share(part, n_parts, out.shape[0] * out.shape[3])
+        _solve_deletions(
+            first, last, x, rows, deletions, whole, aliased, out_held[part], out_stratum[part], out
+        )
+
+
+@worker
+def _solve_deletions(
+    first: int,
+    last: int,
+    x: Matrix,
+    rows: Rows,
+    deletions: Deletions,
+    whole: Floats,
+    aliased: Flags,
+    held: Ints,
+    stratum: Floats,
+    out: Floats,
+) -> None:
+    size = out.shape[1]
+    unit, row = np.empty(stratum.shape), np.empty(size + 1)
+    matrix, right, solution = np.empty((size, size + 1)), np.empty(size), np.empty(size)
+    for task in range(first, last):
+        s, b = divmod(task, out.shape[3])
+        d, strata = of_sample(deletions.unit, s), rows.strata[of_sample(rows.strata, s)]
+        deleted, h = deletions.unit[d, b], deletions.stratum[d, b]
+        own, peers, outside = deletions.own[d, b], deletions.peers[d, b], deletions.outside[d, b]
+        if held[0] != s or held[1] != h:
+            held[0], held[1] = s, h
+            _moments(x, rows, s, strata[h], strata[h + 1], row, stratum)
+        _moments(x, rows, s, deleted, deleted + 1, row, unit)
+        for g in range(out.shape[2]):
+            for j in range(size):
+                for k in span(j, size + 1):
+                    matrix[j, k] = (
+                        outside * (whole[s, g, j, k] - stratum[g, j, k])
+                        + peers * (stratum[g, j, k] - unit[g, j, k])
+                        + own * unit[g, j, k]
+                    )
+                right[j] = matrix[j, size]
             _solve_reversed(matrix, right, aliased[s, g], solution, out[s, :, g, b])

@@ -44,11 +44,12 @@ def cut(
     group: Ints,
     low: Floats,
     high: Floats,
+    mark: Floats,
     out_below: Floats,
     out_rows: Ints,
     out_counts: Ints,
 ) -> None:
-    """Mark with 1 the rows (S, n) under their group's `low` (S, G); list those up to its `high`.
+    """List the rows from their group's `low` to its `high` (S, G); flag those under its `mark`.
 
     `out_counts` (S, G) must arrive as zeros, and counts the listed rows.
     """
@@ -56,9 +57,9 @@ def cut(
         row, groups = y[of_sample(y, s)], group[of_sample(group, s)]
         below, listed, n_listed = out_below[s], out_rows[s], np.uint64(0)
         if len(groups) == 0:
-            least, most = low[s, 0], high[s, 0]
+            least, most, line = low[s, 0], high[s, 0], mark[s, 0]
             for i in span(0, len(row)):
-                below[i] = row[i] < least
+                below[i] = row[i] < line
             for i in span(0, len(row)):
                 listed[n_listed] = i  # kept only if the count moves on, which spares a branch
                 n_listed += np.uint64((least <= row[i]) & (row[i] <= most))
@@ -66,7 +67,7 @@ def cut(
             continue
         for i in span(0, len(row)):
             g, is_inside = np.uint64(max(groups[i], 0)), groups[i] >= 0
-            below[i] = is_inside & (row[i] < low[s, g])
+            below[i] = is_inside & (row[i] < mark[s, g])
             listed[n_listed] = i
             n_listed += np.uint64(is_inside & (low[s, g] <= row[i]) & (row[i] <= high[s, g]))
         for k in span(0, n_listed):

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fastboot import limits
 from fastboot.arrays import Flags, Floats, Ints, times
 from fastboot.engine.block import Block, PerBlock
+from fastboot.engine.delete_one import DeleteOne, Deletions, deletions
 from fastboot.engine.sample import Sample
 from fastboot.engine.weights import Terms
 from fastboot.kernels import _least_squares  # type: ignore[attr-defined]
@@ -15,6 +17,7 @@ from fastboot.threads import n_parts
 
 ROOM = 12_000_000  # unit totals that are kept without a second thought
 BATCH_ROWS = 120_000  # about as many as a study draws at a time
+MANY_DELETIONS = 500
 AT_ONCE = 4_000_000  # values of products that exist while they are collapsed
 
 
@@ -99,13 +102,47 @@ def without_rows(
     sample: Sample, matrix: ModelMatrix, residuals: Floats, aliased: Flags
 ) -> PerBlock | None:
     """The change (S, P, G, B) in the coefficients, or None if a pass over the rows suits best."""
-    if not len(sample.scheme.coefficients):
+    if not sample.scheme.n_replicates:
         return None
     tables = _tables(matrix, residuals)
     n_stored = _n_stored(sample, tables, matrix.domains.count)
     if n_stored > ROOM:
-        return None
+        n_units = sample.layout.first_stage.units.n_units if sample.layout.stages else 0
+        if isinstance(sample.weights, DeleteOne):
+            return _from_deletions(sample.weights, matrix, residuals, aliased)
+        if not sample.scheme.is_jackknife or n_units <= MANY_DELETIONS:
+            return None
+        limits.CROSS_PRODUCTS.check(
+            n_stored
+        )  # with a replicate for each unit, rows cost their square
     return _from_totals(sample, matrix, tables, aliased)
+
+
+def _from_deletions(
+    weights: DeleteOne, matrix: ModelMatrix, residuals: Floats, aliased: Flags
+) -> PerBlock:
+    n_samples, n_groups, size = aliased.shape
+    rows = _least_squares.Rows(
+        residuals, weights.base, matrix.domains.codes, *weights.units.order, weights.bounds
+    )
+    whole = np.empty((n_samples, n_groups, size, size + 1))
+    _least_squares.whole_equations(matrix.x, rows, whole)
+    most_parts = n_parts(n_samples * weights.units.n_units)
+    held, stratum = np.full((most_parts, 2), -1), np.empty((most_parts, *whole.shape[1:]))
+    first = np.zeros((1, 1), np.int64)
+    nothing = deletions(first, first, own=1.0, peers=1.0)
+
+    def compute(block: Block) -> Floats:
+        out = block.empty(n_samples, size, n_groups, block.size)
+        in_block = (column[:, block.replicates] for column in weights.replicates)
+        chosen = nothing if block.is_full else Deletions._make(in_block)
+        parts = min(n_parts(n_samples * block.size), most_parts)
+        _least_squares.solve_deletions(
+            matrix.x, rows, chosen, whole, aliased, parts, held, stratum, out
+        )
+        return out
+
+    return compute
 
 
 def _from_totals(

@@ -12,10 +12,11 @@ from typing import TypeAlias
 
 import numpy as np
 
-from fastboot.arrays import NO_INDEX, Floats, Ints, for_each_sample, pick
+from fastboot.arrays import NO_INDEX, Floats, Ints, for_each_sample, group_sums, pick
 from fastboot.engine.block import Block, PerBlock
+from fastboot.engine.counted import Counted
 from fastboot.engine.sample import Sample
-from fastboot.kernels import _inequality, _rules, _windows  # type: ignore[attr-defined]
+from fastboot.kernels import _inequality, _rules, _walks, _windows  # type: ignore[attr-defined]
 from fastboot.statistics.base import Domains
 from fastboot.threads import n_parts
 
@@ -46,13 +47,13 @@ class SortedRows:
 
     @staticmethod
     def between(
-        y: Floats, domains: Domains, low: Floats, high: Floats
+        y: Floats, domains: Domains, low: Floats, high: Floats, mark: Floats
     ) -> tuple["SortedRows", Floats]:
-        """The rows from low to high (S, G), and an indicator (S, n) of those below them."""
+        """The rows from low to high (S, G), and an indicator (S, n) of those under the mark."""
         shape = len(low), domains.n_rows
         below, rows = np.empty(shape), np.empty(shape, np.int64)
         bounds, counts = np.zeros((len(low), domains.count + 1), np.int64), np.zeros(low.shape, int)
-        _windows.cut(y, _group(domains), low, high, below, rows, counts)
+        _windows.cut(y, _group(domains), low, high, mark, below, rows, counts)
         sizes = counts.cumsum(axis=1, out=bounds[:, 1:])[:, -1:]
         is_padding = np.arange(sizes.max()) >= sizes
         rows = np.where(is_padding, 0, rows[:, : sizes.max()])
@@ -67,7 +68,7 @@ class SortedRows:
     def of(y: Floats, domains: Domains, n_samples: int) -> "SortedRows":
         """Every row of every domain."""
         highest = np.full((n_samples, domains.count), np.inf)
-        return SortedRows.between(y, domains, -highest, highest)[0]
+        return SortedRows.between(y, domains, -highest, highest, highest)[0]
 
     def under(self, weights: Floats) -> _rules.Weighed:
         """The rows as kernels take them, under weights (S, B, m)."""
@@ -106,7 +107,7 @@ class Window:
     def __init__(
         self, sample: Sample, y: Floats, domains: Domains, low: Floats, high: Floats, of_y: bool
     ) -> None:
-        self.sorted, below = SortedRows.between(y, domains, low, high)
+        self.sorted, below = SortedRows.between(y, domains, low, high, low)
         columns = [None, below, y, y * below] if of_y else [None, below]
         self._totals = sample.weights.totals(domains.terms(columns))
         self._weights = sample.weights.rows(self.sorted.rows)
@@ -191,7 +192,44 @@ class Windows:
 
     def quantile(self, p: float) -> PerBlock:
         """(S, G, B)."""
-        return widening(lambda level: partial(self.quantile_in, self.around(p, level), p))
+
+        def at_level(level: int) -> PerBlock:
+            walk = self._walk(p) if level == 0 else None
+            return walk or partial(self.quantile_in, self.around(p, level), p)
+
+        return widening(at_level)
+
+    def _walk(self, p: float) -> PerBlock | None:
+        """The first window's quantile by a walk from its middle, where weights come from counts."""
+        weights, domains, n_samples = self.sample.weights, self.domains, self.sample.n_samples
+        tolerance = {_rules.LOWER: _rules.REACHED, _rules.UPPER: _rules.PASSED}.get(self.rule.kind)
+        if not isinstance(weights, Counted) or tolerance is None or p in (0, 1):
+            return None
+        if domains.n_rows < FEW_ROWS or min(weights.offset.min(), weights.slope.min()) < 0:
+            return None
+        low, high = self.limits(p, 0)
+        start, width, shares, _ = self._histogram
+        mark = (start + (shares < p).sum(axis=2) * width).clip(low, high)
+        rows, before = SortedRows.between(self.y, domains, low, high, mark)
+        group = pick(domains.codes, rows.rows) if domains.count > 1 else 0 * rows.rows
+        n_before = group_sums(group, domains.count, (rows.y < pick(mark, group)) * 1.0)
+        unit, base = pick(weights.units.unit, rows.rows), pick(weights.base, rows.rows)
+        offset, slope = (base * pick(each, unit) for each in (weights.offset, weights.slope))
+        pivot = rows.bounds[:, :-1] + n_before.astype(np.int64)
+        path = _walks.Path(rows.y, unit, offset, slope, rows.bounds, pivot)
+        totals = weights.totals(domains.terms([None, before]))
+
+        def compute(block: Block) -> Floats:
+            if block.is_full:
+                none = np.zeros((n_samples, 1, weights.units.n_units), np.uint8)
+                walked = path._replace(offset=base), none
+            else:
+                walked = path, weights.counts(block)
+            out, n_tasks = block.empty(*pivot.shape, block.size), n_samples * block.size
+            _walks.walk(*walked, totals(block), p * tolerance, n_parts(n_tasks), out)
+            return out
+
+        return compute
 
 
 def widening(at_level: Callable[[int], PerBlock]) -> PerBlock:

@@ -8,7 +8,7 @@ import pytest
 
 import fastboot as fb
 from fastboot.statistics import linear_refits
-from tests.helpers import assert_exact, margins, quietly, survey, survey_data
+from tests.helpers import assert_exact, margins, quietly, survey, survey_data, two_phase_data
 from tests.naive import estimators as naive
 from tests.naive import models
 
@@ -230,6 +230,9 @@ def test_scales_and_weightless_rows_move_nothing(data, family, method):
             level = np.log(scale) * (name == "count") * (np.arange(6) == 0)
             np.testing.assert_allclose((found.estimate - level) / factor, plain.estimate, 1e-8)
             np.testing.assert_allclose(found.se / factor, plain.se, 1e-8)
+    data["x"][:3], data[y][:3] = [1e150, -1e12, 99_999_999], 1 if family == "logistic" else 1e30
+    found = fb.estimate(survey(data), asked, method)
+    assert_exact([found.estimate, found.se], [plain.estimate, plain.se], 1e-8)
 
 
 @pytest.mark.parametrize(
@@ -268,3 +271,43 @@ def test_levels_cost_no_dense_dummies(rng, method):
     asked = fb.Survey(data, psu="psu"), fb.Regression("y", "g", categorical="g"), method
     fb.estimate(*asked, threads=1)
     assert peak_bytes(*asked) < 8 * n * 100 / 4
+
+
+@pytest.mark.parametrize("absent", ["a", "z"])  # the first is the reference
+@pytest.mark.parametrize("model", [fb.LinearModel, fb.LogisticModel])
+def test_an_absent_level_leaves_a_working_model_as_it_is(rng, absent, model):
+    data = two_phase_data(rng) | {"g": rng.choice(["b", "c"], 200), "w": np.full(200, 2.0)}
+    data["w"][[5, 150]] = 0
+    asked = [
+        fb.CDF("y", 2, model=model(["x", "g"])),
+        fb.Mean("y", model=fb.LinearModel(["x", "g"])),
+    ]
+    found = [
+        fb.estimate(fb.TwoPhase(data | {"g": g}, phase2="in2", weights="w"), asked, fb.Jackknife())
+        for g in (data["g"], np.where(data["w"] == 0, absent, data["g"]))
+    ]
+    assert_exact(*([each.estimate, each.se] for each in found), 1e-7)
+
+    population = two_phase_data(rng, n=2000, n1=2000) | {"g": rng.choice(["b", "c"], 2000)}
+    plan, method = fb.TwoPhasePlan(120, 50), fb.MeanAdjustedBootstrap(20)
+    studies = [
+        quietly(fb.simulate, population | {"g": g}, plan, asked, method, runs=3, rng=1)
+        for g in (population["g"], np.where(np.arange(2000) == 7, absent, population["g"]))
+    ]
+    assert_exact(*([each.estimates, each.variances[0]] for each in studies), 1e-6)
+
+
+def test_absent_levels_do_not_make_a_domain_too_small():
+    data = {"y": [1, 3, 6, 8, *range(24)], "g": [*"aabb", *"abcdefgh" * 3], "d": [0] * 4 + [1] * 24}
+    found = quietly(fb.estimate, fb.Survey(data), fb.Regression("y", "g", by="d"))
+    assert np.isfinite(found.se[[0, 2]]).all()
+
+
+def test_value_labels_fitted_as_a_slope_are_pointed_out(tmp_path, command):
+    pyreadstat = pytest.importorskip("pyreadstat")
+    frame = pd.DataFrame({"y": [1.0, 2, 3, 11, 12, 13, 1, 2, 4], "g": np.repeat([1, 2, 3], 3)})
+    labels = {"g": {1: "north", 2: "south", 3: "west"}}
+    pyreadstat.write_dta(frame, str(tmp_path / "a.dta"), variable_value_labels=labels)
+    asked = "estimate", tmp_path / "a.dta", "--regression", "y", "g"
+    assert "'g' has value labels, but is fitted as a slope" in command(*asked)[2]
+    assert "slope" not in command(*asked, "--categorical", "g")[2]
