@@ -228,5 +228,37 @@ RELEASED = {
         generated_clusters, fb.TwoPhasePlan(0.7, 0.5), ASSISTED, [*TWO_PHASE, fb.Linearization()]
     ),
 }
-# fixtures/results_v1.npz holds the results of the cases above, so those must stay as they are.
-CASES = RELEASED | {}
+_AREAS = UNEVEN | {"area": np.arange(len(UNEVEN["y"])) % 7, "skewed": UNEVEN["y"] ** 2}
+_WIDE = ["area", "x", "kind", "group", ("area", "x"), ("kind", "x"), ("group", "x"), "stratum"]
+_INCOMES = [
+    fb.Gini("skewed", by="group"),
+    fb.QuintileShareRatio("skewed", rule="hf7"),
+    fb.LowIncomeProportion("skewed", share=0.6, strict=True, rule="upper", by="group"),
+    fb.PovertyGap("skewed", rule="hf6", by="group"),
+]
+MODELS = {
+    "models": Case(
+        _AREAS,
+        fb.SurveyPlan(20, **CLUSTERS),
+        [
+            fb.Regression("y", _WIDE, categorical={"area": 3, "stratum": None}),
+            fb.Regression("y", ["area", "kind"], categorical="area", by="group"),
+            fb.Regression("y", "area", family="poisson", categorical="area", exposure="x"),
+        ],
+        ONE_PHASE,
+    ),
+    "incomes": Case(
+        _AREAS,
+        fb.SurveyPlan(34, **CLUSTERS),  # enough rows for windows
+        [*_INCOMES, fb.Quantile("y", 0.5, by="group"), fb.Quantile("y", 0.3, rule="pooled")],
+        [fb.RaoWuBootstrap(20), *WOODRUFF[1:], fb.Woodruff(fb.BRR())],
+    ),
+    "incomes in two phases": Case(
+        _AREAS,
+        fb.TwoPhasePlan(400, 0.6, phase2_strata="kind"),
+        [*_INCOMES, fb.CDF("y", np.linspace(0.6, 1.8, 9))],
+        [TWO_PHASE[0], fb.Jackknife()],
+    ),
+}
+# fixtures/results_v1.npz holds the results of the RELEASED cases, so those must stay as they are.
+CASES = RELEASED | MODELS | {}
