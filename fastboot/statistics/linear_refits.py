@@ -106,15 +106,14 @@ def without_rows(
         return None
     tables = _tables(matrix, residuals)
     n_stored = _n_stored(sample, tables, matrix.domains.count)
+    if isinstance(sample.weights, DeleteOne) and n_stored > ROOM / 8:  # as quick, and leaner
+        return _from_deletions(sample.weights, matrix, residuals, aliased)
     if n_stored > ROOM:
         n_units = sample.layout.first_stage.units.n_units if sample.layout.stages else 0
-        if isinstance(sample.weights, DeleteOne):
-            return _from_deletions(sample.weights, matrix, residuals, aliased)
         if not sample.scheme.is_jackknife or n_units <= MANY_DELETIONS:
             return None
-        limits.CROSS_PRODUCTS.check(
-            n_stored
-        )  # with a replicate for each unit, rows cost their square
+        # A pass for each of many deletions would take the square of the rows.
+        limits.CROSS_PRODUCTS.check(n_stored)
     return _from_totals(sample, matrix, tables, aliased)
 
 
