@@ -103,8 +103,8 @@ class Impute(Adjustment):
     def _arranged(self, batch: Batch) -> Layout:
         if batch.layout.kind != "Survey":
             return batch.layout
-        responded = np.isfinite(batch.columns.numeric(self.column))
-        classes = self._class_labels(batch.columns).codes
+        responded = np.isfinite(batch.observed.numeric(self.column))
+        classes = self._class_labels(batch.observed).codes
         return replace(
             batch.layout, response=Response(self.column, responded, classes, self.aux is not None)
         )

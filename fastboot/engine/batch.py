@@ -7,14 +7,15 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from fastboot.arrays import Ints, Words
+from fastboot.arrays import Flags, Ints, Words
 from fastboot.data.columns import Columns
 from fastboot.engine.first_phase import FirstPhase
 from fastboot.engine.layout import Layout, Shape
 from fastboot.engine.sample import Layer, Sample, Scheme
-from fastboot.engine.weights import Fixed
+from fastboot.engine.weights import Fixed, Spliced
 from fastboot.errors import InputError, SampleError
 from fastboot.frozen import Value
+from fastboot.lazy import lazy
 
 T = TypeVar("T")
 
@@ -52,6 +53,14 @@ class Adjustment(Value, ABC):
         """The layout, with whatever a method must know of this adjustment."""
         return batch.layout
 
+    def _keeps(self, columns: Columns, has_weight: Flags) -> tuple[Columns, Flags]:
+        """The columns and weighted rows that it leaves. A row that it drops copies another."""
+        return columns, has_weight
+
+    def _adds_replicates(self, scheme: Scheme) -> bool:
+        """If so, replicates beyond the method's reach it with the full sample's weights."""
+        return False
+
     def _knowing(self, populations: "Batch") -> Self:
         """In a plan: with what it takes as known of the population, or of each run's."""
         return self
@@ -81,7 +90,21 @@ class Batch:
 
     @property
     def observed(self) -> Columns:
-        """The rows in which y is observed."""
+        """The rows in which y is observed, as the adjustments leave them."""
+        return self.kept[0] if self.adjustments else self._last_phase
+
+    @lazy
+    def kept(self) -> tuple[Columns, Flags]:
+        """`observed`, and those of its rows that have weight."""
+        columns, has_weight = self._last_phase, self.layout.has_weight
+        if has_weight is None:
+            has_weight = np.ones((1, columns.n_rows), bool)
+        for adjustment in self.adjustments:
+            columns, has_weight = adjustment._keeps(columns, has_weight)
+        return columns, has_weight
+
+    @property
+    def _last_phase(self) -> Columns:
         phase = self.layout.phase2
         if phase is None:
             return self.columns
@@ -108,6 +131,8 @@ class Batch:
         if scheme is None:
             first_weights = None if phase is None else Fixed(layout.first_base, layout.n_samples)
             scheme = Scheme(Fixed(layout.base, layout.n_samples), first_weights)
+        elif any(each._adds_replicates(scheme) for each in self.adjustments):
+            scheme = _open_ended(scheme, layout)
         if phase is not None:
             assert scheme.first_phase is not None
             columns = self.columns.once((phase, "all"), lambda columns: columns.take(phase.order))
@@ -115,9 +140,9 @@ class Batch:
             first = FirstPhase(
                 columns, scheme.first_phase, phase.widths[0], has_weight, scheme.shift
             )
-        sample = Sample(self.observed, layout, scheme, scheme.weights, first)
+        sample = Sample(self._last_phase, layout, scheme, scheme.weights, first)
         for adjustment in self.adjustments:
-            sample = sample.under(adjustment._apply(sample))
+            sample = adjustment._apply(sample).after(sample)
         return sample
 
     def cut(self, samples: Ints, shape: Shape, padded: bool) -> "Batch":
@@ -164,3 +189,13 @@ class Batch:
                     pending.append((samples[is_left], batch.select(np.flatnonzero(is_left))))
             else:
                 yield samples, batch, found
+
+
+def _open_ended(scheme: Scheme, layout: Layout) -> Scheme:
+    """With the design weights in any replicate after its own."""
+    end, n_samples, first = scheme.n_replicates, layout.n_samples, scheme.first_phase
+    return replace(
+        scheme,
+        weights=Spliced(scheme.weights, Fixed(layout.base, n_samples), end),
+        first_phase=first and Spliced(first, Fixed(layout.first_base, n_samples), end),
+    )

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fastboot.arrays import Flags, Floats, Ints, for_each_sample, pick
+from fastboot.arrays import Flags, Floats, Ints, Words, for_each_sample, pick, side_by_side
 from fastboot.data.columns import Columns
 from fastboot.engine.block import Block
 from fastboot.engine.first_phase import FirstPhase, Shift
@@ -40,6 +40,15 @@ class Scheme:
     respondents: Weights | None = None  # where they are resampled apart from nonrespondents
     omitted: Floats | None = None  # each row's share of variance left out as not due to sampling
     cautions: Notes = field(default_factory=dict)
+    seeds: Words | None = None  # of a random method, for adjustments that draw too
+
+    def followed_by(self, coefficients: Floats) -> "Scheme":
+        """With more replicates, whose weights whoever adds them must supply."""
+        return replace(
+            self,
+            coefficients=side_by_side(self.coefficients, coefficients),
+            splices=(*self.splices, self.n_replicates),
+        )
 
     @property
     def n_replicates(self) -> int:
@@ -88,6 +97,9 @@ class Layer(ABC):
     def pull_back(self, z: Influence, sample: "Sample", is_robust: bool) -> Floats:
         """From the derivative in the weights after it, that in the weights before it; or refuse."""
 
+    def after(self, sample: "Sample") -> "Sample":
+        return replace(sample, weights=self.weights, layers=(*sample.layers, self))
+
     @property
     def cautions(self) -> Notes:
         return {}
@@ -109,9 +121,7 @@ class Sample:
     first_phase: FirstPhase | None = None
     full: Block = field(default_factory=Block)
     layers: tuple[Layer, ...] = ()
-
-    def under(self, layer: Layer) -> "Sample":
-        return replace(self, weights=layer.weights, layers=(*self.layers, layer))
+    responded: Flags | None = None  # the rows that keep a weight after nonresponse
 
     @property
     def n_samples(self) -> int:
@@ -140,7 +150,7 @@ class Sample:
     @lazy
     def has_weight(self) -> Flags:
         """The rows that may have influence: not padding, nor of weight 0 in every replicate."""
-        flags = self.layout.has_weight
+        flags = self.layout.has_weight if self.responded is None else self.responded
         return np.ones((1, self.columns.n_rows), bool) if flags is None else flags
 
     @lazy
@@ -148,7 +158,7 @@ class Sample:
         """The rows that may belong to a domain, unless all do."""
         flags, inside = self.layout.has_weight, self.layout.inside
         if inside is None:
-            return flags
+            return flags if self.responded is None else self.responded
         return self.layout.observed(inside) & self.has_weight
 
     def sampled_rows(self, groups: Terms) -> Floats:

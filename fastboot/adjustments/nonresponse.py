@@ -1,0 +1,127 @@
+"""Reweighting for unit nonresponse, as a design or a plan asks for it."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from fastboot import checks, limits
+from fastboot.arrays import Flags, Floats, for_each_sample, group_counts, standardised
+from fastboot.checks import Names
+from fastboot.data.columns import Columns
+from fastboot.data.labels import Labels
+from fastboot.data.predictors import predictors
+from fastboot.engine.batch import Adjustment, Batch
+from fastboot.engine.log import GroupNames, refuse
+from fastboot.engine.nonresponse import ByClasses, Logistic, Reweighting
+from fastboot.engine.sample import Layer, Sample, Scheme
+from fastboot.errors import InputError
+
+RESPONDED = "_responded"  # the column that a plan's sampler adds
+NEEDED = "Nonrespondents need it too."
+
+
+class Nonresponse(Adjustment):
+    """Reweight each run's respondents, whom the plan's `response` draws, to stand for its sample.
+
+    Parameters
+    ----------
+    classes, x
+        As in `Survey.adjust_nonresponse`. With neither, the sample is one class.
+
+    Examples
+    --------
+    >>> import fastboot as fb
+    >>> fb.SurveyPlan(50, response=0.7, adjust=fb.Nonresponse(classes="region"))
+    SurveyPlan(50, response=0.7, adjust=Nonresponse(classes='region'))
+    """
+
+    classes: tuple[str, ...]
+    x: tuple[str, ...]
+    _responded: str | None = None  # a design's own column
+    _handles_nonresponse = True
+
+    def __init__(self, *, classes: Names | None = None, x: Names | None = None) -> None:
+        self._set(
+            classes=checks.optional_names("classes", classes), x=checks.optional_names("x", x)
+        )
+
+    def _marked_by(self, responded: str) -> "Nonresponse":
+        return self._changed(_responded=checks.name("responded", responded))
+
+    @property
+    def _column_names(self) -> Sequence[str]:
+        return [*filter(None, [self._responded]), *self.classes, *self.x]
+
+    @property
+    def _label_names(self) -> Sequence[tuple[str, ...]]:
+        return [self.classes] if self.classes else []
+
+    def _as_call(self) -> str:
+        arguments = [repr(self._responded or RESPONDED), *self._arguments()]
+        return f"adjust_nonresponse({', '.join(arguments)})"
+
+    def _adds_replicates(self, scheme: Scheme) -> bool:
+        return not scheme.is_bootstrap and scheme.omitted is not None and bool(scheme.omitted.any())
+
+    def _respondents(self, columns: Columns, has_weight: Flags) -> Flags:
+        name = self._responded or RESPONDED
+        values = np.where(has_weight, columns.numeric(name), 0.0)
+        columns.require(~np.isnan(values), name, "is missing", "Mark a nonrespondent with 0.")
+        columns.require((values == 0) | (values == 1), name, "must be 0 or 1, but is not")
+        return np.asarray(values == 1)
+
+    def _keeps(self, columns: Columns, has_weight: Flags) -> tuple[Columns, Flags]:
+        responded = self._respondents(columns, has_weight)
+        rows = np.where(responded, np.arange(columns.n_rows), responded.argmax(axis=1)[:, None])
+        return columns.take(for_each_sample(rows, columns.n_samples)), responded
+
+    def _class_labels(self, columns: Columns, has_weight: Flags) -> Labels:
+        if not self.classes:
+            return Labels(np.zeros((1, columns.n_rows), np.int64), [None])
+        found = columns.labels(self.classes, NEEDED, has_weight)
+        return Labels(np.maximum(found.codes, 0), found.levels)
+
+    def _predictors(self, columns: Columns, has_weight: Flags) -> list[Floats]:
+        """Those of x, and an intercept for each further class."""
+        classes, found = self._class_labels(columns, has_weight), []
+        for name, _, values in predictors(columns, self.x):
+            columns.require(
+                np.isfinite(values) | ~has_weight, name, "is missing or infinite", NEEDED
+            )
+            found.append(np.where(has_weight, values, 0.0))
+        if found:
+            limits.MODEL_COLUMNS.check(len(found) + len(classes.levels) - 1)
+            found += [(classes.codes == code) * 1.0 for code in range(1, len(classes.levels))]
+        return [standardised(values, has_weight)[0] * has_weight for values in found]
+
+    def _check(self, batch: Batch) -> None:
+        position = max(k for k, each in enumerate(batch.adjustments) if each is self)
+        earlier = replace(batch, adjustments=batch.adjustments[:position])
+        if any(each._imputes for each in earlier.adjustments):
+            raise InputError("Adjust for nonresponse first, and impute respondents' gaps after it.")
+        columns, has_weight = earlier.kept
+        responded, classes = (
+            self._respondents(columns, has_weight),
+            self._class_labels(columns, has_weight),
+        )
+        self._predictors(columns, has_weight)
+        sampled, answered = (
+            group_counts(classes.codes, len(classes.levels), rows)
+            for rows in (has_weight, responded)
+        )
+        keys = np.arange(len(classes.levels))[None] if self.classes else None
+        remedy = " Merge classes." * bool(self.classes)
+        refuse(
+            GroupNames(("class", "classes"), keys, classes.levels).notes(
+                (sampled > 0) & (answered == 0),
+                lambda where: f"Nobody in {where} responded.{remedy}",
+            )
+        )
+
+    def _apply(self, sample: Sample) -> Layer:
+        columns, has_weight = sample.columns, sample.has_weight
+        classes, x = self._class_labels(columns, has_weight), self._predictors(columns, has_weight)
+        model = Logistic(x) if x else ByClasses(classes.codes, len(classes.levels))
+        kept, responded = self._keeps(columns, has_weight)
+        return Reweighting.of(sample, responded, model, kept)
