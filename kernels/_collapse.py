@@ -4,9 +4,10 @@ To `nearest_to_zero` and `group_support`, an empty `group` is one group of all t
 """
 
 import numpy as np
-from numba import njit
+from numba import njit, prange
 
-from ._jit import OPTIONS, Flags, Floats, Ints, Kernel, helper, of_sample, span
+from ._jit import OPTIONS, Flags, Floats, Ints, Kernel, helper, of_sample, share, span
+from ._lanes import short_dot, total
 
 
 @helper
@@ -34,6 +35,59 @@ def accumulate(slot: Ints, weights: Floats, values: Floats, out: Floats) -> None
             values[of_sample(values, s)],
             out[s],
         )
+
+
+@Kernel
+@njit(parallel=True, **OPTIONS)
+def sum_runs(bounds: Ints, weights: Floats, values: Floats, n_parts: int, out: Floats) -> None:
+    """The same for one sample whose rows (n,) lie unit by unit, cut by `bounds`. Task: j."""
+    for part in prange(n_parts):
+        first, last = share(part, n_parts, len(out))
+        _sum_runs(first, last, bounds, weights, values, out)
+
+
+@helper
+def _sum_runs(
+    first: int, last: int, bounds: Ints, weights: Floats, values: Floats, out: Floats
+) -> None:
+    for j in span(first, last):
+        own = weights[bounds[j] : bounds[j + 1]]
+        out[j] = short_dot(own, values[bounds[j] : bounds[j + 1]]) if len(values) else total(own)
+
+
+@Kernel
+@njit(**OPTIONS)
+def cross_totals(unit: Ints, group: Ints, weights: Floats, values: Floats, out: Floats) -> None:
+    """Add weights * values (S, n) into `out` (S, U, G) by each row's unit and group."""
+    for s in range(len(out)):
+        units, groups = unit[of_sample(unit, s)], group[of_sample(group, s)]
+        row_weights, column, table = (
+            weights[of_sample(weights, s)],
+            values[of_sample(values, s)],
+            out[s],
+        )
+        for i in span(0, len(units)):
+            if groups[i] >= 0:
+                term = row_weights[i] * column[i] if len(column) else row_weights[i]
+                table[np.uint64(units[i]), np.uint64(groups[i])] += term
+
+
+@Kernel
+@njit(**OPTIONS)
+def compact(table: Floats, out_offsets: Ints, out_unit: Ints, out_totals: Floats) -> None:
+    """The `Entries`, by group, of a table (Q, S, U, G) in which some pairs have only zeros."""
+    n_columns, n_samples, n_units, n_groups = table.shape
+    for s in range(n_samples):
+        e = np.uint64(0)
+        out_offsets[s, 0] = 0
+        for g in span(0, n_groups):
+            for j in span(0, n_units):
+                out_unit[s, e], occurs = j, False
+                for q in span(0, n_columns):
+                    out_totals[q, s, e] = table[q, s, j, g]
+                    occurs |= table[q, s, j, g] != 0.0
+                e += np.uint64(occurs)
+            out_offsets[s, g + 1] = e
 
 
 @Kernel
@@ -103,13 +157,27 @@ def number_by_group(
 @Kernel
 @njit(**OPTIONS)
 def nearest_to_zero(values: Floats, group: Ints, out: Floats) -> None:
-    """Each group's value of least magnitude. `out` (S, G) must arrive as infinity."""
+    """Each group's value of least magnitude, (S, G); but 0 where its values differ so much that
+    subtracting one gains no precision. Most groups show that within their first few rows.
+    """
+    farthest = np.empty(out.shape[1])
     for s in range(len(out)):
         row, groups = values[of_sample(values, s)], group[of_sample(group, s)]
+        nearest, unsettled = out[s], out.shape[1]
+        nearest.fill(np.inf)
+        farthest.fill(0.0)
         for i in span(0, len(row)):
             g = groups[i] if len(groups) else 0
-            if g >= 0 and abs(row[i]) < abs(out[s, g]):
-                out[s, g] = row[i]
+            if g < 0 or nearest[g] == 0.0:
+                continue
+            nearest[g] = row[i] if abs(row[i]) < abs(nearest[g]) else nearest[g]
+            farthest[g] = max(farthest[g], abs(row[i]))
+            if not farthest[g] < 2 * abs(nearest[g]) < np.inf:
+                nearest[g], unsettled = 0.0, unsettled - 1
+                if unsettled == 0:
+                    break
+        for g in range(len(nearest)):
+            nearest[g] = nearest[g] if abs(nearest[g]) < np.inf else 0.0
 
 
 @Kernel

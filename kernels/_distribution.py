@@ -22,7 +22,7 @@ from ._jit import (
     span,
     worker,
 )
-from ._lanes import LANES, add_up, lanes_of, load, store, total
+from ._lanes import LANES, add_up, lanes_of, load, short_dot, store, total
 from ._likelihood import likelihood_weights
 from ._logistic import CHUNK, Workspace
 from ._models import (
@@ -56,6 +56,9 @@ class Request(NamedTuple):
     fit_at: Floats  # (S, T) thresholds, or the probabilities of quantiles
     read_at: Floats  # (S, T, G) where each domain's share is read
     start: Floats  # (S, T, P + 1) logistic coefficients to start from
+    # The full sample's fit serves a replicate that only rescales its second-phase weights.
+    full_weights: Floats  # (S, n); empty for the full sample itself
+    full_g: Floats  # (S, T, n1); the first is NaN where the fit was not sound
 
 
 @helper
@@ -75,6 +78,16 @@ def _arrange(rows: Rows, s: int, second: Floats, first: Floats, shift: Floats, o
         for i in span(n_second, len(first)):
             out.x[p, i] += shift[np.uint64(rows.shift_cell[of_sample(rows.shift_cell, s), i]), p]
     return n if is_valid else 0
+
+
+@helper
+def _is_rescaled(weights: Floats, full: Floats) -> bool:
+    if len(full) == 0 or not weights[0] > 0.0:
+        return False
+    for i in span(0, len(full)):
+        if not abs(weights[i] * full[0] - full[i] * weights[0]) <= 1e-13 * full[i] * weights[0]:
+            return False
+    return True
 
 
 @fused
@@ -150,6 +163,7 @@ def _solve_replicate(
     request: Request,
     s: int,
     n: int,
+    is_rescaled: bool,
     scratch: Scratch,
     out: Floats,
     out_status: Ints,
@@ -170,7 +184,10 @@ def _solve_replicate(
         if usable and reading == QUANTILE:
             threshold = first_reaching(y, second, threshold * known_mass * REACHED)
         out_status[t], g_total = UNDEFINED, np.nan
-        if usable and not np.isnan(threshold):
+        if is_rescaled and not np.isnan(request.full_g[s, t, 0]):
+            _in_order(request.full_g[s, t], present.row, g)
+            out_status[t], g_total = 0, short_dot(first, g)
+        elif usable and not np.isnan(threshold):
             out_status[t], g_total = fit_probabilities(
                 scratch, y, request.model, threshold, request.start[s, t], g
             )
@@ -265,4 +282,9 @@ def _model_distribution(
         s, b = divmod(task, out.shape[3])
         n = _arrange(rows, s, second_weights[s, b], first_weights[s, b], shift[s, b], present)
         values, status = out[s, :, :, b], out_status[s, :, b]
-        _solve_replicate(rows, request, s, n, scratch, values, status, out_points, out_detail)
+        is_rescaled = shift.shape[2] == 0 and _is_rescaled(
+            second_weights[s, b], request.full_weights[s]
+        )
+        _solve_replicate(
+            rows, request, s, n, is_rescaled, scratch, values, status, out_points, out_detail
+        )

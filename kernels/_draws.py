@@ -27,6 +27,7 @@ from ._jit import (
     span,
     worker,
 )
+from ._lanes import TALLIED, empty_tally, store_tally, tally_up
 from ._random import GAMMA, index_below, mix, wide_product, word
 
 Lots = NDArray[np.uint16]
@@ -122,25 +123,45 @@ def _keep_some(key: Any, keep: int, words: Words, lots: Lots, out: Counts) -> in
 
 
 @fused
-def _draw_from_word(bits: Any, count: int, out: Counts) -> None:
-    """Up to four draws. What is left of a word after one index is still uniform."""
-    for place in range(4):
-        j, bits = wide_product(bits, np.uint64(len(out)))
-        out[j] += place < count
+def _draw_few(state: Any, size: Any, n_draws: int) -> Any:
+    """The draws of `_draw_directly`, for a group whose counts fit one register."""
+    tally, size = empty_tally(), np.uint64(size)
+    for _ in range(n_draws >> 2):
+        state += GAMMA
+        first, bits = wide_product(mix(state), size)
+        second, bits = wide_product(bits, size)
+        third, bits = wide_product(bits, size)
+        tally = tally_up(
+            tally_up(tally_up(tally_up(tally, first), second), third), index_below(size, bits)
+        )
+    bits = mix(state + GAMMA)
+    for place in range(3):
+        if place < n_draws & 3:
+            j, bits = wide_product(bits, size)
+            tally = tally_up(tally, j)
+    return tally
 
 
 @fused
-def _draw_directly(state: Any, n_draws: int, out: Counts) -> None:
-    # At most 48 bits of a word are spent, which keeps every probability within 2e-5 of itself.
-    if len(out) <= SMALL_GROUP:
-        for _ in range(n_draws >> 2):
-            state += GAMMA
-            _draw_from_word(mix(state), 4, out)
-        _draw_from_word(mix(state + GAMMA), n_draws & 3, out)
-    else:
+def _draw_directly(state: Any, n_draws: int, picks: Lots, out: Counts) -> None:
+    """What is left of a word after one index is still uniform, so a word serves four draws.
+
+    At most 48 bits are spent, which keeps every probability within 2e-5 of itself.
+    """
+    if len(out) > SMALL_GROUP:
         for _ in range(n_draws):
             state += GAMMA
             out[index_below(len(out), mix(state))] += 1
+        return
+    for first in range(0, n_draws, CHUNK):  # picking and counting are each quicker by themselves
+        count = min(n_draws - first, CHUNK)
+        for k in span(0, (count + 3) >> 2):
+            state += GAMMA
+            bits = mix(state)
+            for place in span(0, 4):
+                picks[np.uint64(4) * k + place], bits = wide_product(bits, np.uint64(len(out)))
+        for k in span(0, count):
+            out[picks[k]] += 1
 
 
 @helper
@@ -179,7 +200,7 @@ def _draw_via_candidates(key: Any, n_draws: int, out: Counts) -> None:
         out[index_below(len(out), word(~key, candidate))] += 1
 
 
-@fused
+@helper
 def _draw_group(key: Any, groups: Ints, g: int, words: Words, lots: Lots, out: Counts) -> None:
     """Add group g's draws in one replicate to its counts `out`, which arrive as zeros."""
     n_draws, draw_key = groups[g, N_DRAWS], word(key, 2 * g)
@@ -190,24 +211,33 @@ def _draw_group(key: Any, groups: Ints, g: int, words: Words, lots: Lots, out: C
         return
     if len(out) > SMALL_GROUP and 16 * n_draws > len(out):
         n_draws -= _draw_in_bulk(mix(draw_key), n_draws, words, lots, out)
-    _draw_directly(draw_key, n_draws, out)
+    _draw_directly(draw_key, n_draws, lots, out)
 
 
 @helper
-def draw_replicate(key: Any, groups: Ints, words: Words, lots: Lots, out: Counts) -> None:
-    """Overwrite `out` (U,) with one replicate. `lots` views the scratch `words` (CHUNK / 4,)."""
+def draw_replicate(
+    key: Any, groups: Ints, n_units: int, words: Words, lots: Lots, out: Counts
+) -> None:
+    """Overwrite `out` with one replicate of the groups that lie within its first `n_units`.
+
+    Small groups are quicker if `out` has TALLIED places to spare. `lots` views the scratch `words`.
+    """
     for j in span(0, len(out)):
         out[j] = 0
-    for g in range(len(groups)):
-        start, stop = groups[g, START], groups[g, START] + groups[g, SIZE]
-        if start < stop <= len(out):  # others are padding, or units that no statistic needs
-            _draw_group(key, groups, g, words, lots, out[start:stop])
+    for g in span(0, len(groups)):
+        start, size = groups[g, START], groups[g, SIZE]
+        if size == 0 or start + size > n_units:  # padding, or units that no statistic needs
+            continue
+        if size <= TALLIED <= len(out) - start and groups[g, KEEP] | groups[g, VIA_CANDIDATES] == 0:
+            store_tally(out, start, _draw_few(word(key, g + g), size, groups[g, N_DRAWS]))
+        else:
+            _draw_group(key, groups, np.int64(g), words, lots, out[start : start + size])
 
 
 @Kernel
 @njit(parallel=True, **OPTIONS)
 def draw_counts(keys: Words, first_replicate: int, groups: Ints, n_parts: int, out: Counts) -> None:
-    """Fill `out` (S, B, U) from each sample's key (S,) and groups (S, G, 5). Task: (s, b)."""
+    """Fill `out` (S, B, U + TALLIED) from each sample's key and groups (S, G, 5). Task: (s, b)."""
     for part in prange(n_parts):
         first, last = share(part, n_parts, out.shape[0] * out.shape[1])
         _draw_counts(first, last, keys, first_replicate, groups, out)
@@ -221,9 +251,8 @@ def _draw_counts(
     lots = words.view(np.uint16)
     for task in range(first, last):
         s, b = divmod(task, out.shape[1])
-        draw_replicate(
-            word(keys[s], first_replicate + b), groups[of_sample(groups, s)], words, lots, out[s, b]
-        )
+        key, table = word(keys[s], first_replicate + b), groups[of_sample(groups, s)]
+        draw_replicate(key, table, out.shape[2] - TALLIED, words, lots, out[s, b])
 
 
 @Kernel

@@ -6,7 +6,8 @@ Conventions for all kernels:
   ``i`` row, ``g`` group, ``q`` column. In shapes the capitals are their counts.
 - An input that all samples share has length 1 on its sample axis; see `of_sample`.
 - A hot loop is a driver, which holds one ``prange`` over `n_parts` and nothing else, and a serial
-  `worker` for a range of tasks. A task writes only its own outputs, so threads change no result.
+  `worker` for a range of tasks (or a `helper`, if it allocates nothing). A task writes only its own
+  outputs, so threads change no result.
 - Arguments named ``out...`` are written. The others arrive contiguous and read-only. A kernel has
   one signature, which its first call fixes.
 - Kernels never raise, because Numba loses exceptions on worker threads. They write NaN or a status.

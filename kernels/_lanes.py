@@ -149,6 +149,19 @@ def load(typing_context: Any, array: Any, i: Any, stop: Any) -> Any:
 
 
 @intrinsic
+def load_whole(typing_context: Any, array: Any, i: Any) -> Any:
+    """``array[i : i + LANES]``, all of which exists."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, values[0]).data
+        return builder.load(
+            builder.bitcast(builder.gep(data, [values[1]]), _VECTOR.as_pointer()), align=8
+        )
+
+    return (_LANES(array, types.int64), generate) if _is_row(array, types.float64) else None
+
+
+@intrinsic
 def store(typing_context: Any, array: Any, i: Any, stop: Any, lanes: Any) -> Any:
     """``array[i : i + LANES] = lanes``, up to `stop`."""
 
@@ -163,6 +176,59 @@ def store(typing_context: Any, array: Any, i: Any, stop: Any, lanes: Any) -> Any
 
     signature = types.void(array, types.int64, types.int64, _LANES)
     return (signature, generate) if _is_row(array, types.float64) else None
+
+
+class TallyType(types.Type):
+    """Counts of up to TALLIED units, one byte each, that stay in a register."""
+
+    def __init__(self) -> None:
+        super().__init__("Tally")
+
+
+TALLIED = 32
+_BYTES, _TALLY = ir.VectorType(ir.IntType(8), TALLIED), TallyType()
+
+
+@register_model(TallyType)
+class _TallyModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _BYTES)
+
+
+@intrinsic
+def empty_tally(typing_context: Any) -> Any:
+    return _TALLY(), lambda *_: ir.Constant(_BYTES, None)
+
+
+@intrinsic
+def tally_up(typing_context: Any, tally: Any, unit: Any) -> Any:
+    """The tally with one more for `unit`: it adds that row of the identity matrix."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        rows = [ir.Constant(_BYTES, [int(j == k) for k in range(TALLIED)]) for j in range(TALLIED)]
+        identity = builder.module.globals.get("identity") or cgutils.global_constant(
+            builder, "identity", ir.Constant(ir.ArrayType(_BYTES, TALLIED), rows)
+        )
+        return builder.add(
+            values[0], builder.load(builder.gep(identity, [cgutils.int32_t(0), values[1]]))
+        )
+
+    return _TALLY(_TALLY, types.uint64), generate
+
+
+@intrinsic
+def store_tally(typing_context: Any, array: Any, i: Any, tally: Any) -> Any:
+    """``array[i : i + TALLIED] = tally``."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, values[0]).data
+        builder.store(
+            values[2], builder.bitcast(builder.gep(data, [values[1]]), _BYTES.as_pointer()), align=1
+        )
+
+    return (
+        (types.void(array, types.int64, _TALLY), generate) if _is_row(array, types.uint8) else None
+    )
 
 
 @fused

@@ -10,6 +10,7 @@ from numba import njit
 
 from ._jit import OPTIONS, Flags, Ints, Kernel, fused, helper, of_sample, span, worker
 
+STRIDE = 8  # rows that one comparison of vectors passes over
 DIGITS = 256  # of a radix sort
 
 
@@ -53,6 +54,12 @@ def _key(keys: Ints, i: Any) -> Any:
     return keys[np.uint64(i)] if len(keys) else 0
 
 
+@fused
+def _changes(major: Ints, minor: Ints, i: Any) -> Any:
+    before = i - np.uint64(1)
+    return (major[i] ^ major[before]) | (minor[i] ^ minor[before])
+
+
 @helper
 def _find_runs(major: Ints, minor: Ints, n: int, out: Ints) -> int:
     """Files are usually sorted by PSU, and then only the first row of each run needs looking at."""
@@ -61,11 +68,16 @@ def _find_runs(major: Ints, minor: Ints, n: int, out: Ints) -> int:
             out[i] = i
         return n
     major, count, out[0] = major if len(major) else minor, 1, 0
-    last_major, last_minor = major[0], minor[0]
-    for i in span(1, n):
-        out[np.uint64(count)] = i
-        count += ((major[i] ^ last_major) | (minor[i] ^ last_minor)) != 0
-        last_major, last_minor = major[i], minor[i]
+    for start in range(1, n, STRIDE):
+        first, changes = np.uint64(start), 0
+        if start + STRIDE <= n:
+            for i in span(0, STRIDE):
+                changes |= _changes(major, minor, first + i)
+            if changes == 0:
+                continue
+        for i in span(start, min(start + STRIDE, n)):
+            out[np.uint64(count)] = i
+            count += _changes(major, minor, i) != 0
     out[count] = n
     return count
 

@@ -19,10 +19,10 @@ from ._jit import (
     span,
     worker,
 )
-from ._lanes import LANES, add_up, lanes_of, load, short_dot, store
+from ._lanes import LANES, add_up, lanes_of, load, load_whole, short_dot, store
 
 CHUNK = 4096  # units or rows whose values stay in the cache while replicates pass over them
-TOGETHER = 2 * LANES  # replicates that share each walk through a sparse table
+TILE = 160  # units whose counts in LANES replicates stay in the first-level cache, as floats
 
 
 class Entries(NamedTuple):
@@ -115,7 +115,7 @@ def counted_totals(counts: Counts, table: Floats, n_parts: int, out: Floats) -> 
         _counted_totals(first, last, counts, table, out)
 
 
-@worker
+@helper
 def _counted_totals(first: int, last: int, counts: Counts, table: Floats, out: Floats) -> None:
     for start in range(0, table.shape[2], CHUNK):
         stop = min(start + CHUNK, table.shape[2])
@@ -138,49 +138,72 @@ def counted_group_totals(counts: Counts, table: Entries, n_parts: int, out: Floa
 def _counted_group_totals(
     first: int, last: int, counts: Counts, table: Entries, out: Floats
 ) -> None:
-    n_replicates, n_units = counts.shape[1:]
-    by_unit = np.zeros(n_units * TOGETHER, np.uint8)
+    """A tile of units at a time. Sums run in order of unit, so the tiles change no result."""
+    n_groups, n_replicates, n_units = out.shape[2], counts.shape[1], counts.shape[2]
+    # A sparse table needs longer tiles, or most groups would have no entry in one.
+    length = min(max(TILE, 8 * n_units * n_groups // (table.key.shape[1] + 1)), n_units)
+    spare, cursor = np.zeros((length + 1) * LANES), np.empty(n_groups, np.int64)
+    tile = spare[(-np.int64(spare.ctypes.data) & 63) // 8 :]  # aligned with the cache's lines
     while first < last:
         s, start = divmod(first, n_replicates)
-        stop = min(start + TOGETHER, n_replicates, start + last - first)
-        _interleave(counts[s, start:stop], by_unit)
-        _add_groups(by_unit, table, s, start, stop, out)
+        stop = min(start + LANES, n_replicates, start + last - first)
+        for g in range(n_groups):
+            cursor[g] = table.offsets[of_sample(table.offsets, s), g]
+        for j in range(0, n_units, length):
+            _fill_tile(counts[s, start:stop], j, min(j + length, n_units), tile)
+            _add_tile(tile, j, j + length, table, s, start, stop, cursor, out)
         first += stop - start
 
 
+_AS_FLOAT = np.arange(256.0)
+
+
 @helper
-def _interleave(counts: Counts, out: Counts) -> None:
+def _fill_tile(counts: Counts, start: int, stop: int, out: Floats) -> None:
     """Put each unit's counts side by side, so that one load serves many replicates."""
-    for first in range(0, counts.shape[1], 512):
-        for lane in range(len(counts)):
-            piece, places = counts[lane, first : first + 512], out[first * TOGETHER + lane :]
-            for j in span(0, len(piece)):
-                places[j * np.uint64(TOGETHER)] = piece[j]
+    for j in span(start, stop):
+        place = (j - np.uint64(start)) * np.uint64(LANES)
+        if len(counts) == LANES:  # a fixed length unrolls
+            for lane in span(0, LANES):
+                out[place + lane] = _AS_FLOAT[counts[lane, j]]
+        else:
+            for lane in span(0, len(counts)):
+                out[place + lane] = _AS_FLOAT[counts[lane, j]]
 
 
 @helper
-def _add_groups(counts: Counts, table: Entries, s: int, start: int, stop: int, out: Floats) -> None:
-    """Two columns at a time, for two vectors of replicates: their sums just fit the registers."""
+def _add_tile(
+    tile: Floats,
+    first_unit: int,
+    end: int,
+    table: Entries,
+    s: int,
+    start: int,
+    stop: int,
+    cursor: Ints,
+    out: Floats,
+) -> None:
+    """Two columns at a time: their sums just fit the registers."""
     offsets, unit = table.offsets[of_sample(table.offsets, s)], table.key[of_sample(table.key, s)]
-    for q in range(0, len(out), 2):
-        partner = min(q + 1, len(out) - 1)
-        left, right = table.totals[q, s], table.totals[partner, s]
-        for g in range(out.shape[2]):
-            left_low = left_high = right_low = right_high = lanes_of(0.0)
-            for e in span(offsets[g], offsets[g + 1]):
-                i = unit[e] * TOGETHER
-                low, high = load(counts, i, i + LANES), load(counts, i + LANES, i + TOGETHER)
-                left_low, left_high = left_low + left[e] * low, left_high + left[e] * high
-                right_low, right_high = right_low + right[e] * low, right_high + right[e] * high
-            _add_lanes(left_low, left_high, out[q, s, g, start:stop])
-            if partner > q:
-                _add_lanes(right_low, right_high, out[partner, s, g, start:stop])
-
-
-@fused
-def _add_lanes(low: Any, high: Any, out: Floats) -> None:
-    store(out, 0, len(out), load(out, 0, len(out)) + low)
-    store(out, LANES, len(out), load(out, LANES, len(out)) + high)
+    for g in range(len(cursor)):
+        begin, limit = cursor[g], offsets[g + 1]
+        if begin == limit or unit[begin] >= end:
+            continue
+        for q in range(0, len(out), 2):
+            partner = min(q + 1, len(out) - 1)
+            left, right = table.totals[q, s], table.totals[partner, s]
+            left_sums, right_sums = (
+                load(out[q, s, g], start, stop),
+                load(out[partner, s, g], start, stop),
+            )
+            e = np.uint64(begin)
+            while e < np.uint64(limit) and unit[e] < end:
+                counts = load_whole(tile, (unit[e] - first_unit) * LANES)
+                left_sums, right_sums = left_sums + left[e] * counts, right_sums + right[e] * counts
+                e += np.uint64(1)
+            store(out[partner, s, g], start, stop, right_sums)
+            store(out[q, s, g], start, stop, left_sums)
+            cursor[g] = e
 
 
 @Kernel
@@ -194,7 +217,7 @@ def counted_weights(
         _counted_weights(first, last, counts, unit, offset, slope, out)
 
 
-@worker
+@helper
 def _counted_weights(
     first: int, last: int, counts: Counts, unit: Ints, offset: Floats, slope: Floats, out: Floats
 ) -> None:
@@ -240,7 +263,7 @@ def delete_one_totals(
         _delete_one_totals(first, last, deletions, units, parent, strata, whole, out)
 
 
-@worker
+@helper
 def _delete_one_totals(
     first: int,
     last: int,
@@ -292,7 +315,7 @@ def delete_one_weights(
         _delete_one_weights(first, last, deletions, unit, stratum, base, out)
 
 
-@worker
+@helper
 def _delete_one_weights(
     first: int,
     last: int,
@@ -327,7 +350,7 @@ def scale_totals(
         _scale_totals(first, last, totals, factors, group, cell, out)
 
 
-@worker
+@helper
 def _scale_totals(
     first: int, last: int, totals: Floats, factors: Floats, group: Ints, cell: Ints, out: Floats
 ) -> None:

@@ -8,16 +8,21 @@ from fastboot.arrays import ONES, Floats, Ints, order_by, pick
 from fastboot.engine.weights import Terms
 from fastboot.kernels import _collapse, _totals
 from fastboot.lazy import lazy
+from fastboot.threads import n_parts
 
 Entries = _totals.Entries
+ROWS_FOR_A_THREAD = 100_000
 
 
 class Units:
     """The resampling unit (S, n) of each row."""
 
-    def __init__(self, unit: Ints, n_units: int, reach: int | None = None) -> None:
+    def __init__(
+        self, unit: Ints, n_units: int, reach: int | None = None, runs: Ints | None = None
+    ) -> None:
         self.unit, self.n_units = unit, n_units
         self.reach = n_units if reach is None else reach  # no row lies in a unit from here on
+        self.runs = runs  # (U + 1,) where a single sample's units start, if its rows lie in order
 
     @lazy
     def order(self) -> tuple[Ints, Ints]:
@@ -25,12 +30,38 @@ class Units:
 
     def dense(self, terms: Terms, weights: Floats, n_samples: int) -> Floats:
         """Totals (Q, S, `reach`) of terms that have one group."""
+        if self.runs is not None and terms.group is None:
+            out = np.empty((len(terms.values), 1, self.n_units))
+            parts = n_parts(weights.size // ROWS_FOR_A_THREAD)
+            for column, sums in zip(terms.values, out, strict=True):
+                _collapse.sum_runs(
+                    self.runs, weights[0], (ONES if column is None else column)[0], parts, sums[0]
+                )
+            return out
         slot = self.unit if terms.group is None else self.unit | terms.group  # -1 has every bit
         return _by_slot(slot, self.reach, weights, terms.values, n_samples)
+
+    def _through_a_table(self, terms: Terms, weights: Floats, n_samples: int) -> Entries:
+        """`by_group` with no sorting, where a place for every pair takes little room."""
+        shape = len(terms.values), n_samples, self.reach * terms.n_groups
+        table = np.zeros((*shape[:2], self.reach, terms.n_groups))
+        for column, sums in zip(terms.values, table, strict=True):
+            _collapse.cross_totals(
+                self.unit, terms.group, weights, ONES if column is None else column, sums
+            )
+        found = Entries(
+            np.empty((n_samples, terms.n_groups + 1), np.int64),
+            np.empty(shape[1:], np.int64),
+            np.empty(shape),
+        )
+        _collapse.compact(table, *found)
+        return found
 
     def by_group(self, terms: Terms, weights: Floats, n_samples: int) -> Entries:
         """Totals of the (unit, group) pairs that occur, in order of group."""
         assert terms.group is not None
+        if self.reach * terms.n_groups <= 2 * self.unit.shape[1]:
+            return self._through_a_table(terms, weights, n_samples)
         shape = max(len(self.unit), len(terms.group)), self.unit.shape[1]
         slot, units = np.full(shape, -1), np.empty(shape, np.int64)
         offsets = np.zeros((len(slot), terms.n_groups + 1), np.int64)
@@ -41,17 +72,14 @@ class Units:
 
     def by_unit(self, terms: Terms, weights: Floats, n_samples: int) -> Entries:
         """The same in order of unit. With one group, a unit with no row may get an entry too."""
-        if terms.n_groups == 1 and self.n_units <= self.unit.shape[1]:
-            slot = self.unit if terms.group is None else self.unit | terms.group
+        if terms.n_groups == 1 and self.reach == self.n_units <= self.unit.shape[1]:
             offsets, groups = (
                 np.arange(self.n_units + 1)[None],
                 np.zeros((1, self.n_units), np.int64),
             )
-        else:
-            group = (
-                np.zeros((1, self.unit.shape[1]), np.int64) if terms.group is None else terms.group
-            )
-            slot, offsets, groups = _number(*self.order, group, terms.n_groups)
+            return Entries(offsets, groups, self.dense(terms, weights, n_samples))
+        group = np.zeros((1, self.unit.shape[1]), np.int64) if terms.group is None else terms.group
+        slot, offsets, groups = _number(*self.order, group, terms.n_groups)
         totals = _by_slot(slot, groups.shape[1], weights, terms.values, n_samples)
         return Entries(offsets, groups, totals)
 

@@ -58,7 +58,7 @@ class Draws(Counts):
         return out
 
     def _draw(self, keys: Words, block: Block) -> np.ndarray:
-        out = block.empty(len(keys), block.size, self._width, dtype=np.uint8)
+        out = block.empty(len(keys), block.size, self._width + _draws.TALLIED, dtype=np.uint8)
         _draws.draw_counts(keys, block.start, self.groups, n_parts(len(keys) * block.size), out)
         return out
 

@@ -65,16 +65,22 @@ class ModelDistribution(Estimator):
         read_at = self.fit_at[..., None] if read_at is None else read_at
         read_at = np.broadcast_to(read_at, (*shape, domains.count))
         start = np.zeros((*shape, n_coefficients))
-        self._request = _distribution.Request(model, reading, self.fit_at, read_at, start)
+        unknown = np.empty((self.n_samples, 0)), np.empty((*shape, 0))
+        self._request = _distribution.Request(model, reading, self.fit_at, read_at, start, *unknown)
         # The full sample comes first: it gives the replicates their starting point.
         points = np.zeros_like(start)
         detail = np.zeros((2, *shape, first.columns.n_rows))
-        self._at_full = self._solve(full, points, detail)
-        self._request = self._request._replace(start=points)
+        self._at_full, status = self._solve(full, points, detail)
+        self._request = self._request._replace(
+            read_at=np.ascontiguousarray(read_at),
+            start=points,
+            full_weights=full.once(self._second, self._second)[:, 0],
+            full_g=np.where(status == 0, detail[0], np.nan),
+        )
         self.fitted = detail[0]  # g over the first phase: (S, T, n1)
         self.tilted = detail[1, ..., : first.n_second]
 
-    def _solve(self, block: Block, points: Floats, detail: Floats) -> Floats:
+    def _solve(self, block: Block, points: Floats, detail: Floats) -> tuple[Floats, np.ndarray]:
         shape = self.n_samples, len(self.names)
         out = block.filled(np.nan, *shape, self.domains.count, block.size)
         status = block.empty(*shape, block.size, dtype=np.int64)
@@ -99,12 +105,12 @@ class ModelDistribution(Estimator):
             if not block.is_full:
                 undefined = (status & _models.UNDEFINED > 0).any(axis=1)
                 block.fail("the working model cannot be fitted", undefined)
-        return out
+        return out, status
 
     def __call__(self, block: Block) -> Floats:
         if block.is_full:
             return self._at_full
-        return self._solve(block, np.empty((0, 0, 0)), np.empty((0, 0, 0, 0)))
+        return self._solve(block, np.empty((0, 0, 0)), np.empty((0, 0, 0, 0)))[0]
 
 
 def with_gaps(y: Floats, raw: Floats) -> Floats:

@@ -9,9 +9,9 @@ from tests.naive import draws
 
 
 def counts(groups, n_units, n_replicates):
-    out = np.empty((1, n_replicates, n_units), np.uint8)
+    out = np.empty((1, n_replicates, n_units + _draws.TALLIED), np.uint8)
     _draws.draw_counts(np.array([7], np.uint64), 0, np.array([groups]), 1, out)
-    return out[0]
+    return out[0, :, :n_units]
 
 
 def test_generator_gives_splitmix64s_known_answers():
