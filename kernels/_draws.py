@@ -201,7 +201,7 @@ def _draw_via_candidates(key: Any, n_draws: int, out: Counts) -> None:
 
 
 @helper
-def _draw_group(key: Any, groups: Ints, g: int, words: Words, lots: Lots, out: Counts) -> None:
+def _draw_group(key: Any, groups: Ints, g: Any, words: Words, lots: Lots, out: Counts) -> None:
     """Add group g's draws in one replicate to its counts `out`, which arrive as zeros."""
     n_draws, draw_key = groups[g, N_DRAWS], word(key, 2 * g)
     if groups[g, KEEP] > 0:

@@ -25,21 +25,23 @@ def pad(out: Ints, n_live: Any) -> None:
 @njit(**OPTIONS)
 def number_units(
     stratum: Ints, label: Ints, n_rows: Ints, out_unit: Ints, out_row: Ints, out_count: Ints
-) -> None:
+) -> bool:
     """Number each sample's distinct (stratum, label) pairs in sorted order. Keys may be any int64.
 
     An empty `stratum` is one stratum, and with an empty `label` each row is a unit. Writes each
     row's unit (S, n), each unit's first row (S, n; not padded) and the count of units (S,).
+    Returns whether the last sample's rows already lie unit by unit.
     """
     width = out_unit.shape[1]
     starts, scratch = np.empty(width + 1, np.int64), np.empty((2, width), np.int64)
-    tally = np.empty(DIGITS, np.int64)
+    tally, is_in_order = np.empty(DIGITS, np.int64), False
     for s in range(len(out_unit)):
         n = n_rows[of_sample(n_rows, s)]
         major, minor = stratum[of_sample(stratum, s), :n], label[of_sample(label, s), :n]
         n_runs = _find_runs(major, minor, n, starts)
         runs, unit, first = starts[: n_runs + 1], out_unit[s], out_row[s]
-        if _is_sorted(major, minor, runs):
+        is_in_order = _is_sorted(major, minor, runs)
+        if is_in_order:
             count = _number_in_turn(runs, unit, first)
         else:
             count = _number_by_table(major, minor, runs, unit, first)
@@ -47,6 +49,7 @@ def number_units(
                 count = _number_by_sorting(major, minor, runs, scratch, tally, unit, first)
         out_count[s] = count
         pad(unit, n)
+    return is_in_order
 
 
 @fused

@@ -133,11 +133,15 @@ class Declaration:
         is_live = None if n_rows is None else leading(n_rows, width)
         n_rows = np.array([width]) if n_rows is None else n_rows
         keys, levels = columns.keys(self.strata) if self.strata else (None, None)
-        names, stages, implied = GroupNames(STRATA), list[Stage](), np.ones((1, width))
+        names, stages, implied = (
+            GroupNames(STRATA),
+            list[Stage](),
+            np.ones((1, width * (self.weights is None))),
+        )
         for psu, size, probability, sampling in self._stages:
             label = None if psu is None else columns.keys((psu,))[0]
             stage, first_row = encode_stage(
-                stages[-1].unit if stages else keys, label, n_rows, width
+                stages[-1].unit if stages else keys, label, n_rows, width, not columns.is_drawn
             )
             if not stages and keys is not None:
                 names = GroupNames(STRATA, pick(keys, first_row), levels)

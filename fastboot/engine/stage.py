@@ -21,6 +21,8 @@ from fastboot.engine.collapse import Units
 from fastboot.kernels import _layout
 from fastboot.lazy import lazy
 
+LONG_RUN = 8  # rows of a unit, from which summing them as vectors pays
+
 
 @dataclass(frozen=True, eq=False)
 class Stage:
@@ -35,6 +37,7 @@ class Stage:
     population: Floats  # (S, H) units that it has; infinity where there is no correction
     sampling: str = "srs"  # or "pps" or "poisson". With replacement is "srs" with no correction.
     unequal: Floats | None = None  # (S, U) in (0, 1], for those two; `population` is then infinity
+    runs: Ints | None = None  # see `Units`
 
     def cut(self, samples: Ints, n_rows: int, n_strata: int, n_units: int) -> "Stage":
         return Stage(
@@ -53,7 +56,7 @@ class Stage:
 
     @lazy
     def units(self) -> Units:
-        return Units(self.unit, self.width)
+        return Units(self.unit, self.width, runs=self.runs)
 
     @lazy
     def bounds(self) -> Ints:
@@ -146,23 +149,37 @@ def number_units(
 
     A label in two strata is two units. With no `label`, each row is a unit.
     """
+    return _numbered(stratum, label, n_rows, width)[:3]
+
+
+def _numbered(
+    stratum: Ints | None, label: Ints | None, n_rows: Ints, width: int
+) -> tuple[Ints, Ints, Ints, bool]:
     stratum, label = (NO_INDEX if each is None else each for each in (stratum, label))
     n_samples = max(len(stratum), len(label), len(n_rows))
-    unit, first_row = np.empty((n_samples, width), np.int64), np.zeros((n_samples, width), np.int64)
+    unit, first_row = (
+        np.empty((n_samples, width), np.int64),
+        (np.empty if n_samples == 1 else np.zeros)((n_samples, width), np.int64),
+    )
     count = np.empty(n_samples, np.int64)
-    _layout.number_units(stratum, label, n_rows, unit, first_row, count)
-    return unit, first_row[:, : count.max()], count
+    is_in_order = _layout.number_units(stratum, label, n_rows, unit, first_row, count)
+    return unit, first_row[:, : count.max()], count, is_in_order
 
 
 def encode_stage(
-    stratum: Ints | None, label: Ints | None, n_rows: Ints, width: int
+    stratum: Ints | None, label: Ints | None, n_rows: Ints, width: int, is_alone: bool = False
 ) -> tuple[Stage, Ints]:
-    """The stage, with no correction, that keys (S, n) describe; and a row of each of its strata."""
-    unit, first_row, n_units = number_units(stratum, label, n_rows, width)
+    """The stage, with no correction, that keys (S, n) describe; and a row of each of its strata.
+
+    A sample that `is_alone`, never to be batched, may be summed in whichever way suits its order.
+    """
+    unit, first_row, n_units, is_in_order = _numbered(stratum, label, n_rows, width)
+    has_runs = is_alone and is_in_order and LONG_RUN * n_units[0] <= width
     parent, size, row = np.zeros((3, *first_row.shape), np.int64)
     count = np.empty(len(unit), np.int64)
     keys = NO_INDEX if stratum is None else stratum
     _layout.number_strata(keys, first_row, n_units, parent, size, row, count)
     n_strata = count.max()
     population = np.full((1, n_strata), np.inf)
-    return Stage(unit, parent, size[:, :n_strata], population), row[:, :n_strata]
+    runs = np.append(first_row, width) if has_runs else None
+    return Stage(unit, parent, size[:, :n_strata], population, runs=runs), row[:, :n_strata]
