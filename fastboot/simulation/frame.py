@@ -95,16 +95,18 @@ class FrameSampler(Sampler):
         )
         return units, pick(frame.size / self.take, self.stratum)
 
-    def _of_drawn(self, by_unit: Ints, units: Ints) -> Ints:
+    # Below, `take` (S, H) is each stratum's count of units drawn, if that is left to chance.
+
+    def _of_drawn(self, by_unit: Ints, units: Ints, take: Ints | None = None) -> Ints:
         """A count for each unit drawn: 0 for padding, and (1, m) if it cannot differ by sample."""
         counts = pick(by_unit, units if self.sizes_vary else units[:1])
-        return counts * leading(self.take.sum(axis=1), units.shape[1])
+        return counts * leading((self.take if take is None else take).sum(axis=1), units.shape[1])
 
-    def _whole_units(self, units: Ints) -> tuple[Ints, Ints | None]:
+    def _whole_units(self, units: Ints, take: Ints | None = None) -> tuple[Ints, Ints | None]:
         """The places in `order` of the units' rows, and the units' counts of rows."""
         if not self.plan.psu:
             return units, None
-        sizes = self._of_drawn(self.unit_rows, units)
+        sizes = self._of_drawn(self.unit_rows, units, take)
         psu = spread(sizes)
         return pick(pick(self.offsets, units), psu) + places_within(sizes, psu), sizes
 
@@ -115,13 +117,15 @@ class FrameSampler(Sampler):
         weights: Floats,
         has_correction: bool,
         within: Ints | None = None,
+        take: Ints | None = None,
     ) -> tuple[Columns, Layout]:
         """From the rows drawn, and each unit's count of them, weight and `within` population."""
-        n_rows = (self.take if sizes is None else sizes).sum(axis=1)
+        take, stratum = (self.take, self.stratum) if take is None else (take, spread(take))
+        n_rows = (take if sizes is None else sizes).sum(axis=1)
         own = np.minimum(np.arange(places.shape[1]), n_rows[:, None] - 1)  # each row as a unit
         psu = own if sizes is None else spread(sizes)
         population = self.frame.size * 1.0 if has_correction else np.full(self.take.shape, np.inf)
-        stages = [Stage(psu, self.stratum, self.take, population)]
+        stages = [Stage(psu, stratum, take, population)]
         if sizes is not None and within is not None and has_correction:
             stages.append(Stage(own, psu, sizes, np.maximum(within, 1.0)))
         weights = pick(weights, psu) * leading(n_rows, places.shape[1])
