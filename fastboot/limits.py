@@ -31,4 +31,7 @@ CROSS_PRODUCTS = Limit(
     "cross-products of model columns", 100_000_000, "Use fewer columns or domains."
 )
 HADAMARD_COLUMNS = Limit("half-sample columns", 8_000, "Use Jackknife() or a bootstrap.")
+JOINT_STRATUM = Limit(
+    "PSUs in a stratum with joint probabilities", 2_000, "Leave joint out: Deville's form is close."
+)
 PAIR_ROWS = Limit("rows in a sum over pairs", 200_000)

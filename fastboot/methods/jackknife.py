@@ -1,8 +1,10 @@
 """Delete-one jackknives, for one phase and for two (Rao and Sitter 1995)."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from fastboot import checks
+from fastboot import checks, limits
 from fastboot.arrays import (
     Flags,
     Floats,
@@ -17,10 +19,12 @@ from fastboot.engine.layout import Layout
 from fastboot.engine.log import Notes
 from fastboot.engine.sample import Scheme
 from fastboot.engine.stage import Stage
+from fastboot.errors import InputError
 from fastboot.methods.base import (
     at_large_fraction,
     ignored_fraction,
 )
+from fastboot.methods.grouped import delete_a_group, delete_one_of_each_pair
 from fastboot.methods.replication import Replication
 from fastboot.methods.two_phase_jackknife import with_second_phase
 
@@ -28,22 +32,65 @@ from fastboot.methods.two_phase_jackknife import with_second_phase
 class Jackknife(Replication):
     """Delete one (first-phase) PSU at a time: sum of (n_h - 1) / n_h * (t_j - t)**2.
 
-    `fpc` sets the finite population correction. "naive" multiplies by 1 - f_h, which is right for
-    one phase but also shrinks a second phase's variance. "auto" does that and, on a two-phase
-    design, restores the difference with one more replicate for each second-phase row. "none"
-    makes no correction and is conservative. Not for quantiles: see `Woodruff`.
+    Not for quantiles: see `Woodruff`.
+
+    Parameters
+    ----------
+    fpc
+        The finite population correction. "naive" multiplies by 1 - f_h, which is right for one
+        phase but also shrinks a second phase's variance. "auto" does that and, on a two-phase
+        design, restores the difference with one more replicate for each second-phase row. "none"
+        makes no correction and is conservative.
+    center
+        "estimate" or "mean" (of the replicates).
+    groups
+        Delete a group: PSUs are dealt at random into this many sets, with a replicate for each.
+        For a total it equals the delete-one variance on average, with at most `groups` - 1 degrees
+        of freedom. It needs equal probabilities within strata.
+    paired
+        JK2: one replicate for each stratum, which must have two PSUs. For a total it is exact.
+
+    Examples
+    --------
+    >>> import fastboot as fb
+    >>> design = fb.Survey({"y": [1, 3, 10, 16], "h": [1, 1, 2, 2]}, strata="h")
+    >>> for method in (fb.Jackknife(), fb.Jackknife(paired=True)):
+    ...     result = fb.estimate(design, fb.Total("y"), method)
+    ...     print(result.n_replicates, result.se**2)
+    4 [40.]
+    2 [40.]
     """
 
     fpc: str
-    _is_random = False
+    groups: int | None
+    paired: bool
 
-    def __init__(self, *, fpc: str = "auto", center: str = "estimate") -> None:
-        super().__init__(center, fpc=checks.choice("fpc", fpc, ("auto", "none", "naive")))
+    def __init__(
+        self,
+        *,
+        fpc: str = "auto",
+        center: str = "estimate",
+        groups: int | None = None,
+        paired: bool = False,
+    ) -> None:
+        if groups is not None:
+            groups = checks.integer("groups", groups, 2)
+            limits.REPLICATES.check(groups)
+        if checks.flag("paired", paired) and groups:
+            raise InputError("Give groups or paired, not both.")
+        fpc = checks.choice("fpc", fpc, ("auto", "none", "naive"))
+        super().__init__(center, fpc=fpc, groups=groups, paired=bool(paired))
+
+    @property
+    def _is_random(self) -> bool:  # type: ignore[override]
+        return self.groups is not None
 
     def _pads(self, layout: Layout) -> bool:
         return True
 
     def _scheme(self, layout: Layout, seeds: Words) -> Scheme:
+        if self.groups or self.paired:
+            return self._grouped(layout, seeds)
         if not layout.stages:
             raise self._refuse(layout, "")
         layout.check_lonely()
@@ -64,6 +111,24 @@ class Jackknife(Replication):
         if layout.phase2 is None:
             return scheme
         return with_second_phase(scheme, layout, replicates, fraction * (self.fpc == "auto"))
+
+    def _grouped(self, layout: Layout, seeds: Words) -> Scheme:
+        self._require_one_phase(layout)
+        corrects = self.fpc != "none"
+        if self.groups is None:
+            scheme = delete_one_of_each_pair(layout, corrects)
+        elif layout.first_stage.unequal is not None or layout.is_adjusted.any():
+            raise self._refuse(
+                layout, "It needs equal probabilities, and no PSU to 'adjust'. Use Jackknife()."
+            )
+        else:
+            scheme = delete_a_group(layout, self.groups, seeds, corrects)
+        return replace(
+            scheme,
+            is_jackknife=True,
+            omitted=scheme.omitted if corrects else None,
+            cautions=scheme.cautions | self._cautions(layout),
+        )
 
     def _cautions(self, layout: Layout) -> Notes:
         fraction, phase = layout.first_stage.fraction, layout.phase2

@@ -1,0 +1,153 @@
+"""Replicates that reproduce a quadratic form, through the columns of a Hadamard matrix."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fastboot import checks, limits
+from fastboot.arrays import Floats, Words
+from fastboot.engine.block import Block
+from fastboot.engine.layout import Layout
+from fastboot.engine.log import refuse
+from fastboot.engine.sample import Scheme
+from fastboot.errors import InputError
+from fastboot.kernels import _forms  # type: ignore[attr-defined]
+from fastboot.methods.factored import factored_scheme
+from fastboot.methods.forms import Differences, JointForm
+from fastboot.methods.hadamard import hadamard
+from fastboot.methods.replication import Replication
+from fastboot.seeds import derive, uniforms
+from fastboot.threads import n_parts
+
+
+class SuccessiveDifference(Replication):
+    """Successive-difference replication, for a systematic sample that declares its `order`.
+
+    The variance of a total is n / (n - 1) * (1 - f) / 2 times the sum of the squared differences
+    between neighbouring PSUs of a stratum. Under unequal probabilities, f is each pair's mean.
+    That is exact with fewer differences than replicates. With more, they share the columns of a
+    Hadamard matrix under random signs, and it holds on average.
+
+    A systematic sample has no unbiased variance estimator. This one credits the gain from a trend
+    in the frame, and is blind to a cycle.
+
+    Parameters
+    ----------
+    n_replicates
+        The order of a Hadamard matrix: most multiples of 4.
+    circular
+        Whether the last PSU is also compared with the first. A trend then inflates the variance.
+    center
+        "estimate" or "mean" (of the replicates).
+
+    Examples
+    --------
+    >>> import fastboot as fb
+    >>> design = fb.Survey({"y": [1, 2, 4, 6], "place": [1, 2, 3, 4]}, order="place")
+    >>> print(fb.estimate(design, fb.Total("y"), fb.SuccessiveDifference()).se ** 2)
+    [6.]
+    """
+
+    n_replicates: int
+    circular: bool
+
+    def __init__(
+        self, n_replicates: int = 80, *, circular: bool = False, center: str = "estimate"
+    ) -> None:
+        n_replicates = checks.integer("n_replicates", n_replicates, 4)
+        limits.HADAMARD_COLUMNS.check(n_replicates)
+        if (order := len(hadamard(n_replicates - 1))) != n_replicates:
+            raise InputError(
+                f"n_replicates must be the order of a Hadamard matrix. The next is {order}."
+            )
+        circular = checks.flag("circular", circular)
+        super().__init__(center, n_replicates=n_replicates, circular=circular)
+
+    def _pads(self, layout: Layout) -> bool:
+        return True
+
+    def _heeds(self, layout: Layout) -> frozenset[str]:
+        return frozenset({"pps", "order"})
+
+    def _scheme(self, layout: Layout, seeds: Words) -> Scheme:
+        self._require_one_phase(layout)
+        if layout.order is None:
+            raise self._refuse(layout, "Declare the order of a systematic sample, with order.")
+        pairs, signs = Differences(layout, self.circular).pairs, hadamard(self.n_replicates - 1)
+        width = layout.first_stage.width
+        half = np.where(uniforms(derive(seeds, 0), width) < 0.5, 0.5, -0.5)
+        pairs = pairs._replace(load=pairs.load * half)
+
+        def multipliers(block: Block) -> Floats:
+            out = block.empty(layout.n_samples, block.size, width)
+            parts = n_parts(layout.n_samples * block.size)
+            _forms.difference_factors(pairs, signs[block.replicates] * 1.0, parts, out)
+            return out
+
+        return factored_scheme(layout, multipliers, len(signs), 4 / len(signs))
+
+
+class FayReplication(Replication):
+    """Fay's generalised replication, for a sample that declares its `joint` probabilities.
+
+    The variance of a total is exactly Yates and Grundy's or, under Poisson sampling, Horvitz and
+    Thompson's. Each replicate multiplies a row of a Hadamard matrix by the symmetric square root of
+    that form, shrunk until no weight is negative. There are a few more replicates than PSUs.
+    Shrinking harms quantiles: see `Woodruff`.
+
+    Parameters
+    ----------
+    repair
+        A form that is negative for some data has no square root, and is refused. True sets its
+        negative eigenvalues to 0 instead, which can only raise the variance.
+    center
+        "estimate" or "mean" (of the replicates).
+
+    Examples
+    --------
+    >>> import fastboot as fb
+    >>> data, joint = {"y": [1, 4], "p": [0.5, 0.8]}, [[0.5, 0.32], [0.32, 0.8]]
+    >>> design = fb.Survey(data, probability="p", sampling="pps", joint=joint)
+    >>> print(fb.estimate(design, fb.Total("y"), fb.FayReplication()).se)
+    [1.5]
+    """
+
+    repair: bool
+    _is_random = False
+
+    def __init__(self, *, repair: bool = False, center: str = "estimate") -> None:
+        super().__init__(center, repair=checks.flag("repair", repair))
+
+    def _heeds(self, layout: Layout) -> frozenset[str]:
+        return frozenset({"pps", "poisson", "joint"})
+
+    def _scheme(self, layout: Layout, seeds: Words) -> Scheme:
+        self._require_one_phase(layout)
+        if layout.joint is None:
+            raise self._refuse(layout, "Declare the joint probabilities, with joint.")
+        limits.HADAMARD_COLUMNS.check(layout.first_stage.width)
+        form, signs = JointForm(layout), hadamard(layout.first_stage.width)
+        problem = "The joint probabilities of {} give some data a negative variance"
+        if not self.repair:
+            problem += (
+                ", so no replicates can reproduce it. Use Linearization(), or "
+                "FayReplication(repair=True), which is conservative."
+            )
+            refuse(layout.strata.notes(form.is_indefinite, problem.format))
+        # A hair over the largest row sum, lest rounding leave a weight just below 0.
+        largest = abs(form.root).cumsum(axis=2)[..., -1].max(axis=1)
+        shrinkage = np.maximum(largest * (1 + 1e-12), 1.0)
+        root = form.root / shrinkage[:, None, None]
+
+        def multipliers(block: Block) -> Floats:
+            out = block.filled(1.0, layout.n_samples, block.size, root.shape[1])
+            parts = n_parts(layout.n_samples * block.size)
+            _forms.block_products(
+                root, form.bounds, signs[None, block.replicates] * 1.0, parts, out
+            )
+            return out
+
+        scheme = factored_scheme(layout, multipliers, len(signs), shrinkage**2 / len(signs))
+        problem += ". That was repaired, so the SE is conservative."
+        repaired = layout.strata.notes(form.is_indefinite, problem.format)
+        return replace(scheme, cautions=scheme.cautions | repaired)

@@ -1,0 +1,109 @@
+"""Multipliers (S, B, U) of the first stage that reproduce a quadratic form. Task: (s, b)."""
+
+from typing import NamedTuple
+
+from numba import njit, prange
+
+from ._jit import OPTIONS, Floats, Ints, Kernel, of_sample, reduction, share, span, worker
+
+
+class Pairs(NamedTuple):
+    """Differences (S, D) between two units. A `right` of -1 stands for zero."""
+
+    left: Ints
+    right: Ints
+    load: Floats  # 0 for padding
+
+
+@Kernel
+@njit(parallel=True, **OPTIONS)
+def difference_factors(pairs: Pairs, signs: Floats, n_parts: int, out: Floats) -> None:
+    """Each difference takes the next column of `signs` (B, C), starting again when they run out."""
+    for part in prange(n_parts):
+        first, last = share(part, n_parts, out.shape[0] * out.shape[1])
+        _difference_factors(first, last, pairs, signs, out)
+
+
+@worker
+def _difference_factors(first: int, last: int, pairs: Pairs, signs: Floats, out: Floats) -> None:
+    for task in range(first, last):
+        s, b = divmod(task, out.shape[1])
+        left, right = pairs.left[of_sample(pairs.left, s)], pairs.right[of_sample(pairs.right, s)]
+        load, factors, column = pairs.load[of_sample(pairs.load, s)], out[s, b], 0
+        for j in span(0, len(factors)):
+            factors[j] = 1.0
+        for d in span(0, len(load)):
+            step = load[d] * signs[b, column]
+            factors[left[d]] += step
+            if right[d] >= 0:
+                factors[right[d]] -= step
+            column = column + 1 if column + 1 < signs.shape[1] else 0
+
+
+@Kernel
+@njit(parallel=True, **OPTIONS)
+def block_products(
+    blocks: Floats, bounds: Ints, vectors: Floats, n_parts: int, out: Floats
+) -> None:
+    """Add a block-diagonal matrix times each of `vectors` (S, B, U) to `out`.
+
+    Row j of `blocks` (S, U, largest stratum) begins at the first unit of j's stratum.
+    """
+    for part in prange(n_parts):
+        first, last = share(part, n_parts, out.shape[0] * out.shape[1])
+        _block_products(first, last, blocks, bounds, vectors, out)
+
+
+@worker
+def _block_products(
+    first: int, last: int, blocks: Floats, bounds: Ints, vectors: Floats, out: Floats
+) -> None:
+    n_vectors = out.shape[1]
+    for s in range(first // n_vectors, -(-last // n_vectors)):
+        rows, ends = blocks[of_sample(blocks, s)], bounds[of_sample(bounds, s)]
+        own = vectors[of_sample(vectors, s)]
+        for h in range(len(ends) - 1):
+            for j in range(ends[h], ends[h + 1]):  # outermost, so that a row is read only once
+                for b in range(max(first - s * n_vectors, 0), min(last - s * n_vectors, n_vectors)):
+                    out[s, b, j] += _dot(own[b, ends[h] : ends[h + 1]], rows[j])
+
+
+@reduction
+def _dot(left: Floats, right: Floats) -> float:
+    total = 0.0
+    for k in span(0, len(left)):
+        total += left[k] * right[k]
+    return total
+
+
+class Deal(NamedTuple):
+    """Units dealt into sets, stratum by stratum."""
+
+    bounds: Ints  # (S, H + 1)
+    dealt_to: Ints  # (S, U) each unit's set
+    step: Floats  # (S, H)
+
+
+@Kernel
+@njit(parallel=True, **OPTIONS)
+def dealt_factors(deal: Deal, start: int, n_parts: int, out: Floats) -> None:
+    """1 + step * (the set's share of the stratum - whether the unit is in it), from set `start`."""
+    for part in prange(n_parts):
+        first, last = share(part, n_parts, out.shape[0] * out.shape[1])
+        _dealt_factors(first, last, deal, start, out)
+
+
+@worker
+def _dealt_factors(first: int, last: int, deal: Deal, start: int, out: Floats) -> None:
+    for task in range(first, last):
+        s, b = divmod(task, out.shape[1])
+        ends, dealt_to = deal.bounds[of_sample(deal.bounds, s)], deal.dealt_to[s]
+        for h in range(len(ends) - 1):
+            size, count = ends[h + 1] - ends[h], 0
+            for j in span(ends[h], ends[h + 1]):
+                count += dealt_to[j] == start + b
+            step, part = deal.step[of_sample(deal.step, s), h], count / size
+            for j in span(ends[h], ends[h + 1]):
+                out[s, b, j] = 1 + step * (part - (dealt_to[j] == start + b))
+        for j in span(ends[-1], out.shape[2]):
+            out[s, b, j] = 1.0
