@@ -4,7 +4,6 @@ import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from fastboot.arrays import Flags, Floats, Ints
 from fastboot.data.columns import Columns
 from fastboot.data.labels import Labels
 from fastboot.errors import InputError
+from fastboot.lazy import lazy
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +67,7 @@ class Term:
     def name(self) -> str:
         return ":".join(self.members)
 
-    @cached_property
+    @lazy
     def factors(self) -> dict[str, Factor]:
         return {name: each for name, each in self.members.items() if isinstance(each, Factor)}
 

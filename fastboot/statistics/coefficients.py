@@ -1,7 +1,6 @@
 """A regression's coefficients in every replicate, and why some cannot be had."""
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
 
 import numpy as np
 
@@ -10,6 +9,7 @@ from fastboot.arrays import ONES, Flags, Floats, Ints, for_each_sample, group_su
 from fastboot.engine.block import Block, PerBlock
 from fastboot.engine.sample import Sample
 from fastboot.kernels import _regression  # type: ignore[attr-defined]
+from fastboot.lazy import lazy
 from fastboot.statistics.base import Domains, Estimator, Influence
 from fastboot.statistics.linear_refits import without_rows
 from fastboot.statistics.model_matrix import ModelMatrix, zero_outside
@@ -196,14 +196,14 @@ class Coefficients(Estimator):
         shown = block.empty(*found.shape)
         return np.take(found, self.matrix.shown, axis=1, out=shown, mode="clip")
 
-    @cached_property
+    @lazy
     def _solution(self) -> Floats:
         """The full sample's coefficients (S, G, P). One more step from the start polishes them."""
         if self.family == "linear":
             return self._start
         return np.nan_to_num(self._standard(self.sample.full)[..., 0].swapaxes(1, 2))
 
-    @cached_property
+    @lazy
     def _residuals(self) -> Floats:
         score = self.matrix.times(self._solution)
         if self.family != "linear":

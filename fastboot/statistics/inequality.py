@@ -35,6 +35,8 @@ class Gini(Statistic):
     [0.25]
     """
 
+    _visits_rows = True
+
     def __init__(self, y: Names, *, by: Names | None = None, dropna: bool = False) -> None:
         super().__init__(by, dropna, y=checks.names("y", y))
 

@@ -110,6 +110,10 @@ class Regression(Statistic):
     def _label_names(self) -> list[tuple[str, ...]]:
         return [*super()._label_names, *((name,) for name in self.categorical or ())]
 
+    @property
+    def _visits_rows(self) -> bool:
+        return self.family != "linear"
+
     def _prepare(self, sample: Sample) -> Sequence[Estimator]:
         columns, references = sample.columns, self.categorical or {}
         names = list(dict.fromkeys([*self.y, *self._predictors, *self._shifts]))

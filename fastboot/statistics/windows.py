@@ -7,7 +7,7 @@ takes its value from the next wider one, so no result depends on a window.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, cached_property, partial
+from functools import cache, partial
 from typing import TypeAlias
 
 import numpy as np
@@ -17,6 +17,7 @@ from fastboot.engine.block import Block, PerBlock
 from fastboot.engine.counted import Counted
 from fastboot.engine.sample import Sample
 from fastboot.kernels import _inequality, _rules, _walks, _windows  # type: ignore[attr-defined]
+from fastboot.lazy import lazy
 from fastboot.statistics.base import Domains
 from fastboot.threads import n_parts
 
@@ -136,7 +137,7 @@ class Windows:
         self.sample, self.y, self.domains, self.rule, self.of_y = sample, y, domains, rule, of_y
         self._windows: dict[bytes, Window] = {}
 
-    @cached_property
+    @lazy
     def _histogram(self) -> tuple[Floats, Floats, Floats, Floats]:
         """The bins' start and width (S, 1), cumulated shares (S, G, bins) and 1 / effective n."""
         y, domains, n_samples = self.y, self.domains, self.sample.n_samples
@@ -177,7 +178,7 @@ class Windows:
     def around(self, p: Floats | float, level: int) -> Window:
         return self.between(*self.limits(p, level))
 
-    @cached_property
+    @lazy
     def _last_weight(self) -> PerBlock:
         def at_level(level: int) -> PerBlock:
             window = self.around(1.0, level)
