@@ -108,6 +108,8 @@ class Layout:
         phase = self.phase2
         if phase is None:
             return self.weights
+        if phase.probability is not None:
+            return self.first_base[:, : phase.widths[0]] / phase.chance
         ratio = phase.of_rows(phase.first_sizes / phase.second_sizes)
         return self.first_base[:, : phase.widths[0]] * ratio
 
@@ -138,16 +140,14 @@ class Layout:
         if self.lonely_psu == "certainty":
             certain = certain | stage.by_unit(stage.is_lonely)
         if phase is not None and certain.any():  # a row that is its own PSU may miss the second
-            missable = group_sums(
-                stage.unit, stage.width, pick(phase.fraction < 1, phase.cell) * 1.0
-            )
+            missable = group_sums(stage.unit, stage.width, (phase.by_row < 1) * 1.0)
             certain = certain & ((missable == 0) | self.is_clustered[:, None])
         return certain | ~stage.is_live if self.is_padded else certain
 
     @lazy
     def subsampled(self) -> Flags | None:
         """The observed rows that a later stage or phase might have missed."""
-        found = None if self.phase2 is None else self.phase2.of_rows(self.phase2.fraction < 1)
+        found = None if self.phase2 is None else self.observed(self.phase2.by_row < 1)
         for stage in self.stages[1:]:
             in_stage = self.observed(pick(~stage.is_certain, stage.unit))
             found = in_stage if found is None else found | in_stage
@@ -194,6 +194,7 @@ class Layout:
         """Whether both phases of every sample are simple random, in cells inside strata."""
         return bool(
             self.first_stage.unequal is None
+            and (self.phase2 is None or self.phase2.probability is None)
             and not self.is_clustered.any()
             and (self.has_nested_cells & self.has_equal_weights).all()
         )
@@ -252,16 +253,13 @@ class Layout:
         stage, phase = self.first_stage, self.phase2
         if stage.is_lonely.any() and self.lonely_psu != "certainty":
             refuse(self._lonely_strata())
-        if phase is not None:
+        if phase is not None and phase.sampling != "poisson":
+            rows = "row" if phase.probability is None else "row drawn by chance"
             problem = (
-                "The second phase has only one row in {}, so its variance cannot be estimated. "
-                "Merge cells."
+                f"The second phase has only one {rows} in {{}}, so its variance cannot be "
+                "estimated. Merge cells."
             )
-            refuse(
-                phase.names.notes(
-                    (phase.second_sizes == 1) & (phase.first_sizes > 1), problem.format
-                )
-            )
+            refuse(phase.names.notes(phase.n_uncertain == 1, problem.format))
 
     def _lonely_strata(self) -> Notes:
         stage, problem = self.first_stage, "There is only one PSU in {}"

@@ -20,6 +20,25 @@ class LeeKimJackknife(Replication):
 
     It overestimates when y is clustered and the first-phase fraction is large (by 117% in one case
     at 0.8), and when clusters hold uneven shares of a cell. `Jackknife()` repairs both.
+    It needs equal first-phase weights in each stratum, and cells inside strata.
+
+    Parameters
+    ----------
+    center
+        "estimate", or the "mean" of the replicates.
+
+    References
+    ----------
+    Lee and Kim (2002), *Jackknife variance estimation for two-phase samples with high sampling
+    fractions*, equations (5) to (10).
+
+    Examples
+    --------
+    >>> import fastboot as fb
+    >>> data = {"y": [1, 3, 8, None, None, None], "in2": [1, 1, 1, 0, 0, 0]}
+    >>> design = fb.TwoPhase(data, phase2="in2", population_size=12)
+    >>> round(fb.estimate(design, fb.Mean("y"), fb.LeeKimJackknife()).se.item(), 3)
+    1.803
     """
 
     _is_random = False
@@ -34,6 +53,8 @@ class LeeKimJackknife(Replication):
         phase = layout.phase2
         if phase is None:
             raise self._refuse(layout, "Use Jackknife().")
+        if phase.probability is not None:
+            raise self._refuse(layout, "It needs equal probabilities in a cell. Use Jackknife().")
         if not (layout.has_nested_cells & layout.has_equal_weights).all():
             needs = "It needs equal weights in each stratum and cells that do not cross strata."
             raise self._refuse(layout, f"{needs} Use Jackknife().")

@@ -44,7 +44,9 @@ class _TwoPhaseBootstrap(Bootstrap):
             raise self._refuse(layout, "Use RaoWuBootstrap or BernoulliBootstrap.")
         if not layout.is_stratified_srs:
             needs = "It needs no clusters, equal weights in each stratum and cells inside strata."
-            raise self._refuse(layout, f"{needs} Use Jackknife().")
+            if layout.phase2.probability is not None:
+                needs = "It needs equal probabilities in a cell."
+            raise self._refuse(layout, f"{needs} Use Jackknife() or TwoPhaseBootstrap.")
         layout.check_lonely()
         return Cells(layout, layout.phase2, seeds)
 
@@ -88,11 +90,34 @@ class MeanAdjustedBootstrap(_TwoPhaseBootstrap):
     """Saigo's (2007) bootstrap for two phases of simple random sampling, at any fractions.
 
     In each cell, A and B get a Bernoulli bootstrap with counts c. The second-phase multiplier is c;
-    the first-phase one is c in B and fB + (1 - fB) * c in A. `shift_x=True` shifts the x of B
-    instead, as printed: the same for ratio and regression estimators, but up to 30% too high for a
-    model-calibrated CDF at high fractions. Cell sizes are resampled too unless `conditional`.
+    the first-phase one is c in B and fB + (1 - fB) * c in A.
 
     It also serves ``Survey(...).impute(...)``, with respondents as A.
+
+    Parameters
+    ----------
+    n_replicates
+        The number of replicates.
+    conditional
+        Whether to hold the sizes of the cells fixed. Otherwise they are resampled too.
+    shift_x
+        Whether to shift the x of B instead, as printed: the same for ratio and regression
+        estimators, but up to 30% too high for a model-calibrated CDF at high fractions.
+    center
+        The "mean" of the replicates, or the "estimate".
+
+    References
+    ----------
+    Saigo (2007), *Mean-adjusted bootstrap for two-phase sampling*.
+
+    Examples
+    --------
+    >>> import fastboot as fb
+    >>> data = {"y": [i % 8 for i in range(40)], "in2": [1, 0] * 20}
+    >>> design = fb.TwoPhase(data, phase2="in2")
+    >>> result = fb.estimate(design, fb.Mean("y"), fb.MeanAdjustedBootstrap(2000), rng=1)
+    >>> round(result.se.item(), 1)
+    0.5
     """
 
     conditional: bool
@@ -191,7 +216,23 @@ class MeanAdjustedBootstrap(_TwoPhaseBootstrap):
 class ProportionateBootstrap(_TwoPhaseBootstrap):
     """Draw n rows from the second phase and n1 - n from the others, with replacement.
 
-    It makes no finite population correction.
+    It needs simple random samples at both phases, and makes no finite population correction.
+
+    Parameters
+    ----------
+    n_replicates
+        The number of replicates.
+    center
+        The "mean" of the replicates, or the "estimate".
+
+    Examples
+    --------
+    >>> import fastboot as fb
+    >>> data = {"y": [i % 8 for i in range(40)], "in2": [1, 0] * 20}
+    >>> design = fb.TwoPhase(data, phase2="in2")
+    >>> result = fb.estimate(design, fb.Mean("y"), fb.ProportionateBootstrap(2000), rng=1)
+    >>> round(result.se.item(), 1)
+    0.5
     """
 
     def _scheme(self, layout: Layout, seeds: Words) -> Scheme:
@@ -203,7 +244,24 @@ class ProportionateBootstrap(_TwoPhaseBootstrap):
 class PostStratifiedBootstrap(_TwoPhaseBootstrap):
     """Draw n1 rows from the whole first phase, then reweight its two parts to their observed sizes.
 
-    A draw that leaves a part empty is made again. It makes no finite population correction.
+    A draw that leaves a part empty is made again. It needs simple random samples at both phases,
+    and makes no finite population correction.
+
+    Parameters
+    ----------
+    n_replicates
+        The number of replicates.
+    center
+        The "mean" of the replicates, or the "estimate".
+
+    Examples
+    --------
+    >>> import fastboot as fb
+    >>> data = {"y": [i % 8 for i in range(40)], "in2": [1, 0] * 20}
+    >>> design = fb.TwoPhase(data, phase2="in2")
+    >>> result = fb.estimate(design, fb.Mean("y"), fb.PostStratifiedBootstrap(2000), rng=1)
+    >>> round(result.se.item(), 1)
+    0.5
     """
 
     def _scheme(self, layout: Layout, seeds: Words) -> Scheme:

@@ -9,6 +9,7 @@ from fastboot.arrays import (
     Floats,
     Ints,
     bounds_of,
+    group_counts,
     leading,
     pick,
     positions_where,
@@ -22,7 +23,10 @@ from fastboot.engine.layout import Layout
 from fastboot.engine.phase import Phase
 from fastboot.engine.sample import Scheme
 from fastboot.engine.scaled import ratio_adjusted
-from fastboot.engine.weights import Fixed, Spliced, Terms, Weights
+from fastboot.engine.weights import Added, Fixed, Spliced, Terms, Weights
+from fastboot.methods.two_phase_scheme import LOST_CELL, on_two_phases
+
+FEW_CELLS = 16  # up to this many, each replicate may as well visit them all
 
 
 def with_second_phase(
@@ -33,6 +37,13 @@ def with_second_phase(
     `restored` (S, H) is the fraction by which its correction has shrunk the second's variance.
     """
     assert layout.phase2 is not None
+    if layout.phase2.probability is not None:
+        phase = layout.phase2
+
+        def weigh(rows: Ints, base: Floats) -> Weights:
+            return PhaseRows(layout, phase, rows).weights(replicates, base)
+
+        return on_two_phases(scheme, layout, weigh, layout.first_stage.by_row(restored))
     scheme = replace(scheme, **_reweight_cells(layout, layout.phase2, replicates))
     return _restore_second_phase(scheme, layout, layout.phase2, restored)
 
@@ -40,12 +51,14 @@ def with_second_phase(
 class PhaseRows:
     """The rows of one phase of a two-phase design, by PSU and by cell."""
 
-    def __init__(self, layout: Layout, phase: Phase, rows: Ints) -> None:
+    def __init__(self, layout: Layout, phase: Phase, rows: Ints, place: Ints | None = None) -> None:
+        """With the `place` (S, C) of each cell in its stratum, cells of one place go together."""
         stage, self.n_samples = layout.first_stage, layout.n_samples
         self.units, self.bounds = Units(pick(stage.unit, rows), stage.width), stage.bounds
-        self.cells = Terms(
-            [None], pick(phase.cell, rows) if phase.n_cells > 1 else None, phase.n_cells
-        )
+        self.cell = pick(phase.cell, rows) if phase.n_cells > 1 else None
+        self.cells = Terms([None], self.cell, phase.n_cells)
+        if place is not None:
+            self.cells = Terms([None], pick(place, self.cell), int(place.max()) + 1)
         self.is_live = phase.is_live[:, : rows.shape[1]]
 
     def weights(self, replicates: Deletions, base: Floats) -> Weights:
@@ -53,23 +66,33 @@ class PhaseRows:
 
     def cell_sizes(self, replicates: Deletions, scale: Floats) -> PerBlock:
         """Each cell's count of rows in each replicate, times its `scale` (S, C)."""
-        by_row = scale if self.cells.group is None else pick(scale, self.cells.group)
+        by_row = scale if self.cell is None else pick(scale, self.cell)
         return self.weights(replicates, by_row * self.is_live).totals(self.cells)
 
 
 def _reweight_cells(layout: Layout, phase: Phase, replicates: Deletions) -> dict[str, Any]:
     """The weights of both phases, when each replicate recomputes its cells' ratios of counts."""
+    place, moved = None, replicates
+    if phase.n_cells > FEW_CELLS and layout.has_nested_cells.all():
+        # A deletion then changes only the cells of its own stratum.
+        strata, n_strata = layout.cell_strata, layout.first_stage.size.shape[1]
+        place = rank_by(strata, n_strata) - pick(bounds_of(group_counts(strata, n_strata)), strata)
+        moved = deletions(
+            replicates.unit, replicates.stratum, replicates.own, replicates.peers, 0.0
+        )
     everyone, subsample = (
-        PhaseRows(layout, phase, phase.order),
-        PhaseRows(layout, phase, phase.rows),
+        PhaseRows(layout, phase, rows, place) for rows in (phase.order, phase.rows)
     )
     second = ratio_adjusted(
-        subsample.weights(replicates, layout.base),
+        subsample.weights(moved, layout.base),
         subsample.cells,
-        wanted=everyone.cell_sizes(replicates, np.ones((1, phase.n_cells))),
-        found=subsample.cell_sizes(replicates, phase.first_sizes / phase.second_sizes),
-        reason="a cell lost its whole second phase (merge cells)",
+        wanted=everyone.cell_sizes(moved, np.ones((1, phase.n_cells))),
+        found=subsample.cell_sizes(moved, phase.first_sizes / phase.second_sizes),
+        reason=LOST_CELL,
     )
+    if place is not None:
+        others = subsample.weights(deletions(moved.unit, moved.stratum, 0.0, 0.0), layout.base)
+        second = Spliced(Fixed(layout.base, layout.n_samples), Added(second, others), 0)
     return {"weights": second, "first_phase": everyone.weights(replicates, layout.first_base)}
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fastboot import checks
-from fastboot.arrays import Flags, Floats, pick
+from fastboot.arrays import NO_INDEX, Flags, Floats, pick
 from fastboot.checks import Names
 from fastboot.data.predictors import predictors
 from fastboot.engine.block import Block
@@ -17,8 +17,10 @@ from fastboot.engine.scaled import restricted
 from fastboot.engine.weights import Terms, Weights
 from fastboot.errors import InputError
 from fastboot.frozen import Value
+from fastboot.kernels import _fitted  # type: ignore[attr-defined]
 from fastboot.statistics.base import DROPNA_REMEDY
 from fastboot.statistics.least_squares import least_squares
+from fastboot.threads import n_parts
 
 
 class Model(Value):
@@ -27,7 +29,29 @@ class Model(Value):
 
 
 class RatioModel(Model):
-    """y is proportional to one auxiliary x, with a variance proportional to x."""
+    """y is proportional to one auxiliary x, with a variance proportional to x.
+
+    As the `model` of a mean or total, it gives the two-phase ratio estimator.
+
+    Parameters
+    ----------
+    x
+        A numeric column that the whole first phase has.
+
+    References
+    ----------
+    Rao and Sitter (1995), as given in Saigo (2007), *Mean-adjusted bootstrap for two-phase
+    sampling*.
+
+    Examples
+    --------
+    >>> import fastboot as fb
+    >>> data = {"x": [1, 2, 3, 4, 5, 9], "y": [2, 5, 5, 8, None, None], "in2": [1, 1, 1, 1, 0, 0]}
+    >>> design = fb.TwoPhase(data, phase2="in2")
+    >>> mean = fb.Mean("y", model=fb.RatioModel("x"))
+    >>> round(fb.estimate(design, mean, fb.Jackknife()).estimate.item(), 3)
+    8.0
+    """
 
     def __init__(self, x: Names) -> None:
         self._set(x=checks.names("x", x))
@@ -36,7 +60,30 @@ class RatioModel(Model):
 
 
 class LinearModel(Model):
-    """y is linear in x, with an intercept. Its variance is proportional to `variance`, or even."""
+    """y is linear in x, with an intercept.
+
+    As the `model` of a mean or total, it gives the two-phase regression estimator.
+
+    Parameters
+    ----------
+    x
+        Columns that the whole first phase has. Text becomes dummies.
+    variance
+        A positive column to which the variance of y is proportional. Without it, that is constant.
+
+    References
+    ----------
+    Wu and Luan (2003), *Optimal calibration estimators under two-phase sampling*.
+
+    Examples
+    --------
+    >>> import fastboot as fb
+    >>> data = {"x": [1, 2, 3, 4, 5, 9], "y": [2, 5, 5, 8, None, None], "in2": [1, 1, 1, 1, 0, 0]}
+    >>> design = fb.TwoPhase(data, phase2="in2")
+    >>> mean = fb.Mean("y", model=fb.LinearModel("x"))
+    >>> round(fb.estimate(design, mean, fb.Jackknife()).estimate.item(), 3)
+    7.7
+    """
 
     def __init__(self, x: Names, *, variance: str | None = None) -> None:
         variance = None if variance is None else checks.name("variance", variance)
@@ -44,7 +91,28 @@ class LinearModel(Model):
 
 
 class LogisticModel(Model):
-    """The log odds of y <= t, or of a 0/1 y, are linear in x."""
+    """The log odds of y <= t, or of a 0/1 y, are linear in x.
+
+    The estimate is calibrated on the fitted probabilities.
+
+    Parameters
+    ----------
+    x
+        Columns that the whole first phase has. Text becomes dummies.
+
+    References
+    ----------
+    Wu and Luan (2003), *Optimal calibration estimators under two-phase sampling*.
+
+    Examples
+    --------
+    >>> import fastboot as fb
+    >>> data = {"x": [1, 2, 3] * 6, "y": [0, 0, 1, 1] * 3 + [None] * 6, "in2": [1] * 12 + [0] * 6}
+    >>> design = fb.TwoPhase(data, phase2="in2")
+    >>> mean = fb.Mean("y", model=fb.LogisticModel("x"))
+    >>> round(fb.estimate(design, mean, fb.Jackknife()).estimate.item(), 3)
+    0.5
+    """
 
     def __init__(self, x: Names) -> None:
         self._set(x=checks.names("x", x))
@@ -145,12 +213,14 @@ class LinearFit:
     """A ratio or linear model, refitted in each replicate and evaluated on the first phase."""
 
     def __init__(self, auxiliaries: Auxiliaries, y: Floats, used: Flags | None) -> None:
-        self.y, self.used, self.n = y, used, auxiliaries.n_second
+        self.y, self.n = y, auxiliaries.n_second
+        self.used = np.ones((1, self.n)) if used is None else used * 1.0
         x, variance = auxiliaries.scaled(), auxiliaries.variance
         self.has_intercept = auxiliaries.has_intercept
-        self.columns = [*x, np.ones_like(x[0]) if variance is None else variance]
+        columns = [*x, np.ones_like(x[0]) if variance is None else variance]
+        self.columns = np.stack(np.broadcast_arrays(*columns), axis=1)
         self.shift = auxiliaries.first.shift
-        self.shifts = None if self.shift is None else self.shift.of(self.columns)
+        self.shifts = None if self.shift is None else self.shift.of(columns)
         self.weights = auxiliaries.second.rows()
         group = None if used is None else used - np.int64(1)
         second = [column[:, : self.n] for column in x]
@@ -164,28 +234,19 @@ class LinearFit:
             sums = auxiliaries.second.totals(Terms([y, *second], group))
             self.coefficients = lambda block: np.divide(*sums(block))[None]
 
-    def _columns(self, block: Block) -> list[Floats]:
-        columns = [column[:, None] for column in self.columns]
-        if self.shift is None or self.shifts is None:
-            return columns
-        outside = np.arange(self.shift.cell.shape[1]) >= self.n
-        by_cell = self.shifts(block).swapaxes(2, 3)
-        moves = np.take_along_axis(by_cell, self.shift.cell[None, :, None], 3) * outside
-        return [column + move for column, move in zip(columns, moves, strict=True)]
-
     def __call__(self, block: Block) -> tuple[Floats, Floats]:
         """Each first-phase row's fitted mean and variance: (S, B, n1)."""
-        *x, multiplier = self._columns(block)
-        slopes = list(self.coefficients(block)[:, :, 0, :, None])
-        rank = np.count_nonzero(slopes[self.has_intercept :], axis=0) + self.has_intercept
-        mean = block.filled(
-            slopes.pop(0) if self.has_intercept else 0.0, *slopes[0].shape[:2], x[0].shape[2]
+        weights = self.weights(block)
+        out = block.empty(2, *weights.shape[:2], self.columns.shape[2])
+        _fitted.linear_moments(
+            self.columns,
+            np.empty((0, 0, 0, 0)) if self.shifts is None else self.shifts(block),
+            NO_INDEX if self.shift is None else self.shift.cell,
+            self.coefficients(block)[:, :, 0],
+            self.y,
+            self.used,
+            weights,
+            n_parts(len(weights) * block.size),
+            out,
         )
-        for slope, column in zip(slopes, x, strict=True):
-            mean += slope * column
-        weights = self.weights(block) * (1.0 if self.used is None else self.used[:, None])
-        squares = (self.y[:, None] - mean[..., : self.n]) ** 2 / multiplier[..., : self.n]
-        n_used = self.n if self.used is None else self.used.sum(axis=1)[:, None, None]
-        inflation = n_used / np.maximum(n_used - rank, 1)
-        sigma2 = (weights * squares).sum(axis=2, keepdims=True) / weights.sum(axis=2, keepdims=True)
-        return mean, inflation * sigma2 * np.where(multiplier >= 0, multiplier, np.nan)
+        return out[0], out[1]

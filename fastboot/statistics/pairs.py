@@ -24,10 +24,31 @@ PAIRS_AT_A_TIME = 1 << 18
 class PairTotal(Statistic):
     """The sum of ``function(y_i, y_j)`` over the population's pairs i < j.
 
-    `function` must be symmetric and work on arrays that broadcast; for several columns, their
-    values run along the last axis. On a two-phase design, ``expectation(x_i, x_j)`` may give its
-    model expectation from the first-phase columns `aux`, and the pair weights
-    are then calibrated on it. Replicates move the total through each row's sum over its pairs.
+    It takes time in the square of the rows, but only once: replicates move the total through each
+    row's sum over its pairs.
+
+    Parameters
+    ----------
+    y
+        One column or several.
+    function
+        Symmetric, on arrays that broadcast. The values of several columns run along the last axis.
+    expectation, aux
+        On a two-phase design, ``expectation(x_i, x_j)`` may give the function's model expectation
+        from the first-phase columns `aux`. The pair weights are then calibrated on it.
+    by, dropna
+        As in `Mean`. A pair belongs to a domain if both of its rows do.
+
+    References
+    ----------
+    Wu and Luan (2003), *Optimal calibration estimators under two-phase sampling*, section 3.
+
+    Examples
+    --------
+    >>> import fastboot as fb
+    >>> census = fb.Survey({"y": [1, 2, 4]}, population_size=3)
+    >>> fb.estimate(census, fb.PairTotal("y", lambda a, b: abs(a - b))).estimate.item()
+    6.0
     """
 
     function: PairFunction
@@ -94,6 +115,11 @@ class _PairEstimator(Estimator):
             raise InputError(
                 "PairTotal weights its pairs as in a simple random sample, so it cannot take "
                 "order, joint, or sampling 'pps' or 'poisson'."
+            )
+        if layout.phase2 is not None and layout.phase2.sampling == "pps":
+            raise InputError(
+                "PairTotal needs the joint probabilities of pairs, which phase2_sampling='pps' "
+                "does not give. For a variance, use Variance."
             )
         second, known, n = sample.weights, None, sample.columns.n_rows
         first_base = sample.base
