@@ -13,6 +13,7 @@ from fastboot.designs.supplied import ReplicateWeights
 from fastboot.designs.survey import Survey
 from fastboot.designs.two_phase import TwoPhase
 from fastboot.errors import InputError, ResamplingWarning
+from fastboot.estimation.combine import combine, pool
 from fastboot.estimation.estimate import estimate
 from fastboot.estimation.export import ExportedWeights, replicate_weights
 from fastboot.estimation.result import Result
@@ -36,6 +37,7 @@ from fastboot.simulation.simulate import load_study, simulate
 from fastboot.simulation.study import Study
 from fastboot.simulation.survey_plan import SurveyPlan
 from fastboot.simulation.two_phase_plan import TwoPhasePlan
+from fastboot.statistics.composite import Plausible
 from fastboot.statistics.custom import Custom
 from fastboot.statistics.inequality import Gini, LowIncomeProportion, PovertyGap, QuintileShareRatio
 from fastboot.statistics.models import LinearModel, LogisticModel, RatioModel
@@ -43,6 +45,7 @@ from fastboot.statistics.pairs import PairTotal
 from fastboot.statistics.quantiles import CDF, Quantile
 from fastboot.statistics.regression import Regression
 from fastboot.statistics.smooth import Correlation, Mean, Ratio, Total, Variance
+from fastboot.statistics.tables import Count, Share, Table
 from fastboot.version import __version__
 
 __all__ = [
@@ -52,6 +55,7 @@ __all__ = [
     "Calibrate",
     "CalibrateToPhase1",
     "Correlation",
+    "Count",
     "Custom",
     "CustomBootstrap",
     "CustomVariance",
@@ -69,6 +73,7 @@ __all__ = [
     "Mean",
     "MeanAdjustedBootstrap",
     "PairTotal",
+    "Plausible",
     "PostStratifiedBootstrap",
     "Poststratify",
     "PovertyGap",
@@ -83,18 +88,22 @@ __all__ = [
     "ReplicateWeights",
     "ResamplingWarning",
     "Result",
+    "Share",
     "Study",
     "StudyGrid",
     "Survey",
     "SurveyPlan",
+    "Table",
     "Total",
     "TwoPhase",
     "TwoPhasePlan",
     "Variance",
     "Woodruff",
     "__version__",
+    "combine",
     "estimate",
     "load_study",
+    "pool",
     "read_table",
     "read_weights",
     "replicate_weights",

@@ -1,12 +1,71 @@
-"""Student's multipliers."""
+"""Confidence limits, from arrays of estimates, standard errors and degrees of freedom."""
 
-from functools import lru_cache
+import numpy as np
+
+from fastboot.arrays import Flags, Floats
+
+FOR_PROPORTIONS = ("logit", "beta", "korn-graubard")
+INTERVALS = ("t", "percentile", *FOR_PROPORTIONS)
+ROUNDING = 1e-12  # a proportion this near 0 or 1 is there
+
+Limits = tuple[Floats, Floats]
 
 
-@lru_cache(maxsize=64)
-def critical_value(confidence_level: float, df: float) -> float:
-    """The two-sided t multiplier. Without degrees of freedom, as in a census, the normal one."""
+def multipliers(confidence_level: float, dfs: Floats) -> Floats:
+    """Student's two-sided multiplier for each of `dfs`; NaN where that is not positive."""
     from scipy import special  # it takes a fifth of a second to import
 
+    distinct, position = np.unique(dfs, return_inverse=True)
     tail = (1 + confidence_level) / 2
-    return float(special.stdtrit(df, tail) if 0 < df < float("inf") else special.ndtri(tail))
+    found = np.where(np.isinf(distinct), special.ndtri(tail), special.stdtrit(distinct, tail))
+    return np.where(distinct > 0, found, np.nan)[position].reshape(np.shape(dfs))
+
+
+def margin(confidence_level: float, se: Floats, dfs: Floats) -> Floats:
+    """Half the width of the t interval. What cannot vary needs no degrees of freedom."""
+    return np.where(se == 0, 0.0, multipliers(confidence_level, dfs) * se)
+
+
+def percentiles(confidence_level: float, values: Floats) -> Limits:
+    """NumPy's quantiles of the finite values on the last axis, without its loop over the others."""
+    is_finite = np.isfinite(values)
+    ordered = np.sort(np.where(is_finite, values, np.nan))
+    last = (is_finite.sum(axis=-1, keepdims=True) - 1).clip(0)
+    place = last * np.array([1 - confidence_level, 1 + confidence_level]) / 2
+    below, above = (
+        np.take_along_axis(ordered, step(place).astype(np.int64), -1)
+        for step in (np.floor, np.ceil)
+    )
+    found = below + (above - below) * (place % 1)
+    return found[..., 0], found[..., 1]
+
+
+def is_all_or_none(p: Floats) -> Flags:
+    return (p < ROUNDING) | (p > 1 - ROUNDING)
+
+
+def proportion_limits(
+    kind: str, confidence_level: float, p: Floats, se: Floats, n: Floats, dfs: Floats
+) -> Limits:
+    """Limits of one of `FOR_PROPORTIONS`. At 0 and 1 they are Clopper and Pearson's on n rows."""
+    from scipy import special
+
+    tail, t = (1 - confidence_level) / 2, multipliers(confidence_level, dfs)
+    spread = p * (1 - p)
+    if kind == "logit":
+        lower, upper = (
+            special.expit(special.logit(p) + sign * t * se / spread) for sign in (-1, 1)
+        )
+    else:
+        size = spread * (multipliers(confidence_level, n - 1) / (t * se)) ** 2
+        if kind == "korn-graubard":
+            size = np.minimum(size, n)
+        events = size * p
+        lower = special.betaincinv(events, size - events + 1, tail)
+        upper = special.betaincinv(events + 1, size - events, 1 - tail)
+    reach = np.where(np.isnan(se), np.nan, 1 - tail ** (1 / n))
+    cases = [is_all_or_none(p) & (p < 0.5), is_all_or_none(p), se <= ROUNDING * p]
+    return (
+        np.select(cases, [0 * reach, 1 - reach, p], lower),
+        np.select(cases, [reach, 1 + 0 * reach, p], upper),
+    )

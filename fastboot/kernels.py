@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from kernels import _random as _random
     from kernels import _sampling as _sampling
     from kernels import _supplied as _supplied
+    from kernels import _support as _support
     from kernels import _totals as _totals
     from kernels import _unequal as _unequal
     from kernels import _variance as _variance

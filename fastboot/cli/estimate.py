@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 import fastboot as fb
-from fastboot.cli import design_flags
-from fastboot.cli.command import Command, Flags, add_format_flag, add_run_flags, spelling
+from fastboot.cli import design_flags, table_flags
+from fastboot.cli.command import Command, Flags, add_format_flag, add_run_flags, say, spelling
 from fastboot.cli.design_flags import DesignRequest, InOrder, named_method, with_options
 from fastboot.designs.design import batch_of
 from fastboot.errors import InputError
@@ -77,6 +77,7 @@ def declare(parser: argparse.ArgumentParser) -> None:
         metavar="COL",
         help="what the linear model's variance is proportional to",
     )
+    table_flags.declare_statistics(add, asked)
     add("--by", action="append", metavar="COL", help="domains")
     add("--dropna", action="store_true", default=None, help="leave out rows with missing values")
     add(
@@ -94,7 +95,7 @@ def declare(parser: argparse.ArgumentParser) -> None:
         "--replicates-out", type=Path, metavar="FILE", help="write each replicate's estimates"
     )
     output.add_argument("--confidence-level", type=float, help="default 0.95")
-    output.add_argument("--interval", choices=("t", "percentile"), help="default t")
+    table_flags.declare_output(output.add_argument)
     add_run_flags(output)
 
 
@@ -116,6 +117,8 @@ def _reference(text: str, x: list[str]) -> tuple[str, str | None]:
 
 
 def _statistic(flags: Flags, name: str, value: Any) -> Statistic:
+    if name in table_flags.STATISTICS:
+        return table_flags.statistic(flags, name, value)
     shared = flags.arguments("by", "dropna")
     if name in _OF_ONE:
         return _OF_ONE[name](value, model=_model(flags), **shared)
@@ -159,7 +162,11 @@ def run(options: argparse.Namespace) -> None:
     path, threads = flags.get("out"), flags.get("threads")
     format_ = flags.get("format", "table" if path is None else _format_of(path))
     level = flags.get("confidence_level", 0.95)
-    interval = flags.get("interval", "t")
+    interval, extra = flags.get("interval"), flags.get("extra", [])
+    df, is_exp = "domain" if flags.get("domain_df") else "design", flags.get("exp")
+    kept_to, independence = table_flags.Subpopulation(flags), flags.get("independence")
+    if independence and [name for name, _ in flags.get("statistics")].count("table") != 1:
+        raise InputError("--independence needs one --table.")
     if path is not None:
         _check_destination("--out", path, format_, request)
     if (replicates := flags.get("replicates_out")) is not None:
@@ -167,16 +174,19 @@ def run(options: argparse.Namespace) -> None:
         if path is not None and path.resolve() == replicates.resolve():
             raise InputError("--out and --replicates-out need different files.")
 
-    design = request.build([column for each in statistics for column in each._column_names])
+    columns = [column for each in statistics for column in each._column_names]
+    design = kept_to.of(request.build([*columns, *kept_to.columns]))
     layout = batch_of(design).layout
     if is_woodruff:
         wrapped = fb.Woodruff(method, **flags.arguments("form"))
         method = wrapped if method else with_options(flags, wrapped._resolved(layout, statistics))
     method = method or with_options(flags, default_method(layout, statistics))
     flags.refuse_unread()
-    result = fb.estimate(design, statistics, method, rng=request.seed, threads=threads)
+    result = fb.estimate(design, statistics, method, df=df, rng=request.seed, threads=threads)
+    test = repr(result.independence(independence)).splitlines() if independence else []
+    result = result.exp() if is_exp else result
 
-    table = result.to_frame(level, method=interval)
+    table = result.to_frame(level, method=interval, extra=extra)
     if replicates is not None:
         with atomically(replicates) as file:
             file.write(output.as_text(output.replicates(result), _format_of(replicates)).encode())
@@ -186,11 +196,17 @@ def run(options: argparse.Namespace) -> None:
     elif format_ != "table":
         sys.stdout.write(output.as_text(table, format_))
     else:
-        output.show(table.select(result._shown), note=_footer(design, result, level))
+        shown, marks = result._printed(table.to_dict(as_series=False), extra)
+        output.show(type(table)(shown), note=_footer(design, result, level, interval))
+        for line in [marks] * bool(marks) + test:
+            print(line)
+        return
+    for line in test:  # standard output holds only the table
+        say(line)
 
 
-def _footer(design: Any, result: fb.Result, level: float) -> str:
-    facts = [repr(result.method), f"df {result.df:g}", f"{100 * level:g}% intervals"]
+def _footer(design: Any, result: fb.Result, level: float, interval: str | None) -> str:
+    facts = [repr(result.method), *result._facts(level, interval)]
     if isinstance(design, fb.ReplicateWeights):
         facts.insert(1, f"{result.n_replicates} replicates")
     elif design.weights is None and not design.population_size and not batch_of(design).adjustments:

@@ -29,6 +29,7 @@ def _requests() -> list[tuple[Any, ...]]:
     margins = {"a": {0: 60, 1: 60}, "b": {0: 60, 1: 60}}
     statistics = [
         fb.Mean("y"),
+        fb.Share("a", by="b"),
         fb.LowIncomeProportion("y", by="a"),
         fb.Gini("y"),
         fb.Regression("y", "x"),

@@ -13,11 +13,13 @@ from fastboot.files.decoding import decode
 from fastboot.files.headers import Wanted
 from fastboot.files.read import read_table
 from fastboot.frozen import Value, parts
+from fastboot.statistics.base import Statistic
 from fastboot.studies.populations import EXAMPLES
 
 FORMAT_VERSION = 1
-_NUMBERS = ("runs", "truth_runs", "truth", "confidence_level")
+_NUMBERS = ("runs", "truth_runs", "truth", "confidence_level", "df")
 _OBJECTS = ("plan", "statistics", "methods", "ancillary")
+_DERIVATIONS = ("standardize", "contrast", "exp")  # of a statistic, in the order written
 _DESIGN = ("strata", "psu", "phase2_strata", "size")
 _KEYS = ("population", "seed", *_NUMBERS, *_OBJECTS)
 _TYPES = {
@@ -128,10 +130,25 @@ def _build(value: Any) -> Any:
         return value
     kind = _TYPES[checks.choice("type", value["type"], _TYPES)]
     arguments = {key: _build(item) for key, item in value.items() if key != "type"}
+    steps = [key for key in arguments if key in _DERIVATIONS and issubclass(kind, Statistic)]
+    derivations = {key: arguments.pop(key) for key in steps}
     signature = inspect.signature(kind)
     _check_keys(kind.__name__, arguments, signature.parameters)
     try:
         signature.bind(**arguments)
     except TypeError as error:
         raise InputError(f"{kind.__name__}: {error}.") from None
-    return kind(**arguments)
+    made = kind(**arguments)
+    for key, setting in derivations.items():
+        made = _derived(made, key, setting)
+    return made
+
+
+def _derived(statistic: Any, key: str, setting: Any) -> Statistic:
+    if key == "contrast":
+        return statistic.contrast(setting)
+    if key == "exp":
+        return statistic.exp() if checks.flag(key, setting) else statistic
+    if not isinstance(setting, dict) or setting.keys() != {"over", "shares"}:
+        raise InputError('standardize must be like {over = "age", shares = [30, 50, 20]}.')
+    return statistic.standardize(**setting)

@@ -18,6 +18,7 @@ class Columns:
     rows: Ints | None = None  # (S, n) rows of the table; None is one sample of them all
     overrides: dict[str, Floats] = field(default_factory=dict)  # columns made for these samples
     is_drawn: bool = False  # one of many samples, whose outputs must agree whatever levels it holds
+    gaps: dict[str, Flags] = field(default_factory=dict)  # where these samples lack a table's value
     _known: dict[Hashable, Any] = field(default_factory=dict, init=False)
 
     @property
@@ -38,21 +39,29 @@ class Columns:
         """Some rows (S, m) of each sample."""
         overrides = {name: pick(values, rows) for name, values in self.overrides.items()}
         chosen = rows if self.rows is None else pick(self.rows, rows)
-        return replace(self, rows=chosen, overrides=overrides)
+        gaps = {name: pick(flags, rows) for name, flags in self.gaps.items()}
+        return replace(self, rows=chosen, overrides=overrides, gaps=gaps)
 
     def cut(self, samples: Ints, width: int) -> "Columns":
         """Some of the samples, cut or padded to `width`."""
         rows = np.arange(self.n_rows)[None] if self.rows is None else self.rows
         overrides = {name: cut(values, samples, width) for name, values in self.overrides.items()}
-        return replace(self, rows=cut(rows, samples, width), overrides=overrides)
+        gaps = {name: cut(flags, samples, width) for name, flags in self.gaps.items()}
+        return replace(self, rows=cut(rows, samples, width), overrides=overrides, gaps=gaps)
 
     def override(self, name: str, values: Floats) -> "Columns":
         return replace(self, overrides={**self.overrides, name: values})
+
+    def with_gaps(self, name: str, is_missing: Flags) -> "Columns":
+        return replace(self, gaps={**self.gaps, name: is_missing})
 
     def to_dict(self, s: int, n_rows: int) -> dict[str, np.ndarray]:
         """One sample's first rows as plain columns."""
         rows = slice(n_rows) if self.rows is None else self.rows[s, :n_rows]
         data = {name: self.table.column(name)[rows] for name in self.table.names}
+        for name, flags in self.gaps.items():
+            blank: Any = None if self.table.holds_words(name) else np.nan
+            data[name] = np.where(flags[min(s, len(flags) - 1), :n_rows], blank, data[name])
         return data | {
             name: values[min(s, len(values) - 1), :n_rows].copy()
             for name, values in self.overrides.items()
@@ -62,7 +71,8 @@ class Columns:
         """(S, n), with NaN where a value is missing."""
         if name in self.overrides:
             return self.overrides[name]
-        return pick(self.table.numeric(name)[None], self.rows)
+        values = pick(self.table.numeric(name)[None], self.rows)
+        return np.where(self.gaps[name], np.nan, values) if name in self.gaps else values
 
     def finite(self, name: str, remedy: str = "") -> Floats:
         values = self.numeric(name)
@@ -89,6 +99,8 @@ class Columns:
             return Labels(found.codes.reshape(values.shape), found.levels)
         found = self.table.labels(names)
         codes = pick(found.codes[None], self.rows)
+        for name in self.gaps.keys() & names:
+            codes = np.where(self.gaps[name], -1, codes)
         if remedy is not None and codes.min() < 0:
             for name in names:
                 known = self.labels((name,), None).codes >= 0

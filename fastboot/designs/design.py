@@ -1,16 +1,19 @@
 """What all designs share: their data, their design weights and their chain of adjustments."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 
+from fastboot import checks
 from fastboot.adjustments.calibration import Calibrate, Poststratify, Rake
 from fastboot.adjustments.imputation import Impute
 from fastboot.adjustments.totals import Totals
 from fastboot.checks import Names
 from fastboot.data.columns import Columns
 from fastboot.data.table import Table
+from fastboot.designs.subpopulation import rows_inside
 from fastboot.engine.batch import Adjustment, Batch
 from fastboot.errors import InputError
 from fastboot.frozen import Frozen
@@ -22,12 +25,17 @@ class Design(Frozen):
 
     weights: str | None
     _batch: Batch
+    _conditions: tuple[str, ...] = ()  # the calls of `where`, as they print
 
     def _open(self, data: Any) -> Columns:
         self._set(data=None if isinstance(data, Table) else data)
         return Columns(Table.of(data))
 
     def _then(self, adjustment: Adjustment) -> Self:
+        if self._conditions:
+            raise InputError(
+                "An adjustment is of the whole sample. Adjust first, then use `where`."
+            )
         with np.errstate(all="ignore"):
             batch = self._batch.then(adjustment)
             adjustment._check(batch)
@@ -84,13 +92,39 @@ class Design(Frozen):
         adjustment = Impute(column, how=how, aux=aux, classes=classes, rao_shao=rao_shao)
         return self._then(adjustment._seeded(as_keys(resolve_seed(rng))))
 
+    def where(self, condition: str | Mapping[str, Any], *, dropna: bool = False) -> Self:
+        """The design for a subpopulation. The other rows stay in it, and may lack values.
+
+        Deleting those rows instead would give wrong standard errors. As for a `by` domain, a
+        poverty line or a working model still comes from every row that has the data.
+
+        Parameters
+        ----------
+        condition
+            A 0/1 column, or ``{column: level or levels}``, all of which must hold.
+        dropna
+            Count a row as outside if a missing value leaves the condition undecided.
+
+        Examples
+        --------
+        >>> import fastboot as fb
+        >>> design = fb.Survey({"y": [None, 3, 10, 16], "age": ["child", "young", "old", "old"]})
+        >>> fb.estimate(design.where({"age": ["young", "old"]}), fb.Total("y")).estimate
+        array([29.])
+        """
+        batch, dropna = self._batch, checks.flag("dropna", dropna)
+        layout = replace(batch.layout, inside=rows_inside(batch, condition, dropna))
+        call = f".where({condition!r}{', dropna=True' * dropna})"
+        return self._changed(
+            _batch=replace(batch, layout=layout), _conditions=(*self._conditions, call)
+        )
+
     def _arguments(self) -> list[str]:
         return [f"<{self._batch.columns.table.n_rows:,} rows>", *super()._arguments()[1:]]
 
     def __repr__(self) -> str:
-        return super().__repr__() + "".join(
-            f".{each._as_call()}" for each in self._batch.adjustments
-        )
+        calls = [f".{each._as_call()}" for each in self._batch.adjustments]
+        return "".join([super().__repr__(), *calls, *self._conditions])
 
 
 def batch_of(design: Any) -> Batch:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastboot import checks
-from fastboot.arrays import Flags, Floats
+from fastboot.arrays import Flags, Floats, Ints
 from fastboot.checks import Names
 from fastboot.data.columns import Columns
 from fastboot.designs import presets, replicate_sources, weight_checks
@@ -261,6 +261,13 @@ class _Replicates:
         # Weights that are not finite have no rank, and the estimate will refuse them.
         rank = weight_checks.rank(self.weights())
         return float((self.source.n_replicates if rank is None else rank) - 1)
+
+    def df_within(self, rows: Ints) -> float:
+        """A domain's, which only a rank can tell from the whole sample's."""
+        if self.stated_df is not None or isinstance(self.source, ZoneSource):
+            return self.df
+        rank = weight_checks.rank(self.source.weights(self.full), rows) if len(rows) else 1
+        return float((rank or 1) - 1)
 
     def __call__(self) -> Scheme:
         return Scheme(

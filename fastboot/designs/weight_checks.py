@@ -195,12 +195,13 @@ def _spread(n_rows: int, count: int) -> Ints:
     return np.unique((np.arange(count) * (5**0.5 - 1) / 2 % 1 * n_rows).astype(np.int64))
 
 
-def rank(weights: Supplied) -> int | None:
-    """The rank of the replicate weights, or None if some are not finite."""
+def rank(weights: Supplied, rows: Ints | None = None) -> int | None:
+    """The rank of the replicate weights, or of some rows of them; None if they are not finite."""
+    n_rows = weights.n_rows if rows is None else len(rows)
     # A few rows usually show full rank already, which saves a pass over them all.
-    for count in (2 * weights.n_replicates, 8 * weights.n_replicates, weights.n_rows):
-        step = max(1, weights.n_rows // count)
-        found = _rank(weights, np.arange(0, weights.n_rows, step))
+    for count in (2 * weights.n_replicates, 8 * weights.n_replicates, n_rows):
+        step = max(1, n_rows // count)
+        found = _rank(weights, np.arange(0, n_rows, step) if rows is None else rows[::step].copy())
         if found in (None, weights.n_replicates) or step == 1:
             break
     return found

@@ -1,7 +1,9 @@
 """A design, a statistic and a method give a result."""
 
 import warnings
+from collections import Counter
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -12,14 +14,19 @@ from fastboot.arrays import Words
 from fastboot.designs.design import Design, batch_of
 from fastboot.engine.batch import Batch
 from fastboot.errors import InputError, ResamplingWarning
-from fastboot.estimation.report import describe_outputs, doubts, raise_if_fatal
+from fastboot.estimation.estimates import Estimates
+from fastboot.estimation.inference import Assembly, estimates_of, refuse_to_keep
+from fastboot.estimation.report import doubts, in_words, raise_if_fatal
 from fastboot.estimation.result import Result
 from fastboot.methods.base import Deviations, Job, Method, Variances
 from fastboot.methods.blind_spots import guarded_variances
 from fastboot.methods.defaults import default_method
-from fastboot.progress import reporting
+from fastboot.methods.support import Df, check_df
+from fastboot.progress import Report, reporting
 from fastboot.seeds import Rng, as_keys, resolve_seed
 from fastboot.statistics.base import Statistic
+from fastboot.statistics.composite import leaves
+from fastboot.statistics.tables import Table
 from fastboot.threads import threads_for
 
 KEPT_AT_ONCE = 1_000_000  # replicate values; a result computes more only if it is asked for them
@@ -30,6 +37,7 @@ def estimate(
     statistics: Statistic | Sequence[Statistic],
     method: Method | None = None,
     *,
+    df: str | float = "design",
     rng: Rng = None,
     threads: int | None = None,
     progress: Any = None,
@@ -38,8 +46,16 @@ def estimate(
 
     Parameters
     ----------
+    design
+        A `Survey`, `TwoPhase` or `ReplicateWeights`, with any adjustments and `where`.
+    statistics
+        One, like ``Mean("y")``, or a list. They share the replicates, and so have a covariance.
     method
         By default, the method that is unbiased for the design and statistics. The result names it.
+    df
+        The degrees of freedom of each output's interval and tests: the "design"'s, a number, or
+        the "domain"'s. Those are PSUs less strata, counting only the ones with rows of the domain,
+        and k - 1 fewer for a regression with k coefficients, as in R.
     rng
         A seed or a NumPy generator. The same seed gives the same bits on any number of threads.
     threads
@@ -47,6 +63,17 @@ def estimate(
     progress
         True or False; by default a long run shows a bar in a terminal or notebook. A function is
         called with (done, total).
+
+    Returns
+    -------
+    Result
+        Estimates and standard errors, from which come intervals, tables, contrasts and tests.
+
+    Raises
+    ------
+    InputError
+        If the data or the request cannot give a right answer. Doubts about one that is given are
+        raised as `ResamplingWarning`.
 
     Examples
     --------
@@ -56,52 +83,82 @@ def estimate(
     >>> print(result.estimate, result.se.round(3), result.method)
     [300.] [63.246] Jackknife()
     """
-    batch, statistics = batch_of(design), check_statistics(statistics)
-    method = default_method(batch.layout, statistics) if method is None else check_method(method)
-    method = method._resolved(batch.layout, statistics)
+    batch, statistics, df = batch_of(design), check_statistics(statistics), check_df(df)
+    plain = leaves(statistics)
+    method = default_method(batch.layout, plain) if method is None else check_method(method)
+    method = method._resolved(batch.layout, plain)
     seed = seed_for(method, rng)
-    keys = as_keys(seed or 0)
-    with reporting(progress, "Replicates") as report:
-        found = _run(batch, statistics, method, Job(keys, KEPT_AT_ONCE, report), threads)
-    raise_if_fatal(found.log)
-    labels, domains = describe_outputs(found.estimators)
-    messages = doubts(found, labels, keeps_scale=not found.sample.scheme.is_bootstrap)
-    for message in messages:
+    request = _Request(method, as_keys(seed or 0), df, threads)
+    passes: list[Variances] = []
+    with reporting(progress, "Replicates") as report, np.errstate(all="ignore"):
+        assembly = Assembly(partial(request.answer, passes, report))
+        estimates = assembly(batch, statistics)
+    if method._interval is not None:
+        estimates.limits(0.95, method._interval)  # refuses one that does not suit
+    messages = [message for found in passes for message in doubts(found)]
+    messages += [text for each in assembly.derived for text in in_words(each.notes, each.labels)]
+    messages += in_words(estimates.doubts(method._interval), estimates.labels)
+    for message in dict.fromkeys(messages):
         warnings.warn(message, ResamplingWarning, stacklevel=2)
+    fallbacks: Counter[str] = Counter()
+    for found in passes:
+        fallbacks.update({reason: int(counts[0]) for reason, counts in found.log.fallbacks.items()})
+    tables = [each for each in statistics if isinstance(each, Table)]
     return Result(
-        labels,
-        found.estimate[0],
-        np.sqrt(found.variance[0]),
-        np.zeros(len(labels), np.int64) if found.n_failed is None else found.n_failed[0],
-        float(found.df[0]),
+        estimates,
+        float(passes[0].df[0]) if isinstance(df, str) else df,
         method,
         seed,
-        found.n_replicates,
-        domains,
-        {reason: int(counts[0]) for reason, counts in found.log.fallbacks.items()},
-        tuple(messages),
-        found.deviations or partial(_deviations, batch, statistics, method, keys, threads),
-        found.has_percentiles,
-        found.intervals,
+        passes[0].n_replicates,
+        dict(fallbacks),
+        tuple(dict.fromkeys(messages)),
+        method._interval,
+        partial(request.counts, batch, tables[0]) if len(tables) == 1 else None,
     )
 
 
-def _run(
-    batch: Batch, statistics: Sequence[Statistic], method: Method, job: Job, threads: Any
-) -> Variances:
-    with threads_for(threads, work(batch, method)), np.errstate(all="ignore"):
-        return guarded_variances(method, batch, statistics, job)
+@dataclass(frozen=True)
+class _Request:
+    """What it takes to run the method, now or when a result is asked for more."""
 
+    method: Method
+    keys: Words
+    df: Df
+    threads: int | None
 
-def _deviations(
-    batch: Batch, statistics: Sequence[Statistic], method: Method, keys: Words, threads: Any
-) -> Deviations:
-    found = _run(batch, statistics, method, Job(keys, limits.STORED.most), threads)
-    if found.deviations is None:
-        raise InputError(
-            f"That needs more than the limit of {limits.STORED.most:,} {limits.STORED.what}."
+    def _run(
+        self,
+        batch: Batch,
+        statistics: Sequence[Statistic],
+        keep: int,
+        report: Report = lambda done, total: None,
+    ) -> Variances:
+        job = Job(self.keys, keep, report, df=self.df)
+        with threads_for(self.threads, work(batch, self.method)), np.errstate(all="ignore"):
+            return guarded_variances(self.method, batch, statistics, job)
+
+    def answer(
+        self,
+        passes: list[Variances],
+        report: Report,
+        batch: Batch,
+        statistics: Sequence[Statistic],
+        is_input: bool,
+    ) -> Estimates:
+        keeps_all = is_input or self.method._interval == "percentile"
+        found = self._run(
+            batch, statistics, limits.STORED.most if keeps_all else KEPT_AT_ONCE, report
         )
-    return found.deviations
+        raise_if_fatal(found.log)
+        passes.append(found)
+        return estimates_of(found, self.df, recompute=partial(self._deviations, batch, statistics))
+
+    def _deviations(self, batch: Batch, statistics: Sequence[Statistic]) -> Deviations:
+        return self._run(batch, statistics, limits.STORED.most).deviations or refuse_to_keep()
+
+    def counts(self, batch: Batch, table: Table) -> Estimates:
+        found = self._run(batch, [table._changed(values="count")], limits.STORED.most)
+        return estimates_of(found, self.df, with_support=False)
 
 
 def seed_for(method: Method, rng: Rng) -> int | None:

@@ -34,6 +34,10 @@ class WeightStream:
         method = default_replication(batch.layout) if method is None else check_method(method)
         if not isinstance(method, Replication):
             raise InputError(f"{method!r} has no replicate weights.")
+        if batch.layout.inside is not None:
+            raise InputError(
+                "Weights cannot carry a subpopulation. Export the design as it was before `where`."
+            )
         self.method = method
         self.seed = seed_for(method, rng)
         self._threads = (threads, work(batch, method))

@@ -1,108 +1,358 @@
 """What `estimate` returns."""
 
+import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fastboot import checks, limits
-from fastboot.arrays import Floats, Ints
-from fastboot.errors import InputError
-from fastboot.intervals import critical_value
-from fastboot.methods.base import Deviations, Method
+from fastboot import checks, intervals
+from fastboot.arrays import Flags, Floats, Ints
+from fastboot.checks import Names
+from fastboot.errors import InputError, ResamplingWarning
+from fastboot.estimation import hypotheses
+from fastboot.estimation.compound import derive
+from fastboot.estimation.estimates import Estimates
+from fastboot.estimation.hypotheses import HypothesisTest
+from fastboot.estimation.report import in_words
+from fastboot.statistics.derivations import Derivable, Derivation
 from fastboot.text import plain_table
 
 if TYPE_CHECKING:
     import polars as pl
 
+FEW_PSUS = 6
+FEW_PSUS_NOTE = (
+    f"* Under {FEW_PSUS} effective PSUs carry the variance: the interval may be too short."
+)
+_OF_MEANS = "is known for means, totals, shares and counts"
+EXTRA = {  # the further columns of a table, and where each has a value
+    "n": "",
+    "n_level": "",
+    "dfs": "",
+    "cv": "",
+    "moe": "",
+    "p": "",
+    "deff": f"{_OF_MEANS} whose weights add to more than n. Otherwise use deff_replace",
+    "deff_replace": _OF_MEANS,
+    "effective_n": _OF_MEANS,
+    "effective_psus": "needs a jackknife or linearisation",
+    "missing_information": "needs Plausible or pool",
+}
+
+
+def _read_only(values: np.ndarray) -> np.ndarray:
+    values = values.view()
+    values.setflags(write=False)
+    return values
+
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result:
+class Result(Derivable["Result"]):
     """Estimates and standard errors, one for each of `labels`.
 
     Outputs come statistic by statistic, then column by column, then by domain in sorted order.
+
+    Attributes
+    ----------
+    labels, domains
+        Each output's name, and its ``{column: level}``.
+    estimate, se, n_failed
+        One value for each output. `n_failed` counts replicates that were undefined and left out.
+    n, n_level, dfs, cv, effective_n, effective_psus, missing_information
+        Likewise, and described under their own names.
+    cov, replicates
+        Outputs x outputs, and replicates x outputs.
+    df, method, n_replicates
+        The design's degrees of freedom, and how the variance was estimated.
+    seed
+        Pass it as `rng` to repeat the result. None if it needs none.
+    warnings, fallbacks
+        The doubts that were raised, and how many fits took a second-best way, by reason.
+
+    Examples
+    --------
+    >>> import fastboot as fb
+    >>> design = fb.Survey({"y": [1, 3, 2, 6, 9, 6], "g": list("aaabbb")})
+    >>> result = fb.estimate(design, fb.Mean("y", by="g"), fb.Linearization())
+    >>> print(result.labels, result.estimate, result.n)
+    ['mean(y) | g=a', 'mean(y) | g=b'] [2. 7.] [3 3]
+    >>> result.contrast([-1, 1]).test().p.round(4)
+    array([0.0047])
     """
 
-    labels: list[str]
-    estimate: Floats
-    se: Floats
-    n_failed: Ints  # replicates that were undefined and left out
+    _estimates: Estimates
     df: float
-    method: Method
-    seed: int | None  # pass it as `rng` to repeat the result; None if it needs none
+    method: Any
+    seed: int | None
     n_replicates: int
-    domains: list[dict[str, Any]]  # each output's {column: level}
-    fallbacks: dict[str, int]  # how many fits took a second-best way, by reason
-    warnings: tuple[str, ...]
-    _deviations: Deviations | Callable[[], Deviations]  # large ones are recomputed on demand
-    _has_percentiles: bool = False
-    _intervals: list[tuple[slice, Any]] = field(default_factory=list)
-
-    def __post_init__(self) -> None:
-        for array in (self.estimate, self.se, self.n_failed):
-            array.setflags(write=False)
+    fallbacks: dict[str, int] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+    _interval: str | None = None  # the one that the method was given
+    _counts: Callable[[], Estimates] | None = None  # of its `Table`, if it has just one
 
     @cached_property
-    def _terms(self) -> Deviations:
-        return self._deviations() if callable(self._deviations) else self._deviations
+    def labels(self) -> list[str]:
+        return self._estimates.labels
+
+    @cached_property
+    def domains(self) -> list[dict[str, Any]]:
+        return [output.domain for output in self._estimates.outputs]
+
+    @property
+    def estimate(self) -> Floats:
+        return _read_only(self._estimates.estimate[0])
+
+    @property
+    def se(self) -> Floats:
+        return _read_only(self._estimates.se[0])
+
+    @property
+    def n_failed(self) -> Ints:
+        return _read_only(self._estimates.n_failed[0])
 
     @cached_property
     def replicates(self) -> Floats:
         """(K, outputs), with NaN where one is undefined. K is 0 for linearisation and Woodruff."""
-        if self._intervals or not self.n_replicates:
+        if not self.n_replicates:
             return np.empty((0, len(self.labels)))
-        values = self._terms.values[:, : self.n_replicates].T + self.estimate
+        values = self._estimates.deviations.replicates[0].T + self.estimate
         return np.where(np.isfinite(values), values, np.nan)
 
     @cached_property
     def cov(self) -> Floats:
         """The covariance of the outputs. Its diagonal is always se**2."""
-        limits.COVARIANCE.check(len(self.labels))
-        if len(self.labels) == 1:
-            return self.se[None] ** 2
-        terms = self._terms
-        centred = np.nan_to_num(terms.values - terms.centre, nan=0.0, posinf=0.0, neginf=0.0)
-        centred *= np.sqrt(terms.coefficients)
-        products = centred @ centred.T
-        length = np.sqrt(np.diag(products))
-        scale = self.se / np.where(length > 0, length, np.inf)
-        cov = products * np.outer(scale, scale)
-        np.fill_diagonal(cov, self.se**2)
-        return np.asarray(cov)
+        return self._estimates.cov()
+
+    @property
+    def n(self) -> Ints:
+        """The rows of each output's domain that were used and have weight.
+
+        For a share these are the denominator's; for a contrast or transform, its inputs' fewest.
+        """
+        return _whole(self._estimates.support.n)
+
+    @property
+    def n_level(self) -> Ints:
+        """The rows at the level of each share or count; for other outputs, `n`."""
+        return _whole(self._estimates.support.n_level)
+
+    @property
+    def dfs(self) -> Floats:
+        """The degrees of freedom of each output's t interval and tests."""
+        dfs = self._estimates.dfs[0]
+        return np.where(np.isinf(dfs) & (self.df == 0), 0.0, dfs)
+
+    @property
+    def cv(self) -> Floats:
+        """The coefficient of variation, se / abs(estimate)."""
+        return _ratio(self.se, np.abs(self.estimate))
+
+    def deff(self, replace: bool = False) -> Floats:
+        """Design effects: each variance over that of a simple random sample of the same n.
+
+        They are NaN for outputs other than means, totals, shares and counts.
+
+        Parameters
+        ----------
+        replace
+            Compare with sampling with replacement. Otherwise the weights must add to the size of
+            the population, and the design effect is NaN if they add to n or less.
+
+        Examples
+        --------
+        >>> import fastboot as fb
+        >>> data = {"y": [1, 2, 5, 6, 3, 4], "psu": [1, 1, 2, 2, 3, 3]}
+        >>> fb.estimate(fb.Survey(data, psu="psu"), fb.Mean("y")).deff(replace=True).round(3)
+        array([2.286])
+        """
+        support = self._estimates.support
+        simple = support.simple_variance[0]
+        if not checks.flag("replace", replace):
+            unsampled = 1 - _ratio(support.n, support.weight)[0]
+            simple = np.where(unsampled > 1e-9, simple * unsampled, np.nan)
+        return _ratio(self.se**2, simple)
+
+    @property
+    def effective_n(self) -> Floats:
+        """The size of a simple random sample, with replacement, that would be as precise."""
+        return _ratio(self.n * self._estimates.support.simple_variance[0], self.se**2)
+
+    @cached_property
+    def effective_psus(self) -> Floats:
+        """1 / sum(share**2) over each PSU's share of the variance.
+
+        It is NaN unless the method is a jackknife or linearisation. Intervals often fall short when
+        it is under 6, which the printed table marks; a larger value is no proof that they do not.
+        """
+        deviations = self._estimates.deviations
+        if not deviations.by_unit:
+            return np.full(len(self.labels), np.nan)
+        squares = np.square(deviations.terms()[0])
+        shares = _ratio(squares, squares.sum(axis=1, keepdims=True))
+        varies = self.se > 1e-11 * np.abs(self.estimate)
+        return np.where(varies, 1 / np.square(shares).sum(axis=1), np.nan)
+
+    @property
+    def missing_information(self) -> Floats:
+        """The fraction of information that is lost to imputing; NaN unless pooled."""
+        return self._estimates.missing_information[0]
 
     def confidence_interval(
-        self, confidence_level: float = 0.95, *, method: str = "t"
+        self, confidence_level: float = 0.95, *, method: str | None = None
     ) -> tuple[Floats, Floats]:
-        """Lower and upper limits: estimate +- t * se, or a bootstrap's "percentile" interval.
+        """Lower and upper confidence limits.
 
-        Under `Woodruff`, a quantile has Woodruff's own limits.
+        Parameters
+        ----------
+        confidence_level
+            Between 0 and 1.
+        method
+            "t" is estimate +- t * se, or under `Woodruff` a quantile's own limits. "percentile"
+            needs one of fastboot's bootstraps. "logit", "beta" and "korn-graubard" are for
+            proportions; the last caps the effective n at n and uses the domain's degrees of
+            freedom. By default, the `interval` that the method was given; or else Korn and
+            Graubard's for `Share` and `Table`, and t for the rest.
+
+        Examples
+        --------
+        >>> import fastboot as fb
+        >>> result = fb.estimate(fb.Survey({"y": [1] + [0] * 19}), fb.Mean("y"))
+        >>> np.round(result.confidence_interval(method="logit"), 3).ravel()
+        array([0.006, 0.323])
         """
         level = checks.probability("confidence_level", confidence_level)
-        if checks.choice("method", method, ("t", "percentile")) == "percentile":
-            return self._percentiles(level)
-        reach = critical_value(level, self.df) * self.se
-        lower, upper = self.estimate - reach, self.estimate + reach
-        for outputs, interval in self._intervals:
-            lower[outputs], upper[outputs] = (limits[0] for limits in interval(level))
-        return lower, upper
+        interval = self._interval
+        if method is not None:
+            interval = checks.choice("method", method, intervals.INTERVALS)
+        lower, upper = self._estimates.limits(level, interval)
+        if method is not None:
+            self._warn(self._estimates.doubts(interval))
+        return lower[0], upper[0]
 
-    def _percentiles(self, level: float) -> tuple[Floats, Floats]:
-        if not self._has_percentiles:
+    def _warn(self, doubts: dict[str, Flags], stacklevel: int = 3) -> tuple[str, ...]:
+        """Those that it has not raised already."""
+        new = tuple(text for text in in_words(doubts, self.labels) if text not in self.warnings)
+        for message in new:
+            warnings.warn(message, ResamplingWarning, stacklevel=stacklevel)
+        return new
+
+    def _derived(self, derivation: Derivation) -> "Result":
+        derived = replace(self, _estimates=derive(self._estimates, derivation), _counts=None)
+        try:
+            derived.confidence_interval()
+        except InputError:  # a difference of proportions is no proportion
+            derived = replace(derived, _interval=None)
+        return derived._with_doubts(stacklevel=5)
+
+    def _with_doubts(self, stacklevel: int) -> "Result":
+        doubts = self._estimates.notes | self._estimates.doubts(self._interval)
+        return replace(self, warnings=self.warnings + self._warn(doubts, stacklevel))
+
+    def test(self, null: Any = 0) -> HypothesisTest:
+        """A two-sided t test of each output: (estimate - null) / se on `dfs`.
+
+        R's svyttest uses one degree of freedom fewer. After `exp`, the test is that of the
+        logarithm, where both 0 and 1 stand for no effect.
+
+        Parameters
+        ----------
+        null
+            A number, or one for each output.
+
+        Examples
+        --------
+        >>> import fastboot as fb
+        >>> fb.estimate(fb.Survey({"y": [1, 3, 2, 6]}), fb.Mean("y")).test(1)
+        t test
+        label    statistic  df       p
+        mean(y)      1.852   3  0.1612
+        """
+        return hypotheses.t_test(self._estimates, null)
+
+    def wald(self, weights: Any, *, adjusted: bool = False) -> HypothesisTest:
+        """A joint test that q contrasts are 0: their Wald statistic over q, as F(q, df).
+
+        df is the least among the outputs used. Redundant contrasts are dropped.
+
+        Parameters
+        ----------
+        weights
+            As for `contrast`. Or a term of a regression, like "race" or ("race", "sex"), whose
+            coefficients are tested; or a `by` column, whose levels are tested for being alike.
+            These give one test for each remaining domain and statistic.
+        adjusted
+            Multiply by (df - q + 1) / df and refer to F(q, df - q + 1), which keeps the level
+            better when q is not small beside df.
+
+        Examples
+        --------
+        >>> import fastboot as fb
+        >>> data = {"y": [1, 3, 2, 6, 9, 6, 4, 5, 3], "g": list("aaabbbccc")}
+        >>> fb.estimate(fb.Survey(data), fb.Mean("y", by="g"), fb.Linearization()).wald("g")
+        Wald F test: 13.14 on 2 and 8 df, p = 0.00297
+        """
+        return hypotheses.wald_test(self._estimates, weights, checks.flag("adjusted", adjusted))
+
+    def independence(self, kind: str = "second_order") -> HypothesisTest:
+        """Test that the rows and columns of a `Table` are independent, in each of its domains.
+
+        Empty rows and columns are left out. The p-values are those of R's svychisq.
+
+        Parameters
+        ----------
+        kind
+            Rao and Scott's "second_order" (F) or "first_order" (chi-squared) correction of
+            Pearson's statistic; or a "wald" or "adjusted_wald" test on the counts.
+
+        Examples
+        --------
+        >>> import fastboot as fb
+        >>> data = {"a": [0] * 20 + [1] * 20, "b": [0] * 15 + [1] * 20 + [0] * 5}
+        >>> fb.estimate(fb.Survey(data), fb.Table("a", "b")).independence()
+        Rao-Scott F test of independence: 9.75 on 1 and 39 df, p = 0.00337
+        """
+        checks.choice("kind", kind, hypotheses.INDEPENDENCE)
+        if self._counts is None:
             raise InputError(
-                "A percentile interval needs bootstrap replicates that carry the whole variance, "
-                f"which {self.method!r} does not give here."
+                "independence needs what `estimate` gives for one Table, not pooled or derived. "
+                "For those, test contrasts with `wald`."
             )
-        found = np.full((2, len(self.se)), np.nan)
-        usable = np.isfinite(self.se)
-        if usable.any():
-            tails = [(1 - level) / 2, (1 + level) / 2]
-            found[:, usable] = np.nanquantile(self.replicates[:, usable], tails, axis=0)
-        return found[0], found[1]
+        return hypotheses.independence_test(self._counts(), kind)
 
-    def to_dict(self, confidence_level: float = 0.95, *, method: str = "t") -> dict[str, list[Any]]:
-        """Columns of plain Python values, with one entry for each output."""
+    def _extra(self, name: str, confidence_level: float) -> np.ndarray:
+        if name == "moe":
+            return intervals.margin(confidence_level, self.se, self._estimates.dfs[0])
+        if name == "p":
+            return np.asarray(self.test().p)
+        values = self.deff(name != "deff") if name.startswith("deff") else getattr(self, name)
+        if EXTRA[name] and np.isnan(values).all() and (self.se > 0).any():
+            raise InputError(f"No output has a value for {name}, which {EXTRA[name]}.")
+        return np.asarray(values)
+
+    def to_dict(
+        self, confidence_level: float = 0.95, *, method: str | None = None, extra: Names = ()
+    ) -> dict[str, list[Any]]:
+        """Columns of plain Python values, with one entry for each output.
+
+        Parameters
+        ----------
+        confidence_level, method
+            As for `confidence_interval`.
+        extra
+            Further columns: "n", "n_level", "cv", "deff", "deff_replace", "effective_n",
+            "effective_psus", "missing_information", "moe" (the margin of error, t * se) and "p"
+            (of `test`).
+
+        Examples
+        --------
+        >>> import fastboot as fb
+        >>> fb.estimate(fb.Survey({"y": [1, 3, 2, 6]}), fb.Mean("y")).to_dict(extra="n")["n"]
+        [4]
+        """
+        asked = [checks.choice("extra", name, EXTRA) for name in checks.several(extra)]
         lower, upper = self.confidence_interval(confidence_level, method=method)
         count = len(self.labels)
         columns: dict[str, list[Any]] = {
@@ -111,30 +361,60 @@ class Result:
             "se": self.se.tolist(),
             "ci_lower": lower.tolist(),
             "ci_upper": upper.tolist(),
-            "df": [self.df] * count,
+            **{name: self._extra(name, confidence_level).tolist() for name in asked},
+            "df": self.dfs.tolist(),
             "n_failed": self.n_failed.tolist(),
             "n_replicates": [self.n_replicates] * count,
             "method": [repr(self.method)] * count,
             "seed": [self.seed] * count,
         }
-        for name in dict.fromkeys(name for domain in self.domains for name in domain):
+        levels = [output.domain | output.cell for output in self._estimates.outputs]
+        for name in dict.fromkeys(name for each in levels for name in each):
             key = f"by_{name}" if name in columns else name
-            columns[key] = [domain.get(name) for domain in self.domains]
+            columns[key] = [each.get(name) for each in levels]
         return columns
 
-    def to_frame(self, confidence_level: float = 0.95, *, method: str = "t") -> "pl.DataFrame":
+    def to_frame(
+        self, confidence_level: float = 0.95, *, method: str | None = None, extra: Names = ()
+    ) -> "pl.DataFrame":
         """`to_dict` as a Polars data frame."""
         import polars as pl
 
-        return pl.DataFrame(self.to_dict(confidence_level, method=method), strict=False)
+        columns = self.to_dict(confidence_level, method=method, extra=extra)
+        return pl.DataFrame(columns, strict=False)
 
-    @property
-    def _shown(self) -> list[str]:
-        """The columns of a printed table."""
-        names = ["label", "estimate", "se", "ci_lower", "ci_upper"]
-        return [*names, "n_failed"] if self.n_failed.any() else names
+    def _printed(
+        self, columns: dict[str, list[Any]], extra: Names = ()
+    ) -> tuple[dict[str, list[Any]], str]:
+        """Those of `columns` that a reader is shown, and a footnote."""
+        names = ["label", "estimate", "se", "ci_lower", "ci_upper", *extra]
+        names += ["df"] * (len(set(self.dfs)) > 1) + ["n_failed"] * bool(self.n_failed.any())
+        shown = {name: columns[name] for name in names}
+        # Printing must not set off a second pass over the data.
+        if not (self._estimates.is_at_hand and (self.effective_psus < FEW_PSUS - 1e-9).any()):
+            return shown, ""
+        marks = ["*" * bool(few) for few in self.effective_psus < FEW_PSUS - 1e-9]
+        return shown | {" ": marks}, FEW_PSUS_NOTE
+
+    def _facts(self, confidence_level: float, interval: str | None = None) -> list[str]:
+        """How the printed limits were made."""
+        kinds = {interval or self._interval or each.interval for each in self._estimates.outputs}
+        text = f"{100 * confidence_level:g}% intervals"
+        if "korn-graubard" in kinds:
+            text += " (Korn-Graubard" + " for shares" * (len(kinds) > 1) + ")"
+        elif kinds - {"t", "percentile", self._interval}:
+            text += f" ({interval})"
+        return [*[f"df {self.dfs[0]:g}"] * (len(set(self.dfs)) == 1), text]
 
     def __repr__(self) -> str:
-        columns = self.to_dict()
-        table = plain_table({name: columns[name] for name in self._shown})
-        return f"{self.method!r}, df {self.df:g}, 95% intervals\n{table}"
+        columns, note = self._printed(self.to_dict())
+        header = ", ".join([repr(self.method), *self._facts(0.95)])
+        return "\n".join([header, plain_table(columns), note]).rstrip()
+
+
+def _whole(counts: Floats) -> Ints:
+    return np.nan_to_num(counts[0], posinf=0.0).round().astype(np.int64)
+
+
+def _ratio(top: Floats, bottom: Floats) -> Floats:
+    return top / np.where(bottom == 0, np.nan, bottom)

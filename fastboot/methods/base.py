@@ -1,5 +1,7 @@
 """What a method is asked, and what it answers, for a batch of S samples with O outputs."""
 
+import functools
+import inspect
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -8,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from fastboot import checks
 from fastboot.arrays import Flags, Floats, Ints, Words, group_support, pick
 from fastboot.engine.batch import Batch
 from fastboot.engine.block import Block
@@ -16,7 +19,9 @@ from fastboot.engine.log import Log, Notes, note_each
 from fastboot.engine.sample import Sample, Scheme
 from fastboot.errors import InputError
 from fastboot.frozen import Value
-from fastboot.intervals import critical_value
+from fastboot.intervals import INTERVALS
+from fastboot.methods.deviations import Deviations
+from fastboot.methods.support import Df
 from fastboot.statistics.base import Estimator, Statistic
 
 LARGE_FRACTION = 0.05  # a sampling fraction above which ignoring it is worth a warning
@@ -25,10 +30,11 @@ LARGE_FRACTION = 0.05  # a sampling fraction above which ignoring it is worth a 
 @dataclass(frozen=True)
 class Job:
     seeds: Words  # (S,)
-    keep: int = 0  # the most replicate values worth keeping
+    keep: int = 0  # the most replicate values worth keeping, for each sample
     progress: Callable[[int, int], None] = lambda done, total: None
     shared: dict[Hashable, Any] = field(default_factory=dict)  # among the methods of one batch
     later: Sequence["Method"] = ()  # those of them that are still to come
+    df: Df = "design"
 
     def keeps(self, n_values: int) -> bool:
         return self.keep > 0 and n_values <= self.keep
@@ -72,16 +78,6 @@ class Fit:
         return log
 
 
-@dataclass(frozen=True)
-class Deviations:
-    """The first sample's correlations, from sum(coefficients * d d') with d = values - centre."""
-
-    values: Floats  # (O, R); the first `n_replicates` are replicates less the estimate
-    coefficients: Floats | float = 1.0
-    centre: Floats | float = 0.0
-    n_replicates: int = 0
-
-
 @dataclass
 class Variances:
     sample: Sample
@@ -94,7 +90,7 @@ class Variances:
     n_replicates: int = 0
     deviations: Deviations | None = None
     has_percentiles: bool = False
-    intervals: list[tuple[slice, Any]] = field(default_factory=list)  # Woodruff's, by output
+    intervals: list[tuple[slice, Any]] = field(default_factory=list)  # see `Estimates.own_limits`
 
     def withhold(self, reason: str, where: Flags) -> None:
         """Replace the variance by NaN, with the reason, unless it has one."""
@@ -138,9 +134,25 @@ class Variances:
 
 
 class Method(Value, ABC):
-    """A way to estimate variances. Of a design, it sees only the `Layout`."""
+    """A way to estimate variances. Of a design, it sees only the `Layout`.
 
+    Every method also takes `interval`, the kind of confidence limits that its results and studies
+    give: "t", "percentile", "logit", "beta" or "korn-graubard". None leaves each output its own.
+    """
+
+    interval: str | None = None
     _is_random = True  # one that says otherwise is given no seed
+
+    def __init_subclass__(cls) -> None:
+        if "__init__" in vars(cls):
+            cls.__init__ = _taking_interval(cls.__init__)  # type: ignore[method-assign]
+
+    def __init__(self, *, interval: str | None = None) -> None:
+        self._set(interval=_checked(interval))
+
+    @property
+    def _interval(self) -> str | None:
+        return self.interval or self._core.interval
 
     @abstractmethod
     def _variances(self, batch: Batch, statistics: Sequence[Statistic], job: Job) -> Variances: ...
@@ -169,6 +181,25 @@ class Method(Value, ABC):
             is_simple = layout.phase2 is not None and layout.is_stratified_srs
             raise self._refuse(layout, f"Use {'MeanAdjustedBootstrap or ' * is_simple}Jackknife().")
         layout.check_lonely()
+
+
+def _checked(interval: Any) -> str | None:
+    return None if interval is None else checks.choice("interval", interval, INTERVALS)
+
+
+def _taking_interval(init: Callable[..., None]) -> Any:
+    """A constructor with one more keyword, which its signature shows to reprs and study files."""
+
+    @functools.wraps(init)
+    def wrapped(self: Method, *arguments: Any, interval: Any = None, **options: Any) -> None:
+        init(self, *arguments, **options)
+        self._set(interval=_checked(interval))
+
+    signature = inspect.signature(init)
+    own = [*signature.parameters.values(), inspect.signature(Method).parameters["interval"]]
+    own.sort(key=lambda parameter: parameter.kind)
+    wrapped.__signature__ = signature.replace(parameters=own)  # type: ignore[attr-defined]
+    return wrapped
 
 
 def prepare(statistics: Sequence[Statistic], sample: Sample) -> list[Estimator]:
@@ -219,8 +250,3 @@ def ignored_fraction(method: Method, fractions: Floats, instead: str) -> Notes:
             f"conservative. {instead} honours it."
         ),
     )
-
-
-def critical_values(confidence_level: float, df: Floats) -> Floats:
-    distinct, which = np.unique(df, return_inverse=True)
-    return np.array([critical_value(confidence_level, each) for each in distinct.tolist()])[which]

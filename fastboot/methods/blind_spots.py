@@ -23,10 +23,11 @@ from fastboot.methods.base import (
     with_outputs,
 )
 from fastboot.seeds import as_keys, uniforms
-from fastboot.statistics.base import Statistic
+from fastboot.statistics.base import Estimator, Statistic
 from fastboot.statistics.models import LogisticModel
 from fastboot.statistics.regression import Regression
 from fastboot.statistics.smooth import Mean, Total
+from fastboot.statistics.tables import LevelTotals, Noise
 
 
 def guarded_variances(
@@ -41,8 +42,11 @@ def guarded_variances(
         is_sampled = np.tile(
             found.sample.sampled_rows(estimator.domains.terms([None])) > 0, len(estimator.names)
         )
+        if isinstance(estimator, LevelTotals):  # a cell with no rows, or all, has no variance
+            values = found.estimate[:, outputs]
+            is_sampled = is_sampled & (values != 0) & ((values != 1) | (not estimator.is_share))
         if (is_flat[:, outputs] & is_sampled).any():
-            blind = _probe(method._core, batch, estimator.statistic, job)
+            blind = _probe(method._core, batch, estimator, job)
             repeats = is_sampled.shape[1] // blind.shape[1]
             is_blind[:, outputs] = is_sampled & np.tile(blind, repeats)
     reason = (
@@ -57,7 +61,17 @@ def _is_flat(variance: Floats, estimate: Floats) -> Flags:
     return np.asarray(variance <= 1e-22 * estimate**2)
 
 
-def _probe(method: Method, batch: Batch, statistic: Statistic, job: Job) -> Flags:
+def _probe(method: Method, batch: Batch, estimator: Estimator, job: Job) -> Flags:
+    probe: Statistic
+    if isinstance(estimator, LevelTotals):
+        probe = Noise(estimator)
+    else:
+        batch, probe = _on_noise(batch, estimator.statistic)
+    found = method._variances(batch, [probe], Job(job.seeds, progress=job.progress))
+    return _is_flat(found.variance, found.estimate) | np.isnan(found.variance)
+
+
+def _on_noise(batch: Batch, statistic: Statistic) -> tuple[Batch, Statistic]:
     columns, y = batch.columns, statistic.y[0]
     name = y if any(each._imputes == y for each in batch.adjustments) else "\0noise"
     noise = np.where(
@@ -70,9 +84,4 @@ def _probe(method: Method, batch: Batch, statistic: Statistic, job: Job) -> Flag
         kind = Total if isinstance(statistic, Total) else Mean
         model = None if isinstance(model, LogisticModel) else model
         probe = kind(name, model=model, by=statistic.by, dropna=statistic.dropna)
-    found = method._variances(
-        replace(batch, columns=columns.override(name, noise)),
-        [probe],
-        Job(job.seeds, progress=job.progress),
-    )
-    return _is_flat(found.variance, found.estimate) | np.isnan(found.variance)
+    return replace(batch, columns=columns.override(name, noise)), probe

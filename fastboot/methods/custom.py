@@ -193,7 +193,5 @@ class CustomVariance(Linearization):
                 variance * levels[0].stand_in + sum(np.square(terms).sum(axis=1) for terms in later)
             )
             if keep:
-                kept.append(
-                    np.concatenate([levels[0].deviations(z, sample.base), *later], axis=1)[0]
-                )
+                kept.append(np.concatenate([levels[0].deviations(z, sample.base), *later], axis=1))
         return np.stack(variances, axis=1), kept

@@ -19,13 +19,13 @@ def add_response_variance(
     omitted: Floats | None,
     keep: bool,
 ) -> Floats | None:
-    """Add it to `variance` (S, O). If there is any, returns the first sample's terms to `keep`."""
+    """Add it to `variance` (S, O). If there is any, returns the terms (S, O, R) to `keep`."""
     kept = None
     for output, terms in _response_terms(estimators, sample, omitted):
         variance[:, output] += np.square(terms).sum(axis=1)
         if kept is None:
-            kept = np.zeros((variance.shape[1], terms.shape[1] if keep else 0))
-        kept[output] = terms[0, : kept.shape[1]]
+            kept = np.zeros((*variance.shape, terms.shape[1] if keep else 0))
+        kept[:, output] = terms[:, : kept.shape[2]]
     return kept
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from fastboot import checks
 from fastboot.arrays import (
     Floats,
+    for_each_sample,
 )
 from fastboot.engine.batch import Batch
 from fastboot.engine.layout import Layout
@@ -25,7 +26,9 @@ from fastboot.methods.base import (
 )
 from fastboot.methods.imputed import add_response_variance
 from fastboot.methods.levels import Level, degrees_of_freedom, survey_levels
+from fastboot.methods.table_variances import table_variances
 from fastboot.statistics.base import Estimator, Statistic
+from fastboot.statistics.tables import LevelTotals
 
 SURVEY_KINDS = ("robust", "customary")
 FEW_DOMAINS = 8  # up to this many, a pass over the rows for each is the quicker way
@@ -92,13 +95,19 @@ class Linearization(Method):
         if sample.imputations:
             fractions = reduce(np.multiply, (each.by_row(each.fraction) for each in layout.stages))
             extra = add_response_variance(variance, fit.estimators, sample, fractions, keep)
-            for parts, terms in zip(kept, () if extra is None else extra, strict=False):
+            for parts, terms in zip(
+                kept, () if extra is None else extra.swapaxes(0, 1), strict=False
+            ):
                 parts.append(terms)
 
         df = layout.df if layout.phase2 else degrees_of_freedom(layout)
         found = Variances(sample, fit.estimators, fit.estimate, variance, df, fit.log())
         if keep:
-            found.deviations = Deviations(np.array([np.concatenate(parts) for parts in kept]))
+            terms = [
+                np.hstack([for_each_sample(each, len(variance)) for each in parts])
+                for parts in kept
+            ]
+            found.deviations = Deviations(np.stack(terms, axis=1), by_unit=layout.phase2 is None)
         found.withhold_unsupported()
         found.withhold(self._if_negative, variance < 0)
         found.withhold("its variance is undefined", ~np.isfinite(variance))
@@ -107,16 +116,19 @@ class Linearization(Method):
     def _of_estimator(
         self, estimator: Estimator, sample: Sample, levels: list[Level], keep: bool
     ) -> tuple[Floats, list[Floats]]:
-        """Its variances (S, outputs), and the first sample's terms for each, to `keep`."""
+        """Its variances (S, outputs), and the terms (S, R) of each, to `keep`."""
         if sample.layout.phase2 is not None:
             phases = two_phase_linearization.Phases.of(sample.layout)
             if getattr(estimator.statistic, "model", None) is not None:
                 return two_phase_linearization.assisted(self.kind, estimator, sample, phases)
             variance, parts = _add_squares(self._deviations(estimator, sample, levels), keep)
             return variance, [phases.split(part) for part in parts]
+        terms = self._deviations(estimator, sample, levels) if keep else ()
+        is_large = len(estimator.names) > FEW_DOMAINS and sample.layout.lonely_psu != "adjust"
+        if isinstance(estimator, LevelTotals) and is_large and not sample.layers:
+            return table_variances(estimator, levels), list(terms)
         if estimator.domains.count > FEW_DOMAINS and estimator.is_local and not sample.layers:
-            by_output = self._deviations(estimator, sample, levels) if keep else ()
-            return _by_sparse_domains(estimator, sample, levels), [terms[0] for terms in by_output]
+            return _by_sparse_domains(estimator, sample, levels), list(terms)
         return _add_squares(self._deviations(estimator, sample, levels), keep)
 
     def _deviations(
@@ -141,7 +153,7 @@ def _add_squares(outputs: Iterator[Floats], keep: bool) -> tuple[Floats, list[Fl
     variances, kept = [], []
     for terms in outputs:
         variances.append(np.square(terms).sum(axis=1))
-        kept += [terms[0]] * keep
+        kept += [terms] * keep
     return np.stack(variances, axis=1), kept
 
 

@@ -132,14 +132,14 @@ class Replication(Method):
         shape = fit.origin.shape[1], scheme.n_replicates
         limits.WORK.check(shape[0] * shape[1])
         tally, log = Tally(fit.at_full), fit.log()
-        kept = np.empty(shape) if job.keeps(shape[0] * shape[1]) else None
+        kept = np.empty((batch.n_samples, *shape)) if job.keeps(shape[0] * shape[1]) else None
         is_hopeless = log.fatal and np.any([*log.fatal.values()], axis=0).all()
         for block, values in () if is_hopeless else self._replicates(fit, job):
             coefficients = scheme.coefficients[:, block.replicates]
             tally.add(values, coefficients)
             log.record(block, coefficients)
             if kept is not None:
-                np.subtract(values[0], fit.at_full[0, :, None], out=kept[:, block.replicates])
+                np.subtract(values, fit.at_full[..., None], out=kept[..., block.replicates])
             job.progress(block.replicates.stop, scheme.n_replicates)
 
         centre = tally.mean() if self.center == "mean" else None
@@ -162,22 +162,17 @@ class Replication(Method):
         extra = add_response_variance(
             variance, fit.estimators, fit.sample, scheme.omitted, kept is not None
         )
-        found.has_percentiles = scheme.is_bootstrap and extra is None and bool(scheme.scale[0] == 1)
+        found.has_percentiles = scheme.is_bootstrap and extra is None and all(scheme.scale == 1)
         if kept is not None:
-            found.deviations = _deviations(
-                scheme, kept, np.zeros(shape[0]) if centre is None else centre[0], extra
+            found.deviations = Deviations(
+                kept if extra is None else np.concatenate([kept, extra], axis=2),
+                scheme.coefficients * scheme.full_scale[:, None],
+                about_mean=centre is not None,
+                is_bootstrap=scheme.is_bootstrap,
+                by_unit=scheme.is_jackknife,
             )
         _judge(found, tally)
         return found
-
-
-def _deviations(scheme: Scheme, kept: Floats, centre: Floats, extra: Floats | None) -> Deviations:
-    coefficients = scheme.coefficients[0]
-    if extra is not None:
-        kept = np.concatenate([kept, extra + centre[:, None]], axis=1)
-        scale = scheme.full_scale[0] if len(coefficients) else 1.0
-        coefficients = np.concatenate([scale * coefficients, np.ones(extra.shape[1])])
-    return Deviations(kept, coefficients, centre[:, None], scheme.n_replicates)
 
 
 def _judge(found: Variances, tally: Tally) -> None:

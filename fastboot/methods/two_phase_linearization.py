@@ -46,15 +46,15 @@ class Phases:
     def terms(self, y: Floats, residual: Floats) -> Floats:
         """Terms whose products give v0, from which the correlations between outputs are taken."""
         parts = [
-            np.sqrt(c / (self.n - 1)) * (v - v.mean())
-            for c, v in ((self.c1[0], y), (self.c2, residual))
+            np.sqrt(c / (self.n - 1)) * (v - v.mean(axis=1, keepdims=True))
+            for c, v in ((self.c1[:, None], y), (self.c2, residual))
         ]
-        return np.concatenate(parts)
+        return np.concatenate(parts, axis=1)
 
     def split(self, terms: Floats) -> Floats:
         """A plain statistic's terms, laid out like `terms`."""
-        share = self.c1[0] / (self.c1[0] + self.c2) if self.c1[0] else 0.0
-        return np.concatenate([np.sqrt(share) * terms, np.sqrt(1 - share) * terms])
+        share = np.where(self.c1 != 0, self.c1 / (self.c1 + self.c2), 0.0)[:, None]
+        return np.concatenate([np.sqrt(share) * terms, np.sqrt(1 - share) * terms], axis=1)
 
 
 def _cov(left: Floats, right: Floats) -> Floats:
@@ -93,7 +93,7 @@ def _wu_luan(
 def assisted(
     kind: str | None, estimator: Estimator, sample: Sample, at: Phases
 ) -> tuple[Floats, list[Floats]]:
-    """Variances (S, T), and the first sample's terms for each output."""
+    """Variances (S, T), and the terms (S, R) of each output."""
     statistic = estimator.statistic
     if estimator.domains.by or estimator.domains.codes.min() < 0:
         raise UnsuitedError(
@@ -118,7 +118,7 @@ def assisted(
         sample.base.sum(axis=1, keepdims=True) if isinstance(statistic, Total) else np.ones((1, 1))
     )
     variances, terms = zip(*found, strict=True)
-    return np.stack(variances, axis=1) * size**2, [each * size[0] for each in terms]
+    return np.stack(variances, axis=1) * size**2, [each * size for each in terms]
 
 
 def _of_probabilities(
@@ -144,7 +144,7 @@ def _of_probabilities(
         variance = at.c1 * first + at.c2 * calibrated_variance(residual, 0 * g, spread)
     else:
         variance = _wu_luan(kind, at, indicator, residual, g, spread)
-    return variance, at.terms(indicator[0], residual[0])
+    return variance, at.terms(indicator, residual)
 
 
 def _of_mean(
@@ -159,7 +159,7 @@ def _of_mean(
         auxiliaries.require_positive_variance()
     mean, variance = (each[:, 0] for each in LinearFit(auxiliaries, y, None)(sample.full))
     residual, in_a = y - mean[:, :n], mean[:, :n]
-    terms = at.terms(y[0], residual[0])
+    terms = at.terms(y, residual)
     if kind in ("v0", "v2") or (kind == "v1" and not is_ratio):
         return _wu_luan(kind, at, y, residual, mean, variance), terms
 

@@ -13,15 +13,15 @@ from fastboot.engine.batch import Batch
 from fastboot.engine.layout import Layout
 from fastboot.engine.sample import INFINITY, Sample
 from fastboot.errors import InputError
+from fastboot.intervals import multipliers
 from fastboot.methods.base import (
-    Deviations,
     Job,
     Method,
     Variances,
-    critical_values,
     with_outputs,
 )
 from fastboot.methods.linearization import Linearization
+from fastboot.methods.support import degrees_of_freedom
 from fastboot.statistics.base import Estimator, Statistic
 from fastboot.statistics.quantiles import Inversion, Quantile
 
@@ -51,13 +51,13 @@ class Woodruff(Method):
     def _resolved(self, layout: Layout, statistics: Sequence[Statistic]) -> "Woodruff":
         if self.method is not None:
             return self
-        is_simple = layout.is_srs and not layout.n_adjustments
+        is_simple = layout.is_srs and not layout.n_adjustments and layout.inside is None
         if self.form == "saigo" and is_simple and not any(s.by or s.dropna for s in statistics):
-            return Woodruff(Linearization(), form=self.form)
+            return self._changed(method=Linearization())
         from fastboot.methods.defaults import default_replication  # which may choose Woodruff
 
         others = [each for each in statistics if not isinstance(each, Quantile)]
-        return Woodruff(default_replication(layout, others), form=self.form)
+        return self._changed(method=default_replication(layout, others))
 
     def _variances(self, batch: Batch, statistics: Sequence[Statistic], job: Job) -> Variances:
         method = self._resolved(batch.layout, statistics).method
@@ -69,33 +69,34 @@ class Woodruff(Method):
         found = method._variances(batch, asked, job)
         for estimator, outputs in with_outputs(found.estimators):
             if estimator in inversions:
-                self._invert(found, outputs, inversions[estimator])
+                estimator.summed = None  # its outputs are now quantiles
+                dfs = degrees_of_freedom(found.sample, [estimator], found.df, job.df)
+                self._invert(found, outputs, inversions[estimator], dfs)
         return found
 
-    def _invert(self, found: Variances, outputs: slice, inversion: Inversion) -> None:
+    def _invert(self, found: Variances, outputs: slice, inversion: Inversion, dfs: Floats) -> None:
         shape, is_survey = inversion.estimate.shape, self.form == "survey"
         centre = (
             found.estimate[:, outputs].reshape(shape).copy() if is_survey else inversion.p[:, None]
         )
         error = np.sqrt(found.variance[:, outputs]).reshape(shape)
-        interval = WoodruffInterval(inversion, centre, error, found.df if is_survey else None)
+        interval = WoodruffInterval(
+            inversion, centre, error, dfs.reshape(shape) if is_survey else None
+        )
         lower, upper = interval(0.95)
-        variance = ((upper - lower) / (2 * interval.multiplier(0.95)[:, 0])) ** 2
+        variance = ((upper - lower) / (2 * interval.multiplier(0.95).reshape(lower.shape))) ** 2
         is_top = (found.estimate[:, outputs] >= 1) & ~found.sample.layout.is_census[:, None]
         variance[(error == 0).reshape(variance.shape)] = 0.0
         variance[is_top] = np.nan  # at the largest y the CDF is 1 in every replicate
         interval.error[is_top.reshape(shape)] = np.nan
         if found.deviations is not None:  # a quantile falls as the share below it rises
-            values = found.deviations.values
-            offset = np.array(found.deviations.centre)
-            slope = -np.nan_to_num(np.sqrt(variance[0] / found.variance[0, outputs]))[:, None]
-            values[outputs] *= slope
-            if offset.ndim:
-                offset[outputs] *= slope
-            found.deviations = Deviations(values, found.deviations.coefficients, offset)
+            found.deviations = found.deviations.scaled_to(found.variance)
+            found.deviations.values[:, outputs] *= -1
         found.estimate[:, outputs] = inversion.estimate.reshape(variance.shape)
         found.variance[:, outputs] = variance
         where = np.zeros(found.variance.shape, bool)
+        where[:, outputs] = np.isnan(variance) & (dfs <= 0)
+        found.withhold("its domain leaves Woodruff's interval no degrees of freedom", where)
         where[:, outputs] = np.isnan(variance)
         found.withhold("Woodruff's interval for the CDF reaches outside 0 to 1", where)
         is_tied = (variance == 0).any(axis=1) & ~found.sample.layout.is_census
@@ -109,15 +110,14 @@ class WoodruffInterval:
     inversion: Inversion
     centre: Floats
     error: Floats  # the SE of the CDF: (S, T, G)
-    df: Floats | None  # (S,); None for the normal multiplier
+    dfs: Floats | None  # (S, T, G); None for the normal multiplier
+    answers = (None, "t")
 
     def multiplier(self, confidence_level: float) -> Floats:
-        """(S, 1, 1)."""
-        if self.df is None and confidence_level == 0.95:
-            return np.full((1, 1, 1), 1.96)
-        return critical_values(confidence_level, INFINITY if self.df is None else self.df)[
-            :, None, None
-        ]
+        if self.dfs is not None:
+            return multipliers(confidence_level, self.dfs)
+        normal = 1.96 if confidence_level == 0.95 else multipliers(confidence_level, INFINITY)
+        return np.full(self.error.shape, normal)
 
     def __call__(self, confidence_level: float) -> tuple[Floats, Floats]:
         """The limits, each (S, outputs)."""

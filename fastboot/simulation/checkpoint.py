@@ -54,6 +54,7 @@ def describe(experiment: Experiment) -> dict[str, Any]:
         ],
         "confidence_level": experiment.confidence_level,
         "seed": experiment.seed,
+        **({} if experiment.df == "design" else {"df": str(experiment.df)}),
     }
 
 
@@ -161,8 +162,9 @@ class Checkpoint:
         assert self.manifest is not None
         study = describe(experiment)
         python, functions = sys.implementation.cache_tag, _functions(experiment)
+        held = self.manifest["study"]
         differing = [
-            key for key, value in study.items() if self.manifest["study"].get(key) != value
+            key for key in dict.fromkeys([*study, "df"]) if held.get(key) != study.get(key)
         ]
         if self.manifest["functions"].get(python, functions) != functions:
             differing.append("functions")

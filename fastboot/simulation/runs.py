@@ -1,26 +1,39 @@
 """How any range of a study's runs is computed, a batch of samples at a time."""
 
 import time
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastboot.arrays import Floats, Ints, Words
 from fastboot.engine.batch import Batch
 from fastboot.errors import InputError, UnsuitedError
-from fastboot.estimation.report import describe_outputs
-from fastboot.methods.base import Fit, Job, Method, Variances, critical_values
+from fastboot.estimation.estimates import Estimates
+from fastboot.estimation.inference import Assembly, estimates_of, point_estimates
+from fastboot.intervals import FOR_PROPORTIONS, Limits
+from fastboot.limits import STORED
+from fastboot.methods.base import Fit, Job, Method
 from fastboot.methods.blind_spots import guarded_variances
 from fastboot.simulation.experiment import Drawn, Experiment
 from fastboot.simulation.records import RUNS, Records, Span
-from fastboot.statistics.base import Estimator, Statistic
+from fastboot.statistics.base import Statistic
+from fastboot.statistics.composite import Composite
 from fastboot.statistics.smooth import Mean
+from fastboot.statistics.tables import LevelTotals
 
 FAILED = "the run failed"
 UNREPORTED = "an output that the first population lacks is not reported"
 UNSUITED = "no SE, as the method does not suit a statistic"
+KEPT_AT_A_TIME = 4_000_000  # replicate values, where percentiles or derived quantities need them
+
+
+class _Found(NamedTuple):
+    estimates: Estimates
+    limits: Limits
+    notes: dict[str, Any]  # how often each arose in each sample
 
 
 def compute(
@@ -49,36 +62,35 @@ class _Runs:
             method, f"{FAILED}: {reason}", runs[samples], 1
         )
 
-    def _fit(self, samples: Ints, batch: Batch) -> Fit:
+    def _fit(self, samples: Ints, batch: Batch) -> tuple[Estimates, list[Fit]]:
         batch.check()
-        return Fit.plain(batch, self.experiment.statistics, self.shared)
+        return point_estimates(batch, self.experiment.statistics, self.shared)
 
     def fill(self, with_variances: bool) -> None:
         experiment, records, drawn = self.experiment, self.records, self.drawn
-        for samples, batch, fit in drawn.batch.attempt(
+        for samples, batch, (found, fits) in drawn.batch.attempt(
             self._fit, self._failing(-1, drawn.positions)
         ):
-            runs, align = drawn.positions[samples], self._aligner(fit.estimators)
+            runs, align = drawn.positions[samples], self._aligner(found.labels)
             truth = drawn.truth if len(drawn.truth) == 1 else drawn.truth[samples]
-            records.arrays["estimates"][runs] = align(_defined(fit.estimate))
+            records.arrays["estimates"][runs] = align(found.estimate)
             records.arrays["truths"][runs] = truth if experiment.truth else align(truth)
-            for label in set(describe_outputs(fit.estimators)[0]) - set(experiment.labels):
+            for label in set(found.labels) - set(experiment.labels):
                 records.note(-1, f"{UNREPORTED}: {label}", runs, 1)
-            for reason, where in fit.log().fatal.items():
+            for reason, where in _most(fit.log().fatal for fit in fits).items():
                 records.note(-1, f"{FAILED}: {reason}", runs, where)
             if not with_variances:
                 continue
             for position in range(len(experiment.methods)):
                 began = time.thread_time()
-                self._apply(
-                    position, batch, runs, experiment.method_keys(drawn.keys[samples], position)
-                )
+                keys = experiment.method_keys(drawn.keys[samples], position)
+                self._apply(position, batch, runs, keys, sum(fit.origin.shape[1] for fit in fits))
                 records.seconds[runs, position] = (time.thread_time() - began) / len(runs)
             for position, ancillary in enumerate(experiment.ancillaries):
                 named = replace(batch, columns=drawn.sampler.named(batch))
                 records.arrays["ancillary"][runs, position] = _ancillary(ancillary, named)
 
-    def _apply(self, position: int, batch: Batch, runs: Ints, keys: Words) -> None:
+    def _apply(self, position: int, batch: Batch, runs: Ints, keys: Words, n_outputs: int) -> None:
         methods = [each for each in self.experiment.methods if each is not None]
         method, layout = methods[position], batch.layout
         if method._core._pads(layout):
@@ -87,19 +99,25 @@ class _Runs:
             parts = self.shared.get(batch) or self.shared.setdefault(
                 batch, list(batch.by_shape(False))
             )
+        is_derived = any(isinstance(each, Composite) for each in self.experiment.statistics)
+        if is_derived or method._interval == "percentile":
+            width = max(getattr(method._core, "n_replicates", 0), layout.width, n_outputs)
+            parts = list(_at_most(max(KEPT_AT_A_TIME // (n_outputs * width), 1), parts))
         for members, part in parts:
 
             def variances(
                 samples: Ints, batch: Batch, seeds: Words = keys[members]
-            ) -> tuple[Variances | None, list[str]]:
+            ) -> tuple[_Found | None, list[str]]:
                 job = Job(
                     seeds[samples],
                     0,
                     lambda done, total: self.check(),
                     self.shared,
                     methods[position + 1 :],
+                    df=self.experiment.df,
                 )
-                return _of_suited(method, batch, self.experiment.statistics, job)
+                infer = partial(_infer, method, batch, job, self.experiment.confidence_level)
+                return _of_suited(infer, self.experiment.statistics)
 
             own = runs[members]
             for samples, _, (found, refusals) in part.attempt(
@@ -110,26 +128,19 @@ class _Runs:
                 if found is not None:
                     self._store(position, own[samples], found)
 
-    def _store(self, position: int, runs: Ints, found: Variances) -> None:
-        records, align, log = self.records, self._aligner(found.estimators), found.log
-        lower, upper = _limits(found, self.experiment.confidence_level)
-        for name, values in (("variances", found.variance), ("lower", lower), ("upper", upper)):
+    def _store(self, position: int, runs: Ints, found: _Found) -> None:
+        records, (estimates, (lower, upper), notes) = self.records, found
+        align = self._aligner(estimates.labels)
+        for name, values in (("variances", estimates.variance), ("lower", lower), ("upper", upper)):
             records.arrays[name][runs, position] = align(values)
-        if found.n_failed is not None and found.n_failed.any():
-            records.arrays["n_failed"][runs, position] = np.nan_to_num(align(found.n_failed))
-        notes: dict[str, Any] = log.cautions | log.fallbacks
-        notes |= {
-            f"a replicate failed: {reason}": counts for reason, counts in log.failures.items()
-        }
-        notes |= {
-            f"no SE: {reason}": where.sum(axis=1) for reason, where in log.no_variance.items()
-        }
+        if estimates.n_failed.any():
+            records.arrays["n_failed"][runs, position] = np.nan_to_num(align(estimates.n_failed))
         for text, counts in notes.items():
             records.note(position, text, runs, counts)
 
-    def _aligner(self, estimators: Sequence[Estimator]) -> Callable[[Any], Any]:
+    def _aligner(self, found: Sequence[str]) -> Callable[[Any], Any]:
         """Generated populations may differ in their domains; an output that is absent gives NaN."""
-        found, wanted = describe_outputs(estimators)[0], self.experiment.labels
+        wanted = self.experiment.labels
         if tuple(found) == wanted:
             return lambda values: values
         position = {label: k for k, label in enumerate(found)}
@@ -137,33 +148,64 @@ class _Runs:
         return lambda values: np.where(index < 0, np.nan, values[:, index])
 
 
+def _at_most(size: int, parts: Iterable[tuple[Ints, Batch]]) -> Iterator[tuple[Ints, Batch]]:
+    for members, batch in parts:
+        for chosen in np.array_split(np.arange(len(members)), -(-len(members) // size)):
+            yield members[chosen], batch if len(chosen) == len(members) else batch.select(chosen)
+
+
+def _infer(
+    method: Method, batch: Batch, job: Job, level: float, statistics: Sequence[Statistic]
+) -> _Found:
+    interval = method._interval
+    notes: list[dict[str, Any]] = []
+
+    def answer(part: Batch, plain: Sequence[Statistic], is_input: bool) -> Estimates:
+        own = replace(job, keep=STORED.most if is_input or interval == "percentile" else 0)
+        if part is not batch:  # with other plausible values, nothing that was computed holds
+            own = replace(own, shared={}, later=())
+        found = guarded_variances(method, part, plain, own)
+        log = found.log
+        notes.append(log.cautions | log.fallbacks)
+        notes.append({f"a replicate failed: {why}": counts for why, counts in log.failures.items()})
+        notes.append({f"no SE: {why}": where.sum(axis=1) for why, where in log.no_variance.items()})
+        has_shares = any(isinstance(each, LevelTotals) for each in found.estimators)
+        return estimates_of(found, job.df, with_support=has_shares or interval in FOR_PROPORTIONS)
+
+    assembly = Assembly(answer)
+    estimates = assembly(batch, statistics)
+    for reasons in (*(each.notes for each in assembly.derived), estimates.doubts(interval)):
+        notes.append({why: where.sum(axis=1) for why, where in reasons.items() if where.any()})
+    return _Found(estimates, estimates.limits(level, interval), _most(notes))
+
+
+def _most(each: Iterable[Mapping[str, Any]]) -> dict[str, Any]:
+    """For each note, its highest count in any pass over the samples."""
+    found: dict[str, Any] = {}
+    for notes in each:
+        found |= {text: np.maximum(found.get(text, 0), counts) for text, counts in notes.items()}
+    return found
+
+
 def _of_suited(
-    method: Method, batch: Batch, statistics: Sequence[Statistic], job: Job
-) -> tuple[Variances | None, list[str]]:
-    """The variances of the statistics that the method suits, and why it refuses the others."""
+    infer: Callable[[Sequence[Statistic]], _Found], statistics: Sequence[Statistic]
+) -> tuple[_Found | None, list[str]]:
+    """What a method finds for the statistics that it suits, and why it refuses the others."""
     try:
-        return guarded_variances(method, batch, statistics, job), []
+        return infer(statistics), []
     except UnsuitedError:
         suited, refusals = [], []
     for statistic in statistics:
         try:
-            method._variances(batch, [statistic], job)
+            infer([statistic])
             suited.append(statistic)
         except UnsuitedError as error:
             refusals.append(str(error))
-    return guarded_variances(method, batch, suited, job) if suited else None, refusals
+    return infer(suited) if suited else None, refusals
 
 
 def _defined(values: Floats) -> Floats:
     return np.where(np.isfinite(values), values, np.nan)
-
-
-def _limits(found: Variances, confidence_level: float) -> tuple[Floats, Floats]:
-    reach = critical_values(confidence_level, found.df)[:, None] * np.sqrt(found.variance)
-    lower, upper = found.estimate - reach, found.estimate + reach
-    for outputs, interval in found.intervals:
-        lower[:, outputs], upper[:, outputs] = interval(confidence_level)
-    return lower, upper
 
 
 def _ancillary(ancillary: Any, batch: Batch) -> Floats:
@@ -174,7 +216,7 @@ def _ancillary(ancillary: Any, batch: Batch) -> Floats:
             [float(ancillary(batch.columns.to_dict(*pair))) for pair in enumerate(sizes)]
         )
     if isinstance(ancillary, Statistic):
-        values = _defined(Fit(batch, [ancillary]).estimate)
+        values = point_estimates(batch, [ancillary])[0].estimate
         if values.shape[1] > 1:
             raise InputError(f"An ancillary must have one output, but {ancillary!r} has several.")
         return values[:, 0]

@@ -5,8 +5,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from fastboot.arrays import Floats, Ints, Words
 from fastboot.data.columns import Columns
 from fastboot.designs.design import Design, adjusted
@@ -61,7 +59,7 @@ class Sampler(ABC):
             chance = columns.numeric(response) if isinstance(response, str) else response
             responds = uniforms(derive(keys, RESPONSE), columns.n_rows) < chance
             for name in self.blanked:
-                columns = columns.override(name, np.where(responds, columns.numeric(name), np.nan))
+                columns = columns.with_gaps(name, ~responds)
         batch = Batch(columns, layout)
         for position, adjustment in enumerate(self.adjustments):
             batch = batch.then(adjustment._seeded(derive(derive(keys, ADJUSTMENTS), position)))

@@ -14,6 +14,7 @@ from fastboot.errors import InputError, ResamplingWarning
 from fastboot.estimation.estimate import check_method, check_statistics
 from fastboot.files.atomic import PathLike
 from fastboot.methods.base import Method
+from fastboot.methods.support import check_df
 from fastboot.progress import reporting
 from fastboot.seeds import Rng, resolve_seed
 from fastboot.simulation.checkpoint import MANIFEST, Checkpoint
@@ -43,6 +44,7 @@ def simulate(
     truth: float | Sequence[float] | None = None,
     ancillary: Any = None,
     confidence_level: float = 0.95,
+    df: str | float = "design",
     rng: Rng = None,
     threads: int | None = None,
     progress: Any = None,
@@ -77,6 +79,8 @@ def simulate(
         phase its weighted mean). Several go in a list or a dict.
     confidence_level : float, default 0.95
         That of the intervals whose coverage is measured.
+    df : "design", "domain" or float, default "design"
+        The intervals' degrees of freedom, as for `estimate`. Each method chooses its `interval`.
     rng : int, numpy.random.Generator or numpy.random.SeedSequence, optional
         The seed. None takes the checkpoint's, or else a fresh one, which `Study.seed` gives.
     threads : int, optional
@@ -130,7 +134,16 @@ def simulate(
 
     def settled() -> tuple[Experiment, dict[str, list[str]]]:
         found = checked_experiment(
-            population, plan, statistics, asked, truth, ancillaries, confidence_level, seed, stored
+            population,
+            plan,
+            statistics,
+            asked,
+            truth,
+            ancillaries,
+            confidence_level,
+            df,
+            seed,
+            stored,
         )
         limits.STORED.check(
             len(found.labels) * (runs * (2 + 4 * len(found.methods)) + 2 * sizes[TRUTH_RUNS])
@@ -195,6 +208,7 @@ def checked_experiment(
     truth: Any,
     ancillary: Any,
     confidence_level: Any,
+    df: Any,
     rng: Rng,
     stored: Checkpoint | None,
 ) -> Experiment:
@@ -219,6 +233,7 @@ def checked_experiment(
             () if ancillary is None else tuple(map(_check_ancillary, _listed(ancillary))),
             checks.probability("confidence_level", confidence_level),
             resolve_seed(rng),
+            check_df(df),
         ).piloted()
     if stored is not None and stored.manifest is not None:
         stored.check(experiment)

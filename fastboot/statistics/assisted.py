@@ -39,7 +39,7 @@ def assisted_means(
     auxiliaries.require_positive_variance()
     weights = auxiliaries.first.calibrate(auxiliaries.second, auxiliaries.x, auxiliaries.variance)
     estimator = plain(names, replace(sample, weights=weights), domains, ys)
-    estimator.min_rows = 1 if domains.by else len(auxiliaries.x) + 2
+    estimator.min_rows = 1 if domains.are_parts else len(auxiliaries.x) + 2
     return [estimator]
 
 
@@ -100,7 +100,7 @@ class LogisticMean(Estimator):
         )
         self.is_total, self.needs_two_psus = is_total, not is_total
         outcome = with_gaps(-y, sample.columns.numeric(name))  # y = 1 is the event -y <= -1/2
-        if domains.group is not None and not domains.by:
+        if domains.group is not None and not domains.are_parts:
             outcome[domains.group < 0] = np.inf
         self.total = ModelDistribution(
             [label], domains, auxiliaries, sample.full, outcome, LINEAR_TOTAL, np.array([[-0.5]])

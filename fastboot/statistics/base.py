@@ -3,12 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from itertools import zip_longest
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastboot import checks, limits
 from fastboot.arrays import NO_INDEX, Flags, Floats, Ints, pick, rows_where
+from fastboot.data.labels import Labels
 from fastboot.engine.block import Block
 from fastboot.engine.sample import Influence, Sample
 from fastboot.engine.weights import Terms
@@ -16,6 +18,8 @@ from fastboot.errors import InputError, UnsuitedError
 from fastboot.frozen import Value, parts
 from fastboot.kernels import _collapse
 from fastboot.lazy import lazy
+from fastboot.statistics.derivations import Derivable, Derivation
+from fastboot.statistics.outputs import Output, spelt
 
 DROPNA_REMEDY = "To leave such rows out, set dropna."
 
@@ -28,6 +32,12 @@ class Domains:
     group: Ints | None = None  # (S, n), -1 outside them all; None is the whole sample
     by: tuple[str, ...] = ()
     levels: Sequence[Any] = (None,)
+    is_subpopulation: bool = False
+
+    @property
+    def are_parts(self) -> bool:
+        """Whether rows that have the data may lie outside a domain."""
+        return bool(self.by) or self.is_subpopulation
 
     @property
     def count(self) -> int:
@@ -66,6 +76,13 @@ class Domains:
         return [dict(zip(self.by, level, strict=False)) for level in levels]
 
 
+class Summed(NamedTuple):
+    """The columns whose plain means, or totals, an estimator gives."""
+
+    columns: Sequence[Floats]
+    is_mean: bool
+
+
 class Estimator(ABC):
     """T named quantities in each of G domains, for any block of replicates."""
 
@@ -74,6 +91,10 @@ class Estimator(ABC):
     is_smooth = True
     is_local = True  # no row moves another domain's outputs, so no `Influence` is `shared`
     cautions: tuple[str, ...] = ()  # doubts that hold under any method
+    summed: Summed | None = None  # gives it design effects
+    terms: Sequence[str] = ()  # in a regression, the predictor behind each name
+    n_coefficients = 1
+    order: Ints | None = None  # in which its outputs are reported, if not name by name
     statistic: "Statistic"  # the request that it answers
 
     def __init__(self, names: Sequence[str], domains: Domains) -> None:
@@ -86,6 +107,15 @@ class Estimator(ABC):
     def __call__(self, block: Block) -> Floats:
         """Values less `origin`, (S, T, G, B); not finite where they are undefined."""
 
+    def describe(self) -> list[Output]:
+        keys = [(key, f" | {spelt(key)}" if key else "") for key in self.domains.keys()]  # noqa: SIM118
+        model = tuple(self.names) if self.terms else ()
+        return [
+            Output(name + suffix, name, key, term=term, model=model)
+            for name, term in zip_longest(self.names, self.terms)
+            for key, suffix in keys
+        ]
+
     def influence(self) -> Sequence[Influence]:
         raise self.no_linearisation()
 
@@ -96,7 +126,7 @@ class Estimator(ABC):
         )
 
 
-class Statistic(Value, ABC):
+class Statistic(Value, Derivable["Statistic"]):
     """Something to estimate.
 
     Every statistic takes `by`, one or several columns whose labels form domains, and `dropna`,
@@ -107,6 +137,7 @@ class Statistic(Value, ABC):
     dropna: bool
     y: tuple[str, ...]
     _is_rank_based = False
+    _is_proportion = False  # each output is a share of its domain's rows
 
     def __init__(self, by: Any, dropna: Any, **arguments: Any) -> None:
         self._set(
@@ -126,6 +157,11 @@ class Statistic(Value, ABC):
     def _label_names(self) -> list[tuple[str, ...]]:
         """The columns, or crossed ones, whose levels shape its outputs, text predictors aside."""
         return [self.by] if self.by else []
+
+    def _derived(self, derivation: Derivation) -> "Statistic":
+        from fastboot.statistics.composite import Derived  # which is itself a statistic
+
+        return Derived(self, derivation)
 
     def _target(self) -> "Statistic":
         """The same quantity, as a census would compute it."""
@@ -159,28 +195,44 @@ class Statistic(Value, ABC):
     def _observe(
         self, sample: Sample, columns: Sequence[tuple[str, Floats]], known: Flags | None = None
     ) -> tuple[list[Floats], Domains]:
-        """Apply `dropna` and `by`. Rows that do not count lie in no domain, and become zeros."""
+        """Apply `dropna` and `by`. Rows that do not count lie in no domain; gaps become zeros."""
         cleaned, counted = [], sample.counted
         if counted is not None:
             known = counted if known is None else known & counted
         for name, values in columns:
-            if counted is not None:
-                values = np.where(counted, values, 0.0)
+            if sample.layout.has_weight is not None:
+                values = np.where(sample.layout.has_weight, values, 0.0)
             finite = np.isfinite(values)
             if not finite.all() and name not in sample.imputations:
                 if not self.dropna:
-                    sample.columns.require(finite, name, "is missing or infinite", DROPNA_REMEDY)
+                    is_fine = finite if counted is None else finite | ~counted
+                    sample.columns.require(is_fine, name, "is missing or infinite", DROPNA_REMEDY)
                 known = finite if known is None else known & finite
                 values = np.where(finite, values, 0.0)
             cleaned.append(values)
         n_rows = sample.columns.n_rows
+        if sample.layout.inside is not None and not self.by and self.__dict__.get("model"):
+            raise InputError(f"For {self!r}, ask for the subpopulation with `by`, not `where`.")
         if not self.by:
-            return cleaned, Domains(n_rows, None if known is None else known - np.int64(1))
+            group = None if known is None else known - np.int64(1)
+            return cleaned, Domains(
+                n_rows, group, is_subpopulation=sample.layout.inside is not None
+            )
         labels = sample.columns.labels(self.by, None if self.dropna else DROPNA_REMEDY, counted)
+        if counted is not None and sample.layout.inside is not None:
+            labels = _among(labels, counted)
         if not labels.levels:
             raise InputError(f"No row has a label in {checks.listing(self.by)}.")
         group = labels.codes if known is None else np.where(known, labels.codes, -1)
         return cleaned, Domains(n_rows, group, self.by, labels.levels)
+
+
+def _among(labels: Labels, rows: Flags) -> Labels:
+    """With only the levels that those rows have."""
+    present = np.unique(labels.codes[rows & (labels.codes >= 0)])
+    recode = np.full(len(labels.levels) + 1, -1)
+    recode[present] = np.arange(len(present))
+    return Labels(recode.take(labels.codes), [labels.levels[code] for code in present])
 
 
 def number_label(value: float) -> str:

@@ -7,7 +7,7 @@ import numpy as np
 from fastboot.arrays import Floats, group_sums
 from fastboot.engine.block import Block
 from fastboot.engine.sample import Sample
-from fastboot.statistics.base import Domains, Estimator, Influence
+from fastboot.statistics.base import Domains, Estimator, Influence, Summed
 
 Formula = Callable[[np.ndarray], np.ndarray]  # totals (Q, S, G, B) -> values (T, S, G, B)
 
@@ -84,7 +84,7 @@ def means(
     estimator = OfTotals(
         names, sample, domains, [None, *centred], lambda sums: sums[1:] / sums[0], [None, *sources]
     )
-    estimator.origin = origin
+    estimator.origin, estimator.summed = origin, Summed(columns, is_mean=True)
     return estimator
 
 
@@ -107,7 +107,7 @@ def totals(
     estimator = OfTotals(names, sample, domains, [None, *centred], formula, [None, *sources])
     size = estimator.totals(sample.full)[0]
     estimator.origin = origin * size[:, None, :, 0]
-    estimator.needs_two_psus = False
+    estimator.needs_two_psus, estimator.summed = False, Summed(columns, is_mean=False)
     return estimator
 
 

@@ -1,0 +1,182 @@
+"""What each output rests on: its rows, their weight and spread, and their degrees of freedom."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastboot import checks
+from fastboot.arrays import NO_INDEX, ONES, Flags, Floats, Ints, order_by
+from fastboot.engine.sample import Sample
+from fastboot.errors import InputError
+from fastboot.kernels import _support
+from fastboot.statistics.base import Domains, Estimator
+from fastboot.statistics.maps import Matrix
+from fastboot.statistics.tables import LevelTotals
+
+Df = str | float  # "design", "domain" or a number
+
+
+class Support(NamedTuple):
+    """Arrays are (S, O)."""
+
+    n: Floats  # rows of the domain that have weight
+    n_level: Floats  # those of them at the level of a share or count
+    weight: Floats
+    simple_variance: Floats  # of a mean or total, from n rows drawn at random with replacement
+    is_mean: Flags
+    is_proportion: Flags
+    is_sampled: Flags  # for a proportion: whether any of its rows might have been missed
+    df: Floats  # for a proportion: those of Korn and Graubard's limits
+
+    @staticmethod
+    def blank(shape: tuple[int, ...], n: Floats | None = None) -> "Support":
+        unknown, no = np.broadcast_to(np.nan, shape), np.broadcast_to(False, shape)
+        n = unknown if n is None else n
+        return Support(n, n, unknown, unknown, no, no, no, unknown)
+
+    @staticmethod
+    def mean(each: Sequence["Support"]) -> "Support":
+        fields: list[Any] = [
+            np.all(field, axis=0) if field[0].dtype == bool else sum(field) / len(field)
+            for field in zip(*each, strict=True)
+        ]
+        return Support(*fields)
+
+    def take(self, outputs: Ints) -> "Support":
+        return Support._make(each[:, outputs] for each in self)
+
+    def averaged(self, shares: Matrix, estimate: Floats) -> "Support":
+        """That of weighted averages of outputs whose domains do not overlap."""
+        added = Matrix(shares.uses * 1.0, shares.uses)
+        n, n_level, weight = (added(each[..., None])[..., 0] for each in self[:3])
+        is_mean = shares.least(self.is_mean * 1.0) == 1
+        spread = self.simple_variance * (self.n - 1)
+        within, mean, square = (
+            shares(each[..., None])[..., 0] for each in (spread, estimate, estimate**2)
+        )
+        return Support(
+            n,
+            n_level,
+            weight,
+            np.where(is_mean, (within + square - mean**2) / (n - 1), np.nan),
+            is_mean,
+            shares.least(self.is_proportion * 1.0) == 1,
+            shares.least(-1.0 * self.is_sampled) == -1,
+            shares.least(self.df),
+        )
+
+
+def check_df(df: Any) -> Df:
+    if isinstance(df, str):
+        if df not in ("design", "domain"):
+            raise InputError(f"df must be 'design', 'domain' or a number, not {checks.brief(df)}.")
+        return df
+    return np.inf if isinstance(df, float) and df == np.inf else checks.positive("df", df)
+
+
+def degrees_of_freedom(
+    sample: Sample, estimators: Sequence[Estimator], design_df: Floats, choice: Df
+) -> Floats:
+    """(S, O). A census has none and needs none, so it gets the normal distribution's."""
+    parts = []
+    for estimator in estimators:
+        if choice == "domain":
+            df = _domain_df(sample, estimator.domains, design_df) + 1 - estimator.n_coefficients
+        else:
+            df = _usable(design_df) if choice == "design" else np.full((1, 1), choice)
+        parts.append(_by_output(df, sample, estimator))
+    return np.hstack(parts)
+
+
+def _usable(design_df: Floats) -> Floats:
+    return np.where(design_df > 0, design_df, np.inf)[:, None]
+
+
+def _by_output(values: Any, sample: Sample, estimator: Estimator) -> np.ndarray:
+    """From (S, G) or (S, T, G), where any axis may have length 1."""
+    values = np.asarray(values)
+    found = np.empty(
+        (sample.n_samples, len(estimator.names), estimator.domains.count), values.dtype
+    )
+    found[...] = values[:, None] if values.ndim == 2 else values
+    return found.reshape(len(found), -1)
+
+
+def _domain_df(sample: Sample, domains: Domains, design_df: Floats) -> Floats:
+    """Units less strata (S, G), of those that hold rows of the domain; at most the design's."""
+    layout, most = sample.layout, _usable(design_df)
+    if domains.group is None:
+        return most
+    group = domains.group
+    if sample.is_adjusted:
+        group = np.where(sample.final != 0, group, -1)
+    order, bounds = order_by(group, domains.count)
+    if not layout.stages:
+        supplied: Any = layout.supplied
+        by_domain = np.split(order[0], bounds[0, 1:])[:-1]
+        return np.minimum([[supplied.df_within(rows) for rows in by_domain]], most)
+
+    def count(unit: Ints, stratum: Ints, n_strata: int) -> Ints:
+        out = np.zeros((2, sample.n_samples, domains.count), np.int64)
+        _support.units_and_strata(order, bounds, unit, stratum, n_strata, out)
+        return out
+
+    # A later stage counts where those before it took everything, if the method sees that stage.
+    counts, is_certain = np.zeros((2, 1, 1), np.int64), np.ones((1, 1), bool)
+    for stage in layout.stages[: 1 if sample.scheme.n_replicates else None]:
+        stratum = np.where(stage.by_unit(stage.is_varied & is_certain), stage.stratum, -1)
+        counts = counts + count(layout.observed(stage.unit), stratum, stage.size.shape[1])
+        is_certain = stage.by_unit(stage.is_whole & is_certain)
+    df = np.where(counts[0] > 0, counts[0] - counts[1], np.inf)
+    if layout.phase2 is not None:
+        cell = layout.observed(layout.phase2.cell)
+        rows, cells = count(np.arange(domains.n_rows)[None], cell, layout.phase2.n_cells)
+        df = np.where(layout.is_clustered[:, None], np.minimum(df, rows - cells), rows - cells)
+    return np.minimum(df, most)
+
+
+def support_of(
+    sample: Sample, estimators: Sequence[Estimator], design_df: Floats, choice: Df
+) -> Support:
+    parts = [_support_of(sample, estimator, design_df, choice) for estimator in estimators]
+    if len(parts) == 1:
+        return parts[0]
+    return Support(*map(np.hstack, zip(*parts, strict=True)))
+
+
+def _support_of(sample: Sample, estimator: Estimator, design_df: Floats, choice: Df) -> Support:
+    domains = estimator.domains
+    is_proportion: Any = estimator.statistic._is_proportion
+
+    def moments(group: Ints | None, n_groups: int, values: Floats = ONES) -> Floats:
+        out = np.zeros((sample.n_samples, n_groups, 6))
+        _support.moments(NO_INDEX if group is None else group, sample.final, values, out)
+        return out
+
+    spread: Any = np.nan
+    if isinstance(estimator, LevelTotals):
+        sums = estimator.by_cell(moments(estimator.groups.group, estimator.groups.n_groups))
+        n, weight = (sums[..., k].sum(axis=1)[:, None] for k in (_support.ROWS, _support.WEIGHT))
+        n_level, share = (
+            sums[:, : len(estimator.names), :, k] for k in (_support.ROWS, _support.WEIGHT)
+        )
+        spread, is_mean = share / weight * (1 - share / weight), estimator.is_share
+        is_proportion = is_mean
+    else:
+        columns, is_mean = estimator.summed or ([ONES], False)
+        sums = np.stack([moments(domains.group, domains.count, y) for y in columns], axis=1)
+        n_level = n = sums[..., _support.ROWS]
+        weight = sums[..., _support.WEIGHT]
+        if estimator.summed:
+            spread = sums[..., _support.SECOND] / weight - (sums[..., _support.FIRST] / weight) ** 2
+        if is_mean:
+            is_proportion = ~sums[..., _support.OUTSIDE].any(axis=2, keepdims=True)
+    df: Any = np.nan
+    is_sampled: Any = False
+    if np.any(is_proportion):
+        df = _domain_df(sample, domains, design_df) if isinstance(choice, str) else choice
+        is_sampled = sample.sampled_rows(domains.terms([None])) > 0
+    simple = spread / (n - 1) * (1.0 if is_mean else weight**2)
+    fields = n, n_level, weight, simple, is_mean, is_proportion, is_sampled, df
+    return Support(*(_by_output(field, sample, estimator) for field in fields))

@@ -1,0 +1,298 @@
+"""Shares and counts of levels. A cell is a group of rows, so no level needs a column of its own."""
+
+from collections.abc import Sequence
+from itertools import product
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from fastboot import checks, limits
+from fastboot.arrays import Flags, Floats, Ints
+from fastboot.checks import Names
+from fastboot.data.labels import Labels
+from fastboot.engine.block import Block
+from fastboot.engine.sample import Sample
+from fastboot.engine.weights import Terms
+from fastboot.errors import InputError
+from fastboot.seeds import as_keys, uniforms
+from fastboot.statistics import of_totals
+from fastboot.statistics.base import DROPNA_REMEDY, Domains, Estimator, Influence, Statistic
+from fastboot.statistics.on_demand import OnDemand
+from fastboot.statistics.outputs import Output, spelt
+
+
+class LevelTotals(Estimator):
+    """The weight of each of some cells in each domain, or its share of the domain's weight.
+
+    `cell` (S, n) is each row's place in `cells`, or len(cells) if it is in none of them.
+    """
+
+    def __init__(
+        self,
+        sample: Sample,
+        domains: Domains,
+        cell: Ints,
+        cells: list[dict[str, Any]],
+        is_share: bool,
+    ) -> None:
+        kind = "share" if is_share else "count"
+        super().__init__([f"{kind}({spelt(each)})" if each else kind for each in cells], domains)
+        self.sample, self.cell, self.cells = sample, cell, cells
+        self.is_share = self.needs_two_psus = is_share
+        n_slots = len(cells) + bool(cell.max() == len(cells))
+        group = cell
+        if domains.group is not None:
+            group = np.where(domains.group < 0, -1, cell * domains.count + domains.group)
+        self.groups = Terms([None], group, n_slots * domains.count)
+        self._totals = sample.weights.totals(self.groups)
+
+    def by_cell(self, totals: Floats) -> Floats:
+        """Totals (S, `groups`, ...) as (S, slots, G, ...). The first slots are the cells."""
+        return totals.reshape(len(totals), -1, self.domains.count, *totals.shape[2:])
+
+    def __call__(self, block: Block) -> Floats:
+        totals = self.by_cell(self._totals(block)[0])
+        if self.is_share:
+            whole = totals[:, 0].copy()
+            for slot in range(1, totals.shape[1]):  # NumPy's order of adding depends on the shape
+                whole += totals[:, slot]
+            totals /= whole[:, None]
+        return totals[:, : len(self.cells)]
+
+    def influence(self) -> Sequence[Influence]:
+        totals = self.by_cell(self._totals(self.sample.full)[0, ..., 0])
+        whole, ones = totals.sum(axis=1), np.ones((self.sample.n_samples, 1))
+        to_rows = self.domains.to_rows
+
+        def of_cell(k: int) -> Influence:
+            values = (self.cell == k) * ones
+            if self.is_share:
+                values = np.nan_to_num((values - to_rows(totals[:, k] / whole)) / to_rows(whole))
+            return Influence(values)
+
+        return OnDemand(of_cell, len(self.cells))
+
+    def describe(self) -> list[Output]:
+        interval, keys = "korn-graubard" if self.is_share else "t", self.domains.keys()
+        return [
+            Output.named(name, key, cell=cell, interval=interval)
+            for name, cell in zip(self.names, self.cells, strict=True)
+            for key in keys
+        ]
+
+
+class Noise(Statistic):
+    """Made-up values in a table's domains, to learn whether a method can see a variance there."""
+
+    table: LevelTotals
+
+    def __init__(self, table: LevelTotals) -> None:
+        super().__init__(None, False, y=(), table=table)
+
+    def _prepare(self, sample: Sample) -> Sequence[Estimator]:
+        domains = self.table.domains
+        noise = 1 + uniforms(as_keys(0), domains.n_rows)
+        kind = of_totals.means if self.table.is_share else of_totals.totals
+        return [kind(["noise"], sample, domains, [noise])]
+
+
+class _OfLevels(Statistic):
+    @property
+    def _label_names(self) -> list[tuple[str, ...]]:
+        return [*((name,) for name in self.y), *super()._label_names]
+
+    def _classify(
+        self, sample: Sample, names: Sequence[str], chosen: Sequence[Any] | None = None
+    ) -> tuple[list[Labels], Flags | None]:
+        """Each column's levels in the order of the outputs, and the rows that have them all."""
+        self._refuse_imputed(sample, names)
+        found, known = [], None
+        for name in names:
+            remedy = None if self.dropna else DROPNA_REMEDY
+            labels = sample.columns.labels((name,), remedy, sample.counted)
+            if labels.codes.min() < 0:
+                is_known = labels.codes >= 0
+                known = is_known if known is None else known & is_known
+            order = sample.columns.table.declared_order(name) if chosen is None else chosen
+            found.append(labels if order is None else _reordered(labels, order))
+            if not found[-1].levels:
+                raise InputError(f"No row has a label in {name}.")
+        return found, known
+
+
+def _reordered(labels: Labels, order: Sequence[Any]) -> Labels:
+    """Codes into `order`, whose levels need not occur. Other levels get the code after its last."""
+    recode, levels = np.full(len(labels.levels) + 1, len(order)), list(order)
+    recode[-1] = -1
+    for place, code in enumerate(labels.position(order)):
+        if code is not None:
+            if recode[code] < len(order):
+                raise InputError(f"levels has {labels.levels[code]!r} twice.")
+            recode[code], levels[place] = place, labels.levels[code]
+    return Labels(recode.take(labels.codes), levels)
+
+
+class _OfEachColumn(_OfLevels):
+    levels: list[Any] | None
+
+    def __init__(self, y: tuple[str, ...], levels: Any, by: Any, dropna: Any) -> None:
+        if levels is not None:
+            levels = [getattr(each, "item", lambda x=each: x)() for each in checks.several(levels)]
+            if not y or not levels:
+                raise InputError("levels needs a column y, and at least one of its levels.")
+        super().__init__(by, dropna, y=y, levels=levels)
+
+    def _prepare(self, sample: Sample) -> Sequence[Estimator]:
+        columns, known = self._classify(sample, self.y, self.levels)
+        _, domains = self._observe(sample, [], known)
+        if not self.y:
+            return [LevelTotals(sample, domains, np.zeros_like(domains.codes), [{}], False)]
+        return [
+            LevelTotals(
+                sample,
+                domains,
+                labels.codes,
+                [{name: level} for level in labels.levels],
+                isinstance(self, Share),
+            )
+            for name, labels in zip(self.y, columns, strict=True)
+        ]
+
+
+class Share(_OfEachColumn):
+    """The share of the population at each level of y.
+
+    Its confidence limits are Korn and Graubard's, on the degrees of freedom of its domain.
+
+    Parameters
+    ----------
+    y
+        One or several columns of labels or codes.
+    levels
+        The levels to report, in this order. The others still count in the denominator, and one
+        that no row has gets a share of 0. By default all, in their declared or else sorted order.
+    by, dropna
+        Columns whose labels form domains, and whether to leave out rows with a missing value.
+
+    Examples
+    --------
+    >>> import fastboot as fb
+    >>> design = fb.Survey({"smokes": ["no", "yes", "no", "no"], "w": [1, 2, 3, 4]}, weights="w")
+    >>> result = fb.estimate(design, Share("smokes"))
+    >>> print(result.labels, result.estimate, result.n_level)
+    ['share(smokes=no)', 'share(smokes=yes)'] [0.8 0.2] [3 1]
+    """
+
+    def __init__(
+        self, y: Names, *, levels: Any = None, by: Names | None = None, dropna: bool = False
+    ) -> None:
+        super().__init__(checks.names("y", y), levels, by, dropna)
+
+
+class Count(_OfEachColumn):
+    """The size of the population at each level of y: the sum of its rows' weights.
+
+    Parameters
+    ----------
+    y
+        One or several columns of labels or codes. Without it, the size of each domain.
+    levels, by, dropna
+        As for `Share`.
+
+    Examples
+    --------
+    >>> import fastboot as fb
+    >>> design = fb.Survey({"smokes": ["no", "yes", "no", "no"], "w": [1, 2, 3, 4]}, weights="w")
+    >>> result = fb.estimate(design, [Count(), Count("smokes", levels="yes")])
+    >>> print(result.labels, result.estimate)
+    ['count', 'count(smokes=yes)'] [10.  2.]
+    """
+
+    def __init__(
+        self,
+        y: Names | None = None,
+        *,
+        levels: Any = None,
+        by: Names | None = None,
+        dropna: bool = False,
+    ) -> None:
+        super().__init__(checks.optional_names("y", y), levels, by, dropna)
+
+
+class Table(_OfLevels):
+    """A two-way table of shares or counts, row by row. `Result.independence` tests it.
+
+    Parameters
+    ----------
+    rows, columns
+        Two columns of labels or codes. Their levels come in declared or else sorted order.
+    values
+        Shares of the whole table ("cell"), within each "row" or within each "column", all with
+        Korn and Graubard's limits; or each cell's "count".
+    by, dropna
+        Columns whose labels each get a table, and whether to leave out rows with a missing value.
+
+    Examples
+    --------
+    >>> import fastboot as fb
+    >>> data = {"sex": list("ffffmmmm"), "smokes": [0, 0, 1, 1, 0, 1, 1, 1]}
+    >>> table = Table("sex", "smokes", values="row")
+    >>> result = fb.estimate(fb.Survey(data), table)
+    >>> result.labels[1]
+    'share(smokes=1) | sex=f'
+    >>> result.estimate.reshape(2, 2)
+    array([[0.5 , 0.5 ],
+           [0.25, 0.75]])
+    """
+
+    rows: str
+    columns: str
+    values: str
+
+    def __init__(
+        self,
+        rows: str,
+        columns: str,
+        *,
+        values: str = "cell",
+        by: Names | None = None,
+        dropna: bool = False,
+    ) -> None:
+        super().__init__(
+            by,
+            dropna,
+            rows=checks.name("rows", rows),
+            columns=checks.name("columns", columns),
+            y=(rows, columns),
+            values=checks.choice("values", values, ("cell", "row", "column", "count")),
+        )
+        checks.names("The table", [*self.y, *self.by])
+
+    def _prepare(self, sample: Sample) -> Sequence[Estimator]:
+        (rows, columns), known = self._classify(sample, self.y)
+        _, domains = self._observe(sample, [], known)
+        shape = len(rows.levels), len(columns.levels), domains.count
+        limits.OUTPUTS.check(prod(shape))
+        if self.values in ("cell", "count"):
+            cell = rows.codes * len(columns.levels) + columns.codes
+            pairs = product(rows.levels, columns.levels)
+            cells = [dict(zip(self.y, pair, strict=True)) for pair in pairs]
+            return [LevelTotals(sample, domains, cell, cells, self.values == "cell")]
+        sides = [(self.rows, rows), (self.columns, columns)]
+        given, (name, labels) = sides if self.values == "row" else sides[::-1]
+        cells = [{name: level} for level in labels.levels]
+        estimator = LevelTotals(sample, _split(domains, *given), labels.codes, cells, True)
+        if self.values == "row":
+            by_column = np.arange(prod(shape)).reshape(shape[1], shape[0], shape[2])
+            estimator.order = by_column.swapaxes(0, 1).ravel()
+        return [estimator]
+
+
+def _split(domains: Domains, name: str, labels: Labels) -> Domains:
+    """Each domain within each level of another column."""
+    group = np.where(domains.codes < 0, -1, labels.codes * domains.count + domains.codes)
+    levels = labels.levels
+    if domains.by:
+        levels = [(level, *key.values()) for level in levels for key in domains.keys()]  # noqa: SIM118
+    return Domains(domains.n_rows, group, (name, *domains.by), levels)
