@@ -44,38 +44,42 @@ def _tally_replicates(
 @Kernel
 @njit(**OPTIONS)
 def domain_variances(
-    units: Entries, size: Ints, coefficient: Floats, adjusted: Flags, out: Floats
+    units: Entries, bounds: Ints, coefficient: Floats, centre: Floats, adjusted: Flags, out: Floats
 ) -> None:
     """Add one stage's variance of each group's total to `out` (S, G), in time linear in the rows.
 
-    `units` holds one column by unit; the others are (S, H). A stratum adds its coefficient times
-    the squares of its units' totals about their mean or, if `adjusted`, about that of all units.
+    `units` holds one column by unit, and `bounds` (S, H + 1) cuts them into strata. A unit adds
+    its `coefficient` (S, U) times the square of its total about its stratum's sum of totals times
+    `centre` (S, U) or, if that is `adjusted` (S, H), about the mean of all units.
     """
     n_groups = out.shape[1]
     overall, means, held = np.empty(n_groups), np.zeros(n_groups), np.zeros(n_groups)
     for s in range(len(out)):
         t = of_sample(units.key, s)
         offsets, group, totals = units.offsets[t], units.key[t], units.totals[0, s]
-        sizes, j, lonely = size[of_sample(size, s)], 0, 0.0
+        ends, lonely = bounds[of_sample(bounds, s)], 0.0
+        c, q = coefficient[of_sample(coefficient, s)], centre[of_sample(centre, s)]
         overall.fill(0.0)
-        n_units = sizes.sum()
-        for e in range(offsets[n_units]):
-            overall[group[e]] += totals[e] / n_units
-        for h in range(len(sizes)):
-            entries, n = range(offsets[j], offsets[j + sizes[h]]), sizes[h]
-            c, j = coefficient[of_sample(coefficient, s), h], j + n
-            if adjusted[of_sample(adjusted, s), h]:
-                lonely += c
-                for e in entries:
-                    out[s, group[e]] += c * totals[e] * (totals[e] - 2 * overall[group[e]])
-                continue
-            for e in entries:
-                means[group[e]] += totals[e] / n
-                held[group[e]] += 1.0
-            for e in entries:
-                out[s, group[e]] += c * (totals[e] - means[group[e]]) ** 2
-            for e in entries:  # the units that a group misses have a total of zero
-                out[s, group[e]] += c * (n - held[group[e]]) * means[group[e]] ** 2
+        for e in range(offsets[ends[-1]]):
+            overall[group[e]] += totals[e] / ends[-1]
+        for h in range(len(ends) - 1):
+            mass = 0.0
+            for j in range(ends[h], ends[h + 1]):
+                mass += c[j]
+                for e in range(offsets[j], offsets[j + 1]):
+                    means[group[e]] += q[j] * totals[e]
+                    held[group[e]] += c[j]
+            is_adjusted = adjusted[of_sample(adjusted, s), h]
+            lonely += mass * is_adjusted
+            for j in range(ends[h], ends[h + 1]):
+                for e in range(offsets[j], offsets[j + 1]):
+                    if is_adjusted:
+                        out[s, group[e]] += c[j] * totals[e] * (totals[e] - 2 * overall[group[e]])
+                    else:
+                        out[s, group[e]] += c[j] * (totals[e] - means[group[e]]) ** 2
+            for e in range(offsets[ends[h]], offsets[ends[h + 1]]):
+                if not is_adjusted:  # the units that a group misses have a total of zero
+                    out[s, group[e]] += (mass - held[group[e]]) * means[group[e]] ** 2
                 means[group[e]] = held[group[e]] = 0.0
         for g in range(n_groups):
             out[s, g] += lonely * overall[g] ** 2

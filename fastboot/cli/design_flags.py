@@ -10,11 +10,13 @@ from pathlib import Path
 from string import digits
 from typing import Any
 
+import numpy as np
+
 import fastboot as fb
 from fastboot.cli.command import Flags, spelling
 from fastboot.designs.design import Design
 from fastboot.designs.presets import PRESETS
-from fastboot.designs.stages import LONELY_POLICIES
+from fastboot.designs.stages import LONELY_POLICIES, SAMPLINGS
 from fastboot.designs.survey import TELLTALE_REPLICATES
 from fastboot.errors import InputError
 from fastboot.files.options import NAMES as READING
@@ -22,21 +24,22 @@ from fastboot.files.options import FileOptions
 from fastboot.frozen import parts
 from fastboot.methods.base import Method
 from fastboot.methods.defaults import DEFAULT_REPLICATES
+from fastboot.methods.levels import STAGES
 from fastboot.seeds import resolve_seed
 
 _BOOTSTRAP = ("n_replicates", "center")
 METHODS: dict[str, tuple[Callable[..., Method], tuple[str, ...]]] = {
-    "jackknife": (fb.Jackknife, ("fpc", "center")),
+    "jackknife": (fb.Jackknife, ("fpc", "center", "stages")),
     "lee-kim-jackknife": (fb.LeeKimJackknife, ("center",)),
     "brr": (fb.BRR, ("fay", "center")),
     "linearization": (fb.Linearization, ("kind",)),
     "mean-adjusted-bootstrap": (fb.MeanAdjustedBootstrap, (*_BOOTSTRAP, "conditional", "shift_x")),
     "proportionate-bootstrap": (fb.ProportionateBootstrap, _BOOTSTRAP),
     "post-stratified-bootstrap": (fb.PostStratifiedBootstrap, _BOOTSTRAP),
-    "rao-wu-bootstrap": (fb.RaoWuBootstrap, _BOOTSTRAP),
-    "bernoulli-bootstrap": (fb.BernoulliBootstrap, _BOOTSTRAP),
+    "rao-wu-bootstrap": (fb.RaoWuBootstrap, (*_BOOTSTRAP, "stages")),
+    "bernoulli-bootstrap": (fb.BernoulliBootstrap, (*_BOOTSTRAP, "stages")),
 }
-_SAMPLING = ("weights", "strata", "psu", "population_size")
+_SAMPLING = ("weights", "strata", "psu", "population_size", "probability")
 _SUPPLIED = ("replicates", "zones", "halves")  # any of these declares replicate weights
 _CONVENTION = ("preset", "scale", "rscales", "fay", "draws", "center", "df")
 
@@ -71,6 +74,10 @@ def declare(parser: argparse.ArgumentParser) -> None:
         action="append",
         help="for the finite population correction",
     )
+    add("--probability", **columns, help="each stage's own; - skips a stage, here or above")
+    add("--sampling", choices=SAMPLINGS, action="append", help="how each stage was drawn")
+    add("--order", **column, help="by which the frame of a systematic sample was sorted")
+    add("--joint", metavar="FILE", help="joint probabilities: a matrix in a CSV with no header")
     add("--lonely-psu", choices=LONELY_POLICIES, help="what to do with a stratum of one PSU")
     add("--phase2", **column, help="marks the rows of the second phase")
     add("--phase2-strata", **columns, help="the cells in which the second phase was drawn")
@@ -121,6 +128,7 @@ def declare(parser: argparse.ArgumentParser) -> None:
     )
     add("--center", choices=("estimate", "mean"), help="of the replicates")
     add("--fpc", choices=("auto", "none", "naive"), help="of the jackknife")
+    add("--stages", choices=STAGES, help="that the jackknife or a bootstrap resamples")
     add("--fay", type=float, help="Fay's coefficient, of brr or of supplied weights")
     add("--kind", help="of linearization")
     add("--conditional", **switch, help="hold cell sizes fixed in the mean-adjusted bootstrap")
@@ -160,12 +168,20 @@ class DesignRequest:
             )
         elif "phase2" in flags:
             self.kind = fb.TwoPhase
-            self.arguments = flags.arguments(*_SAMPLING, "phase2", "phase2_strata", "blank_as_zero")
+            self.arguments = flags.arguments(
+                *_SAMPLING, "sampling", "phase2", "phase2_strata", "blank_as_zero"
+            )
         else:
             self.kind = fb.Survey
-            self.arguments = flags.arguments(*_SAMPLING, "lonely_psu", "blank_as_zero")
+            self.arguments = flags.arguments(
+                *_SAMPLING, "sampling", "order", "lonely_psu", "blank_as_zero"
+            )
+            if "joint" in flags:
+                self.arguments["joint"] = self._matrix(flags.get("joint"))
+        for key in {"population_size", "probability"} & self.arguments.keys():
+            self.arguments[key] = [None if each == "-" else each for each in self.arguments[key]]
         sizes = self.arguments.get("population_size", [])
-        if len(sizes) == 1 and re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)(e\+?\d+)?|inf", sizes[0]):
+        if len(sizes) == 1 and re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)(e\+?\d+)?|inf", str(sizes[0])):
             self.arguments["population_size"] = float(sizes[0])
         self.steps: list[tuple[str, Any, dict[str, Any]]] = []
         for name, value in flags.get("adjustments", []):
@@ -198,6 +214,15 @@ class DesignRequest:
         else:
             self.steps.append((name, [value], {}))
 
+    def _matrix(self, path: str) -> np.ndarray:
+        self.inputs.append(path)
+        try:
+            return np.loadtxt(path, delimiter=",", ndmin=2, encoding="utf-8-sig", quotechar='"')
+        except (OSError, ValueError) as error:
+            raise InputError(
+                f"--joint takes a UTF-8 file of numbers between commas, with no header: {error}"
+            ) from None
+
     def _totals(self, name: str, text: str) -> dict[str, Any]:
         from fastboot.files.decoding import decode
 
@@ -214,7 +239,7 @@ class DesignRequest:
             ) from None
 
     def _design_columns(self) -> list[str]:
-        keys = (*_SAMPLING, "phase2", "phase2_strata", "zones", "halves")
+        keys = (*_SAMPLING, "order", "phase2", "phase2_strata", "zones", "halves")
         named = [self.arguments.get(key) for key in keys]
         return [part for part in parts(named) if isinstance(part, str)]
 
@@ -306,4 +331,6 @@ def with_options(flags: Flags, default: Method) -> Method:
     if not any(kind is known for known, _ in METHODS.values()):
         return default
     method = named_method(flags, kind.__name__)
+    if hasattr(method, "stages") and "stages" not in flags:
+        method = method._changed(stages=vars(default._core)["stages"])
     return default._changed(method=method) if isinstance(default, fb.Woodruff) else method

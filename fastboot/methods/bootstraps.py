@@ -1,4 +1,4 @@
-"""Bootstraps of the PSUs of a stratified sample."""
+"""Bootstraps of a stratified sample: of its PSUs, or of all its stages."""
 
 from abc import abstractmethod
 
@@ -16,13 +16,12 @@ from fastboot.arrays import (
 from fastboot.engine.collapse import Units
 from fastboot.engine.counted import Counted, Draws, bernoulli, with_replacement
 from fastboot.engine.layout import Layout
-from fastboot.engine.log import Notes, note
+from fastboot.engine.log import Notes, note, refuse
 from fastboot.engine.sample import Scheme
+from fastboot.methods.heeding import ANY_PROBABILITIES
+from fastboot.methods.levels import LONELY_CAUTION, STAGES, stages_seen
 from fastboot.methods.replication import Replication
-
-LONELY_CAUTION = (
-    "With lonely_psu='adjust', each lonely PSU is centred at zero: the SE is conservative."
-)
+from fastboot.methods.stage_bootstrap import BernoulliStages, RescaledStages, StageBootstrap
 
 
 class Bootstrap(Replication):
@@ -35,6 +34,15 @@ class Bootstrap(Replication):
 
 
 class _PsuBootstrap(Bootstrap):
+    stages: str
+
+    def __init__(self, n_replicates: int, *, center: str = "mean", stages: str = "first") -> None:
+        super().__init__(n_replicates, center=center)
+        self._set(stages=checks.choice("stages", stages, STAGES))
+
+    @abstractmethod
+    def _in_stages(self, layout: Layout, n_stages: int, seeds: Words) -> StageBootstrap: ...
+
     @abstractmethod
     def _rule(self, size: Ints, fraction: Floats, varied: Flags) -> tuple[Ints, Floats, Floats]:
         """The groups to draw, and each stratum's offset and slope on the counts."""
@@ -42,8 +50,14 @@ class _PsuBootstrap(Bootstrap):
     def _pads(self, layout: Layout) -> bool:
         return True
 
+    def _stages_covered(self, layout: Layout) -> int:
+        return len(layout.stages) if self.stages == "all" else 1
+
     def _scheme(self, layout: Layout, seeds: Words) -> Scheme:
         self._require_one_phase(layout)
+        n_stages = stages_seen(layout, self.stages)
+        if n_stages > 1 or layout.first_stage.unequal is not None:
+            return self._in_stages(layout, n_stages, seeds).scheme(self.n_replicates)
         stage, df, cautions = layout.first_stage, layout.df, Notes()
         units, stratum, size, varied = stage.units, stage.stratum, stage.size, stage.is_varied
         if layout.is_adjusted.any():  # an empty partner gives a lonely PSU something to differ from
@@ -75,8 +89,35 @@ class RaoWuBootstrap(_PsuBootstrap):
     """Draw n_h - 1 PSUs with replacement in each stratum (Rao, Wu and Yue 1992).
 
     A PSU drawn m times has its weight multiplied by 1 - l + l * m * n_h / (n_h - 1), where
-    l = sqrt(1 - f_h) is the finite population correction.
+    l = sqrt(1 - f_h) is the finite population correction. A PPS stage draws with unequal chances,
+    so that a total's variance is Deville's, and a Poisson stage moves each unit up or down. No
+    weight is ever negative.
+
+    Parameters
+    ----------
+    n_replicates
+        K. The SE has a Monte Carlo error near 1 / sqrt(2K).
+    center
+        "mean" (of the replicates) or "estimate".
+    stages
+        "first", or "all" to resample the later stages too (Beaumont and Emond 2022), which matters
+        when the first-stage fraction is large.
+
+    Examples
+    --------
+    >>> import fastboot as fb
+    >>> data = {"y": [1, 9, 2, 6], "c": [1, 1, 2, 2], "N": [2] * 4, "M": [8] * 4}
+    >>> design = fb.Survey(data, psu="c", population_size=["N", "M"])
+    >>> method = fb.RaoWuBootstrap(20_000, stages="all")
+    >>> print(fb.estimate(design, fb.Total("y"), method, rng=1).se.round(-1))
+    [30.]
     """
+
+    def _heeds(self, layout: Layout) -> frozenset[str]:
+        return ANY_PROBABILITIES
+
+    def _in_stages(self, layout: Layout, n_stages: int, seeds: Words) -> StageBootstrap:
+        return RescaledStages(layout, n_stages, seeds)
 
     def _rule(self, size: Ints, fraction: Floats, varied: Flags) -> tuple[Ints, Floats, Floats]:
         shrink = np.sqrt(1 - fraction)
@@ -86,8 +127,33 @@ class RaoWuBootstrap(_PsuBootstrap):
 class BernoulliBootstrap(_PsuBootstrap):
     """Keep each PSU with a probability set by the sampling fraction, else replace it at random.
 
-    Multipliers are whole numbers, so every replicate is a sample of the original size.
+    Multipliers are whole numbers, so every replicate is a sample of the original size (Funaoka,
+    Saigo, Sitter and Toida 2006). Each stage must be simple random or with replacement.
+
+    Parameters
+    ----------
+    n_replicates, center
+        As in `RaoWuBootstrap`.
+    stages
+        "first", or "all" to do the same inside each unit that is kept.
+
+    Examples
+    --------
+    >>> import fastboot as fb
+    >>> design = fb.Survey({"y": [1, 3, 10, 16]}, population_size=8)
+    >>> print(fb.replicate_weights(design, fb.BernoulliBootstrap(3), rng=1).weights.sum(axis=0))
+    [8. 8. 8.]
     """
+
+    def _in_stages(self, layout: Layout, n_stages: int, seeds: Words) -> StageBootstrap:
+        found = BernoulliStages(layout, n_stages, seeds)
+        for level in found.levels:
+            problem = (
+                f"{self!r} has nothing to replace a lonely unit with, so it cannot 'adjust' one. "
+                "Use RaoWuBootstrap with stages='all'."
+            )
+            refuse(note(level.adjusted.any(axis=1), problem))
+        return found
 
     def _rule(self, size: Ints, fraction: Floats, varied: Flags) -> tuple[Ints, Floats, Floats]:
         return bernoulli(size, fraction, varied), np.zeros(1), np.ones(1)

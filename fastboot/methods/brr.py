@@ -17,8 +17,8 @@ from fastboot.engine.stage import Stage
 from fastboot.methods.base import (
     ignored_fraction,
 )
-from fastboot.methods.bootstraps import LONELY_CAUTION
 from fastboot.methods.hadamard import hadamard
+from fastboot.methods.levels import LONELY_CAUTION
 from fastboot.methods.replication import Replication
 
 LARGEST_STRATUM = 128  # its patterns must fit a byte
@@ -41,6 +41,12 @@ class BRR(Replication):
 
     def _pads(self, layout: Layout) -> bool:
         return True
+
+    def _heeds(self, layout: Layout) -> frozenset[str]:
+        """It takes PPS as drawn with replacement, unless a certain PSU sits among the others."""
+        stage = layout.first_stage if layout.stages else None
+        is_mixed = stage is not None and (stage.n_uncertain % np.maximum(stage.size, 1)).any()
+        return frozenset() if is_mixed else frozenset({"pps"})
 
     def _scheme(self, layout: Layout, seeds: Words) -> Scheme:
         self._require_one_phase(layout)

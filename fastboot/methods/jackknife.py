@@ -25,14 +25,19 @@ from fastboot.methods.base import (
     ignored_fraction,
 )
 from fastboot.methods.grouped import delete_a_group, delete_one_of_each_pair
+from fastboot.methods.heeding import ANY_PROBABILITIES
+from fastboot.methods.levels import STAGES, omitted_share, stages_seen
 from fastboot.methods.replication import Replication
+from fastboot.methods.stage_jackknife import StageJackknife, uncorrected
 from fastboot.methods.two_phase_jackknife import with_second_phase
+from fastboot.methods.two_phase_scheme import on_two_phases
 
 
 class Jackknife(Replication):
     """Delete one (first-phase) PSU at a time: sum of (n_h - 1) / n_h * (t_j - t)**2.
 
-    Not for quantiles: see `Woodruff`.
+    Under PPS the deleted weight goes to the others in proportion to 1 - p, which gives a total
+    Deville's variance; in a Poisson sample they keep their own. Not for quantiles: see `Woodruff`.
 
     Parameters
     ----------
@@ -43,6 +48,9 @@ class Jackknife(Replication):
         makes no correction and is conservative.
     center
         "estimate" or "mean" (of the replicates).
+    stages
+        "first", or "all" for a replicate for each unit of the later stages too, which matters when
+        the first-stage fraction is large.
     groups
         Delete a group: PSUs are dealt at random into this many sets, with a replicate for each.
         For a total it equals the delete-one variance on average, with at most `groups` - 1 degrees
@@ -62,6 +70,7 @@ class Jackknife(Replication):
     """
 
     fpc: str
+    stages: str
     groups: int | None
     paired: bool
 
@@ -70,6 +79,7 @@ class Jackknife(Replication):
         *,
         fpc: str = "auto",
         center: str = "estimate",
+        stages: str = "first",
         groups: int | None = None,
         paired: bool = False,
     ) -> None:
@@ -78,8 +88,10 @@ class Jackknife(Replication):
             limits.REPLICATES.check(groups)
         if checks.flag("paired", paired) and groups:
             raise InputError("Give groups or paired, not both.")
+        if checks.choice("stages", stages, STAGES) == "all" and (groups or paired):
+            raise InputError("groups and paired see only the first stage. Drop them or stages.")
         fpc = checks.choice("fpc", fpc, ("auto", "none", "naive"))
-        super().__init__(center, fpc=fpc, groups=groups, paired=bool(paired))
+        super().__init__(center, fpc=fpc, stages=stages, groups=groups, paired=bool(paired))
 
     @property
     def _is_random(self) -> bool:  # type: ignore[override]
@@ -88,12 +100,23 @@ class Jackknife(Replication):
     def _pads(self, layout: Layout) -> bool:
         return True
 
+    def _stages_covered(self, layout: Layout) -> int:
+        return len(layout.stages) if self.stages == "all" else 1
+
+    def _heeds(self, layout: Layout) -> frozenset[str]:
+        if self.groups:
+            return frozenset()
+        return frozenset({"pps"}) if self.paired else ANY_PROBABILITIES
+
     def _scheme(self, layout: Layout, seeds: Words) -> Scheme:
         if self.groups or self.paired:
             return self._grouped(layout, seeds)
         if not layout.stages:
             raise self._refuse(layout, "")
         layout.check_lonely()
+        n_stages = 1 if self.fpc == "none" else stages_seen(layout, self.stages)
+        if n_stages > 1 or layout.first_stage.unequal is not None:
+            return self._in_stages(layout, n_stages)
         stage, adjusted = layout.first_stage, layout.is_adjusted
         fraction = stage.fraction * (self.fpc != "none")
         listed = ((stage.size > 1) & (fraction < 1)) | adjusted
@@ -111,6 +134,15 @@ class Jackknife(Replication):
         if layout.phase2 is None:
             return scheme
         return with_second_phase(scheme, layout, replicates, fraction * (self.fpc == "auto"))
+
+    def _in_stages(self, layout: Layout, n_stages: int) -> Scheme:
+        jackknife = StageJackknife(uncorrected(layout) if self.fpc == "none" else layout, n_stages)
+        scheme = jackknife.scheme()
+        scheme = replace(scheme, cautions=scheme.cautions | self._cautions(layout))
+        if layout.phase2 is None:
+            return scheme
+        restored = omitted_share(layout, n_stages) * (self.fpc == "auto")
+        return on_two_phases(replace(scheme, df=layout.df), layout, jackknife.weights, restored)
 
     def _grouped(self, layout: Layout, seeds: Words) -> Scheme:
         self._require_one_phase(layout)
