@@ -9,6 +9,7 @@ from fastboot import _startup  # noqa: F401  (first, because the rest takes a se
 from fastboot.adjustments.calibration import Calibrate, Poststratify, Rake
 from fastboot.adjustments.first_phase import CalibrateToPhase1
 from fastboot.adjustments.imputation import Impute
+from fastboot.adjustments.nonresponse import Nonresponse
 from fastboot.designs.supplied import ReplicateWeights
 from fastboot.designs.survey import Survey
 from fastboot.designs.two_phase import TwoPhase
@@ -29,6 +30,7 @@ from fastboot.methods.two_phase_bootstraps import (
     MeanAdjustedBootstrap,
     PostStratifiedBootstrap,
     ProportionateBootstrap,
+    TwoPhaseBootstrap,
 )
 from fastboot.methods.woodruff import Woodruff
 from fastboot.simulation.given_samples import GivenSamples
@@ -72,6 +74,7 @@ __all__ = [
     "LowIncomeProportion",
     "Mean",
     "MeanAdjustedBootstrap",
+    "Nonresponse",
     "PairTotal",
     "Plausible",
     "PostStratifiedBootstrap",
@@ -96,6 +99,7 @@ __all__ = [
     "Table",
     "Total",
     "TwoPhase",
+    "TwoPhaseBootstrap",
     "TwoPhasePlan",
     "Variance",
     "Woodruff",

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from kernels import _distribution as _distribution
     from kernels import _draws as _draws
     from kernels import _factors as _factors
+    from kernels import _fitted as _fitted
     from kernels import _jit as _jit
     from kernels import _labels as _labels
     from kernels import _layout as _layout
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from kernels import _pairs as _pairs
     from kernels import _quantiles as _quantiles
     from kernels import _random as _random
+    from kernels import _response as _response
     from kernels import _sampling as _sampling
     from kernels import _supplied as _supplied
     from kernels import _support as _support

@@ -9,6 +9,7 @@ import numpy as np
 from fastboot import checks
 from fastboot.adjustments.calibration import Calibrate, Poststratify, Rake
 from fastboot.adjustments.imputation import Impute
+from fastboot.adjustments.nonresponse import Nonresponse
 from fastboot.adjustments.totals import Totals
 from fastboot.checks import Names
 from fastboot.data.columns import Columns
@@ -40,6 +41,36 @@ class Design(Frozen):
             batch = self._batch.then(adjustment)
             adjustment._check(batch)
         return self._changed(_batch=batch)
+
+    def adjust_nonresponse(
+        self, responded: str, *, classes: Names | None = None, x: Names | None = None
+    ) -> Self:
+        """Divide respondents' weights by their propensity to respond, and give the others none.
+
+        The propensity is a weighted fit, redone in every replicate. The SE includes the variance
+        of response, which a finite population correction does not shrink. Nonrespondents need
+        `classes` and `x`; whatever a statistic or a later adjustment reads may be missing.
+
+        Parameters
+        ----------
+        responded
+            A 0/1 or boolean column.
+        classes
+            Columns of labels, in each combination of which the propensity is the weighted response
+            rate. With neither this nor `x`, the sample is one class.
+        x
+            The predictors of a logistic model, with an intercept for each class. Text becomes
+            dummies.
+
+        Examples
+        --------
+        >>> import fastboot as fb
+        >>> data = {"y": [1, 3, None, 10, 16], "r": [1, 1, 0, 1, 1], "c": [1, 1, 1, 2, 2]}
+        >>> design = fb.Survey(data).adjust_nonresponse("r", classes="c")
+        >>> fb.estimate(design, fb.Total("y")).estimate.item()
+        32.0
+        """
+        return self._then(Nonresponse(classes=classes, x=x)._marked_by(responded))
 
     def poststratify(self, totals: Totals) -> Self:
         """Scale the weights to known counts: ``{column: {level: count}}``.

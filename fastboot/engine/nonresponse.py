@@ -15,7 +15,7 @@ from fastboot.engine.sample import Influence, Layer, Sample, Scheme
 from fastboot.engine.scaled import ratio_adjusted, restricted
 from fastboot.engine.thinning import thinning
 from fastboot.engine.weights import Terms, Weights
-from fastboot.kernels import _response  # type: ignore[attr-defined]
+from fastboot.kernels import _response
 from fastboot.lazy import lazy
 from fastboot.threads import n_parts
 
@@ -114,22 +114,23 @@ class Reweighting(Layer):
         return replace(super().after(sample), **changes)  # type: ignore[arg-type]
 
     @lazy
-    def _chance(self) -> Floats:
+    def chance(self) -> Floats:
+        """The propensity of each row that has weight."""
         return np.where((self.before != 0) & (self.propensity > 0), self.propensity, 1.0)
 
     def _expanded_and_fitted(self, z: Floats) -> tuple[Floats, Floats]:
         """z * r / p, and its regression on the model's variables with weights p * (1 - p)."""
-        p = self._chance
+        p = self.chance
         expanded = np.where(self.responded, z, 0.0) / p
         slope = self.before * p * (1.0 if self.variables.is_partition else 1 - p)
         return expanded, expanded / p - self.variables.residuals(expanded / p, slope)
 
     def pull_back(self, z: Influence, sample: Sample, is_robust: bool) -> Floats:
         expanded, fitted = self._expanded_and_fitted(z.values)
-        return expanded - (self.responded - self._chance) * fitted
+        return expanded - (self.responded - self.chance) * fitted
 
     def response_deviations(self, z: Floats, omitted: Floats) -> Floats:
         """Terms (S, n) whose squares restore the `omitted` share of the variance of response."""
         expanded, fitted = self._expanded_and_fitted(z)
-        root = np.sqrt(omitted * np.maximum(1 - self._chance, 0.0))
+        root = np.sqrt(omitted * np.maximum(1 - self.chance, 0.0))
         return np.asarray(root * self.before * self.responded * (expanded - fitted))

@@ -16,7 +16,7 @@ from fastboot.engine.delete_one import DeleteOne, deletions
 from fastboot.engine.explicit import Computed
 from fastboot.engine.sample import Scheme
 from fastboot.engine.weights import Combined, Terms, Weights
-from fastboot.kernels import _response  # type: ignore[attr-defined]
+from fastboot.kernels import _response
 from fastboot.seeds import as_keys, derive, uniforms
 from fastboot.threads import n_parts
 

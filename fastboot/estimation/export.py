@@ -42,8 +42,9 @@ class WeightStream:
         self.seed = seed_for(method, rng)
         self._threads = (threads, work(batch, method))
         with threads_for(*self._threads), np.errstate(all="ignore"):
-            self._scheme = scheme = method._checked_scheme(batch.layout, as_keys(self.seed or 0))
+            scheme = method._checked_scheme(batch.layout, as_keys(self.seed or 0))
             self._sample = sample = batch.sample(scheme)
+            self._scheme = scheme = sample.scheme  # an adjustment may have added replicates
             if sample.imputations:
                 raise InputError(
                     "Weights alone cannot carry the variance due to imputing; export before impute."

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import reduce
+from typing import cast
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from fastboot.engine.batch import Batch
 from fastboot.engine.layout import Layout
 from fastboot.engine.sample import Sample
 from fastboot.engine.stage import Stage
+from fastboot.errors import UnsuitedError
 from fastboot.methods import two_phase_linearization
 from fastboot.methods.base import (
     Deviations,
@@ -26,7 +27,9 @@ from fastboot.methods.base import (
 )
 from fastboot.methods.imputed import add_response_variance
 from fastboot.methods.levels import Level, degrees_of_freedom, survey_levels
+from fastboot.methods.nonresponse import nonresponse_terms, omitted_shares
 from fastboot.methods.table_variances import table_variances
+from fastboot.methods.two_phase_scheme import BothPhases
 from fastboot.statistics.base import Estimator, Statistic
 from fastboot.statistics.tables import LevelTotals
 
@@ -64,6 +67,12 @@ class Linearization(Method):
                 )
             layout.check_lonely()
             return survey_levels(layout)
+        if layout.phase2 is not None and layout.phase2.probability is not None:
+            if self.kind is not None or layout.n_adjustments:
+                needs = "With unequal probabilities it takes no kind and no adjustment."
+                raise self._refuse(layout, f"{needs} Use Jackknife().")
+            layout.check_lonely()
+            return [cast(Level, BothPhases(layout))]
         if layout.phase2 is None or not layout.is_srs or layout.n_adjustments:
             raise self._refuse(
                 layout, "It needs simple random samples and no adjustment. Use Jackknife()."
@@ -92,8 +101,12 @@ class Linearization(Method):
                 collected.append(part)
             job.progress(outputs.stop, n_outputs)
 
+        for output, lacking in nonresponse_terms(fit.estimators, sample, self.kind != "customary"):
+            variance[:, output] += np.square(lacking).sum(axis=1)
+            if keep:
+                kept[output].append(lacking)
         if sample.imputations:
-            fractions = reduce(np.multiply, (each.by_row(each.fraction) for each in layout.stages))
+            fractions = omitted_shares(sample)[-1]
             extra = add_response_variance(variance, fit.estimators, sample, fractions, keep)
             for parts, terms in zip(
                 kept, () if extra is None else extra.swapaxes(0, 1), strict=False
@@ -117,6 +130,13 @@ class Linearization(Method):
         self, estimator: Estimator, sample: Sample, levels: list[Level], keep: bool
     ) -> tuple[Floats, list[Floats]]:
         """Its variances (S, outputs), and the terms (S, R) of each, to `keep`."""
+        if isinstance(levels[0], BothPhases):
+            if getattr(estimator.statistic, "model", None) is not None:
+                raise UnsuitedError(
+                    "The linearisation of a working model needs equal probabilities in the second "
+                    "phase. Use Jackknife() or TwoPhaseBootstrap."
+                )
+            return _add_squares(self._deviations(estimator, sample, levels), keep)
         if sample.layout.phase2 is not None:
             phases = two_phase_linearization.Phases.of(sample.layout)
             if getattr(estimator.statistic, "model", None) is not None:

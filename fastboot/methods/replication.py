@@ -95,7 +95,7 @@ class Replication(Method):
     def _checked_scheme(self, layout: Layout, seeds: Words) -> Scheme:
         scheme = self._scheme(layout, seeds if self._is_random else seeds[:0])
         cautions = self._unseen_stages(layout)
-        return replace(scheme, cautions=scheme.cautions | cautions) if cautions else scheme
+        return replace(scheme, seeds=seeds, cautions=scheme.cautions | cautions)
 
     def _unseen_stages(self, layout: Layout) -> Notes:
         if len(layout.stages) <= self._stages_covered(layout):
@@ -127,8 +127,8 @@ class Replication(Method):
             job.shared[key] = fit.statistics, held  # while those live, their ids stay theirs
 
     def _variances(self, batch: Batch, statistics: Sequence[Statistic], job: Job) -> Variances:
-        scheme = self._checked_scheme(batch.layout, job.seeds)
-        fit = Fit(batch, statistics, scheme)
+        fit = Fit(batch, statistics, self._checked_scheme(batch.layout, job.seeds))
+        scheme = fit.sample.scheme  # an adjustment may have added replicates
         shape = fit.origin.shape[1], scheme.n_replicates
         limits.WORK.check(shape[0] * shape[1])
         tally, log = Tally(fit.at_full), fit.log()

@@ -29,6 +29,7 @@ from fastboot.methods.base import (
 )
 from fastboot.methods.bootstraps import Bootstrap
 from fastboot.methods.cells import Cells
+from fastboot.methods.two_phase_scheme import on_two_phases
 from fastboot.threads import n_parts
 
 LOST_SHARE = 0.05  # of the first phase's variance, above which leaving it out is worth a warning
@@ -278,6 +279,57 @@ class PostStratifiedBootstrap(_TwoPhaseBootstrap):
             return Scaled(counted, draws.factors, pick(part, rows), 2 * phase.n_cells)
 
         return self._uncorrected(cells, weigh)
+
+
+class TwoPhaseBootstrap(Bootstrap):
+    """A bootstrap for any two-phase design: clusters, stages and unequal probabilities at both.
+
+    The first phase gets the Rao-Wu multipliers a, at all its stages. A second-phase row gets
+    a * (1 +- sqrt(P * (1 - p) / M)) with a random sign, where P and p are its probabilities at the
+    two phases and M is the mean square of a. That restores what the first phase's correction took
+    from the second. Cells of a fixed size are then brought back to it.
+
+    Parameters
+    ----------
+    n_replicates
+        The number of replicates.
+    center
+        The "mean" of the replicates, or the "estimate".
+
+    Examples
+    --------
+    >>> import fastboot as fb
+    >>> data = {"y": [i % 8 for i in range(40)], "in2": [1, 0] * 20, "p": [0.5] * 40}
+    >>> design = fb.TwoPhase(data, phase2="in2", phase2_probability="p", phase2_sampling="poisson")
+    >>> result = fb.estimate(design, fb.Mean("y"), fb.TwoPhaseBootstrap(2000), rng=1)
+    >>> round(result.se.item(), 1)
+    0.5
+    """
+
+    def _pads(self, layout: Layout) -> bool:
+        return True
+
+    def _scheme(self, layout: Layout, seeds: Words) -> Scheme:
+        phase, stage = layout.phase2, layout.first_stage if layout.stages else None
+        if phase is None or stage is None:
+            raise self._refuse(layout, "Use RaoWuBootstrap or BernoulliBootstrap.")
+        layout.check_lonely()
+        size, shrink = stage.size, np.sqrt(1 - stage.fraction)
+        draws = Draws(seeds, with_replacement(size, size - 1, stage.is_varied))
+        offset, slope = map(stage.by_unit, (1 - shrink, shrink * size / np.maximum(size - 1, 1)))
+
+        def weigh(rows: Ints, base: Floats) -> Weights:
+            units = Units(pick(stage.unit, rows), stage.width)
+            return Counted(draws, units, base, layout.n_samples, offset, slope)
+
+        scheme = Scheme(
+            weigh(phase.rows, layout.base),
+            coefficients=np.ones((1, self.n_replicates)),
+            is_bootstrap=True,
+            replicate_bytes=stage.width,
+            seeds=seeds,
+        )
+        return on_two_phases(scheme, layout, weigh, stage.by_row(stage.fraction))
 
 
 class _NonEmptyDraws(Draws):

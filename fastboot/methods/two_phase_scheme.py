@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fastboot.arrays import Floats, Ints, group_sums, pick
+from fastboot.arrays import Floats, Ints, group_sums, pick, side_by_side
 from fastboot.engine.block import Block
 from fastboot.engine.layout import Layout
 from fastboot.engine.phase import Phase
@@ -13,6 +13,7 @@ from fastboot.engine.sample import Scheme
 from fastboot.engine.scaled import Scaled
 from fastboot.engine.thinning import thinning
 from fastboot.engine.weights import Fixed, Spliced, Terms, Weights
+from fastboot.methods.levels import survey_levels
 
 Weigh = Callable[[Ints, Floats], Weights]  # rows (S, m) and their base, times the multipliers
 
@@ -32,7 +33,7 @@ def on_two_phases(scheme: Scheme, layout: Layout, weigh: Weigh, reach: Floats) -
     if phase.sampling != "poisson":  # the return to a fixed size shrinks or stretches a deviation
         shares, spread = phase.shares
         gain = (1.0 if scheme.is_bootstrap else (1 - shares) ** 2) / spread
-    scheme = replace(scheme, omitted=layout.observed(reach), shared=None)
+    scheme = replace(scheme, omitted=layout.observed(reach), df=layout.df, shared=None)
     scheme, thin = thinning(scheme, phase.chance, STREAM, gain)
 
     def weighted(rows: Ints, base: Floats) -> Weights:
@@ -79,16 +80,22 @@ def _at_fixed_size(layout: Layout, phase: Phase, counts: Weights, quotas: Weight
     return Scaled(counts, factors, cell, phase.n_cells, [layout.base, layout.base * doubt])
 
 
-def linearised_on_two_phases(layout: Layout, z: Floats) -> tuple[Floats, Floats]:
-    """What each first-phase row (S, n) adds to the total of z, and the terms that this lacks."""
-    phase = layout.phase2
-    assert phase is not None
-    weighted, cell = layout.base * z, pick(phase.cell, phase.rows)
-    by_row, gain = np.zeros((1, layout.width)), np.ones((1, 1))
-    if phase.sampling != "poisson":
-        shares, spread = phase.shares
-        centre = group_sums(cell, phase.n_cells, shares, weighted)
-        weighted, gain = weighted - pick(centre, cell) * (phase.doubt > 0), 1 / spread
-        by_row = group_sums(phase.order, layout.width, phase.quota) * pick(centre, phase.cell)
-    lacking = layout.observed(layout.row_probability) * phase.doubt * gain
-    return by_row + group_sums(phase.rows, layout.width, weighted), np.sqrt(lacking) * weighted
+class BothPhases:
+    """The variance of a total in closed form, like a `Level`: that of the replicates above."""
+
+    def __init__(self, layout: Layout) -> None:
+        assert layout.phase2 is not None
+        self.layout, self.phase, self.levels = layout, layout.phase2, survey_levels(layout)
+
+    def deviations(self, z: Floats, weights: Floats) -> Floats:
+        layout, phase, weighted = self.layout, self.phase, weights * z
+        by_row, gain = np.zeros((1, layout.width)), np.ones((1, 1))
+        if phase.sampling != "poisson":
+            (shares, spread), cell = phase.shares, pick(phase.cell, phase.rows)
+            centre = group_sums(cell, phase.n_cells, shares, weighted)
+            weighted, gain = weighted - pick(centre, cell) * (phase.doubt > 0), 1 / spread
+            by_row = group_sums(phase.order, layout.width, phase.quota) * pick(centre, phase.cell)
+        by_row = by_row + group_sums(phase.rows, layout.width, weighted)
+        lacking = layout.observed(layout.row_probability) * phase.doubt * gain
+        first = [level.deviations(by_row, layout.is_live * 1.0) for level in self.levels]
+        return side_by_side(*first, np.sqrt(lacking) * weighted)

@@ -5,11 +5,13 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+from fastboot.adjustments.nonresponse import RESPONDED, Nonresponse
 from fastboot.arrays import Floats, Ints, Words
 from fastboot.data.columns import Columns
 from fastboot.designs.design import Design, adjusted
 from fastboot.engine.batch import Batch
 from fastboot.engine.layout import Layout
+from fastboot.errors import InputError
 from fastboot.seeds import derive, uniforms
 
 if TYPE_CHECKING:
@@ -30,6 +32,11 @@ class Sampler(ABC):
         self.plan, self.population, self.is_finite = plan, populations.columns, is_finite
         self.adjustments = [each._knowing(populations) for each in plan.adjust]
         self.blanked = [name for each in plan.adjust if (name := each._imputes)] or outcomes
+        self.reweights = any(isinstance(each, Nonresponse) for each in plan.adjust)
+        if self.reweights:  # nonrespondents then count in no statistic, and its model needs them
+            self.blanked = []
+            if plan.response is None:
+                raise InputError("Nonresponse needs the plan's response, a probability or column.")
         if isinstance(plan.response, str):
             chance = self.population.finite(plan.response)
             self.population.require(
@@ -58,6 +65,8 @@ class Sampler(ABC):
         if response is not None:
             chance = columns.numeric(response) if isinstance(response, str) else response
             responds = uniforms(derive(keys, RESPONSE), columns.n_rows) < chance
+            if self.reweights:
+                columns = columns.override(RESPONDED, responds * 1.0)
             for name in self.blanked:
                 columns = columns.with_gaps(name, ~responds)
         batch = Batch(columns, layout)

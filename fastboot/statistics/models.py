@@ -17,7 +17,7 @@ from fastboot.engine.scaled import restricted
 from fastboot.engine.weights import Terms, Weights
 from fastboot.errors import InputError
 from fastboot.frozen import Value
-from fastboot.kernels import _fitted  # type: ignore[attr-defined]
+from fastboot.kernels import _fitted
 from fastboot.statistics.base import DROPNA_REMEDY
 from fastboot.statistics.least_squares import least_squares
 from fastboot.threads import n_parts
