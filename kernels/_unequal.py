@@ -104,9 +104,14 @@ def fixed_size(
                 _sampford(key, p[:m], n, tables, deck)
             else:
                 _rejective(key, p[:m], n, deck)
-            for k in range(n):
-                is_in[place[deck[k]]] = True
-            done[s] += _list_drawn(first, chance, is_in, out[s, done[s] :])
+            if m == len(chance) and draw in (SAMPFORD, SYSTEMATIC):  # they are in order already
+                for k in range(n):
+                    out[s, done[s] + k] = first + deck[k]
+                done[s] += n
+            else:
+                for k in range(n):
+                    is_in[place[deck[k]]] = True
+                done[s] += _list_drawn(first, chance, is_in, out[s, done[s] :])
     for s in range(len(keys)):
         pad(out[s], done[s])
 
@@ -198,9 +203,10 @@ def _sampford(key: Any, p: Floats, n: int, tables: Floats, out: Ints) -> None:
     for k in range(n, 0, -1):
         row = tables[k * (m + 1) :]
         level, passed = _uniform(key, k) * (taken * row[j, 0] + row[j, 1]), 1 - p[j]
-        while j < m - k and passed * (taken * row[j + 1, 0] + row[j + 1, 1]) > level:
-            j += 1
-            passed *= 1 - p[j]
+        for i in span(j + 1, m - k + 1):
+            if passed * (taken * row[i, 0] + row[i, 1]) <= level:
+                break
+            j, passed = j + 1, passed * (1 - p[i])
         out[n - k], taken = j, taken + (1 - p[j])
         j += 1
 
