@@ -327,10 +327,15 @@ def named_method(flags: Flags, name: str) -> Method:
 
 def with_options(flags: Flags, default: Method) -> Method:
     """A default method, changed by the flags that it takes."""
-    kind = type(default._core)
+    if isinstance(default, fb.Woodruff):
+        inner = {name: vars(default)[name] for name in ("method", "replicates")}
+        return default._changed(
+            **{name: with_options(flags, each) for name, each in inner.items() if each is not None}
+        )
+    kind = type(default)
     if not any(kind is known for known, _ in METHODS.values()):
         return default
     method = named_method(flags, kind.__name__)
     if hasattr(method, "stages") and "stages" not in flags:
-        method = method._changed(stages=vars(default._core)["stages"])
-    return default._changed(method=method) if isinstance(default, fb.Woodruff) else method
+        method = method._changed(stages=vars(default)["stages"])
+    return method

@@ -20,8 +20,10 @@ from fastboot.estimation.report import doubts, in_words, raise_if_fatal
 from fastboot.estimation.result import Result
 from fastboot.methods.base import Deviations, Job, Method, Variances
 from fastboot.methods.blind_spots import guarded_variances
+from fastboot.methods.bootstraps import Bootstrap
 from fastboot.methods.defaults import default_method
 from fastboot.methods.support import Df, check_df
+from fastboot.methods.woodruff import Woodruff
 from fastboot.progress import Report, reporting
 from fastboot.seeds import Rng, as_keys, resolve_seed
 from fastboot.statistics.base import Statistic
@@ -104,16 +106,19 @@ def estimate(
     for found in passes:
         fallbacks.update({reason: int(counts[0]) for reason, counts in found.log.fallbacks.items()})
     tables = [each for each in statistics if isinstance(each, Table)]
+    spare = _spare_bootstrap(method)
+    resample = partial(estimate, design, statistics, spare, rng=seed, threads=threads)
     return Result(
         estimates,
         float(passes[0].df[0]) if isinstance(df, str) else df,
         method,
         seed,
-        passes[0].n_replicates,
+        passes[0].n_replicates if spare is None else spare.n_replicates,
         dict(fallbacks),
         tuple(dict.fromkeys(messages)),
         method._interval,
         partial(request.counts, batch, tables[0]) if len(tables) == 1 else None,
+        None if spare is None else resample,
     )
 
 
@@ -163,7 +168,13 @@ class _Request:
 
 def seed_for(method: Method, rng: Rng) -> int | None:
     """None where no seed is given or needed, so that the same request gives the same output."""
-    return None if rng is None and not method._core._is_random else resolve_seed(rng)
+    is_random = method._core._is_random or _spare_bootstrap(method) is not None
+    return None if rng is None and not is_random else resolve_seed(rng)
+
+
+def _spare_bootstrap(method: Method) -> Bootstrap | None:
+    """What gives the replicates of a method that has none of its own."""
+    return method.replicates if isinstance(method, Woodruff) else None
 
 
 def work(batch: Batch, method: Method) -> int:

@@ -92,6 +92,7 @@ class Result(Derivable["Result"]):
     warnings: tuple[str, ...] = ()
     _interval: str | None = None  # the one that the method was given
     _counts: Callable[[], Estimates] | None = None  # of its `Table`, if it has just one
+    _resample: "Callable[[], Result] | None" = None  # runs `Woodruff`'s `replicates`
 
     @cached_property
     def labels(self) -> list[str]:
@@ -114,8 +115,17 @@ class Result(Derivable["Result"]):
         return _read_only(self._estimates.n_failed[0])
 
     @cached_property
+    def _resampled(self) -> "Result | None":
+        return None if self._resample is None else self._resample()
+
+    @cached_property
     def replicates(self) -> Floats:
-        """(K, outputs), with NaN where one is undefined. K is 0 for linearisation and Woodruff."""
+        """(K, outputs), with NaN where one is undefined. K is 0 for linearisation.
+
+        `Woodruff` has none but those of its `replicates`, which the default for quantiles sets.
+        """
+        if self._resampled is not None:
+            return self._resampled.replicates
         if not self.n_replicates:
             return np.empty((0, len(self.labels)))
         values = self._estimates.deviations.replicates[0].T + self.estimate
@@ -227,6 +237,8 @@ class Result(Derivable["Result"]):
         interval = self._interval
         if method is not None:
             interval = checks.choice("method", method, intervals.INTERVALS)
+        if interval == "percentile" and self._resampled is not None:
+            return self._resampled.confidence_interval(level, method=interval)
         lower, upper = self._estimates.limits(level, interval)
         if method is not None:
             self._warn(self._estimates.doubts(interval))
@@ -240,7 +252,9 @@ class Result(Derivable["Result"]):
         return new
 
     def _derived(self, derivation: Derivation) -> "Result":
-        derived = replace(self, _estimates=derive(self._estimates, derivation), _counts=None)
+        derived = replace(
+            self, _estimates=derive(self._estimates, derivation), _counts=None, _resample=None
+        )
         try:
             derived.confidence_interval()
         except InputError:  # a difference of proportions is no proportion

@@ -20,6 +20,7 @@ from fastboot.methods.base import (
     Variances,
     with_outputs,
 )
+from fastboot.methods.bootstraps import Bootstrap
 from fastboot.methods.linearization import Linearization
 from fastboot.methods.support import degrees_of_freedom
 from fastboot.statistics.base import Estimator, Statistic
@@ -27,22 +28,52 @@ from fastboot.statistics.quantiles import Inversion, Quantile
 
 
 class Woodruff(Method):
-    """Invert an interval for the CDF at the quantile; the SE is its half-width over t.
+    """Standard errors and intervals for quantiles, from an interval for the CDF (Woodruff 1952).
 
-    `method` gives the SE of the CDF, and of any other statistics asked for; by default it is the
-    design's. `form="survey"` centres on F(q) and uses t on the design's degrees of freedom, as R
-    does. `form="saigo"` centres on p and uses 1.96, by default with the analytical SE.
+    The interval for the share at or below the quantile is inverted, by the quantile's own rule,
+    and the SE is its half-width over t. A limit is NaN where that interval leaves 0 to 1.
+
+    Parameters
+    ----------
+    method : Method, optional
+        Gives the SE of the CDF, and of any other statistics asked for. By default, the design's.
+    form : {"survey", "saigo"}
+        "survey" centres on F(q) and uses t on the design's degrees of freedom, as R does. "saigo"
+        centres on p and uses 1.96, by default with the analytical SE (Saigo 2007).
+    replicates : a bootstrap, optional
+        Is run only if the result is asked for its `replicates` or for percentile limits, which
+        Woodruff's method does not have.
+
+    Examples
+    --------
+    >>> import fastboot as fb
+    >>> design = fb.Survey({"y": list(range(1, 101))})
+    >>> result = fb.estimate(design, fb.Quantile("y", 0.5), fb.Woodruff())
+    >>> print(result.estimate, *result.confidence_interval())
+    [50.] [41.] [60.]
     """
 
     method: Method | None
     form: str
+    replicates: Bootstrap | None
 
-    def __init__(self, method: Method | None = None, *, form: str = "survey") -> None:
+    def __init__(
+        self,
+        method: Method | None = None,
+        *,
+        form: str = "survey",
+        replicates: Bootstrap | None = None,
+    ) -> None:
         if method is not None and (not isinstance(method, Method) or isinstance(method, Woodruff)):
             raise InputError(
                 f"Woodruff needs another method, like Jackknife(), not {checks.brief(method)}."
             )
-        self._set(method=method, form=checks.choice("form", form, ("survey", "saigo")))
+        if replicates is not None and not isinstance(replicates, Bootstrap):
+            raise InputError(
+                f"replicates must be like RaoWuBootstrap(500), not {checks.brief(replicates)}."
+            )
+        form = checks.choice("form", form, ("survey", "saigo"))
+        self._set(method=method, form=form, replicates=replicates)
 
     @property
     def _core(self) -> Method:
@@ -121,8 +152,11 @@ class WoodruffInterval:
 
     def __call__(self, confidence_level: float) -> tuple[Floats, Floats]:
         """The limits, each (S, outputs)."""
-        reach = np.where(self.error == 0, 0.0, self.multiplier(confidence_level) * self.error)
-        lower, upper = (self.inversion(self.centre + sign * reach) for sign in (-1, 1))
+        reach, is_exact = self.multiplier(confidence_level) * self.error, self.error == 0
+        lower, upper = (
+            np.where(is_exact, self.inversion.estimate, self.inversion(self.centre + sign * reach))
+            for sign in (-1, 1)
+        )
         return lower.reshape(len(lower), -1), upper.reshape(len(upper), -1)
 
 
