@@ -39,7 +39,12 @@ def _requests() -> list[tuple[Any, ...]]:
         fb.CDF("y", 1.5, model=fb.LogisticModel("x")),
         fb.Variance("y", model=fb.LinearModel("x")),
     ]
+    data |= {"p": np.full(80, 0.5)}
+    staged: dict[str, Any] = {"psu": "a", "probability": ["p", "p"]}
+    pps, simple = (fb.Survey(data, **staged, sampling=[kind, "srs"]) for kind in ("pps", "srs"))
     return [
+        (pps, statistics, fb.RaoWuBootstrap(8, stages="all")),
+        (simple, statistics, fb.BernoulliBootstrap(8, stages="all")),
         (survey, statistics, fb.RaoWuBootstrap(8)),
         (survey.rake(margins), statistics, fb.Jackknife()),
         (survey.calibrate(margins), statistics, fb.Jackknife()),

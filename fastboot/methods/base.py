@@ -15,12 +15,13 @@ from fastboot.arrays import Flags, Floats, Ints, Words, group_support, pick
 from fastboot.engine.batch import Batch
 from fastboot.engine.block import Block
 from fastboot.engine.layout import Layout
-from fastboot.engine.log import Log, Notes, note_each
+from fastboot.engine.log import Log, Notes, note, note_each
 from fastboot.engine.sample import Sample, Scheme
 from fastboot.errors import InputError
 from fastboot.frozen import Value
 from fastboot.intervals import INTERVALS
 from fastboot.methods.deviations import Deviations
+from fastboot.methods.heeding import REFUSED, features
 from fastboot.methods.support import Df
 from fastboot.statistics.base import Estimator, Statistic
 
@@ -160,6 +161,25 @@ class Method(Value, ABC):
     def _pads(self, layout: Layout) -> bool:
         """Whether it takes every count from the layout. If not, it gets samples of one size."""
         return False
+
+    def _stages_covered(self, layout: Layout) -> int:
+        return 1
+
+    def _heeds(self, layout: Layout) -> frozenset[str]:
+        """Which of "pps", "poisson", "order" and "joint" it has been taught."""
+        return frozenset()
+
+    def _unheeded(self, layout: Layout) -> Notes:
+        """The caution for what it leaves out at no risk. It refuses anything else."""
+        ignored = features(layout, self._stages_covered(layout)) - self._heeds(layout)
+        for feature, reason in REFUSED.items():
+            if feature in ignored:
+                raise self._refuse(layout, f"{reason} Leave the method out, to get one that can.")
+        return note(
+            "order" in ignored,
+            f"{self!r} ignores the order of a systematic sample, so the SE is usually "
+            "conservative. The default method uses it.",
+        )
 
     def _resolved(self, layout: Layout, statistics: Sequence[Statistic]) -> "Method":
         """This method with what it leaves to the design filled in."""

@@ -33,7 +33,9 @@ from fastboot.statistics.tables import LevelTotals, Noise
 def guarded_variances(
     method: Method, batch: Batch, statistics: Sequence[Statistic], job: Job
 ) -> Variances:
+    cautions = method._resolved(batch.layout, statistics)._core._unheeded(batch.layout)
     found = method._variances(batch, statistics, job)
+    found.log.cautions |= cautions
     is_flat = _is_flat(found.variance, found.estimate)
     if not is_flat.any():
         return found

@@ -16,7 +16,8 @@ from fastboot.errors import InputError
 from fastboot.kernels import _custom
 from fastboot.methods.base import Method
 from fastboot.methods.bootstraps import Bootstrap
-from fastboot.methods.levels import Level, survey_levels
+from fastboot.methods.heeding import ANY_PROBABILITIES
+from fastboot.methods.levels import Level, omitted_share, survey_levels
 from fastboot.methods.linearization import Linearization, linearised_values
 from fastboot.seeds import derive
 from fastboot.statistics.base import Estimator
@@ -112,6 +113,9 @@ class CustomBootstrap(Bootstrap):
     def _pads(self, layout: Layout) -> bool:
         return True
 
+    def _heeds(self, layout: Layout) -> frozenset[str]:
+        return ANY_PROBABILITIES
+
     def _scheme(self, layout: Layout, seeds: Words) -> Scheme:
         _check_design(self, layout)
         stage, keys = layout.first_stage, derive(seeds, 0)
@@ -132,7 +136,7 @@ class CustomBootstrap(Bootstrap):
             df=layout.df,
             is_bootstrap=True,
             replicate_bytes=8 * stage.width,
-            omitted=layout.omitted(stage.fraction),
+            omitted=omitted_share(layout, 1) if layout.n_adjustments else None,
         )
 
 
@@ -172,6 +176,9 @@ class CustomVariance(Linearization):
         super().__init__()
         function = checks.function("CustomVariance", function, "z", "probability")
         self._set(function=function, name=checks.optional_text("name", name))
+
+    def _heeds(self, layout: Layout) -> frozenset[str]:
+        return ANY_PROBABILITIES
 
     def _levels(self, layout: Layout) -> list[Level]:
         _check_design(self, layout)

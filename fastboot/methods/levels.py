@@ -68,7 +68,7 @@ class Level:
         return 1 - self.stage.sums(self.share, self.share)
 
     @lazy
-    def _terms(self) -> tuple[Floats, Floats]:
+    def terms(self) -> tuple[Floats, Floats]:
         """Each unit's coefficient on its square, and its weight in its stratum's centre."""
         stage, scale = self.stage, self.reach * self.stand_in[:, None]
         n = np.maximum(stage.n_uncertain, 1)
@@ -82,7 +82,7 @@ class Level:
 
     def deviations(self, z: Floats, weights: Floats) -> Floats:
         """Terms (S, U) whose squares add to the variance of the weighted total of z."""
-        stage, (coefficient, centre) = self.stage, self._terms
+        stage, (coefficient, centre) = self.stage, self.terms
         totals = group_sums(stage.unit, stage.width, weights, z)
         means = group_sums(stage.stratum, stage.size.shape[1], centre, totals)
         if self.adjusted.any():
@@ -93,7 +93,7 @@ class Level:
     def add_domain_variances(self, z: Terms, weights: Floats, out: Floats) -> None:
         """The same for all domains at once, (S, G), in time that is linear in the rows."""
         units = self.stage.units.by_unit(z, weights, len(out))
-        _variance.domain_variances(units, self.stage.bounds, *self._terms, self.adjusted, out)
+        _variance.domain_variances(units, self.stage.bounds, *self.terms, self.adjusted, out)
 
 
 def _over(above: np.ndarray, below: np.ndarray) -> Floats:

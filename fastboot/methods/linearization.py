@@ -25,27 +25,40 @@ from fastboot.methods.base import (
     Variances,
     with_outputs,
 )
+from fastboot.methods.heeding import ANY_PROBABILITIES
 from fastboot.methods.imputed import add_response_variance
-from fastboot.methods.levels import Level, degrees_of_freedom, survey_levels
+from fastboot.methods.levels import PPS_FORMS, Level, degrees_of_freedom, survey_levels
 from fastboot.methods.nonresponse import nonresponse_terms, omitted_shares
 from fastboot.methods.table_variances import table_variances
 from fastboot.methods.two_phase_scheme import BothPhases
 from fastboot.statistics.base import Estimator, Statistic
 from fastboot.statistics.tables import LevelTotals
 
-SURVEY_KINDS = ("robust", "customary")
+SURVEY_KINDS = ("robust", "customary", *PPS_FORMS)
 FEW_DOMAINS = 8  # up to this many, a pass over the rows for each is the quicker way
 
 
 class Linearization(Method):
     """Closed-form variances. With `kind=None`, the best form that applies.
 
-    On a `Survey`: every stage of sampling. After calibration, "robust" weights the residuals by the
-    calibrated weights and "customary" by the design weights.
+    Parameters
+    ----------
+    kind
+        On a `Survey`, where every stage is covered: after calibration, "robust" weights the
+        residuals by the calibrated weights and "customary" by the design weights. Both take
+        Deville's variance of a PPS stage, as "deville" does; "hajek" and "brewer" are the
+        other approximations, with robust residuals.
 
-    On a `TwoPhase` design of simple random samples, for a statistic with a working model: "v0",
-    "v1" and "v2" (Wu and Luan 2003; for the ratio estimator, v0 and v1 of Rao and Sitter 1995), and
-    the linearised "bootstrap" (Saigo 2007), "proportionate" bootstrap and "jackknife".
+        On a `TwoPhase` design of simple random samples, for a statistic with a working model: "v0",
+        "v1" and "v2" (Wu and Luan 2003; for the ratio estimator, v0 and v1 of Rao and Sitter 1995),
+        and the linearised "bootstrap" (Saigo 2007), "proportionate" bootstrap and "jackknife".
+
+    Examples
+    --------
+    >>> import fastboot as fb
+    >>> design = fb.Survey({"y": [1, 3], "p": [0.5, 0.2]}, probability="p", sampling="poisson")
+    >>> print(fb.estimate(design, fb.Total("y"), fb.Linearization()).se ** 2)
+    [182.]
     """
 
     kind: str | None
@@ -59,14 +72,19 @@ class Linearization(Method):
     def _pads(self, layout: Layout) -> bool:
         return layout.phase2 is None  # the papers' formulas are written for plain arrays
 
+    def _stages_covered(self, layout: Layout) -> int:
+        return len(layout.stages)
+
+    def _heeds(self, layout: Layout) -> frozenset[str]:
+        is_simple = layout.phase2 is not None and layout.phase2.probability is None
+        return frozenset() if is_simple else ANY_PROBABILITIES
+
     def _levels(self, layout: Layout) -> list[Level]:
         if layout.kind == "Survey":
             if self.kind not in (None, *SURVEY_KINDS):
-                raise self._refuse(
-                    layout, f"Its kinds are {' and '.join(map(repr, SURVEY_KINDS))}."
-                )
+                raise self._refuse(layout, f"Its kinds are {', '.join(map(repr, SURVEY_KINDS))}.")
             layout.check_lonely()
-            return survey_levels(layout)
+            return survey_levels(layout, form=self.kind if self.kind in PPS_FORMS else "deville")
         if layout.phase2 is not None and layout.phase2.probability is not None:
             if self.kind is not None or layout.n_adjustments:
                 needs = "With unequal probabilities it takes no kind and no adjustment."

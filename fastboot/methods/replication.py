@@ -4,11 +4,12 @@ import time
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 
 from fastboot import checks, limits
-from fastboot.arrays import Flags, Floats, Words
+from fastboot.arrays import Flags, Floats, Words, pick
 from fastboot.engine.batch import Batch
 from fastboot.engine.block import Block
 from fastboot.engine.explicit import Supplied
@@ -89,23 +90,24 @@ class Replication(Method):
     @abstractmethod
     def _scheme(self, layout: Layout, seeds: Words) -> Scheme: ...
 
-    def _stages_covered(self, layout: Layout) -> int:
-        return 1
-
     def _checked_scheme(self, layout: Layout, seeds: Words) -> Scheme:
+        cautions = self._unheeded(layout) | self._unseen_stages(layout)
         scheme = self._scheme(layout, seeds if self._is_random else seeds[:0])
-        cautions = self._unseen_stages(layout)
         return replace(scheme, seeds=seeds, cautions=scheme.cautions | cautions)
 
     def _unseen_stages(self, layout: Layout) -> Notes:
         if len(layout.stages) <= self._stages_covered(layout):
             return {}
-        first, later = layout.stages[:2]
+        first = layout.first_stage
+        is_subsampled = reduce(
+            np.logical_or, (pick(~each.is_certain, each.unit) for each in layout.stages[1:])
+        )
+        others = "" if layout.phase2 else ", as do RaoWuBootstrap with it, and Linearization()"
         return at_large_fraction(
-            first.probability * (first.is_live & ~later.is_whole),
+            pick(first.probability, first.unit) * is_subsampled,
             lambda largest: (
                 f"{self!r} sees only the first stage, whose sampling fraction reaches {largest}, "
-                "so the SE may be too low. Linearization() covers every stage of a Survey."
+                f"so the SE may be too low. Jackknife(stages='all') covers every stage{others}."
             ),
         )
 

@@ -40,10 +40,13 @@ def table_variances(table: LevelTotals, levels: Sequence[Level]) -> Floats:
 def _pull(level: Level, domain: Ints, weights: Floats) -> Floats:
     """What each row (S, n) adds, for a unit of its weight, to its cell's C(A, B)."""
     stage, width = level.stage, domain.shape[1]
+    coefficient, centre = (pick(each, stage.unit) for each in level.terms)
 
-    def with_its_domain_in(group: Ints) -> Floats:
+    def with_its_domain_in(group: Ints, *factors: Floats) -> list[Floats]:
         entry = number_units(group, domain, np.array([width]), width)[0]
-        return pick(group_sums(entry, width, weights), entry)
+        return [pick(group_sums(entry, width, weights, each), entry) for each in factors]
 
-    mean = with_its_domain_in(stage.row_strata) / stage.by_row(stage.size)
-    return np.asarray(stage.by_row(level.coefficient) * (with_its_domain_in(stage.unit) - mean))
+    (own,) = with_its_domain_in(stage.unit, coefficient)
+    mean, pulled = with_its_domain_in(stage.row_strata, centre, coefficient)
+    unbalanced = pulled - mean * stage.by_row(stage.sums(level.terms[0]))  # 0 but in Brewer's form
+    return np.asarray(own - coefficient * mean - centre * unbalanced)
