@@ -57,6 +57,10 @@ class Nonresponse(Adjustment):
     def _label_names(self) -> Sequence[tuple[str, ...]]:
         return [self.classes] if self.classes else []
 
+    @property
+    def _visits_rows(self) -> bool:
+        return bool(self.x)
+
     def _as_call(self) -> str:
         arguments = [repr(self._responded or RESPONDED), *self._arguments()]
         return f"adjust_nonresponse({', '.join(arguments)})"

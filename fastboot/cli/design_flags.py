@@ -36,10 +36,12 @@ METHODS: dict[str, tuple[Callable[..., Method], tuple[str, ...]]] = {
     "mean-adjusted-bootstrap": (fb.MeanAdjustedBootstrap, (*_BOOTSTRAP, "conditional", "shift_x")),
     "proportionate-bootstrap": (fb.ProportionateBootstrap, _BOOTSTRAP),
     "post-stratified-bootstrap": (fb.PostStratifiedBootstrap, _BOOTSTRAP),
+    "two-phase-bootstrap": (fb.TwoPhaseBootstrap, (*_BOOTSTRAP, "stages")),
     "rao-wu-bootstrap": (fb.RaoWuBootstrap, (*_BOOTSTRAP, "stages")),
     "bernoulli-bootstrap": (fb.BernoulliBootstrap, (*_BOOTSTRAP, "stages")),
 }
 _SAMPLING = ("weights", "strata", "psu", "population_size", "probability")
+_SECOND_PHASE = ("phase2", "phase2_strata", "phase2_probability")
 _SUPPLIED = ("replicates", "zones", "halves")  # any of these declares replicate weights
 _CONVENTION = ("preset", "scale", "rscales", "fay", "draws", "center", "df")
 
@@ -81,6 +83,8 @@ def declare(parser: argparse.ArgumentParser) -> None:
     add("--lonely-psu", choices=LONELY_POLICIES, help="what to do with a stratum of one PSU")
     add("--phase2", **column, help="marks the rows of the second phase")
     add("--phase2-strata", **columns, help="the cells in which the second phase was drawn")
+    add("--phase2-probability", **column, help="of entering it, where that is unequal")
+    add("--phase2-sampling", choices=("poisson", "pps"), help="how it was then drawn")
     add("--replicates", metavar="PATTERN|COL", action="append", help="supplied replicate weights")
     add("--preset", choices=PRESETS, metavar="NAME", help=", ".join(PRESETS))
     add("--scale", type=float, help="their overall scale")
@@ -97,6 +101,9 @@ def declare(parser: argparse.ArgumentParser) -> None:
         "adjustments, in the order given (TOTALS is JSON, or a JSON or TOML file)"
     ).add_argument
     step: dict[str, Any] = {"action": InOrder, "dest": "adjustments"}
+    add("--adjust-nonresponse", **column, **step, help="reweight the respondents, whom it marks")
+    add("--response-classes", **columns, help="in which to reweight them")
+    add("--response-x", **columns, help="predictors of a logistic propensity to respond")
     add("--poststratify", metavar="TOTALS", **step, help='as in \'{"sex": {"f": 510, "m": 490}}\'')
     add("--rake", metavar="TOTALS", **step, help="several such margins")
     add("--calibrate", metavar="TOTALS", **step, help="margins and totals of numeric columns")
@@ -169,7 +176,7 @@ class DesignRequest:
         elif "phase2" in flags:
             self.kind = fb.TwoPhase
             self.arguments = flags.arguments(
-                *_SAMPLING, "sampling", "phase2", "phase2_strata", "blank_as_zero"
+                *_SAMPLING, "sampling", *_SECOND_PHASE, "phase2_sampling", "blank_as_zero"
             )
         else:
             self.kind = fb.Survey
@@ -195,7 +202,10 @@ class DesignRequest:
         return not is_declared and weights.is_described(Path(self.path))
 
     def _add_step(self, name: str, value: str, flags: Flags) -> None:
-        if name == "impute":
+        if name == "adjust_nonresponse":
+            model = {key: flags.get(f"response_{key}") for key in ("classes", "x")}
+            self.steps.append((name, value, model))
+        elif name == "impute":
             options = flags.arguments("how", "classes")
             if options.get("how") == "hotdeck":  # one seed repeats the donors and the replicates
                 self.seed = resolve_seed(self.seed)
@@ -239,7 +249,7 @@ class DesignRequest:
             ) from None
 
     def _design_columns(self) -> list[str]:
-        keys = (*_SAMPLING, "order", "phase2", "phase2_strata", "zones", "halves")
+        keys = (*_SAMPLING, "order", *_SECOND_PHASE, "zones", "halves")
         named = [self.arguments.get(key) for key in keys]
         return [part for part in parts(named) if isinstance(part, str)]
 
@@ -255,6 +265,7 @@ class DesignRequest:
                 list(value) if isinstance(value, dict) else value,
                 options.get("aux"),
                 options.get("classes"),
+                options.get("x"),
             ]
         return [part for part in parts(named) if isinstance(part, str)]
 

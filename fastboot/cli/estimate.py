@@ -13,8 +13,10 @@ from fastboot.designs.design import batch_of
 from fastboot.errors import InputError
 from fastboot.files.atomic import atomically, refuse_inputs
 from fastboot.methods.defaults import default_method
+from fastboot.methods.large_samples import in_linear_time
 from fastboot.statistics.base import Statistic
 from fastboot.statistics.coefficients import FAMILIES
+from fastboot.statistics.composite import leaves
 from fastboot.statistics.models import Model
 from fastboot.statistics.windows import RULES
 
@@ -180,7 +182,11 @@ def run(options: argparse.Namespace) -> None:
     if is_woodruff:
         wrapped = fb.Woodruff(method, **flags.arguments("form"))
         method = wrapped if method else with_options(flags, wrapped._resolved(layout, statistics))
-    method = method or with_options(flags, default_method(layout, statistics))
+    if method is None:
+        method = default_method(layout, statistics)
+        if "fpc" not in flags:  # which asks for the jackknife
+            method = in_linear_time(method, batch_of(design), leaves(statistics))
+        method = with_options(flags, method)
     flags.refuse_unread()
     result = fb.estimate(design, statistics, method, df=df, rng=request.seed, threads=threads)
     test = repr(result.independence(independence)).splitlines() if independence else []

@@ -29,6 +29,11 @@ class Adjustment(Value, ABC):
     _handles_nonresponse = False
 
     @property
+    def _visits_rows(self) -> bool:
+        """Whether each replicate must, because the adjustment is no function of totals."""
+        return False
+
+    @property
     @abstractmethod
     def _column_names(self) -> Sequence[str]:
         """The columns that it reads."""

@@ -22,6 +22,7 @@ from fastboot.methods.base import Deviations, Job, Method, Variances
 from fastboot.methods.blind_spots import guarded_variances
 from fastboot.methods.bootstraps import Bootstrap
 from fastboot.methods.defaults import default_method
+from fastboot.methods.large_samples import in_linear_time
 from fastboot.methods.support import Df, check_df
 from fastboot.methods.woodruff import Woodruff
 from fastboot.progress import Report, reporting
@@ -87,8 +88,9 @@ def estimate(
     """
     batch, statistics, df = batch_of(design), check_statistics(statistics), check_df(df)
     plain = leaves(statistics)
-    method = default_method(batch.layout, plain) if method is None else check_method(method)
-    method = method._resolved(batch.layout, plain)
+    if method is None:
+        method = in_linear_time(default_method(batch.layout, plain), batch, plain)
+    method = check_method(method)._resolved(batch.layout, plain)
     seed = seed_for(method, rng)
     request = _Request(method, as_keys(seed or 0), df, threads)
     passes: list[Variances] = []

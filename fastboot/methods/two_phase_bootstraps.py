@@ -29,6 +29,9 @@ from fastboot.methods.base import (
 )
 from fastboot.methods.bootstraps import Bootstrap
 from fastboot.methods.cells import Cells
+from fastboot.methods.heeding import ANY_PROBABILITIES
+from fastboot.methods.levels import STAGES, omitted_share, stages_seen
+from fastboot.methods.stage_bootstrap import RescaledStages
 from fastboot.methods.two_phase_scheme import on_two_phases
 from fastboot.threads import n_parts
 
@@ -284,7 +287,7 @@ class PostStratifiedBootstrap(_TwoPhaseBootstrap):
 class TwoPhaseBootstrap(Bootstrap):
     """A bootstrap for any two-phase design: clusters, stages and unequal probabilities at both.
 
-    The first phase gets the Rao-Wu multipliers a, at all its stages. A second-phase row gets
+    The first phase gets the Rao-Wu multipliers a. A second-phase row gets
     a * (1 +- sqrt(P * (1 - p) / M)) with a random sign, where P and p are its probabilities at the
     two phases and M is the mean square of a. That restores what the first phase's correction took
     from the second. Cells of a fixed size are then brought back to it.
@@ -295,6 +298,8 @@ class TwoPhaseBootstrap(Bootstrap):
         The number of replicates.
     center
         The "mean" of the replicates, or the "estimate".
+    stages
+        "all" the stages of the first phase, or only the "first".
 
     Examples
     --------
@@ -306,30 +311,39 @@ class TwoPhaseBootstrap(Bootstrap):
     0.5
     """
 
+    stages: str
+
+    def __init__(self, n_replicates: int, *, center: str = "mean", stages: str = "all") -> None:
+        super().__init__(n_replicates, center=center)
+        self._set(stages=checks.choice("stages", stages, STAGES))
+
     def _pads(self, layout: Layout) -> bool:
         return True
 
+    def _stages_covered(self, layout: Layout) -> int:
+        return len(layout.stages) if self.stages == "all" else 1
+
+    def _heeds(self, layout: Layout) -> frozenset[str]:
+        return ANY_PROBABILITIES
+
     def _scheme(self, layout: Layout, seeds: Words) -> Scheme:
-        phase, stage = layout.phase2, layout.first_stage if layout.stages else None
-        if phase is None or stage is None:
-            raise self._refuse(layout, "Use RaoWuBootstrap or BernoulliBootstrap.")
+        phase = layout.phase2
+        if phase is None:
+            raise self._refuse(layout, "Use RaoWuBootstrap.")
         layout.check_lonely()
-        size, shrink = stage.size, np.sqrt(1 - stage.fraction)
-        draws = Draws(seeds, with_replacement(size, size - 1, stage.is_varied))
-        offset, slope = map(stage.by_unit, (1 - shrink, shrink * size / np.maximum(size - 1, 1)))
-
-        def weigh(rows: Ints, base: Floats) -> Weights:
-            units = Units(pick(stage.unit, rows), stage.width)
-            return Counted(draws, units, base, layout.n_samples, offset, slope)
-
-        scheme = Scheme(
-            weigh(phase.rows, layout.base),
-            coefficients=np.ones((1, self.n_replicates)),
-            is_bootstrap=True,
-            replicate_bytes=stage.width,
-            seeds=seeds,
+        n_stages = stages_seen(layout, self.stages)
+        first = RescaledStages(layout, n_stages, seeds)
+        scheme = first.scheme(self.n_replicates)
+        is_small = (phase.n_uncertain > 0) & (phase.n_uncertain < SMALL_CELL)
+        cautions = phase.names.notes(
+            is_small,
+            lambda where: (
+                f"The second phase has under {SMALL_CELL} rows drawn by chance in {where}, so the "
+                f"SE of {self!r} may be too low. Use Jackknife()."
+            ),
         )
-        return on_two_phases(scheme, layout, weigh, stage.by_row(stage.fraction))
+        scheme = replace(scheme, seeds=seeds, cautions=scheme.cautions | cautions)
+        return on_two_phases(scheme, layout, first.weights, omitted_share(layout, n_stages))
 
 
 class _NonEmptyDraws(Draws):

@@ -20,6 +20,7 @@ from fastboot.kernels import _custom
 from fastboot.lazy import lazy
 from fastboot.methods.base import Method
 from fastboot.methods.defaults import default_method
+from fastboot.methods.large_samples import in_linear_time
 from fastboot.methods.support import Df
 from fastboot.seeds import as_keys, derive
 from fastboot.simulation import populations
@@ -179,7 +180,10 @@ class Experiment:
                     f"but there are {len(labels)} outputs."
                 )
             plain = leaves(self.statistics)
-            methods = [method or default_method(layout, plain) for method in self.methods]
+            methods = [
+                method or in_linear_time(default_method(layout, plain), drawn.batch, plain)
+                for method in self.methods
+            ]
             resolved = tuple(method._resolved(layout, plain) for method in methods)
             piloted = replace(
                 self, labels=tuple(labels), methods=resolved, sample_rows=layout.width
