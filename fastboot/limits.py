@@ -35,3 +35,7 @@ JOINT_STRATUM = Limit(
     "PSUs in a stratum with joint probabilities", 2_000, "Leave joint out: Deville's form is close."
 )
 PAIR_ROWS = Limit("rows in a sum over pairs", 200_000)
+
+# Of a column's largest value, and of the least SE. Beyond them, squares leave floating point.
+MAGNITUDES = 1e-120, 1e120
+LEAST_SE = 1e-140

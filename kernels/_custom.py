@@ -41,24 +41,28 @@ def custom_kernel(function: Any, is_scalar: bool, ndim: int) -> Kernel:
         sizes: Ints,
         weights: Floats,
         out: Floats,
-        out_raised: Ints,
+        out_left: Flags,
     ) -> None:
         for task in range(first, last):
             s, b = divmod(task, out.shape[2])
+            if not out_left[s, b]:
+                continue
             try:
                 stored = store(values[s, : sizes[s]], weights[s, b, : sizes[s]], out[s, :, b])
             except Exception:
                 stored = False
-            out_raised[s, b] = not stored
+            out_left[s, b] = not stored
 
     @njit(parallel=True, **OPTIONS)
     def custom_statistic(
-        values: Floats, sizes: Ints, weights: Floats, n_parts: int, out: Floats, out_raised: Ints
+        values: Floats, sizes: Ints, weights: Floats, n_parts: int, out: Floats, out_left: Flags
     ) -> None:
-        """`out` (S, outputs, B) under weights (S, B, n). `out_raised` (S, B) marks exceptions."""
+        """`out` (S, outputs, B) under weights (S, B, n). `out_left` (S, B) marks what is to do:
+        beforehand the replicates that are wanted, and afterwards those that raised.
+        """
         for part in prange(n_parts):
-            first, last = share(part, n_parts, out_raised.size)
-            evaluate(first, last, values, sizes, weights, out, out_raised)
+            first, last = share(part, n_parts, out_left.size)
+            evaluate(first, last, values, sizes, weights, out, out_left)
 
     return Kernel(custom_statistic, cache=False)
 

@@ -10,6 +10,7 @@ import numba
 import numpy as np
 
 import fastboot as fb
+from fastboot.kernels import uniform
 from fastboot.studies import populations
 
 
@@ -260,5 +261,63 @@ MODELS = {
         [TWO_PHASE[0], fb.Jackknife()],
     ),
 }
+
+
+@numba.njit
+def signs(key, probability, out):
+    for j in range(len(out)):
+        out[j] = 1 + 0.9 * np.sqrt(1 - probability[j]) * (1 if uniform(key, j) < 0.5 else -1)
+
+
+@numba.njit
+def textbook(z, probability):
+    return (1 - probability[0]) * len(z) / (len(z) - 1) * ((z - z.mean()) ** 2).sum()
+
+
+def drawn_elsewhere(rng):
+    return np.flatnonzero((rng.random(160) < 0.4)[UNEVEN["cluster"]])
+
+
+YOURS = [fb.CustomBootstrap(signs, 20), fb.CustomVariance(textbook)]
+_WEIGHTED = UNEVEN | {"w": np.where(np.arange(len(UNEVEN["y"])) % 9 == 4, 0.0, 2.8)}
+_LISTED = [drawn_elsewhere(np.random.default_rng(run)) for run in range(40)]
+OPEN = {
+    "own methods": Case(
+        UNEVEN, fb.SurveyPlan(12, n_within=3, adjust=CHAIN, **CLUSTERS), SMOOTH + FITS, YOURS
+    ),
+    "own methods, imputed": Case(UNEVEN, RELEASED["hot deck"].plan, LINEAR_FORMS, YOURS),
+    "own methods, ranks": Case(
+        UNEVEN,
+        fb.SurveyPlan({0: 5, 1: 9, 2: 6, 3: 40}, **CLUSTERS),
+        RANKS[:1],
+        [YOURS[0], *map(fb.Woodruff, YOURS)],
+    ),
+    "given samples": Case(
+        _WEIGHTED,
+        fb.GivenSamples(_LISTED, weights="w", adjust=CHAIN[:1], **CLUSTERS),
+        [*SMOOTH, FITS[0]],
+        ONE_PHASE + YOURS,
+    ),
+    "given rows": Case(
+        _WEIGHTED,
+        fb.GivenSamples(drawn_elsewhere, weights="w", population_size=2000),
+        [*SMOOTH, *OWN],
+        [ONE_PHASE[0], ONE_PHASE[2], YOURS[0]],
+    ),
+    **{
+        f"lonely PSUs: {policy}": Case(
+            _WEIGHTED,
+            fb.GivenSamples(
+                lambda rng: np.flatnonzero((rng.random(160) < 0.08)[UNEVEN["cluster"]]),
+                lonely_psu=policy,
+                weights="w",
+                **CLUSTERS,
+            ),
+            LINEAR_FORMS[1:],
+            ONE_PHASE + YOURS * (policy != "adjust"),
+        )
+        for policy in ("certainty", "remove", "average", "adjust")
+    },
+}
 # fixtures/results_v1.npz holds the results of the RELEASED cases, so those must stay as they are.
-CASES = RELEASED | MODELS | {}
+CASES = RELEASED | MODELS | OPEN | {}

@@ -22,10 +22,11 @@ _OBJECTS = ("plan", "statistics", "methods", "ancillary")
 _DERIVATIONS = ("standardize", "contrast", "exp")  # of a statistic, in the order written
 _DESIGN = ("strata", "psu", "phase2_strata", "size")
 _KEYS = ("population", "seed", *_NUMBERS, *_OBJECTS)
+_OF_CODE = ("Custom", "CustomBootstrap", "CustomVariance", "PairTotal")
 _TYPES = {
     name: kind
     for name, kind in vars(fb).items()
-    if isinstance(kind, type) and issubclass(kind, Value) and kind not in (fb.Custom, fb.PairTotal)
+    if isinstance(kind, type) and issubclass(kind, Value) and name not in _OF_CODE
 }
 
 
@@ -80,7 +81,9 @@ class StudyFile:
             raise InputError(
                 'population needs file = "..." or example = "...", and takes only text there.'
             )
-        roles = [getattr(arguments["plan"], role, None) for role in _DESIGN]
+        plan = arguments["plan"]
+        roles = [getattr(plan, role, None) for role in _DESIGN]
+        roles += plan._design_columns if isinstance(plan, fb.GivenSamples) else []
         reading = options.FileOptions.of(given, _strings(roles))
         self.inputs.append(folder / name)
         # Some strings are options, not columns; one that is neither is reported where it is used.
@@ -128,12 +131,18 @@ def _build(value: Any) -> Any:
         return [_build(item) for item in value]
     if not isinstance(value, dict) or not isinstance(value.get("type"), str):
         return value
+    if value["type"] in _OF_CODE:
+        raise InputError(
+            f"{value['type']} needs a function, but a study file runs no code. Call simulate from "
+            "Python."
+        )
     kind = _TYPES[checks.choice("type", value["type"], _TYPES)]
     arguments = {key: _build(item) for key, item in value.items() if key != "type"}
     steps = [key for key in arguments if key in _DERIVATIONS and issubclass(kind, Statistic)]
     derivations = {key: arguments.pop(key) for key in steps}
     signature = inspect.signature(kind)
-    _check_keys(kind.__name__, arguments, signature.parameters)
+    if kind is not fb.GivenSamples:  # which checks a design's keywords itself
+        _check_keys(kind.__name__, arguments, signature.parameters)
     try:
         signature.bind(**arguments)
     except TypeError as error:

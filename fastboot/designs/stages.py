@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from fastboot import checks
+from fastboot import checks, limits
 from fastboot.arrays import Flags, Floats, Ints, leading, pick
 from fastboot.data.columns import Columns
 from fastboot.designs.joint import JointMatrix
 from fastboot.designs.replicate_sources import known_weights
 from fastboot.engine.layout import CELLS, STRATA, Layout, subsample
 from fastboot.engine.log import GroupNames
+from fastboot.engine.magnitude import check_magnitude
 from fastboot.engine.stage import Stage, encode_stage, number_units
 from fastboot.errors import InputError
 
@@ -177,12 +178,14 @@ class Declaration:
             weights = implied
         else:
             weights = columns.numeric(self.weights)
-            if not (weights.min() > 0 and weights.max() < np.inf):
+            least, most = limits.MAGNITUDES
+            if not (weights.min() > least and weights.max() < most):
                 weights, has_zeros = (
                     known_weights(columns, self.weights, weights, self.blank_as_zero),
                     True,
                 )
                 columns.require(weights >= 0, self.weights, "is negative")
+                check_magnitude(self.weights, weights.max(axis=1))
                 if not columns.is_drawn and not weights.any():
                     raise InputError(f"Every weight in column {self.weights!r} is zero.")
         if is_live is not None:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from fastboot import checks
+from fastboot import checks, limits
 from fastboot.arrays import Flags, Floats, Ints, Words, group_support, pick
 from fastboot.engine.batch import Batch
 from fastboot.engine.block import Block
@@ -23,7 +23,7 @@ from fastboot.intervals import INTERVALS
 from fastboot.methods.deviations import Deviations
 from fastboot.methods.heeding import REFUSED, features
 from fastboot.methods.support import Df
-from fastboot.statistics.base import Estimator, Statistic
+from fastboot.statistics.base import Estimator, Statistic, check_outputs
 
 LARGE_FRACTION = 0.05  # a sampling fraction above which ignoring it is worth a warning
 
@@ -223,11 +223,13 @@ def _taking_interval(init: Callable[..., None]) -> Any:
 
 
 def prepare(statistics: Sequence[Statistic], sample: Sample) -> list[Estimator]:
+    check_outputs(statistics, sample)
     estimators = []
     for statistic in statistics:
         for estimator in statistic._prepare(sample):
             estimator.statistic = statistic
             estimators.append(estimator)
+    limits.OUTPUTS.check(sum(len(each.names) * each.domains.count for each in estimators))
     return estimators
 
 

@@ -11,6 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from fastboot import limits
 from fastboot.arrays import (
     Flags,
     Floats,
@@ -36,6 +37,8 @@ def guarded_variances(
     cautions = method._resolved(batch.layout, statistics)._core._unheeded(batch.layout)
     found = method._variances(batch, statistics, job)
     found.log.cautions |= cautions
+    if not found.variance.min() > limits.LEAST_SE**2:
+        _withhold_underflow(found)
     is_flat = _is_flat(found.variance, found.estimate)
     if not is_flat.any():
         return found
@@ -57,6 +60,15 @@ def guarded_variances(
     )
     found.withhold(reason, is_flat & is_blind)
     return found
+
+
+def _withhold_underflow(found: Variances) -> None:
+    """Beside an estimate of ordinary size, so small a variance is a true 0."""
+    is_tiny = (found.estimate != 0) & (abs(found.estimate) < 1e15 * limits.LEAST_SE)
+    found.withhold(
+        f"it is below the limit of {limits.LEAST_SE:g}, so rescale the data",
+        is_tiny & (found.variance <= limits.LEAST_SE**2),
+    )
 
 
 def _is_flat(variance: Floats, estimate: Floats) -> Flags:

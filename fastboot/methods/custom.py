@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numba.core.errors import NumbaError
 
 from fastboot import checks
 from fastboot.arrays import Floats, Words, for_each_sample, group_sums
@@ -56,8 +57,11 @@ class _Strata:
             for task in np.flatnonzero(left).tolist():
                 loop(self.function)[1](task, self.table, *arguments, out)
         except Exception as error:
+            cause = f"{type(error).__name__}: {error}".rstrip(".")
+            if isinstance(error, NumbaError):  # whose own message, in the traceback, fills pages
+                cause = "it does not compile (try it without @njit)"
             raise InputError(
-                f"The function of {self.method!r} failed: {type(error).__name__}: {error}"
+                f"The function of {self.method!r} failed: {cause}. {self.method._contract}"
             ) from error
 
 
@@ -97,6 +101,7 @@ class CustomBootstrap(Bootstrap):
 
     function: Callable[[Any, Floats, Floats], None]
     name: str | None
+    _contract = "It gets a uint64 and a read-only array of floats, and must fill a second array."
 
     def __init__(
         self,
@@ -168,6 +173,7 @@ class CustomVariance(Linearization):
 
     function: Callable[[Floats, Floats], float]
     name: str | None
+    _contract = "It gets two arrays of floats, the second read-only, and must return a number."
     _if_negative = "its variance formula gave a negative value"
 
     def __init__(

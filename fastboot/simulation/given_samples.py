@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -44,26 +44,29 @@ class _Rows:
         return _Rows(numbers, bounds, digest.hexdigest()[:16])
 
     def padded(self, runs: Ints) -> tuple[Ints, Ints]:
-        """The rows (S, most) of some runs, and their counts."""
-        starts, sizes = self.bounds[runs, None], self.bounds[runs + 1] - self.bounds[runs]
-        return self.numbers.take(
-            starts + np.minimum(np.arange(sizes.max()), sizes[:, None] - 1)
-        ), sizes
+        """The rows (S, most) of some runs, and their counts. An empty one is padded with row 0."""
+        starts, sizes = self.bounds[runs], self.bounds[runs + 1] - self.bounds[runs]
+        rows, has_rows = np.zeros((len(runs), max(sizes.max(), 1)), np.int64), sizes > 0
+        places = starts[:, None] + np.minimum(np.arange(rows.shape[1]), sizes[:, None] - 1)
+        rows[has_rows] = self.numbers.take(places[has_rows])
+        return rows, sizes
 
     def __repr__(self) -> str:
         return f"<{len(self.bounds) - 1:,} samples {self.digest}>"
 
 
 def _row_numbers(sample: Any) -> Ints:
-    rows = np.asarray(sample)
+    try:
+        rows = np.asarray(sample)
+    except ValueError:  # lists inside it
+        rows = np.empty(())
     if (
         rows.ndim != 1
-        or not rows.size
         or rows.dtype.kind not in "iuf"
         or (rows.dtype.kind == "f" and (rows % 1 != 0).any())
     ):
         raise InputError(
-            "Each sample of rows must be a list of one or more whole row numbers (for a mask, use "
+            "Each sample of rows must be a list of whole row numbers (for a mask, use "
             f"np.flatnonzero), not {checks.brief(sample)}."
         )
     return rows.astype(np.int64)
@@ -77,7 +80,7 @@ class GivenSamples(Plan):
     rows
         Each run's row numbers in the population, counted from 0: a 2-D array, or a list of unequal
         ones. Or a function of a NumPy generator that returns one sample's, which `truth_runs` need.
-        A row that is listed twice is in the sample twice.
+        A row that is listed twice is in the sample twice. An empty sample has totals of 0.
     response, adjust
         As in `SurveyPlan`.
     **design
@@ -111,7 +114,7 @@ class GivenSamples(Plan):
         for name in design.keys() - Declaration.__dataclass_fields__.keys():
             known = ", ".join(Declaration.__dataclass_fields__)
             raise InputError(f"GivenSamples has no keyword {name!r}. A design's are {known}.")
-        rows = rows if callable(rows) else _Rows.of(rows)
+        rows = checks.function("GivenSamples", rows, "rng") if callable(rows) else _Rows.of(rows)
         declared = Declaration.of(**design)
         if declared.joint is not None:
             design["joint"] = declared.joint
@@ -128,7 +131,11 @@ class GivenSamples(Plan):
 
     @property
     def _column_names(self) -> list[str]:
-        return [*super()._column_names, *self._declared.column_names]
+        return [*super()._column_names, *self._design_columns]
+
+    @property
+    def _design_columns(self) -> list[str]:
+        return self._declared.column_names
 
     @property
     def _most_runs(self) -> int | None:
@@ -165,12 +172,18 @@ class _GivenSampler(Sampler):
                 f"Run {runs[s]} has row {rows[s, i]}, but the population's rows are 0 to {last}."
             )
         columns = self._sampled(rows)
-        return columns, self.plan._declared.layout(columns, sizes if self.sizes_vary else None)
+        layout = self.plan._declared.layout(columns, sizes.clip(1) if self.sizes_vary else None)
+        if not sizes.all():  # one row of weight 0 stands for an empty sample
+            weights = layout.weights * (sizes > 0)[:, None]
+            layout = replace(layout, weights=weights, weighted=weights != 0)
+        return columns, layout
 
     def _declared(self, data: dict[str, Any]) -> Design:
         return Survey(data, **self.plan._keywords)
 
     def design(self, batch: Batch) -> Design:
+        if not batch.layout.weights.any():
+            raise InputError("That run's sample has no row with any weight.")
         joint = self.plan._declared.joint
         if joint is None:
             return super().design(batch)

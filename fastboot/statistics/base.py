@@ -12,6 +12,7 @@ from fastboot import checks, limits
 from fastboot.arrays import NO_INDEX, Flags, Floats, Ints, pick, rows_where
 from fastboot.data.labels import Labels
 from fastboot.engine.block import Block
+from fastboot.engine.magnitude import check_magnitude
 from fastboot.engine.sample import Influence, Sample
 from fastboot.engine.weights import Terms
 from fastboot.errors import InputError, UnsuitedError
@@ -158,6 +159,11 @@ class Statistic(Value, Derivable["Statistic"]):
         """The columns, or crossed ones, whose levels shape its outputs, text predictors aside."""
         return [self.by] if self.by else []
 
+    @property
+    def _least_names(self) -> int:
+        """A lower bound on its outputs in each domain."""
+        return len(self.y) * len(self.__dict__.get("at") or self.__dict__.get("p") or (1,))
+
     def _derived(self, derivation: Derivation) -> "Statistic":
         from fastboot.statistics.composite import Derived  # which is itself a statistic
 
@@ -202,7 +208,12 @@ class Statistic(Value, Derivable["Statistic"]):
         for name, values in columns:
             if sample.layout.has_weight is not None:
                 values = np.where(sample.layout.has_weight, values, 0.0)
+            if _is_ordinary(values):
+                cleaned.append(values)
+                continue
             finite = np.isfinite(values)
+            used = finite if counted is None else finite & counted
+            check_magnitude(name, np.where(used, abs(values), 0.0).max(axis=1))
             if not finite.all() and name not in sample.imputations:
                 if not self.dropna:
                     is_fine = finite if counted is None else finite | ~counted
@@ -225,6 +236,22 @@ class Statistic(Value, Derivable["Statistic"]):
             raise InputError(f"No row has a label in {checks.listing(self.by)}.")
         group = labels.codes if known is None else np.where(known, labels.codes, -1)
         return cleaned, Domains(n_rows, group, self.by, labels.levels)
+
+
+def _is_ordinary(values: Floats) -> bool:
+    """Whether, by one pass, all values are finite and each sample's largest is in the limits."""
+    squares, (least, most) = np.einsum("si,si->s", values, values), limits.MAGNITUDES
+    return bool(least**2 * values.shape[1] < squares.min() and squares.max() < most**2)
+
+
+def check_outputs(statistics: Sequence[Statistic], sample: Sample) -> None:
+    """Refuse, before any is prepared, statistics that are sure to have too many between them."""
+    if len(statistics) > 1 and sample.layout.inside is None:
+        count = 0
+        for each in statistics:
+            n_domains = len(sample.columns.table.labels(each.by).levels) if each.by else 1
+            count += n_domains * each._least_names
+        limits.OUTPUTS.check(count)
 
 
 def _among(labels: Labels, rows: Flags) -> Labels:

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from fastboot import checks
-from fastboot.arrays import Floats, Ints, for_each_sample, pick
+from fastboot.arrays import Flags, Floats, Ints, for_each_sample, pick
 from fastboot.checks import Names
 from fastboot.engine.block import Block
 from fastboot.engine.sample import Sample
-from fastboot.errors import InputError
+from fastboot.errors import InputError, SampleError
 from fastboot.kernels import _custom
 from fastboot.statistics.base import Domains, Estimator, Statistic
 from fastboot.threads import n_parts
@@ -116,14 +116,22 @@ class _CustomEstimator(Estimator):
             self.parts.append(
                 (values, for_each_sample(sizes, sample.n_samples), sample.weights.rows(rows))
             )
-        values, sizes, weights = max(self.parts, key=lambda part: part[1][0])
-        probe = self._call(values, sizes, weights(sample.full), 0, 0)
+        probe = self._probe(sample.full)
         if probe.ndim > 1 or probe.size == 0:
             raise InputError(
                 f"A Custom function must return a number or a 1-D array, not shape {probe.shape}."
             )
         self.shape = probe.shape
         super().__init__(statistic._names(probe.shape), domains)
+
+    def _probe(self, full: Block) -> Floats:
+        """What the function returns for the largest domain that has rows and weights."""
+        for values, sizes, weigh in sorted(self.parts, key=lambda part: -part[1].max()):
+            weights = weigh(full)
+            for s in np.flatnonzero(_is_defined(sizes, weights))[:1].tolist():
+                return self._call(values, sizes, weights, s, 0)
+        reason = full.failures[0][0] if full.failures else "no row is in the domain"
+        raise SampleError(f"There is no estimate: in the full sample, {reason}.")
 
     def _call(self, values: Floats, sizes: Ints, weights: Floats, s: int, b: int) -> Floats:
         own = weights[s, b, : sizes[s]].copy()  # the function may keep it, and blocks are reused
@@ -138,7 +146,7 @@ class _CustomEstimator(Estimator):
         found = block.filled(np.nan, len(self.parts), n_samples, len(self.names), block.size)
         for out, (values, sizes, weigh) in zip(found, self.parts, strict=True):
             weights = weigh(block)
-            left = np.ones((n_samples, block.size), np.int64)
+            left = _is_defined(sizes, weights)
             if _custom.is_compiled(self.function):
                 kernel = _custom.custom_kernel(self.function, self.shape == (), values.ndim)
                 kernel(values, sizes, weights, n_parts(left.size), out, left)
@@ -148,15 +156,17 @@ class _CustomEstimator(Estimator):
         return found.transpose(1, 2, 0, 3)
 
     def _checked_call(self, values: Floats, sizes: Ints, weights: Floats, s: Any, b: Any) -> Any:
-        own = weights[s, b, : sizes[s]]
-        if sizes[s] == 0 or np.isnan(own[0]):  # an empty domain, or an adjustment that failed
-            return np.nan
         try:
             result = self._call(values, sizes, weights, s, b)
         except ZeroDivisionError:
-            if own.any():
+            if weights[s, b, : sizes[s]].any():
                 raise
             return np.nan  # the replicate has emptied the domain
         if result.shape != self.shape:
             raise InputError(f"A Custom function returned shape {self.shape}, then {result.shape}.")
         return result
+
+
+def _is_defined(sizes: Ints, weights: Floats) -> Flags:
+    """The replicates (S, B) whose domain has rows, and whose adjustments did not fail."""
+    return (sizes[:, None] > 0) & ~np.isnan(weights[..., :1]).any(axis=2)

@@ -51,13 +51,15 @@ class OfTotals(Estimator):
 
     def influence(self) -> list[Influence]:
         # A complex step differentiates the formula itself, exactly, so no gradient is hand-written.
-        totals, step = self.totals(self.sample.full), 1e-100
+        totals = self.totals(self.sample.full)
         shape = self.sample.n_samples, self.domains.n_rows
         found = [Influence(np.zeros(shape)) for _ in self.names]
         for q, column in enumerate(self.columns):
-            nudged = totals.astype(complex)
+            nudged, step = totals.astype(complex), self._step(totals[q], column)
             nudged[q] += step * 1j
-            for output, slope in zip(found, self.formula(nudged).imag[..., 0] / step, strict=True):
+            for output, slope in zip(
+                found, self.formula(nudged).imag[..., 0] / step[..., 0], strict=True
+            ):
                 if not slope.any():
                     continue
                 slope = self.domains.to_rows(np.nan_to_num(slope)) * np.ones(shape)
@@ -66,6 +68,27 @@ class OfTotals(Estimator):
                     name = self._imputed[q]
                     output.imputed[name] = output.imputed.get(name, 0.0) + slope
         return found
+
+    def _step(self, total: Floats, column: Floats | None) -> Floats:
+        """Far below the scale of a column's total (S, G, 1), whatever its units."""
+        size = abs(total)
+        if column is not None and not size.all():
+            terms = self.domains.terms([abs(column)])
+            whole = terms.sums(self.sample.base, self.sample.n_samples)[0, ..., None]
+            size = np.where(size == 0, whole, size)
+        return np.where(size > 0, np.ldexp(1e-30, np.frexp(size)[1]), 1e-100)
+
+
+def _in_units(domains: Domains, columns: Sequence[Floats]) -> tuple[list[Floats], Floats]:
+    """Centred columns, each over a power of two (T, S, G, 1) that keeps its squares in range."""
+    centred, units = _centre_all(domains, columns)[0], []
+    for y in centred:
+        size = group_sums(domains.codes, domains.count, abs(y))
+        units.append(np.ldexp(1.0, np.frexp(size)[1]))
+    scaled: list[Floats] = [
+        y / domains.to_rows(unit) for y, unit in zip(centred, units, strict=True)
+    ]
+    return scaled, np.stack(np.broadcast_arrays(*units))[..., None]
 
 
 def _centre_all(domains: Domains, columns: Sequence[Floats]) -> tuple[list[Floats], Floats]:
@@ -114,12 +137,12 @@ def totals(
 def variances(
     names: Sequence[str], sample: Sample, domains: Domains, columns: Sequence[Floats]
 ) -> OfTotals:
-    centred, _ = _centre_all(domains, columns)
+    centred, unit = _in_units(domains, columns)
     n_rows = group_sums(domains.codes, domains.count, (sample.base != 0) * 1.0)[..., None]
 
     def formula(sums: np.ndarray) -> np.ndarray:
         mean, mean_square = np.split(sums[1:] / sums[0], 2)
-        return np.asarray(n_rows / (n_rows - 1) * (mean_square - mean * mean))
+        return np.asarray(n_rows / (n_rows - 1) * (mean_square - mean * mean) * unit**2)
 
     estimator = OfTotals(
         names, sample, domains, [None, *centred, *(y * y for y in centred)], formula
@@ -129,7 +152,7 @@ def variances(
 
 
 def correlation(name: str, sample: Sample, domains: Domains, columns: Sequence[Floats]) -> OfTotals:
-    (y, x), _ = _centre_all(domains, columns)
+    (y, x), _ = _in_units(domains, columns)
 
     def formula(sums: np.ndarray) -> np.ndarray:
         mean_y, mean_x, yy, xx, xy = sums[1:] / sums[0]
