@@ -13,7 +13,17 @@ class _Printable(Exception):
 
 
 class InputError(_Printable, ValueError):
-    """The data or the request cannot give a right answer. The message names the cause."""
+    """The data or the request cannot give a right answer. The message names the cause.
+
+    Examples
+    --------
+    >>> import fastboot as fb
+    >>> try:
+    ...     fb.Survey({"w": [2, -1]}, weights="w")
+    ... except fb.InputError as error:
+    ...     print(str(error).partition(" in ")[0])
+    Column 'w' is negative
+    """
 
 
 class SampleError(InputError):
@@ -32,4 +42,15 @@ class UnsuitedError(InputError):
 
 
 class ResamplingWarning(_Printable, UserWarning):
-    """A doubt about a result: failed replicates, a fallback, or a method known to be biased."""
+    """A doubt about a result: failed replicates, a fallback, or a method known to be biased.
+
+    A result keeps its own in `warnings`. To stop at any, make them errors, as below.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import fastboot as fb
+    >>> with warnings.catch_warnings(action="error", category=fb.ResamplingWarning):
+    ...     fb.estimate(fb.Survey({"y": [1, 3, 5], "g": [1, 1, 2]}), fb.Total("y", by="g")).warnings
+    ()
+    """

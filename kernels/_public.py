@@ -99,6 +99,25 @@ def bernoulli_counts(seed: int, replicate: int, size: int, fraction: float) -> C
     """How often each of `size` units appears in one replicate of the Bernoulli bootstrap (uint8).
 
     The counts add to `size`, and give a mean the variance (1 - fraction) * s2 / size.
+
+    Parameters
+    ----------
+    seed, replicate : int
+        They name the stream. The counts are those that `estimate` draws for one stratum.
+    size : int
+        The units of the sample.
+    fraction : float
+        The sampling fraction; 0 for an infinite population.
+
+    References
+    ----------
+    Saigo (2007), *Mean-adjusted bootstrap for two-phase sampling*.
+
+    Examples
+    --------
+    >>> from fastboot.kernels import bernoulli_counts
+    >>> bernoulli_counts(11, 5, 12, 0.3).tolist()
+    [1, 0, 1, 0, 2, 2, 0, 0, 2, 2, 2, 0]
     """
     keep, via_candidates = bernoulli_rule(size, fraction)
     return _draw(seed, replicate, size, size, keep, via_candidates)
@@ -138,7 +157,25 @@ def _check_rao_wu(seed: Any, replicate: Any, size: Any) -> tuple[Any, ...]:
 
 @_public(_check_rao_wu)
 def rao_wu_counts(seed: int, replicate: int, size: int) -> Counts:
-    """How often each of `size` units appears among size - 1 draws with replacement (uint8)."""
+    """How often each of `size` units appears among size - 1 draws with replacement (uint8).
+
+    Parameters
+    ----------
+    seed, replicate : int
+        They name the stream. The counts are those that `estimate` draws for one stratum.
+    size : int
+        The units of the sample, at least 2.
+
+    References
+    ----------
+    Rao, Wu and Yue (1992), as given in Rao, *Resampling methods for complex surveys*.
+
+    Examples
+    --------
+    >>> from fastboot.kernels import rao_wu_counts
+    >>> int(rao_wu_counts(1, 0, 12).sum())
+    11
+    """
     return _draw(seed, replicate, size, size - 1, np.int64(0), np.int64(0))
 
 
@@ -150,7 +187,21 @@ def _check_means(multipliers: Any, weights: Any, y: Any) -> tuple[Any, ...]:
 
 @_public(_check_means)
 def replicate_means(multipliers: Floats, weights: Floats, y: Floats) -> Floats:
-    """The mean of y (n,) under weights (n,) times each row of multipliers (K, n); NaN if all 0."""
+    """The mean of y (n,) under weights (n,) times each row of multipliers (K, n); NaN if all 0.
+
+    Parameters
+    ----------
+    multipliers : array (K, n)
+        A row for each replicate.
+    weights, y : array (n,)
+        The design weights and the values.
+
+    Examples
+    --------
+    >>> from fastboot.kernels import replicate_means
+    >>> replicate_means([[2, 0], [1, 1]], [1, 3], [10, 20]).tolist()
+    [10.0, 17.5]
+    """
     plain, weighted = weights.astype(np.float64), np.empty(len(y))
     means = np.empty(len(multipliers))
     for i in range(len(y)):
@@ -173,7 +224,22 @@ def _check_delete_one(totals: Any, offsets: Any) -> tuple[Any, ...]:
 def delete_one_totals(totals: Floats, offsets: np.ndarray) -> Floats:
     """The grand total with each unit deleted and the rest of its stratum scaled up by n / (n - 1).
 
-    Stratum h holds the units' weighted ``totals[offsets[h]:offsets[h + 1]]``.
+    Parameters
+    ----------
+    totals : array (U,)
+        Each unit's weighted total, stratum by stratum.
+    offsets : array (H + 1,)
+        Stratum h holds ``totals[offsets[h]:offsets[h + 1]]``.
+
+    References
+    ----------
+    Rao, *Resampling methods for complex surveys*.
+
+    Examples
+    --------
+    >>> from fastboot.kernels import delete_one_totals
+    >>> delete_one_totals([1, 3, 10, 16], [0, 2, 4]).tolist()
+    [32.0, 28.0, 36.0, 24.0]
     """
     whole, replicates = totals.sum(), np.empty(len(totals))
     for h in range(len(offsets) - 1):
@@ -194,6 +260,25 @@ def empirical_likelihood_weights(weights: Floats, g: Floats, target: float) -> F
     """The probabilities p that maximise sum(weights * log p) with sum(p * g) = target.
 
     All are NaN if `target` is not strictly inside the range of g.
+
+    Parameters
+    ----------
+    weights : array (n,)
+        Positive design weights.
+    g : array (n,)
+        The variable to calibrate on.
+    target : float
+        Its known mean.
+
+    References
+    ----------
+    Wu and Luan (2003), *Optimal calibration estimators under two-phase sampling*.
+
+    Examples
+    --------
+    >>> from fastboot.kernels import empirical_likelihood_weights
+    >>> empirical_likelihood_weights([1, 1], [0, 1], 0.75).round(6).tolist()
+    [0.25, 0.75]
     """
     tilted = np.empty(len(weights))
     has_root = likelihood_weights(
@@ -214,6 +299,20 @@ def _check_quantile(sorted_y: Any, weights: Any, p: Any) -> tuple[Any, ...]:
 
 @_public(_check_quantile)
 def weighted_quantile(sorted_y: Floats, weights: Floats, p: float) -> float:
-    """The smallest y whose cumulated share of the weight reaches p; NaN if there is no weight."""
+    """The smallest y whose cumulated share of the weight reaches p; NaN if there is no weight.
+
+    Parameters
+    ----------
+    sorted_y, weights : array (n,)
+        The values in increasing order, and their weights.
+    p : float
+        In (0, 1].
+
+    Examples
+    --------
+    >>> from fastboot.kernels import weighted_quantile
+    >>> weighted_quantile([1, 2, 5], [1, 1, 3], 0.5)
+    5.0
+    """
     needed = p * weights.sum() * REACHED
     return first_reaching(sorted_y, weights, needed) if needed > 0 else np.nan

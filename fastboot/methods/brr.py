@@ -31,6 +31,24 @@ class BRR(Replication):
     1 + (1 - fay) * sqrt(n / (n - 1)) * (its sign - the stratum's mean sign). That keeps the
     variance of a total exact and every degree of freedom; `fay` is then at least 0.5, so that no
     weight is negative. There is no finite population correction.
+
+    Parameters
+    ----------
+    fay : float
+        Fay's coefficient, from 0 (plain half-samples) up to but not including 1.
+    center : {"estimate", "mean"}
+        What the replicates' deviations are taken from.
+
+    References
+    ----------
+    Rao, *Resampling methods for complex surveys*.
+
+    Examples
+    --------
+    >>> import fastboot as fb
+    >>> design = fb.Survey({"y": [1, 3, 10, 16], "h": [1, 1, 2, 2]}, strata="h")
+    >>> print((fb.estimate(design, fb.Total("y"), fb.BRR(fay=0.5)).se ** 2).round(9))
+    [40.]
     """
 
     fay: float

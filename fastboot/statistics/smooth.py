@@ -46,19 +46,69 @@ class _Linear(Modelled):
 class Mean(_Linear):
     """The population mean of y: sum(w * y) / sum(w).
 
-    On a two-phase design, `model` gives the ratio estimator (`RatioModel`), the regression
-    estimator (`LinearModel`) or, for a 0/1 y, the model-calibrated one (`LogisticModel`).
+    Parameters
+    ----------
+    y : str or list of str
+        Numeric columns.
+    model : RatioModel, LinearModel or LogisticModel, optional
+        On a two-phase design, gives the ratio estimator, the regression estimator or, for a 0/1 y,
+        the model-calibrated one of Wu and Luan (2003).
+    by : str or list of str, optional
+        Columns whose labels form domains.
+    dropna : bool
+        Leave out rows with a missing or infinite value.
+
+    Examples
+    --------
+    >>> import fastboot as fb
+    >>> design = fb.Survey({"y": [1, 3, 10, 16], "x": [1, 2, 4, 8], "w": [10] * 4}, weights="w")
+    >>> result = fb.estimate(design, fb.Mean("y"))
+    >>> print(result.estimate.round(3), result.se.round(3))
+    [7.5] [3.428]
     """
 
 
 class Total(_Linear):
-    """The population total of y: sum(w * y). `model` works as for `Mean`."""
+    """The population total of y: sum(w * y).
+
+    Parameters
+    ----------
+    y : str or list of str
+        Numeric columns.
+    model, by, dropna
+        As for `Mean`.
+
+    Examples
+    --------
+    >>> import fastboot as fb
+    >>> design = fb.Survey({"y": [1, 3, 10, 16], "x": [1, 2, 4, 8], "w": [10] * 4}, weights="w")
+    >>> result = fb.estimate(design, fb.Total("y"))
+    >>> print(result.estimate.round(3), result.se.round(3))
+    [300.] [137.113]
+    """
 
 
 class Variance(Modelled):
     """The population variance of y: n / (n - 1) * sum(w * (y - mean)**2) / sum(w).
 
-    With a `RatioModel` or `LinearModel`, the model-calibrated estimator of Wu and Luan (2003).
+    Parameters
+    ----------
+    y : str or list of str
+        Numeric columns.
+    model : RatioModel or LinearModel, optional
+        On a two-phase design, gives the model-calibrated estimator of Wu and Luan (2003).
+    by : str or list of str, optional
+        Columns whose labels form domains.
+    dropna : bool
+        Leave out rows with a missing or infinite value.
+
+    Examples
+    --------
+    >>> import fastboot as fb
+    >>> design = fb.Survey({"y": [1, 3, 10, 16], "x": [1, 2, 4, 8], "w": [10] * 4}, weights="w")
+    >>> result = fb.estimate(design, fb.Variance("y"))
+    >>> print(result.estimate.round(3), result.se.round(3))
+    [47.] [27.13]
     """
 
     def _prepare(self, sample: Sample) -> Sequence[Estimator]:
@@ -88,7 +138,27 @@ class _OfTwo(Statistic):
 
 
 class Ratio(_OfTwo):
-    """The total of y over the total of x."""
+    """The total of y over the total of x.
+
+    Parameters
+    ----------
+    y : str or list of str
+        Numeric columns.
+    x : str
+        The denominator's column.
+    by : str or list of str, optional
+        Columns whose labels form domains.
+    dropna : bool
+        Leave out rows with a missing or infinite value.
+
+    Examples
+    --------
+    >>> import fastboot as fb
+    >>> design = fb.Survey({"y": [1, 3, 10, 16], "x": [1, 2, 4, 8], "w": [10] * 4}, weights="w")
+    >>> result = fb.estimate(design, fb.Ratio("y", "x"))
+    >>> print(result.estimate.round(3), result.se.round(3))
+    [2.] [0.182]
+    """
 
     def _prepare(self, sample: Sample) -> Sequence[Estimator]:
         sources = [self.x, *self.y]
@@ -102,7 +172,27 @@ class Ratio(_OfTwo):
 
 
 class Correlation(_OfTwo):
-    """Pearson's correlation of y and x."""
+    """Pearson's correlation of y and x.
+
+    Parameters
+    ----------
+    y : str or list of str
+        Numeric columns.
+    x : str
+        The column that each is correlated with.
+    by : str or list of str, optional
+        Columns whose labels form domains.
+    dropna : bool
+        Leave out rows with a missing or infinite value.
+
+    Examples
+    --------
+    >>> import fastboot as fb
+    >>> design = fb.Survey({"y": [1, 3, 10, 16], "x": [1, 2, 4, 8], "w": [10] * 4}, weights="w")
+    >>> result = fb.estimate(design, fb.Correlation("y", "x"))
+    >>> print(result.estimate.round(3), result.se.round(3))
+    [0.982] [0.02]
+    """
 
     def _prepare(self, sample: Sample) -> Sequence[Estimator]:
         (x, *ys), domains = self._read(sample, [self.x, *self.y])
