@@ -7,10 +7,13 @@ import numpy as np
 import pytest
 
 import fastboot as fb
+from fastboot.designs.design import batch_of
+from fastboot.methods.replication import Replication
 from fastboot.simulation.records import RUNS, Span
 from fastboot.simulation.runs import compute
 from tests.cases import CASES, RELEASED
 from tests.helpers import assert_exact, quietly
+from tests.naive import statistics as naive
 
 N_RUNS = 40
 FROZEN = Path(__file__).parent / "fixtures" / "results_v1.npz"
@@ -56,7 +59,8 @@ def test_a_run_equals_estimate_on_its_sample(name):
             assert result.labels == study.labels
             assert_exact(result.estimate, study.estimates[run], 1e-9)
             assert_exact(result.se**2, study.variances[position, run], 1e-9)
-            assert_exact(result.confidence_interval()[0], study.lower[position, run], 1e-9)
+            limits = study.lower[position, run], study.upper[position, run]
+            assert_exact(result.confidence_interval(), limits, 1e-9)
             assert (result.n_failed == study.n_failed[position, run]).all()
 
 
@@ -77,3 +81,65 @@ def test_bits_and_notes_do_not_depend_on_the_batch(name):
             )
         )
         assert next(notes) == next(notes)
+
+
+@every_case
+def test_bits_do_not_depend_on_threads(name):
+    """`simulate` shares out runs, and `estimate` a sample's replicates."""
+    case, study = CASES[name], study_of(name)
+    other = quietly(fb.simulate, *case[:4], runs=8, rng=1, threads=2)
+    np.testing.assert_array_equal(other.variances, study.variances[:, :8])
+    design = usable_design(name)
+    for method in case.methods[::2]:
+        one, two = (
+            quietly(fb.estimate, design, case.statistics, method, rng=1, threads=threads)
+            for threads in (1, 2)
+        )
+        np.testing.assert_array_equal([one.estimate, one.se], [two.estimate, two.se])
+
+
+def usable_design(name):
+    study = study_of(name)
+    return study.design(int(np.isnan(study.variances).sum(axis=(0, 2)).argmin()))
+
+
+def has_oracle(statistic):
+    has_options = any(
+        f"{option}=" in repr(statistic) for option in ("model", "rule", "categorical", "offset")
+    )
+    is_simple = type(statistic).__name__ in naive.FORMULAS and not has_options
+    return is_simple and len(statistic.y) == 1 and getattr(statistic, "x", "x") in ("x", ("x",))
+
+
+EXPORTABLE = [
+    name
+    for name, case in CASES.items()
+    if not any(each._imputes for each in case.plan.adjust)
+    and any(isinstance(method, Replication) for method in case.methods)
+]
+
+
+@pytest.mark.parametrize("name", EXPORTABLE)
+def test_exported_weights_give_the_naive_oracle_the_same_variance(name):
+    case, design = CASES[name], usable_design(name)
+    asked = [*filter(has_oracle, case.statistics)] or [fb.Mean("y", dropna=True)]
+    for method in (each for each in case.methods if isinstance(each, Replication)):
+        result = quietly(fb.estimate, design, asked, method, rng=1, threads=1)
+        exported = quietly(fb.replicate_weights, design, method, rng=1, threads=1)
+        counts = batch_of(design).layout.weights[0, exported.rows] != 0
+        data = {key: values[exported.rows][counts] for key, values in design.data.items()}
+        # The oracle is slow, so it checks a spread of a jackknife's many replicates.
+        chosen = np.unique(np.linspace(0, len(exported.rscales) - 1, 25).astype(int))
+        full, *replicates = (
+            np.hstack(
+                [naive.outputs(type(each).__name__, vars(each), data, w[counts]) for each in asked]
+            )
+            for w in (exported.full_weights, *exported.weights.T[chosen])
+        )
+        assert_exact(result.estimate, full, 1e-7)
+        found = result.replicates[np.isfinite(result.replicates).any(axis=1)]
+        is_whole = result.n_failed == result.n_failed.min()
+        assert_exact(found[chosen][:, is_whole], np.array(replicates)[:, is_whole], 1e-7)
+        centre = found.mean(axis=0) if exported.center == "mean" else full
+        variance = exported.scale * exported.rscales @ (found - centre) ** 2
+        assert_exact(result.se[is_whole] ** 2, variance[is_whole], 1e-6)

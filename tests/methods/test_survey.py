@@ -105,30 +105,37 @@ def adjustments(data):
         return naive.calibrate(w, np.hstack([a, b]), np.array(of_a + of_b), factor)
 
     logit = naive.logit_factor(0.1, 6)
-    return [
-        (lambda d: d, lambda w: w),
-        (lambda d: d.poststratify({"a": counts["a"]}), post),
-        (lambda d: d.rake(counts), both),
-        (lambda d: d.calibrate(counts), lambda w: both(w, lambda score: 1 + score)),
-        (lambda d: d.calibrate(mixed), lambda w: naive.calibrate(w, columns, targets)),
-        (lambda d: d.calibrate({"x": x_total}), lambda w: naive.calibrate(w, x, targets[-1:])),
-        (
+    return {
+        "none": (lambda d: d, lambda w: w),
+        "post-stratified": (lambda d: d.poststratify({"a": counts["a"]}), post),
+        "raked": (lambda d: d.rake(counts), both),
+        "two margins": (lambda d: d.calibrate(counts), lambda w: both(w, lambda score: 1 + score)),
+        "mixed": (lambda d: d.calibrate(mixed), lambda w: naive.calibrate(w, columns, targets)),
+        "no intercept": (
+            lambda d: d.calibrate({"x": x_total}),
+            lambda w: naive.calibrate(w, x, targets[-1:]),
+        ),
+        "mixed, raked": (
             lambda d: d.calibrate(mixed, distance="raking"),
             lambda w: naive.calibrate(w, columns, targets, np.exp),
         ),
-        (
+        "bounded": (
             lambda d: d.calibrate(counts, distance="logit", bounds=(0.1, 6)),
             lambda w: both(w, logit),
         ),
-        (
+        "post-stratified last": (
             lambda d: d.calibrate(mixed).poststratify({"a": counts["a"]}),
             lambda w: post(naive.calibrate(w, columns, targets)),
         ),
-        (
+        "post-stratified first": (
             lambda d: d.poststratify({"a": counts["a"]}).calibrate(mixed, distance="raking"),
             lambda w: naive.calibrate(post(w), columns, targets, np.exp),
         ),
-    ]
+    }
+
+
+ADJUSTMENTS = list(adjustments(survey_data(np.random.default_rng(0))))
+METHODS = [fb.Jackknife(), fb.BRR(fay=0.5), fb.RaoWuBootstrap(12), fb.BernoulliBootstrap(12), None]
 
 
 def smooth_statistics(by):
@@ -167,25 +174,21 @@ def explicitly(data, weights, by):
     return np.transpose(found).ravel()
 
 
-@pytest.mark.parametrize("seed", range(50))
-def test_collapsed_path_equals_explicit_weights(seed):
+@pytest.mark.parametrize("which", ADJUSTMENTS)
+@pytest.mark.parametrize("method", METHODS, ids=repr)
+def test_collapsed_path_equals_explicit_weights(method, which):
+    """With no method, the replicates are supplied."""
+    seed = METHODS.index(method) * len(ADJUSTMENTS) + ADJUSTMENTS.index(which)
     rng = np.random.default_rng(seed)
     data = survey_data(rng, rng.integers(3, 7), rows=[(12, 25), (50, 90)][rng.integers(2)])
     design, by = survey(data, population_size=rng.choice([None, "N"])), rng.choice([None, "d"])
-    method = [
-        fb.Jackknife(),
-        fb.BRR(fay=0.5),
-        fb.RaoWuBootstrap(12),
-        fb.BernoulliBootstrap(12),
-        None,
-    ][seed // 10]
     plain = quietly(fb.replicate_weights, design, method or fb.RaoWuBootstrap(12), rng=seed)
     if method is None:
         columns = {f"r{k}": column for k, column in enumerate(plain.weights.T)}
         design = fb.ReplicateWeights(
             data | columns, weights="w", replicates=r"r\d+", preset="bootstrap"
         )
-    adjust, adjust_explicitly = adjustments(data)[seed % 10]
+    adjust, adjust_explicitly = adjustments(data)[which]
     asked = [
         *smooth_statistics(by),
         fb.Quantile("y", [0.1, 0.5], by=by),
@@ -205,7 +208,7 @@ def test_collapsed_path_equals_explicit_weights(seed):
     assert_exact(exported.weights[:, 0], adjust_explicitly(plain.weights[:, 0]), 1e-8)
 
 
-@pytest.mark.parametrize("which", range(10))
+@pytest.mark.parametrize("which", ADJUSTMENTS)
 def test_linearisation_is_the_limit_of_small_perturbations(data, which):
     design, asked = adjustments(data)[which][0](survey(data)), smooth_statistics("d")
     linearised, limit = (
