@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from kernels import _random as _random
     from kernels import _response as _response
     from kernels import _sampling as _sampling
+    from kernels import _stages as _stages
     from kernels import _supplied as _supplied
     from kernels import _support as _support
     from kernels import _totals as _totals

@@ -7,7 +7,7 @@ from benchmarks.engines import Answer, Job
 from benchmarks.workloads import Data, Workload
 
 PSUS, ROWS = 20, 50
-BLOCK = 4  # replicates drawn at a time, so that NumPy's temporaries stay in the cache
+BLOCK = 2  # replicates drawn at a time, so that NumPy's temporaries stay in the cache
 
 
 def sample(rows: int) -> Data:

@@ -11,7 +11,7 @@ from fastboot.engine.counted import Counted, Counts
 from fastboot.engine.factors import Factors
 from fastboot.engine.stage import Stage
 from fastboot.engine.weights import Terms, Weights
-from fastboot.kernels import _factors, _stages  # type: ignore[attr-defined]
+from fastboot.kernels import _factors, _stages
 from fastboot.lazy import lazy
 from fastboot.seeds import derive
 from fastboot.threads import n_parts

@@ -3,11 +3,10 @@
 from collections.abc import Sequence
 
 from fastboot.engine.layout import Layout
-from fastboot.methods.base import (
-    Method,
-)
+from fastboot.methods.base import LARGE_FRACTION, Method
 from fastboot.methods.bootstraps import RaoWuBootstrap
 from fastboot.methods.jackknife import Jackknife
+from fastboot.methods.levels import reaches
 from fastboot.methods.replication import Replication, SuppliedWeights
 from fastboot.methods.two_phase_bootstraps import MeanAdjustedBootstrap
 from fastboot.methods.woodruff import Woodruff
@@ -21,12 +20,23 @@ def default_replication(layout: Layout, statistics: Sequence[Statistic] = ()) ->
     if layout.supplied is not None:
         return SuppliedWeights(center=layout.supplied.center)
     if layout.phase2 is not None:
-        return (
-            MeanAdjustedBootstrap(DEFAULT_REPLICATES) if layout.is_stratified_srs else Jackknife()
-        )
+        if layout.is_stratified_srs:
+            return MeanAdjustedBootstrap(DEFAULT_REPLICATES)
+        return Jackknife(stages=default_stages(layout))
     if any(statistic._is_rank_based for statistic in statistics):
-        return RaoWuBootstrap(DEFAULT_REPLICATES)
-    return Jackknife()
+        return RaoWuBootstrap(DEFAULT_REPLICATES, stages=default_stages(layout))
+    return Jackknife(stages=default_stages(layout))
+
+
+def default_stages(layout: Layout) -> str:
+    """Every stage that adds to the variance, unless one that adds little cannot be estimated."""
+    later = list(zip(layout.stages, reaches(layout), strict=False))[1:]
+    is_refused = layout.lonely_psu == "fail" and any(
+        (stage.is_lonely & (reach > 0)).any() for stage, reach in later
+    )
+    if not later or (is_refused and later[0][1].max() <= LARGE_FRACTION):
+        return "first"
+    return "all"
 
 
 def default_method(layout: Layout, statistics: Sequence[Statistic]) -> Method:

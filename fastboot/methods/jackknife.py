@@ -114,9 +114,9 @@ class Jackknife(Replication):
         if not layout.stages:
             raise self._refuse(layout, "")
         layout.check_lonely()
-        n_stages = 1 if self.fpc == "none" else stages_seen(layout, self.stages)
-        if n_stages > 1 or layout.first_stage.unequal is not None:
-            return self._in_stages(layout, n_stages)
+        has_later = self.fpc != "none" and stages_seen(layout, self.stages) > 1
+        if has_later or layout.first_stage.unequal is not None:
+            return self._in_stages(layout)
         stage, adjusted = layout.first_stage, layout.is_adjusted
         fraction = stage.fraction * (self.fpc != "none")
         listed = ((stage.size > 1) & (fraction < 1)) | adjusted
@@ -135,13 +135,15 @@ class Jackknife(Replication):
             return scheme
         return with_second_phase(scheme, layout, replicates, fraction * (self.fpc == "auto"))
 
-    def _in_stages(self, layout: Layout, n_stages: int) -> Scheme:
-        jackknife = StageJackknife(uncorrected(layout) if self.fpc == "none" else layout, n_stages)
+    def _in_stages(self, layout: Layout) -> Scheme:
+        seen = uncorrected(layout) if self.fpc == "none" else layout
+        n_stages = stages_seen(seen, self.stages)
+        jackknife = StageJackknife(seen, n_stages)
         scheme = jackknife.scheme()
         scheme = replace(scheme, cautions=scheme.cautions | self._cautions(layout))
         if layout.phase2 is None:
             return scheme
-        restored = omitted_share(layout, n_stages) * (self.fpc == "auto")
+        restored = omitted_share(seen, n_stages) * (self.fpc != "naive")
         return on_two_phases(replace(scheme, df=layout.df), layout, jackknife.weights, restored)
 
     def _grouped(self, layout: Layout, seeds: Words) -> Scheme:

@@ -16,7 +16,7 @@ from fastboot.engine.nested import KeptOrReplaced, Nested, UnequalDraws
 from fastboot.engine.sample import Scheme
 from fastboot.engine.stage import Stage
 from fastboot.engine.weights import Weights
-from fastboot.kernels import _stages  # type: ignore[attr-defined]
+from fastboot.kernels import _stages
 from fastboot.methods.levels import Level, covering, replicated_levels
 from fastboot.seeds import derive
 

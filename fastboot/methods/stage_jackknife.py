@@ -48,9 +48,9 @@ class StageJackknife:
 
 
 def uncorrected(layout: Layout) -> Layout:
-    """As if its PSUs, which have unequal probabilities, were drawn with replacement."""
+    """As if its uncertain PSUs, which have unequal probabilities, were drawn with replacement."""
     first, *later = layout.stages
-    first = replace(first, unequal=np.zeros((1, first.width)))
+    first = replace(first, unequal=first.is_certain * 1.0)
     return replace(layout, stages=(first, *later))
 
 

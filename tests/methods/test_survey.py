@@ -275,8 +275,8 @@ def test_two_stages(data):
     assert_exact(
         variance(design, fb.Total("y"), fb.Linearization()), 0.75 * closed_form(data, z) + within
     )
-    with pytest.warns(fb.ResamplingWarning, match="only the first stage.*Linearization"):
-        fb.estimate(design, fb.Total("y"))
+    with pytest.warns(fb.ResamplingWarning, match="only the first stage.*stages='all'"):
+        fb.estimate(design, fb.Total("y"), fb.Jackknife())
 
 
 def test_quantiles_that_leave_their_window_are_still_right(rng):
