@@ -76,7 +76,7 @@ def with_numpy(work: Workload, data: Data) -> Job:
 
 WORKLOADS = [
     Workload(
-        "S1",
+        "P1",
         "Bootstrap of both stages of a PPS sample",
         sample,
         rows=100_000,

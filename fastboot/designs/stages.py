@@ -23,6 +23,7 @@ ByStage = str | Sequence[str | None] | None
 
 LONELY_POLICIES = ("fail", "certainty", "remove", "average", "adjust")
 SAMPLINGS = ("srs", "replacement", "pps", "poisson")
+NEARLY_SURE = 1e-12  # a probability this close to 1 is 1, but for rounding
 
 
 @dataclass(frozen=True)
@@ -255,7 +256,7 @@ def _with_probability(
 ) -> Stage:
     values = columns.finite(name)
     columns.require(
-        (values > 0) & (values <= 1),
+        (values > 0) & (values <= 1 + NEARLY_SURE),
         name,
         "is not a probability in (0, 1]",
         "A unit that was sure to be drawn has 1. Weights go in weights.",
@@ -263,8 +264,10 @@ def _with_probability(
     by_unit = _of_units(
         columns, name, stage, "Give each stage's own probability, conditional on the stages before."
     )
+    by_unit = np.where(by_unit < 1 - NEARLY_SURE, by_unit, 1.0)
     if sampling in ("pps", "poisson"):
         return replace(stage, sampling=sampling, unequal=by_unit)
+    values = pick(by_unit, stage.unit)
     fraction = pick(values, first_row)
     if sampling == "srs":
         remedy = "Unequal probabilities need sampling='pps' or 'poisson'."

@@ -263,6 +263,8 @@ class Layout:
 
     def _lonely_strata(self) -> Notes:
         stage, problem = self.first_stage, "There is only one PSU in {}"
+        if stage.unequal is not None:
+            problem += " that was not sure to be drawn"
         if self.lonely_psu == "fail":
             problem += (
                 ", so its variance cannot be estimated. If you deleted rows to keep a "

@@ -95,3 +95,15 @@ def test_a_declaration_that_does_not_fit_is_refused(arguments, message):
 def test_pairs_refuse_unequal_probabilities():
     with pytest.raises(fb.InputError, match="simple random"):
         fb.estimate(fb.Survey(DATA, **PPS), fb.PairTotal("y", np.multiply))
+
+
+@pytest.mark.parametrize("sure", [1 - 1e-16, 1 + 3e-16])
+def test_a_probability_that_rounding_moved_off_one_is_certain(sure):
+    rounded = DATA | {"p": np.where(np.equal(DATA["p"], 1), sure, DATA["p"])}
+    assert batch_of(fb.Survey(rounded, **PPS)).layout.certain.sum() == 1
+
+
+def test_a_psu_beside_certain_ones_is_lonely():
+    design = fb.Survey({"y": [1, 2, 3], "p": [1, 0.5, 1]}, probability="p", sampling="pps")
+    with pytest.raises(fb.InputError, match="only one PSU in the sample that was not sure"):
+        fb.estimate(design, fb.Total("y"))

@@ -1,6 +1,7 @@
 """What a method says of a design that it cannot honour, and whether its advice works."""
 
 import json
+import re
 import warnings
 
 import numpy as np
@@ -185,3 +186,68 @@ def test_from_the_command_line(command, tmp_path):
         )
         assert status == 2
         assert message in errors
+
+
+DESIGNS = {
+    "clusters": fb.Survey(DATA, strata="h", psu="c"),
+    "many PSUs": fb.Survey({"y": np.arange(200.0)}),
+    "adjusted lonely": fb.Survey(
+        DATA | {"h": np.minimum(ROWS // 4, 2)}, strata="h", psu="c", lonely_psu="adjust"
+    ),
+    "two stages": fb.Survey(DATA, **TWO),
+    "adjusted later": fb.Survey({k: v[3:] for k, v in DATA.items()}, **TWO, lonely_psu="adjust"),
+    "pps": fb.Survey(DATA, **PPS),
+    "poisson": fb.Survey(DATA, **POISSON),
+    "systematic": fb.Survey(DATA, **PPS, order="c"),
+    "simple phases": fb.TwoPhase(DATA, phase2="in2", population_size=100),
+    "phases in strata": fb.TwoPhase(DATA, phase2="in2", strata="h"),
+    "phases in stages": fb.TwoPhase(DATA, phase2="in2", **TWO),
+    "phases by size": fb.TwoPhase(DATA, phase2="in2", **PPS),
+    "supplied": fb.ReplicateWeights(DATA, weights="M", replicates=["N", "p", "y"], scale=1),
+}
+BOOTSTRAPS = [
+    name
+    for name in fb.__all__
+    if name.endswith("Bootstrap") and not name.startswith(("Cus", "Stu"))
+]
+
+
+@pytest.mark.parametrize("name", DESIGNS)
+def test_the_method_that_a_refusal_names_works(name):
+    methods = [getattr(fb, each)(20) for each in BOOTSTRAPS]
+    methods += [fb.BernoulliBootstrap(20, stages="all"), fb.BRR(), fb.LeeKimJackknife()]
+    methods += [fb.Jackknife(), fb.Jackknife(groups=4), fb.Jackknife(paired=True)]
+    methods += map(fb.Linearization, (None, "v0", "hajek"))
+    n_followed = 0
+    for method in methods:
+        try:
+            quietly(fb.estimate, DESIGNS[name], TOTAL, method, rng=1)
+        except fb.InputError as error:
+            advice = str(error).partition("design. ")[2]
+            named = re.findall(
+                r"\w*(?:Bootstrap|Jackknife|Linearization)\b", advice.partition("Use ")[2]
+            )
+            options = {"stages": "all"} if "stages='all'" in advice else {}
+            others = [getattr(fb, each)(*[20] * (each in BOOTSTRAPS), **options) for each in named]
+            for other in others + [None] * ("Leave the method out" in advice):
+                assert quietly(fb.estimate, DESIGNS[name], TOTAL, other, rng=1).se > 0, error
+                n_followed += 1
+    assert n_followed
+
+
+def test_from_a_study_file(command, tmp_path):
+    pl.DataFrame(DATA).write_csv(tmp_path / "frame.csv")
+    (tmp_path / "study.toml").write_text(
+        """
+        format_version = 1
+        seed = 1
+        runs = 20
+        population = { file = "frame.csv" }
+        plan = { type = "SurveyPlan", n=6, psu="c", n_within=2, size="p", draw="sampford" }
+        statistics = [{ type = "Total", y = "y" }]
+        methods = [{ type = "Jackknife", stages = "all" }, { type = "Linearization" }]
+        """
+    )
+    status, printed, errors = command("simulate", tmp_path / "study.toml", "--format", "json")
+    assert status == 0, errors
+    assert_exact(*(row["relative_bias"] for row in json.loads(printed)))
