@@ -14,16 +14,20 @@ if TYPE_CHECKING:
     from kernels import _draws as _draws
     from kernels import _factors as _factors
     from kernels import _fitted as _fitted
+    from kernels import _inequality as _inequality
     from kernels import _jit as _jit
     from kernels import _labels as _labels
     from kernels import _layout as _layout
+    from kernels import _least_squares as _least_squares
     from kernels import _linalg as _linalg
     from kernels import _logistic as _logistic
     from kernels import _models as _models
     from kernels import _pairs as _pairs
     from kernels import _quantiles as _quantiles
     from kernels import _random as _random
+    from kernels import _regression as _regression
     from kernels import _response as _response
+    from kernels import _rules as _rules
     from kernels import _sampling as _sampling
     from kernels import _stages as _stages
     from kernels import _supplied as _supplied
@@ -31,6 +35,8 @@ if TYPE_CHECKING:
     from kernels import _totals as _totals
     from kernels import _unequal as _unequal
     from kernels import _variance as _variance
+    from kernels import _walks as _walks
+    from kernels import _windows as _windows
 else:
     _init = Path(__file__).resolve().parents[1] / "kernels" / "__init__.py"
     _spec = spec_from_file_location(__name__, _init)

@@ -40,8 +40,14 @@ def default_stages(layout: Layout) -> str:
 
 
 def default_method(layout: Layout, statistics: Sequence[Statistic]) -> Method:
-    """`default_replication`, but a jackknife reaches quantiles through Woodruff's method."""
+    """`default_replication`, but quantiles go through Woodruff's method where that covers better.
+
+    The jackknife is not consistent for them. Rao and Wu's rescaling breaks ties in the cumulated
+    weights towards the estimate, so it is kept only for replicates and for other statistics.
+    """
     method = default_replication(layout, statistics)
-    if isinstance(method, Jackknife) and any(isinstance(each, Quantile) for each in statistics):
-        return Woodruff(method)
-    return method
+    is_quantile = [isinstance(each, Quantile) for each in statistics]
+    if any(is_quantile) and isinstance(method, RaoWuBootstrap):
+        of_shares = default_replication(layout) if all(is_quantile) else method
+        return Woodruff(of_shares, form="bounded", replicates=method)
+    return Woodruff(method) if any(is_quantile) and isinstance(method, Jackknife) else method

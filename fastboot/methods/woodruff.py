@@ -37,9 +37,11 @@ class Woodruff(Method):
     ----------
     method : Method, optional
         Gives the SE of the CDF, and of any other statistics asked for. By default, the design's.
-    form : {"survey", "saigo"}
-        "survey" centres on F(q) and uses t on the design's degrees of freedom, as R does. "saigo"
-        centres on p and uses 1.96, by default with the analytical SE (Saigo 2007).
+    form : {"survey", "bounded", "saigo"}
+        "survey" centres on F(q) and uses t on the design's degrees of freedom, as R does.
+        "bounded" is the same, but has the least or greatest y in place of a NaN limit, where the
+        sample is large enough for that to be a valid one. "saigo" centres on p and uses 1.96, by
+        default with the analytical SE (Saigo 2007).
     replicates : a bootstrap, optional
         Is run only if the result is asked for its `replicates` or for percentile limits, which
         Woodruff's method does not have.
@@ -72,7 +74,7 @@ class Woodruff(Method):
             raise InputError(
                 f"replicates must be like RaoWuBootstrap(500), not {checks.brief(replicates)}."
             )
-        form = checks.choice("form", form, ("survey", "saigo"))
+        form = checks.choice("form", form, ("survey", "bounded", "saigo"))
         self._set(method=method, form=form, replicates=replicates)
 
     @property
@@ -106,16 +108,21 @@ class Woodruff(Method):
         return found
 
     def _invert(self, found: Variances, outputs: slice, inversion: Inversion, dfs: Floats) -> None:
-        shape, is_survey = inversion.estimate.shape, self.form == "survey"
+        shape, is_survey = inversion.estimate.shape, self.form != "saigo"
         centre = (
             found.estimate[:, outputs].reshape(shape).copy() if is_survey else inversion.p[:, None]
         )
         error = np.sqrt(found.variance[:, outputs]).reshape(shape)
         interval = WoodruffInterval(
-            inversion, centre, error, dfs.reshape(shape) if is_survey else None
+            inversion,
+            centre,
+            error,
+            dfs.reshape(shape) if is_survey else None,
+            self.form == "bounded",
         )
         lower, upper = interval(0.95)
-        variance = ((upper - lower) / (2 * interval.multiplier(0.95).reshape(lower.shape))) ** 2
+        least, most = interval.probabilities(0.95)
+        variance = ((upper - lower) * (error / (most - least)).reshape(lower.shape)) ** 2
         is_top = (found.estimate[:, outputs] >= 1) & ~found.sample.layout.is_census[:, None]
         variance[(error == 0).reshape(variance.shape)] = 0.0
         variance[is_top] = np.nan  # at the largest y the CDF is 1 in every replicate
@@ -142,6 +149,7 @@ class WoodruffInterval:
     centre: Floats
     error: Floats  # the SE of the CDF: (S, T, G)
     dfs: Floats | None  # (S, T, G); None for the normal multiplier
+    is_bounded: bool
     answers = (None, "t")
 
     def multiplier(self, confidence_level: float) -> Floats:
@@ -150,12 +158,26 @@ class WoodruffInterval:
         normal = 1.96 if confidence_level == 0.95 else multipliers(confidence_level, INFINITY)
         return np.full(self.error.shape, normal)
 
+    def probabilities(self, confidence_level: float) -> tuple[Floats, Floats]:
+        """The interval for the CDF."""
+        reach = self.multiplier(confidence_level) * self.error
+        least, most = self.centre - reach, self.centre + reach
+        if not self.is_bounded:
+            return least, most
+        # All of n independent rows fall under the quantile with a chance of p**n at the most.
+        with np.errstate(all="ignore"):
+            size = 1 + self.centre * (1 - self.centre) / self.error**2
+        p, tail = self.inversion.p[:, None], (1 - confidence_level) / 2
+        return (
+            np.where((1 - p) ** size <= tail, np.maximum(least, 1e-15), least),
+            np.where(p**size <= tail, np.minimum(most, 1.0), most),
+        )
+
     def __call__(self, confidence_level: float) -> tuple[Floats, Floats]:
         """The limits, each (S, outputs)."""
-        reach, is_exact = self.multiplier(confidence_level) * self.error, self.error == 0
         lower, upper = (
-            np.where(is_exact, self.inversion.estimate, self.inversion(self.centre + sign * reach))
-            for sign in (-1, 1)
+            np.where(self.error == 0, self.inversion.estimate, self.inversion(each))
+            for each in self.probabilities(confidence_level)
         )
         return lower.reshape(len(lower), -1), upper.reshape(len(upper), -1)
 

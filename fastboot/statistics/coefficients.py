@@ -8,7 +8,7 @@ from fastboot import checks
 from fastboot.arrays import ONES, Flags, Floats, Ints, for_each_sample, group_sums, pick
 from fastboot.engine.block import Block, PerBlock
 from fastboot.engine.sample import Sample
-from fastboot.kernels import _regression  # type: ignore[attr-defined]
+from fastboot.kernels import _regression
 from fastboot.lazy import lazy
 from fastboot.statistics.base import Domains, Estimator, Influence
 from fastboot.statistics.linear_refits import without_rows

@@ -11,7 +11,7 @@ from fastboot.engine.block import Block, PerBlock
 from fastboot.engine.delete_one import DeleteOne, Deletions, deletions
 from fastboot.engine.sample import Sample
 from fastboot.engine.weights import Terms
-from fastboot.kernels import _least_squares  # type: ignore[attr-defined]
+from fastboot.kernels import _least_squares
 from fastboot.statistics.model_matrix import ModelMatrix
 from fastboot.threads import n_parts
 

@@ -5,7 +5,7 @@ import numpy as np
 from fastboot.arrays import Floats, group_sums, pick
 from fastboot.engine.block import Block, PerBlock
 from fastboot.engine.sample import Sample
-from fastboot.kernels import _inequality  # type: ignore[attr-defined]
+from fastboot.kernels import _inequality
 from fastboot.statistics.base import Domains, Estimator, Influence
 from fastboot.statistics.model_matrix import zero_outside
 from fastboot.statistics.windows import Rule, SortedRows, Windows, widening

@@ -6,7 +6,7 @@ import numpy as np
 
 from fastboot.arrays import Flags, Floats, Ints, group_sums
 from fastboot.data.predictors import Term
-from fastboot.kernels import _regression  # type: ignore[attr-defined]
+from fastboot.kernels import _regression
 from fastboot.statistics.base import Domains
 
 # A few dummies are quicker as dense columns, which vectorise, where their memory is no concern.
@@ -107,11 +107,13 @@ class ModelMatrix:
     def of_rows(self, rows: Ints | None) -> _regression.Matrix:
         if rows is None:
             return self.x
-        values, position = (
-            each.take(rows[0], 2) if len(rows) == 1 else np.take_along_axis(each, rows[:, None], 2)
-            for each in (self.x.values, self.x.position)
-        )
-        return self.x._replace(values=values, position=position)
+
+        def chosen(each: np.ndarray) -> np.ndarray:
+            if len(rows) == 1:
+                return each.take(rows[0], axis=2)
+            return np.take_along_axis(each, rows[:, None], axis=2)
+
+        return self.x._replace(values=chosen(self.x.values), position=chosen(self.x.position))
 
     def cell_totals(self, term: Term, values: Floats) -> Floats:
         """Totals of `values` in each combination of a term's levels: (S, G, cells)."""

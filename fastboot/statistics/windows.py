@@ -8,7 +8,6 @@ takes its value from the next wider one, so no result depends on a window.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
-from typing import TypeAlias
 
 import numpy as np
 
@@ -16,7 +15,7 @@ from fastboot.arrays import NO_INDEX, Floats, Ints, for_each_sample, group_sums,
 from fastboot.engine.block import Block, PerBlock
 from fastboot.engine.counted import Counted
 from fastboot.engine.sample import Sample
-from fastboot.kernels import _inequality, _rules, _walks, _windows  # type: ignore[attr-defined]
+from fastboot.kernels import _inequality, _rules, _walks, _windows
 from fastboot.lazy import lazy
 from fastboot.statistics.base import Domains
 from fastboot.threads import n_parts
@@ -25,7 +24,7 @@ FIRST_REACH = 4.5  # the first window's half-width, in standard errors under ind
 WIDENING = 4.0
 FEW_ROWS = 512  # with fewer, one window holds them all
 
-Rule: TypeAlias = _rules.Rule
+Rule = _rules.Rule
 _PLACES = {4: (0, 0), 5: (1 / 2, 0), 6: (0, 1), 7: (1, -1), 8: (1 / 3, 1 / 3), 9: (3 / 8, 1 / 4)}
 RULES = {
     "math": Rule(_rules.LOWER),

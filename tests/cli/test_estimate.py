@@ -42,7 +42,7 @@ REQUESTS = {
     SURVEY + "--median y --low-income-proportion y --share 0.6 --n-replicates 50": (
         survey(DATA),
         [fb.Quantile("y", 0.5), fb.LowIncomeProportion("y", share=0.6)],
-        fb.RaoWuBootstrap(50),
+        fb.Woodruff(fb.RaoWuBootstrap(50), form="bounded", replicates=fb.RaoWuBootstrap(50)),
     ),
     SURVEY + "--quantile y --p 0.3 --p 0.6 --woodruff --method brr --fay 0.5": (
         survey(DATA),
