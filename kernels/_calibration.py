@@ -1,7 +1,9 @@
-"""Calibration factors (Deville and Sarndal 1992). A replicate that misses its totals gets NaN.
+"""Calibration factors (Deville and Sarndal 1992), checked against their totals.
 
-The calibration variables are indicators, then V numeric columns. Rows with the same indicators
-form a cell, and ``index[c]`` lists the positions of the indicators that are 1 in cell c.
+The calibration variables are indicators, then V numeric columns whose mean square is near 1. Rows
+with the same indicators form a cell, and ``index[c]`` lists the positions of the indicators that
+are 1 in cell c. The first margin has the first L positions. Its block of the equations is
+diagonal, so they are held as that diagonal (L,) and a `border` (P, P - L) of the other columns.
 """
 
 import math
@@ -10,71 +12,165 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit, prange
 
-from ._jit import OPTIONS, Floats, Ints, Kernel, helper, of_sample, share, worker
-from ._linalg import solve_symmetric
+from ._jit import OPTIONS, Flags, Floats, Ints, Kernel, fused, helper, of_sample, share, span, worker
 
+REDUNDANT = 1e-10  # a pivot this far below its diagonal marks a column that the others explain
 CONVERGED = 1e-13  # relative gaps to the totals: where Newton stops,
 ACCEPTED = 1e-9  # and the most that is put down to rounding
 MAX_STEPS = 200
+MET = -1  # in place of the position of the total that is missed most
+
+
+@helper
+def _solve(diagonal: Floats, border: Floats, right: Floats, out: Floats) -> None:
+    """Elimination on the upper triangle, which it destroys. A redundant column gets zero."""
+    lead, (size, width) = len(diagonal), border.shape
+    for k in range(size):
+        out[k] = 0.0 if k < lead else REDUNDANT * abs(border[k, k - lead])
+    for k in range(size):
+        pivot = diagonal[k] if k < lead else border[k, k - lead]
+        out[k] = 0.0 if abs(pivot) <= out[k] else pivot
+        if out[k] == 0.0:
+            continue
+        for i in range(max(k + 1 - lead, 0), width):
+            if border[k, i] != 0.0:
+                multiple, source, row = border[k, i] / pivot, border[k], border[lead + i]
+                right[lead + i] -= multiple * right[k]
+                for j in span(i, width):
+                    row[j] -= multiple * source[j]
+    for k in range(size - 1, -1, -1):
+        if out[k] != 0.0:
+            remainder = right[k]
+            for j in range(max(k + 1 - lead, 0), width):
+                remainder -= border[k, j] * out[lead + j]
+            out[k] = remainder / out[k]
+
+
+@fused
+def _add_indicators(index: Ints, c: int, weight: float, diagonal: Floats, border: Floats) -> None:
+    for m in range(index.shape[1]):
+        if m == 0:
+            diagonal[index[c, 0]] += weight
+        for other in range(max(m, 1), index.shape[1]):
+            border[index[c, m], index[c, other] - len(diagonal)] += weight
+
+
+@fused
+def _read_targets(targets: Floats, s: int, b: int, lead: int, out: Floats) -> float:
+    """Returns the size of the population, or 0 if it is not among them."""
+    population = 0.0
+    for k in range(len(out)):
+        out[k] = targets[k, min(s, targets.shape[1] - 1), min(b, targets.shape[2] - 1)]
+        population += abs(out[k]) if k < lead else 0.0
+    return population
+
+
+@helper
+def _worst(gap: Floats, scale: Floats, tolerance: float) -> int:
+    position, largest = MET, tolerance
+    for k in range(len(gap)):
+        if not abs(gap[k]) <= largest * scale[k]:
+            position, largest = k, abs(gap[k]) / scale[k]
+    return position
+
+
+class Moments(NamedTuple):
+    """Weighted totals of 1 and the numeric columns, and of the columns' products."""
+
+    sums: Floats  # (V + 1, S, C, B)
+    by_cell: Floats  # the same, with each row's precision as a further weight
+    products: Floats  # (V (V + 1) / 2, S, 1, B), also with it: the upper triangle, row by row
 
 
 @Kernel
 @njit(parallel=True, **OPTIONS)
 def linear_coefficients(
-    moments: Floats, sums: Floats, index: Ints, targets: Floats, n_parts: int, out: Floats
+    moments: Moments,
+    index: Ints,
+    lead: int,
+    targets: Floats,
+    adds_one: bool,
+    n_parts: int,
+    out: Floats,
+    out_missed: Ints,
 ) -> None:
     """GREG coefficients on (1, numeric columns) in each cell: `out` is (V + 1, S, C, B).
 
-    `sums` (V + 1, S, C, B) are the weighted totals of those columns, `moments` the totals of their
-    products (upper triangle, row by row), and `targets` (P, S, B) the totals to meet. Task: (s, b).
+    `targets` (P, S, B) are the totals to meet, and `out_missed` (S, B) names one that is not met.
+    With `adds_one`, they give the whole factor and not its excess over 1. Task: (s, b).
     """
     for part in prange(n_parts):
         first, last = share(part, n_parts, out.shape[1] * out.shape[3])
-        _linear_coefficients(first, last, moments, sums, index, targets, out)
+        _linear_coefficients(first, last, moments, index, lead, targets, adds_one, out, out_missed)
 
 
 @worker
 def _linear_coefficients(
-    first: int, last: int, moments: Floats, sums: Floats, index: Ints, targets: Floats, out: Floats
+    first: int,
+    last: int,
+    moments: Moments,
+    index: Ints,
+    lead: int,
+    targets: Floats,
+    adds_one: bool,
+    out: Floats,
+    out_missed: Ints,
 ) -> None:
+    sums, by_cell, products = moments
     size, n_numeric = len(targets), len(sums) - 1
     shift = size - n_numeric - 1  # numeric column v, counted from 1, sits at v + shift
-    matrix, gap = np.empty((size, size)), np.empty(size)
-    scale, solution = np.empty(size), np.empty(size)
+    diagonal, border = np.empty(lead), np.empty((size, size - lead))
+    gap, right, scale, solution = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
     for task in range(first, last):
         s, b = divmod(task, out.shape[3])
-        matrix.fill(0.0)
-        for k in range(size):
-            gap[k] = targets[k, min(s, targets.shape[1] - 1), min(b, targets.shape[2] - 1)]
-            scale[k] = abs(gap[k])
-        mass = 0.0
+        diagonal.fill(0.0)
+        border.fill(0.0)
+        population, mass = _read_targets(targets, s, b, lead, gap), 0.0
         for c in range(len(index)):
-            mass += abs(moments[0, s, c, b])
+            mass += abs(by_cell[0, s, c, b])
+            _add_indicators(index, c, by_cell[0, s, c, b], diagonal, border)
             for m in range(index.shape[1]):
-                gap[index[c, m]] -= sums[0, s, c, b]
-                for other in range(m, index.shape[1]):
-                    matrix[index[c, m], index[c, other]] += moments[0, s, c, b]
                 for v in range(1, n_numeric + 1):
-                    matrix[index[c, m], v + shift] += moments[v, s, c, b]
-            entry = n_numeric + 1
-            for v in range(1, n_numeric + 1):
-                gap[v + shift] -= sums[v, s, c, b]
-                for other in range(v, n_numeric + 1):
-                    matrix[v + shift, other + shift] += moments[entry, s, c, b]
-                    entry += 1
+                    border[index[c, m], v + shift - lead] += by_cell[v, s, c, b]
+        entry = 0
+        for k in range(shift + 1, size):
+            for other in range(k, size):
+                border[k, other - lead] = products[entry, s, 0, b]
+                entry += 1
         for k in range(size):
-            scale[k] += math.sqrt(abs(matrix[k, k]) * mass)
-        solve_symmetric(matrix, gap, solution)
-        failure = 0.0
-        for k in range(size):
-            if matrix[k, k] == 0.0 and not abs(gap[k]) <= 100 * ACCEPTED * scale[k]:
-                failure = np.nan
+            own = mass if k > shift else diagonal[k] if k < lead else border[k, k - lead]
+            scale[k] = abs(gap[k]) + math.sqrt(abs(own) / (mass or 1.0)) * (population or mass)
+        # Weights that are far too large shrink first, or their factor would be lost beside 1.
+        start = population / mass if adds_one and 0.0 < population < 0.01 * mass else 1.0
         for c in range(len(index)):
-            out[0, s, c, b] = failure
             for m in range(index.shape[1]):
-                out[0, s, c, b] += solution[index[c, m]]
+                gap[index[c, m]] -= start * sums[0, s, c, b]
             for v in range(1, n_numeric + 1):
-                out[v, s, c, b] = failure + solution[v + shift]
+                gap[v + shift] -= start * sums[v, s, c, b]
+        for k in range(size):
+            right[k] = gap[k]
+        _solve(diagonal, border, right, solution)
+
+        for c in range(len(index)):
+            level = 0.0
+            for m in range(index.shape[1]):
+                level += solution[index[c, m]]
+            out[0, s, c, b] = start + level if adds_one else level
+            gained = level * by_cell[0, s, c, b]
+            for v in range(1, n_numeric + 1):
+                out[v, s, c, b] = solution[v + shift]
+                gained += solution[v + shift] * by_cell[v, s, c, b]
+                gap[v + shift] -= level * by_cell[v, s, c, b]
+            for m in range(index.shape[1]):
+                gap[index[c, m]] -= gained
+        entry = 0
+        for k in range(shift + 1, size):
+            for other in range(k, size):
+                gap[k] -= products[entry, s, 0, b] * solution[other]
+                if other > k:
+                    gap[other] -= products[entry, s, 0, b] * solution[k]
+                entry += 1
+        out_missed[s, b] = _worst(gap, scale, 100 * ACCEPTED)
 
 
 class Problem(NamedTuple):
@@ -82,9 +178,17 @@ class Problem(NamedTuple):
 
     indicators: Ints  # (S, C, margins)
     numeric: Floats  # (S, C, V)
-    targets: Floats  # (S, P)
+    targets: Floats  # (P, S, B)
+    lead: int
     lower: float  # bounds on the factor; raking has 0 and infinity
     upper: float
+
+
+class _Equations(NamedTuple):
+    diagonal: Floats
+    border: Floats
+    gap: Floats
+    scale: Floats
 
 
 @helper
@@ -99,21 +203,21 @@ def _factor_and_slope(score: float, lower: float, upper: float) -> tuple[float, 
 
 @helper
 def _evaluate(
-    problem: Problem, s: int, weights: Floats, point: Floats, work: Floats, out: Floats
+    problem: Problem, s: int, b: int, weights: Floats, point: Floats, work: _Equations, out: Floats
 ) -> float:
-    """Factors at `point`. Rows of `work`: the Jacobian, then the gaps, then their scales.
-
-    Returns the root sum of squares of the relative gaps.
-    """
+    """Factors and equations at `point`. Returns the root sum of squares of the relative gaps."""
     index = problem.indicators[of_sample(problem.indicators, s)]
     numeric = problem.numeric[of_sample(problem.numeric, s)]
-    size, n_numeric = len(point), numeric.shape[1]
-    shift, gap, scale = size - n_numeric, work[size], work[size + 1]
+    diagonal, border, gap, scale = work
+    size, n_numeric, lead = len(point), numeric.shape[1], problem.lead
+    shift = size - n_numeric
+    population, weight = _read_targets(problem.targets, s, b, lead, gap), 0.0
     for k in range(size):
-        gap[k] = problem.targets[of_sample(problem.targets, s), k]
         scale[k] = abs(gap[k]) + 1e-300
-        for other in range(k, size):
-            work[k, other] = 0.0
+        if k < lead:
+            diagonal[k] = 0.0
+        for other in range(size - lead):
+            border[k, other] = 0.0
     for c in range(len(weights)):
         score = 0.0
         for m in range(index.shape[1]):
@@ -124,20 +228,21 @@ def _evaluate(
         if weights[c] == 0.0:
             out[c] = min(out[c], 1e300)
             continue
+        weight += abs(weights[c])
         mass, slope = weights[c] * out[c], weights[c] * slope
+        _add_indicators(index, c, slope, diagonal, border)
         for m in range(index.shape[1]):
             gap[index[c, m]] -= mass
-            for other in range(m, index.shape[1]):
-                work[index[c, m], index[c, other]] += slope
             for v in range(n_numeric):
-                work[index[c, m], shift + v] += slope * numeric[c, v]
+                border[index[c, m], shift - lead + v] += slope * numeric[c, v]
         for v in range(n_numeric):
             gap[shift + v] -= mass * numeric[c, v]
-            scale[shift + v] += abs(weights[c] * numeric[c, v])
             for other in range(v, n_numeric):
-                work[shift + v, shift + other] += slope * numeric[c, v] * numeric[c, other]
+                border[shift + v, shift - lead + other] += slope * numeric[c, v] * numeric[c, other]
     squares = 0.0
     for k in range(size):
+        if k >= shift:
+            scale[k] += population or weight
         squares += (gap[k] / scale[k]) ** 2
     return math.sqrt(squares)
 
@@ -145,15 +250,23 @@ def _evaluate(
 @Kernel
 @njit(parallel=True, **OPTIONS)
 def newton_factors(
-    problem: Problem, weights: Floats, start: Floats, n_parts: int, out: Floats, out_point: Floats
+    problem: Problem,
+    weights: Floats,
+    start: Floats,
+    wanted: Flags,
+    n_parts: int,
+    out: Floats,
+    out_point: Floats,
+    out_missed: Ints,
 ) -> None:
     """Factors (S, B, C) for cell weights (S, B, C), by damped Newton steps from `start` (S, P).
 
-    `out_point` (S, B, P) receives the multipliers. Task: (s, b).
+    Only the `wanted` replicates (S, B) are written. `out_point` (S, B, P) receives the multipliers,
+    and `out_missed` (S, B) names a total that is not met; the factors are then NaN. Task: (s, b).
     """
     for part in prange(n_parts):
         first, last = share(part, n_parts, out.shape[0] * out.shape[1])
-        _newton_factors(first, last, problem, weights, start, out, out_point)
+        _newton_factors(first, last, problem, weights, start, wanted, out, out_point, out_missed)
 
 
 @worker
@@ -163,24 +276,29 @@ def _newton_factors(
     problem: Problem,
     weights: Floats,
     start: Floats,
+    wanted: Flags,
     out: Floats,
     out_point: Floats,
+    out_missed: Ints,
 ) -> None:
-    size = start.shape[1]
-    work, step = np.empty((size + 2, size)), np.empty(size)
+    size, lead = start.shape[1], problem.lead
+    step = np.empty(size)
+    work = _Equations(np.empty(lead), np.empty((size, size - lead)), np.empty(size), np.empty(size))
     for task in range(first, last):
         s, b = divmod(task, out.shape[1])
+        if not wanted[s, b]:
+            continue
         point = out_point[s, b]
         for k in range(size):
             point[k] = start[s, k]
-        best, length = np.inf, 1.0
-        distance = _evaluate(problem, s, weights[s, b], point, work, out[s, b])
+        best, length, missed = np.inf, 1.0, 0
+        distance = _evaluate(problem, s, b, weights[s, b], point, work, out[s, b])
         for _ in range(MAX_STEPS):
             if distance < best:
                 if distance < CONVERGED:
                     break
-                best, length = distance, 1.0
-                solve_symmetric(work[:size], work[size], step)
+                best, length, missed = distance, 1.0, _worst(work.gap, work.scale, 0.0)
+                _solve(work.diagonal, work.border, work.gap, step)
                 move = 1.0
             elif distance < ACCEPTED or length < 1e-9 or best == np.inf:
                 break
@@ -189,6 +307,7 @@ def _newton_factors(
                 move = -length
             for k in range(size):
                 point[k] += move * step[k]
-            distance = _evaluate(problem, s, weights[s, b], point, work, out[s, b])
+            distance = _evaluate(problem, s, b, weights[s, b], point, work, out[s, b])
+        out_missed[s, b] = MET if distance < ACCEPTED else missed
         if not distance < ACCEPTED:
             out[s, b].fill(np.nan)

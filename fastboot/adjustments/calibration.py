@@ -2,22 +2,27 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
 from fastboot import checks
-from fastboot.adjustments.totals import KnownTotals
-from fastboot.arrays import Floats, Ints
+from fastboot.adjustments.totals import KnownTotals, covariance_root
+from fastboot.arrays import Flags, Floats, Ints, Words
 from fastboot.checks import Names
+from fastboot.data.columns import Columns
 from fastboot.engine import calibration
 from fastboot.engine.batch import Adjustment, Batch
 from fastboot.engine.block import Block
 from fastboot.engine.calibration import Variables
-from fastboot.engine.sample import Influence, Layer, Sample
+from fastboot.engine.estimated_totals import replicate_targets
+from fastboot.engine.households import Households
+from fastboot.engine.layout import Layout
+from fastboot.engine.sample import Influence, Layer, Sample, Scheme
 from fastboot.engine.weights import Weights
 from fastboot.errors import InputError
+from fastboot.seeds import uniforms
 
 
 class ToTotals(Adjustment):
@@ -26,10 +31,15 @@ class ToTotals(Adjustment):
     x: tuple[str, ...] = ()
     distance = "linear"
     bounds: tuple[float, ...] | None = None
+    equal_within: tuple[str, ...] = ()
     _totals: KnownTotals | None = None
 
     @property
     def _column_names(self) -> Sequence[str]:
+        return [*self._controlled, *self.equal_within]
+
+    @property
+    def _controlled(self) -> list[str]:
         return [*(name for names in self._label_names for name in names), *self.x]
 
     @property
@@ -38,9 +48,12 @@ class ToTotals(Adjustment):
         return self._totals
 
     @classmethod
-    def _to(cls, totals: Any, count: Any = None, **options: Any) -> Self:
+    def _to(
+        cls, totals: Any, count: Any = None, rescale: Any = False, cov: Any = None, **options: Any
+    ) -> Self:
         """As a design asks for it."""
-        known = KnownTotals.given(totals, count, options.get("distance") != "logit")
+        is_single = options.get("distance") != "logit" and not options.get("equal_within")
+        known = KnownTotals.given(totals, count, is_single, checks.flag("rescale", rescale), cov)
         adjustment = cls.__new__(cls)
         adjustment._set(_totals=known, x=tuple(known.sums), **options)
         adjustment._limits()
@@ -55,18 +68,17 @@ class ToTotals(Adjustment):
         """Those that a plan takes from the population."""
 
     def _knowing(self, populations: Batch) -> Self:
-        return self._changed(
-            _totals=KnownTotals.of(populations, self._margins(), self.x, self.distance != "logit")
-        )
+        is_single = self.distance != "logit" and not self.equal_within
+        return self._changed(_totals=KnownTotals.of(populations, self._margins(), self.x, is_single))
 
     def _of_samples(self, samples: Ints) -> Self:
         return self._changed(_totals=self._known.of_samples(samples))
 
     def _as_call(self) -> str:
-        distance = f", distance={self.distance!r}" if isinstance(self, Calibrate) else ""
-        return (
-            f"{type(self).__name__.lower()}(<totals of {', '.join(self._column_names)}>{distance})"
-        )
+        options = f", distance={self.distance!r}" if isinstance(self, Calibrate) else ""
+        options += ", cov=<matrix>" * bool(self._known.errors)
+        options += f", equal_within={list(self.equal_within)}" * bool(self.equal_within)
+        return f"{type(self).__name__.lower()}(<totals of {', '.join(self._controlled)}>{options})"
 
     def _limits(self) -> tuple[float, float] | None:
         """The bounds on a weight's factor; None for the linear distance."""
@@ -82,22 +94,41 @@ class ToTotals(Adjustment):
             )
         return found[0], found[1]
 
+    def _adds_replicates(self, scheme: Scheme) -> bool:
+        return self._known.n_errors > 0 and not scheme.is_bootstrap
+
+    def _encoded(
+        self, columns: Columns, layout: Layout, has_weight: Flags
+    ) -> tuple[Variables, Floats, Households | None]:
+        def encode(_: Columns) -> tuple[Variables, Floats, Households | None]:
+            households = None
+            if self.equal_within:
+                households = Households(self.equal_within, columns, layout, has_weight)
+            return *self._known.encode(columns, layout.base, has_weight, households), households
+
+        return columns.once((self._known, self.equal_within), encode)  # type: ignore[no-any-return]
+
     def _check(self, batch: Batch) -> None:
-        self._known.encode(batch.observed, batch.layout.has_weight)
+        position = max(k for k, each in enumerate(batch.adjustments) if each is self)
+        columns, has_weight = replace(batch, adjustments=batch.adjustments[:position]).kept
+        self._encoded(columns, batch.layout, has_weight)
 
     def _apply(self, sample: Sample) -> Layer:
-        variables, targets = self._known.encode(sample.columns, sample.layout.has_weight)
-        before, bounds = sample.weights, self._limits()
+        variables, goals, households = self._encoded(sample.columns, sample.layout, sample.has_weight)
+        before = sample.weights if households is None else households.shared(sample)
+        bounds, (scheme, targets) = self._limits(), replicate_targets(sample, goals)
         if variables.is_partition and self.distance != "logit":
             after, bounds = calibration.poststratified(before, variables, targets), None
         elif bounds is None:
-            wanted = np.ascontiguousarray(targets.T[..., None])
-            after = calibration.linearly_calibrated(before, variables, lambda _: wanted)
+            after = calibration.linearly_calibrated(
+                before, variables, targets, n_replicates=scheme.n_replicates
+            )
         else:
             after = calibration.iteratively_calibrated(
                 before, variables, targets, bounds, sample.full
             )
-        return Calibration(variables, before, after, bounds)
+        averaged = None if before is sample.weights else households
+        return Calibration(variables, before, after, bounds, scheme, goals[:, 1:], averaged)
 
 
 class Poststratify(ToTotals):
@@ -166,8 +197,11 @@ class Calibrate(ToTotals):
         Numeric columns whose totals are met.
     margins
         Columns of labels whose counts are met.
-    distance, bounds
+    distance, bounds, equal_within
         As in `Survey.calibrate`.
+    cov
+        The covariance matrix of errors in the totals of `x`. Each run draws its own from the normal
+        distribution, and its variance allows for them.
 
     References
     ----------
@@ -181,6 +215,7 @@ class Calibrate(ToTotals):
     """
 
     margins: tuple[str, ...]
+    cov: list[list[float]] | None = None
 
     def __init__(
         self,
@@ -189,9 +224,17 @@ class Calibrate(ToTotals):
         margins: Names | None = None,
         distance: str = "linear",
         bounds: Sequence[float] | None = None,
+        cov: Any = None,
+        equal_within: Names | None = None,
     ) -> None:
+        x = checks.optional_names("x", x)
+        if cov is not None:
+            covariance_root(cov, len(x))
+            cov = np.atleast_2d(cov.cov if hasattr(cov, "estimate") else cov).astype(float).tolist()
         self._set(
-            x=checks.optional_names("x", x),
+            x=x,
+            cov=cov,
+            equal_within=checks.optional_names("equal_within", equal_within),
             margins=checks.optional_names("margins", margins),
             distance=distance,
             bounds=None if bounds is None else checks.numbers("bounds", bounds),
@@ -200,6 +243,19 @@ class Calibrate(ToTotals):
     def _margins(self) -> Sequence[tuple[str, ...]]:
         return [(name,) for name in self.margins]
 
+    def _seeded(self, seeds: Words) -> Self:
+        if self.cov is None:
+            return self
+        root = covariance_root(self.cov, len(self.x))
+        radius, turn = np.split(uniforms(seeds, 2 * len(root)), 2, axis=1)
+        normal = np.sqrt(-2 * np.log1p(-radius)) * np.cos(2 * np.pi * turn)
+        errors = {name: root[:, [k]] for k, name in enumerate(self.x)}
+        sums = {
+            name: self._known.sums[name] + (normal * error.T).sum(axis=1, keepdims=True)
+            for name, error in errors.items()
+        }
+        return self._changed(_totals=replace(self._known, sums=sums, errors={**errors}))
+
 
 @dataclass(frozen=True, eq=False)
 class Calibration(Layer):
@@ -207,6 +263,13 @@ class Calibration(Layer):
     before: Weights
     weights: Weights
     bounds: tuple[float, float] | None  # None for the linear distance
+    scheme: Scheme  # with any replicates for the errors of estimated totals
+    errors: Floats  # (S, G, P)
+    averaged: Households | None  # if the weights before are their means in households
+
+    def after(self, sample: Sample) -> Sample:
+        found = super().after(sample)
+        return found if self.scheme is sample.scheme else replace(found, scheme=self.scheme)
 
     def _factors_and_slopes(self, full: Block) -> tuple[Floats, Floats]:
         """Each row's factor, and its weight in the regression that the calibration amounts to."""
@@ -219,6 +282,9 @@ class Calibration(Layer):
         return factor, before * (factor - lower) * (1.0 if upper == np.inf else upper - factor)
 
     def pull_back(self, z: Influence, sample: Sample, is_robust: bool) -> Floats:
+        if self.errors.size:
+            raise InputError("Calibration with cov has no linearisation. Use Jackknife().")
         factor, slope = sample.full.once(self, self._factors_and_slopes)
         residuals = self.variables.residuals(z.values, slope)
-        return residuals * factor if is_robust else residuals
+        residuals = residuals * factor if is_robust else residuals
+        return residuals if self.averaged is None else self.averaged.means(residuals)

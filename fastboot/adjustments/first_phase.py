@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastboot import checks
-from fastboot.arrays import Floats
+from fastboot.arrays import Flags, Floats
 from fastboot.checks import Names
 from fastboot.data.columns import Columns
 from fastboot.data.predictors import predictors
@@ -47,21 +47,23 @@ class CalibrateToPhase1(Adjustment):
     def _as_call(self) -> str:
         return f"calibrate_to_phase1({list(self.x)})"
 
-    def _auxiliaries(self, first_phase: Columns) -> list[Floats]:
+    def _auxiliaries(self, first_phase: Columns, has_weight: Flags | None) -> list[Floats]:
         terms = predictors(first_phase, self.x)
         for name, _, values in terms:
-            first_phase.require(np.isfinite(values), name, "is missing or infinite")
+            is_known = np.isfinite(values) | (False if has_weight is None else ~has_weight)
+            first_phase.require(is_known, name, "is missing or infinite")
         return [values for _, _, values in terms]
 
     def _check(self, batch: Batch) -> None:
         if batch.layout.phase2 is None:
             raise InputError("CalibrateToPhase1 needs a TwoPhasePlan.")
-        self._auxiliaries(batch.columns)
+        self._auxiliaries(batch.columns, batch.layout.weighted)
 
     def _apply(self, sample: Sample) -> Layer:
         first = sample.first_phase
         assert first is not None
-        return _ToFirstPhase(first.calibrate(sample.weights, self._auxiliaries(first.columns)))
+        x = self._auxiliaries(first.columns, first.has_weight)
+        return _ToFirstPhase(first.calibrate(sample.weights, x))
 
 
 @dataclass(frozen=True, eq=False)

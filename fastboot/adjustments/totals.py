@@ -1,20 +1,25 @@
 """The known totals of a calibration, and how a sample's rows add to them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from fastboot import checks, limits
-from fastboot.arrays import Flags, Floats, Ints, cut, for_each_sample, group_sums, standardised
+from fastboot.arrays import Flags, Floats, Ints, cut, for_each_sample, group_sums
 from fastboot.data.columns import Columns
 from fastboot.data.labels import compress
+from fastboot.engine.basis import orthonormalise
 from fastboot.engine.batch import Batch
 from fastboot.engine.calibration import Variables
+from fastboot.engine.households import Households
 from fastboot.errors import InputError, SampleError
 
 Totals = Mapping[str, Mapping[Any, float] | float]
+Key = tuple[str, ...] | str  # of a margin, or of a numeric column
+
+MANY_LEVELS = 16  # a larger margin goes first, where the solvers take it in linear time
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,9 +29,13 @@ class KnownTotals:
     margins: dict[tuple[str, ...], tuple[Sequence[Any], Floats]]  # levels, and counts (S, levels)
     sums: dict[str, Floats]  # (S, 1)
     population: Floats | None  # (S, 1); with it, the calibration has an intercept
+    # Of estimated totals: G errors (G, levels or 1), whose products add to their covariance.
+    errors: dict[Key, Floats] = field(default_factory=dict)
 
     @staticmethod
-    def given(totals: Any, count: Any, is_single: bool) -> "KnownTotals":
+    def given(
+        totals: Any, count: Any, is_single: bool, rescale: bool = False, cov: Any = None
+    ) -> "KnownTotals":
         """From a user's mapping. A single margin that `is_single` is solved cell by cell."""
         if not isinstance(totals, Mapping) or not (totals or count):
             raise InputError(
@@ -37,24 +46,56 @@ class KnownTotals:
             [len(given) if hasattr(given, "items") else 1 for given in totals.values()], is_single
         )
         margins: dict[tuple[str, ...], tuple[Sequence[Any], Floats]] = {}
-        sums = {}
+        sums, keys = {}, list[Key]()
         for key, given in totals.items():
             what = f"The total of {key!r}"
             if hasattr(given, "items"):
                 counts = {level: checks.number(what, value) for level, value in given.items()}
-                margins[checks.names("A key of totals", key)] = (
-                    list(counts),
-                    np.array([[*counts.values()]]),
-                )
+                keys.append(names := checks.names("A key of totals", key))
+                margins[names] = list(counts), np.array([[*counts.values()]])
             else:
-                sums[checks.name("A key of totals", key)] = np.array([[checks.number(what, given)]])
+                keys.append(name := checks.name("A key of totals", key))
+                sums[name] = np.array([[checks.number(what, given)]])
         sizes = {", ".join(key): float(counts.sum()) for key, (_, counts) in margins.items()}
+        for name in (name for name, size in sizes.items() if size <= 0):
+            raise InputError(f"totals has no positive count for {name!r}, or a negative one.")
         if count is not None:
             sizes["count"] = checks.positive("count", count)
-        if sizes and max(sizes.values()) - min(sizes.values()) > 1e-7 * max(sizes.values()):
+        spread = max(sizes.values(), default=0.0) - min(sizes.values(), default=0.0)
+        if not rescale and spread > 1e-7 * max(sizes.values(), default=0.0):
             found = "; ".join(f"{key}: {size:.10g}" for key, size in sizes.items())
-            raise InputError(f"The margins add to different population sizes ({found}).")
-        return KnownTotals(margins, sums, np.array([[*sizes.values()][:1]]) if sizes else None)
+            raise InputError(
+                f"The margins add to different population sizes ({found}). If they are rounded, "
+                f"rescale=True (--rescale) scales them to {'the first' if count is None else 'count'}."
+            )
+        size = [sizes["count"]] if rescale and count is not None else [*sizes.values()][:1]
+        known = KnownTotals(margins, sums, np.array([size]) if sizes else None)
+        return known if cov is None else known._estimated(keys, cov, count is not None, rescale)
+
+    def _estimated(
+        self, keys: Sequence[Key], cov: Any, has_count: bool, rescale: bool
+    ) -> "KnownTotals":
+        widths = [1 if isinstance(key, str) else len(self.margins[key][0]) for key in keys]
+        root = covariance_root(cov, sum(widths))
+        errors = dict(zip(keys, np.split(root, np.cumsum(widths)[:-1], axis=1), strict=True))
+        size_error = np.zeros((len(root), 1)) if has_count else None
+        for names, (_, counts) in self.margins.items():
+            assert self.population is not None
+            own = errors[names] * (self.population / counts.sum())
+            size_error = own.sum(axis=1, keepdims=True) if size_error is None else size_error
+            excess = own.sum(axis=1, keepdims=True) - size_error
+            if not rescale and np.square(excess).sum() > 1e-6 * np.square(own).sum():
+                raise InputError(
+                    f"By cov, the counts of {_quoted(names)} do not add to the same population as "
+                    f"{'count, which is known' if has_count else 'the first margin'}. Give the "
+                    "covariance of all totals from one sample, or use rescale=True (--rescale)."
+                )
+            errors[names] = own - excess * counts / counts.sum()
+        return replace(self, errors=errors)
+
+    @property
+    def n_errors(self) -> int:
+        return len(next(iter(self.errors.values()), ()))
 
     @staticmethod
     def of(
@@ -86,39 +127,120 @@ class KnownTotals:
             population=cut(self.population, samples),
         )
 
-    def encode(self, columns: Columns, has_weight: Flags | None) -> tuple[Variables, Floats]:
-        """The calibration variables of some samples, and their targets (S, P)."""
-        return columns.once(self, lambda _: self._encode(columns, has_weight))
+    def _goals(self, key: Key, totals: Floats) -> Floats:
+        """Totals (S, m), followed by their errors: (S, 1 + G, m)."""
+        goals = np.zeros((len(totals), 1 + self.n_errors, totals.shape[1]))
+        goals[:, 0], goals[:, 1:] = totals, self.errors.get(key, 0.0)
+        return goals
 
-    def _encode(self, columns: Columns, has_weight: Flags | None) -> tuple[Variables, Floats]:
-        cell: Ints | None = None
-        index, goals, n_indicators = np.zeros((1, 0), np.int64), [], 0
-        for names, margin in self.margins.items():
-            codes, wanted = _match(columns, names, *margin)
-            n_levels = wanted.shape[1]
-            cell, keys = (
-                (codes, np.arange(n_levels)) if cell is None else compress(cell * n_levels + codes)
-            )
-            index = np.column_stack([index[keys // n_levels], n_indicators + keys % n_levels])
-            goals.append(
-                wanted * (self.population / wanted.sum(axis=1, keepdims=True))
-            )  # absorbs rounding
-            n_indicators += n_levels
-        if not self.margins and self.population is not None:
-            index, goals, n_indicators = np.zeros((1, 1), np.int64), [self.population], 1
-        numeric = []
-        for name, goal in self.sums.items():
-            values = columns.finite(name)
-            if self.population is not None:  # with an intercept, centring changes only the rounding
-                used = np.ones((1, columns.n_rows), bool) if has_weight is None else has_weight
-                values, centre, spread = standardised(values, used)
-                goal = (goal - centre * self.population) / spread
-            numeric.append(values if has_weight is None else np.where(has_weight, values, 0.0))
-            goals.append(goal)
-        targets = np.concatenate(
-            [for_each_sample(goal, columns.n_samples) for goal in goals], axis=1
+    def encode(
+        self, columns: Columns, weights: Floats, has_weight: Flags, households: Households | None
+    ) -> tuple[Variables, Floats]:
+        """The calibration variables of some samples, and their totals and errors (S, 1 + G, P)."""
+        margins = []
+        for names, (levels, counts) in self.margins.items():
+            assert self.population is not None
+            counts = counts * (self.population / counts.sum(axis=1, keepdims=True))
+            codes, goals = _match(columns, has_weight, names, levels, self._goals(names, counts))
+            margins.append(_Margin(f"the counts of {_quoted(names)}", codes, goals))
+        margins.sort(key=lambda margin: -max(margin.size, MANY_LEVELS))
+        numeric = [
+            (f"the total of {name!r}", _finite(columns, name, has_weight), self._goals(name, total))
+            for name, total in self.sums.items()
+        ]
+        if self.population is not None and (households is not None or not margins):
+            size = margins[0].goals.sum(axis=2, keepdims=True) if margins else None
+            limits.STORED.check(columns.n_rows * sum(margin.size for margin in margins))
+            numeric += [
+                (margin.name, (margin.codes == k) * 1.0, margin.goals[..., k, None])
+                for margin in margins
+                for k in range(margin.size)
+            ]
+            goals = self._goals((), self.population) if size is None else size
+            margins = [_Margin("the population size", np.zeros((1, columns.n_rows), int), goals)]
+
+        n_samples, sizes = columns.n_samples, [margin.size for margin in margins]
+        parts = [margin.goals for margin in margins] + [goals for _, _, goals in numeric]
+        goals = np.concatenate([for_each_sample(part, n_samples) for part in parts], axis=2)
+        x = np.empty((len(numeric), n_samples, columns.n_rows))
+        for column, (_, values, _) in zip(x, numeric, strict=True):
+            column[...] = values if households is None else households.means(values)
+        if numeric:
+            first = (margins[0].codes, sizes[0]) if margins else (None, 0)
+            orthonormalise(x, weights * has_weight, *first, goals)
+            x *= has_weight
+        labels = [margin.name for margin in margins for _ in range(margin.size)]
+        labels += [name for name, _, _ in numeric]
+        return Variables(*_cells(margins), sum(sizes), x, sizes, labels), goals  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True)
+class _Margin:
+    name: str
+    codes: Ints  # (S, n)
+    goals: Floats  # (S, 1 + G, levels)
+
+    @property
+    def size(self) -> int:
+        return self.goals.shape[2]
+
+
+def _cells(margins: Sequence[_Margin]) -> tuple[Ints | None, Ints]:
+    """Each row's combination of levels, and the positions of each combination's levels."""
+    if not margins:
+        return None, np.zeros((1, 0), np.int64)
+    cell, start = margins[0].codes, margins[0].size
+    index = np.arange(start)[:, None]
+    for margin in margins[1:]:
+        cell = cell * margin.size
+        cell += margin.codes
+        if len(index) * margin.size > MANY_LEVELS or margin is margins[-1]:
+            cell, keys = compress(cell)
+        else:
+            keys = np.arange(len(index) * margin.size)
+        index = np.column_stack([index[keys // margin.size], start + keys % margin.size])
+        start += margin.size
+    return cell, index
+
+
+def covariance_root(cov: Any, size: int) -> Floats:
+    """Rows (rank, size) whose products add to a user's covariance matrix, or to a result's."""
+    try:
+        is_result = hasattr(cov, "estimate") and hasattr(cov, "cov")
+        matrix = np.atleast_2d(np.asarray(cov.cov if is_result else cov, float))
+    except (TypeError, ValueError):
+        raise InputError(f"cov must be a matrix or a Result, not {checks.brief(cov)}.") from None
+    if matrix.shape != (size, size):
+        raise InputError(
+            f"cov is {' x '.join(map(str, matrix.shape))}, but there are {size} totals. It needs a "
+            "row and a column for each level and numeric total, in their order, and none for count."
         )
-        return Variables(cell, index, n_indicators, numeric), targets
+    if not np.isfinite(matrix).all() or (matrix.diagonal() < 0).any():
+        raise InputError("cov must be finite, with no negative variance.")
+    se = np.sqrt(matrix.diagonal())
+    unit = np.where(se > 0, se, se.max() or 1.0)
+    correlation = matrix / unit / unit[:, None]
+    values, vectors = np.linalg.eigh(correlation)
+    if abs(correlation - correlation.T).max() > 1e-6 or values[0] < -1e-4 * values[-1]:
+        raise InputError(
+            "cov is no covariance matrix: it must be symmetric and positive semidefinite. "
+            "Check its order, and give it with more digits."
+        )
+    vectors *= np.sign(vectors[(abs(vectors) > 1e-8).argmax(axis=0), np.arange(size)])
+    kept = values > 1e-10 * values[-1]
+    return np.asarray((vectors[:, kept] * np.sqrt(values[kept])).T * se)
+
+
+def _quoted(names: tuple[str, ...]) -> str:
+    return ", ".join(map(repr, names))
+
+
+def _finite(columns: Columns, name: str, has_weight: Flags) -> Floats:
+    values = columns.numeric(name)
+    if not has_weight.all():  # a row of weight 0 may hold anything
+        values = np.where(has_weight, values, 0.0)
+    columns.require(np.isfinite(values), name, "is missing or infinite")
+    return values
 
 
 def _check_size(n_columns: list[int], is_single: bool) -> None:
@@ -127,28 +249,30 @@ def _check_size(n_columns: list[int], is_single: bool) -> None:
 
 
 def _match(
-    columns: Columns, names: tuple[str, ...], levels: Sequence[Any], counts: Floats
+    columns: Columns, has_weight: Flags, names: tuple[str, ...], levels: Sequence[Any], goals: Floats
 ) -> tuple[Ints, Floats]:
-    """Each row's level, and the count wanted for each level."""
-    labels, what = columns.labels(names), ", ".join(map(repr, names))
+    """Each row's level, and the goals in the order of the column's own levels."""
+    labels, what = columns.labels(names, "", has_weight), _quoted(names)
+    is_whole = has_weight.all()
+    codes = labels.codes if is_whole else np.maximum(labels.codes, 0)
     if levels is labels.levels:
-        return labels.codes, counts
-    wanted = np.full((len(counts), len(labels.levels)), np.nan)
-    for level, count, code in zip(levels, counts.T, labels.position(list(levels)), strict=True):
-        if count[0] < 0:
-            raise InputError(f"The count of level {level!r} of {what} is negative.")
-        if code is None and count[0] > 0:
-            raise SampleError(f"Level {level!r} of {what} has a total but no sampled row.")
+        return codes, goals
+    weighted = codes.ravel() if is_whole else codes[np.broadcast_to(has_weight, codes.shape)]
+    is_sampled = np.bincount(weighted, minlength=len(labels.levels)) > 0
+    wanted, is_given = np.zeros((*goals.shape[:2], len(is_sampled))), np.zeros_like(is_sampled)
+    for k, code in enumerate(labels.position(list(levels))):
+        level, count = f"{levels[k]!r} of {what}", goals[0, 0, k]
+        if count < 0:
+            raise InputError(f"The count of level {level} is negative.")
+        if count > 0 and (code is None or not is_sampled[code]):
+            rows = "no sampled row" if code is None else "no sampled row that has weight"
+            raise SampleError(f"Level {level} has a total but {rows}. Merge it with another.")
         if code is not None:
-            if not np.isnan(wanted[0, code]):
-                raise InputError(f"Level {level!r} of {what} is given twice.")
-            wanted[:, code] = count
-    lacking = ~(wanted[0] > 0)
-    if lacking.any():
-        sampled = np.bincount(labels.codes.ravel(), minlength=len(lacking)) > 0
-        absent = [repr(labels.levels[code]) for code in np.flatnonzero(lacking & sampled).tolist()]
-        if absent:
-            raise InputError(
-                f"totals has no positive count for {checks.listing(absent)} of {what}."
-            )
-    return labels.codes, np.nan_to_num(wanted)
+            if is_given[code]:
+                raise InputError(f"Level {level} is given twice.")
+            wanted[..., code], is_given[code] = goals[..., k], True
+    absent = np.flatnonzero(is_sampled & ~(wanted[0, 0] > 0)).tolist()
+    if absent:
+        listed = checks.listing([repr(labels.levels[code]) for code in absent])
+        raise InputError(f"totals has no positive count for {listed} of {what}.")
+    return codes, wanted

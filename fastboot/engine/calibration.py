@@ -1,19 +1,25 @@
-"""Calibration, redone in every replicate (Deville and Sarndal 1992; Rao, section 2)."""
+"""Calibration, redone in every replicate (Deville and Sarndal 1992; Rao, section 2).
+
+Targets are a function of a block, which gives (P, S, B); either of the last two may be 1.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from fastboot.arrays import Floats, Ints, for_each_sample, group_sums, pick, times, upper_products
+from fastboot.arrays import Flags, Floats, Ints, for_each_sample, group_sums, pick, times
+from fastboot.engine.basis import cross_products, products_under, stacked
 from fastboot.engine.block import Block, PerBlock
 from fastboot.engine.explicit import Computed
-from fastboot.engine.scaled import Scaled, ratio_adjusted
+from fastboot.engine.scaled import FromCellSums, Scaled, cell_ratios
 from fastboot.engine.weights import Terms, Weights
-from fastboot.kernels import _calibration
+from fastboot.kernels import _calibration, _raking  # type: ignore[attr-defined]
+from fastboot.lazy import lazy
 from fastboot.threads import n_parts
 
 INFEASIBLE = "the calibration is infeasible"
+EMPTY_POST_STRATUM = f"{INFEASIBLE}, as a post-stratum is empty"
 
 
 @dataclass(frozen=True)
@@ -23,7 +29,9 @@ class Variables:
     cell: Ints | None  # (S, n); None is one cell
     index: Ints  # (C, margins): the positions of the indicators that are 1 in each cell
     n_indicators: int
-    numeric: Sequence[Floats] = field(default_factory=list)
+    numeric: Sequence[Floats] = field(default_factory=list)  # each with a mean square near 1
+    margin_sizes: Sequence[int] = ()  # where there are several margins
+    names: Sequence[str] = ()  # what messages call each column's total
 
     @property
     def basis(self) -> list[Floats | None]:
@@ -31,42 +39,67 @@ class Variables:
 
     @property
     def is_partition(self) -> bool:
-        return self.index.shape[1] == 1 and not self.numeric
+        return self.index.shape[1] == 1 and not len(self.numeric)
+
+    @property
+    def n_leading(self) -> int:
+        """The levels of the first margin."""
+        return self.margin_sizes[0] if self.margin_sizes else self.n_indicators
+
+    @lazy
+    def _stacked(self) -> Floats:
+        return stacked(self.numeric)
 
     def by_cell(self, values: Sequence[Floats | None]) -> Terms:
         return Terms(values, self.cell, len(self.index))
 
-    def products(self, precision: Floats | None = None) -> Terms:
-        return self.by_cell(upper_products(self.basis, precision))
+    def coefficients(
+        self, block: Block, moments: _calibration.Moments, targets: Floats, adds_one: bool
+    ) -> tuple[Floats, Ints]:
+        """Those of `basis` in each cell (V + 1, S, C, B), and a total (S, B) that they miss."""
+        out = block.empty(*moments.sums.shape)
+        missed = np.empty((out.shape[1], block.size), np.int64)
+        _calibration.linear_coefficients(
+            moments, self.index, self.n_leading, targets, adds_one, n_parts(missed.size), out, missed
+        )
+        return out, missed
 
-    def coefficients(self, block: Block, moments: Floats, sums: Floats, targets: Floats) -> Floats:
-        out = block.empty(*sums.shape)
-        n_tasks = sums.shape[1] * sums.shape[3]
-        _calibration.linear_coefficients(moments, sums, self.index, targets, n_parts(n_tasks), out)
-        return out
+    def report(self, block: Block, missed: Ints, is_new: Flags, reason: str = INFEASIBLE) -> None:
+        """Fail the replicates that miss a total, unless they had failed before."""
+        is_missed = is_new & (missed != _calibration.MET)
+        for k in np.unique(missed[is_missed]).tolist() if is_missed.any() else ():
+            cause = f"{self.names[k]} cannot be met, so " if self.names else ""
+            block.fail(cause + reason, is_missed & (missed == k))
 
     def residuals(self, z: Floats, weights: Floats) -> Floats:
         """What a weighted regression on these variables leaves of z (S, n)."""
         n_samples = len(z)
         cell = np.zeros((1, z.shape[1]), np.int64) if self.cell is None else self.cell
-        sums = self.by_cell([times(z, column) for column in self.basis]).sums(weights, n_samples)
-        moments = self.products().sums(weights, n_samples)
+        sums = np.concatenate(
+            [self.by_cell([times(z, column)]).sums(weights, n_samples) for column in self.basis]
+        )
+        by_cell = self.by_cell(self.basis).sums(weights, n_samples)
         if self.is_partition:
-            return z - pick(np.where(moments[0] == 0, 0.0, sums[0] / moments[0]), cell)
+            return z - pick(np.where(by_cell[0] == 0, 0.0, sums[0] / by_cell[0]), cell)
         by_margin = np.repeat(sums[0], self.index.shape[1], axis=1)
         indicators = group_sums(self.index.reshape(1, -1), self.n_indicators, by_margin)
         targets = np.concatenate([indicators.T, sums[1:].sum(axis=2)])[..., None]
-        fit = self.coefficients(Block(), moments[..., None], 0 * sums[..., None], targets)[..., 0]
+        products = np.empty((0, n_samples, 1, 1))
+        if len(self.numeric):
+            products = products_under(for_each_sample(weights, n_samples), self._stacked)
+        moments = _calibration.Moments(0 * sums[..., None], by_cell[..., None], products)
+        fit = self.coefficients(Block(), moments, targets, False)[0][..., 0]
         for coefficients, column in zip(fit, self.basis, strict=True):
             z = z - pick(coefficients, cell) * (1.0 if column is None else column)
         return z
 
 
-def poststratified(inner: Weights, variables: Variables, targets: Floats) -> Weights:
-    cells = variables.by_cell([None])
-    wanted = targets[None, :, variables.index[:, 0], None]
-    reason = f"{INFEASIBLE}, as a post-stratum is empty"
-    return ratio_adjusted(inner, cells, lambda _: wanted, inner.totals(cells), reason)
+def poststratified(inner: Weights, variables: Variables, targets: PerBlock) -> Weights:
+    def factors(block: Block, sums: Floats) -> Floats:
+        wanted = targets(block)[variables.index[:, 0]].swapaxes(0, 1)
+        return cell_ratios(block, wanted[None], sums[None], EMPTY_POST_STRATUM)
+
+    return FromCellSums(inner, factors, variables.cell, len(variables.index))
 
 
 def linearly_calibrated(
@@ -75,61 +108,121 @@ def linearly_calibrated(
     targets: PerBlock,
     precision: Floats | None = None,
     reason: str = INFEASIBLE,
+    n_replicates: int | None = None,
 ) -> Weights:
-    """GREG: weights times 1 + precision * x'lambda, with totals `targets` (P, S, B)."""
+    """GREG: weights times 1 + precision * x'lambda."""
     basis = variables.basis
-    moments = inner.totals(variables.products(precision))
+    terms = [times(precision, column) for column in basis]
+    by_cell = inner.totals(variables.by_cell(terms))
     sums = None if precision is None else inner.totals(variables.by_cell(basis))
+    n_replicates = inner.n_rows if n_replicates is None else n_replicates
+    products = cross_products(inner, variables.numeric, precision, n_replicates)
 
     def factors(block: Block) -> Floats:
-        products, wanted = moments(block), targets(block)
-        current = products[: len(basis)] if sums is None else sums(block)
-        found = variables.coefficients(block, products, current, wanted)
-        block.fail(reason, np.isnan(found[0, :, 0]) & np.isfinite(products[0, :, 0]))
-        if precision is None:
-            found[0] += 1.0
-            return found
-        return np.concatenate([np.ones_like(found[:1]), found])
+        found = by_cell(block)
+        moments = _calibration.Moments(found if sums is None else sums(block), found, products(block))
+        fit, missed = variables.coefficients(block, moments, targets(block), precision is None)
+        if (missed != _calibration.MET).any():
+            variables.report(block, missed, np.isfinite(found[0, :, 0]), reason)
+            np.copyto(fit, np.nan, where=(missed != _calibration.MET)[:, None])
+        return fit if precision is None else np.concatenate([np.ones_like(fit[:1]), fit])
 
-    terms = basis if precision is None else [None, *(times(precision, column) for column in basis)]
-    return Scaled(inner, factors, variables.cell, len(variables.index), terms)
+    columns = basis if precision is None else [None, *terms]
+    return Scaled(inner, factors, variables.cell, len(variables.index), columns)
 
 
 def iteratively_calibrated(
-    inner: Weights, variables: Variables, targets: Floats, bounds: tuple[float, float], full: Block
+    inner: Weights,
+    variables: Variables,
+    targets: PerBlock,
+    bounds: tuple[float, float],
+    full: Block,
 ) -> Weights:
-    """Raking, for bounds (0, inf), or the bounded logit. `targets` is (S, P)."""
-    n_samples, by_row = inner.n_samples, bool(variables.numeric)
-    if by_row:  # the factor differs from row to row, so nothing collapses
-        cell = np.zeros((1, inner.n_rows), np.int64) if variables.cell is None else variables.cell
-        index = variables.index[cell]
-        numeric = np.stack(variables.numeric, axis=2)
+    """Raking, for bounds (0, inf), or the bounded logit."""
+    solver = _Solver(variables, targets, bounds, inner.n_rows)
+    if len(variables.numeric):  # the factor differs from row to row, so nothing collapses
         before = inner.rows()
-    else:
-        index = variables.index[None]
-        numeric = np.empty((1, len(variables.index), 0))
-        before = inner.totals(variables.by_cell([None]))
-    problem = _calibration.Problem(index, numeric, targets, *bounds)
-    start = for_each_sample(np.zeros_like(targets), n_samples)
-
-    def solve(block: Block) -> Floats:
-        weights = before(block) if by_row else before(block)[0].transpose(0, 2, 1)
-        factors = block.empty(*weights.shape)
-        points = block.empty(n_samples, block.size, start.shape[1])
-        _calibration.newton_factors(
-            problem, weights, start, n_parts(n_samples * block.size), factors, points
+        computed = Computed(
+            lambda block: solver.of_rows(block, before(block)), inner.n_samples, inner.n_rows
         )
-        failed = np.isnan(factors[..., 0])
-        block.fail(INFEASIBLE, failed & np.isfinite(weights[..., 0]))
-        if block is full:  # replicates start from the full sample's solution
-            start[:] = np.where(failed, 0.0, points[:, 0])
-        return (
-            weights * factors if by_row else np.ascontiguousarray(factors.transpose(0, 2, 1))[None]
-        )
-
-    if by_row:
-        computed = Computed(solve, n_samples, inner.n_rows)
-        full.once(computed, solve)
+        full.once(computed, computed.compute)
         return computed
-    full.once(solve, solve)
-    return Scaled(inner, solve, variables.cell, len(variables.index))
+
+    def factors(block: Block, sums: Floats) -> Floats:
+        return solver.of_cells(block, sums)[None]
+
+    return FromCellSums(inner, factors, variables.cell, len(variables.index))
+
+
+class _Solver:
+    """It must meet the full sample first, because replicates start from that solution."""
+
+    def __init__(
+        self, variables: Variables, targets: PerBlock, bounds: tuple[float, float], n_rows: int
+    ) -> None:
+        self.variables, self.targets, self.bounds = variables, targets, bounds
+        self.index, self.numeric = variables.index[None], np.empty((1, len(variables.index), 0))
+        if len(variables.numeric):
+            cell = np.zeros((1, n_rows), np.int64) if variables.cell is None else variables.cell
+            self.index, self.numeric = variables.index[cell], np.stack(variables.numeric, axis=2)
+        self.is_raking = bounds[1] == np.inf
+
+    def _start(self, block: Block, weights: Floats, targets: Floats) -> Floats:
+        if not block.is_full:
+            return self._solution
+        start, lead = np.zeros((len(weights), len(targets))), self.variables.n_leading
+        if self.is_raking and lead:  # the weights may be on quite another scale
+            size = weights.reshape(len(weights), -1).cumsum(axis=1)[:, -1]
+            growth = np.log(targets[:lead, :, 0].cumsum(axis=0)[-1] / size)
+            start[:, :lead] = np.where(np.isfinite(growth), growth, 0.0)[:, None]
+        return start
+
+    def _newton(
+        self, block: Block, weights: Floats, start: Floats, wanted: Flags, points: Floats
+    ) -> Floats:
+        lead = self.variables.n_leading
+        problem = _calibration.Problem(
+            self.index, self.numeric, self.targets(block), lead, *self.bounds
+        )
+        factors, missed = block.empty(*weights.shape), np.full(wanted.shape, _calibration.MET)
+        _calibration.newton_factors(
+            problem, weights, start, wanted, n_parts(wanted.size), factors, points, missed
+        )
+        self.variables.report(block, missed, np.isfinite(weights[..., 0]))
+        points[missed != _calibration.MET] = 0.0
+        return factors
+
+    def of_rows(self, block: Block, weights: Floats) -> Floats:
+        """The calibrated weights, from those before (S, B, n)."""
+        start = self._start(block, weights, self.targets(block))
+        wanted = np.ones(weights.shape[:2], bool)
+        points = block.empty(*wanted.shape, start.shape[1])
+        factors = self._newton(block, weights, start, wanted, points)
+        if block.is_full:
+            self._solution: Floats = points[:, 0]
+        return np.multiply(weights, factors, out=factors)
+
+    def of_cells(self, block: Block, sums: Floats) -> Floats:
+        """The factors for cell sums (S, C, B). Newton decides where proportional fitting stalls."""
+        targets, variables = self.targets(block), self.variables
+        start, factors = self._start(block, sums, targets), block.empty(*sums.shape)
+        unsolved = np.ones((len(sums), block.size), bool)
+        points = block.empty(*unsolved.shape, start.shape[1])
+        if self.is_raking:
+            _raking.proportional_factors(
+                sums,
+                variables.index,
+                np.cumsum([0, *variables.margin_sizes]),
+                targets,
+                start,
+                n_parts(unsolved.size),
+                factors,
+                points if block.is_full else np.empty((0, 0, 0)),
+                unsolved,
+            )
+        if unsolved.any():
+            found = self._newton(block, sums.transpose(0, 2, 1), start, unsolved, points)
+            np.copyto(factors, found.transpose(0, 2, 1), where=unsolved[:, None])
+        if block.is_full:
+            self._solution = points[:, 0]
+        return factors

@@ -7,6 +7,7 @@ import numpy as np
 
 from fastboot.arrays import Flags, Floats, Ints, standardised
 from fastboot.data.columns import Columns
+from fastboot.engine.basis import orthonormalise
 from fastboot.engine.block import Block, PerBlock
 from fastboot.engine.calibration import Variables, linearly_calibrated
 from fastboot.engine.weights import Terms, Weights
@@ -47,6 +48,15 @@ class FirstPhase:
             self.has_weight, standardised(x, self.has_weight[:, : self.n_second])[0], 0.0
         )
 
+    def orthonormal(self, second: Weights, x: Sequence[Floats]) -> list[Floats]:
+        """Columns that span the same as x, given an intercept, however alike those are."""
+        found = np.empty((len(x), second.n_samples, self.columns.n_rows))
+        has_weight = True if self.has_weight is None else self.has_weight
+        for column, values in zip(found, x, strict=True):
+            column[...] = np.where(has_weight, values, 0.0)
+        orthonormalise(found, second.rows()(Block())[:, 0], None, 1)
+        return list(found * has_weight)
+
     def totals(self, columns: Sequence[Floats]) -> PerBlock:
         """The total weight, then the total of each column: (1 + P, S, B)."""
         plain = self.weights.totals(Terms([None, *columns]))
@@ -70,7 +80,7 @@ class FirstPhase:
     ) -> Weights:
         """Second-phase weights that reproduce each replicate's first-phase totals of (1, x)."""
         n = self.n_second
-        x = [self.standardised(column) for column in x]
+        x = self.orthonormal(second, x)
         variables = Variables(None, np.zeros((1, 1), np.int64), 1, [column[:, :n] for column in x])
         precision = None if variance is None else 1.0 / variance[:, :n]
         reason = "the regression on the auxiliaries is singular in the second phase"

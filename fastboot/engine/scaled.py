@@ -1,6 +1,6 @@
 """Weights times factors that each replicate sets for itself. This is how every adjustment acts."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -41,10 +41,13 @@ class Scaled(Weights):
         pair, distinct = compress(pair)
         return (pair - 1, distinct[1:]) if distinct[0] < 0 else (pair, distinct)
 
+    def _inner_totals(self, terms: Terms, is_by_cell: bool) -> PerBlock:
+        return self.inner.totals(terms)
+
     def totals(self, terms: Terms) -> PerBlock:
         pair, keys = self._pairs(terms)
         values = [times(basis, column) for basis in self.basis for column in terms.values]
-        inner = self.inner.totals(Terms(values, pair, len(keys)))
+        inner = self._inner_totals(Terms(values, pair, len(keys)), terms.group is None)
         group, cell = np.divmod(keys, self.n_cells)
         shape = len(terms.values), self.n_samples, terms.n_groups
 
@@ -74,6 +77,37 @@ class Scaled(Weights):
         return compute
 
 
+class FromCellSums(Scaled):
+    """Factors (1, S, C, B) that `solve` finds from the inner weights' sums by cell (S, C, B).
+
+    A mean needs those sums too, so the first statistic that asks for them supplies them.
+    """
+
+    def __init__(
+        self,
+        inner: Weights,
+        solve: Callable[[Block, Floats], Floats],
+        cell: Ints | None,
+        n_cells: int,
+    ) -> None:
+        sums: list[PerBlock] = []
+
+        def factors(block: Block) -> Floats:
+            if not sums:
+                sums.append(inner.totals(Terms([None], cell, n_cells)))
+            return solve(block, block.once(sums[0], sums[0])[0])
+
+        super().__init__(inner, factors, cell, n_cells)
+        self._sums = sums
+
+    def _inner_totals(self, terms: Terms, is_by_cell: bool) -> PerBlock:
+        totals = self.inner.totals(terms)
+        if self._sums or not is_by_cell or not terms.values or terms.values[0] is not None:
+            return totals
+        self._sums.append(totals)
+        return lambda block: block.once(totals, totals)
+
+
 def restricted(weights: Weights, kept: Flags) -> Weights:
     """The same weights, but zero outside the rows that are `kept` (S, n)."""
     shape = 1, weights.n_samples, 1
@@ -86,9 +120,16 @@ def ratio_adjusted(
     """Scale each cell by wanted / found. A replicate fails if it empties a cell that is wanted."""
 
     def factors(block: Block) -> Floats:
-        goal, current = wanted(block), found(block)
-        ratio = np.where((goal == 0) & (current == 0), 1.0, goal / current)
-        block.fail(reason, ((goal != 0) & (current == 0)).any(axis=(0, 2)))
-        return np.where(np.isfinite(ratio).all(axis=2, keepdims=True), ratio, np.nan)
+        return cell_ratios(block, wanted(block), found(block), reason)
 
     return Scaled(inner, factors, cells.group, cells.n_groups)
+
+
+def cell_ratios(block: Block, goal: Floats, current: Floats, reason: str) -> Floats:
+    """goal / current, (1, S, C, B), with NaN in every cell of a replicate that fails."""
+    ratio = goal / current
+    if np.isfinite(ratio).all():
+        return ratio
+    ratio = np.where((goal == 0) & (current == 0), 1.0, ratio)
+    block.fail(reason, ((goal != 0) & (current == 0)).any(axis=(0, 2)))
+    return np.where(np.isfinite(ratio).all(axis=2, keepdims=True), ratio, np.nan)
