@@ -10,6 +10,7 @@ from fastboot.adjustments.calibration import Calibrate, Poststratify, Rake
 from fastboot.adjustments.first_phase import CalibrateToPhase1
 from fastboot.adjustments.imputation import Impute
 from fastboot.adjustments.nonresponse import Nonresponse
+from fastboot.adjustments.trimming import Trim
 from fastboot.designs.supplied import ReplicateWeights
 from fastboot.designs.survey import Survey
 from fastboot.designs.two_phase import TwoPhase
@@ -98,6 +99,7 @@ __all__ = [
     "SurveyPlan",
     "Table",
     "Total",
+    "Trim",
     "TwoPhase",
     "TwoPhaseBootstrap",
     "TwoPhasePlan",

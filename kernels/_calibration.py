@@ -12,7 +12,19 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit, prange
 
-from ._jit import OPTIONS, Flags, Floats, Ints, Kernel, fused, helper, of_sample, share, span, worker
+from ._jit import (
+    OPTIONS,
+    Flags,
+    Floats,
+    Ints,
+    Kernel,
+    fused,
+    helper,
+    of_sample,
+    share,
+    span,
+    worker,
+)
 
 REDUNDANT = 1e-10  # a pivot this far below its diagonal marks a column that the others explain
 CONVERGED = 1e-13  # relative gaps to the totals: where Newton stops,

@@ -107,7 +107,13 @@ def _sum_margin(index: Ints, m: int, bounds: Ints, mass: Floats, ratio: Floats) 
 
 @helper
 def _fit_margin(
-    first: int, last: int, goal: Floats, is_moving: Flags, ratio: Floats, factor: Floats, gap: Floats
+    first: int,
+    last: int,
+    goal: Floats,
+    is_moving: Flags,
+    ratio: Floats,
+    factor: Floats,
+    gap: Floats,
 ) -> None:
     for k in span(first, last):
         for lane in span(0, LANES):

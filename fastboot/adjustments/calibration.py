@@ -69,7 +69,9 @@ class ToTotals(Adjustment):
 
     def _knowing(self, populations: Batch) -> Self:
         is_single = self.distance != "logit" and not self.equal_within
-        return self._changed(_totals=KnownTotals.of(populations, self._margins(), self.x, is_single))
+        return self._changed(
+            _totals=KnownTotals.of(populations, self._margins(), self.x, is_single)
+        )
 
     def _of_samples(self, samples: Ints) -> Self:
         return self._changed(_totals=self._known.of_samples(samples))
@@ -114,7 +116,9 @@ class ToTotals(Adjustment):
         self._encoded(columns, batch.layout, has_weight)
 
     def _apply(self, sample: Sample) -> Layer:
-        variables, goals, households = self._encoded(sample.columns, sample.layout, sample.has_weight)
+        variables, goals, households = self._encoded(
+            sample.columns, sample.layout, sample.has_weight
+        )
         before = sample.weights if households is None else households.shared(sample)
         bounds, (scheme, targets) = self._limits(), replicate_targets(sample, goals)
         if variables.is_partition and self.distance != "logit":

@@ -249,7 +249,11 @@ def _check_size(n_columns: list[int], is_single: bool) -> None:
 
 
 def _match(
-    columns: Columns, has_weight: Flags, names: tuple[str, ...], levels: Sequence[Any], goals: Floats
+    columns: Columns,
+    has_weight: Flags,
+    names: tuple[str, ...],
+    levels: Sequence[Any],
+    goals: Floats,
 ) -> tuple[Ints, Floats]:
     """Each row's level, and the goals in the order of the column's own levels."""
     labels, what = columns.labels(names, "", has_weight), _quoted(names)

@@ -11,6 +11,7 @@ from fastboot.adjustments.calibration import Calibrate, Poststratify, Rake
 from fastboot.adjustments.imputation import Impute
 from fastboot.adjustments.nonresponse import Nonresponse
 from fastboot.adjustments.totals import Totals
+from fastboot.adjustments.trimming import Trim
 from fastboot.checks import Names
 from fastboot.data.columns import Columns
 from fastboot.data.table import Table
@@ -73,9 +74,24 @@ class Design(Frozen):
         return self._then(Nonresponse(classes=classes, x=x)._marked_by(responded))
 
     def poststratify(self, totals: Totals) -> Self:
-        """Scale the weights to known counts: ``{column: {level: count}}``.
+        """Scale the weights in each post-stratum to its known count.
 
-        For crossed post-strata, give a tuple of columns and tuples of levels.
+        Parameters
+        ----------
+        totals
+            ``{column: {level: count}}``. For crossed post-strata, give a tuple of columns and
+            tuples of levels.
+
+        References
+        ----------
+        Rao, *Resampling methods for complex surveys*, section 2.
+
+        Examples
+        --------
+        >>> import fastboot as fb
+        >>> design = fb.Survey({"sex": list("ffmm"), "y": [1, 3, 4, 8]})
+        >>> fb.estimate(design.poststratify({"sex": {"f": 30, "m": 10}}), fb.Mean("y")).estimate
+        array([3.])
         """
         adjustment = Poststratify._to(totals)
         if adjustment.x or len(adjustment._label_names) != 1:
@@ -85,9 +101,29 @@ class Design(Frozen):
             )
         return self._then(adjustment)
 
-    def rake(self, totals: Totals) -> Self:
-        """Scale the weights to the known counts of several margins."""
-        return self._then(Rake._to(totals))
+    def rake(self, totals: Totals, *, rescale: bool = False) -> Self:
+        """Scale the weights to the known counts of several margins.
+
+        Parameters
+        ----------
+        totals
+            ``{column: {level: count}}``, for each margin.
+        rescale
+            Scale every margin to the sum of the first, as rounded ones need.
+
+        References
+        ----------
+        Deville and Sarndal (1992), *Calibration estimators in survey sampling*.
+
+        Examples
+        --------
+        >>> import fastboot as fb
+        >>> design = fb.Survey({"sex": list("ffmm") * 2, "old": [0, 1] * 4})
+        >>> raked = design.rake({"sex": {"f": 60, "m": 20}, "old": {0: 40, 1: 40}})
+        >>> fb.replicate_weights(raked).full_weights[:4]
+        array([15., 15.,  5.,  5.])
+        """
+        return self._then(Rake._to(totals, rescale=rescale))
 
     def calibrate(
         self,
@@ -96,13 +132,71 @@ class Design(Frozen):
         distance: str = "linear",
         bounds: Sequence[float] | None = None,
         count: float | None = None,
+        rescale: bool = False,
+        cov: Any = None,
+        equal_within: Names | None = None,
     ) -> Self:
-        """Calibrate the weights to known counts of levels and totals of numeric columns.
+        """Calibrate the weights to counts of levels and totals of numeric columns.
 
-        `distance` is "linear" (GREG), "raking" or "logit"; the last keeps the factor on each
-        weight within `bounds`. `count` is the population size, which adds an intercept.
+        Every total is checked after solving. A miss is an error in the full sample, and a failed
+        replicate elsewhere.
+
+        Parameters
+        ----------
+        totals
+            Maps a column to ``{level: count}``, or a numeric column to its total.
+        distance
+            "linear" (GREG), "raking" or "logit".
+        bounds
+            For "logit": the least and the greatest factor on a weight.
+        count
+            The population size, which adds an intercept. It is taken as known.
+        rescale
+            Scale every margin to `count`, or else to the sum of the first.
+        cov
+            If the totals are estimates from an independent sample: their covariance matrix, in the
+            order of `totals`, or the `Result` that gave them. It needs a replication method.
+        equal_within
+            A household's labels. Its members, who must start with one weight, keep one.
+
+        References
+        ----------
+        Deville and Sarndal (1992), *Calibration estimators in survey sampling*. For
+        `equal_within`, Lemaitre and Dufour (1987).
+
+        Examples
+        --------
+        >>> import fastboot as fb
+        >>> design = fb.Survey({"x": [1, 2, 3, 4, 6], "y": [2, 4, 6, 8, 12]})
+        >>> result = fb.estimate(design.calibrate({"x": 160}, count=50, cov=[[9]]), fb.Total("y"))
+        >>> print(result.estimate.round(6), result.se.round(6))
+        [320.] [6.]
         """
-        return self._then(Calibrate._to(totals, count, distance=distance, bounds=bounds))
+        options = {"distance": distance, "bounds": bounds}
+        households = checks.optional_names("equal_within", equal_within)
+        return self._then(
+            Calibrate._to(totals, count, rescale, cov, equal_within=households, **options)
+        )
+
+    def trim(self, upper: float) -> Self:
+        """Cap the weights, and scale up the others to keep their sum.
+
+        In a replicate the cap applies to a weight without its multiplier. Totals that an earlier
+        step met are then met no longer.
+
+        Parameters
+        ----------
+        upper
+            The largest weight. It must not be below the mean weight.
+
+        Examples
+        --------
+        >>> import fastboot as fb
+        >>> design = fb.Survey({"w": [1, 2, 3, 10]}, weights="w")
+        >>> fb.replicate_weights(design.trim(7)).full_weights
+        array([1.5, 3. , 4.5, 7. ])
+        """
+        return self._then(Trim(upper))
 
     def impute(
         self,
@@ -114,11 +208,35 @@ class Design(Frozen):
         rng: Rng = None,
         rao_shao: bool = True,
     ) -> Self:
-        """Fill the gaps of a column by its class "mean", a "ratio" to `aux`, or a "hotdeck".
+        """Fill the gaps of a column.
 
-        Means, totals and ratios of the column then include the variance due to imputing, assuming
-        that response is uniform within `classes`. `rng` seeds the choice of donors. With
-        `rao_shao=False` imputed values count as observed, which understates the SE.
+        Means, totals and ratios of the column then include the variance due to imputing.
+
+        Parameters
+        ----------
+        column
+            A numeric column with missing values.
+        how
+            The class "mean", a "ratio" to `aux`, or a weighted random "hotdeck".
+        aux
+            For "ratio": a column with no gaps.
+        classes
+            Columns of labels, within which response is assumed to be uniform.
+        rng
+            Seeds the choice of donors.
+        rao_shao
+            If False, imputed values count as observed, which understates the SE.
+
+        References
+        ----------
+        Rao, *Resampling methods for complex surveys*.
+
+        Examples
+        --------
+        >>> import fastboot as fb
+        >>> design = fb.Survey({"y": [1, 2, None, 6]}).impute("y")
+        >>> fb.estimate(design, fb.Total("y")).estimate
+        array([12.])
         """
         adjustment = Impute(column, how=how, aux=aux, classes=classes, rao_shao=rao_shao)
         return self._then(adjustment._seeded(as_keys(resolve_seed(rng))))

@@ -60,7 +60,14 @@ class Variables:
         out = block.empty(*moments.sums.shape)
         missed = np.empty((out.shape[1], block.size), np.int64)
         _calibration.linear_coefficients(
-            moments, self.index, self.n_leading, targets, adds_one, n_parts(missed.size), out, missed
+            moments,
+            self.index,
+            self.n_leading,
+            targets,
+            adds_one,
+            n_parts(missed.size),
+            out,
+            missed,
         )
         return out, missed
 
@@ -120,7 +127,9 @@ def linearly_calibrated(
 
     def factors(block: Block) -> Floats:
         found = by_cell(block)
-        moments = _calibration.Moments(found if sums is None else sums(block), found, products(block))
+        moments = _calibration.Moments(
+            found if sums is None else sums(block), found, products(block)
+        )
         fit, missed = variables.coefficients(block, moments, targets(block), precision is None)
         if (missed != _calibration.MET).any():
             variables.report(block, missed, np.isfinite(found[0, :, 0]), reason)

@@ -46,7 +46,9 @@ class Households:
             for each in (self.codes, self.sizes, self.has_weight)
         )
         sums = group_sums(codes, self.count, np.where(members, values, 0.0))
-        return np.asarray(pick(sums / np.maximum(sizes, 1), for_each_sample(codes, len(sums))) * members)
+        return np.asarray(
+            pick(sums / np.maximum(sizes, 1), for_each_sample(codes, len(sums))) * members
+        )
 
     def shared(self, sample: Sample) -> Weights:
         """The sample's weights, averaged wherever a replicate might tell members apart."""
