@@ -19,6 +19,7 @@ from fastboot.engine.calibration import Variables
 from fastboot.engine.estimated_totals import replicate_targets
 from fastboot.engine.households import Households
 from fastboot.engine.layout import Layout
+from fastboot.engine.poststrata import poststratified
 from fastboot.engine.sample import Influence, Layer, Sample, Scheme
 from fastboot.engine.weights import Weights
 from fastboot.errors import InputError
@@ -122,7 +123,7 @@ class ToTotals(Adjustment):
         before = sample.weights if households is None else households.shared(sample)
         bounds, (scheme, targets) = self._limits(), replicate_targets(sample, goals)
         if variables.is_partition and self.distance != "logit":
-            after, bounds = calibration.poststratified(before, variables, targets), None
+            after, bounds = poststratified(before, variables, targets), None
         elif bounds is None:
             after = calibration.linearly_calibrated(
                 before, variables, targets, n_replicates=scheme.n_replicates
@@ -276,7 +277,6 @@ class Calibration(Layer):
         return found if self.scheme is sample.scheme else replace(found, scheme=self.scheme)
 
     def _factors_and_slopes(self, full: Block) -> tuple[Floats, Floats]:
-        """Each row's factor, and its weight in the regression that the calibration amounts to."""
         before = self.before.rows()(full)[:, 0]
         after = self.weights.rows()(full)[:, 0]
         factor = np.where(before == 0, 1.0, after / before)
@@ -285,10 +285,14 @@ class Calibration(Layer):
         lower, upper = self.bounds
         return factor, before * (factor - lower) * (1.0 if upper == np.inf else upper - factor)
 
-    def pull_back(self, z: Influence, sample: Sample, is_robust: bool) -> Floats:
+    def regression(self, sample: Sample) -> tuple[Floats, Floats]:
+        """Each row's factor, and its weight in the regression that the calibration amounts to."""
         if self.errors.size:
             raise InputError("Calibration with cov has no linearisation. Use Jackknife().")
-        factor, slope = sample.full.once(self, self._factors_and_slopes)
+        return sample.full.once(self, self._factors_and_slopes)  # type: ignore[no-any-return]
+
+    def pull_back(self, z: Influence, sample: Sample, is_robust: bool) -> Floats:
+        factor, slope = self.regression(sample)
         residuals = self.variables.residuals(z.values, slope)
         residuals = residuals * factor if is_robust else residuals
         return residuals if self.averaged is None else self.averaged.means(residuals)

@@ -64,9 +64,10 @@ class KnownTotals:
         spread = max(sizes.values(), default=0.0) - min(sizes.values(), default=0.0)
         if not rescale and spread > 1e-7 * max(sizes.values(), default=0.0):
             found = "; ".join(f"{key}: {size:.10g}" for key, size in sizes.items())
+            goal = "the first" if count is None else "count"
             raise InputError(
                 f"The margins add to different population sizes ({found}). If they are rounded, "
-                f"rescale=True (--rescale) scales them to {'the first' if count is None else 'count'}."
+                f"rescale=True (--rescale) scales them to {goal}."
             )
         size = [sizes["count"]] if rescale and count is not None else [*sizes.values()][:1]
         known = KnownTotals(margins, sums, np.array([size]) if sizes else None)

@@ -26,6 +26,7 @@ def _requests() -> list[tuple[Any, ...]]:
     data |= {"a": np.arange(80) % 2, "b": np.arange(80) // 40}
     survey = fb.Survey(data, weights="w")
     two_phase = fb.TwoPhase(data, phase2="b")
+    cells = fb.Survey({"y": rng.random(4000), "cell": np.arange(4000) % 500})
     margins = {"a": {0: 60, 1: 60}, "b": {0: 60, 1: 60}}
     statistics = [
         fb.Mean("y"),
@@ -48,6 +49,9 @@ def _requests() -> list[tuple[Any, ...]]:
         (survey, statistics, fb.RaoWuBootstrap(8)),
         (survey.rake(margins), statistics, fb.Jackknife()),
         (survey.calibrate(margins), statistics, fb.Jackknife()),
+        (survey.calibrate({"x": 180}, distance="raking").trim(1.9), statistics[0], None),
+        (survey.calibrate({"x": 180}), statistics[0], fb.Linearization()),
+        (cells.poststratify({"cell": dict.fromkeys(range(500), 9)}), statistics[0], fb.Jackknife()),
         (fb.ReplicateWeights(data, weights="w", replicates="r.", scale=1), statistics, None),
         (
             fb.Survey({"y": np.arange(1.0, 600)}),

@@ -3,7 +3,7 @@
 Targets are a function of a block, which gives (P, S, B); either of the last two may be 1.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -12,14 +12,13 @@ from fastboot.arrays import Flags, Floats, Ints, for_each_sample, group_sums, pi
 from fastboot.engine.basis import cross_products, products_under, stacked
 from fastboot.engine.block import Block, PerBlock
 from fastboot.engine.explicit import Computed
-from fastboot.engine.scaled import FromCellSums, Scaled, cell_ratios
+from fastboot.engine.scaled import FromCellSums, Scaled
 from fastboot.engine.weights import Terms, Weights
 from fastboot.kernels import _calibration, _raking  # type: ignore[attr-defined]
 from fastboot.lazy import lazy
 from fastboot.threads import n_parts
 
 INFEASIBLE = "the calibration is infeasible"
-EMPTY_POST_STRATUM = f"{INFEASIBLE}, as a post-stratum is empty"
 
 
 @dataclass(frozen=True)
@@ -42,6 +41,10 @@ class Variables:
         return self.index.shape[1] == 1 and not len(self.numeric)
 
     @property
+    def size(self) -> int:
+        return self.n_indicators + len(self.numeric)
+
+    @property
     def n_leading(self) -> int:
         """The levels of the first margin."""
         return self.margin_sizes[0] if self.margin_sizes else self.n_indicators
@@ -52,6 +55,20 @@ class Variables:
 
     def by_cell(self, values: Sequence[Floats | None]) -> Terms:
         return Terms(values, self.cell, len(self.index))
+
+    def columns(self, n_rows: int) -> Iterator[Floats]:
+        """Each variable in turn: (S, n)."""
+        cell = np.zeros((1, n_rows), np.int64) if self.cell is None else self.cell
+        for position in range(self.n_indicators):
+            yield ((self.index == position).any(axis=1) * 1.0)[cell]
+        yield from self.numeric
+
+    def totals(self, weights: Floats, n_samples: int) -> Floats:
+        """Of every variable: (S, P)."""
+        sums = self.by_cell(self.basis).sums(weights, n_samples)
+        by_margin = np.repeat(sums[0], self.index.shape[1], axis=1)
+        counts = group_sums(self.index.reshape(1, -1), self.n_indicators, by_margin)
+        return np.hstack([counts, sums[1:].cumsum(axis=2)[..., -1].T])
 
     def coefficients(
         self, block: Block, moments: _calibration.Moments, targets: Floats, adds_one: bool
@@ -82,31 +99,19 @@ class Variables:
         """What a weighted regression on these variables leaves of z (S, n)."""
         n_samples = len(z)
         cell = np.zeros((1, z.shape[1]), np.int64) if self.cell is None else self.cell
-        sums = np.concatenate(
-            [self.by_cell([times(z, column)]).sums(weights, n_samples) for column in self.basis]
-        )
         by_cell = self.by_cell(self.basis).sums(weights, n_samples)
         if self.is_partition:
+            sums = self.by_cell([z]).sums(weights, n_samples)
             return z - pick(np.where(by_cell[0] == 0, 0.0, sums[0] / by_cell[0]), cell)
-        by_margin = np.repeat(sums[0], self.index.shape[1], axis=1)
-        indicators = group_sums(self.index.reshape(1, -1), self.n_indicators, by_margin)
-        targets = np.concatenate([indicators.T, sums[1:].sum(axis=2)])[..., None]
+        targets = self.totals(weights * z, n_samples).T[..., None]
         products = np.empty((0, n_samples, 1, 1))
         if len(self.numeric):
             products = products_under(for_each_sample(weights, n_samples), self._stacked)
-        moments = _calibration.Moments(0 * sums[..., None], by_cell[..., None], products)
+        moments = _calibration.Moments(0 * by_cell[..., None], by_cell[..., None], products)
         fit = self.coefficients(Block(), moments, targets, False)[0][..., 0]
         for coefficients, column in zip(fit, self.basis, strict=True):
             z = z - pick(coefficients, cell) * (1.0 if column is None else column)
         return z
-
-
-def poststratified(inner: Weights, variables: Variables, targets: PerBlock) -> Weights:
-    def factors(block: Block, sums: Floats) -> Floats:
-        wanted = targets(block)[variables.index[:, 0]].swapaxes(0, 1)
-        return cell_ratios(block, wanted[None], sums[None], EMPTY_POST_STRATUM)
-
-    return FromCellSums(inner, factors, variables.cell, len(variables.index))
 
 
 def linearly_calibrated(

@@ -57,7 +57,7 @@ class Households:
             note(
                 (abs(self.means(full) - full) > 1e-6 * abs(full)).any(axis=1),
                 f"The weights differ within {self.what} before calibration, so equal_within cannot "
-                "make them equal. Give members one weight, and use no earlier step that parts them.",
+                "make them equal. Give members one weight, which earlier steps must keep.",
             )
         )
         if len(layout.stages) == 1 and layout.phase2 is None and not sample.is_adjusted:

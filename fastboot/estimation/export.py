@@ -44,6 +44,7 @@ class WeightStream:
         with threads_for(*self._threads), np.errstate(all="ignore"):
             scheme = method._checked_scheme(batch.layout, as_keys(self.seed or 0))
             self._sample = sample = batch.sample(scheme)
+            drawn = scheme.weights
             self._scheme = scheme = sample.scheme  # an adjustment may have added replicates
             if sample.imputations:
                 raise InputError(
@@ -66,7 +67,7 @@ class WeightStream:
                 "There are no replicates to export: the sample is a census, or they all failed."
             )
         self.scale = float(scheme.scale[0]) / (len(self.rscales) - 1 if scheme.is_bootstrap else 1)
-        self.warnings = [*scheme.cautions, *getattr(scheme.weights, "late_cautions", ())]
+        self.warnings = [*scheme.cautions, *getattr(drawn, "late_cautions", ())]
         if not self._defined.all():
             self.warnings.append(
                 f"{(~self._defined).sum():,} of {len(self._defined):,} replicates are undefined "
@@ -92,11 +93,36 @@ class WeightStream:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ExportedWeights:
-    """Variance = scale * sum(rscales * (replicate estimate - centre)**2)."""
+    """What `replicate_weights` returns.
 
-    weights: Floats  # (rows, K), after every adjustment
+    The variance is ``scale * sum(rscales * (replicate estimate - centre)**2)``.
+
+    Attributes
+    ----------
+    weights, full_weights
+        Rows x replicates, and the full sample's. Both are after every adjustment.
+    rows
+        The rows of the data that they belong to: all, or the second phase.
+    scale, rscales
+        The overall scale, and one coefficient for each replicate.
+    center
+        "estimate", or the replicates' "mean".
+    df, method, seed
+        The degrees of freedom, and how the weights were made. `seed` is None if none is needed.
+
+    Examples
+    --------
+    >>> import fastboot as fb
+    >>> y = [1, 3, 8]
+    >>> found = fb.replicate_weights(fb.Survey({"y": y}), fb.Jackknife())
+    >>> deviations = y @ found.weights - y @ found.full_weights
+    >>> print(round(found.scale * found.rscales @ deviations**2, 6))
+    39.0
+    """
+
+    weights: Floats
     full_weights: Floats
-    rows: Ints  # the rows of the data that they belong to: all, or the second phase
+    rows: Ints
     scale: float
     rscales: Floats
     center: str
@@ -118,6 +144,28 @@ def replicate_weights(
     """The final weights of every replicate, as `estimate` uses them with the same `rng`.
 
     To write them to a file without holding them all, use `write_weights`.
+
+    Parameters
+    ----------
+    design
+        With any adjustments but `impute`, whose variance no weights can carry.
+    method
+        A replication method; by default, the one that suits the design.
+    rng, threads
+        As in `estimate`.
+
+    Returns
+    -------
+    ExportedWeights
+        Replicates in which an adjustment fails are left out, with a warning.
+
+    Examples
+    --------
+    >>> import fastboot as fb
+    >>> fb.replicate_weights(fb.Survey({"w": [2, 4, 6]}, weights="w"), fb.Jackknife()).weights
+    array([[0., 3., 3.],
+           [6., 0., 6.],
+           [9., 9., 0.]])
     """
     limits.STORED.check(batch_of(design).observed.n_rows * getattr(method, "n_replicates", 1))
     stream = WeightStream(design, method, rng, threads)

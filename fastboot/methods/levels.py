@@ -90,6 +90,14 @@ class Level:
             means = np.where(self.adjusted, overall, means)
         return np.asarray((totals - stage.by_unit(means)) * np.sqrt(coefficient))
 
+    def gradient(self, z: Floats, weights: Floats) -> Floats:
+        """For each row (S, n): its weighted total with any values is their covariance with z."""
+        stage, (coefficient, centre) = self.stage, self.terms
+        pulls = self.deviations(z, weights) * np.sqrt(coefficient)
+        sums = stage.sums(pulls)
+        overall = (sums * self.adjusted).sum(axis=1, keepdims=True) / stage.n_units[:, None]
+        return pick(pulls - centre * stage.by_unit(sums * ~self.adjusted) - overall, stage.unit)
+
     def add_domain_variances(self, z: Terms, weights: Floats, out: Floats) -> None:
         """The same for all domains at once, (S, G), in time that is linear in the rows."""
         units = self.stage.units.by_unit(z, weights, len(out))

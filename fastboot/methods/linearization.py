@@ -16,7 +16,7 @@ from fastboot.engine.layout import Layout
 from fastboot.engine.sample import Sample
 from fastboot.engine.stage import Stage
 from fastboot.errors import UnsuitedError
-from fastboot.methods import two_phase_linearization
+from fastboot.methods import calibrated_domains, two_phase_linearization
 from fastboot.methods.base import (
     Deviations,
     Fit,
@@ -167,6 +167,10 @@ class Linearization(Method):
             return table_variances(estimator, levels), list(terms)
         if estimator.domains.count > FEW_DOMAINS and estimator.is_local and not sample.layers:
             return _by_sparse_domains(estimator, sample, levels), list(terms)
+        is_many = estimator.domains.count > FEW_DOMAINS and estimator.is_local
+        if is_many and calibrated_domains.suits(estimator, sample, levels):
+            is_robust = self.kind != "customary"
+            return calibrated_domains.variances(estimator, sample, levels, is_robust), list(terms)
         return _add_squares(self._deviations(estimator, sample, levels), keep)
 
     def _deviations(

@@ -16,6 +16,7 @@ from fastboot.engine.explicit import Supplied
 from fastboot.engine.layout import Layout
 from fastboot.engine.log import Notes, note_each
 from fastboot.engine.sample import Scheme
+from fastboot.engine.weights import Spliced
 from fastboot.kernels import _jit, _variance
 from fastboot.methods.base import (
     Deviations,
@@ -229,6 +230,8 @@ class SuppliedWeights(Replication):
     def _variances(self, batch: Batch, statistics: Sequence[Statistic], job: Job) -> Variances:
         found = super()._variances(batch, statistics, job)
         weights, is_alone = found.sample.scheme.weights, []
+        while isinstance(weights, Spliced):  # an adjustment has added replicates
+            weights = weights.left
         assert isinstance(weights, Supplied)
         for caution in weights.late_cautions:
             found.log.caution(caution)

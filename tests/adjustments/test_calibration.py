@@ -221,3 +221,43 @@ def test_cross_products_by_rows_and_by_units(rng, monkeypatch, large_table, meth
         for w in all_weights(survey(data), method).T
     ]
     assert_exact(all_weights(survey(data).calibrate(totals), method).T, wanted, 1e-9)
+
+
+@pytest.mark.parametrize("strata", [None, "h"])
+def test_a_jackknife_of_rows_updates_single_post_strata(rng, monkeypatch, strata):
+    data = survey_data(rng)
+    n = len(data["w"])
+    data |= {"cell": np.minimum(np.arange(n), 1 + np.arange(n) % 20), "N": np.full(n, 500)}
+    data["d"][9], data["w"][30], data["y"][40] = 2, 0, np.nan  # a domain of one row, and gaps
+    design = fb.Survey(data, weights="w", strata=strata, population_size="N")
+    design = design.poststratify(margins(data, "cell"))
+    statistics = [fb.Mean("y", by="d", dropna=True), fb.Total("x")]
+    plain = quietly(fb.estimate, design, statistics, fb.Jackknife(), threads=1)
+    monkeypatch.setattr("fastboot.engine.poststrata.MANY_VISITS", 0)
+    monkeypatch.setattr("fastboot.engine.delete_one.DeleteOne.totals", None)
+    monkeypatch.setattr("fastboot.methods.blind_spots._is_flat", lambda v, _: v < 0)
+    found = quietly(fb.estimate, design, statistics, fb.Jackknife(), threads=1)
+    assert_exact(found.replicates, plain.replicates)
+    assert found.warnings == plain.warnings
+    assert found.n_failed.tolist() == [1, 1, 2, 1]
+
+
+@pytest.mark.parametrize("kind", ["robust", "customary"])
+@pytest.mark.parametrize("step", ["poststratify", "rake", "calibrate"])
+def test_many_linearised_domains_equal_those_taken_one_by_one(rng, monkeypatch, step, kind):
+    data = survey_data(rng, n_strata=8)
+    data["area"] = np.where(data["b"] == 0, 0, 1 + np.arange(len(data["b"])) % 17)
+    data["h"][(data["h"] == 0) & (data["psu"] == 0)] = 99  # a lonely PSU
+    data |= {
+        "one": np.ones(len(data["b"])),
+        "row": np.arange(len(data["b"])),
+        "M": data["N"] * 0 + 50,
+    }
+    totals = margins(data, "b") if step == "poststratify" else margins(data, "a", "b")
+    totals |= {"x": 1.05 * data["x"] @ data["w"]} if step == "calibrate" else {}
+    stages = {"psu": ["psu", "row"], "population_size": ["N", "M"], "lonely_psu": "adjust"}
+    design = getattr(fb.Survey(data, weights="w", strata="h", **stages), step)(totals)
+    request = design, [fb.Mean("y", by="area"), fb.Total(["y", "one"], by="area")]
+    found = figures(*request, fb.Linearization(kind))
+    monkeypatch.setattr("fastboot.methods.linearization.FEW_DOMAINS", 99)
+    assert_exact(found, figures(*request, fb.Linearization(kind)), 1e-9)
