@@ -109,7 +109,7 @@ class ToTotals(Adjustment):
                 households = Households(self.equal_within, columns, layout, has_weight)
             return *self._known.encode(columns, layout.base, has_weight, households), households
 
-        return columns.once((self._known, self.equal_within), encode)  # type: ignore[no-any-return]
+        return columns.once((self._known, self.equal_within), encode)
 
     def _check(self, batch: Batch) -> None:
         position = max(k for k, each in enumerate(batch.adjustments) if each is self)
@@ -254,12 +254,12 @@ class Calibrate(ToTotals):
         root = covariance_root(self.cov, len(self.x))
         radius, turn = np.split(uniforms(seeds, 2 * len(root)), 2, axis=1)
         normal = np.sqrt(-2 * np.log1p(-radius)) * np.cos(2 * np.pi * turn)
-        errors = {name: root[:, [k]] for k, name in enumerate(self.x)}
+        errors: dict[Any, Floats] = {name: root[:, [k]] for k, name in enumerate(self.x)}
         sums = {
             name: self._known.sums[name] + (normal * error.T).sum(axis=1, keepdims=True)
             for name, error in errors.items()
         }
-        return self._changed(_totals=replace(self._known, sums=sums, errors={**errors}))
+        return self._changed(_totals=replace(self._known, sums=sums, errors=errors))
 
 
 @dataclass(frozen=True, eq=False)
@@ -289,7 +289,7 @@ class Calibration(Layer):
         """Each row's factor, and its weight in the regression that the calibration amounts to."""
         if self.errors.size:
             raise InputError("Calibration with cov has no linearisation. Use Jackknife().")
-        return sample.full.once(self, self._factors_and_slopes)  # type: ignore[no-any-return]
+        return sample.full.once(self, self._factors_and_slopes)
 
     def pull_back(self, z: Influence, sample: Sample, is_robust: bool) -> Floats:
         factor, slope = self.regression(sample)

@@ -167,8 +167,8 @@ class KnownTotals:
         for column, (_, values, _) in zip(x, numeric, strict=True):
             column[...] = values if households is None else households.means(values)
         if numeric:
-            first = (margins[0].codes, sizes[0]) if margins else (None, 0)
-            orthonormalise(x, weights * has_weight, *first, goals)
+            level, n_levels = (margins[0].codes, sizes[0]) if margins else (None, 0)
+            orthonormalise(x, weights * has_weight, level, n_levels, goals)
             x *= has_weight
         labels = [margin.name for margin in margins for _ in range(margin.size)]
         labels += [name for name, _, _ in numeric]

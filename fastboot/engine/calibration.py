@@ -104,7 +104,7 @@ class Variables:
             sums = self.by_cell([z]).sums(weights, n_samples)
             return z - pick(np.where(by_cell[0] == 0, 0.0, sums[0] / by_cell[0]), cell)
         targets = self.totals(weights * z, n_samples).T[..., None]
-        products = np.empty((0, n_samples, 1, 1))
+        products: Floats = np.empty((0, n_samples, 1, 1))
         if len(self.numeric):
             products = products_under(for_each_sample(weights, n_samples), self._stacked)
         moments = _calibration.Moments(0 * by_cell[..., None], by_cell[..., None], products)

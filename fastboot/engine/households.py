@@ -40,6 +40,7 @@ class Households:
 
     def means(self, values: Floats) -> Floats:
         """Each member's household mean, for values (S, n), or (S x B, n) sample by sample."""
+        codes: np.ndarray
         repeats = max(len(values) // len(self.codes), 1)
         codes, sizes, members = (
             each if len(each) == 1 else each.repeat(repeats, axis=0)
