@@ -4,27 +4,28 @@ from dataclasses import replace
 
 import numpy as np
 
-from fastboot.arrays import Floats, pick
+from fastboot.arrays import Floats, side_by_side
 from fastboot.engine.block import PerBlock
 from fastboot.engine.factors import Factors
 from fastboot.engine.layout import Layout
 from fastboot.engine.log import note
 from fastboot.engine.sample import Scheme
-from fastboot.engine.weights import Weights
-from fastboot.methods.bootstraps import LONELY_CAUTION
+from fastboot.engine.weights import Spliced, Weights
+from fastboot.methods.levels import LONELY_CAUTION, covering, omitted_share
+from fastboot.methods.stage_jackknife import StageJackknife
 
 
 def first_stage_scheme(
     layout: Layout, weights: Weights, coefficients: Floats, most_df: Floats | float
 ) -> Scheme:
     """A lonely PSU that is to be adjusted must differ from zero in these `weights`."""
-    stage, adjusted = layout.first_stage, layout.is_adjusted.sum(axis=1)
+    adjusted = layout.is_adjusted.sum(axis=1)
     return Scheme(
         weights,
         coefficients=coefficients,
         scale=layout.lonely_scale,
         df=np.minimum(layout.df + adjusted, most_df),
-        omitted=pick(stage.probability, stage.unit) if layout.n_adjustments else None,
+        omitted=omitted_share(layout, 1) if layout.n_adjustments else None,
         cautions=note(adjusted > 0, LONELY_CAUTION),
     )
 
@@ -36,3 +37,23 @@ def factored_scheme(
     weights = Factors(multipliers, stage.units, layout.base, layout.n_samples)
     scheme = first_stage_scheme(layout, weights, np.ones((1, n_replicates)), n_replicates - 1)
     return replace(scheme, scale=scheme.scale * scale, replicate_bytes=8 * stage.width)
+
+
+def with_later_stages(scheme: Scheme, layout: Layout, n_stages: int) -> Scheme:
+    """Followed by the jackknife's replicates of the stages after the first."""
+    stages = StageJackknife(layout, n_stages).stages
+    weights, splices = scheme.weights, list[int]()
+    coefficients = scheme.coefficients * scheme.scale[:, None]
+    for stage in stages[1:]:
+        if stage.unit.size:
+            splices.append(at := coefficients.shape[1])
+            weights = Spliced(weights, stage.weights(None, layout.base, layout.n_samples, at), at)
+            coefficients = side_by_side(coefficients, stage.coefficients)
+    whole = Scheme(
+        weights,
+        coefficients=coefficients,
+        is_jackknife=bool(splices),
+        replicate_bytes=scheme.replicate_bytes,
+        splices=tuple(splices),
+    )
+    return covering(whole, layout, [stage.level for stage in stages])

@@ -11,10 +11,12 @@ from fastboot.engine.layout import Layout
 from fastboot.engine.log import refuse
 from fastboot.engine.sample import Scheme
 from fastboot.errors import InputError
-from fastboot.kernels import _forms  # type: ignore[attr-defined]
-from fastboot.methods.factored import factored_scheme
+from fastboot.kernels import _forms
+from fastboot.methods.factored import factored_scheme, with_later_stages
 from fastboot.methods.forms import Differences, JointForm
 from fastboot.methods.hadamard import hadamard
+from fastboot.methods.heeding import ANY_PROBABILITIES
+from fastboot.methods.levels import STAGES, stages_seen
 from fastboot.methods.replication import Replication
 from fastboot.seeds import derive, uniforms
 from fastboot.threads import n_parts
@@ -39,6 +41,8 @@ class SuccessiveDifference(Replication):
         Whether the last PSU is also compared with the first. A trend then inflates the variance.
     center
         "estimate" or "mean" (of the replicates).
+    stages
+        "first", or "all" to add the replicates that `Jackknife` gives the later stages.
 
     Examples
     --------
@@ -50,9 +54,15 @@ class SuccessiveDifference(Replication):
 
     n_replicates: int
     circular: bool
+    stages: str
 
     def __init__(
-        self, n_replicates: int = 80, *, circular: bool = False, center: str = "estimate"
+        self,
+        n_replicates: int = 80,
+        *,
+        circular: bool = False,
+        center: str = "estimate",
+        stages: str = "first",
     ) -> None:
         n_replicates = checks.integer("n_replicates", n_replicates, 4)
         limits.HADAMARD_COLUMNS.check(n_replicates)
@@ -61,13 +71,18 @@ class SuccessiveDifference(Replication):
                 f"n_replicates must be the order of a Hadamard matrix. The next is {order}."
             )
         circular = checks.flag("circular", circular)
-        super().__init__(center, n_replicates=n_replicates, circular=circular)
+        if checks.choice("stages", stages, STAGES) == "all" and center == "mean":
+            raise InputError("With stages='all', the replicates must be centred on the estimate.")
+        super().__init__(center, n_replicates=n_replicates, circular=circular, stages=stages)
 
     def _pads(self, layout: Layout) -> bool:
         return True
 
     def _heeds(self, layout: Layout) -> frozenset[str]:
-        return frozenset({"pps", "order"})
+        return ANY_PROBABILITIES | {"order"}
+
+    def _stages_covered(self, layout: Layout) -> int:
+        return len(layout.stages) if self.stages == "all" else 1
 
     def _scheme(self, layout: Layout, seeds: Words) -> Scheme:
         self._require_one_phase(layout)
@@ -84,7 +99,9 @@ class SuccessiveDifference(Replication):
             _forms.difference_factors(pairs, signs[block.replicates] * 1.0, parts, out)
             return out
 
-        return factored_scheme(layout, multipliers, len(signs), 4 / len(signs))
+        scheme = factored_scheme(layout, multipliers, len(signs), 4 / len(signs))
+        n_stages = stages_seen(layout, self.stages)
+        return scheme if n_stages == 1 else with_later_stages(scheme, layout, n_stages)
 
 
 class FayReplication(Replication):
@@ -119,7 +136,7 @@ class FayReplication(Replication):
         super().__init__(center, repair=checks.flag("repair", repair))
 
     def _heeds(self, layout: Layout) -> frozenset[str]:
-        return frozenset({"pps", "poisson", "joint"})
+        return ANY_PROBABILITIES | {"joint"}
 
     def _scheme(self, layout: Layout, seeds: Words) -> Scheme:
         self._require_one_phase(layout)

@@ -4,6 +4,8 @@ Each is a quadratic form in the PSUs' weighted totals Z (S, U), and serves both 
 replication.
 """
 
+from dataclasses import dataclass, field
+
 import numpy as np
 
 from fastboot import limits
@@ -13,6 +15,7 @@ from fastboot.arrays import (
     Ints,
     bounds_of,
     for_each_sample,
+    group_sums,
     leading,
     pick,
     positions_where,
@@ -20,7 +23,8 @@ from fastboot.arrays import (
 )
 from fastboot.engine.layout import Layout
 from fastboot.errors import SampleError
-from fastboot.kernels import _forms  # type: ignore[attr-defined]
+from fastboot.kernels import _forms
+from fastboot.methods.levels import Level
 from fastboot.threads import n_parts
 
 ROUNDING = 1e-13  # an eigenvalue below this share of the largest is 0
@@ -40,6 +44,8 @@ class Differences:
     p is the pair's mean probability, and certainty units are passed over. A `circular` sum also
     joins the last unit to the first, in place of n / (n - 1).
     """
+
+    can_be_negative = False
 
     def __init__(self, layout: Layout, circular: bool = False) -> None:
         assert layout.order is not None
@@ -62,9 +68,6 @@ class Differences:
     def terms(self, totals: Floats) -> Floats:
         left, right, load = self.pairs
         return np.asarray(load * (pick(totals, left) - pick(totals, right.clip(0)) * (right >= 0)))
-
-    def excess(self, totals: Floats) -> Floats:
-        return np.zeros(1)
 
 
 class JointForm:
@@ -98,6 +101,10 @@ class JointForm:
                     scaled = vectors * np.sqrt(part.clip(0))[:, None]
                     root[*block, :m] = scaled @ vectors.swapaxes(1, 2)
 
+    @property
+    def can_be_negative(self) -> bool:
+        return bool(self.negative_root.any())
+
     def _times(self, root: Floats, totals: Floats) -> Floats:
         out = np.zeros((len(root), 1, root.shape[1]))
         _forms.block_products(root, self.bounds, totals[:, None], n_parts(len(out)), out)
@@ -107,7 +114,6 @@ class JointForm:
         return self._times(self.root, totals)
 
     def excess(self, totals: Floats) -> Floats:
-        """By how much the squares of the `terms` add to more than the form: (S,)."""
         return np.asarray(np.square(self._times(self.negative_root, totals)).sum(axis=1))
 
 
@@ -130,3 +136,33 @@ def _matrices(
     if not horvitz_thompson and stage.sampling != "poisson":
         matrix[:, own, own] -= matrix.sum(axis=2) * (is_listed.sum(axis=1, keepdims=True) > 1)
     return matrix
+
+
+@dataclass(frozen=True, eq=False)
+class FormLevel(Level):
+    """The first stage's term in a linearisation, where it is one of these forms."""
+
+    quadratic: Differences | JointForm = field(kw_only=True)
+
+    def _totals(self, z: Floats, weights: Floats) -> Floats:
+        totals = group_sums(self.stage.unit, self.stage.width, weights, z)
+        return totals * np.sqrt(self.stand_in)[:, None]
+
+    def deviations(self, z: Floats, weights: Floats) -> Floats:
+        return self.quadratic.terms(self._totals(z, weights))
+
+    def excess(self, z: Floats, weights: Floats) -> Floats:
+        """By how much the squares of the `deviations` add to more than the form: (S,)."""
+        assert isinstance(self.quadratic, JointForm)
+        return self.quadratic.excess(self._totals(z, weights))
+
+
+def with_declared_form(level: Level, layout: Layout, horvitz_thompson: bool) -> Level:
+    """The first stage's level, under the design's `order` or `joint` if it has one."""
+    if layout.joint is not None:
+        quadratic: Differences | JointForm = JointForm(layout, horvitz_thompson)
+    elif layout.order is not None:
+        quadratic = Differences(layout)
+    else:
+        return level
+    return FormLevel(level.stage, level.reach, level.adjusted, level.stand_in, quadratic=quadratic)

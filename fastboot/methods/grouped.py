@@ -18,7 +18,7 @@ from fastboot.engine.delete_one import DeleteOne, deletions
 from fastboot.engine.layout import Layout
 from fastboot.engine.log import refuse
 from fastboot.engine.sample import Scheme
-from fastboot.kernels import _forms  # type: ignore[attr-defined]
+from fastboot.kernels import _forms
 from fastboot.methods.factored import factored_scheme, first_stage_scheme
 from fastboot.methods.forms import contributing
 from fastboot.seeds import derive, uniforms
