@@ -25,16 +25,23 @@ from fastboot.methods.base import (
     Variances,
     with_outputs,
 )
-from fastboot.methods.heeding import ANY_PROBABILITIES
+from fastboot.methods.forms import FormLevel, with_declared_form
+from fastboot.methods.heeding import ANY_PROBABILITIES, features
 from fastboot.methods.imputed import add_response_variance
-from fastboot.methods.levels import PPS_FORMS, Level, degrees_of_freedom, survey_levels
+from fastboot.methods.levels import (
+    LONELY_CAUTION,
+    PPS_FORMS,
+    Level,
+    degrees_of_freedom,
+    survey_levels,
+)
 from fastboot.methods.nonresponse import nonresponse_terms, omitted_shares
 from fastboot.methods.table_variances import table_variances
 from fastboot.methods.two_phase_scheme import BothPhases
 from fastboot.statistics.base import Estimator, Statistic
 from fastboot.statistics.tables import LevelTotals
 
-SURVEY_KINDS = ("robust", "customary", *PPS_FORMS)
+SURVEY_KINDS = ("robust", "customary", *PPS_FORMS, "horvitz-thompson")
 FEW_DOMAINS = 8  # up to this many, a pass over the rows for each is the quicker way
 
 
@@ -47,7 +54,9 @@ class Linearization(Method):
         On a `Survey`, where every stage is covered: after calibration, "robust" weights the
         residuals by the calibrated weights and "customary" by the design weights. Both take
         Deville's variance of a PPS stage, as "deville" does; "hajek" and "brewer" are the
-        other approximations, with robust residuals.
+        other approximations, with robust residuals. Unless one of those three is named, a design
+        with an `order` takes successive differences, and one with `joint` probabilities Yates and
+        Grundy's form, or Horvitz and Thompson's for a Poisson sample or with "horvitz-thompson".
 
         On a `TwoPhase` design of simple random samples, for a statistic with a working model: "v0",
         "v1" and "v2" (Wu and Luan 2003; for the ratio estimator, v0 and v1 of Rao and Sitter 1995),
@@ -77,14 +86,22 @@ class Linearization(Method):
 
     def _heeds(self, layout: Layout) -> frozenset[str]:
         is_simple = layout.phase2 is not None and layout.phase2.probability is None
-        return frozenset() if is_simple else ANY_PROBABILITIES
+        if is_simple:
+            return frozenset()
+        return ANY_PROBABILITIES | (set() if self.kind in PPS_FORMS else {"order", "joint"})
 
     def _levels(self, layout: Layout) -> list[Level]:
         if layout.kind == "Survey":
             if self.kind not in (None, *SURVEY_KINDS):
                 raise self._refuse(layout, f"Its kinds are {', '.join(map(repr, SURVEY_KINDS))}.")
             layout.check_lonely()
-            return survey_levels(layout, form=self.kind if self.kind in PPS_FORMS else "deville")
+            if self.kind in PPS_FORMS:
+                return survey_levels(layout, form=self.kind)
+            is_ht = self.kind == "horvitz-thompson"
+            if is_ht and layout.joint is None and features(layout, len(layout.stages)) - {"poisson"}:
+                raise self._refuse(layout, "Declare the joint probabilities, with joint.")
+            first, *later = survey_levels(layout)
+            return [with_declared_form(first, layout, is_ht), *later]
         if layout.phase2 is not None and layout.phase2.probability is not None:
             if self.kind is not None or layout.n_adjustments:
                 needs = "With unequal probabilities it takes no kind and no adjustment."
@@ -140,6 +157,9 @@ class Linearization(Method):
             ]
             found.deviations = Deviations(np.stack(terms, axis=1), by_unit=layout.phase2 is None)
         found.withhold_unsupported()
+        if isinstance(levels[0], FormLevel):
+            found.log.caution(LONELY_CAUTION, levels[0].adjusted.any(axis=1))
+            found.withhold("the joint probabilities give it a negative variance", variance < 0)
         found.withhold(self._if_negative, variance < 0)
         found.withhold("its variance is undefined", ~np.isfinite(variance))
         return found
@@ -161,6 +181,12 @@ class Linearization(Method):
                 return two_phase_linearization.assisted(self.kind, estimator, sample, phases)
             variance, parts = _add_squares(self._deviations(estimator, sample, levels), keep)
             return variance, [phases.split(part) for part in parts]
+        if isinstance(first := levels[0], FormLevel):
+            variance, parts = _add_squares(self._deviations(estimator, sample, levels), keep)
+            if first.quadratic.can_be_negative:
+                values = linearised_values(estimator, sample, self.kind != "customary")
+                variance -= np.stack([first.excess(z, sample.base) for z in values], axis=1)
+            return variance, parts
         terms = self._deviations(estimator, sample, levels) if keep else ()
         is_large = len(estimator.names) > FEW_DOMAINS and sample.layout.lonely_psu != "adjust"
         if isinstance(estimator, LevelTotals) and is_large and not sample.layers:
