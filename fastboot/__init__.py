@@ -24,6 +24,7 @@ from fastboot.files.frame import read_table
 from fastboot.methods.bootstraps import BernoulliBootstrap, RaoWuBootstrap
 from fastboot.methods.brr import BRR
 from fastboot.methods.custom import CustomBootstrap, CustomVariance
+from fastboot.methods.form_replication import FayReplication, SuccessiveDifference
 from fastboot.methods.jackknife import Jackknife
 from fastboot.methods.lee_kim import LeeKimJackknife
 from fastboot.methods.linearization import Linearization
@@ -64,7 +65,9 @@ __all__ = [
     "CustomVariance",
     "ExportedWeights",
     "GivenSamples",
+    "FayReplication",
     "Gini",
+    "SuccessiveDifference",
     "Impute",
     "InputError",
     "Jackknife",
