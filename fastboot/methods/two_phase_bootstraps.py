@@ -36,6 +36,7 @@ from fastboot.methods.two_phase_scheme import on_two_phases
 from fastboot.threads import n_parts
 
 LOST_SHARE = 0.05  # of the first phase's variance, above which leaving it out is worth a warning
+SMALL_PHASE = 100  # at 60 rows of unequal weight, variances fall up to 17% short
 SMALL_CELL = 10  # below this, n draws from n lose over a tenth of the variance
 
 
@@ -304,11 +305,11 @@ class TwoPhaseBootstrap(Bootstrap):
     Examples
     --------
     >>> import fastboot as fb
-    >>> data = {"y": [i % 8 for i in range(40)], "in2": [1, 0] * 20, "p": [0.5] * 40}
+    >>> data = {"y": [i % 8 for i in range(240)], "in2": [1, 0] * 120, "p": [0.5] * 240}
     >>> design = fb.TwoPhase(data, phase2="in2", phase2_probability="p", phase2_sampling="poisson")
     >>> result = fb.estimate(design, fb.Mean("y"), fb.TwoPhaseBootstrap(2000), rng=1)
     >>> round(result.se.item(), 1)
-    0.5
+    0.2
     """
 
     stages: str
@@ -341,6 +342,11 @@ class TwoPhaseBootstrap(Bootstrap):
                 f"The second phase has under {SMALL_CELL} rows drawn by chance in {where}, so the "
                 f"SE of {self!r} may be too low. Use Jackknife()."
             ),
+        )
+        cautions |= note(
+            (phase.probability is not None) & (phase.counts[0] < SMALL_PHASE),
+            f"With unequal probabilities and under {SMALL_PHASE} rows in the second phase, the SE "
+            f"of {self!r} is somewhat low, except for a total. Jackknife() does better.",
         )
         scheme = replace(scheme, seeds=seeds, cautions=scheme.cautions | cautions)
         return on_two_phases(scheme, layout, first.weights, omitted_share(layout, n_stages))

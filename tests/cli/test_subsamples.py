@@ -1,13 +1,12 @@
 """Nonresponse and unequal second phases, from flags and study files."""
 
-
 import numpy as np
 import polars as pl
 import pytest
 
 import fastboot as fb
 from fastboot.cli.study_file import StudyFile
-from tests.helpers import assert_exact, survey, survey_data
+from tests.helpers import assert_exact, quietly, survey, survey_data
 
 DATA = survey_data(np.random.default_rng(1))
 DATA |= {"r": np.arange(len(DATA["y"])) % 2, "p": 0.3 + 0.4 * DATA["a"]}
@@ -32,7 +31,8 @@ def test_flags(command, tmp_path, flags):
     design, method = REQUESTS[flags]
     assert status == 0
     assert_exact(
-        pl.read_csv(out.encode())["se"], fb.estimate(design, fb.Mean("y"), method, rng=1).se
+        pl.read_csv(out.encode())["se"],
+        quietly(fb.estimate, design, fb.Mean("y"), method, rng=1).se,
     )
 
 

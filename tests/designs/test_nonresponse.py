@@ -208,5 +208,4 @@ def test_the_variance_is_unbiased(rng, fraction, model):
         fb.simulate, population, plan, fb.Mean("y"), methods, runs=1000, truth_runs=20_000, rng=1
     )
     bias = study.summary()["relative_bias"].to_numpy()
-    print(fraction, model, bias.round(1))
     assert (abs(bias) < 4 + 3 * 100 * np.sqrt(2 / 20_000)).all()

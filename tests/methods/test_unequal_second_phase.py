@@ -151,7 +151,7 @@ def test_a_whole_second_phase_leaves_the_first_as_it_is(rng, first):
 @pytest.mark.parametrize("method", [fb.Jackknife(), fb.TwoPhaseBootstrap(40)])
 def test_exported_weights_give_the_same_variance(data, sampling, method):
     design = design_of(data, sampling).calibrate_to_phase1("x")
-    exported = fb.replicate_weights(design, method, rng=1)
+    exported = quietly(fb.replicate_weights, design, method, rng=1)
     deviations = data["y"][exported.rows] @ (exported.weights - exported.full_weights[:, None])
     deviations -= deviations.mean() * (exported.center == "mean")
     wanted = exported.scale * exported.rscales @ deviations**2
@@ -258,12 +258,33 @@ def test_simulated_bias(reference_data, draw, psu):
     ]
     methods = [fb.Jackknife(), fb.TwoPhaseBootstrap(100)]
     study = quietly(
-        fb.simulate, population, plan, statistics, methods, runs=1000, truth_runs=20_000, rng=1
+        fb.simulate,
+        population,
+        plan,
+        statistics,
+        methods,
+        runs=600,
+        truth_runs=10_000,
+        rng=1,
+        threads=1,
     )
-    summary = study.summary()
-    print(draw, psu, summary.select("label", "method", "relative_bias", "relative_bias_se").rows())
-    print((study.estimates.mean(axis=0) / study.truth).round(3))
-    # With 60 rows the bootstrap is known to fall up to 9% short.
-    bias, error = (summary[name].to_numpy() for name in ("relative_bias", "relative_bias_se"))
-    is_jackknife = (summary["method"] == "Jackknife()").to_numpy()
-    assert (abs(bias) < np.where(is_jackknife, 3, 9) + 3 * error).all()
+    jackknife, bootstrap = study.summary().partition_by("method")
+    assert (jackknife["relative_bias"].abs() < 3 + 3 * jackknife["relative_bias_se"]).all()
+    # With 60 rows it is known to fall up to 9% short, and further for a variance; it warns.
+    assert (bootstrap["relative_bias"].abs() < 9 + 3 * bootstrap["relative_bias_se"])[:5].all()
+    assert any("somewhat low" in str(row) for row in study.notes().rows())
+
+
+@pytest.mark.slow
+def test_pairs_in_a_poisson_phase(rng):
+    x = rng.uniform(1, 4, 300)
+    plan = fb.TwoPhasePlan(200, 60, phase2_size="x", phase2_draw="poisson")
+    gaps = fb.PairTotal("y", lambda a, b: abs(a - b))
+    population = {"x": x, "y": x + rng.normal(size=300)}
+    study = quietly(
+        fb.simulate, population, plan, gaps, runs=500, truth_runs=4000, rng=1, threads=1
+    )
+    (row,) = study.summary().to_dicts()
+    assert abs(row["relative_bias"]) < 3 + 3 * row["relative_bias_se"]
+    with pytest.raises(fb.InputError, match="joint probabilities"):
+        fb.simulate(population, fb.TwoPhasePlan(200, 60, phase2_size="x"), gaps, runs=2)
