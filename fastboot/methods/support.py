@@ -176,7 +176,8 @@ def _support_of(sample: Sample, estimator: Estimator, design_df: Floats, choice:
     is_sampled: Any = False
     if np.any(is_proportion):
         df = _domain_df(sample, domains, design_df) if isinstance(choice, str) else choice
-        is_sampled = sample.sampled_rows(domains.terms([None])) > 0
+        has_certain = sample.layout.certain.any()
+        is_sampled = sample.sampled_rows(domains.terms([None])) > 0 if has_certain else True
     simple = spread / (n - 1) * (1.0 if is_mean else weight**2)
     fields = n, n_level, weight, simple, is_mean, is_proportion, is_sampled, df
     return Support(*(_by_output(field, sample, estimator) for field in fields))

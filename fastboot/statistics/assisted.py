@@ -12,7 +12,7 @@ from fastboot.engine.weights import Terms
 from fastboot.errors import InputError
 from fastboot.kernels import _variance
 from fastboot.statistics import of_totals
-from fastboot.statistics.base import Domains, Estimator
+from fastboot.statistics.base import Domains, Estimator, Summed
 from fastboot.statistics.distribution import LINEAR_TOTAL, ModelDistribution, with_gaps
 from fastboot.statistics.models import Auxiliaries, LinearFit, LogisticModel, RatioModel
 from fastboot.threads import n_parts
@@ -57,6 +57,7 @@ class RatioEstimator(Estimator):
     ) -> None:
         super().__init__(names, domains)
         self.is_total, self.needs_two_psus = is_total, not is_total
+        self.summed = Summed(ys, is_mean=not is_total)
         x = auxiliaries.x[0]
         self._first = auxiliaries.first.totals([x])
         model_terms = [None, x[:, : auxiliaries.n_second]]
@@ -99,6 +100,7 @@ class LogisticMean(Estimator):
             (y == 0) | (y == 1), name, "must be 0 or 1 for LogisticModel, but is not", remedy
         )
         self.is_total, self.needs_two_psus = is_total, not is_total
+        self.summed = Summed([y], is_mean=not is_total)
         outcome = with_gaps(-y, sample.columns.numeric(name))  # y = 1 is the event -y <= -1/2
         if domains.group is not None and not domains.are_parts:
             outcome[domains.group < 0] = np.inf

@@ -230,7 +230,9 @@ class Quantile(_OfDistribution):
             names = quantiles.names
             weights: Floats
             if isinstance(quantiles, ModelDistribution) and auxiliaries is not None:
-                fit_at = _whole_sample_quantiles(y, sample, p) if domains.by else estimate[..., 0]
+                fit_at = (
+                    _whole_sample_quantiles(y, sample, p) if domains.are_parts else estimate[..., 0]
+                )
                 shares: Estimator = ModelDistribution(
                     names, domains, auxiliaries, sample.full, y, SHARE, fit_at, estimate
                 )

@@ -166,6 +166,8 @@ class Regression(Statistic):
         if sample.columns.is_drawn:
             return None, None
         used = np.logical_and.reduce([np.isfinite(sample.columns.numeric(y)) for y in self.y])
+        if sample.layout.inside is not None:
+            used = used & sample.counted
         return used, (domains.codes >= 0) & (sample.base != 0)
 
     def _check_size(self, terms: Sequence[Term], domains: Domains) -> None:

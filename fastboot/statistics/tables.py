@@ -15,6 +15,7 @@ from fastboot.engine.block import Block
 from fastboot.engine.sample import Sample
 from fastboot.engine.weights import Terms
 from fastboot.errors import InputError
+from fastboot.kernels import _tables
 from fastboot.seeds import as_keys, uniforms
 from fastboot.statistics import of_totals
 from fastboot.statistics.base import DROPNA_REMEDY, Domains, Estimator, Influence, Statistic
@@ -52,12 +53,9 @@ class LevelTotals(Estimator):
         return totals.reshape(len(totals), -1, self.domains.count, *totals.shape[2:])
 
     def __call__(self, block: Block) -> Floats:
-        totals = self.by_cell(self._totals(block)[0])
+        totals = self.by_cell(np.ascontiguousarray(self._totals(block)[0]))
         if self.is_share:
-            whole = totals[:, 0].copy()
-            for slot in range(1, totals.shape[1]):  # NumPy's order of adding depends on the shape
-                whole += totals[:, slot]
-            totals /= whole[:, None]
+            _tables.to_shares(totals.reshape(*totals.shape[:2], -1))
         return totals[:, : len(self.cells)]
 
     def influence(self) -> Sequence[Influence]:
@@ -75,10 +73,11 @@ class LevelTotals(Estimator):
 
     def describe(self) -> list[Output]:
         interval, keys = "korn-graubard" if self.is_share else "t", self.domains.keys()
+        suffixes = [f" | {spelt(key)}" if key else "" for key in keys]
         return [
-            Output.named(name, key, cell=cell, interval=interval)
+            Output(name + suffix, name, key, cell, None, (), interval)
             for name, cell in zip(self.names, self.cells, strict=True)
-            for key in keys
+            for key, suffix in zip(keys, suffixes, strict=True)
         ]
 
 

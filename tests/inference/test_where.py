@@ -82,9 +82,9 @@ def test_values_may_be_missing_outside_and_absent_domains_are_left_out(rng):
 def test_a_predictor_has_only_the_levels_inside(rng):
     data = survey_data(rng)
     design = survey(data | {"g": np.array(["p", "q", "r"])[data["b"]]}).where({"g": ["q", "r"]})
-    slope = quietly(fb.estimate, design, fb.Regression("y", "g"))
+    slope = fb.estimate(design, fb.Regression("y", "g"))
     gap = fb.estimate(design, fb.Mean("y", by="g")).contrast([-1, 1])
-    assert_exact([slope.estimate[-1:], slope.se[-1:]], [gap.estimate, gap.se])
+    assert_exact([slope.estimate[1:], slope.se[1:]], [gap.estimate, gap.se])
 
 
 @pytest.mark.parametrize(
