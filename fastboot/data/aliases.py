@@ -22,7 +22,8 @@ class _Aliased(Table):
         return self._aliases.get(name, name)
 
     def describe_row(self, row: int) -> str:
-        return self._table.describe_row(row)
+        standing = ", ".join(f"{actual!r} for {name!r}" for name, actual in self._aliases.items())
+        return f"{self._table.describe_row(row)} (with {standing})"
 
     def raw(self, name: str) -> np.ndarray | Labels:
         return self._table.raw(self._actual(name))

@@ -17,9 +17,6 @@ REMEDY = "To count such rows as outside, set dropna in `where`."
 def rows_inside(batch: Batch, condition: Any, dropna: bool) -> Flags:
     """The rows that meet this condition and any earlier ones."""
     columns, layout = batch.columns, batch.layout
-    observed = layout.is_live if layout.weighted is None else layout.weighted
-    if layout.phase2 is not None:
-        observed = observed & layout.phase2.is_in
     if isinstance(condition, str):
         values = columns.numeric(condition)
         is_known = np.isfinite(values)
@@ -40,9 +37,12 @@ def rows_inside(batch: Batch, condition: Any, dropna: bool) -> Flags:
     possible = inside = layout.is_live if layout.inside is None else layout.inside
     for holds, is_known in tests.values():
         possible, inside = possible & (holds | ~is_known), inside & holds
+    with np.errstate(all="ignore"):
+        sample = batch.sample()
+    needed = layout.observed(possible) & sample.has_weight
     for name, (_, is_known) in () if dropna else tests.items():
-        columns.require(is_known | ~(possible & observed), name, "is missing", REMEDY)
-    if not (inside & observed).any():
+        sample.columns.require(layout.observed(is_known) | ~needed, name, "is missing", REMEDY)
+    if not (layout.observed(inside) & needed).any():
         raise InputError(f"No row of the sample meets where({checks.brief(condition)}).")
     return inside
 

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -203,7 +203,7 @@ class Result(Derivable["Result"]):
         squares = np.square(deviations.terms()[0])
         shares = _ratio(squares, squares.sum(axis=1, keepdims=True))
         varies = self.se > 1e-11 * np.abs(self.estimate)
-        return np.where(varies, 1 / np.square(shares).sum(axis=1), np.nan)
+        return _ratio(np.where(varies, 1.0, np.nan), np.square(shares).sum(axis=1))
 
     @property
     def missing_information(self) -> Floats:
@@ -253,7 +253,10 @@ class Result(Derivable["Result"]):
 
     def _derived(self, derivation: Derivation) -> "Result":
         derived = replace(
-            self, _estimates=derive(self._estimates, derivation), _counts=None, _resample=None
+            self,
+            _estimates=derive(self._estimates, derivation),
+            _counts=None,
+            _resample=self._resample and partial(_derive_later, self._resample, derivation),
         )
         try:
             derived.confidence_interval()
@@ -306,7 +309,7 @@ class Result(Derivable["Result"]):
         >>> import fastboot as fb
         >>> data = {"y": [1, 3, 2, 6, 9, 6, 4, 5, 3], "g": list("aaabbbccc")}
         >>> fb.estimate(fb.Survey(data), fb.Mean("y", by="g"), fb.Linearization()).wald("g")
-        Wald F test: 13.14 on 2 and 8 df, p = 0.00297
+        Wald F test: 13.14 on 2 and 8 df, p = 0.00296
         """
         return hypotheses.wald_test(self._estimates, weights, checks.flag("adjusted", adjusted))
 
@@ -424,6 +427,10 @@ class Result(Derivable["Result"]):
         columns, note = self._printed(self.to_dict())
         header = ", ".join([repr(self.method), *self._facts(0.95)])
         return "\n".join([header, plain_table(columns), note]).rstrip()
+
+
+def _derive_later(make: Callable[[], Result], derivation: Derivation) -> Result:
+    return make()._derived(derivation)
 
 
 def _whole(counts: Floats) -> Ints:

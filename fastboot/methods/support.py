@@ -123,11 +123,16 @@ def _domain_df(sample: Sample, domains: Domains, design_df: Floats) -> Floats:
         return out
 
     # A later stage counts where those before it took everything, if the method sees that stage.
-    counts, is_certain = np.zeros((2, 1, 1), np.int64), np.ones((1, 1), bool)
-    for stage in layout.stages[: 1 if sample.scheme.n_replicates else None]:
-        stratum = np.where(stage.by_unit(stage.is_varied & is_certain), stage.stratum, -1)
+    counts, is_reached = np.zeros((2, 1, 1), np.int64), np.ones((1, 1), bool)
+    of_first = layout.first_stage.df(layout.weighted) + layout.is_adjusted.sum(axis=1)
+    for stage in layout.stages:
+        is_counted = stage.by_unit(stage.is_varied & is_reached) & ~stage.is_certain
+        stratum = np.where(is_counted, stage.stratum, -1)
         counts = counts + count(layout.observed(stage.unit), stratum, stage.size.shape[1])
-        is_certain = stage.by_unit(stage.is_whole & is_certain)
+        is_reached = stage.by_unit((stage.size > 0) & is_reached) & stage.is_certain
+        is_reached = is_reached & (design_df > of_first)[:, None]
+        if not is_reached.any():
+            break
     df = np.where(counts[0] > 0, counts[0] - counts[1], np.inf)
     if layout.phase2 is not None:
         cell = layout.observed(layout.phase2.cell)

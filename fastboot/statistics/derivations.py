@@ -31,6 +31,10 @@ class Contrast(Derivation):
     rows: dict[str, dict[Any, float] | list[float]]
 
     def __init__(self, rows: Any) -> None:
+        if hasattr(rows, "__array__"):  # such as a data frame, or a series with or without labels
+            keys = list(rows.keys()) if hasattr(rows, "keys") else [None]
+            is_labelled = np.ndim(rows) == 1 and all(isinstance(key, str) for key in keys)
+            rows = dict(rows) if is_labelled else np.atleast_1d(rows)
         if isinstance(rows, Mapping):
             is_one = all(np.isscalar(each) for each in rows.values())
             named = {"contrast": rows} if is_one else rows
@@ -60,8 +64,9 @@ class Contrast(Derivation):
 
 
 def _numbers(argument: str, given: Any) -> dict[Any, float] | list[float]:
-    if not isinstance(given, Mapping):
+    if not hasattr(given, "keys"):
         return list(checks.numbers(argument, given))
+    given = dict(given)  # a series is matched by its index, never by position
     return dict(zip(given, checks.numbers(argument, list(given.values())), strict=True))
 
 

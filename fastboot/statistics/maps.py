@@ -86,7 +86,9 @@ class Function(Map):
         above, below = (self(np.where(is_moved, end[..., None], at)) for end in (high, low))
         centre = self(at)
         uses = (above != centre) | (below != centre)
-        return Matrix(np.where(uses, (above - below) / (high - low)[:, None], 0.0), uses)
+        slopes = np.where(uses, (above - below) / (high - low)[:, None], 0.0)
+        # Where the function is flat, nothing shows which inputs it uses.
+        return Matrix(slopes, uses | ~uses.any(axis=2, keepdims=True))
 
 
 class Exponential(Map):

@@ -5,6 +5,7 @@ import math
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -173,6 +174,20 @@ def test_a_trend_between_pooled_results(rng):
     assert_exact(trend.se**2, variances.sum())
     assert_exact(trend.dfs, variances.sum() ** 2 / (variances**2 / dfs).sum())
     assert_exact(both.wald("sample").p[0], both.contrast([-1, 0, 1, 0]).test().p)
+
+
+def test_series_are_matched_by_label_and_frames_read_as_matrices(rng):
+    result = fb.estimate(survey(survey_data(rng)), fb.Mean("y", by="b"))
+    shares = pd.Series({2: 5, 0: 1, 1: 0})
+    wanted = result.estimate @ [1, 0, 5]
+    assert_exact(result.standardize("b", shares).estimate, wanted / 6)
+    assert_exact(result.contrast(shares.rename(dict(enumerate(result.labels)))).estimate, wanted)
+    assert_exact(result.contrast(pd.DataFrame(WEIGHTS)).estimate, WEIGHTS @ result.estimate)
+
+
+def test_a_contrast_of_default_quantiles_keeps_their_bootstrap(rng):
+    result = fb.estimate(survey(survey_data(rng)), fb.Quantile("y", [0.25, 0.75]), rng=1)
+    assert_exact(result.contrast([-1, 1]).replicates, np.diff(result.replicates))
 
 
 def descendants(kind):

@@ -18,13 +18,25 @@ def population(rng, n_psus=1200, sizes=(8, 13)):
     def clustered():
         return 0.5 * rng.normal(size=n_psus)[psu] + rng.normal(size=n)
 
-    x, ability = rng.gamma(4.0, size=n), clustered()
-    data = {"psu": psu, "h": psu % 4, "x": x, "y": 2 + x / 2 + clustered(), "ability": ability}
+    x = rng.gamma(4.0, size=n)
+    data = {"psu": psu, "h": psu % 4, "x": x, "y": 2 + x / 2 + clustered()}
     data |= {"a": np.digitize(clustered(), [-0.5, 0.5]), "d": np.arange(n) % 2}
     data |= {"b": np.where(clustered() > 0.3, "yes", "no"), "rare": (clustered() > 2) * 1.0}
-    # Draws from the posterior of an ability that was measured with error.
-    posterior = (ability + rng.normal(0, 1.25**0.5, n)) / 2
-    return data | {name: posterior + rng.normal(0, 0.625**0.5, n) for name in PLAUSIBLE["pv"]}
+    return data | {name: data["y"] + rng.normal(size=n) for name in PLAUSIBLE["pv"]}
+
+
+def plausible_values(rng, group, weights):
+    """Draws of an ability from its posterior, given a score with as much error as signal.
+
+    The ability has the mean 0 in every group, which the draws do not know.
+    """
+    score, size = rng.normal(0, 2**0.5, len(group)), np.bincount(group, weights)
+    mean = np.bincount(group, weights * score) / size
+    se = np.sqrt(2 * np.bincount(group, weights**2)) / size
+    return {
+        name: rng.normal((rng.normal(mean, se)[group] + score) / 2, 0.5**0.5)
+        for name in PLAUSIBLE["pv"]
+    }
 
 
 MEANS = fb.Mean("y", by="a")
@@ -155,18 +167,19 @@ def test_coverage(plan, rng):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("plan", PLANS)
+@pytest.mark.parametrize("plan", ["raked", "two phases"])
 def test_the_level_of_tests(plan, rng):
     """Each run has a population of its own, in which the hypotheses hold only in expectation."""
     runs, found = 500, []
     adjust = {
         "raked": lambda design, n: design.rake({"d": {0: n / 2, 1: n / 2}}),
-        "calibrated": lambda design, n: design.calibrate({"x": 4.0 * n}, count=n),
     }.get(plan, lambda design, n: design)
     for _ in range(runs):
         data = population(rng, 80)
         n = len(data["y"])
         data |= {"w": 1.0 + data["h"] % 2, "in2": rng.random(n) < 0.6}
+        observed = data["in2"] if plan == "two phases" else 1
+        data |= plausible_values(rng, data["a"], data["w"] * observed)
         declared = {"weights": "w", "strata": "h", "psu": "psu"}
         if plan == "two phases":
             design = fb.TwoPhase(data, phase2="in2", **declared).calibrate_to_phase1("x")

@@ -9,7 +9,10 @@ import pytest
 from scipy import stats
 
 import fastboot as fb
+from fastboot.methods import linearization
 from tests.helpers import assert_exact, margins, quietly, survey, survey_data, two_phase_data
+
+DECLARATION = ("weights", "strata", "psu", "population_size")
 
 
 def with_indicators(data):
@@ -67,6 +70,18 @@ def test_cells_equal_indicator_columns(case, rng):
         for name in ("estimate", "se", "n", "effective_n"):
             assert_exact(getattr(found, name), getattr(wanted, name)[order], 1e-9)
         assert_exact(found.cov, wanted.cov[np.ix_(order, order)], 1e-8)
+
+
+@pytest.mark.parametrize("values", ["cell", "row", "count"])
+@pytest.mark.parametrize("case", ["linearised", "rows as units", "two stages"])
+def test_a_large_table_is_linearised_in_one_pass(case, values, rng, monkeypatch):
+    design, method = cases(rng)[case]
+    design.data["k"] = rng.integers(12, size=len(design.data["y"]))
+    design = fb.Survey(design.data, **{name: getattr(design, name) or None for name in DECLARATION})
+    asked = fb.Table("b", "k", values=values, by="d")
+    found = quietly(fb.estimate, design, asked, method)
+    monkeypatch.setattr(linearization, "FEW_DOMAINS", 1000)
+    assert_exact(found.se, quietly(fb.estimate, design, asked, method).se, 1e-9)
 
 
 def test_labels_and_columns(rng):
@@ -166,10 +181,21 @@ def test_domain_degrees_of_freedom_in_two_phases_and_with_certainty(rng):
     assert fb.estimate(design, fb.Mean("y", by="d"), df="domain").dfs.tolist() == [2, 2]
 
 
+def test_domain_degrees_of_freedom_reach_into_a_certainty_psu(rng):
+    psu = np.repeat([0, 1, 2, 3], 6)
+    data = {"h": psu > 0, "psu": psu, "N": np.where(psu > 0, 90, 1), "M": [50] * 24}
+    data |= {"d": np.arange(24) % 2, "y": rng.random(24)}
+    design = fb.Survey(data, strata="h", psu="psu", population_size=["N", "M"])
+    for method, df in ((fb.Linearization(), 2 + 2), (fb.Jackknife(stages="first"), 2)):
+        result = quietly(fb.estimate, design, fb.Mean("y", by="d"), method, df="domain")
+        assert result.dfs.tolist() == [df, df]
+
+
 def test_a_census_has_exact_shares():
     design = fb.Survey({"a": [0, 0, 1, 1]}, population_size=4)
     result = fb.estimate(design, fb.Share("a", levels=[1, 2]))
     assert np.array(result.confidence_interval()).tolist() == [[0.5, 0], [0.5, 0]]
+    assert "df 0" in repr(result.contrast([1, 1]))
 
 
 @pytest.mark.parametrize(

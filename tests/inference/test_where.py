@@ -79,6 +79,13 @@ def test_values_may_be_missing_outside_and_absent_domains_are_left_out(rng):
         survey(gappy).where("d")
 
 
+def test_a_nonrespondent_needs_no_answer_to_the_condition(rng):
+    data = survey_data(rng)
+    gappy = data | {name: np.where(data["a"], data[name], np.nan) for name in "yd"}
+    design = survey(gappy).adjust_nonresponse("a")
+    assert_is_a_domain(design, fb.Mean("y"), fb.Jackknife())
+
+
 def test_a_predictor_has_only_the_levels_inside(rng):
     data = survey_data(rng)
     design = survey(data | {"g": np.array(["p", "q", "r"])[data["b"]]}).where({"g": ["q", "r"]})
