@@ -24,6 +24,7 @@ def _requests() -> list[tuple[Any, ...]]:
     rng = np.random.default_rng(0)
     data: dict[str, Any] = {name: rng.uniform(1, 2, 80) for name in ("x", "y", "w", "r1", "r2")}
     data |= {"a": np.arange(80) % 2, "b": np.arange(80) // 40}
+    data["p"], joint = np.full(80, 0.5), 0.25 * (1 + np.eye(80))
     survey = fb.Survey(data, weights="w")
     two_phase = fb.TwoPhase(data, phase2="b")
     cells = fb.Survey({"y": rng.random(4000), "cell": np.arange(4000) % 500})
@@ -58,6 +59,9 @@ def _requests() -> list[tuple[Any, ...]]:
             [fb.Gini("y"), fb.PovertyGap("y")],
             fb.Linearization(),
         ),
+        (fb.Survey(data, order="x"), statistics[0], None),
+        (fb.Survey(data, probability="p", sampling="poisson", joint=joint), statistics[0], None),
+        (survey, statistics[0], fb.Jackknife(groups=4)),
         (two_phase, assisted, fb.MeanAdjustedBootstrap(8)),
     ]
 
@@ -78,9 +82,11 @@ def warm_up(options: argparse.Namespace) -> None:
             report(done, len(jobs))
         labels.from_objects(["text"] * (labels.FEW_ROWS + 1))
         labels.from_numbers(np.ones(1))
-        fb.simulate(
-            {"y": np.arange(9.0)}, fb.SurveyPlan(3), fb.Mean("y"), runs=2, rng=0, progress=False
-        )
+        for draw in (None, "sampford", "poisson"):
+            plan = fb.SurveyPlan(9, size=draw and "y", draw=draw)
+            fb.simulate(
+                {"y": np.arange(1.0, 30)}, plan, fb.Mean("y"), runs=2, rng=0, progress=False
+            )
     folder = _jit.cache_folder()
     where = (
         f"cached in {folder}"

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from fastboot.engine.layout import Layout
 from fastboot.methods.base import LARGE_FRACTION, Method
 from fastboot.methods.bootstraps import RaoWuBootstrap
+from fastboot.methods.form_replication import FayReplication, SuccessiveDifference
 from fastboot.methods.jackknife import Jackknife
 from fastboot.methods.levels import reaches
 from fastboot.methods.replication import Replication, SuppliedWeights
@@ -23,9 +24,16 @@ def default_replication(layout: Layout, statistics: Sequence[Statistic] = ()) ->
         if layout.is_stratified_srs:
             return MeanAdjustedBootstrap(DEFAULT_REPLICATES)
         return Jackknife(stages=default_stages(layout))
-    if any(statistic._is_rank_based for statistic in statistics):
-        return RaoWuBootstrap(DEFAULT_REPLICATES, stages=default_stages(layout))
-    return Jackknife(stages=default_stages(layout))
+    if layout.joint is not None:
+        return FayReplication()
+    stages = default_stages(layout)
+    is_rank_based = any(statistic._is_rank_based for statistic in statistics)
+    # Successive differences leave later stages to a jackknife, which ranks cannot take.
+    if layout.order is not None and not (is_rank_based and stages == "all"):
+        return SuccessiveDifference(stages=stages)
+    if is_rank_based:
+        return RaoWuBootstrap(DEFAULT_REPLICATES, stages=stages)
+    return Jackknife(stages=stages)
 
 
 def default_stages(layout: Layout) -> str:
@@ -50,4 +58,6 @@ def default_method(layout: Layout, statistics: Sequence[Statistic]) -> Method:
     if any(is_quantile) and isinstance(method, RaoWuBootstrap):
         of_shares = default_replication(layout) if all(is_quantile) else method
         return Woodruff(of_shares, form="bounded", replicates=method)
+    if any(is_quantile) and isinstance(method, FayReplication | SuccessiveDifference):
+        return Woodruff(method, form="bounded")
     return Woodruff(method) if any(is_quantile) and isinstance(method, Jackknife) else method

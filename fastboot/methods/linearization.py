@@ -98,7 +98,11 @@ class Linearization(Method):
             if self.kind in PPS_FORMS:
                 return survey_levels(layout, form=self.kind)
             is_ht = self.kind == "horvitz-thompson"
-            if is_ht and layout.joint is None and features(layout, len(layout.stages)) - {"poisson"}:
+            if (
+                is_ht
+                and layout.joint is None
+                and features(layout, len(layout.stages)) - {"poisson"}
+            ):
                 raise self._refuse(layout, "Declare the joint probabilities, with joint.")
             first, *later = survey_levels(layout)
             return [with_declared_form(first, layout, is_ht), *later]
