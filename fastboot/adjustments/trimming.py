@@ -41,6 +41,10 @@ class Trim(Adjustment):
     def _column_names(self) -> Sequence[str]:
         return ()
 
+    @property
+    def _visits_rows(self) -> bool:
+        return True
+
     def _as_call(self) -> str:
         return f"trim({self.upper!r})"
 

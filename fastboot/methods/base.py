@@ -199,7 +199,8 @@ class Method(Value, ABC):
         """Refuse a design that is no `Survey`, with advice that works; and any lonely PSU."""
         if layout.kind != "Survey":
             is_simple = layout.phase2 is not None and layout.is_stratified_srs
-            raise self._refuse(layout, f"Use {'MeanAdjustedBootstrap or ' * is_simple}Jackknife().")
+            bootstrap = "MeanAdjustedBootstrap" if is_simple else "TwoPhaseBootstrap"
+            raise self._refuse(layout, f"Use {bootstrap} or Jackknife().")
         layout.check_lonely()
 
 

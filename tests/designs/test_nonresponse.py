@@ -209,3 +209,12 @@ def test_the_variance_is_unbiased(rng, fraction, model):
     )
     bias = study.summary()["relative_bias"].to_numpy()
     assert (abs(bias) < 4 + 3 * 100 * np.sqrt(2 / 20_000)).all()
+
+
+def test_trimming_follows_it(rng):
+    design = elements(rng, 800, 0.7).adjust_nonresponse("r", x="x").trim(2.8)
+    weights = fb.replicate_weights(design, fb.RaoWuBootstrap(2), rng=1).full_weights
+    assert weights.max() == pytest.approx(2.8)
+    wanted = variance(design, fb.Mean("y"), fb.Jackknife())
+    found = variance(design, fb.Mean("y"), fb.RaoWuBootstrap(4000))
+    assert_exact(found, wanted, bootstrap_tolerance(4000))
