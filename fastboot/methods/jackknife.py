@@ -1,5 +1,6 @@
 """Delete-one jackknives, for one phase and for two (Rao and Sitter 1995)."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -14,13 +15,17 @@ from fastboot.arrays import (
     pick,
     positions_where,
 )
+from fastboot.engine.batch import Batch
 from fastboot.engine.delete_one import DeleteOne, Deletions, deletions
 from fastboot.engine.layout import Layout
 from fastboot.engine.log import Notes
 from fastboot.engine.sample import Scheme
 from fastboot.engine.stage import Stage
 from fastboot.errors import InputError
+from fastboot.methods import table_jackknife
 from fastboot.methods.base import (
+    Job,
+    Variances,
     at_large_fraction,
     ignored_fraction,
 )
@@ -31,6 +36,7 @@ from fastboot.methods.replication import Replication
 from fastboot.methods.stage_jackknife import StageJackknife, uncorrected
 from fastboot.methods.two_phase_jackknife import with_second_phase
 from fastboot.methods.two_phase_scheme import on_two_phases
+from fastboot.statistics.base import Statistic
 
 
 class Jackknife(Replication):
@@ -107,6 +113,13 @@ class Jackknife(Replication):
         if self.groups:
             return frozenset()
         return frozenset({"pps"}) if self.paired else ANY_PROBABILITIES
+
+    def _variances(self, batch: Batch, statistics: Sequence[Statistic], job: Job) -> Variances:
+        if self.center == "estimate" and table_jackknife.serves(batch, statistics, job):
+            scheme = self._checked_scheme(batch.layout, job.seeds)
+            if isinstance(scheme.weights, DeleteOne):
+                return table_jackknife.variances(batch, statistics, scheme, job)
+        return super()._variances(batch, statistics, job)
 
     def _scheme(self, layout: Layout, seeds: Words) -> Scheme:
         if self.groups or self.paired:
