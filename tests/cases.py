@@ -11,6 +11,7 @@ import numpy as np
 
 import fastboot as fb
 from fastboot.kernels import uniform
+from fastboot.methods.studentized import StudentizedBootstrap
 from fastboot.studies import populations
 
 
@@ -319,5 +320,17 @@ OPEN = {
         for policy in ("certainty", "remove", "average", "adjust")
     },
 }
+_STUDENTIZED = [StudentizedBootstrap(39), StudentizedBootstrap(50, widen=False)]
+INTERVALS = {
+    "studentised": Case(
+        UNEVEN,
+        fb.SurveyPlan({0: 9, 1: 10, 2: 12, 3: 40}, **CLUSTERS),
+        [*SMOOTH, fb.Share("kind", by="group")],
+        _STUDENTIZED,
+    ),
+    "studentised, generated": Case(
+        generated_clusters, fb.SurveyPlan(0.5, n_within=3, **CLUSTERS), SMOOTH, _STUDENTIZED
+    ),
+}
 # fixtures/results_v1.npz holds the results of the RELEASED cases, so those must stay as they are.
-CASES = RELEASED | MODELS | OPEN | {}
+CASES = RELEASED | INTERVALS | MODELS | OPEN | {}

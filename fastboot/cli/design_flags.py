@@ -25,6 +25,7 @@ from fastboot.frozen import parts
 from fastboot.methods.base import Method
 from fastboot.methods.defaults import DEFAULT_REPLICATES
 from fastboot.methods.levels import STAGES
+from fastboot.methods.studentized import StudentizedBootstrap
 from fastboot.seeds import resolve_seed
 
 _BOOTSTRAP = ("n_replicates", "center")
@@ -38,6 +39,7 @@ METHODS: dict[str, tuple[Callable[..., Method], tuple[str, ...]]] = {
     "post-stratified-bootstrap": (fb.PostStratifiedBootstrap, _BOOTSTRAP),
     "two-phase-bootstrap": (fb.TwoPhaseBootstrap, (*_BOOTSTRAP, "stages")),
     "rao-wu-bootstrap": (fb.RaoWuBootstrap, (*_BOOTSTRAP, "stages")),
+    "studentized-bootstrap": (StudentizedBootstrap, ("n_replicates", "widen")),
     "bernoulli-bootstrap": (fb.BernoulliBootstrap, (*_BOOTSTRAP, "stages")),
 }
 _SAMPLING = ("weights", "strata", "psu", "population_size", "probability")
@@ -139,6 +141,7 @@ def declare(parser: argparse.ArgumentParser) -> None:
     add("--fay", type=float, help="Fay's coefficient, of brr or of supplied weights")
     add("--kind", help="of linearization")
     add("--conditional", **switch, help="hold cell sizes fixed in the mean-adjusted bootstrap")
+    add("--widen", action=argparse.BooleanOptionalAction, help="studentised limits, to t's")
     add("--shift-x", **switch, help="the mean adjustment as printed")
 
     add = parser.add_argument_group("reading the file (rarely needed)").add_argument

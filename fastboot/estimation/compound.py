@@ -18,6 +18,8 @@ from fastboot.statistics.derivations import Derivation, Exp, Standardize
 from fastboot.statistics.maps import Map, Matrix
 from fastboot.statistics.outputs import Output
 
+NOT_STUDENTIZED = "the limits are not studentised, but t's on the jackknife's SE"
+
 
 def derive(estimates: Estimates, derivation: Derivation) -> Estimates:
     with np.errstate(all="ignore"):
@@ -28,7 +30,13 @@ def derive(estimates: Estimates, derivation: Derivation) -> Estimates:
         if isinstance(derivation, Standardize):
             assert isinstance(function, Matrix)
             derived.support = estimates.support.averaged(function, estimates.estimate)
-    return derived
+    return _noting_lost_limits(derived, estimates)
+
+
+def _noting_lost_limits(made: Estimates, given: Estimates) -> Estimates:
+    if given.is_studentized:
+        made.notes[NOT_STUDENTIZED] = np.isfinite(made.variance)
+    return made
 
 
 class Exponentiated(Estimates):
@@ -36,6 +44,10 @@ class Exponentiated(Estimates):
         self.logs = logs
         made = Estimates.through(logs, *Exp().bind(logs.outputs, logs.estimate))
         self.__dict__.update(vars(made))
+
+    @property
+    def sources(self) -> list[Estimates]:
+        return self.logs.sources
 
     def limits(self, confidence_level: float, interval: str | None) -> Limits:
         lower, upper = self.logs.limits(confidence_level, interval)
@@ -76,6 +88,10 @@ class _SideBySide(Estimates):
 
     def _deviations(self) -> Deviations:
         raise NotImplementedError
+
+    @property
+    def sources(self) -> list[Estimates]:
+        return [source for part in self.parts for source in part.sources]
 
     def limits(self, confidence_level: float, interval: str | None) -> Limits:
         lower, upper = zip(
@@ -210,7 +226,7 @@ def pooled(each: Sequence[Estimates], **rules: Any) -> Estimates:
     with np.errstate(all="ignore"):
         if len(logs) == len(each):
             return Exponentiated(pooled(logs, **rules))
-        return Pooled(each, **rules)
+        return _noting_lost_limits(Pooled(each, **rules), each[0])
 
 
 class Pooled(Estimates):

@@ -1,6 +1,6 @@
 """O outputs of S samples, with their uncertainty. `estimate` has one sample; `simulate` many."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
@@ -29,6 +29,7 @@ class Estimates:
 
     `own_limits` pairs some of a method's outputs with a function of the confidence level that gives
     their limits. It serves the intervals in its `answers`, by default only None: the output's own.
+    It may have `doubts` about those limits, by reason, and say that it `is_studentized`.
     """
 
     outputs: list[Output]
@@ -141,18 +142,44 @@ class Estimates:
         """Lower and upper limits. With no `interval`, each output gets its own."""
         found = np.full((2, *self.estimate.shape), np.nan)
         kinds = self._kinds(interval)
-        places = np.arange(len(kinds)) if self.places is None else self.places
-        for outputs, own in self.own_limits:
-            if interval in getattr(own, "answers", (None,)):
-                start = outputs.start or 0
-                chosen = (places >= start) & (places < (outputs.stop or np.inf))
-                found[..., chosen] = np.array(own(confidence_level))[..., places[chosen] - start]
-                kinds[chosen] = ""
+        for own, chosen, places in self._own(interval):
+            found[..., chosen] = np.array(own(confidence_level))[..., places]
+            kinds[chosen] = ""
         with np.errstate(all="ignore"):
             for kind in set(kinds) - {""}:
                 chosen = kinds == kind
                 found[..., chosen] = self._limits_of(kind, confidence_level, chosen)
         return found[0], found[1]
+
+    def _own(self, interval: str | None) -> Iterator[tuple[Any, Flags, Ints]]:
+        """Each of `own_limits` that serves, the outputs that it does, and their places in it."""
+        places = np.arange(len(self.outputs)) if self.places is None else self.places
+        for outputs, own in self.own_limits:
+            if interval in getattr(own, "answers", (None,)):
+                start = outputs.start or 0
+                chosen = (places >= start) & (places < (outputs.stop or np.inf))
+                yield own, chosen, places[chosen] - start
+
+    @property
+    def sources(self) -> list["Estimates"]:
+        """Those that give its limits, side by side."""
+        return [self]
+
+    @property
+    def is_studentized(self) -> bool:
+        owns = (own for source in self.sources for _, own in source.own_limits)
+        return any(getattr(own, "is_studentized", False) for own in owns)
+
+    def _own_doubts(self, interval: str | None) -> dict[str, Flags]:
+        found: dict[str, Flags] = {}
+        start = 0
+        for source in self.sources:
+            for own, chosen, places in source._own(interval):
+                for reason, where in getattr(own, "doubts", {}).items():
+                    flags = found.setdefault(reason, np.zeros(self.estimate.shape, bool))
+                    flags[:, start + np.flatnonzero(chosen)] = where[:, places]
+            start += len(source.outputs)
+        return found
 
     def _kinds(self, interval: str | None) -> np.ndarray:
         return np.array([interval or output.interval for output in self.outputs], object)
@@ -186,7 +213,8 @@ class Estimates:
         is_end = np.isin(kinds, FOR_PROPORTIONS) & intervals.is_all_or_none(self.estimate)
         is_end &= support.is_sampled & np.isfinite(self.variance)
         dfs = np.where(kinds == "korn-graubard", support.df, self.dfs)
-        return {NO_DF: (dfs <= 0) & (self.variance > 0) & ~is_end, NO_EVENTS: is_end}
+        has_no_df = (dfs <= 0) & (self.variance > 0) & ~is_end
+        return {NO_DF: has_no_df, NO_EVENTS: is_end} | self._own_doubts(interval)
 
 
 def _take(estimates: Estimates, chosen: Ints) -> Deviations:

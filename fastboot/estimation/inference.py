@@ -50,7 +50,8 @@ class Assembly:
         assert isinstance(statistic, Plausible)
         batches = [replace(batch, columns=aliased(batch.columns, one)) for one in statistic._draws]
         each = [self(one, [statistic.statistic], is_input) for one in batches]
-        return pooled(each, first_only=statistic.variance_from == "first")
+        self.derived.append(pooled(each, first_only=statistic.variance_from == "first"))
+        return self.derived[-1]
 
 
 def estimates_of(

@@ -17,6 +17,7 @@ from fastboot.intervals import FOR_PROPORTIONS, Limits
 from fastboot.limits import STORED
 from fastboot.methods.base import Fit, Job, Method
 from fastboot.methods.blind_spots import guarded_variances
+from fastboot.methods.studentized import StudentizedBootstrap
 from fastboot.simulation.experiment import Drawn, Experiment
 from fastboot.simulation.records import RUNS, Records, Span
 from fastboot.statistics.base import Statistic
@@ -100,7 +101,8 @@ class _Runs:
                 batch, list(batch.by_shape(False))
             )
         is_derived = any(isinstance(each, Composite) for each in self.experiment.statistics)
-        if is_derived or method._interval == "percentile":
+        is_studentized = isinstance(method._core, StudentizedBootstrap)
+        if is_derived or is_studentized or method._interval == "percentile":
             width = max(getattr(method._core, "n_replicates", 0), layout.width, n_outputs)
             parts = list(_at_most(max(KEPT_AT_A_TIME // (n_outputs * width), 1), parts))
         for members, part in parts:

@@ -1,0 +1,174 @@
+"""A jackknife inside each bootstrap replicate, for formulas in totals. A lane is a replicate.
+
+Entries hold z, a PSU's total times sqrt(1 - f). In a stratum of n PSUs that were drawn m times,
+deleting one copy of a PSU takes the totals from T* to T* + (sum(m z) - n z) / (n - 1).
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import njit, prange
+
+from ._jit import OPTIONS, Counts, Floats, Ints, Kernel, fused, of_sample, share, span, worker
+from ._lanes import LANES, lanes_of, load, load_whole, store
+from ._totals import Entries
+
+# The formulas, which take totals of (y), (x, y), (1, y, yy) and (1, y, x, yy, xx, xy).
+TOTAL, RATIO, VARIANCE, CORRELATION = range(4)
+MOST_TOTALS = 6
+VANISHED = 1e-10  # a divisor that falls to this share of the full sample's total is only rounding
+
+
+class Formulas(NamedTuple):
+    uses: Ints  # (T, the formula's arguments) the columns of each output
+    whole: Floats  # (Q, S, G) the full sample's totals
+
+
+class Strata(NamedTuple):
+    of_unit: Ints  # (S, U)
+    bounds: Ints  # (S, H + 1)
+
+
+@fused
+def _get(totals: Floats, k: int) -> Any:
+    return load_whole(totals, k * LANES)
+
+
+@fused
+def _put(totals: Floats, k: int, lanes: Any) -> None:
+    store(totals, k * LANES, (k + 1) * LANES, lanes)
+
+
+@fused
+def _drawn(by_unit: Counts, j: int) -> Any:
+    return load(by_unit, j * LANES, (j + 1) * LANES)
+
+
+@fused
+def _value(formula: int, totals: Floats, least: Floats) -> tuple[Any, Any]:
+    """The formula, which is always finite, and 1 in the lanes where it is defined."""
+    first = _get(totals, 0)
+    if formula == TOTAL:
+        return first, lanes_of(1.0)
+    is_defined = least[0] <= max(first, 0.0 - first)
+    scale = is_defined / (first + (1.0 - is_defined))
+    y = _get(totals, 1)
+    if formula == RATIO:
+        return y * scale, is_defined
+    if formula == VARIANCE:
+        return (_get(totals, 2) - y * y * scale) * scale, is_defined
+    x = _get(totals, 2)
+    yy, xx = _get(totals, 3) - y * y * scale, _get(totals, 4) - x * x * scale
+    is_defined = is_defined * (least[3] <= yy) * (least[4] <= xx)
+    _put(totals, MOST_TOTALS, max(yy, least[3]) * max(xx, least[4]))
+    for b in span(MOST_TOTALS * LANES, (MOST_TOTALS + 1) * LANES):
+        totals[b] = math.sqrt(totals[b])
+    return (_get(totals, 5) - x * y * scale) / _get(totals, MOST_TOTALS), is_defined
+
+
+@Kernel
+@njit(parallel=True, **OPTIONS)
+def studentize(
+    counts: Counts,
+    strata: Strata,
+    table: Entries,
+    formula: int,
+    outputs: Formulas,
+    n_parts: int,
+    out: Floats,
+) -> None:
+    """Fill `out` (2, S, T, G, B) with each replicate's deviation and its own jackknife variance.
+
+    The variance is 0 where it is undefined. `table` is held by group, in order of unit.
+    Task: (s, LANES replicates).
+    """
+    for part in prange(n_parts):
+        first, last = share(part, n_parts, len(counts) * -(-counts.shape[1] // LANES))
+        _studentize(first, last, counts, strata, table, formula, outputs, out)
+
+
+@worker
+def _studentize(
+    first: int,
+    last: int,
+    counts: Counts,
+    strata: Strata,
+    table: Entries,
+    formula: int,
+    outputs: Formulas,
+    out: Floats,
+) -> None:
+    n_replicates, n_units = counts.shape[1], strata.of_unit.shape[1]
+    by_unit = np.zeros(n_units * LANES, np.uint8)
+    scratch, least = np.empty((3, (MOST_TOTALS + 1) * LANES)), np.empty(MOST_TOTALS)
+    for task in range(first, last):
+        s, tile = divmod(task, -(-n_replicates // LANES))
+        start, stop = tile * LANES, min((tile + 1) * LANES, n_replicates)
+        for b in range(start, stop):
+            drawn, lane = counts[s, b], by_unit[b - start :]
+            for j in span(0, n_units):
+                lane[j * np.uint64(LANES)] = drawn[j]
+        for g in range(out.shape[3]):
+            for t in range(out.shape[2]):
+                deviation, variance = _of_output(
+                    s, g, t, by_unit, strata, table, formula, outputs, scratch, least
+                )
+                store(out[0, s, t, g], start, stop, deviation)
+                store(out[1, s, t, g], start, stop, variance)
+
+
+@fused
+def _of_output(
+    s: int,
+    g: int,
+    t: int,
+    by_unit: Counts,
+    strata: Strata,
+    table: Entries,
+    formula: int,
+    outputs: Formulas,
+    scratch: Floats,
+    least: Floats,
+) -> tuple[Any, Any]:
+    unit, offsets = table.key[of_sample(table.key, s)], table.offsets[of_sample(table.offsets, s)]
+    stratum = strata.of_unit[of_sample(strata.of_unit, s)]
+    bounds = strata.bounds[of_sample(strata.bounds, s)]
+    uses, start, end = outputs.uses[t], offsets[g], offsets[g + 1]
+    replicate, without_none, without_one = scratch[0], scratch[1], scratch[2]
+
+    for k in range(len(uses)):
+        whole, z, moved = outputs.whole[uses[k], s, g], table.totals[uses[k], s], lanes_of(0.0)
+        for e in span(start, end):
+            moved += (_drawn(by_unit, unit[e]) - 1.0) * z[e]
+        least[k] = VANISHED * abs(whole)
+        _put(without_none, k, lanes_of(whole))
+        _put(replicate, k, moved + whole)
+    estimate, _ = _value(formula, without_none, least)
+    value, is_defined = _value(formula, replicate, least)
+
+    variance, n_undefined = lanes_of(0.0), 1.0 - is_defined
+    while start < end:
+        h, stop = stratum[unit[start]], start
+        n = bounds[h + 1] - bounds[h]
+        absent = lanes_of(float(n))  # the draws of PSUs that have no row in the domain
+        while stop < end and unit[stop] < bounds[h + 1]:
+            absent = absent - _drawn(by_unit, unit[stop])
+            stop += 1
+        step, squares = 1.0 / max(n - 1, 1), lanes_of(0.0)
+        for k in range(len(uses)):
+            z, total = table.totals[uses[k], s], lanes_of(0.0)
+            for e in span(start, stop):
+                total += _drawn(by_unit, unit[e]) * z[e]
+            _put(without_none, k, _get(replicate, k) + total * step)
+        for e in range(start, stop + (stop - start < n)):  # and once for all the absent
+            m = _drawn(by_unit, unit[e]) if e < stop else absent
+            for k in range(len(uses)):
+                own = table.totals[uses[k], s, e] if e < stop else 0.0
+                _put(without_one, k, _get(without_none, k) - n * step * own)
+            deleted, is_kept = _value(formula, without_one, least)
+            squares += m * (deleted - value) * (deleted - value)
+            n_undefined += m * (1.0 - is_kept)
+        variance += squares * ((n - 1) / n)
+        start = stop
+    return (value - estimate) * is_defined, variance * (n_undefined <= 0.0)
