@@ -28,6 +28,7 @@ from fastboot.methods.form_replication import FayReplication, SuccessiveDifferen
 from fastboot.methods.jackknife import Jackknife
 from fastboot.methods.lee_kim import LeeKimJackknife
 from fastboot.methods.linearization import Linearization
+from fastboot.methods.studentized import StudentizedBootstrap
 from fastboot.methods.two_phase_bootstraps import (
     MeanAdjustedBootstrap,
     PostStratifiedBootstrap,
@@ -96,6 +97,7 @@ __all__ = [
     "ResamplingWarning",
     "Result",
     "Share",
+    "StudentizedBootstrap",
     "Study",
     "StudyGrid",
     "Survey",

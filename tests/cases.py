@@ -11,7 +11,6 @@ import numpy as np
 
 import fastboot as fb
 from fastboot.kernels import uniform
-from fastboot.methods.studentized import StudentizedBootstrap
 from fastboot.studies import populations
 
 
@@ -320,7 +319,7 @@ OPEN = {
         for policy in ("certainty", "remove", "average", "adjust")
     },
 }
-_STUDENTIZED = [StudentizedBootstrap(39), StudentizedBootstrap(50, widen=False)]
+_STUDENTIZED = [fb.StudentizedBootstrap(39), fb.StudentizedBootstrap(50, widen=False)]
 INTERVALS = {
     "studentised": Case(
         UNEVEN,

@@ -25,7 +25,6 @@ from fastboot.frozen import parts
 from fastboot.methods.base import Method
 from fastboot.methods.defaults import DEFAULT_REPLICATES
 from fastboot.methods.levels import STAGES
-from fastboot.methods.studentized import StudentizedBootstrap
 from fastboot.seeds import resolve_seed
 
 _BOOTSTRAP = ("n_replicates", "center")
@@ -39,7 +38,7 @@ METHODS: dict[str, tuple[Callable[..., Method], tuple[str, ...]]] = {
     "post-stratified-bootstrap": (fb.PostStratifiedBootstrap, _BOOTSTRAP),
     "two-phase-bootstrap": (fb.TwoPhaseBootstrap, (*_BOOTSTRAP, "stages")),
     "rao-wu-bootstrap": (fb.RaoWuBootstrap, (*_BOOTSTRAP, "stages")),
-    "studentized-bootstrap": (StudentizedBootstrap, ("n_replicates", "widen")),
+    "studentized-bootstrap": (fb.StudentizedBootstrap, ("n_replicates", "widen")),
     "bernoulli-bootstrap": (fb.BernoulliBootstrap, (*_BOOTSTRAP, "stages")),
 }
 _SAMPLING = ("weights", "strata", "psu", "population_size", "probability")

@@ -48,6 +48,8 @@ def _requests() -> list[tuple[Any, ...]]:
         (pps, statistics, fb.RaoWuBootstrap(8, stages="all")),
         (simple, statistics, fb.BernoulliBootstrap(8, stages="all")),
         (survey, statistics, fb.RaoWuBootstrap(8)),
+        (survey, fb.Mean("y"), fb.StudentizedBootstrap(99)),
+        (survey, fb.Count("a"), fb.Jackknife()),
         (survey.rake(margins), statistics, fb.Jackknife()),
         (survey.calibrate(margins), statistics, fb.Jackknife()),
         (survey.calibrate({"x": 180}, distance="raking").trim(1.9), statistics[0], None),
