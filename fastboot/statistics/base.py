@@ -222,8 +222,6 @@ class Statistic(Value, Derivable["Statistic"]):
                 values = np.where(finite, values, 0.0)
             cleaned.append(values)
         n_rows = sample.columns.n_rows
-        if sample.layout.inside is not None and not self.by and self.__dict__.get("model"):
-            raise InputError(f"For {self!r}, ask for the subpopulation with `by`, not `where`.")
         if not self.by:
             group = None if known is None else known - np.int64(1)
             return cleaned, Domains(

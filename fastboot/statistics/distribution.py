@@ -53,7 +53,7 @@ class ModelDistribution(Estimator):
         n_coefficients = len(x) + (model == _models.LOGISTIC)
 
         order = np.argsort(y, axis=1, kind="stable")
-        group = domains.codes if domains.by else NO_INDEX
+        group = domains.codes if domains.are_parts else NO_INDEX
         cell = NO_INDEX if first.shift is None else first.shift.cell
         self._rows = _distribution.Rows(pick(y, order), order, group, np.stack(x, axis=1), cell)
         self._shifts = None if first.shift is None else first.shift.of(x)

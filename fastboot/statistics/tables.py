@@ -15,7 +15,7 @@ from fastboot.engine.block import Block
 from fastboot.engine.sample import Sample
 from fastboot.engine.weights import Terms
 from fastboot.errors import InputError
-from fastboot.kernels import _tables
+from fastboot.kernels import _tables  # type: ignore[attr-defined]
 from fastboot.seeds import as_keys, uniforms
 from fastboot.statistics import of_totals
 from fastboot.statistics.base import DROPNA_REMEDY, Domains, Estimator, Influence, Statistic

@@ -39,18 +39,18 @@ def test_a_subpopulation_is_a_domain(statistic, rng):
         fb.Mean("y"),
         fb.Mean("y", model=fb.LinearModel("x")),
         fb.Total("y", model=fb.RatioModel("x")),
+        fb.Mean("high", model=fb.LogisticModel("z")),
+        fb.Variance("y", model=fb.LinearModel("x")),
         fb.CDF("y", 2, model=fb.LogisticModel("x")),
         fb.Quantile("y", 0.5, model=fb.LinearModel("x")),
     ],
     ids=repr,
 )
 def test_in_two_phases(statistic, rng):
-    design = fb.TwoPhase(two_phase_data(rng), phase2="in2")
-    if statistic.model:
-        with pytest.raises(fb.InputError, match="with `by`"):
-            fb.estimate(design.where("d"), statistic)
-    else:
-        assert_is_a_domain(design, statistic, fb.MeanAdjustedBootstrap(20))
+    data = two_phase_data(rng)
+    design = fb.TwoPhase(data | {"high": data["y"] > 2}, phase2="in2")
+    assert_is_a_domain(design, statistic, fb.MeanAdjustedBootstrap(20))
+    assert_is_a_domain(design, statistic, fb.Woodruff(fb.Jackknife()))
 
 
 def test_with_imputation_and_supplied_weights(rng):
