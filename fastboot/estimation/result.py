@@ -417,6 +417,8 @@ class Result(Derivable["Result"]):
         """How the printed limits were made."""
         kinds = {interval or self._interval or each.interval for each in self._estimates.outputs}
         text = f"{100 * confidence_level:g}% intervals"
+        if self._estimates.is_studentized and not (interval or self._interval):
+            kinds = {"t"}  # the method's name says what they are
         if "korn-graubard" in kinds:
             text += " (Korn-Graubard" + " for shares" * (len(kinds) > 1) + ")"
         elif kinds - {"t", "percentile", self._interval}:

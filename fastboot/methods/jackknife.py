@@ -117,8 +117,8 @@ class Jackknife(Replication):
     def _variances(self, batch: Batch, statistics: Sequence[Statistic], job: Job) -> Variances:
         if self.center == "estimate" and table_jackknife.serves(batch, statistics, job):
             scheme = self._checked_scheme(batch.layout, job.seeds)
-            if isinstance(scheme.weights, DeleteOne):
-                return table_jackknife.variances(batch, statistics, scheme, job)
+            if found := table_jackknife.variances(batch, statistics, scheme, job):
+                return found
         return super()._variances(batch, statistics, job)
 
     def _scheme(self, layout: Layout, seeds: Words) -> Scheme:

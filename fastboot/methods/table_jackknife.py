@@ -19,6 +19,8 @@ from fastboot.statistics.base import Statistic
 from fastboot.statistics.tables import Count, LevelTotals, Share, Table
 from fastboot.threads import n_parts
 
+FEW_VALUES = 250_000  # kept, they let a printed table mark the cells with few effective PSUs
+
 
 def serves(batch: Batch, statistics: Sequence[Statistic], job: Job) -> bool:
     """Whether the request is all tables, unadjusted, and can do without its replicates."""
@@ -30,12 +32,18 @@ def serves(batch: Batch, statistics: Sequence[Statistic], job: Job) -> bool:
     )
 
 
-def variances(batch: Batch, statistics: Sequence[Statistic], scheme: Scheme, job: Job) -> Variances:
-    """About the estimate, under a scheme of `DeleteOne` weights."""
+def variances(
+    batch: Batch, statistics: Sequence[Statistic], scheme: Scheme, job: Job
+) -> Variances | None:
+    """About the estimate. None under other weights, or if the replicates are few enough to keep."""
     weights = scheme.weights
-    assert isinstance(weights, DeleteOne)
+    if not isinstance(weights, DeleteOne):
+        return None
     fit = Fit(batch, statistics, replace(scheme, weights=Fixed(weights.base, batch.n_samples)))
-    limits.WORK.check(fit.origin.shape[1] * scheme.n_replicates)
+    n_values = fit.origin.shape[1] * scheme.n_replicates
+    if job.keeps(n_values) and n_values <= FEW_VALUES:
+        return None
+    limits.WORK.check(n_values)
     tables = [each for each in fit.estimators if isinstance(each, LevelTotals)]
     squares, n_defined = np.concatenate([_tally(each, weights, scheme, job) for each in tables], 2)
     n_failed = (scheme.coefficients > 0).sum(axis=1, keepdims=True) - n_defined.astype(np.int64)

@@ -10,9 +10,12 @@ from fastboot.kernels import _studentized
 from fastboot.statistics.base import Estimator
 from fastboot.statistics.of_totals import OfTotals
 from fastboot.statistics.on_demand import OnDemand
-from fastboot.statistics.smooth import Correlation, Ratio, Variance
-from fastboot.statistics.tables import LevelTotals
+from fastboot.statistics.quantiles import CDF
+from fastboot.statistics.smooth import Correlation, Mean, Ratio, Total, Variance
+from fastboot.statistics.tables import Count, LevelTotals, Noise, Share, Table
 from fastboot.statistics.thresholds import BinnedShares
+
+_SERVED = Mean, Total, Ratio, Variance, Correlation, CDF, Share, Count, Table, Noise
 
 
 class InTotals(NamedTuple):
@@ -25,6 +28,8 @@ class InTotals(NamedTuple):
 
 def in_totals(estimator: Estimator) -> InTotals | None:
     """None for an estimator that is no such formula."""
+    if not isinstance(estimator.statistic, _SERVED):
+        return None
     each = np.arange(len(estimator.names))
 
     def of_indicators(is_share: bool, indicator: Sequence[np.ndarray]) -> InTotals:

@@ -65,6 +65,7 @@ def test_limits_are_the_naive_ones_at_every_level(data, has_fpc):
         fb.estimate(design, statistics, fb.StudentizedBootstrap(k, widen=widen), rng=7)
         for widen in (False, True)
     )
+    assert "Korn" not in str(wide)
     assert (wide.estimate == jackknife.estimate).all() and (wide.se == jackknife.se).all()
     for rank in range(1, 20):
         level = 1 - 2 * rank / (k + 1)
@@ -156,6 +157,8 @@ def test_refusals(data, rng):
     for statistic in (fb.Quantile("y", 0.5), fb.Regression("y", "x"), fb.Gini("y")):
         with pytest.raises(fb.InputError, match="formulas in totals"):
             fb.estimate(design, statistic, method)
+    with pytest.raises(fb.InputError, match="formulas in totals"):
+        fb.estimate(design, fb.Quantile("y", 0.5), fb.Woodruff(method))
     for other, reason in (
         (design.rake(margins(data, "a")), "adjustment"),
         (fb.TwoPhase(two_phase_data(rng), phase2="in2"), "one phase"),

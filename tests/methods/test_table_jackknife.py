@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import fastboot as fb
+from fastboot.methods import table_jackknife
 from tests.helpers import assert_exact, quietly, survey, survey_data
 
 TABLES = [
@@ -14,8 +15,9 @@ TABLES = [
 
 @pytest.mark.parametrize("lonely_psu", ["adjust", "average", "certainty"])
 @pytest.mark.parametrize("fpc", ["auto", "none"])
-def test_a_table_alone_has_the_errors_that_it_has_among_other_statistics(lonely_psu, fpc, rng):
+def test_a_table_alone_has_the_errors_that_it_has_among_others(lonely_psu, fpc, rng, monkeypatch):
     """Beside a mean, every replicate is formed. One area lies in a single PSU."""
+    monkeypatch.setattr(table_jackknife, "FEW_VALUES", 0)
     data = survey_data(rng, n_strata=6)
     data["psu"] = data["psu"] * (data["h"] > 0)
     data["area"] = np.where((data["h"] == 1) & (data["psu"] == 0), 9, data["h"] % 3)
@@ -30,3 +32,8 @@ def test_a_table_alone_has_the_errors_that_it_has_among_other_statistics(lonely_
         np.testing.assert_allclose(getattr(alone, name), getattr(among, name)[:-1], rtol=1e-10)
     assert alone.warnings == among.warnings
     assert_exact(alone.cov, among.cov[:-1, :-1])
+
+
+def test_a_small_table_still_marks_cells_with_few_effective_psus(rng):
+    design = survey(survey_data(rng, n_strata=2, psus=(2, 3)))
+    assert "effective PSUs" in str(fb.estimate(design, fb.Share("b"), fb.Jackknife()))
