@@ -331,5 +331,70 @@ INTERVALS = {
         generated_clusters, fb.SurveyPlan(0.5, n_within=3, **CLUSTERS), SMOOTH, _STUDENTIZED
     ),
 }
+_STAGED = UNEVEN | {
+    "p": np.minimum(0.25 + UNEVEN["cluster"] % 10 / 11, 1),
+    "q": np.where(np.arange(len(UNEVEN["y"])) % 5, 0.7, 1),
+    "area": np.arange(len(UNEVEN["y"])) % 11,
+    "N": np.full(len(UNEVEN["y"]), 40),
+    "M": np.bincount(UNEVEN["cluster"])[UNEVEN["cluster"]],
+}
+EVERY_STAGE = [
+    fb.Jackknife(stages="all"),
+    fb.RaoWuBootstrap(20, stages="all"),
+    fb.Linearization(),
+    fb.BernoulliBootstrap(20, stages="all"),
+]
+
+
+def some_rows_of_some_clusters(rng):
+    is_drawn = (rng.random(160) < 0.3)[UNEVEN["cluster"]]
+    return np.flatnonzero(is_drawn & (rng.random(len(is_drawn)) < _STAGED["q"]))
+
+
+STAGES = {
+    "every stage": Case(
+        _STAGED,
+        fb.SurveyPlan({0: 9, 1: 10, 2: 12, 3: 40}, n_within=3, adjust=CHAIN[0], **CLUSTERS),
+        [*SMOOTH, FITS[0]],
+        EVERY_STAGE,
+    ),
+    "quantiles of every stage": Case(
+        _STAGED,
+        fb.SurveyPlan(25, n_within=3, **CLUSTERS),
+        RANKS[:1],
+        [fb.Woodruff(EVERY_STAGE[0]), *EVERY_STAGE[1::2]],
+    ),
+    "two stages by size": Case(
+        _STAGED,
+        fb.SurveyPlan(16, n_within=2, size="x", draw="sampford", **CLUSTERS),
+        [*LINEAR_FORMS, fb.Mean("y", by="area")],
+        [*EVERY_STAGE[:3], fb.RaoWuBootstrap(20), fb.Linearization("brewer")],
+    ),
+    "pps, then Poisson": Case(
+        _STAGED,
+        fb.GivenSamples(
+            some_rows_of_some_clusters,
+            probability=["p", "q"],
+            sampling=["pps", "poisson"],
+            **CLUSTERS,
+        ),
+        LINEAR_FORMS,
+        EVERY_STAGE[:3],
+    ),
+    **{
+        f"lonely later units, {policy}": Case(
+            _STAGED,
+            fb.GivenSamples(
+                some_rows_of_some_clusters,
+                population_size=["N", "M"],
+                lonely_psu=policy,
+                **CLUSTERS,
+            ),
+            LINEAR_FORMS,
+            EVERY_STAGE[:n_methods],
+        )
+        for policy, n_methods in (("average", 4), ("adjust", 3))
+    },
+}
 # fixtures/results_v1.npz holds the results of the RELEASED cases, so those must stay as they are.
-CASES = RELEASED | INTERVALS | MODELS | OPEN | {}
+CASES = RELEASED | STAGES | INTERVALS | MODELS | OPEN | {}

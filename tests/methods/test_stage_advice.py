@@ -28,7 +28,8 @@ TWO = {"strata": "h", "psu": "c", "population_size": ["N", "M"]}
 PPS = {"strata": "h", "psu": "c", "probability": "p", "sampling": "pps"}
 POISSON = PPS | {"sampling": "poisson"}
 P = DATA["p"][::4]
-JOINT = PPS | {"joint": np.where(np.eye(12), P, np.outer(P, P))}
+REPULSION = 1 - 0.05 * np.equal.outer(*[DATA["h"][::4]] * 2)  # as a fixed size brings about
+JOINT = PPS | {"joint": np.where(np.eye(12), P, np.outer(P, P) * REPULSION)}
 
 
 def silently(design, method=None, statistic=TOTAL):
@@ -198,6 +199,7 @@ DESIGNS = {
     "adjusted later": fb.Survey({k: v[3:] for k, v in DATA.items()}, **TWO, lonely_psu="adjust"),
     "pps": fb.Survey(DATA, **PPS),
     "poisson": fb.Survey(DATA, **POISSON),
+    "joint": fb.Survey(DATA, **JOINT),
     "systematic": fb.Survey(DATA, **PPS, order="c"),
     "simple phases": fb.TwoPhase(DATA, phase2="in2", population_size=100),
     "phases in strata": fb.TwoPhase(DATA, phase2="in2", strata="h"),
