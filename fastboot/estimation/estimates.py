@@ -209,6 +209,8 @@ class Estimates:
 
     def doubts(self, interval: str | None) -> dict[str, Flags]:
         """What a reader of these limits must know, by reason."""
+        if self.dfs.min() > 0 and not self.support.is_proportion.any():
+            return self._own_doubts(interval)
         kinds, support = self._kinds(interval), self.support
         is_end = np.isin(kinds, FOR_PROPORTIONS) & intervals.is_all_or_none(self.estimate)
         is_end &= support.is_sampled & np.isfinite(self.variance)
