@@ -150,3 +150,14 @@ def test_simulated_biases(rng):
     np.testing.assert_allclose(bias[:2], [[1, 0, -1, 4], [0, 2, 7, 13]], atol=10)
     assert abs(bias[2, 0] - 2) < 10
     assert (bias[2, 1:] > [20, 100, 200]).all()
+
+
+@pytest.mark.parametrize("method", [fb.RaoWuBootstrap(30), fb.Linearization()], ids=repr)
+def test_a_subpopulation_keeps_the_whole_samples_line(data, method):
+    design, asked = survey(data), [fb.Gini("y"), *poverty()]
+    part = fb.estimate(design.where({"d": 1}), asked, method, rng=1)
+    both = fb.estimate(design, [fb.Gini("y", by="d"), *poverty(by="d")], method, rng=1)
+    assert_exact([part.estimate, part.se], [both.estimate[1::2], both.se[1::2]])
+    data["y"][np.argmax(data["d"] == 0)] = np.nan
+    with pytest.raises(fb.InputError, match="'y' is missing"):
+        fb.estimate(survey(data).where({"d": 1}), asked[2], method)

@@ -311,3 +311,17 @@ def test_value_labels_fitted_as_a_slope_are_pointed_out(tmp_path, command):
     asked = "estimate", tmp_path / "a.dta", "--regression", "y", "g"
     assert "'g' has value labels, but is fitted as a slope" in command(*asked)[2]
     assert "slope" not in command(*asked, "--categorical", "g")[2]
+
+
+def test_deletions_give_the_same_bits_on_two_threads(data, monkeypatch):
+    monkeypatch.setattr(linear_refits, "ROOM", 0)
+    asked = fb.Survey(data, weights="w", strata="h"), full_model("linear", by="d")
+    one, two = (fb.estimate(*asked, threads=threads).replicates for threads in (1, 2))
+    assert (one == two).all()
+
+
+def test_a_table_of_cross_products_past_the_limit_is_refused(rng):
+    data = {f"x{k}": rng.normal(size=12_000) for k in range(140)}
+    design = fb.Survey(data | {"a": np.arange(12_000) % 2}).poststratify({"a": {0: 9, 1: 9}})
+    with pytest.raises(fb.InputError, match="cross-products of model columns is beyond the limit"):
+        fb.estimate(design, fb.Regression("a", list(data)), fb.Jackknife())
