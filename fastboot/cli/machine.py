@@ -44,6 +44,8 @@ def _requests() -> list[tuple[Any, ...]]:
     data |= {"p": np.full(80, 0.5)}
     staged: dict[str, Any] = {"psu": "a", "probability": ["p", "p"]}
     pps, simple = (fb.Survey(data, **staged, sampling=[kind, "srs"]) for kind in ("pps", "srs"))
+    wide = {f"x{k}": rng.random(3000) for k in range(36)}  # too wide to collapse
+    large = fb.Survey(wide | {"y": rng.random(3000)})
     return [
         (pps, statistics, fb.RaoWuBootstrap(8, stages="all")),
         (simple, statistics, fb.BernoulliBootstrap(8, stages="all")),
@@ -56,11 +58,9 @@ def _requests() -> list[tuple[Any, ...]]:
         (survey.calibrate({"x": 180}), statistics[0], fb.Linearization()),
         (cells.poststratify({"cell": dict.fromkeys(range(500), 9)}), statistics[0], fb.Jackknife()),
         (fb.ReplicateWeights(data, weights="w", replicates="r.", scale=1), statistics, None),
-        (
-            fb.Survey({"y": np.arange(1.0, 600)}),
-            [fb.Gini("y"), fb.PovertyGap("y")],
-            fb.Linearization(),
-        ),
+        (large, [fb.Gini("y"), fb.PovertyGap("y")], fb.Linearization()),
+        (large, fb.Quantile("y", 0.5), fb.RaoWuBootstrap(8)),
+        (large, fb.Regression("y", list(wide)), fb.Jackknife()),
         (fb.Survey(data, order="x"), statistics[0], None),
         (fb.Survey(data, probability="p", sampling="poisson", joint=joint), statistics[0], None),
         (survey, statistics[0], fb.Jackknife(groups=4)),
