@@ -41,7 +41,7 @@ METHODS: dict[str, tuple[Callable[..., Method], tuple[str, ...]]] = {
     "studentized-bootstrap": (fb.StudentizedBootstrap, ("n_replicates", "widen")),
     "bernoulli-bootstrap": (fb.BernoulliBootstrap, (*_BOOTSTRAP, "stages")),
 }
-_SAMPLING = ("weights", "strata", "psu", "population_size", "probability")
+_SAMPLING = ("weights", "strata", "psu", "population_size", "probability", "each")
 _SECOND_PHASE = ("phase2", "phase2_strata", "phase2_probability")
 _SUPPLIED = ("replicates", "zones", "halves")  # any of these declares replicate weights
 _CONVENTION = ("preset", "scale", "rscales", "fay", "draws", "center", "df")
@@ -82,6 +82,7 @@ def declare(parser: argparse.ArgumentParser) -> None:
     add("--order", **column, help="by which the frame of a systematic sample was sorted")
     add("--joint", metavar="FILE", help="joint probabilities: a matrix in a CSV with no header")
     add("--lonely-psu", choices=LONELY_POLICIES, help="what to do with a stratum of one PSU")
+    add("--each", **column, help="splits the file into independent samples")
     add("--phase2", **column, help="marks the rows of the second phase")
     add("--phase2-strata", **columns, help="the cells in which the second phase was drawn")
     add("--phase2-probability", **column, help="of entering it, where that is unequal")

@@ -9,7 +9,7 @@ import fastboot as fb
 from fastboot.cli import design_flags, table_flags
 from fastboot.cli.command import Command, Flags, add_format_flag, add_run_flags, say, spelling
 from fastboot.cli.design_flags import DesignRequest, InOrder, named_method, with_options
-from fastboot.designs.design import batch_of
+from fastboot.designs.design import samples_of, typical_batch
 from fastboot.errors import InputError
 from fastboot.files.atomic import atomically, refuse_inputs
 from fastboot.methods.defaults import default_method
@@ -178,14 +178,15 @@ def run(options: argparse.Namespace) -> None:
 
     columns = [column for each in statistics for column in each._column_names]
     design = kept_to.of(request.build([*columns, *kept_to.columns]))
-    layout = batch_of(design).layout
+    batch = typical_batch(design)
+    layout = batch.layout
     if is_woodruff:
         wrapped = fb.Woodruff(method, **flags.arguments("form"))
         method = wrapped if method else with_options(flags, wrapped._resolved(layout, statistics))
     if method is None:
         method = default_method(layout, statistics)
         if "fpc" not in flags:  # which asks for the jackknife
-            method = in_linear_time(method, batch_of(design), leaves(statistics))
+            method = in_linear_time(method, batch, leaves(statistics))
         method = with_options(flags, method)
     flags.refuse_unread()
     result = fb.estimate(design, statistics, method, df=df, rng=request.seed, threads=threads)
@@ -215,7 +216,9 @@ def _footer(design: Any, result: fb.Result, level: float, interval: str | None) 
     facts = [repr(result.method), *result._facts(level, interval)]
     if isinstance(design, fb.ReplicateWeights):
         facts.insert(1, f"{result.n_replicates} replicates")
-    elif design.weights is None and not design.population_size and not batch_of(design).adjustments:
+    elif (
+        design.weights is None and not design.population_size and not samples_of(design).adjustments
+    ):
         facts.append("unweighted" + " first phase" * isinstance(design, fb.TwoPhase))
     if "Bootstrap" in repr(result.method) or "hotdeck" in repr(design):
         facts.append(f"seed {result.seed}")

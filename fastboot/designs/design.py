@@ -1,7 +1,6 @@
 """What all designs share: their data, their design weights and their chain of adjustments."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -15,7 +14,8 @@ from fastboot.adjustments.trimming import Trim
 from fastboot.checks import Names
 from fastboot.data.columns import Columns
 from fastboot.data.table import Table
-from fastboot.designs.subpopulation import rows_inside
+from fastboot.designs.split import Split
+from fastboot.designs.subpopulation import kept_to
 from fastboot.engine.batch import Adjustment, Batch
 from fastboot.errors import InputError
 from fastboot.frozen import Frozen
@@ -26,7 +26,7 @@ class Design(Frozen):
     """How a sample was drawn. An adjustment gives a new design, and is redone in each replicate."""
 
     weights: str | None
-    _batch: Batch
+    _batch: Batch | Split
     _conditions: tuple[str, ...] = ()  # the calls of `where`, as they print
 
     def _open(self, data: Any) -> Columns:
@@ -40,7 +40,8 @@ class Design(Frozen):
             )
         with np.errstate(all="ignore"):
             batch = self._batch.then(adjustment)
-            adjustment._check(batch)
+            if isinstance(batch, Batch):
+                adjustment._check(batch)
         return self._changed(_batch=batch)
 
     def adjust_nonresponse(
@@ -261,12 +262,9 @@ class Design(Frozen):
         >>> fb.estimate(design.where({"age": ["young", "old"]}), fb.Total("y")).estimate
         array([29.])
         """
-        batch, dropna = self._batch, checks.flag("dropna", dropna)
-        layout = replace(batch.layout, inside=rows_inside(batch, condition, dropna))
+        batch = kept_to(self._batch, condition, checks.flag("dropna", dropna))
         call = f".where({condition!r}{', dropna=True' * dropna})"
-        return self._changed(
-            _batch=replace(batch, layout=layout), _conditions=(*self._conditions, call)
-        )
+        return self._changed(_batch=batch, _conditions=(*self._conditions, call))
 
     def _arguments(self) -> list[str]:
         return [f"<{self._batch.columns.table.n_rows:,} rows>", *super()._arguments()[1:]]
@@ -276,13 +274,30 @@ class Design(Frozen):
         return "".join([super().__repr__(), *calls, *self._conditions])
 
 
-def batch_of(design: Any) -> Batch:
+def samples_of(design: Any) -> Batch | Split:
     """All that the rest of the package sees of a design."""
     if not isinstance(design, Design):
         raise InputError(
             f"design must be a Survey, TwoPhase or ReplicateWeights, not {type(design).__name__}."
         )
     return design._batch
+
+
+def batch_of(design: Any) -> Batch:
+    """The same, for what needs a single sample."""
+    samples = samples_of(design)
+    if isinstance(samples, Split):
+        raise InputError(
+            f"That needs a single sample, but each={samples.column!r} declares several, with their "
+            "own replicates. Declare one of them by itself."
+        )
+    return samples
+
+
+def typical_batch(design: Any) -> Batch:
+    """What decides its default method."""
+    samples = samples_of(design)
+    return samples.hardest() if isinstance(samples, Split) else samples
 
 
 def adjusted(design: Design, adjustments: Iterable[Adjustment]) -> Design:

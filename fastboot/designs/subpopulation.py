@@ -1,6 +1,7 @@
 """The rows that `Design.where` keeps."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,14 +9,29 @@ import numpy as np
 from fastboot import checks
 from fastboot.arrays import Flags
 from fastboot.data.columns import Columns
+from fastboot.designs.split import Split
 from fastboot.engine.batch import Batch
 from fastboot.errors import InputError
 
 REMEDY = "To count such rows as outside, set dropna in `where`."
 
 
-def rows_inside(batch: Batch, condition: Any, dropna: bool) -> Flags:
-    """The rows that meet this condition and any earlier ones."""
+def kept_to(samples: Batch | Split, condition: Any, dropna: bool) -> Batch | Split:
+    has_rows = []
+
+    def keep(batch: Batch) -> Batch:
+        inside, has_any = _rows_inside(batch, condition, dropna)
+        has_rows.append(has_any)
+        return replace(batch, layout=replace(batch.layout, inside=inside))
+
+    kept = keep(samples) if isinstance(samples, Batch) else samples.changed(lambda _, of: keep(of))
+    if not any(has_rows):
+        raise InputError(f"No row of the sample meets where({checks.brief(condition)}).")
+    return kept
+
+
+def _rows_inside(batch: Batch, condition: Any, dropna: bool) -> tuple[Flags, bool]:
+    """The rows that meet this condition and any earlier ones, and whether any is observed."""
     columns, layout = batch.columns, batch.layout
     if isinstance(condition, str):
         values = columns.numeric(condition)
@@ -42,9 +58,7 @@ def rows_inside(batch: Batch, condition: Any, dropna: bool) -> Flags:
     needed = layout.observed(possible) & sample.has_weight
     for name, (_, is_known) in () if dropna else tests.items():
         sample.columns.require(layout.observed(is_known) | ~needed, name, "is missing", REMEDY)
-    if not (layout.observed(inside) & needed).any():
-        raise InputError(f"No row of the sample meets where({checks.brief(condition)}).")
-    return inside
+    return inside, bool((layout.observed(inside) & needed).any())
 
 
 def _at_levels(columns: Columns, name: Any, levels: Any) -> tuple[Flags, Flags]:

@@ -12,7 +12,7 @@ from fastboot.arrays import Flags, Floats, Ints
 from fastboot.checks import Names
 from fastboot.data.columns import Columns
 from fastboot.designs import presets, replicate_sources, weight_checks
-from fastboot.designs.design import Design
+from fastboot.designs.design import Design, batch_of
 from fastboot.designs.replicate_sources import StoredSource, ZoneSource
 from fastboot.engine.batch import Batch
 from fastboot.engine.explicit import ENTRIES_AT_A_TIME, Supplied
@@ -211,7 +211,7 @@ class ReplicateWeights(Design):
 
 def vouched_for(design: ReplicateWeights) -> ReplicateWeights:
     """The same design, when its columns and scale are known to be the right ones."""
-    supplied, batch = design._replicates, design._batch
+    supplied, batch = design._replicates, batch_of(design)
     assert supplied.audit is not None
     supplied = replace(supplied, doubts=supplied.audit.cautions)
     return design._changed(

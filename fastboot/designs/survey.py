@@ -3,11 +3,14 @@
 from dataclasses import replace
 from typing import Any
 
+from fastboot.arrays import Ints
 from fastboot.checks import Names
+from fastboot.data.columns import Columns
 from fastboot.data.table import Table
 from fastboot.designs.design import Design
+from fastboot.designs.split import samples_in
 from fastboot.designs.stages import ByStage, Declaration, PopulationSize
-from fastboot.engine.batch import Batch
+from fastboot.engine.layout import Layout
 from fastboot.engine.log import Notes, note
 
 TELLTALE_REPLICATES = (1, 2, 20)
@@ -46,6 +49,9 @@ class Survey(Design):
         variance), "average" (it adds as much as the others) or "adjust" (conservative).
     blank_as_zero
         Whether a missing weight means 0, as that of a subsample does outside it.
+    each
+        A column that splits the table into independent samples. Each gets its own outputs, random
+        stream and degrees of freedom, and one that cannot be estimated is NaN with the reason.
 
     Examples
     --------
@@ -82,6 +88,7 @@ class Survey(Design):
         joint: Any = None,
         lonely_psu: str = "fail",
         blank_as_zero: bool = False,
+        each: str | None = None,
     ) -> None:
         declared = Declaration.of(
             weights,
@@ -96,10 +103,13 @@ class Survey(Design):
             joint,
         )
         columns = self._open(data)
-        layout = declared.layout(columns)
-        if cautions := _unused_replicates(declared, columns.table):
-            layout = replace(layout, cautions=cautions)
-        self._set(**vars(declared), _batch=Batch(columns, layout))
+        cautions = _unused_replicates(declared, columns.table)
+
+        def layout_of(columns: Columns, n_rows: Ints | None) -> Layout:
+            layout = declared.layout(columns, n_rows)
+            return replace(layout, cautions=cautions) if cautions else layout
+
+        self._set(**vars(declared), each=each, _batch=samples_in(columns, layout_of, each))
 
 
 def _unused_replicates(declared: Declaration, table: Table) -> Notes:

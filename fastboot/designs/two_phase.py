@@ -7,12 +7,12 @@ import numpy as np
 
 from fastboot import checks
 from fastboot.adjustments.first_phase import CalibrateToPhase1
-from fastboot.arrays import Flags, Floats, group_sums
+from fastboot.arrays import Flags, Floats, Ints, group_sums
 from fastboot.checks import Names
 from fastboot.data.columns import Columns
 from fastboot.designs.design import Design
+from fastboot.designs.split import samples_in
 from fastboot.designs.stages import ByStage, Declaration, PopulationSize, with_second_phase
-from fastboot.engine.batch import Batch
 from fastboot.engine.layout import Layout
 from fastboot.engine.log import refuse
 from fastboot.errors import InputError
@@ -38,6 +38,8 @@ class TwoPhase(Design):
     phase2_sampling
         Goes with it: "poisson" if rows entered independently, whatever their cells, or "pps" if
         each cell's size was fixed. "pps" needs the probability of every first-phase row.
+    each
+        A column that splits the table into independent samples, as in `Survey`.
 
     References
     ----------
@@ -69,6 +71,7 @@ class TwoPhase(Design):
         sampling: ByStage = None,
         phase2_probability: str | None = None,
         phase2_sampling: str | None = None,
+        each: str | None = None,
     ) -> None:
         declared = Declaration.of(
             weights, strata, psu, population_size, "fail", blank_as_zero, probability, sampling
@@ -81,24 +84,27 @@ class TwoPhase(Design):
             )
         if phase2_sampling is not None:
             checks.choice("phase2_sampling", phase2_sampling, ("poisson", "pps"))
-        columns = self._open(data)
-        layout = declared.layout(columns)
-        is_in = columns.indicator(checks.name("phase2", phase2))
-        if phase2_probability is None or phase2_sampling is None:
-            layout = with_second_phase(layout, columns, is_in, cells or declared.strata)
-        else:
-            name = checks.name("phase2_probability", phase2_probability)
-            p = _probabilities(columns, name, is_in, phase2_sampling)
-            layout = with_unequal_phase(
-                layout, columns, is_in, cells or declared.strata, p, phase2_sampling
-            )
-        layout.check_cells()
-        if phase2_sampling == "pps":
-            _check_fixed_size(layout, name)
+
+        def layout_of(columns: Columns, n_rows: Ints | None) -> Layout:
+            layout = declared.layout(columns, n_rows)
+            is_in = columns.indicator(checks.name("phase2", phase2))
+            if phase2_probability is None or phase2_sampling is None:
+                layout = with_second_phase(layout, columns, is_in, cells or declared.strata)
+            else:
+                name = checks.name("phase2_probability", phase2_probability)
+                p = _probabilities(columns, name, is_in, phase2_sampling)
+                layout = with_unequal_phase(
+                    layout, columns, is_in, cells or declared.strata, p, phase2_sampling
+                )
+            if each is None:  # one of several is set aside when it is estimated
+                layout.check_cells()
+            if phase2_sampling == "pps":
+                _check_fixed_size(layout, name)
+            return layout
+
+        batch = samples_in(self._open(data), layout_of, each)
         self._set(phase2_probability=phase2_probability, phase2_sampling=phase2_sampling)
-        self._set(
-            **vars(declared), phase2=phase2, phase2_strata=cells, _batch=Batch(columns, layout)
-        )
+        self._set(**vars(declared), phase2=phase2, phase2_strata=cells, each=each, _batch=batch)
 
     def calibrate_to_phase1(self, x: Names) -> Self:
         """Calibrate the weights, with an intercept, to each replicate's first-phase totals of x.
@@ -145,7 +151,9 @@ def _check_fixed_size(layout: Layout, name: str) -> None:
     """Probabilities may be rounded, but those of a fixed size add up to it."""
     phase = layout.phase2
     assert phase is not None
-    expected = group_sums(phase.cell, phase.n_cells, phase.by_row * (phase.by_row < 1))
+    expected = group_sums(
+        phase.cell, phase.n_cells, phase.by_row * (phase.by_row < 1), layout.is_live * 1.0
+    )
     is_off = abs(expected - phase.n_uncertain) > 0.02 * phase.n_uncertain
     refuse(
         phase.names.notes(

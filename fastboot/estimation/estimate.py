@@ -3,7 +3,7 @@
 import warnings
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -11,9 +11,11 @@ import numpy as np
 
 from fastboot import checks, limits
 from fastboot.arrays import Words
-from fastboot.designs.design import Design, batch_of
+from fastboot.designs.design import Design, samples_of, typical_batch
+from fastboot.designs.split import Split
 from fastboot.engine.batch import Batch
 from fastboot.errors import InputError, ResamplingWarning
+from fastboot.estimation.each import Each
 from fastboot.estimation.estimates import Estimates
 from fastboot.estimation.inference import Assembly, estimates_of, refuse_to_keep
 from fastboot.estimation.report import doubts, in_words, raise_if_fatal
@@ -86,41 +88,60 @@ def estimate(
     >>> print(result.estimate, result.se.round(3), result.method)
     [300.] [63.246] Jackknife()
     """
-    batch, statistics, df = batch_of(design), check_statistics(statistics), check_df(df)
+    batch, statistics, df = typical_batch(design), check_statistics(statistics), check_df(df)
     plain = leaves(statistics)
     if method is None:
         method = in_linear_time(default_method(batch.layout, plain), batch, plain)
     method = check_method(method)._resolved(batch.layout, plain)
     seed = seed_for(method, rng)
+    samples = samples_of(design)
+    with np.errstate(all="ignore"):
+        if isinstance(samples, Split):
+            with reporting(progress, "Samples") as report:
+                result = Each(samples, method, seed, df, threads).result(statistics, report)
+        else:
+            with reporting(progress, "Replicates") as report:
+                result = _of_one(batch, statistics, method, seed, df, threads, report)
+    for message in result.warnings:
+        warnings.warn(message, ResamplingWarning, stacklevel=2)
+    if (spare := _spare_bootstrap(method)) is None:
+        return result
+    resample = partial(estimate, design, statistics, spare, rng=seed, threads=threads)
+    return replace(result, n_replicates=spare.n_replicates, _resample=resample)
+
+
+def _of_one(
+    batch: Batch,
+    statistics: Sequence[Statistic],
+    method: Method,
+    seed: int | None,
+    df: Df,
+    threads: int | None,
+    report: Report,
+) -> Result:
     request = _Request(method, as_keys(seed or 0), df, threads)
     passes: list[Variances] = []
-    with reporting(progress, "Replicates") as report, np.errstate(all="ignore"):
-        assembly = Assembly(partial(request.answer, passes, report))
-        estimates = assembly(batch, statistics)
+    assembly = Assembly(partial(request.answer, passes, report))
+    estimates = assembly(batch, statistics)
     if method._interval is not None:
         estimates.limits(0.95, method._interval)  # refuses one that does not suit
     messages = [message for found in passes for message in doubts(found)]
     messages += [text for each in assembly.derived for text in in_words(each.notes, each.labels)]
     messages += in_words(estimates.doubts(method._interval), estimates.labels)
-    for message in dict.fromkeys(messages):
-        warnings.warn(message, ResamplingWarning, stacklevel=2)
     fallbacks: Counter[str] = Counter()
     for found in passes:
         fallbacks.update({reason: int(counts[0]) for reason, counts in found.log.fallbacks.items()})
     tables = [each for each in statistics if isinstance(each, Table)]
-    spare = _spare_bootstrap(method)
-    resample = partial(estimate, design, statistics, spare, rng=seed, threads=threads)
     return Result(
         estimates,
         float(passes[0].df[0]) if isinstance(df, str) else df,
         method,
         seed,
-        passes[0].n_replicates if spare is None else spare.n_replicates,
+        passes[0].n_replicates,
         dict(fallbacks),
         tuple(dict.fromkeys(messages)),
         method._interval,
         partial(request.counts, batch, tables[0]) if len(tables) == 1 else None,
-        None if spare is None else resample,
     )
 
 

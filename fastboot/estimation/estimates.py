@@ -57,6 +57,11 @@ class Estimates:
         return self.source() if callable(self.source) else self.source
 
     @property
+    def replicates(self) -> Floats:
+        """Less the estimate: (S, O, K)."""
+        return self.deviations.replicates
+
+    @property
     def is_at_hand(self) -> bool:
         """Whether `deviations` would cost no new pass over the data."""
         return not callable(self.source)

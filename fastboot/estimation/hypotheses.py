@@ -166,8 +166,12 @@ def independence_test(counts: Estimates, kind: str) -> HypothesisTest:
     cells = [tuple(output.cell.values()) for output in counts.outputs]
     shape = [len(set(side)) for side in zip(*cells, strict=True)]
     ratios = {}
-    for table in np.arange(len(cells)).reshape(*shape, -1).transpose(2, 0, 1):
-        label, is_filled = spelt(counts.outputs[table[0, 0]].domain), counts.estimate[0, table] > 0
+    by_domain: dict[str, list[int]] = {}
+    for k, output in enumerate(counts.outputs):
+        by_domain.setdefault(spelt(output.domain), []).append(k)
+    for label, positions in by_domain.items():
+        table = np.reshape(positions, shape)
+        is_filled = counts.estimate[0, table] > 0
         table = table[is_filled.any(axis=1)][:, is_filled.any(axis=0)]
         if min(table.shape) < 2:
             raise InputError(

@@ -128,7 +128,7 @@ class Result(Derivable["Result"]):
             return self._resampled.replicates
         if not self.n_replicates:
             return np.empty((0, len(self.labels)))
-        values = self._estimates.deviations.replicates[0].T + self.estimate
+        values = self._estimates.replicates[0].T + self.estimate
         return np.where(np.isfinite(values), values, np.nan)
 
     @cached_property

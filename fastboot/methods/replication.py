@@ -92,8 +92,12 @@ class Replication(Method):
     def _scheme(self, layout: Layout, seeds: Words) -> Scheme: ...
 
     def _checked_scheme(self, layout: Layout, seeds: Words) -> Scheme:
+        if not layout.stages and not isinstance(self, SuppliedWeights):
+            raise self._refuse(layout, "")
         cautions = self._unheeded(layout) | self._unseen_stages(layout)
         scheme = self._scheme(layout, seeds if self._is_random else seeds[:0])
+        if layout.phase2 is not None and scheme.first_phase is None:
+            self._require_one_phase(layout)
         return replace(scheme, seeds=seeds, cautions=scheme.cautions | cautions)
 
     def _unseen_stages(self, layout: Layout) -> Notes:

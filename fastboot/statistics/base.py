@@ -15,7 +15,7 @@ from fastboot.engine.block import Block
 from fastboot.engine.magnitude import check_magnitude
 from fastboot.engine.sample import Influence, Sample
 from fastboot.engine.weights import Terms
-from fastboot.errors import InputError, UnsuitedError
+from fastboot.errors import InputError, SampleError, UnsuitedError
 from fastboot.frozen import Value, parts
 from fastboot.kernels import _collapse
 from fastboot.lazy import lazy
@@ -231,7 +231,7 @@ class Statistic(Value, Derivable["Statistic"]):
         if counted is not None and sample.layout.inside is not None:
             labels = _among(labels, counted)
         if not labels.levels:
-            raise InputError(f"No row has a label in {checks.listing(self.by)}.")
+            raise SampleError(f"No row has a label in {checks.listing(self.by)}.")
         group = labels.codes if known is None else np.where(known, labels.codes, -1)
         return cleaned, Domains(n_rows, group, self.by, labels.levels)
 

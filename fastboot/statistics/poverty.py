@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fastboot.arrays import Floats, group_sums
+from fastboot.arrays import Flags, Floats, group_sums
 from fastboot.engine.block import Block, PerBlock
 from fastboot.engine.sample import Sample
 from fastboot.statistics.base import Domains, Estimator, Influence
@@ -61,8 +61,13 @@ class Poor:
         to_rows, everyone, middle = self.domains.to_rows, self.medians.domains, median[:, :1]
         held = ((self.y <= self._greatest_poor(middle)) - to_rows(mass / total)) / to_rows(total)
         crowding = density(self.medians, middle) * group_sums(everyone.codes, 1, self.sample.final)
-        of_line = self.share * (0.5 - (self.y <= middle)) / crowding * (everyone.codes >= 0)
+        of_line = self.share * (0.5 - _up_to(self.y, middle)) / crowding * (everyone.codes >= 0)
         return held, density(self.windows, self.share * median), finite(of_line)
+
+
+def _up_to(y: Floats, quantile: Floats) -> Flags:
+    """An interpolated quantile that falls on a value may be rounded to just below it."""
+    return y <= quantile + 1e-12 * abs(quantile)
 
 
 def density(windows: Windows, at: Floats) -> Floats:
@@ -131,7 +136,7 @@ class Gap(_UnderLine):
         median, total, *_ = poor(poor.sample.full)[..., 0]
         line, middle = poor.share * median, self._median_of_poor(poor.sample.full)[..., 0]
         crowding = density(poor.windows, middle) * line
-        under = ((poor.y <= to_rows(middle)) - to_rows(self._position)) / to_rows(total)
+        under = (_up_to(poor.y, to_rows(middle)) - to_rows(self._position)) / to_rows(total)
         slope = middle / line / line - slope / (2 * crowding)
         own = (under - held / 2) / to_rows(crowding)
         return [Influence(finite(own), shared=(finite(slope), of_line))]

@@ -1,0 +1,83 @@
+"""A table of many independent samples, as `each=` declares it."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from fastboot import checks
+from fastboot.arrays import Ints, Words, order_by
+from fastboot.data.columns import Columns
+from fastboot.engine.batch import Adjustment, Batch
+from fastboot.engine.layout import Layout, rung
+from fastboot.errors import SampleError
+from fastboot.seeds import derive
+
+ROWS_AT_A_TIME = 60_000
+# The layout of samples, given their counts of live rows unless all are: `Declaration.layout`.
+LayoutOf = Callable[[Columns, Ints | None], Layout]
+
+
+@dataclass(frozen=True, eq=False)
+class Split:
+    """Samples of like size lie together, so that a huge one pads no other."""
+
+    columns: Columns  # the whole table
+    column: str
+    levels: Sequence[Any]  # a sample's position is that of its level
+    parts: Sequence[tuple[Ints, Batch]]  # with their positions. Each awaits `Batch.by_shape`.
+    adjustments: tuple[Adjustment, ...] = ()  # as they were asked for
+
+    @staticmethod
+    def of(whole: Columns, column: str, layout_of: LayoutOf) -> "Split":
+        labels = whole.labels((column,))
+        order, bounds = (each[0] for each in order_by(labels.codes, len(labels.levels)))
+        sizes, parts = np.diff(bounds), []
+        widths = rung(sizes)
+        for width in np.unique(widths[sizes > 0]).tolist():
+            alike = np.flatnonzero(widths == width)
+            n_parts = min(-(-len(alike) * width // ROWS_AT_A_TIME), len(alike))
+            for positions in np.array_split(alike, n_parts):
+                own = sizes[positions]
+                places = np.minimum(np.arange(own.max()), own[:, None] - 1)
+                columns = Columns(
+                    whole.table, order.take(bounds[positions, None] + places), is_drawn=True
+                )
+                layout = layout_of(columns, None if own.min() == own.max() else own)
+                parts.append((positions, Batch(columns, layout)))
+        return Split(whole, column, labels.levels, parts)
+
+    def changed(self, change: Callable[[Ints, Batch], Batch]) -> "Split":
+        return replace(self, parts=[(each, change(each, batch)) for each, batch in self.parts])
+
+    def then(self, adjustment: Adjustment) -> "Split":
+        """With one more adjustment. What is wrong with one sample waits for its estimate."""
+        seeds: Words | None = getattr(adjustment, "_seeds", None)
+
+        def adjust(positions: Ints, batch: Batch) -> Batch:
+            own = adjustment if seeds is None else adjustment._seeded(derive(seeds, positions))
+            batch = batch.then(own)
+            with suppress(SampleError):
+                own._check(batch)
+            return batch
+
+        return replace(self.changed(adjust), adjustments=(*self.adjustments, adjustment))
+
+    def hardest(self) -> Batch:
+        """Samples whose default method suits all: the largest, unless others are less simple."""
+        is_two_phase = self.parts[0][1].layout.phase2 is not None
+        parts = self.parts if is_two_phase else self.parts[-1:]
+        shaped = [each for _, batch in parts for _, each in batch.by_shape(True)]
+        return min(
+            reversed(shaped), key=lambda each: is_two_phase and each.layout.is_stratified_srs
+        )
+
+
+def samples_in(columns: Columns, layout_of: LayoutOf, each: Any) -> Batch | Split:
+    """A table as one sample or, by the column `each`, as many."""
+    if each is None:
+        return Batch(columns, layout_of(columns, None))
+    with np.errstate(all="ignore"):
+        return Split.of(columns, checks.name("each", each), layout_of)
