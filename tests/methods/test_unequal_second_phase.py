@@ -218,7 +218,7 @@ def test_a_large_sample_leaves_a_jackknife_that_would_be_quadratic(rng):
             "g": np.arange(n) % 101,
             "in2": np.arange(n) % 50 == 0,
         }
-        return quietly(fb.estimate, declare(data), statistic, rng=1).method
+        return quietly(fb.estimate, declare(data), statistic, rng=1, threads=1).method
 
     logistic, spread = fb.Regression("y", "x", family="logistic"), fb.Variance("y", model=LINEAR)
 
