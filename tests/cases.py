@@ -396,5 +396,38 @@ STAGES = {
         for policy, n_methods in (("average", 4), ("adjust", 3))
     },
 }
+BY_SIZE = {"phase2_size": "x", "phase2_draw": "poisson"}
+ANY_PHASES = [fb.Jackknife(), fb.TwoPhaseBootstrap(20)]
+SUBSAMPLES = {
+    "response classes": Case(
+        UNEVEN,
+        fb.SurveyPlan(
+            12, response=0.7, adjust=[fb.Nonresponse(classes="group"), CHAIN[0]], **CLUSTERS
+        ),
+        SMOOTH,
+        ONE_PHASE,
+    ),
+    "response propensity": Case(
+        EVEN,
+        fb.SurveyPlan(90, response=0.6, adjust=fb.Nonresponse(x=["x", "kind"])),
+        LINEAR_FORMS,
+        [ONE_PHASE[0], *ONE_PHASE[2:]],
+    ),
+    "poisson second phase": Case(
+        EVEN, fb.TwoPhasePlan(200, 70, **BY_SIZE), ALL_ASSISTED, ANY_PHASES
+    ),
+    "pps second phase": Case(
+        UNEVEN,
+        fb.TwoPhasePlan(50, 0.5, psu="cluster", phase2_strata="kind", phase2_size="x"),
+        LINEAR_FORMS,
+        [*ANY_PHASES, fb.Linearization()],
+    ),
+    "nonresponse in a second phase": Case(
+        UNEVEN,
+        fb.TwoPhasePlan(15, 0.6, response=0.8, adjust=fb.Nonresponse(), **CLUSTERS),
+        LINEAR_FORMS,
+        ANY_PHASES,
+    ),
+}
 # fixtures/results_v1.npz holds the results of the RELEASED cases, so those must stay as they are.
-CASES = RELEASED | STAGES | INTERVALS | MODELS | OPEN | {}
+CASES = RELEASED | SUBSAMPLES | STAGES | INTERVALS | MODELS | OPEN | {}

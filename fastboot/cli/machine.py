@@ -64,6 +64,7 @@ def _requests() -> list[tuple[Any, ...]]:
         (fb.Survey(data, order="x"), statistics[0], None),
         (fb.Survey(data, probability="p", sampling="poisson", joint=joint), statistics[0], None),
         (survey, statistics[0], fb.Jackknife(groups=4)),
+        (simple.adjust_nonresponse("b", x="x"), statistics[0], fb.RaoWuBootstrap(8)),
         (two_phase, assisted, fb.MeanAdjustedBootstrap(8)),
     ]
 
