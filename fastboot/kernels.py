@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from kernels import *  # noqa: F403
+    from kernels import _basis as _basis
     from kernels import _calibration as _calibration
     from kernels import _collapse as _collapse
     from kernels import _custom as _custom
@@ -24,7 +25,9 @@ if TYPE_CHECKING:
     from kernels import _logistic as _logistic
     from kernels import _models as _models
     from kernels import _pairs as _pairs
+    from kernels import _poststrata as _poststrata
     from kernels import _quantiles as _quantiles
+    from kernels import _raking as _raking
     from kernels import _random as _random
     from kernels import _regression as _regression
     from kernels import _response as _response
@@ -34,6 +37,7 @@ if TYPE_CHECKING:
     from kernels import _supplied as _supplied
     from kernels import _support as _support
     from kernels import _totals as _totals
+    from kernels import _trimming as _trimming
     from kernels import _unequal as _unequal
     from kernels import _variance as _variance
     from kernels import _walks as _walks

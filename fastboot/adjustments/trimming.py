@@ -13,7 +13,7 @@ from fastboot.engine.explicit import Computed
 from fastboot.engine.sample import Influence, Layer, Sample
 from fastboot.engine.weights import Weights
 from fastboot.errors import InputError
-from fastboot.kernels import _trimming  # type: ignore[attr-defined]
+from fastboot.kernels import _trimming
 from fastboot.threads import n_parts
 
 

@@ -10,7 +10,7 @@ from fastboot.arrays import Floats, Ints, times
 from fastboot.engine.block import Block, PerBlock
 from fastboot.engine.scaled import Scaled
 from fastboot.engine.weights import Combined, Terms, Weights
-from fastboot.kernels import _basis  # type: ignore[attr-defined]
+from fastboot.kernels import _basis
 from fastboot.threads import n_parts
 
 AT_A_TIME = 2_000_000  # values in the columns of products that exist at once

@@ -14,7 +14,7 @@ from fastboot.engine.block import Block, PerBlock
 from fastboot.engine.explicit import Computed
 from fastboot.engine.scaled import FromCellSums, Scaled
 from fastboot.engine.weights import Terms, Weights
-from fastboot.kernels import _calibration, _raking  # type: ignore[attr-defined]
+from fastboot.kernels import _calibration, _raking
 from fastboot.lazy import lazy
 from fastboot.threads import n_parts
 

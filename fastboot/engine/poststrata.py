@@ -9,7 +9,7 @@ from fastboot.engine.calibration import INFEASIBLE, Variables
 from fastboot.engine.delete_one import DeleteOne
 from fastboot.engine.scaled import FromCellSums, cell_ratios
 from fastboot.engine.weights import Fixed, Terms, Weights
-from fastboot.kernels import _poststrata  # type: ignore[attr-defined]
+from fastboot.kernels import _poststrata
 from fastboot.threads import n_parts
 
 EMPTY = f"{INFEASIBLE}, as a post-stratum is empty"

@@ -147,6 +147,8 @@ class Auxiliaries:
 
     def scaled(self) -> list[Floats]:
         """x on a scale that suits a fit, which changes no fitted value."""
+        if isinstance(self.model, LinearModel):
+            return self.first.orthonormal(self.second, self.x)
         return [self.first.standardised(x) for x in self.x] if self.has_intercept else self.x
 
     def require_positive_variance(self) -> None:

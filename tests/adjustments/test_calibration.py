@@ -65,6 +65,8 @@ def test_nor_does_such_a_row_in_two_phases(rng, weight):
     wanted = figures(tame.calibrate_to_phase1("x"))
     assert_exact(figures(wild.calibrate_to_phase1("x")), wanted)
     assert_exact(figures(wild, fb.Mean("y", model=fb.LinearModel("x"))), wanted)
+    cdf = fb.CDF("y", 2, model=fb.LinearModel("x"))
+    assert_exact(figures(wild, cdf), figures(tame, cdf))
 
 
 @pytest.mark.parametrize("step", ["poststratify", "rake", "calibrate"])

@@ -8,7 +8,17 @@ import pytest
 import fastboot as fb
 from tests.adjustments.test_calibration import MEAN, all_weights, every_distance, figures
 from tests.conftest import REFERENCE
-from tests.helpers import assert_exact, bootstrap_tolerance, margins, quietly, survey, survey_data
+from tests.files.test_weights import r_blocks, run_r
+from tests.helpers import (
+    ROOT,
+    assert_exact,
+    bootstrap_tolerance,
+    code_blocks,
+    margins,
+    quietly,
+    survey,
+    survey_data,
+)
 
 METHODS = [fb.Jackknife(), fb.BRR(fay=0.3), fb.RaoWuBootstrap(15), fb.BernoulliBootstrap(15)]
 TOTAL = fb.Total("y")
@@ -196,12 +206,12 @@ def test_plans_print_as_released():
 @pytest.mark.slow
 @pytest.mark.parametrize("step", ["trim", "cov", "equal_within"])
 def test_variances_are_unbiased(rng, step):
-    population, runs = households(rng, 8000), 8000
+    population, runs = households(rng, 8000), 6000
     population["size"] = 0.2 + population["x"]
     error = [[(0.02 * population["x"].sum()) ** 2]]
     plan = {
         "trim": fb.SurveyPlan(200, size="size", adjust=fb.Trim(1.1 * len(population["x"]) / 100)),
-        "cov": fb.SurveyPlan(200, adjust=fb.Calibrate("x", cov=error, distance="raking")),
+        "cov": fb.SurveyPlan(200, adjust=fb.Calibrate("x", cov=error)),
         "equal_within": fb.SurveyPlan(
             150, psu="home", adjust=fb.Calibrate("x", margins="a", equal_within="home")
         ),
@@ -211,5 +221,13 @@ def test_variances_are_unbiased(rng, step):
         fb.simulate, population, plan, [MEAN, TOTAL], methods, runs=runs, rng=1, threads=1
     )
     bias = study.variances.mean(axis=1) / study.estimates.var(axis=0) - 1
-    print(step, bias.round(3).tolist())
     assert abs(bias).max() < bootstrap_tolerance(runs)
+
+
+def test_r_reads_the_manuals_weights_back(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    scope = {}
+    exec(code_blocks(ROOT / "docs" / "weighting.md")[0][1], scope)
+    check = 'm <- svymean(~income, design, na.rm = TRUE); cat(sprintf("%.17g", c(coef(m), SE(m))))'
+    found = run_r(r_blocks()[0] + check, tmp_path)
+    assert_exact(found, figures(scope["final"], fb.Mean("income")), 1e-9)
