@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from kernels import _rules as _rules
     from kernels import _sampling as _sampling
     from kernels import _stages as _stages
+    from kernels import _studentized as _studentized
     from kernels import _supplied as _supplied
     from kernels import _support as _support
     from kernels import _totals as _totals
