@@ -429,5 +429,42 @@ SUBSAMPLES = {
         ANY_PHASES,
     ),
 }
+WEIGHTING = {
+    "trimmed": Case(
+        UNEVEN,
+        fb.SurveyPlan(8, n_within=3, size="x", adjust=fb.Trim(14), **CLUSTERS),
+        SMOOTH,
+        ONE_PHASE,
+    ),
+    "estimated totals": Case(
+        UNEVEN,
+        fb.SurveyPlan(
+            12,
+            response=0.8,
+            adjust=[
+                fb.Nonresponse(classes="group"),
+                fb.Calibrate("x", margins="kind", distance="raking", cov=[[25]]),
+                fb.Trim(7),
+            ],
+            **CLUSTERS,
+        ),
+        LINEAR_FORMS,
+        ONE_PHASE[:4],
+    ),
+    "households": Case(
+        UNEVEN,
+        fb.SurveyPlan(
+            12, adjust=fb.Calibrate("x", margins="kind", equal_within="cluster"), **CLUSTERS
+        ),
+        SMOOTH,
+        ONE_PHASE,
+    ),
+    "calibrated domains": Case(
+        UNEVEN | {"area": np.arange(len(UNEVEN["y"])) % 11},
+        fb.SurveyPlan(20, adjust=fb.Calibrate("x", margins="kind"), **CLUSTERS),
+        [fb.Mean("y", by="area")],
+        ONE_PHASE[-1:],
+    ),
+}
 # fixtures/results_v1.npz holds the results of the RELEASED cases, so those must stay as they are.
-CASES = RELEASED | SUBSAMPLES | STAGES | INTERVALS | MODELS | OPEN | {}
+CASES = RELEASED | WEIGHTING | SUBSAMPLES | STAGES | INTERVALS | MODELS | OPEN | {}
