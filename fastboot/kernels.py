@@ -37,6 +37,7 @@ if TYPE_CHECKING:
     from kernels import _studentized as _studentized
     from kernels import _supplied as _supplied
     from kernels import _support as _support
+    from kernels import _table_jackknife as _table_jackknife
     from kernels import _totals as _totals
     from kernels import _trimming as _trimming
     from kernels import _unequal as _unequal
