@@ -58,7 +58,7 @@ def _sum_runs(
 @Kernel
 @njit(**OPTIONS)
 def cross_totals(unit: Ints, group: Ints, weights: Floats, values: Floats, out: Floats) -> None:
-    """Add weights * values (S, n) into `out` (S, U, G) by each row's unit and group."""
+    """Add weights * values (S, n) into `out` (S, G, U) by each row's unit and group."""
     for s in range(len(out)):
         units, groups = unit[of_sample(unit, s)], group[of_sample(group, s)]
         row_weights, column, table = (
@@ -69,24 +69,33 @@ def cross_totals(unit: Ints, group: Ints, weights: Floats, values: Floats, out: 
         for i in span(0, len(units)):
             if groups[i] >= 0:
                 term = row_weights[i] * column[i] if len(column) else row_weights[i]
-                table[np.uint64(units[i]), np.uint64(groups[i])] += term
+                table[np.uint64(groups[i]), np.uint64(units[i])] += term
 
 
 @Kernel
 @njit(**OPTIONS)
-def compact(table: Floats, out_offsets: Ints, out_unit: Ints, out_totals: Floats) -> None:
-    """The `Entries`, by group, of a table (Q, S, U, G) in which some pairs have only zeros."""
-    n_columns, n_samples, n_units, n_groups = table.shape
-    for s in range(n_samples):
-        e = np.uint64(0)
-        out_offsets[s, 0] = 0
-        for g in span(0, n_groups):
+def compact(out_totals: Floats, out_offsets: Ints, out_unit: Ints) -> None:
+    """Turn a table (Q, S, G * U) into `Entries` by group, in place, less the pairs that are 0."""
+    n_groups = out_offsets.shape[1] - 1
+    n_units = out_unit.shape[1] // n_groups
+    for s in range(len(out_unit)):
+        unit, e = out_unit[s], np.uint64(0)
+        for place in span(0, len(unit)):
+            unit[place] = 0
+        for q in range(len(out_totals)):
+            for place in span(0, len(unit)):
+                unit[place] |= out_totals[q, s, place] != 0.0
+        for q in range(len(out_totals)):
+            totals, e = out_totals[q, s], np.uint64(0)
+            for place in span(0, len(unit)):
+                totals[e] = totals[place]
+                e += np.uint64(unit[place])
+        out_offsets[s, 0] = e = np.uint64(0)
+        for g in range(n_groups):
+            occurs = unit[g * n_units : (g + 1) * n_units]
             for j in span(0, n_units):
-                out_unit[s, e], occurs = j, False
-                for q in span(0, n_columns):
-                    out_totals[q, s, e] = table[q, s, j, g]
-                    occurs |= table[q, s, j, g] != 0.0
-                e += np.uint64(occurs)
+                step, unit[e] = np.uint64(occurs[j]), j
+                e += step
             out_offsets[s, g + 1] = e
 
 

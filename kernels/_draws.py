@@ -6,6 +6,7 @@ drawn: directly, or through m - 1 random candidates.
 """
 
 import math
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -36,6 +37,7 @@ Lots = NDArray[np.uint16]
 START, SIZE, N_DRAWS, KEEP, VIA_CANDIDATES = range(5)
 
 CHUNK = 2048  # units that take their lots, of 16 bits each, at a time
+PACK, PACK_BYTES = 16, 1 << 17  # replicates that are drawn together, and their counts
 SMALL_GROUP = 1 << 12  # up to this size, one word holds four draws
 
 
@@ -122,24 +124,38 @@ def _keep_some(key: Any, keep: int, words: Words, lots: Lots, out: Counts) -> in
     return n_kept
 
 
+@cache
+def tallies() -> Counts:
+    """The counts that one draw adds, and then those of each pair of draws from 1, 2, ... units."""
+    single = np.eye(TALLIED, dtype=np.uint8)
+    pairs = [(single[:n, None] + single[:n]).reshape(-1, TALLIED) for n in range(1, TALLIED + 1)]
+    rows = np.concatenate([single, *pairs])
+    spare = np.empty(rows.size + 64, np.uint8)
+    aligned = spare[-spare.ctypes.data % 64 :][: rows.size].reshape(rows.shape)
+    aligned[:] = rows
+    return aligned
+
+
+_FIRST_PAIR = TALLIED + np.cumsum(np.arange(-1, TALLIED).clip(0) ** 2)  # its row, by size
+
+
 @fused
-def _draw_few(state: Any, size: Any, n_draws: int) -> Any:
-    """The draws of `_draw_directly`, for a group whose counts fit one register."""
+def _draw_few(state: Any, size: Any, n_draws: int, table: Counts) -> Any:
+    """The draws of `_draw_directly`, for a group whose counts fit one register.
+
+    Two indices in turn from a word are the two digits of one index below size**2.
+    """
     tally, size = empty_tally(), np.uint64(size)
+    pairs = table[np.uint64(_FIRST_PAIR[size]) :]
     for _ in range(n_draws >> 2):
         state += GAMMA
-        first, bits = wide_product(mix(state), size)
-        second, bits = wide_product(bits, size)
-        third, bits = wide_product(bits, size)
-        tally = tally_up(
-            tally_up(tally_up(tally_up(tally, first), second), third), index_below(size, bits)
-        )
+        pair, bits = wide_product(mix(state), size * size)
+        tally = tally_up(tally_up(tally, pairs, pair), pairs, index_below(size * size, bits))
     bits = mix(state + GAMMA)
-    for place in range(3):
-        if place < n_draws & 3:
-            j, bits = wide_product(bits, size)
-            tally = tally_up(tally, j)
-    return tally
+    if n_draws & 2:
+        pair, bits = wide_product(bits, size * size)
+        tally = tally_up(tally, pairs, pair)
+    return tally_up(tally, table, index_below(size, bits)) if n_draws & 1 else tally
 
 
 @fused
@@ -215,44 +231,79 @@ def _draw_group(key: Any, groups: Ints, g: Any, words: Words, lots: Lots, out: C
 
 
 @helper
-def draw_replicate(
-    key: Any, groups: Ints, n_units: int, words: Words, lots: Lots, out: Counts
-) -> None:
-    """Overwrite `out` with one replicate of the groups that lie within its first `n_units`.
-
-    Small groups are quicker if `out` has TALLIED places to spare. `lots` views the scratch `words`.
-    """
+def draw_replicate(key: Any, groups: Ints, words: Words, lots: Lots, out: Counts) -> None:
+    """Overwrite `out` (U,) with one replicate. `lots` views the scratch `words` (CHUNK / 4,)."""
     for j in span(0, len(out)):
         out[j] = 0
-    for g in span(0, len(groups)):
-        start, size = groups[g, START], groups[g, SIZE]
-        if size == 0 or start + size > n_units:  # padding, or units that no statistic needs
-            continue
-        if size <= TALLIED <= len(out) - start and groups[g, KEEP] | groups[g, VIA_CANDIDATES] == 0:
-            store_tally(out, start, _draw_few(word(key, g + g), size, groups[g, N_DRAWS]))
-        else:
-            _draw_group(key, groups, np.int64(g), words, lots, out[start : start + size])
+    for g in range(len(groups)):
+        start, stop = groups[g, START], groups[g, START] + groups[g, SIZE]
+        if start < stop <= len(out):  # others are padding, or units that no statistic needs
+            _draw_group(key, groups, g, words, lots, out[start:stop])
+
+
+@helper
+def _draw_group_in_tallies(keys: Words, groups: Ints, g: int, table: Counts, out: Counts) -> None:
+    """A small group, in the replicates that have these `keys`. It writes zeros beyond its end."""
+    start, size, n_draws = groups[g, START], groups[g, SIZE], groups[g, N_DRAWS]
+    group_keys = keys[PACK:]
+    for b in span(0, len(out)):  # apart, so that the draws need not wait for them
+        group_keys[b] = word(keys[b], 2 * g)
+    for b in span(0, len(out)):
+        store_tally(out[b], start, _draw_few(group_keys[b], size, n_draws, table))
 
 
 @Kernel
 @njit(parallel=True, **OPTIONS)
-def draw_counts(keys: Words, first_replicate: int, groups: Ints, n_parts: int, out: Counts) -> None:
-    """Fill `out` (S, B, U + TALLIED) from each sample's key and groups (S, G, 5). Task: (s, b)."""
+def draw_counts(
+    keys: Words, first_replicate: int, groups: Ints, table: Counts, n_parts: int, out: Counts
+) -> None:
+    """Fill `out` (S, B, U + TALLIED) from each sample's key and groups (S, G, 5). Task: (s, b).
+
+    `table` is `tallies()`. A group that ends beyond U is not drawn: no statistic needs it.
+    """
     for part in prange(n_parts):
         first, last = share(part, n_parts, out.shape[0] * out.shape[1])
-        _draw_counts(first, last, keys, first_replicate, groups, out)
+        _draw_counts(first, last, keys, first_replicate, groups, table, out)
 
 
 @worker
 def _draw_counts(
-    first: int, last: int, keys: Words, first_replicate: int, groups: Ints, out: Counts
+    first: int,
+    last: int,
+    keys: Words,
+    first_replicate: int,
+    groups: Ints,
+    table: Counts,
+    out: Counts,
 ) -> None:
-    words = np.empty(CHUNK // 4, np.uint64)
-    lots = words.view(np.uint16)
-    for task in range(first, last):
-        s, b = divmod(task, out.shape[1])
-        key, table = word(keys[s], first_replicate + b), groups[of_sample(groups, s)]
-        draw_replicate(key, table, out.shape[2] - TALLIED, words, lots, out[s, b])
+    words, pack_keys = np.empty(CHUNK // 4, np.uint64), np.empty(2 * PACK, np.uint64)
+    lots, most = words.view(np.uint16), max(min(PACK, PACK_BYTES // out.shape[2]), 1)
+    while first < last:
+        s, start = divmod(first, out.shape[1])
+        stop = min(start + most, out.shape[1], start + last - first)
+        for b in range(start, stop):
+            pack_keys[b - start] = word(keys[s], first_replicate + b)
+        _draw_pack(pack_keys, groups[of_sample(groups, s)], table, words, lots, out[s, start:stop])
+        first += stop - start
+
+
+@helper
+def _draw_pack(
+    keys: Words, groups: Ints, table: Counts, words: Words, lots: Lots, out: Counts
+) -> None:
+    """A few replicates, group by group, so that they take the same branches."""
+    for b in span(0, len(out)):
+        for j in span(0, out.shape[1]):
+            out[b, j] = 0
+    for g in range(len(groups)):
+        start, stop = groups[g, START], groups[g, START] + groups[g, SIZE]
+        if not start < stop <= out.shape[1] - TALLIED:
+            continue
+        if stop - start <= TALLIED and groups[g, KEEP] | groups[g, VIA_CANDIDATES] == 0:
+            _draw_group_in_tallies(keys, groups, g, table, out)
+        else:
+            for b in range(len(out)):
+                _draw_group(keys[b], groups, g, words, lots, out[b, start:stop])
 
 
 @Kernel

@@ -154,11 +154,14 @@ def load_whole(typing_context: Any, array: Any, i: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         data = context.make_array(signature.args[0])(context, builder, values[0]).data
-        return builder.load(
-            builder.bitcast(builder.gep(data, [values[1]]), _VECTOR.as_pointer()), align=8
+        vector = ir.VectorType(data.type.pointee, LANES)
+        loaded = builder.load(
+            builder.bitcast(builder.gep(data, [values[1]]), vector.as_pointer()), align=1
         )
+        return loaded if vector == _VECTOR else builder.uitofp(loaded, _VECTOR)
 
-    return (_LANES(array, types.int64), generate) if _is_row(array, types.float64) else None
+    is_row = _is_row(array, types.float64, types.uint8)
+    return (_LANES(array, types.int64), generate) if is_row else None
 
 
 @intrinsic
@@ -201,19 +204,15 @@ def empty_tally(typing_context: Any) -> Any:
 
 
 @intrinsic
-def tally_up(typing_context: Any, tally: Any, unit: Any) -> Any:
-    """The tally with one more for `unit`: it adds that row of the identity matrix."""
+def tally_up(typing_context: Any, tally: Any, table: Any, row: Any) -> Any:
+    """The tally plus a row of a table (rows, TALLIED)."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        rows = [ir.Constant(_BYTES, [int(j == k) for k in range(TALLIED)]) for j in range(TALLIED)]
-        identity = builder.module.globals.get("identity") or cgutils.global_constant(
-            builder, "identity", ir.Constant(ir.ArrayType(_BYTES, TALLIED), rows)
-        )
-        return builder.add(
-            values[0], builder.load(builder.gep(identity, [cgutils.int32_t(0), values[1]]))
-        )
+        data = context.make_array(signature.args[1])(context, builder, values[1]).data
+        address = builder.gep(builder.bitcast(data, _BYTES.as_pointer()), [values[2]])
+        return builder.add(values[0], builder.load(address, align=1))
 
-    return _TALLY(_TALLY, types.uint64), generate
+    return _TALLY(_TALLY, table, types.uint64), generate
 
 
 @intrinsic

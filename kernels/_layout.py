@@ -10,6 +10,7 @@ from numba import njit
 
 from ._jit import OPTIONS, Flags, Ints, Kernel, fused, helper, of_sample, span, worker
 
+GLANCE = 256  # rows that show whether a file is shuffled
 STRIDE = 8  # rows that one comparison of vectors passes over
 DIGITS = 256  # of a radix sort
 
@@ -38,14 +39,17 @@ def number_units(
     for s in range(len(out_unit)):
         n = n_rows[of_sample(n_rows, s)]
         major, minor = stratum[of_sample(stratum, s), :n], label[of_sample(label, s), :n]
-        n_runs = _find_runs(major, minor, n, starts)
-        runs, unit, first = starts[: n_runs + 1], out_unit[s], out_row[s]
-        is_in_order = _is_sorted(major, minor, runs)
-        if is_in_order:
-            count = _number_in_turn(runs, unit, first)
-        else:
-            count = _number_by_table(major, minor, runs, unit, first)
-            if count == 0:
+        unit, first, count = out_unit[s], out_row[s], 0
+        head = min(n, GLANCE)
+        is_in_order = _is_sorted(major, minor, starts[: _find_runs(major, minor, head, starts) + 1])
+        if not is_in_order:
+            count = _number_by_table(major, minor, unit, first)
+        if count == 0:
+            runs = starts[: _find_runs(major, minor, n, starts) + 1]
+            is_in_order = _is_sorted(major, minor, runs)
+            if is_in_order:
+                count = _number_in_turn(runs, unit, first)
+            else:
                 count = _number_by_sorting(major, minor, runs, scratch, tally, unit, first)
         out_count[s] = count
         pad(unit, n)
@@ -120,30 +124,24 @@ def _extent(keys: Ints) -> tuple[Any, Any]:
 
 
 @worker
-def _number_by_table(major: Ints, minor: Ints, runs: Ints, out_unit: Ints, out_row: Ints) -> int:
+def _number_by_table(major: Ints, minor: Ints, out_unit: Ints, out_row: Ints) -> int:
     """Through a table with a place for every pair. Returns 0 if that would be too large."""
     (top, bottom), (left, right) = _extent(major), _extent(minor)
     n_places = (float(bottom) - top + 1) * (float(right) - left + 1)
-    if (
-        len(minor) == 0
-        or n_places > 8 * len(runs)
-        or max(-float(top), bottom, -float(left), right) > 2.0**52
-    ):
+    if not n_places <= 8 * len(minor) or max(-float(top), bottom, -float(left), right) > 2.0**52:
         return 0
     table, width = np.zeros(int(n_places), np.int32), right - left + 1
-    for r in range(len(runs) - 2, -1, -1):
-        i = np.uint64(runs[np.uint64(r)])
-        table[np.uint64((_key(major, i) - top) * width + minor[i] - left)] = i + np.uint64(1)
+    for k in span(0, len(minor)):  # backwards, so that the first row is the one that stays
+        i = np.uint64(len(minor) - 1) - k
+        out_unit[i] = (_key(major, i) - top) * width + minor[i] - left
+        table[np.uint64(out_unit[i])] = i + np.uint64(1)
     count = 0
     for place in span(0, len(table)):
         if table[place]:
             out_row[count], table[place] = table[place] - 1, count
             count += 1
-    for r in range(len(runs) - 1):
-        i = np.uint64(runs[np.uint64(r)])
-        _fill_run(
-            runs, r, table[np.uint64((_key(major, i) - top) * width + minor[i] - left)], out_unit
-        )
+    for i in span(0, len(minor)):
+        out_unit[i] = table[np.uint64(out_unit[i])]
     return count
 
 

@@ -81,7 +81,7 @@ def _draw(
     groups[0, KEEP], groups[0, VIA_CANDIDATES] = keep, via_candidates
     words, counts = np.empty(CHUNK // 4, np.uint64), np.empty(size, np.uint8)
     key = word(word(mix(np.uint64(seed)), 0), replicate)
-    draw_replicate(key, groups, size, words, words.view(np.uint16), counts)
+    draw_replicate(key, groups, words, words.view(np.uint16), counts)
     return counts
 
 

@@ -50,10 +50,15 @@ class Deletions(NamedTuple):
 def dot_both(weights: NDArray[Any], left: Floats, right: Floats) -> tuple[float, float]:
     """In lanes, so that neither a column's partner nor zeros at its end change its rounding."""
     left_sums = right_sums = lanes_of(0.0)
-    for i in range(0, len(left), LANES):
-        weight = load(weights, i, len(left))
-        left_sums += weight * load(left, i, len(left))
-        right_sums += weight * load(right, i, len(left))
+    n, whole = len(left), len(left) - len(left) % LANES
+    for i in range(0, whole, LANES):
+        weight = load_whole(weights, i)
+        left_sums += weight * load_whole(left, i)
+        right_sums += weight * load_whole(right, i)
+    if whole < n:
+        weight = load(weights, whole, n)
+        left_sums += weight * load(left, whole, n)
+        right_sums += weight * load(right, whole, n)
     return add_up(left_sums), add_up(right_sums)
 
 
@@ -142,17 +147,29 @@ def _counted_group_totals(
     n_groups, n_replicates, n_units = out.shape[2], counts.shape[1], counts.shape[2]
     # A sparse table needs longer tiles, or most groups would have no entry in one.
     length = min(max(TILE, 8 * n_units * n_groups // (table.key.shape[1] + 1)), n_units)
-    spare, cursor = np.zeros((length + 1) * LANES), np.empty(n_groups, np.int64)
+    spare, cuts = np.zeros((length + 1) * LANES), np.empty((2, n_groups), np.int64)
     tile = spare[(-np.int64(spare.ctypes.data) & 63) // 8 :]  # aligned with the cache's lines
     while first < last:
         s, start = divmod(first, n_replicates)
-        stop = min(start + LANES, n_replicates, start + last - first)
-        for g in range(n_groups):
-            cursor[g] = table.offsets[of_sample(table.offsets, s), g]
+        stop = min(n_replicates, start + last - first)
         for j in range(0, n_units, length):
-            _fill_tile(counts[s, start:stop], j, min(j + length, n_units), tile)
-            _add_tile(tile, j, j + length, table, s, start, stop, cursor, out)
+            _cut_tile(table, s, j, j + length, cuts)
+            for b in range(start, stop, LANES):
+                end = min(b + LANES, stop)
+                _fill_tile(counts[s, b:end], j, min(j + length, n_units), tile)
+                _add_tile(tile, j, table, cuts, s, b, end, out)
         first += stop - start
+
+
+@helper
+def _cut_tile(table: Entries, s: int, start: int, stop: int, out: Ints) -> None:
+    """Each group's range of entries (2, G) in a tile, which begins where the last tile's ended."""
+    offsets, unit = table.offsets[of_sample(table.offsets, s)], table.key[of_sample(table.key, s)]
+    for g in range(out.shape[1]):
+        out[0, g] = e = out[1, g] if start else offsets[g]
+        while e < offsets[g + 1] and unit[e] < stop:
+            e += 1
+        out[1, g] = e
 
 
 _AS_FLOAT = np.arange(256.0)
@@ -175,35 +192,30 @@ def _fill_tile(counts: Counts, start: int, stop: int, out: Floats) -> None:
 def _add_tile(
     tile: Floats,
     first_unit: int,
-    end: int,
     table: Entries,
+    cuts: Ints,
     s: int,
     start: int,
     stop: int,
-    cursor: Ints,
     out: Floats,
 ) -> None:
     """Two columns at a time: their sums just fit the registers."""
-    offsets, unit = table.offsets[of_sample(table.offsets, s)], table.key[of_sample(table.key, s)]
-    for g in range(len(cursor)):
-        begin, limit = cursor[g], offsets[g + 1]
-        if begin == limit or unit[begin] >= end:
-            continue
-        for q in range(0, len(out), 2):
-            partner = min(q + 1, len(out) - 1)
-            left, right = table.totals[q, s], table.totals[partner, s]
+    unit = table.key[of_sample(table.key, s)]
+    for q in range(0, len(out), 2):
+        partner = min(q + 1, len(out) - 1)
+        left, right = table.totals[q, s], table.totals[partner, s]
+        for g in range(cuts.shape[1]):
+            if cuts[0, g] == cuts[1, g]:
+                continue
             left_sums, right_sums = (
                 load(out[q, s, g], start, stop),
                 load(out[partner, s, g], start, stop),
             )
-            e = np.uint64(begin)
-            while e < np.uint64(limit) and unit[e] < end:
+            for e in span(cuts[0, g], cuts[1, g]):
                 counts = load_whole(tile, (unit[e] - first_unit) * LANES)
                 left_sums, right_sums = left_sums + left[e] * counts, right_sums + right[e] * counts
-                e += np.uint64(1)
             store(out[partner, s, g], start, stop, right_sums)
             store(out[q, s, g], start, stop, left_sums)
-            cursor[g] = e
 
 
 @Kernel
@@ -279,28 +291,33 @@ def _delete_one_totals(
         s, start = divmod(first, n_replicates)
         stop = min(n_replicates, start + last - first)
         d, t, u = of_sample(deletions.unit, s), of_sample(parent, s), of_sample(units.key, s)
+        unit, stratum = deletions.unit[d], deletions.stratum[d]
+        own, peers, outside = deletions.own[d], deletions.peers[d], deletions.outside[d]
+        unit_ends, unit_key = units.offsets[u], units.key[u]
+        stratum_ends, stratum_key, parents = strata.offsets[t], strata.key[t], parent[t]
         for q in range(n_columns):
-            for g in range(n_groups):
+            by_unit, by_stratum, totals, found = (
+                units.totals[q, s],
+                strata.totals[q, s],
+                whole[q, s],
+                out[q, s],
+            )
+            for g in span(0, n_groups):
                 for b in span(start, stop):
-                    out[q, s, g, b] = deletions.outside[d, b] * whole[q, s, g]
+                    found[g, b] = outside[b] * totals[g]
             for b in span(start, stop):
-                j, h = deletions.unit[d, b], deletions.stratum[d, b]
-                own, peers, outside = (
-                    deletions.own[d, b],
-                    deletions.peers[d, b],
-                    deletions.outside[d, b],
-                )
-                for e in span(strata.offsets[t, h], strata.offsets[t, h + 1]):
-                    g, inside = strata.key[t, e], strata.totals[q, s, e]
-                    out[q, s, g, b] = outside * (whole[q, s, g] - inside) + peers * inside
-                for e in span(units.offsets[u, j], units.offsets[u, j + 1]):
-                    g, inside = units.key[u, e], strata.totals[q, s, parent[t, e]]
-                    deleted = units.totals[q, s, e]
-                    out[q, s, g, b] = (
-                        outside * (whole[q, s, g] - inside)
-                        + peers * (inside - deleted)
-                        + own * deleted
-                    )
+                j, h, one = np.uint64(unit[b]), np.uint64(stratum[b]), np.uint64(1)
+                e = np.uint64(stratum_ends[h])
+                while e < np.uint64(stratum_ends[h + one]):  # as a range, too short to vectorise
+                    g, inside = np.uint64(stratum_key[e]), by_stratum[e]
+                    found[g, b] = outside[b] * (totals[g] - inside) + peers[b] * inside
+                    e += one
+                e = np.uint64(unit_ends[j])
+                while e < np.uint64(unit_ends[j + one]):
+                    g, inside = np.uint64(unit_key[e]), by_stratum[np.uint64(parents[e])]
+                    rest = outside[b] * (totals[g] - inside) + peers[b] * (inside - by_unit[e])
+                    found[g, b] = rest + own[b] * by_unit[e]
+                    e += one
         first += stop - start
 
 

@@ -44,17 +44,14 @@ class Units:
     def _through_a_table(self, terms: Terms, weights: Floats, n_samples: int) -> Entries:
         """`by_group` with no sorting, where a place for every pair takes little room."""
         shape = len(terms.values), n_samples, self.reach * terms.n_groups
-        table = np.zeros((*shape[:2], self.reach, terms.n_groups))
+        table = np.zeros((*shape[:2], terms.n_groups, self.reach))
         for column, sums in zip(terms.values, table, strict=True):
             _collapse.cross_totals(
                 self.unit, terms.group, weights, ONES if column is None else column, sums
             )
-        found = Entries(
-            np.empty((n_samples, terms.n_groups + 1), np.int64),
-            np.empty(shape[1:], np.int64),
-            np.empty(shape),
-        )
-        _collapse.compact(table, *found)
+        offsets = np.empty((n_samples, terms.n_groups + 1), np.int64)
+        found = Entries(offsets, np.empty(shape[1:], np.int64), table.reshape(shape))
+        _collapse.compact(found.totals, found.offsets, found.key)
         return found
 
     def by_group(self, terms: Terms, weights: Floats, n_samples: int) -> Entries:

@@ -59,7 +59,9 @@ class Draws(Counts):
 
     def _draw(self, keys: Words, block: Block) -> np.ndarray:
         out = block.empty(len(keys), block.size, self._width + _draws.TALLIED, dtype=np.uint8)
-        _draws.draw_counts(keys, block.start, self.groups, n_parts(len(keys) * block.size), out)
+        _draws.draw_counts(
+            keys, block.start, self.groups, _draws.tallies(), n_parts(len(keys) * block.size), out
+        )
         return out
 
 
