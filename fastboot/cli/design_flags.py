@@ -29,9 +29,11 @@ from fastboot.seeds import resolve_seed
 
 _BOOTSTRAP = ("n_replicates", "center")
 METHODS: dict[str, tuple[Callable[..., Method], tuple[str, ...]]] = {
-    "jackknife": (fb.Jackknife, ("fpc", "center", "stages")),
+    "jackknife": (fb.Jackknife, ("fpc", "center", "stages", "groups", "paired")),
     "lee-kim-jackknife": (fb.LeeKimJackknife, ("center",)),
     "brr": (fb.BRR, ("fay", "center")),
+    "successive-difference": (fb.SuccessiveDifference, (*_BOOTSTRAP, "circular", "stages")),
+    "fay-replication": (fb.FayReplication, ("repair", "center")),
     "linearization": (fb.Linearization, ("kind",)),
     "mean-adjusted-bootstrap": (fb.MeanAdjustedBootstrap, (*_BOOTSTRAP, "conditional", "shift_x")),
     "proportionate-bootstrap": (fb.ProportionateBootstrap, _BOOTSTRAP),
@@ -133,11 +135,15 @@ def declare(parser: argparse.ArgumentParser) -> None:
         "--n-replicates",
         type=int,
         metavar="K",
-        help=f"of a bootstrap; default {DEFAULT_REPLICATES}",
+        help=f"of a bootstrap; default {DEFAULT_REPLICATES} (80 of successive-difference)",
     )
     add("--center", choices=("estimate", "mean"), help="of the replicates")
     add("--fpc", choices=("auto", "none", "naive"), help="of the jackknife")
     add("--stages", choices=STAGES, help="that the jackknife or a bootstrap resamples")
+    add("--groups", type=int, metavar="G", help="of a delete-a-group jackknife")
+    add("--paired", **switch, help="a jackknife with one replicate for each pair of PSUs")
+    add("--circular", **switch, help="successive differences join the last PSU to the first")
+    add("--repair", **switch, help="let fay-replication raise a form that can be negative")
     add("--fay", type=float, help="Fay's coefficient, of brr or of supplied weights")
     add("--kind", help="of linearization")
     add("--conditional", **switch, help="hold cell sizes fixed in the mean-adjusted bootstrap")
@@ -332,7 +338,7 @@ def named_method(flags: Flags, name: str) -> Method:
     """The method of this name, which may be spelt as its class is, with the flags that it takes."""
     for known, (kind, options) in METHODS.items():
         if _letters(name) in (_letters(known), _letters(known).removesuffix("jackknife") or known):
-            defaults = {"n_replicates": DEFAULT_REPLICATES} if "n_replicates" in options else {}
+            defaults = {"n_replicates": DEFAULT_REPLICATES} if known.endswith("bootstrap") else {}
             return kind(**defaults | flags.arguments(*options))
     raise InputError(
         f"There is no method {name!r}. The methods are {', '.join(METHODS)} and woodruff."
@@ -350,6 +356,6 @@ def with_options(flags: Flags, default: Method) -> Method:
     if not any(kind is known for known, _ in METHODS.values()):
         return default
     method = named_method(flags, kind.__name__)
-    if hasattr(method, "stages") and "stages" not in flags:
+    if hasattr(method, "stages") and not any(f in flags for f in ("stages", "groups", "paired")):
         method = method._changed(stages=vars(default)["stages"])
     return method
