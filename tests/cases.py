@@ -467,4 +467,33 @@ WEIGHTING = {
     ),
 }
 # fixtures/results_v1.npz holds the results of the RELEASED cases, so those must stay as they are.
-CASES = RELEASED | WEIGHTING | SUBSAMPLES | STAGES | INTERVALS | MODELS | OPEN | {}
+_POISSON = fb.SurveyPlan(12, size="x", draw="poisson", **CLUSTERS)
+_CERTAIN = fb.SurveyPlan(25, n_within=3, size="x", draw="sampford", **CLUSTERS)
+_BY_SIZE = [fb.Jackknife(stages="all"), fb.RaoWuBootstrap(20, stages="all"), fb.Linearization()]
+_IN_ORDER = [fb.SuccessiveDifference(16, stages="all"), fb.Linearization()]
+_LIKELY = {"p": np.full(60, 0.5), **{name: EVEN[name][::16] for name in ("y", "x", "group")}}
+_HALVES = [np.flatnonzero(each) for each in np.random.default_rng(0).random((40, 60)) < 0.5]
+FORMS = {
+    "sampford with certainty units": Case(UNEVEN, _CERTAIN, LINEAR_FORMS, _BY_SIZE),
+    "poisson plan": Case(UNEVEN, _POISSON, LINEAR_FORMS, _BY_SIZE),
+    "systematic plan": Case(UNEVEN, _CERTAIN._changed(draw="systematic"), LINEAR_FORMS, _IN_ORDER),
+    "generated, pivotal": Case(
+        generated_clusters,
+        fb.SurveyPlan(0.4, size="x", draw="pivotal", **CLUSTERS),
+        LINEAR_FORMS,
+        [fb.SuccessiveDifference(circular=True), fb.Linearization()],
+    ),
+    "joint probabilities": Case(
+        _LIKELY,
+        fb.GivenSamples(_HALVES, probability="p", sampling="pps", joint=0.24 + 0.26 * np.eye(60)),
+        LINEAR_FORMS[1:],
+        [fb.FayReplication(), fb.Linearization()],
+    ),
+    "pairs and groups": Case(
+        UNEVEN,
+        fb.SurveyPlan({0: 2, 1: 2, 2: 40, 3: 2}, **CLUSTERS),
+        LINEAR_FORMS[1:],
+        [fb.Jackknife(paired=True), fb.Jackknife(groups=4)],
+    ),
+}
+CASES = RELEASED | FORMS | WEIGHTING | SUBSAMPLES | STAGES | INTERVALS | MODELS | OPEN | {}
