@@ -127,6 +127,8 @@ def test_exported_weights_give_the_naive_oracle_the_same_variance(name):
         result = quietly(fb.estimate, design, asked, method, rng=1, threads=1)
         exported = quietly(fb.replicate_weights, design, method, rng=1, threads=1)
         counts = batch_of(design).layout.weights[0, exported.rows] != 0
+        if "_responded" in design.data:  # a variance counts only the respondents in its n
+            counts &= design.data["_responded"][exported.rows] == 1
         data = {key: values[exported.rows][counts] for key, values in design.data.items()}
         # The oracle is slow, so it checks a spread of a jackknife's many replicates.
         chosen = np.unique(np.linspace(0, len(exported.rscales) - 1, 25).astype(int))
