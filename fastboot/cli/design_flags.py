@@ -121,6 +121,10 @@ def declare(parser: argparse.ArgumentParser) -> None:
         help="lower and upper, for logit",
     )
     add("--count", type=float, help="the population size, for --calibrate")
+    add("--rescale", **switch, help="scale rounded margins to --count, or to the first")
+    add("--totals-cov", metavar="FILE", help="the covariance matrix of estimated totals, as CSV")
+    add("--equal-within", **columns, help="households, whose members --calibrate gives one weight")
+    add("--trim", type=float, metavar="UPPER", **step, help="cap the weights, and keep their sum")
     add("--calibrate-to-phase1", **column, **step, help="calibrate to the first phase's totals")
     add("--impute", **column, **step, help="fill the gaps of a column")
     add("--how", choices=("mean", "ratio", "hotdeck"), help="of --impute; ratio needs --aux")
@@ -223,8 +227,14 @@ class DesignRequest:
                 aux = flags.require("aux", "--how ratio")
                 options["aux"] = aux[0] if len(aux) == 1 else aux
             self.steps.append((name, value, options))
+        elif name == "trim":
+            self.steps.append((name, value, {}))
         elif name != "calibrate_to_phase1":
-            options = flags.arguments("distance", "bounds", "count") if name == "calibrate" else {}
+            options = {} if name == "poststratify" else flags.arguments("rescale")
+            if name == "calibrate":
+                options |= flags.arguments("distance", "bounds", "count", "equal_within")
+                if "totals_cov" in flags:
+                    options["cov"] = self._matrix(flags.get("totals_cov"), "--totals-cov")
             self.steps.append((name, self._totals(name, value), options))
         elif "phase2" not in flags:
             raise InputError("--calibrate-to-phase1 needs --phase2.")
@@ -233,13 +243,13 @@ class DesignRequest:
         else:
             self.steps.append((name, [value], {}))
 
-    def _matrix(self, path: str) -> np.ndarray:
+    def _matrix(self, path: str, flag: str = "--joint") -> np.ndarray:
         self.inputs.append(path)
         try:
             return np.loadtxt(path, delimiter=",", ndmin=2, encoding="utf-8-sig", quotechar='"')
         except (OSError, ValueError) as error:
             raise InputError(
-                f"--joint takes a UTF-8 file of numbers between commas, with no header: {error}"
+                f"{flag} takes a UTF-8 file of numbers between commas, with no header: {error}"
             ) from None
 
     def _totals(self, name: str, text: str) -> dict[str, Any]:
@@ -273,6 +283,7 @@ class DesignRequest:
             named += [
                 list(value) if isinstance(value, dict) else value,
                 options.get("aux"),
+                options.get("equal_within"),
                 options.get("classes"),
                 options.get("x"),
             ]

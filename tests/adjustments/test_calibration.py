@@ -263,3 +263,10 @@ def test_many_linearised_domains_equal_those_taken_one_by_one(rng, monkeypatch, 
     found = figures(*request, fb.Linearization(kind))
     monkeypatch.setattr("fastboot.methods.linearization.FEW_DOMAINS", 99)
     assert_exact(found, figures(*request, fb.Linearization(kind)), 1e-9)
+
+
+def test_too_many_cross_products_are_refused(rng):
+    data = {f"x{k}": rng.random(60_000) for k in range(60)}
+    design = fb.Survey(data).calibrate(dict.fromkeys(data, 30_000))
+    with pytest.raises(fb.InputError, match=r"cross-products .* beyond the limit"):
+        figures(design, fb.Mean("x0"))

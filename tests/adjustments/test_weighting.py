@@ -231,3 +231,33 @@ def test_r_reads_the_manuals_weights_back(tmp_path, monkeypatch):
     check = 'm <- svymean(~income, design, na.rm = TRUE); cat(sprintf("%.17g", c(coef(m), SE(m))))'
     found = run_r(r_blocks()[0] + check, tmp_path)
     assert_exact(found, figures(scope["final"], fb.Mean("income")), 1e-9)
+
+
+@pytest.mark.parametrize(
+    ("kind", "method"),
+    [
+        ("two phases", fb.Jackknife()),
+        ("two phases", fb.MeanAdjustedBootstrap(10)),
+        ("two phases", fb.TwoPhaseBootstrap(10)),
+        ("two stages", fb.Jackknife(stages="all")),
+        ("two stages", fb.RaoWuBootstrap(10, stages="all")),
+        ("two stages", fb.Jackknife(groups=5)),
+    ],
+)
+def test_the_steps_serve_other_designs(rng, kind, method):
+    x = rng.gamma(4.0, size=200)
+    data = {"x": x, "in2": np.arange(200) % 2, "row": np.arange(200), "psu": np.arange(200) // 10}
+    if kind == "two phases":
+        design = fb.TwoPhase(data, phase2="in2", population_size=1000)
+    else:
+        data |= {"N": np.full(200, 50), "M": np.full(200, 20)}
+        design = fb.Survey(data, psu=["psu", "row"], population_size=["N", "M"])
+    design = design.calibrate({"x": 4400}, count=1000, cov=[[49]])
+    found = quietly(fb.replicate_weights, design, method, rng=1)
+    deviations = x[found.rows] @ found.weights - 4400
+    n_counted = len(deviations) / (len(deviations) - 1) if found.center == "mean" else 1
+    assert found.scale * found.rscales @ deviations**2 == pytest.approx(49 * n_counted)
+    cap = np.quantile(found.full_weights, 0.95)
+    trimmed = all_weights(design.trim(cap), method)
+    assert trimmed[:, 0].max() == pytest.approx(cap)
+    assert_exact(trimmed.sum(axis=0), np.full(1 + len(deviations), 1000.0))
