@@ -59,9 +59,17 @@ class _Deleted:
 
     def __init__(self, level: Level) -> None:
         self.level, stage = level, level.stage
-        count = np.count_nonzero(level.slack, axis=1)
-        self.unit = positions_where(level.slack > 0, count.max())
+        count = (stage.n_uncertain * level.is_varied).sum(axis=1)
+        is_listed = stage.by_unit(level.is_varied) & stage.is_live
+        if stage.unequal is not None:
+            is_listed = is_listed & ~stage.is_certain
+        self.unit = positions_where(is_listed, count.max())
         self.stratum, is_live = pick(stage.stratum, self.unit), leading(count, count.max())
+        if stage.unequal is None:  # the same by stratum, which spares many passes over the units
+            kept = np.where(level.adjusted, 1.0, 1 - 1 / np.maximum(stage.size, 1))
+            scale = level.reach * level.stand_in[:, None] * (1 - stage.fraction) * kept
+            self.coefficients = pick(scale, self.stratum) * is_live
+            return
         slack, share = pick(level.slack, self.unit), pick(level.share, self.unit)
         scale = pick(level.reach * level.stand_in[:, None] / level.spread, self.stratum)
         self.coefficients = scale * slack * (1 - share) ** 2 * is_live
