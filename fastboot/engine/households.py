@@ -40,12 +40,12 @@ class Households:
 
     def means(self, values: Floats) -> Floats:
         """Each member's household mean, for values (S, n), or (S x B, n) sample by sample."""
-        codes: np.ndarray
         repeats = max(len(values) // len(self.codes), 1)
-        codes, sizes, members = (
-            each if len(each) == 1 else each.repeat(repeats, axis=0)
-            for each in (self.codes, self.sizes, self.has_weight)
-        )
+
+        def spread(each: np.ndarray) -> np.ndarray:
+            return each if len(each) == 1 else each.repeat(repeats, axis=0)
+
+        codes, sizes, members = map(spread, (self.codes, self.sizes, self.has_weight))
         sums = group_sums(codes, self.count, np.where(members, values, 0.0))
         return np.asarray(
             pick(sums / np.maximum(sizes, 1), for_each_sample(codes, len(sums))) * members

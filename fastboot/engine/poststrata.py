@@ -70,7 +70,7 @@ class _RowsDeleted(Weights):
             of_sample(inner.bounds), cell, weight, pair, values
         ), _poststrata.Cells(
             of_sample(self.goals),
-            np.bincount(cell, weight, n_cells),
+            np.asarray(np.bincount(cell, weight, n_cells), float),
             np.searchsorted(pair_cell, np.arange(n_cells + 1)),
             pair_group,
             np.array([np.bincount(pair + 1, x, len(keys))[1:] for x in values]),
