@@ -264,10 +264,17 @@ def _nested_dots(
     counts: Counts, above: Floats, ends: Ints, left: Floats, right: Floats
 ) -> tuple[float, float]:
     left_sums = right_sums = lanes_of(0.0)
+    left_rest = right_rest = 0.0
     for h in range(len(above)):
         stop = ends[h + 1]
+        if stop - ends[h] < LANES:  # loading part of a vector of bytes is slow without AVX-512
+            one = other = 0.0
+            for j in span(ends[h], stop):
+                one, other = one + counts[j] * left[j], other + counts[j] * right[j]
+            left_rest, right_rest = left_rest + above[h] * one, right_rest + above[h] * other
+            continue
         for i in range(ends[h], stop, LANES):
             weight = load(counts, i, stop) * above[h]
             left_sums += weight * load(left, i, stop)
             right_sums += weight * load(right, i, stop)
-    return add_up(left_sums), add_up(right_sums)
+    return add_up(left_sums) + left_rest, add_up(right_sums) + right_rest
