@@ -100,6 +100,8 @@ def assert_rescaled(found, wanted, units):
 @every_case
 def test_units_of_y_and_x_change_only_the_units_of_results(name, rng):
     case, units = CASES[name], factors(rng, 2)
+    if "cov=" in repr(case.plan):  # which is in the units of x
+        units[1] = 1
 
     def rescaled(data):
         return dict(data) | {"y": data["y"] * units[0], "x": data["x"] * units[1]}
