@@ -47,7 +47,11 @@ def _of_all(weights: Floats, values: Floats, out: Floats) -> None:
     for i in span(0, len(weights)):
         rows += 1.0 if weights[i] != 0 else 0.0
         weight += weights[i]
-    origin = values[0] if len(values) else 0.0
+    origin = 0.0
+    for i in span(0, len(values)):
+        if weights[i] != 0:
+            origin = values[i]
+            break
     for i in span(0, len(values)):
         d = values[i] - origin
         first += weights[i] * d

@@ -15,7 +15,7 @@ Notes = dict[str, Any]  # a sentence, and the samples that it holds for: flags (
 
 
 def note(where: Any, text: str) -> Notes:
-    return {text: where} if np.any(where) else {}
+    return {text: where} if np.count_nonzero(where) else {}
 
 
 def note_each(where: Any, detail: np.ndarray, word: Callable[[Any], str]) -> Notes:

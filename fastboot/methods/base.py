@@ -175,11 +175,13 @@ class Method(Value, ABC):
         for feature, reason in REFUSED.items():
             if feature in ignored:
                 raise self._refuse(layout, f"{reason} Leave the method out, to get one that can.")
-        return note(
-            "order" in ignored,
+        if "order" not in ignored:
+            return {}
+        caution = (
             f"{self!r} ignores the order of a systematic sample, so the SE is usually "
-            "conservative. The default method uses it.",
+            "conservative. The default method uses it."
         )
+        return {caution: True}
 
     def _resolved(self, layout: Layout, statistics: Sequence[Statistic]) -> "Method":
         """This method with what it leaves to the design filled in."""
@@ -242,11 +244,12 @@ def evaluate(estimators: Sequence[Estimator], block: Block) -> Floats:
 
 
 def origins(estimators: Sequence[Estimator], n_samples: int) -> Floats:
-    shapes = [(n_samples, len(each.names), each.domains.count) for each in estimators]
-    parts = [
-        np.broadcast_to(each.origin, shape) for each, shape in zip(estimators, shapes, strict=True)
-    ]
-    return np.concatenate([part.reshape(n_samples, -1) for part in parts], axis=1)
+    parts = []
+    for each in estimators:
+        part = np.empty((n_samples, len(each.names), each.domains.count))
+        part[...] = each.origin
+        parts.append(part.reshape(n_samples, -1))
+    return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
 
 
 def with_outputs(estimators: Sequence[Estimator]) -> Iterator[tuple[Estimator, slice]]:

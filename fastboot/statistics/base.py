@@ -67,9 +67,8 @@ class Domains:
         A large mean then costs no precision, and a constant becomes exactly zero.
         """
         group = NO_INDEX if self.group is None else self.group
-        origin = np.full((max(len(values), len(group)), self.count), np.inf)
+        origin = np.empty((max(len(values), len(group)), self.count))
         _collapse.nearest_to_zero(values, group, origin)
-        origin[np.isinf(origin)] = 0.0
         return (values - self.to_rows(origin) if origin.any() else values), origin
 
     def keys(self) -> list[dict[str, Any]]:

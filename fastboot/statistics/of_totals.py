@@ -93,6 +93,8 @@ def _in_units(domains: Domains, columns: Sequence[Floats]) -> tuple[list[Floats]
 
 def _centre_all(domains: Domains, columns: Sequence[Floats]) -> tuple[list[Floats], Floats]:
     centred, origins = zip(*map(domains.centred, columns), strict=True)
+    if len(origins) == 1:
+        return list(centred), origins[0][:, None]
     return list(centred), np.stack(np.broadcast_arrays(*origins), axis=1)
 
 

@@ -176,6 +176,11 @@ def test_other_encodings_are_refused_until_named(encoding, save):
 @pytest.mark.parametrize("words", [["≥65", "a"], ["nord", "€20"], ["Łódź"] * 2, ["\x1b[31m", "é"]])
 def test_unicode_is_never_taken_for_anything_else(encoding, words, save):
     path = save("g,y\n{},1\n{},2\n".format(*words).encode(encoding))
+    if encoding.endswith("e") and "\x1b" in words[0]:  # no byte-order mark, and control codes
+        with pytest.raises(fb.InputError, match="--encoding"):
+            fb.read_table(path)
+        assert fb.read_table(path, encoding=encoding)["g"].to_list() == words
+        return
     assert fb.read_table(path)["g"].to_list() == words
 
 

@@ -194,6 +194,7 @@ def test_ambiguous_numbers_are_refused_until_a_flag_settles_them(read, text, as_
         (CLEAN.replace(",b", ",b\0"), "Line 3 holds a zero byte"),
         (bytes(range(256)), "encoding"),
     ],
+    ids=lambda value: "bytes" if isinstance(value, bytes) else None,  # gzip holds the time
 )
 def test_what_cannot_be_read_is_named(read, content, message):
     with pytest.raises(fb.InputError, match=message):
