@@ -40,20 +40,18 @@ def solve_symmetric(matrix: Floats, right: Floats, out: Floats) -> int:
 
 @Kernel
 @njit(parallel=True, **OPTIONS)
-def solve_many(upper: Floats, right: Floats, full_rank: bool, n_parts: int, out: Floats) -> None:
+def solve_many(upper: Floats, right: Floats, n_parts: int, out: Floats) -> None:
     """Solve M systems given as upper triangles, row by row (P(P+1)/2, M), and right sides (P, M).
 
-    With `full_rank`, a singular system gives NaN; otherwise redundant columns get zero. Task: m.
+    Redundant columns get zero. Task: m.
     """
     for part in prange(n_parts):
         first, last = share(part, n_parts, out.shape[1])
-        _solve_many(first, last, upper, right, full_rank, out)
+        _solve_many(first, last, upper, right, out)
 
 
 @worker
-def _solve_many(
-    first: int, last: int, upper: Floats, right: Floats, full_rank: bool, out: Floats
-) -> None:
+def _solve_many(first: int, last: int, upper: Floats, right: Floats, out: Floats) -> None:
     size = len(right)
     matrix, vector, solution = np.empty((size, size)), np.empty(size), np.empty(size)
     for m in range(first, last):
@@ -63,6 +61,6 @@ def _solve_many(
             for j in range(i, size):
                 matrix[i, j] = upper[entry, m]
                 entry += 1
-        singular = solve_symmetric(matrix, vector, solution) < size
+        solve_symmetric(matrix, vector, solution)
         for i in range(size):
-            out[i, m] = np.nan if singular and full_rank else solution[i]
+            out[i, m] = solution[i]

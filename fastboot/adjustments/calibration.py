@@ -40,6 +40,10 @@ class ToTotals(Adjustment):
         return [*self._controlled, *self.equal_within]
 
     @property
+    def _visits_rows(self) -> bool:
+        return bool(self.x) and self.distance != "linear"
+
+    @property
     def _controlled(self) -> list[str]:
         return [*(name for names in self._label_names for name in names), *self.x]
 

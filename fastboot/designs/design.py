@@ -173,6 +173,11 @@ class Design(Frozen):
         >>> print(result.estimate.round(6), result.se.round(6))
         [320.] [6.]
         """
+        if cov is not None and isinstance(self._batch, Split):
+            raise InputError(
+                "Samples calibrated to the same estimated totals are not independent, as each= "
+                "takes them to be. Declare each sample by itself, with its own `cov`."
+            )
         options = {"distance": distance, "bounds": bounds}
         households = checks.optional_names("equal_within", equal_within)
         return self._then(

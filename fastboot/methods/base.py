@@ -15,7 +15,7 @@ from fastboot.arrays import Flags, Floats, Ints, Words, group_support, pick
 from fastboot.engine.batch import Batch
 from fastboot.engine.block import Block
 from fastboot.engine.layout import Layout
-from fastboot.engine.log import Log, Notes, note, note_each
+from fastboot.engine.log import Log, Notes, note_each
 from fastboot.engine.sample import Sample, Scheme
 from fastboot.errors import InputError
 from fastboot.frozen import Value

@@ -193,7 +193,7 @@ def _regression_jackknife(
     """Saigo's equation (6). `tilt` is the calibration factor less one: z * (x - xbar)."""
     n, centred = at.n, np.array([column[:, : at.n] for column in x])
     products = np.array(upper_products(list(centred))).sum(axis=2, keepdims=True).repeat(n, axis=2)
-    leverage = 1 / n + (centred * solve(products, centred, False)).sum(axis=0)
+    leverage = 1 / n + (centred * solve(products, centred)).sum(axis=0)
     moved = tilt * residual / (1 - leverage)
     fitted = mean[:, :n] - mean.mean(axis=1, keepdims=True)
     return np.asarray(

@@ -11,16 +11,16 @@ from fastboot.kernels import _linalg
 from fastboot.threads import n_parts
 
 
-def solve(upper: Floats, right: Floats, full_rank: bool) -> Floats:
+def solve(upper: Floats, right: Floats) -> Floats:
     """Solve symmetric systems along the first axis; see `solve_many`."""
     out = np.empty(right.shape)
     flat = upper.reshape(len(upper), -1), right.reshape(len(right), -1)
-    _linalg.solve_many(*flat, full_rank, n_parts(right[0].size), out.reshape(len(out), -1))
+    _linalg.solve_many(*flat, n_parts(right[0].size), out.reshape(len(out), -1))
     return out
 
 
 def least_squares(
-    weights: Weights, x: Terms, y: Floats, precision: Floats | None = None, *, full_rank: bool
+    weights: Weights, x: Terms, y: Floats, precision: Floats | None = None
 ) -> PerBlock:
     """The coefficients of y on x in each group: (P, S, G, B)."""
     size, response = len(x.values), times(precision, y)
@@ -32,6 +32,6 @@ def least_squares(
 
     def compute(block: Block) -> Floats:
         sums = totals(block)
-        return solve(sums[:-size], sums[-size:], full_rank)
+        return solve(sums[:-size], sums[-size:])
 
     return compute

@@ -229,9 +229,7 @@ class LinearFit:
         if self.has_intercept:
             precision = None if variance is None else 1 / variance[:, : self.n]
             terms = Terms([None, *second], group)
-            self.coefficients = least_squares(
-                auxiliaries.second, terms, y, precision, full_rank=False
-            )
+            self.coefficients = least_squares(auxiliaries.second, terms, y, precision)
         else:
             sums = auxiliaries.second.totals(Terms([y, *second], group))
             self.coefficients = lambda block: np.divide(*sums(block))[None]

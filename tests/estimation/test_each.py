@@ -50,6 +50,12 @@ def test_every_case_is_as_by_separate_calls(name):
     drawn = [study.design(int(run)) for run in runs]
     if getattr(drawn[0], "joint", None) is not None:
         pytest.skip("each sample has a matrix of its own")
+    if "cov=" in repr(drawn[0]):
+        with pytest.raises(fb.InputError, match="same estimated totals are not independent"):
+            fb.Survey(stacked([each.data for each in drawn]), each="s").calibrate(
+                {"x": 9}, cov=[[1]]
+            )
+        return
     is_random = "hotdeck" in repr(drawn[0])
     designs = [redeclared(drawn[0], each.data) for each in drawn]
     whole = redeclared(drawn[0], stacked([each.data for each in drawn]), each="s")

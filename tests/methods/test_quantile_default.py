@@ -81,6 +81,10 @@ def test_with_many_psus_no_default_passes_over_the_rows_for_each(rng, monkeypatc
         assert fb.estimate(design, statistic).method == BOOTSTRAP
     assert fb.estimate(design, MEDIAN).method.method == fb.Jackknife()
     assert fb.estimate(design, fb.Regression("y", "x")).method == fb.Jackknife()
+    totals = {"x": fb.estimate(design, fb.Total("x")).estimate[0]}
+    for distance, method in (("linear", fb.Jackknife()), ("raking", BOOTSTRAP)):
+        calibrated = design.calibrate(totals, distance=distance)
+        assert fb.estimate(calibrated, fb.Mean("y")).method == method
 
 
 def test_the_ends_of_the_data_are_limits_only_where_they_cover():

@@ -149,7 +149,10 @@ def test_simulated_biases(rng):
     # Four standard errors of a variance from 4,000 runs are 9%.
     np.testing.assert_allclose(bias[:2], [[1, 0, -1, 4], [0, 2, 7, 13]], atol=10)
     assert abs(bias[2, 0] - 2) < 10
-    assert (bias[2, 1:] > [20, 100, 200]).all()
+    # The others' size depends on the population and the weights; their sign must be beyond doubt.
+    variances, squares = study.variances[2], (study.estimates - study.estimates.mean(axis=0)) ** 2
+    excess = (variances - squares)[:, 1:]
+    assert (excess.mean(axis=0) > 4 * excess.std(axis=0) / np.sqrt(len(excess))).all()
 
 
 @pytest.mark.parametrize("method", [fb.RaoWuBootstrap(30), fb.Linearization()], ids=repr)
