@@ -20,6 +20,7 @@ Totals = Mapping[str, Mapping[Any, float] | float]
 Key = tuple[str, ...] | str  # of a margin, or of a numeric column
 
 MANY_LEVELS = 16  # a larger margin goes first, where the solvers take it in linear time
+FIRST_ROWS = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -263,7 +264,10 @@ def _match(
     if levels is labels.levels:
         return codes, goals
     weighted = codes.ravel() if is_whole else codes[np.broadcast_to(has_weight, codes.shape)]
-    is_sampled = np.bincount(weighted, minlength=len(labels.levels)) > 0
+    for rows in (weighted[:FIRST_ROWS], weighted):  # the first rows usually show every level
+        is_sampled = np.bincount(rows, minlength=len(labels.levels)) > 0
+        if is_sampled.all():
+            break
     wanted, is_given = np.zeros((*goals.shape[:2], len(is_sampled))), np.zeros_like(is_sampled)
     for k, code in enumerate(labels.position(list(levels))):
         level, count = f"{levels[k]!r} of {what}", goals[0, 0, k]

@@ -1,6 +1,7 @@
 """Weights whose multiplier is offset + slope * count: every bootstrap, and half-samples."""
 
 from abc import ABC, abstractmethod
+from functools import cache
 
 import numpy as np
 
@@ -148,15 +149,19 @@ class Counted(Weights):
     def rows(self, rows: Ints | None = None) -> PerBlock:
         self.counts.need(self.units.reach)
         full = Fixed(self.base, self.n_samples).rows(rows)
-        unit, base = pick(self.units.unit, rows), pick(self.base, rows)
-        offset, slope = base * pick(self.offset, unit), base * pick(self.slope, unit)
-        if rows is None and (unit == np.arange(self.n_rows)).all():
-            unit = NO_INDEX
+
+        @cache  # often only the full sample's weights are wanted
+        def by_row() -> tuple[Ints, Floats, Floats]:
+            unit, base = pick(self.units.unit, rows), pick(self.base, rows)
+            offset, slope = base * pick(self.offset, unit), base * pick(self.slope, unit)
+            is_own_unit = rows is None and (unit == np.arange(self.n_rows)).all()
+            return NO_INDEX if is_own_unit else unit, offset, slope
 
         def compute(block: Block) -> Floats:
             if block.is_full:
                 return full(block)
-            out = block.empty(self.n_samples, block.size, base.shape[1])
+            unit, offset, slope = by_row()
+            out = block.empty(self.n_samples, block.size, offset.shape[1])
             parts = n_parts(self.n_samples * block.size)
             _totals.counted_weights(self.counts(block), unit, offset, slope, parts, out)
             return out
