@@ -162,7 +162,7 @@ def test_works_with_no_writable_cache(checkout):
         "fb.RaoWuBootstrap(10**12)",
         "design.calibrate({'y': dict.fromkeys(range(10**6), 1)})",
         "design.rake({'y': dict.fromkeys(range(5000), 1), 'x': {0: 5000}})",
-        "fb.estimate(design, fb.Total('y', by='y'))",
+        "fb.estimate(design, fb.Total('y', by='y'), fb.Jackknife())",
         "fb.replicate_weights(design, fb.RaoWuBootstrap(10**6))",
         "fb.replicate_weights(design, fb.Jackknife())",
         "fb.estimate(fb.Survey(data, strata='x'), fb.Mean('y'), fb.BRR())",

@@ -42,7 +42,7 @@ def test_the_default_is_woodruffs_and_keeps_the_bootstraps_replicates(rng):
             result.to_dict(0.9, method="percentile")["ci_lower"]
             == bootstrap.to_dict(0.9, method="percentile")["ci_lower"]
         )
-    assert found.contrast([-1, 1, 0, 0]).replicates.shape == (0, 1)
+    assert_exact(found.contrast([-1, 1, 0, 0]).replicates, np.diff(bootstrap.replicates[:, :2]))
 
 
 def test_statistics_beside_a_quantile_keep_the_bootstrap(rng):
