@@ -264,8 +264,8 @@ def _match(
     if levels is labels.levels:
         return codes, goals
     weighted = codes.ravel() if is_whole else codes[np.broadcast_to(has_weight, codes.shape)]
-    for rows in (weighted[:FIRST_ROWS], weighted):  # the first rows usually show every level
-        is_sampled = np.bincount(rows, minlength=len(labels.levels)) > 0
+    for seen in (weighted[:FIRST_ROWS], weighted):  # the first rows usually show every level
+        is_sampled = np.bincount(seen, minlength=len(labels.levels)) > 0
         if is_sampled.all():
             break
     wanted, is_given = np.zeros((*goals.shape[:2], len(is_sampled))), np.zeros_like(is_sampled)
