@@ -159,25 +159,25 @@ def _draw_few(state: Any, size: Any, n_draws: int, table: Counts) -> Any:
 
 
 @fused
-def _draw_directly(state: Any, n_draws: int, picks: Lots, out: Counts) -> None:
-    """What is left of a word after one index is still uniform, so a word serves four draws.
+def _draw_from_word(bits: Any, count: int, out: Counts) -> None:
+    """Up to four draws. What is left of a word after one index is still uniform."""
+    for place in range(4):
+        j, bits = wide_product(bits, np.uint64(len(out)))
+        out[j] += place < count
 
-    At most 48 bits are spent, which keeps every probability within 2e-5 of itself.
-    """
-    if len(out) > SMALL_GROUP:
+
+@fused
+def _draw_directly(state: Any, n_draws: int, out: Counts) -> None:
+    # At most 48 bits of a word are spent, which keeps every probability within 2e-5 of itself.
+    if len(out) <= SMALL_GROUP:
+        for _ in range(n_draws >> 2):
+            state += GAMMA
+            _draw_from_word(mix(state), 4, out)
+        _draw_from_word(mix(state + GAMMA), n_draws & 3, out)
+    else:
         for _ in range(n_draws):
             state += GAMMA
             out[index_below(len(out), mix(state))] += 1
-        return
-    for first in range(0, n_draws, CHUNK):  # picking and counting are each quicker by themselves
-        count = min(n_draws - first, CHUNK)
-        for k in span(0, (count + 3) >> 2):
-            state += GAMMA
-            bits = mix(state)
-            for place in span(0, 4):
-                picks[np.uint64(4) * k + place], bits = wide_product(bits, np.uint64(len(out)))
-        for k in span(0, count):
-            out[picks[k]] += 1
 
 
 @helper
@@ -227,7 +227,7 @@ def _draw_group(key: Any, groups: Ints, g: Any, words: Words, lots: Lots, out: C
         return
     if len(out) > SMALL_GROUP and 16 * n_draws > len(out):
         n_draws -= _draw_in_bulk(mix(draw_key), n_draws, words, lots, out)
-    _draw_directly(draw_key, n_draws, lots, out)
+    _draw_directly(draw_key, n_draws, out)
 
 
 @helper

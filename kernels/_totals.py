@@ -19,7 +19,7 @@ from ._jit import (
     span,
     worker,
 )
-from ._lanes import LANES, add_up, lanes_of, load, load_whole, short_dot, store
+from ._lanes import LANES, add_up, lanes_of, load, load_whole, store
 
 CHUNK = 4096  # units or rows whose values stay in the cache while replicates pass over them
 TILE = 160  # units whose counts in LANES replicates stay in the first-level cache, as floats
@@ -63,6 +63,16 @@ def dot_both(weights: NDArray[Any], left: Floats, right: Floats) -> tuple[float,
 
 
 @fused
+def _dot_one(weights: NDArray[Any], values: Floats) -> float:
+    sums, n, whole = lanes_of(0.0), len(values), len(values) - len(values) % LANES
+    for i in range(0, whole, LANES):
+        sums += load_whole(weights, i) * load_whole(values, i)
+    if whole < n:
+        sums += load(weights, whole, n) * load(values, whole, n)
+    return add_up(sums)
+
+
+@fused
 def add_dots(weights: NDArray[Any], table: Floats, s: int, start: int, out: Floats) -> None:
     """Add to out[q] the product of `weights` with ``table[q, s, start:]``, two columns a pass."""
     stop = start + len(weights)
@@ -71,7 +81,7 @@ def add_dots(weights: NDArray[Any], table: Floats, s: int, start: int, out: Floa
         out[q] += left
         out[q + 1] += right
     if len(table) % 2:
-        out[len(table) - 1] += short_dot(weights, table[len(table) - 1, s, start:stop])
+        out[len(table) - 1] += _dot_one(weights, table[len(table) - 1, s, start:stop])
 
 
 @Kernel
