@@ -50,12 +50,24 @@ def apply(table: CellTable | TypedTable, options: FileOptions) -> None:
 
 
 def _check_single(table: CellTable | TypedTable, names: Sequence[str], code: str) -> None:
-    """A list that is taken for one code would match nothing, in silence."""
+    """A list, a range or a misspelt label that is taken for one code would match nothing."""
+    if code in MISSING or numbers_among([code]):
+        return
+    if any(table.holds(name, [code]).any() for name in names):
+        return
     parts = [part.strip() for part in code.split(",")]
-    if len(parts) > 1 and not any(table.holds(name, [code]).any() for name in names):
-        for name in names:
-            if len(numbers_among(parts)) == len(parts) and table.holds(name, parts).any():
-                raise InputError(f"No cell holds {code!r}. Give --missing once for each code.")
+    is_list = len(numbers_among(parts)) == len(parts)
+    if is_list and any(table.holds(name, parts).any() for name in names):
+        raise InputError(f"No cell holds {code!r}. Give --missing once for each code.")
+    is_doubtful = any(map(str.isdigit, code))
+    if isinstance(table, TypedTable) and any(map(table.has_value_labels, names)):
+        is_doubtful = not any(table.codes_labelled(name, code) for name in names)
+    if is_doubtful:
+        message = (
+            f"The missing code {code!r} matches no cell. Give each code by itself, as a plain "
+            "number or an exact label, as in --missing COLUMN=8 --missing COLUMN=9."
+        )
+        warnings.warn(message, ResamplingWarning, stacklevel=2)
 
 
 def _apply_to(table: CellTable | TypedTable, name: str, code: str) -> None:

@@ -53,12 +53,18 @@ class TypedTable(Table):
 
     def holds(self, name: str, codes: Sequence[str]) -> pl.Series:
         column = self._data[name]
+        codes = [*codes, *(code for text in codes for code in self.codes_labelled(name, text))]
         if self._is_text_type(name):
             is_code = column.cast(pl.String).is_in(list(codes)).fill_null(False)
             return is_code | self._as_cells(name).holds(name, codes)
         if not column.dtype.is_numeric():
             return pl.repeat(False, self.n_rows, eager=True)
         return pl.Series(np.isin(self.numeric(name), self.as_stored(name, numbers_among(codes))))
+
+    def codes_labelled(self, name: str, text: str) -> list[str]:
+        """A number always means the stored code, even where it is another code's label."""
+        given = {} if numbers_among([text]) else self.value_labels.get(name, {})
+        return [str(code) for code, label in given.items() if text and label.strip() == text]
 
     def blank(self, name: str, where: pl.Series) -> None:
         if where.any():

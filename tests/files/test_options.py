@@ -280,3 +280,19 @@ def test_types_in_a_frame(text, columns, save):
 def test_a_frame_is_never_guessed(text, message, save):
     with pytest.raises(fb.InputError, match=message):
         fb.read_table(save(text))
+
+
+@pytest.mark.parametrize("write", [pyreadstat.write_dta, pyreadstat.write_sav])
+def test_a_missing_code_may_be_a_value_label(write, tmp_path, estimates):
+    path, names = tmp_path / "data", {1: "2", 2: "1", 8: "Unsure", 9: "Refused"}
+    write(ANSWERS, path, variable_value_labels={"answer": names})
+    flags = "--mean answer --dropna --missing answer=Unsure --missing answer="
+    found, err = estimates(path, flags + "Refused")
+    assert found == {"mean(answer)": 1.5} and "warning" not in err
+    assert "'Refuse' matches no cell" in estimates(path, flags + "Refuse")[1]
+    assert fb.read_table(path, missing={"answer": 1})["answer"].to_list() == [None, 2, 9, None, 2]
+
+
+@pytest.mark.parametrize("code", ["answer=7-9", "answer=8;9", "answer=>7", "answer=09", "answer:9"])
+def test_a_code_that_cannot_match_is_pointed_out(code, save, estimates):
+    assert "matches no cell" in estimates(save(ANSWERS), f"--mean answer --missing {code}")[1]
