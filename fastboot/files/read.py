@@ -45,7 +45,8 @@ def _read(file: IO[bytes], wanted: Wanted, options: FileOptions) -> CellTable | 
         usual = delimited.usual_mark(text, delimiter)
     elif kind == "spreadsheet":
         options.allow("a spreadsheet", "sheet", "decimal")
-        rows, usual = spreadsheet.split(file, wanted, options.sheet), "."
+        usual = "."
+        rows = spreadsheet.split(file, wanted, options.sheet, options.decimal_mark or usual)
     else:
         return typed.statistical(file, kind, wanted, options)
     notation = Notation(options.decimal_mark, usual, missing.usual_marks(options))

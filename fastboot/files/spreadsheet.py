@@ -15,11 +15,11 @@ from fastboot.files.typed import optional
 _ERROR_CELL = re.compile(rb'(<(?:\w+:)?c [^<>]*\bt=)"e"')
 
 
-def _cell_text(value: Any) -> str:
+def _cell_text(value: Any, mark: str = ".") -> str:
     """A numeric cell is written so that no decimal mark can be mistaken in it."""
     if isinstance(value, float):
         text = str(int(value)) if value.is_integer() else repr(value)
-        return text + "0" * (text[-4:-3] == "." and "e" not in text)
+        return text.replace(".", mark) + "0" * (text[-4:-3] == "." and "e" not in text)
     return str(value)
 
 
@@ -55,8 +55,8 @@ def _sheets(file: IO[bytes], sheet: str | None) -> dict[str, list[list[Any]]]:
     raise InputError(f"There is no sheet {sheet!r}. The sheets are {known}.")
 
 
-def split(file: IO[bytes], wanted: Wanted, sheet: str | None) -> delimited.Rows:
-    """The wanted columns of the one sheet that has them."""
+def split(file: IO[bytes], wanted: Wanted, sheet: str | None, mark: str) -> delimited.Rows:
+    """The wanted columns of the one sheet that has them, with `mark` in its numeric cells."""
     sheets = _sheets(file, sheet)
     found = {}
     for name, rows in sheets.items():
@@ -73,7 +73,7 @@ def split(file: IO[bytes], wanted: Wanted, sheet: str | None) -> delimited.Rows:
         raise InputError(
             f"Sheets {checks.listing(best)} may each hold the data. Choose one with --sheet."
         )
-    cells = (list(map(_cell_text, row)) for row in sheets[best[0]])
+    cells = ([_cell_text(value, mark) for value in row] for row in sheets[best[0]])
     position = found[best[0]][1]
     header = next(row for k, row in enumerate(cells) if k == position)
     return delimited.gather(enumerate(cells, position + 2), header, wanted.positions(header))

@@ -296,3 +296,10 @@ def test_a_missing_code_may_be_a_value_label(write, tmp_path, estimates):
 @pytest.mark.parametrize("code", ["answer=7-9", "answer=8;9", "answer=>7", "answer=09", "answer:9"])
 def test_a_code_that_cannot_match_is_pointed_out(code, save, estimates):
     assert "matches no cell" in estimates(save(ANSWERS), f"--mean answer --missing {code}")[1]
+
+
+@pytest.mark.parametrize(("decimal", "unit"), [("comma", 1), ("point", 1000)])
+def test_a_sheets_numeric_cells_need_no_decimal_mark(decimal, unit, save, estimates):
+    path = save(pd.DataFrame({"y": ["1,234", "2,500"], "w": [1.5, 1.125]}), "xlsx")
+    found, _ = estimates(path, f"--total y --weights w --decimal {decimal}")
+    assert found["total(y)"] == pytest.approx(unit * (1.234 * 1.5 + 2.5 * 1.125))
