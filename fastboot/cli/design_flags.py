@@ -7,7 +7,6 @@ import tomllib
 from collections import Counter
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from string import digits
 from typing import Any
 
 import numpy as np
@@ -308,15 +307,16 @@ class DesignRequest:
                 if len(arguments.get(key, ())) == 1:
                     text = arguments[key][0]
                     arguments[key] = _pattern(text, key)
-                    # Columns of the same stem are read too, to tell if the pattern misses some.
-                    also += [text, re.split(r"\W", text)[0].rstrip(digits) + r"\d+"]
+                    also.append(text)
                 else:
                     names += arguments.get(key, ())
             pattern = _pattern("|".join(also)) if also else pattern
             if self.kind is fb.Survey and "weights" in arguments:  # to notice unused replicates
                 signs = [f"{re.escape(arguments['weights'])}{k}" for k in TELLTALE_REPLICATES]
                 pattern = _pattern("|".join([pattern.pattern, *signs]))
-            wanted = Wanted(names, (), re.compile(".+") if other_columns is None else pattern)
+            matched = re.compile(".+") if other_columns is None else pattern
+            # The whole series is read, to tell if the pattern misses some of it.
+            wanted = Wanted(names, (), matched, whole_series=bool(also))
             held = [arguments.get(key) for key in ("weights", "replicates", "multiplicities")]
             table = read_table(self.path, wanted, self._file_options([*held, pattern]))
             if arguments in ({}, {"weights": weights.WEIGHT}):

@@ -124,8 +124,9 @@ def _named(argument: str, chosen: Any, available: Sequence[str]) -> tuple[str, .
     else:
         names = checks.names(argument, chosen)
     if len(names) < 2:
+        shown = checks.brief(getattr(chosen, "pattern", chosen))
         raise InputError(
-            f"{argument}={checks.brief(chosen)} gives {len(names)} column(s); two or more are "
+            f"{argument}={shown} gives {len(names)} column(s); two or more are "
             "needed. A pattern must match whole names, as 'PWGTP[0-9]+' does."
         )
     return names

@@ -6,6 +6,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from string import digits
 
 from fastboot.data.table import no_such_column
 from fastboot.errors import InputError
@@ -27,6 +28,7 @@ class Wanted:
     optional: Sequence[str] = ()
     pattern: re.Pattern[str] | None = None
     mentioned: Sequence[str] = ()  # like `optional`, but no help in finding the header
+    whole_series: bool = False  # also the columns that differ from a match only in their number
 
     def score(self, row: Sequence[str]) -> tuple[int, int]:
         """How much a row looks like the header."""
@@ -41,6 +43,13 @@ class Wanted:
         matching = [
             cell for cell in header if cell and self.pattern and self.pattern.fullmatch(cell)
         ]
+        if self.whole_series:
+            stems = {cell.rstrip(digits) for cell in matching}
+            matching = [
+                cell
+                for cell in header
+                if cell in matching or (cell[-1:].isdigit() and cell.rstrip(digits) in stems)
+            ]
         for name in dict.fromkeys([*self.names, *self.optional, *matching, *self.mentioned]):
             places = [k for k, cell in enumerate(header) if cell == name]
             places = places or [k for k, cell in enumerate(spellings) if cell == folded(name)]

@@ -303,3 +303,10 @@ def test_a_sheets_numeric_cells_need_no_decimal_mark(decimal, unit, save, estima
     path = save(pd.DataFrame({"y": ["1,234", "2,500"], "w": [1.5, 1.125]}), "xlsx")
     found, _ = estimates(path, f"--total y --weights w --decimal {decimal}")
     assert found["total(y)"] == pytest.approx(unit * (1.234 * 1.5 + 2.5 * 1.125))
+
+
+@pytest.mark.parametrize("pattern", [r"rep\.[12]", "^rep.[12]$", "(REP.1|REP.2)"])
+def test_any_pattern_that_misses_replicates_is_pointed_out(pattern, save, estimates):
+    path = save("y,w,rep.1,rep.2,rep.3\n1,2,0,3,3\n3,2,3,0,3\n8,2,3,3,0\n")
+    _, err = estimates(path, f"--mean y --weights w --replicates {pattern} --preset jackknife")
+    assert "leaves out rep.3" in err
