@@ -183,7 +183,15 @@ class ZoneSource:
     def weights(self, full: Floats) -> Zoned:
         return Zoned(full, self.zone, self.n_zones, self.sign, self.per_zone == 2)
 
-    def doubts(self) -> Iterator[str]:
+    def doubts(self, scale: float) -> Iterator[str]:
+        """`scale` is a typical replicate's, with its coefficient."""
+        if not 0.6 <= scale * self.per_zone <= 1.4:
+            yield (
+                f"The scale {scale:.3g} does not fit {self.per_zone} replicate(s) for each zone, "
+                f"which would make the SE {np.sqrt(scale * self.per_zone):.2g} times what it "
+                f"should be. The likely scale is {1 / self.per_zone:g}. The preset sets the "
+                "number: two for 'timss', and one for 'timss-before-2015'."
+            )
         # An extract may well lack a few halves, and the agency's rule then applies as it stands.
         is_whole = np.abs(np.bincount(self.zone, self.sign)) < np.bincount(self.zone)
         if is_whole.mean() < 0.5:

@@ -162,7 +162,7 @@ class ReplicateWeights(Design):
             )
             cautions, audit, doubts = list(_check_full_weights(columns, weights, full)), None, []
             if isinstance(source, ZoneSource):
-                cautions += source.doubts()
+                cautions += source.doubts(overall * float(np.median(coefficients)))
             else:
                 audit = weight_checks.Audit(source, full[0])
                 # A column that is wrong would throw the scale off too.
