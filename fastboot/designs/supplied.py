@@ -167,7 +167,7 @@ class ReplicateWeights(Design):
                 audit = weight_checks.Audit(source, full[0])
                 # A column that is wrong would throw the scale off too.
                 doubts = [
-                    *(audit.cautions or audit.of_scale(overall, convention)),
+                    *(audit.cautions or audit.of_rows() or audit.of_scale(overall, convention)),
                     *audit.of_copies(),
                 ]
                 cautions += convention.miscount()

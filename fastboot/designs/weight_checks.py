@@ -123,6 +123,22 @@ class Audit:
             if number_in(names[k]) in (0, None):
                 yield f"{names[k]} repeats the full weights. Leave it out of replicates."
 
+    def of_rows(self) -> list[str]:
+        """A row's replicates scatter about its full weight, unless they are another weight's."""
+        shift = self.factors.mean(axis=0) - 1
+        # Chance gives the shift 1 / K of a row's squared moves, and this is three SEs of that.
+        least = max(9 / len(self.factors), 0.1) * self.moves.mean(axis=0)
+        is_off = (np.abs(shift) > 0.1) & (shift**2 > least)
+        # A few PSUs may be off by chance, but all rows of one are then off alike.
+        n_shifts = len(np.unique(shift[is_off].round(2)))
+        if (share := self.share[is_off].sum()) < 0.25 or n_shifts < LEAST_TO_JUDGE:
+            return []
+        return [
+            f"In rows with about {share:.0%} of the weight, the replicates do not scatter about "
+            "the full weight. If they belong to another weight, or were joined to the wrong rows, "
+            "the SE is wrong."
+        ]
+
     def of_scale(self, scale: float, convention: Convention) -> Iterator[str]:
         coefficients, has_rscales = convention.coefficients(), len(convention.rscales or ()) > 1
         variance = scale * (coefficients[:, None] * self.moves).sum(axis=0)

@@ -22,3 +22,21 @@ def test_a_scale_that_does_not_fit_the_zones(preset, wrong, right):
     assert se(right) == pytest.approx(4000**0.5)
     with pytest.warns(fb.ResamplingWarning, match=f"likely scale is {right}"):
         se(wrong)
+
+
+@pytest.mark.parametrize("preset", ["acs", "jackknife"])
+def test_replicates_of_other_rows(preset):
+    rng = np.random.default_rng(1)
+    data = {"y": rng.normal(size=400), "w": rng.uniform(20, 60, 400)}
+    factors = rng.choice([0.293, 1, 1, 1.707], (400, 80))
+    if preset == "jackknife":
+        factors = (np.arange(400)[:, None] % 80 != np.arange(80)) * 80 / 79
+    replicates = data["w"][:, None] * factors
+
+    def estimate(matrix):
+        design = fb.ReplicateWeights(data, weights="w", replicates=matrix, preset=preset)
+        return fb.estimate(design, fb.Mean("y"))
+
+    estimate(replicates)
+    with pytest.warns(fb.ResamplingWarning, match="joined to the wrong rows"):
+        estimate(replicates[::-1])
