@@ -99,6 +99,8 @@ def _matrix(replicates: Any, n_rows: int) -> Floats | None:
     if not is_nested and len(getattr(replicates, "shape", ())) != 2:
         return None
     try:
+        if hasattr(replicates, "isna"):  # NumPy cannot convert pandas' NA
+            replicates = replicates.astype(np.float64)
         matrix = np.asarray(replicates, np.float64)
     except (TypeError, ValueError) as error:
         raise InputError(f"A matrix of replicates must hold numbers only ({error}).") from None

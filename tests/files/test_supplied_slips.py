@@ -40,3 +40,12 @@ def test_replicates_of_other_rows(preset):
     estimate(replicates)
     with pytest.warns(fb.ResamplingWarning, match="joined to the wrong rows"):
         estimate(replicates[::-1])
+
+
+def test_blanks_in_a_nullable_frame_of_replicates():
+    halves = pd.DataFrame([[20, 0, 20, 0], [0, 20, 0, 20], [20, 20, 0, 0], [0, 0, 20, 20]])
+    blanked = halves.astype("Int64").mask(halves == 0)
+    design = fb.ReplicateWeights(
+        ZONED, weights="w", replicates=blanked, preset="brr", blank_as_zero=True
+    )
+    assert fb.estimate(design, fb.Total("y")).se[0] == pytest.approx(4000**0.5)
