@@ -5,6 +5,7 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from functools import cache
 from typing import Any, NoReturn
 
 from numba.core import event
@@ -92,7 +93,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             sys.stdout.reconfigure(encoding="utf-8" if is_csv else None, errors="backslashreplace")
         with warnings.catch_warnings(), event.install_listener("numba:compile", _CompileNotice()):
             warnings.simplefilter("always", ResamplingWarning)
-            warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+            say_once = cache(say)
+            warnings.showwarning = lambda message, *_, **__: say_once(f"warning: {message}")
             options.run(options)
         sys.stdout.flush()
     except InputError as error:

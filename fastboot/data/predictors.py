@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,7 +13,7 @@ from fastboot import checks, limits
 from fastboot.arrays import Flags, Floats, Ints
 from fastboot.data.columns import Columns
 from fastboot.data.labels import Labels
-from fastboot.errors import InputError
+from fastboot.errors import InputError, ResamplingWarning
 from fastboot.lazy import lazy
 
 
@@ -101,11 +102,21 @@ def is_categorical(columns: Columns, name: str) -> bool:
     return name not in columns.overrides and columns.table.is_text(name)
 
 
+def _doubt_slope(columns: Columns, name: str) -> None:
+    if columns.table.has_value_labels(name) and not (columns.is_drawn or name in columns.overrides):
+        message = (
+            f"Column {name!r} has value labels, but is fitted as a slope. For a term at each "
+            "level, give --value-labels."
+        )
+        warnings.warn(message, ResamplingWarning, stacklevel=1)
+
+
 def predictors(columns: Columns, names: tuple[str, ...]) -> list[tuple[str, str, Floats]]:
     """(column, label, values) of a working model. Text makes a dummy for all levels but one."""
     terms = []
     for name in names:
         if not is_categorical(columns, name):
+            _doubt_slope(columns, name)
             terms.append((name, name, columns.numeric(name)))
             continue
         found = columns.labels((name,), None)

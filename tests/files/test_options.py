@@ -310,3 +310,20 @@ def test_any_pattern_that_misses_replicates_is_pointed_out(pattern, save, estima
     path = save("y,w,rep.1,rep.2,rep.3\n1,2,0,3,3\n3,2,3,0,3\n8,2,3,3,0\n")
     _, err = estimates(path, f"--mean y --weights w --replicates {pattern} --preset jackknife")
     assert "leaves out rep.3" in err
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "--phase2 seen --model linear --aux g --method jackknife",
+        "--phase2 seen --calibrate-to-phase1 g --method jackknife",
+        "--adjust-nonresponse seen --response-x g",
+    ],
+)
+def test_labelled_codes_as_a_slope_of_any_model(flags, tmp_path, estimates):
+    g = np.repeat([1, 2, 3], 8)
+    frame = pd.DataFrame({"g": g, "y": 10.0 * (g == 2), "seen": 1 * (np.arange(24) % 8 < 3 + g)})
+    frame.to_stata(tmp_path / "a.dta", value_labels={"g": {1: "a", 2: "b", 3: "c"}})
+    assert estimates(tmp_path / "a.dta", f"--mean y {flags}")[1].count("fitted as a slope") == 1
+    found, err = estimates(tmp_path / "a.dta", f"--mean y {flags} --value-labels")
+    assert list(found.values()) == pytest.approx([10 / 3]) and "slope" not in err
