@@ -235,6 +235,8 @@ class CellTable(Table):
             if not re.search(r"\d", value) or value in _FORMULA_ERRORS:
                 flag = shlex.quote(f"{name}={value[:40]}")
                 remedy = f"Correct it, or if it marks a missing value, give --missing {flag}."
+            if where[0] and where.sum() == 1 and value not in _FORMULA_ERRORS:
+                remedy += " If the row holds units or is a second header, remove it."
             self._refuse(name, where, f"{problem} {remedy}")
 
     def _cell(self, name: str, row: int) -> str:

@@ -327,3 +327,8 @@ def test_labelled_codes_as_a_slope_of_any_model(flags, tmp_path, estimates):
     assert estimates(tmp_path / "a.dta", f"--mean y {flags}")[1].count("fitted as a slope") == 1
     found, err = estimates(tmp_path / "a.dta", f"--mean y {flags} --value-labels")
     assert list(found.values()) == pytest.approx([10 / 3]) and "slope" not in err
+
+
+def test_a_row_of_units_is_to_be_removed(save, command):
+    status, _, err = command("estimate", save("g,y\n-,kg\na,1\na,2\n"), "--mean=y")
+    assert status == 2 and "holds units" in err
