@@ -18,7 +18,7 @@ from fastboot.methods.hadamard import hadamard
 from fastboot.methods.heeding import ANY_PROBABILITIES
 from fastboot.methods.levels import STAGES, stages_seen
 from fastboot.methods.replication import Replication
-from fastboot.seeds import derive, uniforms
+from fastboot.seeds import as_keys, derive, uniforms
 from fastboot.threads import n_parts
 
 
@@ -155,6 +155,9 @@ class FayReplication(Replication):
         largest = abs(form.root).cumsum(axis=2)[..., -1].max(axis=1)
         shrinkage = np.maximum(largest * (1 + 1e-12), 1.0)
         root = form.root / shrinkage[:, None, None]
+        # A Hadamard row can be all +1, which would put most of a Poisson total's variance into one
+        # replicate, too far out for a nonlinear statistic. Arbitrary signs spread it evenly.
+        signs = np.where(uniforms(as_keys(0), signs.shape[1]) < 0.5, -signs, signs)
 
         def multipliers(block: Block) -> Floats:
             out = block.filled(1.0, layout.n_samples, block.size, root.shape[1])

@@ -163,3 +163,14 @@ def test_refusals():
             variance(plain, method)
     with pytest.raises(fb.InputError, match="The next is 52"):
         fb.SuccessiveDifference(50)
+
+
+def test_fay_spreads_the_variance_of_a_poisson_total_over_its_replicates():
+    rng = np.random.default_rng(1)
+    y, p = rng.uniform(5, 10, 400), rng.uniform(0.1, 0.5, 400)
+    joint = np.outer(p, p) + np.diag(p * (1 - p))
+    design = fb.Survey({"y": y, "p": p}, probability="p", sampling="poisson", joint=joint)
+    cv = np.sqrt(np.sum((1 - p) * (y / p) ** 2)) / np.sum(y / p)
+    result = fb.estimate(design, fb.Total("y").transform(lambda t: np.log(t[0])))
+    # The delta method is right to first order in the coefficient of variation.
+    assert result.se == pytest.approx(cv, rel=cv)
