@@ -27,11 +27,13 @@ def default_replication(layout: Layout, statistics: Sequence[Statistic] = ()) ->
     if layout.joint is not None:
         return FayReplication()
     stages = default_stages(layout)
-    is_rank_based = any(statistic._is_rank_based for statistic in statistics)
-    # Successive differences leave later stages to a jackknife, which ranks cannot take.
-    if layout.order is not None and not (is_rank_based and stages == "all"):
+    of_ranks = [each for each in statistics if each._is_rank_based]
+    # Successive differences move too little for ranks, except through Woodruff's method, and
+    # leave later stages to a jackknife.
+    is_invertible = stages == "first" and all(isinstance(each, Quantile) for each in of_ranks)
+    if layout.order is not None and (not of_ranks or is_invertible):
         return SuccessiveDifference(stages=stages)
-    if is_rank_based:
+    if of_ranks:
         return RaoWuBootstrap(DEFAULT_REPLICATES, stages=stages)
     return Jackknife(stages=stages)
 

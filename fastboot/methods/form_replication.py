@@ -1,17 +1,20 @@
 """Replicates that reproduce a quadratic form, through the columns of a Hadamard matrix."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from fastboot import checks, limits
 from fastboot.arrays import Floats, Words
+from fastboot.engine.batch import Batch
 from fastboot.engine.block import Block
 from fastboot.engine.layout import Layout
 from fastboot.engine.log import refuse
 from fastboot.engine.sample import Scheme
 from fastboot.errors import InputError
 from fastboot.kernels import _forms
+from fastboot.methods.base import Job, Variances
 from fastboot.methods.factored import factored_scheme, with_later_stages
 from fastboot.methods.forms import Differences, JointForm
 from fastboot.methods.hadamard import hadamard
@@ -19,10 +22,25 @@ from fastboot.methods.heeding import ANY_PROBABILITIES
 from fastboot.methods.levels import STAGES, stages_seen
 from fastboot.methods.replication import Replication
 from fastboot.seeds import as_keys, derive, uniforms
+from fastboot.statistics.base import Statistic
 from fastboot.threads import n_parts
 
 
-class SuccessiveDifference(Replication):
+class _OfForm(Replication):
+    """Its replicates move by less than an SE, so its scale magnifies a statistic's steps."""
+
+    def _variances(self, batch: Batch, statistics: Sequence[Statistic], job: Job) -> Variances:
+        found = super()._variances(batch, statistics, job)
+        if not found.sample.scheme.is_jackknife:  # which has its own caution
+            for name in (each.names[0] for each in found.estimators if not each.is_smooth):
+                found.log.caution(
+                    f"The replicates of {self!r} move too little for {name}, so its SE tends to be "
+                    "too high. Use Woodruff() for a quantile, and otherwise Linearization()."
+                )
+        return found
+
+
+class SuccessiveDifference(_OfForm):
     """Successive-difference replication, for a systematic sample that declares its `order`.
 
     The variance of a total is n / (n - 1) * (1 - f) / 2 times the sum of the squared differences
@@ -104,7 +122,7 @@ class SuccessiveDifference(Replication):
         return scheme if n_stages == 1 else with_later_stages(scheme, layout, n_stages)
 
 
-class FayReplication(Replication):
+class FayReplication(_OfForm):
     """Fay's generalised replication, for a sample that declares its `joint` probabilities.
 
     The variance of a total is exactly Yates and Grundy's or, under Poisson sampling, Horvitz and

@@ -174,3 +174,24 @@ def test_fay_spreads_the_variance_of_a_poisson_total_over_its_replicates():
     result = fb.estimate(design, fb.Total("y").transform(lambda t: np.log(t[0])))
     # The delta method is right to first order in the coefficient of variation.
     assert result.se == pytest.approx(cv, rel=cv)
+
+
+@pytest.mark.parametrize("kind", [fb.LowIncomeProportion, fb.QuintileShareRatio, fb.PovertyGap])
+def test_poverty_measures_are_not_left_to_replicates_that_move_little(rng, kind):
+    data = {"y": rng.gamma(4, size=200), "place": rng.permutation(200)}
+    ordered = fb.Survey(data, population_size=2000, order="place")
+    with pytest.warns(fb.ResamplingWarning, match="ignores the order"):
+        default = fb.estimate(ordered, kind("y"), rng=1)
+    # In a random order, a systematic sample is a simple random one.
+    simple = fb.estimate(fb.Survey(data, population_size=2000), kind("y"), rng=1)
+    assert_exact(default.se, simple.se)
+    joint = np.full((200, 200), 0.1 * 199 / 1999)
+    np.fill_diagonal(joint, 0.1)
+    for design, method in (
+        (ordered, fb.SuccessiveDifference()),
+        (with_joint(data["y"], joint), fb.FayReplication()),
+    ):
+        with pytest.warns(fb.ResamplingWarning, match="move too little"):
+            fb.estimate(design, kind("y"), method)
+        median = fb.estimate(design, fb.Quantile("y", 0.5))
+        assert median.method.method == method and not median.warnings
