@@ -65,3 +65,26 @@ def test_successive_differences_under_unequal_probabilities(n, trend):
 
     plan = fb.SurveyPlan(n, size="size", draw="systematic")
     assert_near(biases(frame, plan, "y", [None, fb.Linearization()], 6000), 0, 1)
+
+
+def test_repairing_a_systematic_samples_joint_probabilities(reference_data):
+    """Exact: the start decides the sample, and changes it only where it meets a unit's edge."""
+    towns, n = reference_data("mu284_population.csv"), 40
+    size, y = towns["P75"].to_numpy(), towns["RMT85"].to_numpy()
+    p = n * size / size.sum()
+    while p.max() > 1:
+        p = np.where(p >= 1, 1.0, size * (n - (p >= 1).sum()) / size[p < 1].sum())
+    edges = p.cumsum()
+    cuts = np.unique(np.r_[0, (edges % 1).round(9), 1])
+    chance, starts = np.diff(cuts), (cuts[:-1] + cuts[1:]) / 2
+    drawn = np.zeros((len(starts), len(p)), bool)
+    np.put_along_axis(drawn, np.searchsorted(edges, starts[:, None] + np.arange(n)), True, 1)
+    joint = (drawn.T * chance) @ drawn
+
+    def variance(rows):
+        data, given = {"y": y[rows], "p": p[rows]}, joint[np.ix_(rows, rows)]
+        design = fb.Survey(data, probability="p", sampling="pps", joint=given)
+        return quietly(fb.estimate, design, fb.Total("y"), fb.FayReplication(repair=True)).se ** 2
+
+    truth = chance @ (drawn @ (y / p) - y.sum()) ** 2
+    assert_near((100 * (chance @ [*map(variance, drawn)] / truth - 1), 0), 45)
