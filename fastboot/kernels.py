@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from kernels import _models as _models
     from kernels import _pairs as _pairs
     from kernels import _poststrata as _poststrata
+    from kernels import _products as _products
     from kernels import _quantiles as _quantiles
     from kernels import _raking as _raking
     from kernels import _random as _random
@@ -38,6 +39,7 @@ if TYPE_CHECKING:
     from kernels import _supplied as _supplied
     from kernels import _support as _support
     from kernels import _table_jackknife as _table_jackknife
+    from kernels import _tables as _tables
     from kernels import _totals as _totals
     from kernels import _trimming as _trimming
     from kernels import _unequal as _unequal

@@ -12,13 +12,17 @@ import operator
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import config, types
 from numba.core import cgutils
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from ._jit import Floats, fused
 
 LANES = 16
+# Whether the registers hold four running sums of lanes, or only two. No result depends on it.
+_FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+HAS_WIDE_REGISTERS = "+avx512f" in _FEATURES
 
 _VECTOR, _BITS = ir.VectorType(ir.DoubleType(), LANES), ir.VectorType(ir.IntType(64), LANES)
 
@@ -228,6 +232,43 @@ def store_tally(typing_context: Any, array: Any, i: Any, tally: Any) -> Any:
     return (
         (types.void(array, types.int64, _TALLY), generate) if _is_row(array, types.uint8) else None
     )
+
+
+@intrinsic
+def transpose(typing_context: Any, counts: Any, j: Any, out: Any, place: Any) -> Any:
+    """``out[place:][: TALLIED * LANES] = counts[:LANES, j : j + TALLIED].T.ravel()``, of bytes.
+
+    If `counts` has fewer rows, its last is repeated.
+    """
+
+    def interleaved(builder: Any, left: Any, right: Any, start: int) -> Any:
+        places = (half + start + k for half in (0, LANES) for k in range(LANES // 2))
+        pairs = [place + side for place in places for side in (0, TALLIED)]
+        return builder.shuffle_vector(left, right, _positions(pairs))
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        source, target = (
+            context.make_array(signature.args[k])(context, builder, values[k]) for k in (0, 2)
+        )
+        n_rows, width = cgutils.unpack_tuple(builder, source.shape)
+        last, rows = builder.sub(n_rows, n_rows.type(1)), []
+        for row in map(n_rows.type, range(LANES)):
+            row = builder.select(builder.icmp_signed("<", row, last), row, last)
+            address = builder.gep(source.data, [builder.add(builder.mul(row, width), values[1])])
+            rows.append(builder.load(builder.bitcast(address, _BYTES.as_pointer()), align=1))
+        for _ in range(4):  # four perfect shuffles transpose 16 x 16: here, two such side by side
+            pairs = zip(rows[: LANES // 2], rows[LANES // 2 :], strict=True)
+            rows = [interleaved(builder, *pair, at) for pair in pairs for at in (0, LANES // 2)]
+        column = ir.VectorType(ir.IntType(8), LANES)
+        columns = builder.bitcast(builder.gep(target.data, [values[3]]), column.as_pointer())
+        for k in range(TALLIED):
+            row, start = rows[k % LANES], k - k % LANES
+            half = builder.shuffle_vector(row, row, _positions(range(start, start + LANES)))
+            builder.store(half, builder.gep(columns, [cgutils.int32_t(k)]), align=1)
+
+    is_table = (counts.dtype, counts.ndim, counts.layout) == (types.uint8, 2, "C")
+    signature = types.void(counts, types.int64, out, types.int64)
+    return (signature, generate) if is_table and _is_row(out, types.uint8) else None
 
 
 @fused

@@ -19,10 +19,7 @@ from ._jit import (
     span,
     worker,
 )
-from ._lanes import LANES, add_up, lanes_of, load, load_whole, store
-
-CHUNK = 4096  # units or rows whose values stay in the cache while replicates pass over them
-TILE = 160  # units whose counts in LANES replicates stay in the first-level cache, as floats
+from ._lanes import LANES, add_up, lanes_of, load, load_whole
 
 
 class Entries(NamedTuple):
@@ -119,113 +116,6 @@ def split_affine_by_group(
                     whole, constant = whole + totals[e], constant + offsets[j] * totals[e]
                     totals[e] *= slopes[j]
                 out_sums[0, q, s, g], out_sums[1, q, s, g] = whole, constant
-
-
-@Kernel
-@njit(parallel=True, **OPTIONS)
-def counted_totals(counts: Counts, table: Floats, n_parts: int, out: Floats) -> None:
-    """Add counts (S, B, U) times a dense table (Q, S, first units). Task: (s, b)."""
-    for part in prange(n_parts):
-        first, last = share(part, n_parts, counts.shape[0] * counts.shape[1])
-        _counted_totals(first, last, counts, table, out)
-
-
-@helper
-def _counted_totals(first: int, last: int, counts: Counts, table: Floats, out: Floats) -> None:
-    for start in range(0, table.shape[2], CHUNK):
-        stop = min(start + CHUNK, table.shape[2])
-        for task in range(first, last):
-            s, b = divmod(task, counts.shape[1])
-            drawn = counts[s, b, start:stop]
-            add_dots(drawn, table, s, start, out[:, s, 0, b])
-
-
-@Kernel
-@njit(parallel=True, **OPTIONS)
-def counted_group_totals(counts: Counts, table: Entries, n_parts: int, out: Floats) -> None:
-    """Add counts (S, B, U) times a sparse table that is held by group. Task: (s, b)."""
-    for part in prange(n_parts):
-        first, last = share(part, n_parts, counts.shape[0] * counts.shape[1])
-        _counted_group_totals(first, last, counts, table, out)
-
-
-@worker
-def _counted_group_totals(
-    first: int, last: int, counts: Counts, table: Entries, out: Floats
-) -> None:
-    """A tile of units at a time. Sums run in order of unit, so the tiles change no result."""
-    n_groups, n_replicates, n_units = out.shape[2], counts.shape[1], counts.shape[2]
-    # A sparse table needs longer tiles, or most groups would have no entry in one.
-    length = min(max(TILE, 8 * n_units * n_groups // (table.key.shape[1] + 1)), n_units)
-    spare, cuts = np.zeros((length + 1) * LANES), np.empty((2, n_groups), np.int64)
-    tile = spare[(-np.int64(spare.ctypes.data) & 63) // 8 :]  # aligned with the cache's lines
-    while first < last:
-        s, start = divmod(first, n_replicates)
-        stop = min(n_replicates, start + last - first)
-        for j in range(0, n_units, length):
-            _cut_tile(table, s, j, j + length, cuts)
-            for b in range(start, stop, LANES):
-                end = min(b + LANES, stop)
-                _fill_tile(counts[s, b:end], j, min(j + length, n_units), tile)
-                _add_tile(tile, j, table, cuts, s, b, end, out)
-        first += stop - start
-
-
-@helper
-def _cut_tile(table: Entries, s: int, start: int, stop: int, out: Ints) -> None:
-    """Each group's range of entries (2, G) in a tile, which begins where the last tile's ended."""
-    offsets, unit = table.offsets[of_sample(table.offsets, s)], table.key[of_sample(table.key, s)]
-    for g in range(out.shape[1]):
-        out[0, g] = e = out[1, g] if start else offsets[g]
-        while e < offsets[g + 1] and unit[e] < stop:
-            e += 1
-        out[1, g] = e
-
-
-_AS_FLOAT = np.arange(256.0)
-
-
-@helper
-def _fill_tile(counts: Counts, start: int, stop: int, out: Floats) -> None:
-    """Put each unit's counts side by side, so that one load serves many replicates."""
-    for j in span(start, stop):
-        place = (j - np.uint64(start)) * np.uint64(LANES)
-        if len(counts) == LANES:  # a fixed length unrolls
-            for lane in span(0, LANES):
-                out[place + lane] = _AS_FLOAT[counts[lane, j]]
-        else:
-            for lane in span(0, len(counts)):
-                out[place + lane] = _AS_FLOAT[counts[lane, j]]
-
-
-@helper
-def _add_tile(
-    tile: Floats,
-    first_unit: int,
-    table: Entries,
-    cuts: Ints,
-    s: int,
-    start: int,
-    stop: int,
-    out: Floats,
-) -> None:
-    """Two columns at a time: their sums just fit the registers."""
-    unit = table.key[of_sample(table.key, s)]
-    for q in range(0, len(out), 2):
-        partner = min(q + 1, len(out) - 1)
-        left, right = table.totals[q, s], table.totals[partner, s]
-        for g in range(cuts.shape[1]):
-            if cuts[0, g] == cuts[1, g]:
-                continue
-            left_sums, right_sums = (
-                load(out[q, s, g], start, stop),
-                load(out[partner, s, g], start, stop),
-            )
-            for e in span(cuts[0, g], cuts[1, g]):
-                counts = load_whole(tile, (unit[e] - first_unit) * LANES)
-                left_sums, right_sums = left_sums + left[e] * counts, right_sums + right[e] * counts
-            store(out[partner, s, g], start, stop, right_sums)
-            store(out[q, s, g], start, stop, left_sums)
 
 
 @Kernel

@@ -9,7 +9,7 @@ from fastboot.arrays import NO_INDEX, ONES, Flags, Floats, Ints, Words, pick
 from fastboot.engine.block import Block, PerBlock
 from fastboot.engine.collapse import Units
 from fastboot.engine.weights import Fixed, Terms, Weights
-from fastboot.kernels import _draws, _totals
+from fastboot.kernels import _draws, _products, _totals
 from fastboot.seeds import derive
 from fastboot.threads import n_parts
 
@@ -124,7 +124,7 @@ class Counted(Weights):
         def compute(block: Block) -> Floats:
             out = block.filled(constant, *table.shape[:2], 1, block.size)
             parts = n_parts(self.n_samples * block.size)
-            _totals.counted_totals(self.counts(block), table[varying], parts, out[varying])
+            _products.counted_totals(self.counts(block), table[varying], parts, out[varying])
             return out
 
         return whole, compute
@@ -139,7 +139,7 @@ class Counted(Weights):
 
         def compute(block: Block) -> Floats:
             out = block.filled(constant, *sums.shape[1:], block.size)
-            _totals.counted_group_totals(
+            _products.counted_group_totals(
                 self.counts(block), table, n_parts(self.n_samples * block.size), out
             )
             return out
