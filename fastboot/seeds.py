@@ -25,6 +25,9 @@ def as_keys(seed: int) -> Words:
 
 def derive(keys: Words, position: Any) -> Words:
     """The keys of the streams at `position` under `keys`. Both broadcast."""
+    if isinstance(position, int) and keys.ndim == 1:  # the usual case, and 20 calls of NumPy
+        _random.derive_keys(keys, position, out := np.empty(len(keys), np.uint64))
+        return out
     return np.asarray(_random.word(_random.mix(keys), np.atleast_1d(position).astype(np.uint64)))
 
 

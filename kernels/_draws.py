@@ -29,7 +29,7 @@ from ._jit import (
     worker,
 )
 from ._lanes import TALLIED, empty_tally, store_tally, tally_up
-from ._random import GAMMA, index_below, mix, wide_product, word
+from ._random import GAMMA, halves_of, index_below, mix, narrow_product, wide_product, word
 
 Lots = NDArray[np.uint16]
 
@@ -37,7 +37,7 @@ Lots = NDArray[np.uint16]
 START, SIZE, N_DRAWS, KEEP, VIA_CANDIDATES = range(5)
 
 CHUNK = 2048  # units that take their lots, of 16 bits each, at a time
-PACK, PACK_BYTES = 16, 1 << 17  # replicates that are drawn together, and their counts
+PACK, PACK_BYTES = 32, 1 << 18  # replicates that are drawn together, and their counts
 SMALL_GROUP = 1 << 12  # up to this size, one word holds four draws
 
 
@@ -140,25 +140,6 @@ _FIRST_PAIR = TALLIED + np.cumsum(np.arange(-1, TALLIED).clip(0) ** 2)  # its ro
 
 
 @fused
-def _draw_few(state: Any, size: Any, n_draws: int, table: Counts) -> Any:
-    """The draws of `_draw_directly`, for a group whose counts fit one register.
-
-    Two indices in turn from a word are the two digits of one index below size**2.
-    """
-    tally, size = empty_tally(), np.uint64(size)
-    pairs = table[np.uint64(_FIRST_PAIR[size]) :]
-    for _ in range(n_draws >> 2):
-        state += GAMMA
-        pair, bits = wide_product(mix(state), size * size)
-        tally = tally_up(tally_up(tally, pairs, pair), pairs, index_below(size * size, bits))
-    bits = mix(state + GAMMA)
-    if n_draws & 2:
-        pair, bits = wide_product(bits, size * size)
-        tally = tally_up(tally, pairs, pair)
-    return tally_up(tally, table, index_below(size, bits)) if n_draws & 1 else tally
-
-
-@fused
 def _draw_from_word(bits: Any, count: int, out: Counts) -> None:
     """Up to four draws. What is left of a word after one index is still uniform."""
     for place in range(4):
@@ -241,15 +222,36 @@ def draw_replicate(key: Any, groups: Ints, words: Words, lots: Lots, out: Counts
             _draw_group(key, groups, g, words, lots, out[start:stop])
 
 
+@fused
+def _pick_side_by_side(states: Words, left: Any, right: Any, out: Words) -> None:
+    """From each replicate's next word, an index below `left` and then one below `right`."""
+    for b in span(0, PACK):
+        states[b] += GAMMA
+        first, bits = narrow_product(halves_of(mix(states[b])), left)
+        out[b], out[b + np.uint64(PACK)] = first, narrow_product(bits, right)[0]
+
+
 @helper
-def _draw_group_in_tallies(keys: Words, groups: Ints, g: int, table: Counts, out: Counts) -> None:
-    """A small group, in the replicates that have these `keys`. It writes zeros beyond its end."""
-    start, size, n_draws = groups[g, START], groups[g, SIZE], groups[g, N_DRAWS]
-    group_keys = keys[PACK:]
-    for b in span(0, len(out)):  # apart, so that the draws need not wait for them
-        group_keys[b] = word(keys[b], 2 * g)
+def _draw_group_in_tallies(
+    keys: Words, groups: Ints, g: int, table: Counts, picks: Words, out: Counts
+) -> None:
+    """The draws of `_draw_directly` for a group whose counts fit a register, in PACK replicates.
+
+    Two indices in turn from a word are the two digits of one index below size**2. It writes zeros
+    beyond the group's end.
+    """
+    start, size, n_draws = groups[g, START], np.uint64(groups[g, SIZE]), groups[g, N_DRAWS]
+    states, pairs, n_pairs = keys[PACK:], table[np.uint64(_FIRST_PAIR[size]) :], n_draws >> 1
+    for b in span(0, PACK):
+        states[b] = word(keys[b], 2 * g)
+    for k in range(0, (n_draws + 1) >> 1, 2):
+        left, right = size * size if k < n_pairs else size, size * size if k + 1 < n_pairs else size
+        _pick_side_by_side(states, left, right, picks[k * PACK :])
     for b in span(0, len(out)):
-        store_tally(out[b], start, _draw_few(group_keys[b], size, n_draws, table))
+        tally, place = empty_tally(), b
+        for _ in range(n_pairs):
+            tally, place = tally_up(tally, pairs, picks[place]), place + np.uint64(PACK)
+        store_tally(out[b], start, tally_up(tally, table, picks[place]) if n_draws & 1 else tally)
 
 
 @Kernel
@@ -276,13 +278,15 @@ def _draw_counts(
     table: Counts,
     out: Counts,
 ) -> None:
-    words, pack_keys = np.empty(CHUNK // 4, np.uint64), np.empty(2 * PACK, np.uint64)
-    lots, most = words.view(np.uint16), max(min(PACK, PACK_BYTES // out.shape[2]), 1)
+    words, pack_keys = np.empty(CHUNK // 4, np.uint64), np.zeros(2 * PACK, np.uint64)
+    lots, are_small = words.view(np.uint16), out.shape[2] <= TALLIED * (groups.shape[1] + 1)
+    most = PACK if are_small else max(min(PACK, PACK_BYTES // out.shape[2]), 1)
     while first < last:
         s, start = divmod(first, out.shape[1])
         stop = min(start + most, out.shape[1], start + last - first)
-        for b in range(start, stop):
-            pack_keys[b - start] = word(keys[s], first_replicate + b)
+        key = keys[s]
+        for b in span(0, PACK):
+            pack_keys[b] = word(key, np.uint64(first_replicate + start) + b)
         _draw_pack(pack_keys, groups[of_sample(groups, s)], table, words, lots, out[s, start:stop])
         first += stop - start
 
@@ -299,8 +303,9 @@ def _draw_pack(
         start, stop = groups[g, START], groups[g, START] + groups[g, SIZE]
         if not start < stop <= out.shape[1] - TALLIED:
             continue
-        if stop - start <= TALLIED and groups[g, KEEP] | groups[g, VIA_CANDIDATES] == 0:
-            _draw_group_in_tallies(keys, groups, g, table, out)
+        is_few = max(stop - start, groups[g, N_DRAWS]) <= TALLIED and len(out) >= PACK // 8
+        if is_few and groups[g, KEEP] | groups[g, VIA_CANDIDATES] == 0:
+            _draw_group_in_tallies(keys, groups, g, table, words, out)
         else:
             for b in range(len(out)):
                 _draw_group(keys[b], groups, g, words, lots, out[b, start:stop])

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import njit, types
 from numba.extending import intrinsic
 
-from ._jit import fused
+from ._jit import OPTIONS, Kernel, Words, fused
 
 STREAM_VERSION = 1  # raise it when any draw changes: checkpoints then refuse to extend
 
@@ -31,6 +31,13 @@ def word(key: Any, position: Any) -> Any:
     return mix(key + (np.uint64(position) + np.uint64(1)) * GAMMA)
 
 
+@Kernel
+@njit(**OPTIONS)
+def derive_keys(keys: Words, position: int, out: Words) -> None:
+    for s in range(len(keys)):
+        out[s] = word(mix(keys[s]), position)
+
+
 @intrinsic
 def wide_product(typing_context: Any, left: Any, right: Any) -> Any:
     """The high and low halves of the 128-bit product of two uint64."""
@@ -49,3 +56,19 @@ def wide_product(typing_context: Any, left: Any, right: Any) -> Any:
 def index_below(size: Any, bits: Any) -> Any:
     """A uniform index from 64 random bits."""
     return wide_product(bits, np.uint64(size))[0]
+
+
+_HALF, _LOW = np.uint64(32), np.uint64(0xFFFFFFFF)
+
+
+@fused
+def halves_of(bits: Any) -> tuple[Any, Any]:
+    return bits >> _HALF, bits
+
+
+@fused
+def narrow_product(halves: tuple[Any, Any], size: Any) -> tuple[Any, tuple[Any, Any]]:
+    """`wide_product` for a size below 2**32, in steps that vectorise. A half has 32 bits."""
+    low = (halves[1] & _LOW) * (size & _LOW)
+    high = (halves[0] & _LOW) * (size & _LOW) + (low >> _HALF)
+    return high >> _HALF, (high, low)

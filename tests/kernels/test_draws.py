@@ -40,6 +40,15 @@ def test_strata_draw_from_their_own_streams():
         np.testing.assert_allclose(weights[:, r], wanted)
 
 
+@pytest.mark.parametrize("size", range(2, _draws.TALLIED + 2))
+def test_replicates_that_are_drawn_side_by_side_keep_their_streams(size):
+    design = fb.Survey({"h": [0] * size + [1] * 3}, strata="h")
+    weights = fb.replicate_weights(design, fb.RaoWuBootstrap(_draws.PACK + 5), rng=4).weights
+    for r, found in enumerate(weights.T):
+        np.testing.assert_allclose(found[:size], draws.rao_wu(4, r, size) * size / (size - 1))
+        np.testing.assert_allclose(found[size:], draws.rao_wu(4, r, 3, group=1) * 3 / 2)
+
+
 @pytest.mark.parametrize(
     ("size", "fraction"), [(2, 0), (3, 0.1), (5, 0), (5, 0.2), (5, 0.6), (50, 0.001), (50, 0.99)]
 )
