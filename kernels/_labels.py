@@ -8,12 +8,11 @@ from typing import Any
 
 import numpy as np
 from numba import njit
-from numba.cpython.unsafe.numbers import trailing_zeros
 
-from ._jit import OPTIONS, Counts, Ints, Kernel, fused, span
+from ._jit import OPTIONS, Ints, Kernel, fused, helper, span
+from ._strings import eight_bytes, lock_python, unlock_python, utf8_of
 
-_ONE, _EIGHT, _HALF = np.uint64(1), np.uint64(8), np.uint64(32)
-_LOW_BITS, _HIGH_BITS = np.uint64(0x0101010101010101), np.uint64(0x8080808080808080)
+_ONE, _HALF = np.uint64(1), np.uint64(32)
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -67,49 +66,52 @@ def number_keys(keys: Ints, out_codes: Ints, out_first: Ints) -> int:
 
 
 @fused
-def _word(text: Counts, at: Any) -> tuple[Any, Any]:
-    """Up to eight bytes of a string, and a mark on the zero byte that ends it, if among them."""
-    word = np.uint64(0)
-    for k in span(0, 8):  # this compiles to one load
-        word |= np.uint64(text[at + k]) << (_EIGHT * k)
-    end = (word - _LOW_BITS) & ~word & _HIGH_BITS
-    return word & (end ^ (end - _ONE)), end
+def _digest(text: tuple[int, int]) -> Any:
+    digest = eight_bytes(text, 0)
+    for at in range(8, text[1], 8):
+        digest = _mixed(digest) ^ eight_bytes(text, at)
+    return _mixed(_mixed(digest))
 
 
 @fused
-def _is_same(text: Counts, left: Any, right: Any) -> bool:
-    while True:
-        word, end = _word(text, left)
-        if word != _word(text, right)[0]:
-            return False
-        if end:
-            return True
-        left, right = left + _EIGHT, right + _EIGHT
+def _is_same(left: tuple[int, int], right: tuple[int, int]) -> bool:
+    if left[1] != right[1]:
+        return False
+    differences = np.uint64(0)
+    for at in range(0, left[1], 8):
+        differences |= eight_bytes(left, at) ^ eight_bytes(right, at)
+    return bool(differences == 0)
 
 
 @Kernel
 @njit(**OPTIONS)
-def number_strings(text: Counts, out_codes: Ints, out_first: Ints) -> int:
-    """Codes for strings joined by zero bytes and followed by eight. It declines any other zero."""
-    slots = np.zeros(2 * len(out_first), np.int64)
-    starts = np.empty(len(out_first), np.uint64)
-    mask, count, at = np.uint64(len(slots) - 1), 0, np.uint64(0)
-    for i in span(0, len(out_codes)):
-        start = at
-        digest, end = _word(text, at)
-        while not end:
-            at += _EIGHT
-            word, end = _word(text, at)
-            digest = _mixed(digest) ^ word
-        at += np.uint64(trailing_zeros(end)) // _EIGHT + _ONE
-        slot = _mixed(_mixed(digest)) & mask
-        while slots[slot] and not _is_same(text, starts[slots[slot] - 1], start):
+def number_strings(objects: Ints, out_codes: Ints, out_first: Ints) -> int:
+    """Codes for Python's strings, read where they lie. It declines any other of the `objects`."""
+    slots, texts = np.zeros(2 * len(out_first), np.int64), np.empty((len(out_first), 2), np.int64)
+    lock = lock_python()
+    count = _number_strings(objects, slots, texts, out_codes, out_first)
+    unlock_python(lock)
+    return count
+
+
+@helper
+def _number_strings(objects: Ints, slots: Ints, texts: Ints, codes: Ints, first: Ints) -> int:
+    mask, count = np.uint64(len(slots) - 1), 0
+    for i in span(0, len(objects)):
+        text = utf8_of(objects[i])
+        if text[0] == 0:
+            return -1
+        slot = _digest(text) & mask
+        while slots[slot]:
+            known = np.uint64(slots[slot] - 1)
+            if _is_same(text, (texts[known, 0], texts[known, 1])):
+                break
             slot = (slot + _ONE) & mask
         if not slots[slot]:
-            if count == len(out_first):
+            if count == len(first):
                 return -1
-            out_first[count], starts[count] = i, start
+            first[count], texts[count, 0], texts[count, 1] = i, text[0], text[1]
             count += 1
             slots[slot] = count
-        out_codes[i] = slots[slot] - 1
-    return count if at == np.uint64(len(text) - 7) else -1
+        codes[i] = slots[slot] - 1
+    return count

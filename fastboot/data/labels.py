@@ -14,8 +14,7 @@ import numpy as np
 from fastboot.arrays import Ints
 from fastboot.kernels import _labels
 
-FEW_ROWS = 256  # up to here, a dict is quicker than laying text out for a kernel
-PIECE = 2048  # strings joined at a time
+FEW_ROWS = 256  # up to here, a dict is quicker than a kernel
 FEW_LEVELS = 4096  # a hash table for this many stays in the cache
 _FLOAT32_MAX = float(np.finfo(np.float32).max)
 
@@ -80,7 +79,7 @@ def _hashed(kernel: Callable[..., int], source: np.ndarray, n_rows: int) -> tupl
         first = np.empty(1 << room.bit_length(), np.int64)
         if (n_levels := kernel(source, codes, first)) >= 0:
             return codes, first[:n_levels]
-    raise TypeError("a label holds a zero byte")
+    raise TypeError("the kernel declines these labels")
 
 
 def from_numbers(values: np.ndarray) -> Labels:
@@ -108,21 +107,14 @@ def _listed(values: list[Any] | np.ndarray) -> list[Any]:
     return values if isinstance(values, list) else values.tolist()
 
 
-def _joined(values: list[str] | np.ndarray) -> np.ndarray:
-    """The bytes that `number_strings` takes. Made piece by piece, they are copied in the cache."""
-    text = bytearray()
-    for start in range(0, len(values), PIECE):
-        text += "\0".join(_listed(values[start : start + PIECE])).encode()
-        text.append(0)
-    text += bytes(7)
-    return np.frombuffer(text, np.uint8)
-
-
 def from_objects(values: list[Any] | np.ndarray) -> Labels:
-    if len(values) > FEW_ROWS:
-        with suppress(TypeError, UnicodeError):  # not all are plain text
-            codes, first = _hashed(_labels.number_strings, _joined(values), len(values))
-            return in_order(codes, [values[row] for row in first.tolist()])
+    if len(values) > FEW_ROWS and isinstance(values[0], str):
+        objects = np.fromiter(values, object, len(values)) if isinstance(values, list) else values
+        objects = np.ascontiguousarray(_listed(objects) if np.ma.isMA(objects) else objects, object)
+        addresses = np.frombuffer(objects.data, np.int64)
+        with suppress(TypeError):  # not all are plain text
+            codes, first = _hashed(_labels.number_strings, addresses, len(values))
+            return in_order(codes, objects[first].tolist())
     code_of: dict[Any, int] = defaultdict(count().__next__)
     codes = np.fromiter(map(code_of.__getitem__, _listed(values)), np.int64, len(values))
     return in_order(codes, list(code_of))
