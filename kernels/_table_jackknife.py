@@ -6,15 +6,24 @@ import numpy as np
 from numba import njit, prange
 
 from ._jit import OPTIONS, Floats, Ints, Kernel, fused, of_sample, share, span, worker
-from ._totals import Deletions, Entries
+from ._totals import Deletions
 
 VANISHED = 1e-12  # a domain that falls to this share of its weight has none but rounding
+
+
+class Rows(NamedTuple):
+    """Unit by unit. A large table has about as many totals by unit as rows, so none is formed."""
+
+    key: Ints  # (S, n) into `Cells`, or -1
+    weight: Floats  # (S, n)
+    unit_ends: Ints  # (S, U + 1)
+    stratum_ends: Ints  # (S, H + 1)
 
 
 class Cells(NamedTuple):
     """C cells in each of G domains, held domain by domain."""
 
-    domain: Ints  # (G * C,) of each key of the entries
+    domain: Ints  # (G * C,) of each key of the rows
     place: Ints  # (G * C,) likewise
     whole: Floats  # (S, G, C) the full sample's totals
 
@@ -24,8 +33,7 @@ class Cells(NamedTuple):
 def tally_deletions(
     deletions: Deletions,
     coefficients: Floats,
-    units: Entries,
-    strata: Entries,
+    rows: Rows,
     cells: Cells,
     is_share: bool,
     n_parts: int,
@@ -44,8 +52,7 @@ def tally_deletions(
             last,
             deletions,
             coefficients,
-            units,
-            strata,
+            rows,
             cells,
             is_share,
             out_squares,
@@ -55,13 +62,14 @@ def tally_deletions(
 
 @fused
 def _add(
-    table: Entries, s: int, j: int, factor: float, cells: Cells, out: Floats, by_domain: Floats
+    rows: Rows, s: int, ends: Ints, factor: float, cells: Cells, out: Floats, by_domain: Floats
 ) -> None:
-    t, totals = of_sample(table.key, s), table.totals[0, s]
-    for e in span(table.offsets[t, j], table.offsets[t, j + 1]):
-        key = np.uint64(table.key[t, e])
-        out[np.uint64(cells.place[key])] += factor * totals[e]
-        by_domain[np.uint64(cells.domain[key])] += factor * totals[e]
+    """Add the rows from ends[0] to ends[1]."""
+    key, weight = rows.key[of_sample(rows.key, s)], rows.weight[of_sample(rows.weight, s)]
+    for i in span(ends[0], ends[1]):
+        if key[i] >= 0:
+            out[np.uint64(cells.place[np.uint64(key[i])])] += factor * weight[i]
+            by_domain[np.uint64(cells.domain[np.uint64(key[i])])] += factor * weight[i]
 
 
 @fused
@@ -76,8 +84,7 @@ def _tally_deletions(
     last: int,
     deletions: Deletions,
     coefficients: Floats,
-    units: Entries,
-    strata: Entries,
+    rows: Rows,
     cells: Cells,
     is_share: bool,
     out_squares: Floats,
@@ -97,6 +104,8 @@ def _tally_deletions(
             for k in span(g * n_cells, (g + 1) * n_cells):
                 p[k] = whole[k] / size[g] if is_share else 0.0
         d, known = of_sample(deletions.unit, s), (-1, 0.0, 0.0)
+        units = rows.unit_ends[of_sample(rows.unit_ends, s)]
+        strata = rows.stratum_ends[of_sample(rows.stratum_ends, s)]
         for b in range(coefficients.shape[1]):
             c = coefficients[of_sample(coefficients, s), b]
             if c <= 0.0:
@@ -110,18 +119,11 @@ def _tally_deletions(
                 known = h, peers, outside
                 _copy(whole, outside - 1.0, of_stratum)
                 _copy(size, outside - 1.0, size_of_stratum)
-                _add(strata, s, h, peers - outside, cells, of_stratum, size_of_stratum)
+                _add(rows, s, strata[h:], peers - outside, cells, of_stratum, size_of_stratum)
             _copy(of_stratum, 1.0, moved)
             _copy(size_of_stratum, 1.0, size_moved)
-            _add(
-                units,
-                s,
-                deletions.unit[d, b],
-                deletions.own[d, b] - peers,
-                cells,
-                moved,
-                size_moved,
-            )
+            ends = units[deletions.unit[d, b] :]
+            _add(rows, s, ends, deletions.own[d, b] - peers, cells, moved, size_moved)
             for g in range(n_domains):
                 change, divisor = size_moved[g], size[g] + size_moved[g] if is_share else 1.0
                 if is_share and abs(divisor) <= VANISHED * abs(size[g]):

@@ -26,7 +26,19 @@ class Units:
 
     @lazy
     def order(self) -> tuple[Ints, Ints]:
+        if self.runs is not None:
+            return np.arange(self.unit.shape[1])[None], self.runs[None]
         return order_by(self.unit, self.n_units)
+
+    @property
+    def in_order(self) -> Ints | None:
+        """The rows unit by unit; None if they lie so."""
+        return self.order[0] if self.runs is None else None
+
+    @property
+    def ends(self) -> Ints:
+        """Each unit's range (S, U + 1) among the rows `in_order`."""
+        return self.order[1] if self.runs is None else self.runs[None]
 
     def dense(self, terms: Terms, weights: Floats, n_samples: int) -> Floats:
         """Totals (Q, S, `reach`) of terms that have one group."""

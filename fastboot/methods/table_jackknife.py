@@ -6,9 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from fastboot import limits
-from fastboot.arrays import Floats
+from fastboot.arrays import Floats, pick
 from fastboot.engine.batch import Batch
-from fastboot.engine.collapse import add_entries, merge_units
 from fastboot.engine.delete_one import DeleteOne, Deletions
 from fastboot.engine.sample import Scheme
 from fastboot.engine.weights import Fixed
@@ -68,9 +67,12 @@ def variances(
 def _tally(table: LevelTotals, weights: DeleteOne, scheme: Scheme, job: Job) -> Floats:
     """Each output's sum of squares, and its count of defined replicates: (2, S, outputs)."""
     n_samples, n_groups, n_domains = weights.n_samples, table.groups.n_groups, table.domains.count
-    units = weights.units.by_unit(table.groups, weights.base, n_samples)
-    strata, _ = merge_units(units, weights.bounds, n_groups)
-    whole = table.by_cell(add_entries(strata.totals, strata.key, n_groups)[0]).swapaxes(1, 2)
+    assert table.groups.group is not None
+    rows, ends = weights.units.in_order, weights.units.ends
+    sorted_rows = _table_jackknife.Rows(
+        pick(table.groups.group, rows), pick(weights.base, rows), ends, pick(ends, weights.bounds)
+    )
+    whole = table.whole.swapaxes(1, 2)
     cell, domain = np.divmod(np.arange(n_groups), n_domains)
     cells = _table_jackknife.Cells(
         domain, domain * whole.shape[2] + cell, np.ascontiguousarray(whole)
@@ -80,8 +82,7 @@ def _tally(table: LevelTotals, weights: DeleteOne, scheme: Scheme, job: Job) -> 
         _table_jackknife.tally_deletions(
             Deletions._make(column[:, block.replicates] for column in weights.replicates),
             scheme.coefficients[:, block.replicates],
-            units,
-            strata,
+            sorted_rows,
             cells,
             table.is_share,
             n_parts(n_samples),

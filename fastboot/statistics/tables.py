@@ -15,7 +15,7 @@ from fastboot.engine.block import Block
 from fastboot.engine.sample import Sample
 from fastboot.engine.weights import Terms
 from fastboot.errors import InputError
-from fastboot.kernels import _tables  # type: ignore[attr-defined]
+from fastboot.kernels import _tables
 from fastboot.seeds import as_keys, uniforms
 from fastboot.statistics import of_totals
 from fastboot.statistics.base import DROPNA_REMEDY, Domains, Estimator, Influence, Statistic
@@ -26,7 +26,8 @@ from fastboot.statistics.outputs import Output, spelt
 class LevelTotals(Estimator):
     """The weight of each of some cells in each domain, or its share of the domain's weight.
 
-    `cell` (S, n) is each row's place in `cells`, or len(cells) if it is in none of them.
+    The cells cross the `levels` of each column. `cell` (S, n) is each row's place among them, or
+    their number if it is in none.
     """
 
     def __init__(
@@ -34,11 +35,16 @@ class LevelTotals(Estimator):
         sample: Sample,
         domains: Domains,
         cell: Ints,
-        cells: list[dict[str, Any]],
+        levels: dict[str, Sequence[Any]],
         is_share: bool,
     ) -> None:
-        kind = "share" if is_share else "count"
-        super().__init__([f"{kind}({spelt(each)})" if each else kind for each in cells], domains)
+        kind, cells = "share" if is_share else "count", [dict[str, Any]()]
+        for name, own in levels.items():
+            cells = [{**cell, name: level} for cell in cells for level in own]
+        parts = product(*([spelt({name: level}) for level in own] for name, own in levels.items()))
+        super().__init__(
+            [f"{kind}({', '.join(each)})" if each else kind for each in parts], domains
+        )
         self.sample, self.cell, self.cells = sample, cell, cells
         self.is_share = self.needs_two_psus = is_share
         n_slots = len(cells) + bool(cell.max() == len(cells))
@@ -58,8 +64,13 @@ class LevelTotals(Estimator):
             _tables.to_shares(totals.reshape(*totals.shape[:2], -1))
         return totals[:, : len(self.cells)]
 
+    @property
+    def whole(self) -> Floats:
+        """The full sample's totals (S, slots, G)."""
+        return self.by_cell(self._totals(self.sample.full)[0, ..., 0])
+
     def influence(self) -> Sequence[Influence]:
-        totals = self.by_cell(self._totals(self.sample.full)[0, ..., 0])
+        totals = self.whole
         whole, ones = totals.sum(axis=1), np.ones((self.sample.n_samples, 1))
         to_rows = self.domains.to_rows
 
@@ -73,11 +84,11 @@ class LevelTotals(Estimator):
 
     def describe(self) -> list[Output]:
         interval, keys = "korn-graubard" if self.is_share else "t", self.domains.keys()
-        suffixes = [f" | {spelt(key)}" if key else "" for key in keys]
+        domains = [(key, f" | {spelt(key)}" if key else "") for key in keys]
         return [
             Output(name + suffix, name, key, cell, None, (), interval)
             for name, cell in zip(self.names, self.cells, strict=True)
-            for key, suffix in zip(keys, suffixes, strict=True)
+            for key, suffix in domains
         ]
 
 
@@ -146,13 +157,13 @@ class _OfEachColumn(_OfLevels):
         columns, known = self._classify(sample, self.y, self.levels)
         _, domains = self._observe(sample, [], known)
         if not self.y:
-            return [LevelTotals(sample, domains, np.zeros_like(domains.codes), [{}], False)]
+            return [LevelTotals(sample, domains, np.zeros_like(domains.codes), {}, False)]
         return [
             LevelTotals(
                 sample,
                 domains,
                 labels.codes,
-                [{name: level} for level in labels.levels],
+                {name: labels.levels},
                 isinstance(self, Share),
             )
             for name, labels in zip(self.y, columns, strict=True)
@@ -275,13 +286,12 @@ class Table(_OfLevels):
         limits.OUTPUTS.check(prod(shape))
         if self.values in ("cell", "count"):
             cell = rows.codes * len(columns.levels) + columns.codes
-            pairs = product(rows.levels, columns.levels)
-            cells = [dict(zip(self.y, pair, strict=True)) for pair in pairs]
-            return [LevelTotals(sample, domains, cell, cells, self.values == "cell")]
+            levels = {self.rows: rows.levels, self.columns: columns.levels}
+            return [LevelTotals(sample, domains, cell, levels, self.values == "cell")]
         sides = [(self.rows, rows), (self.columns, columns)]
         given, (name, labels) = sides if self.values == "row" else sides[::-1]
-        cells = [{name: level} for level in labels.levels]
-        estimator = LevelTotals(sample, _split(domains, *given), labels.codes, cells, True)
+        parts, levels = _split(domains, *given), {name: labels.levels}
+        estimator = LevelTotals(sample, parts, labels.codes, levels, True)
         if self.values == "row":
             by_column = np.arange(prod(shape)).reshape(shape[1], shape[0], shape[2])
             estimator.order = by_column.swapaxes(0, 1).ravel()
