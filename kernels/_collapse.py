@@ -165,6 +165,23 @@ def number_by_group(
 
 @Kernel
 @njit(**OPTIONS)
+def are_ordinary(values: Floats, least: float, most: float, as_weights: bool) -> bool:
+    """Whether all values (S, n) are below `most` in size, and some in each sample above `least`.
+
+    `as_weights`, every one must be above it.
+    """
+    for s in range(len(values)):
+        row, n_below, n_above = values[s], 0, 0
+        for i in span(0, len(row)):
+            n_below += abs(row[i]) < most
+            n_above += (row[i] if as_weights else abs(row[i])) > least
+        if n_below < len(row) or n_above < (len(row) if as_weights else 1):
+            return False
+    return True
+
+
+@Kernel
+@njit(**OPTIONS)
 def nearest_to_zero(values: Floats, group: Ints, out: Floats) -> None:
     """Each group's value of least magnitude, (S, G); but 0 where its values differ so much that
     subtracting one gains no precision. Most groups show that within their first few rows.

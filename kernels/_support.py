@@ -43,17 +43,18 @@ def _by_group(group: Ints, weights: Floats, values: Floats, out: Floats) -> None
 
 @reduction
 def _of_all(weights: Floats, values: Floats, out: Floats) -> None:
-    rows = weight = first = second = outside = 0.0
-    for i in span(0, len(weights)):
+    rows = weight = first = second = outside = origin = 0.0
+    for i in span(len(values), len(weights)):
         rows += 1.0 if weights[i] != 0 else 0.0
         weight += weights[i]
-    origin = 0.0
     for i in span(0, len(values)):
         if weights[i] != 0:
             origin = values[i]
             break
     for i in span(0, len(values)):
         d = values[i] - origin
+        rows += 1.0 if weights[i] != 0 else 0.0
+        weight += weights[i]
         first += weights[i] * d
         second += weights[i] * d * d
         outside += 1.0 if (weights[i] != 0) & ((values[i] < 0) | (values[i] > 1)) else 0.0

@@ -191,13 +191,15 @@ def test_absurd_requests_are_refused_under_a_memory_cap(request_):
 
 @pytest.mark.slow
 def test_no_kernel_indexes_out_of_bounds(tmp_path):
-    folders = [f"tests/{name}" for name in ("methods", "statistics", "designs")]
+    names = "methods", "statistics", "designs", "adjustments", "data", "kernels"
+    folders = [f"tests/{name}" for name in names]
     command = [
         sys.executable,
         "-m",
         "pytest",
         "-q",
         *folders,
+        "tests/test_contract.py",
         "tests/test_pitfalls.py",
         "tests/simulation/test_simulate.py",
     ]

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from fastboot import checks, limits
+from fastboot import checks
 from fastboot.arrays import Flags, Floats, Ints, leading, pick
 from fastboot.data.columns import Columns
 from fastboot.designs.joint import JointMatrix
 from fastboot.designs.replicate_sources import known_weights
 from fastboot.engine.layout import CELLS, STRATA, Layout, subsample
 from fastboot.engine.log import GroupNames
-from fastboot.engine.magnitude import check_magnitude
+from fastboot.engine.magnitude import are_ordinary, check_magnitude
 from fastboot.engine.stage import Stage, encode_stage, number_units
 from fastboot.errors import InputError
 
@@ -179,8 +179,7 @@ class Declaration:
             weights = implied
         else:
             weights = columns.numeric(self.weights)
-            least, most = limits.MAGNITUDES
-            if not (weights.min() > least and weights.max() < most):
+            if not are_ordinary(weights, as_weights=True):
                 weights, has_zeros = (
                     known_weights(columns, self.weights, weights, self.blank_as_zero),
                     True,

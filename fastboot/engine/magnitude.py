@@ -2,7 +2,13 @@
 
 from fastboot.arrays import Floats
 from fastboot.engine.log import note, refuse
+from fastboot.kernels import _collapse
 from fastboot.limits import MAGNITUDES
+
+
+def are_ordinary(values: Floats, as_weights: bool = False) -> bool:
+    """Whether one pass shows that a column (S, n) needs no closer look."""
+    return bool(_collapse.are_ordinary(values, *MAGNITUDES, as_weights))
 
 
 def check_magnitude(name: str, largest: Floats) -> None:

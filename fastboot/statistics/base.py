@@ -12,7 +12,7 @@ from fastboot import checks, limits
 from fastboot.arrays import NO_INDEX, Flags, Floats, Ints, pick, rows_where
 from fastboot.data.labels import Labels
 from fastboot.engine.block import Block
-from fastboot.engine.magnitude import check_magnitude
+from fastboot.engine.magnitude import are_ordinary, check_magnitude
 from fastboot.engine.sample import Influence, Sample
 from fastboot.engine.weights import Terms
 from fastboot.errors import InputError, SampleError, UnsuitedError
@@ -207,7 +207,7 @@ class Statistic(Value, Derivable["Statistic"]):
         for name, values in columns:
             if sample.layout.has_weight is not None:
                 values = np.where(sample.layout.has_weight, values, 0.0)
-            if _is_ordinary(values):
+            if are_ordinary(values):
                 cleaned.append(values)
                 continue
             finite = np.isfinite(values)
@@ -233,12 +233,6 @@ class Statistic(Value, Derivable["Statistic"]):
             raise SampleError(f"No row has a label in {checks.listing(self.by)}.")
         group = labels.codes if known is None else np.where(known, labels.codes, -1)
         return cleaned, Domains(n_rows, group, self.by, labels.levels)
-
-
-def _is_ordinary(values: Floats) -> bool:
-    """Whether, by one pass, all values are finite and each sample's largest is in the limits."""
-    squares, (least, most) = np.einsum("si,si->s", values, values), limits.MAGNITUDES
-    return bool(least**2 * values.shape[1] < squares.min() and squares.max() < most**2)
 
 
 def check_outputs(statistics: Sequence[Statistic], sample: Sample) -> None:
