@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fastboot import checks
-from fastboot.arrays import Flags, Floats, pick
+from fastboot.arrays import Flags, Floats, Ints, pick
 from fastboot.data.columns import Columns
 from fastboot.engine.joint import Joint
 from fastboot.engine.stage import Stage
@@ -62,15 +62,15 @@ class JointMatrix:
                 f"probability is {declared[s, j]:g}. The diagonal must hold the probabilities, in "
                 "the order of the rows."
             )
-        joint = Joint(self.values, index)
-        if not columns.is_drawn:
-            _check_pairs(joint, stage)
-        return joint
+        *by_sample, is_live = np.broadcast_arrays(index, declared, stage.stratum, stage.is_live)
+        for s, live in enumerate(is_live):
+            _check_pairs(self.values, *(each[s, live] for each in by_sample))
+        return Joint(self.values, index)
 
 
-def _check_pairs(joint: Joint, stage: Stage) -> None:
-    both, p, index = joint.among()[0], stage.probability[0], joint.index[0]
-    is_within, product = stage.stratum[0][:, None] == stage.stratum[0], np.outer(p, p)
+def _check_pairs(matrix: Floats, index: Ints, p: Floats, stratum: Ints) -> None:
+    both = matrix[np.ix_(index, index)]
+    is_within, product = stratum[:, None] == stratum, np.outer(p, p)
     is_independent = abs(both - product) <= 3 * ROUNDING * product
     for holds, problem in (
         ((both > 0) | ~is_within, "is 0, yet both units are in the sample"),

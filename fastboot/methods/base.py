@@ -179,7 +179,7 @@ class Method(Value, ABC):
             return {}
         caution = (
             f"{self!r} ignores the order of a systematic sample, so the SE is usually "
-            "conservative. The default method uses it."
+            "conservative. SuccessiveDifference() and Linearization() use it."
         )
         return {caution: True}
 

@@ -53,7 +53,7 @@ class Jackknife(Replication):
         design, restores the difference with one more replicate for each second-phase row. "none"
         makes no correction and is conservative.
     center
-        "estimate" or "mean" (of the replicates).
+        "estimate" or "mean" (of the replicates). A Poisson sample and `paired` need the first.
     stages
         "first", or "all" for a replicate for each unit of the later stages too, which matters when
         the first-stage fraction is large.
@@ -94,6 +94,8 @@ class Jackknife(Replication):
             limits.REPLICATES.check(groups)
         if checks.flag("paired", paired) and groups:
             raise InputError("Give groups or paired, not both.")
+        if paired and center == "mean":
+            raise InputError("A paired jackknife must be centred on the estimate. Drop center.")
         if checks.choice("stages", stages, STAGES) == "all" and (groups or paired):
             raise InputError("groups and paired see only the first stage. Drop them or stages.")
         fpc = checks.choice("fpc", fpc, ("auto", "none", "naive"))
@@ -127,6 +129,10 @@ class Jackknife(Replication):
         if not layout.stages:
             raise self._refuse(layout, "")
         layout.check_lonely()
+        seen = (*layout.stages[: stages_seen(layout, self.stages)], layout.phase2)
+        # No unit makes up for a deleted one, so the replicates' mean is far from the estimate.
+        if self.center == "mean" and any(each and each.sampling == "poisson" for each in seen):
+            raise self._refuse(layout, "A Poisson sample needs center='estimate'.")
         has_later = self.fpc != "none" and stages_seen(layout, self.stages) > 1
         if has_later or layout.first_stage.unequal is not None:
             return self._in_stages(layout)

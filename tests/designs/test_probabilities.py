@@ -107,3 +107,14 @@ def test_a_psu_beside_certain_ones_is_lonely():
     design = fb.Survey({"y": [1, 2, 3], "p": [1, 0.5, 1]}, probability="p", sampling="pps")
     with pytest.raises(fb.InputError, match="only one PSU in the sample that was not sure"):
         fb.estimate(design, fb.Total("y"))
+
+
+def test_the_pairs_of_every_sample_are_checked():
+    data = {"p": [0.5, 0.5, 0.5, 0.8, 0.6], "sample": [1, 1, 2, 2, 2]}
+    joint = np.outer(data["p"], data["p"])
+    np.fill_diagonal(joint, data["p"])
+    options = {"probability": "p", "sampling": "pps", "joint": joint, "each": "sample"}
+    fb.Survey(data, **options)
+    joint[2, 3] = joint[3, 2] = 0.05  # two units of 0.5 and 0.8 meet at least 30% of the time
+    with pytest.raises(fb.InputError, match=r"joint\[2, 3\] is below the least"):
+        fb.Survey(data, **options)

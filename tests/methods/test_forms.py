@@ -195,3 +195,15 @@ def test_poverty_measures_are_not_left_to_replicates_that_move_little(rng, kind)
             fb.estimate(design, kind("y"), method)
         median = fb.estimate(design, fb.Quantile("y", 0.5))
         assert median.method.method == method and not median.warnings
+
+
+def test_a_jackknife_whose_replicates_are_lopsided_is_not_centred_on_their_mean():
+    data = {"y": [5, 6, 7, 8], "p": [0.5] * 4, "in2": [1, 1, 1, 0]}
+    for design in (
+        fb.Survey(data, probability="p", sampling="poisson"),
+        fb.TwoPhase(data, phase2="in2", phase2_probability="p", phase2_sampling="poisson"),
+    ):
+        with pytest.raises(fb.InputError, match="center='estimate'"):
+            fb.estimate(design, TOTAL, fb.Jackknife(center="mean"))
+    with pytest.raises(fb.InputError, match="centred on the estimate"):
+        fb.Jackknife(paired=True, center="mean")
