@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fastboot import checks
-from fastboot.arrays import Flags, Floats, Ints, pick
+from fastboot.arrays import Flags, Floats, pick
 from fastboot.data.columns import Columns
 from fastboot.engine.joint import Joint
 from fastboot.engine.stage import Stage
@@ -62,21 +62,21 @@ class JointMatrix:
                 f"probability is {declared[s, j]:g}. The diagonal must hold the probabilities, in "
                 "the order of the rows."
             )
-        *by_sample, is_live = np.broadcast_arrays(index, declared, stage.stratum, stage.is_live)
-        for s, live in enumerate(is_live):
-            _check_pairs(self.values, *(each[s, live] for each in by_sample))
-        return Joint(self.values, index)
+        joint = Joint(self.values, index)
+        _check_pairs(joint, stage)
+        return joint
 
 
-def _check_pairs(matrix: Floats, index: Ints, p: Floats, stratum: Ints) -> None:
-    both = matrix[np.ix_(index, index)]
-    is_within, product = stratum[:, None] == stratum, np.outer(p, p)
+def _check_pairs(joint: Joint, stage: Stage) -> None:
+    both, p, q = joint.among(), stage.probability[:, :, None], stage.probability[:, None]
+    is_within, product = stage.stratum[:, :, None] == stage.stratum[:, None], p * q
+    is_padding = ~(stage.is_live[:, :, None] & stage.is_live[:, None])
     is_independent = abs(both - product) <= 3 * ROUNDING * product
     for holds, problem in (
         ((both > 0) | ~is_within, "is 0, yet both units are in the sample"),
-        (both <= np.minimum.outer(p, p) * (1 + 2 * ROUNDING), "exceeds one unit's own probability"),
+        (both <= np.minimum(p, q) * (1 + 2 * ROUNDING), "exceeds one unit's own probability"),
         (
-            (both >= np.add.outer(p, p) - 1 - 3 * ROUNDING) | ~is_within,
+            (both >= p + q - 1 - 3 * ROUNDING) | ~is_within,
             "is below the least that the two units' own probabilities allow",
         ),
         (
@@ -84,11 +84,11 @@ def _check_pairs(matrix: Floats, index: Ints, p: Floats, stratum: Ints) -> None:
             "joins two strata, so it must be the product of their probabilities (or left at 0)",
         ),
     ):
-        _require(holds, problem, index)
+        _require(holds | is_padding, problem, joint.index)
 
 
 def _require(holds: Flags, problem: str, index: Any = None) -> None:
     if not holds.all():
         place = np.argwhere(~holds)[0]
-        j, k = place if index is None else index[place]
+        j, k = place if index is None else index[min(place[0], len(index) - 1), place[1:]]
         raise InputError(f"joint[{j}, {k}] {problem}.")
