@@ -78,25 +78,24 @@ def compact(out_totals: Floats, out_offsets: Ints, out_unit: Ints) -> None:
     """Turn a table (Q, S, G * U) into `Entries` by group, in place, less the pairs that are 0."""
     n_groups = out_offsets.shape[1] - 1
     n_units = out_unit.shape[1] // n_groups
+    occurs = np.empty(n_units, np.uint8)
     for s in range(len(out_unit)):
-        unit, e = out_unit[s], np.uint64(0)
-        for place in span(0, len(unit)):
-            unit[place] = 0
-        for q in range(len(out_totals)):
-            for place in span(0, len(unit)):
-                unit[place] |= out_totals[q, s, place] != 0.0
-        for q in range(len(out_totals)):
-            totals, e = out_totals[q, s], np.uint64(0)
-            for place in span(0, len(unit)):
-                totals[e] = totals[place]
-                e += np.uint64(unit[place])
-        out_offsets[s, 0] = e = np.uint64(0)
-        for g in range(n_groups):
-            occurs = unit[g * n_units : (g + 1) * n_units]
+        out_offsets[s, 0] = 0
+        for g in range(n_groups):  # one at a time, which stays in the cache
+            occurs.fill(0)
+            for q in range(len(out_totals)):
+                own = out_totals[q, s, g * n_units :]
+                for j in span(0, n_units):
+                    occurs[j] |= own[j] != 0.0
+            units, count = out_unit[s, out_offsets[s, g] :], np.uint64(0)
             for j in span(0, n_units):
-                step, unit[e] = np.uint64(occurs[j]), j
-                e += step
-            out_offsets[s, g + 1] = e
+                units[count] = j
+                count += np.uint64(occurs[j])
+            for q in range(len(out_totals)):
+                own, kept = out_totals[q, s, g * n_units :], out_totals[q, s, out_offsets[s, g] :]
+                for e in span(0, count):
+                    kept[e] = own[np.uint64(units[e])]
+            out_offsets[s, g + 1] = out_offsets[s, g] + np.int64(count)
 
 
 @Kernel

@@ -25,9 +25,12 @@ def rank_close_keys(keys: Ints, out_codes: Ints, out_distinct: Ints) -> int:
         low, high = min(low, keys[i]), max(high, keys[i])
     if np.uint64(high) - np.uint64(low) > np.uint64(4 * len(keys) + 1024):
         return -1
-    code = np.zeros(high - low + 1, np.int64)
+    code, count = np.zeros(high - low + 1, np.int64), 0
     for i in span(0, len(keys)):
+        count += 1 - code[np.uint64(keys[i] - low)]
         code[np.uint64(keys[i] - low)] = 1
+        if count == len(code):  # the first rows usually show every label
+            break
     count = 0
     for k in range(len(code)):
         if code[k]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit, prange
 
-from ._jit import OPTIONS, Floats, Ints, Kernel, fused, of_sample, share, span, worker
+from ._jit import OPTIONS, Floats, Ints, Kernel, fused, of_sample, reduction, share, span, worker
 from ._totals import Deletions
 
 VANISHED = 1e-12  # a domain that falls to this share of its weight has none but rounding
@@ -23,8 +23,7 @@ class Rows(NamedTuple):
 class Cells(NamedTuple):
     """C cells in each of G domains, held domain by domain."""
 
-    domain: Ints  # (G * C,) of each key of the rows
-    place: Ints  # (G * C,) likewise
+    place: Ints  # (G * C,) of each key of the rows
     whole: Floats  # (S, G, C) the full sample's totals
 
 
@@ -48,28 +47,25 @@ def tally_deletions(
     for part in prange(n_parts):
         first, last = share(part, n_parts, len(out_squares))
         _tally_deletions(
-            first,
-            last,
-            deletions,
-            coefficients,
-            rows,
-            cells,
-            is_share,
-            out_squares,
-            out_counts,
+            first, last, deletions, coefficients, rows, cells, is_share, out_squares, out_counts
         )
 
 
 @fused
-def _add(
-    rows: Rows, s: int, ends: Ints, factor: float, cells: Cells, out: Floats, by_domain: Floats
-) -> None:
+def _add(rows: Rows, s: int, ends: Ints, factor: float, cells: Cells, out: Floats) -> None:
     """Add the rows from ends[0] to ends[1]."""
     key, weight = rows.key[of_sample(rows.key, s)], rows.weight[of_sample(rows.weight, s)]
     for i in span(ends[0], ends[1]):
         if key[i] >= 0:
             out[np.uint64(cells.place[np.uint64(key[i])])] += factor * weight[i]
-            by_domain[np.uint64(cells.domain[np.uint64(key[i])])] += factor * weight[i]
+
+
+@reduction
+def _sum(values: Floats, start: int, stop: int) -> float:
+    found = 0.0
+    for k in span(start, stop):
+        found += values[k]
+    return found
 
 
 @fused
@@ -91,16 +87,13 @@ def _tally_deletions(
     out_counts: Floats,
 ) -> None:
     n_domains, n_cells = cells.whole.shape[1:]
-    by_cell, by_domain = np.zeros((3, n_domains * n_cells)), np.zeros((3, n_domains))
+    by_cell, size = np.zeros((3, n_domains * n_cells)), np.zeros(n_domains)
     # Totals move `of_stratum` whichever of its units is deleted, and by `moved` in all.
     p, of_stratum, moved = by_cell[0], by_cell[1], by_cell[2]
-    size, size_of_stratum, size_moved = by_domain[0], by_domain[1], by_domain[2]
     for s in range(first, last):
         whole, squares = cells.whole[s].ravel(), out_squares[s].ravel()
         for g in range(n_domains):
-            size[g] = 0.0
-            for k in span(g * n_cells, (g + 1) * n_cells):
-                size[g] += whole[k]
+            size[g] = _sum(whole, g * n_cells, (g + 1) * n_cells)
             for k in span(g * n_cells, (g + 1) * n_cells):
                 p[k] = whole[k] / size[g] if is_share else 0.0
         d, known = of_sample(deletions.unit, s), (-1, 0.0, 0.0)
@@ -110,22 +103,17 @@ def _tally_deletions(
             c = coefficients[of_sample(coefficients, s), b]
             if c <= 0.0:
                 continue
-            h, peers, outside = (
-                deletions.stratum[d, b],
-                deletions.peers[d, b],
-                deletions.outside[d, b],
-            )
+            j, h = deletions.unit[d, b], deletions.stratum[d, b]
+            peers, outside = deletions.peers[d, b], deletions.outside[d, b]
             if (h, peers, outside) != known:
                 known = h, peers, outside
                 _copy(whole, outside - 1.0, of_stratum)
-                _copy(size, outside - 1.0, size_of_stratum)
-                _add(rows, s, strata[h:], peers - outside, cells, of_stratum, size_of_stratum)
+                _add(rows, s, strata[h:], peers - outside, cells, of_stratum)
             _copy(of_stratum, 1.0, moved)
-            _copy(size_of_stratum, 1.0, size_moved)
-            ends = units[deletions.unit[d, b] :]
-            _add(rows, s, ends, deletions.own[d, b] - peers, cells, moved, size_moved)
+            _add(rows, s, units[j:], deletions.own[d, b] - peers, cells, moved)
             for g in range(n_domains):
-                change, divisor = size_moved[g], size[g] + size_moved[g] if is_share else 1.0
+                change = _sum(moved, g * n_cells, (g + 1) * n_cells)
+                divisor = size[g] + change if is_share else 1.0
                 if is_share and abs(divisor) <= VANISHED * abs(size[g]):
                     continue
                 out_counts[s, g] += 1.0

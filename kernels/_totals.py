@@ -297,7 +297,10 @@ def _add_products(left: Floats, right: Floats, out: Floats) -> None:
 def scale_weights(
     weights: Floats, factors: Floats, cell: Ints, basis: Floats, n_parts: int, out: Floats
 ) -> None:
-    """Weights times the sum over f of factors[f, s, cell, b] * basis[f, s, row]. Task: (s, b)."""
+    """Weights times the sum over f of factors[f, s, cell, b] * basis[f, s, row]. Task: (s, b).
+
+    A basis with no rows stands for ones.
+    """
     for part in prange(n_parts):
         first, last = share(part, n_parts, out.shape[0] * out.shape[1])
         _scale_weights(first, last, weights, factors, cell, basis, out)
@@ -315,5 +318,6 @@ def _scale_weights(
             for c in span(0, len(by_cell)):
                 by_cell[c] = factors[f, s, c, b]
             for i in span(0, out.shape[2]):
-                term = weights[s, b, i] * by_cell[np.uint64(cell[t, i])] * basis[f, v, i]
+                term = weights[s, b, i] * by_cell[np.uint64(cell[t, i])]
+                term = term * basis[f, v, i] if basis.shape[2] else term
                 out[s, b, i] = term if f == 0 else out[s, b, i] + term

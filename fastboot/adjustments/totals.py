@@ -20,6 +20,7 @@ Totals = Mapping[str, Mapping[Any, float] | float]
 Key = tuple[str, ...] | str  # of a margin, or of a numeric column
 
 MANY_LEVELS = 16  # a larger margin goes first, where the solvers take it in linear time
+MANY_CELLS = 4096  # beyond this, those that do not occur are dropped margin by margin
 FIRST_ROWS = 2000
 
 
@@ -196,7 +197,7 @@ def _cells(margins: Sequence[_Margin]) -> tuple[Ints | None, Ints]:
     for margin in margins[1:]:
         cell = cell * margin.size
         cell += margin.codes
-        if len(index) * margin.size > MANY_LEVELS or margin is margins[-1]:
+        if len(index) * margin.size > MANY_CELLS or margin is margins[-1]:
             cell, keys = compress(cell)
         else:
             keys = np.arange(len(index) * margin.size)

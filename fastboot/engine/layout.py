@@ -236,7 +236,7 @@ class Layout:
 
     def omitted(self, fraction: Floats) -> Floats | None:
         """Each row's share of variance that a correction takes, if imputation may need it."""
-        return self.first_stage.by_row(fraction) if self.n_adjustments else None
+        return self.first_stage.by_row(fraction) if self.n_adjustments and fraction.any() else None
 
     def check_cells(self) -> None:
         """Refuse the samples that give no estimate."""

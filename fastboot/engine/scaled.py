@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from fastboot.arrays import Flags, Floats, Ints, pick, times
+from fastboot.arrays import ONES, Flags, Floats, Ints, pick, times
 from fastboot.data.labels import compress
 from fastboot.engine.block import Block, PerBlock
 from fastboot.engine.weights import Terms, Weights
@@ -64,8 +64,10 @@ class Scaled(Weights):
         inner = self.inner.rows(rows)
         shape = 1, self.n_rows if rows is None else rows.shape[1]
         cell = np.zeros(shape, np.int64) if self.cell is None else pick(self.cell, rows)
-        columns = [np.ones(shape) if basis is None else pick(basis, rows) for basis in self.basis]
-        basis = np.stack(np.broadcast_arrays(*columns))
+        basis = ONES[None]
+        if any(each is not None for each in self.basis):
+            columns = [np.ones(shape) if each is None else pick(each, rows) for each in self.basis]
+            basis = np.stack(np.broadcast_arrays(*columns))
 
         def compute(block: Block) -> Floats:
             factors = block.once(self.factors, self.factors)

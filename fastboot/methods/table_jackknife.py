@@ -74,9 +74,7 @@ def _tally(table: LevelTotals, weights: DeleteOne, scheme: Scheme, job: Job) -> 
     )
     whole = table.whole.swapaxes(1, 2)
     cell, domain = np.divmod(np.arange(n_groups), n_domains)
-    cells = _table_jackknife.Cells(
-        domain, domain * whole.shape[2] + cell, np.ascontiguousarray(whole)
-    )
+    cells = _table_jackknife.Cells(domain * whole.shape[2] + cell, np.ascontiguousarray(whole))
     squares, counts = np.zeros(whole.shape), np.zeros(whole.shape[:2])
     for block in blocks(scheme, 48 * n_samples, 1e-9 * whole.size):
         _table_jackknife.tally_deletions(
