@@ -235,8 +235,8 @@ def store_tally(typing_context: Any, array: Any, i: Any, tally: Any) -> Any:
 
 
 @intrinsic
-def transpose(typing_context: Any, counts: Any, j: Any, out: Any, place: Any) -> Any:
-    """``out[place:][: TALLIED * LANES] = counts[:LANES, j : j + TALLIED].T.ravel()``, of bytes.
+def transpose(typing_context: Any, counts: Any, j: Any, out: Any, step: Any) -> Any:
+    """For each k below TALLIED, ``out[k * step :][:LANES] = counts[:LANES, j + k]``, of bytes.
 
     If `counts` has fewer rows, its last is repeated.
     """
@@ -259,12 +259,11 @@ def transpose(typing_context: Any, counts: Any, j: Any, out: Any, place: Any) ->
         for _ in range(4):  # four perfect shuffles transpose 16 x 16: here, two such side by side
             pairs = zip(rows[: LANES // 2], rows[LANES // 2 :], strict=True)
             rows = [interleaved(builder, *pair, at) for pair in pairs for at in (0, LANES // 2)]
-        column = ir.VectorType(ir.IntType(8), LANES)
-        columns = builder.bitcast(builder.gep(target.data, [values[3]]), column.as_pointer())
         for k in range(TALLIED):
             row, start = rows[k % LANES], k - k % LANES
             half = builder.shuffle_vector(row, row, _positions(range(start, start + LANES)))
-            builder.store(half, builder.gep(columns, [cgutils.int32_t(k)]), align=1)
+            address = builder.gep(target.data, [builder.mul(values[3], values[3].type(k))])
+            builder.store(half, builder.bitcast(address, half.type.as_pointer()), align=1)
 
     is_table = (counts.dtype, counts.ndim, counts.layout) == (types.uint8, 2, "C")
     signature = types.void(counts, types.int64, out, types.int64)

@@ -33,6 +33,7 @@ from fastboot.threads import n_parts
 
 BLOCK_BYTES = 2 << 20  # for each thread: small enough to stay in the cache between stages
 LARGEST_BLOCK_BYTES = 48 << 20
+ABREAST = 32  # replicates that kernels take side by side: a block with fewer leaves lanes idle
 BLOCK_SECONDS = 0.1  # a kernel cannot be interrupted
 MOST_SHARED = 8_000_000  # replicate values that are held for a later method
 
@@ -44,11 +45,15 @@ def blocks(scheme: Scheme, n_bytes: float, seconds: float, start: int = 0) -> It
     for stop in (*scheme.splices, scheme.n_replicates):
         while start < stop:
             size = max(
-                BLOCK_BYTES * threads / n_bytes, min(32 * threads, LARGEST_BLOCK_BYTES / n_bytes)
+                BLOCK_BYTES * threads / n_bytes,
+                min(ABREAST * threads, LARGEST_BLOCK_BYTES / n_bytes),
             )
             size = max(min(size, BLOCK_SECONDS / max(seconds, 1e-9)), threads)
             left = stop - start
-            block = Block(start, -(-left // max(round(left / size), 1)), after=block)
+            size = -(-left // max(round(left / size), 1))
+            if size > ABREAST * 3 // 4:
+                size = min(-(-size // ABREAST) * ABREAST, left)
+            block = Block(start, size, after=block)
             began = time.perf_counter()
             yield block
             n_bytes = block.n_bytes / block.size + 1

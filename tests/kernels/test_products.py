@@ -24,7 +24,7 @@ def test_a_dense_table(n_replicates, n_units, n_columns, n_spare, rng):
 
 @SIZES
 @pytest.mark.parametrize("n_columns", [1, 2, 3])
-@pytest.mark.parametrize("density", [0.02, 0.7])
+@pytest.mark.parametrize("density", [0.02, 0.5, 1])
 def test_a_sparse_table(n_replicates, n_units, n_columns, density, rng):
     counts = rng.integers(256, size=(2, n_replicates, n_units), dtype=np.uint8)
     occurs = rng.random((5, n_units)) < density
