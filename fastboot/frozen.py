@@ -3,6 +3,7 @@
 import copy
 import inspect
 from collections.abc import Iterator, Mapping
+from functools import cache
 from typing import Any, Self
 
 
@@ -28,7 +29,7 @@ class Frozen:
 
     def _arguments(self) -> list[str]:
         shown = []
-        for name, parameter in inspect.signature(type(self)).parameters.items():
+        for name, parameter in _parameters(type(self)).items():  # type: ignore[arg-type]
             value = self.__dict__[name]
             if isinstance(value, tuple):
                 value = list(value) if len(value) > 1 else next(iter(value), None)
@@ -63,6 +64,11 @@ def parts(value: Any) -> Iterator[Any]:
             yield from parts(item)
     else:
         yield value
+
+
+@cache
+def _parameters(kind: type) -> Mapping[str, inspect.Parameter]:
+    return inspect.signature(kind).parameters
 
 
 def _show(value: Any) -> str:

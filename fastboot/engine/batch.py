@@ -160,10 +160,10 @@ class Batch:
     def select(self, samples: Ints) -> "Batch":
         return self.cut(samples, self.layout.shape, self.layout.is_padded)
 
-    def by_shape(self, padded: bool) -> Iterator[tuple[Ints, "Batch"]]:
+    def by_shape(self, padded: bool, among: Flags | None = None) -> Iterator[tuple[Ints, "Batch"]]:
         """Batches of the samples that share a shape: their own, or that rounded up the ladder."""
         layout = self.layout
-        for samples, shape in layout.shapes(padded):
+        for samples, shape in layout.shapes(padded, among):
             is_as_is = (len(samples), shape, padded) == (
                 layout.n_samples,
                 layout.shape,

@@ -301,13 +301,16 @@ class Layout:
         elif self.response is not None and not padded:
             yield "classes", np.count_nonzero(self.respondents.first_sizes, axis=1)
 
-    def shapes(self, padded: bool) -> Iterator[tuple[Ints, Shape]]:
+    def shapes(self, padded: bool, among: Flags | None = None) -> Iterator[tuple[Ints, Shape]]:
         """The samples that share each shape: their own, or that rounded up the ladder."""
+        if among is not None and not among.any():
+            return
         counts, key = dict(self._counts(padded)), np.zeros(self.n_samples, np.int64)
         for count in counts.values():
             if len(count) > 1:
                 key = compress(key * (count.max() + 1) + count)[0]
-        for k in range(key.max() + 1):
+        key = key if among is None else np.where(among, key, -1)
+        for k in np.unique(key[key >= 0]).tolist():
             samples = np.flatnonzero(key == k)
             yield (
                 samples,

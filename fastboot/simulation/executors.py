@@ -135,10 +135,11 @@ def work_through(
     queue = _Queue(gaps)
     in_flight: dict[futures.Future[Outcome], Span] = {}
     losses: Counter[Span] = Counter()
+    depth = 1  # spans for each worker: the first are tiny, and only there to be timed
     try:
         while queue.gaps or in_flight:
             count = workers.count()
-            while queue.gaps and len(in_flight) < 2 * count:
+            while queue.gaps and len(in_flight) < depth * count:
                 span = queue.take(count)
                 in_flight[workers.submit(span, False)] = span
             finished, _ = futures.wait(in_flight, 0.2, futures.FIRST_COMPLETED)
@@ -153,8 +154,8 @@ def work_through(
                     in_flight[workers.submit(span, True)] = span
                     continue
                 records, seconds = outcome
-                growth = min(workers.seconds / max(seconds, 1e-6), 16.0)
-                queue.sizes[span.series] = span.size * growth
+                growth = min(workers.seconds / max(seconds, 1e-6), 128.0)
+                queue.sizes[span.series], depth = span.size * growth, 2
                 receive(span, records)
     finally:
         for future in in_flight:

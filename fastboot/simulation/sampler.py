@@ -5,8 +5,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from fastboot.adjustments.nonresponse import RESPONDED, Nonresponse
-from fastboot.arrays import Floats, Ints, Words
+from fastboot.arrays import Flags, Floats, Ints, Words
 from fastboot.data.columns import Columns
 from fastboot.designs.design import Design, adjusted
 from fastboot.engine.batch import Batch
@@ -55,6 +57,10 @@ class Sampler(ABC):
         """The layout in columns, for a user who looks at a sample."""
         return {}
 
+    def _needs_no_padding(self, layout: Layout) -> Flags:
+        """The samples (S,) whose size is sure to be common. Each must tell by itself alone."""
+        return np.array([not self.sizes_vary])
+
     def _sampled(self, rows: Ints) -> Columns:
         return replace(self.population.take(rows), is_drawn=True)
 
@@ -72,7 +78,9 @@ class Sampler(ABC):
         batch = Batch(columns, layout)
         for position, adjustment in enumerate(self.adjustments):
             batch = batch.then(adjustment._seeded(derive(derive(keys, ADJUSTMENTS), position)))
-        return batch.by_shape(self.sizes_vary)
+        is_exact = self._needs_no_padding(layout)
+        yield from batch.by_shape(False, among=is_exact)
+        yield from batch.by_shape(True, among=~is_exact)
 
     def named(self, batch: Batch) -> Columns:
         columns = batch.columns

@@ -161,6 +161,15 @@ class _TwoPhaseSampler(FrameSampler):
         p = pick(drawn.probability, rank_by(codes, len(cell.levels)))
         return columns, with_unequal_phase(layout, columns, is_in, self.cells, p, self._sampling)
 
+    def _needs_no_padding(self, layout: Layout) -> Flags:
+        """Cells that are formed from the sample seldom fall short of what is to be drawn."""
+        plan, phase = self.plan, layout.phase2
+        assert phase is not None
+        is_counted = not any(isinstance(n, float) for n in (plan.n1, plan.n2))
+        if self.sizes_vary and is_counted and not plan.psu and self._sampling != "poisson":
+            return np.asarray((phase.second_sizes < phase.first_sizes.clip(1)).all(axis=1))
+        return super()._needs_no_padding(layout)
+
     @property
     def _sampling(self) -> str:
         return "poisson" if self.plan.phase2_draw == "poisson" else "pps"
