@@ -102,6 +102,7 @@ class Columns:
         for name in self.gaps.keys() & names:
             codes = np.where(self.gaps[name], -1, codes)
         if remedy is not None and codes.min() < 0:
+            remedy = remedy if found.levels else "No row has a label. Choose another column."
             for name in names:
                 known = self.labels((name,), None).codes >= 0
                 self.require(

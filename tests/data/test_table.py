@@ -181,3 +181,9 @@ def test_a_warning_shows_a_labels_escape_codes_as_text():
         fb.estimate(design, fb.Mean("y", by="g"), threads=1)
     said = "".join(str(each.message) for each in caught)
     assert "\\x1b[2J" in said and "\x1b" not in said
+
+
+def test_a_blank_column_of_domains_is_not_sent_to_dropna():
+    design = fb.Survey({"y": [1, 2, 3], "g": [None] * 3})
+    with pytest.raises(fb.InputError, match="'g' is missing .* No row has a label"):
+        fb.estimate(design, fb.Mean("y", by="g"))
