@@ -207,5 +207,7 @@ def _has_domains(batch: Batch, outputs: Sequence[Output]) -> Flags:
         for k, output in enumerate(outputs):
             if tuple(output.domain) == by:
                 level = tuple(output.domain.values())
-                found[:, k] = has_rows[:, code_of[level if len(by) > 1 else level[0]]]
+                code = code_of.get(level if len(by) > 1 else level[0])
+                # A table also has outputs for unused categories, and for pairs that no row has.
+                found[:, k] = code is not None and has_rows[:, code]
     return found
