@@ -93,7 +93,7 @@ class Estimator(ABC):
     cautions: tuple[str, ...] = ()  # doubts that hold under any method
     summed: Summed | None = None  # gives it design effects
     terms: Sequence[str] = ()  # in a regression, the predictor behind each name
-    n_coefficients = 1
+    n_coefficients: int | Ints = 1  # or (S, G): a level with no rows costs a fit none
     order: Ints | None = None  # in which its outputs are reported, if not name by name
     statistic: "Statistic"  # the request that it answers
 

@@ -39,7 +39,6 @@ class Coefficients(Estimator):
         super().__init__([f"{family}({name}: {matrix.labels[k]})" for k in matrix.shown], domains)
         term_at = {k: term.name for term, places in matrix.places.items() for k in places}
         self.terms = [term_at.get(k, "intercept") for k in matrix.shown]  # of each coefficient
-        self.n_coefficients = matrix.size
         self.sample, self.matrix, self.family = sample, matrix, family
         self.y, self.offset, level = self._centred(y, offset)
         self.origin = level[:, None] * (np.arange(matrix.size) == 0)[:, None]
@@ -57,7 +56,8 @@ class Coefficients(Estimator):
         )
         self._final = pick(sample.final, self._rows)
         self._is_undefined, self._has_failed = self._find_aliased()
-        self.min_rows = matrix.size + 1 - self._problem.aliased.sum(axis=2)
+        n_fitted = matrix.size - self._problem.aliased.sum(axis=2)
+        self.n_coefficients, self.min_rows = n_fitted.clip(1), n_fitted + 1
         self._fit_full_sample(name)
         self._refit = self._replicates()
 
