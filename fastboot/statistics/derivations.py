@@ -95,12 +95,24 @@ class Standardize(Derivation):
             if cells.setdefault(output.domain[self.over], k) != k:
                 raise InputError(f"Several outputs have the label {output.label!r}.")
         shares = self._by_level([output.domain[self.over] for output in outputs])
+        if not isinstance(self.shares, dict):
+            self._require_order(list(shares), [list(cells) for _, cells in groups.values()])
         limits.STORED.check(len(groups) * len(outputs))
         weights = np.zeros((len(groups), len(outputs)))
         for row, (_, cells) in zip(weights, groups.values(), strict=True):
             is_whole = all(level in cells for level, share in shares.items() if share)
             row[list(cells.values())] = [shares[level] if is_whole else np.nan for level in cells]
         return [made for made, _ in groups.values()], Matrix.of(weights / sum(shares.values()))
+
+    def _require_order(self, levels: list[Any], orders: list[list[Any]]) -> None:
+        """A list could mean the sorted levels or those shown, so the two must agree."""
+        place = {level: k for k, level in enumerate(levels)}
+        for shown in orders:
+            if shown != sorted(shown, key=place.__getitem__):
+                raise InputError(
+                    f"The levels of {self.over!r} are not in sorted order here, so a list of "
+                    f"shares is ambiguous. Give a dict, like {{{shown[0]!r}: share, ...}}."
+                )
 
     def _by_level(self, seen: list[Any]) -> dict[Any, float]:
         labels = from_objects(seen)
