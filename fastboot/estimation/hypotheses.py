@@ -1,6 +1,8 @@
 """t tests, Wald tests, and Rao and Scott's tests of independence."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -84,8 +86,22 @@ def wald_test(estimates: Estimates, weights: Any, adjusted: bool) -> HypothesisT
         with np.errstate(all="ignore"):
             found = tested.through([Output.named("")] * len(rows), Matrix.of(rows))
         noise = abs(rows) @ np.nan_to_num(_noise(tested))
-        ratios[label] = _wald(found.estimate[0], found.cov(), found.dfs.min(), adjusted, noise)
+        with _naming(label, len(hypotheses)):
+            ratios[label] = _wald(found.estimate[0], found.cov(), found.dfs.min(), adjusted, noise)
     return _f_test("Adjusted Wald F test" if adjusted else "Wald F test", ratios)
+
+
+@contextmanager
+def _naming(label: str, n_tests: int) -> Iterator[None]:
+    """Say which of several tests is refused."""
+    try:
+        yield
+    except InputError as error:
+        if n_tests == 1:
+            raise
+        raise InputError(
+            f"For {label}: {error} To test the others, leave it out with `where`."
+        ) from None
 
 
 def _about(name: str, outputs: Sequence[Output]) -> Iterator[tuple[str, Floats]]:
@@ -93,12 +109,15 @@ def _about(name: str, outputs: Sequence[Output]) -> Iterator[tuple[str, Floats]]
     members = sorted(name.split(":"))
     is_term = [sorted((each.term or "").split(":")) == members for each in outputs]
     groups: dict[Any, list[int]] = {}
+    seen: Counter[Any] = Counter()  # fits that differ only in, say, an offset have the same labels
     for k, output in enumerate(outputs):
+        seen[output.model, output.label] += 1
+        fit = output.model, seen[output.model, output.label]
         if is_term[k]:
-            groups.setdefault((output.model, spelt(output.domain)), []).append(k)
+            groups.setdefault((fit, spelt(output.domain)), []).append(k)
         elif not any(is_term) and name in output.domain:
             rest = {column: level for column, level in output.domain.items() if column != name}
-            groups.setdefault((output.model, Output.named(output.name, rest).label), []).append(k)
+            groups.setdefault((fit, Output.named(output.name, rest).label), []).append(k)
     if not groups:
         known = dict.fromkeys(one for each in outputs for one in (each.term, *each.domain) if one)
         choices = f"one of {checks.listing(list(map(repr, known)), 12)}, or " if known else ""
@@ -171,14 +190,14 @@ def independence_test(counts: Estimates, kind: str) -> HypothesisTest:
         by_domain.setdefault(spelt(output.domain), []).append(k)
     for label, positions in by_domain.items():
         table = np.reshape(positions, shape)
-        is_filled = counts.estimate[0, table] > 0
+        is_filled = abs(counts.estimate[0, table]) > 0
         table = table[is_filled.any(axis=1)][:, is_filled.any(axis=0)]
         if min(table.shape) < 2:
             raise InputError(
                 f"The table{f' for {label}' * bool(label)} has rows of the sample in fewer than "
                 "two of its rows or columns, so there is nothing to test."
             )
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), _naming(label, len(by_domain)):
             test = _wald_on_counts if kind.endswith("wald") else _rao_scott
             ratios[label] = test(counts.take(table.ravel()), len(table), len(table.T), kind)
     return _f_test(INDEPENDENCE[kind], ratios, as_chi_squared=kind == "first_order")
@@ -199,6 +218,11 @@ def _rao_scott(counts: Estimates, n_rows: int, n_columns: int, kind: str) -> Rat
     shares = counts.through(counts.outputs, Function(lambda values: values / values.sum(axis=0)))
     table, cov = shares.estimate.reshape(n_rows, n_columns), shares.cov()
     _require_defined(cov)
+    if (table < 0).any():
+        raise InputError(
+            "Negative weights give the table a negative cell, which Rao and Scott's tests cannot "
+            "take. Use the kind 'wald', or merge levels."
+        )
     expected = np.outer(table.sum(axis=1), table.sum(axis=0))
     pearson = ((table - expected) ** 2 / expected).sum()  # over n, like the design effects below
     contrasts = np.kron(*(np.vstack([-np.ones(k - 1), np.eye(k - 1)]) for k in table.shape))
