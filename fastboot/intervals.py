@@ -41,7 +41,12 @@ def percentiles(confidence_level: float, values: Floats) -> Limits:
 
 
 def is_all_or_none(p: Floats) -> Flags:
-    return (p < ROUNDING) | (p > 1 - ROUNDING)
+    return (abs(p) < ROUNDING) | (abs(p - 1) < ROUNDING)
+
+
+def is_out_of_range(p: Floats) -> Flags:
+    """Negative weights can put a share there."""
+    return (p <= -ROUNDING) | (p - 1 >= ROUNDING)
 
 
 def proportion_limits(
@@ -64,8 +69,9 @@ def proportion_limits(
         lower = special.betaincinv(events, size - events + 1, tail)
         upper = special.betaincinv(events + 1, size - events, 1 - tail)
     reach = np.where(np.isnan(se), np.nan, 1 - tail ** (1 / n))
-    cases = [is_all_or_none(p) & (p < 0.5), is_all_or_none(p), se <= ROUNDING * p]
+    is_end = is_all_or_none(p)
+    cases = [is_out_of_range(p), is_end & (p < 0.5), is_end, se <= ROUNDING * p]
     return (
-        np.select(cases, [0 * reach, 1 - reach, p], lower),
-        np.select(cases, [reach, 1 + 0 * reach, p], upper),
+        np.select(cases, [np.nan, 0 * reach, 1 - reach, p], lower),
+        np.select(cases, [np.nan, reach, 1 + 0 * reach, p], upper),
     )

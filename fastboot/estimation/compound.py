@@ -65,6 +65,10 @@ class Exponentiated(Estimates):
         return each and [Exponentiated(logs) for logs in each]
 
     @property
+    def variance_rules(self) -> set[bool]:
+        return self.logs.variance_rules
+
+    @property
     def missing_information(self) -> Floats:
         return self.logs.missing_information
 
@@ -139,10 +143,13 @@ class Joined(_SideBySide):
             for j in range(max(counts, default=0))
         ] or None
 
+    @property
+    def variance_rules(self) -> set[bool]:
+        return {rule for part in self.parts for rule in part.variance_rules}
+
     def _pooled(self) -> Estimates | None:
         each = self.imputations
-        first_only = any(isinstance(part, Pooled) and part.first_only for part in self.parts)
-        return Pooled(each, first_only=first_only) if each else None
+        return Pooled(each, first_only=pooling_rule(self)) if each else None
 
     def _deviations(self) -> Deviations:
         if pooled := self._pooled():
@@ -217,6 +224,16 @@ class _Sum(Estimates):
         return _Sum(function(self.estimate[..., None])[..., 0], shares)
 
 
+def pooling_rule(estimates: Estimates) -> bool:
+    """The `first_only` with which its `imputations` are pooled."""
+    if len(estimates.variance_rules) > 1:
+        raise InputError(
+            "Statistics that differ in variance_from have no joint covariance. Give them the "
+            "same, or estimate them apart."
+        )
+    return True in estimates.variance_rules
+
+
 def pooled(each: Sequence[Estimates], **rules: Any) -> Estimates:
     for other in each[1:]:
         if other.labels != each[0].labels:
@@ -280,6 +297,10 @@ class Pooled(Estimates):
     @property
     def imputations(self) -> list[Estimates]:
         return self.each
+
+    @property
+    def variance_rules(self) -> set[bool]:
+        return {self.first_only}
 
     def _deviations(self) -> Deviations:
         m, chosen = len(self.each), self._for_variance

@@ -18,6 +18,10 @@ from fastboot.statistics.outputs import Output
 
 NO_DF = "the limits and p are NaN, as the domain's PSUs leave no degrees of freedom"
 NO_EVENTS = "the share is 0 or 1, so the limits rest on the number of rows and ignore clustering"
+OUT_OF_RANGE = (
+    "the limits are NaN, as negative weights put the share outside 0 to 1. Use interval='t', or "
+    "calibrate with bounds"
+)
 UNDEFINED = "the value is undefined, as where a cell is empty or a denominator is zero"
 NO_SE = "the SE is NaN, as the function is undefined beside the estimate"
 FAILED = "the function is undefined in some replicates (see n_failed), so the SE may be too low"
@@ -140,6 +144,11 @@ class Estimates:
         return None
 
     @property
+    def variance_rules(self) -> set[bool]:
+        """For each part that was pooled, whether only its first imputation's variance counts."""
+        return set()
+
+    @property
     def missing_information(self) -> Floats:
         return np.full(self.estimate.shape, np.nan)
 
@@ -217,11 +226,19 @@ class Estimates:
         if self.dfs.min() > 0 and not self.support.is_proportion.any():
             return self._own_doubts(interval)
         kinds, support = self._kinds(interval), self.support
-        is_end = np.isin(kinds, FOR_PROPORTIONS) & intervals.is_all_or_none(self.estimate)
+        start = 0
+        for source in self.sources:
+            for _, chosen, _ in source._own(interval):
+                kinds[start + np.flatnonzero(chosen)] = ""  # a method's own limits are used
+            start += len(source.outputs)
+        is_share = np.isin(kinds, FOR_PROPORTIONS)
+        is_out = is_share & intervals.is_out_of_range(self.estimate)
+        is_end = is_share & intervals.is_all_or_none(self.estimate)
         is_end &= support.is_sampled & np.isfinite(self.variance)
         dfs = np.where(kinds == "korn-graubard", support.df, self.dfs)
         has_no_df = (dfs <= 0) & (self.variance > 0) & ~is_end
-        return {NO_DF: has_no_df, NO_EVENTS: is_end} | self._own_doubts(interval)
+        found = {NO_DF: has_no_df, NO_EVENTS: is_end, OUT_OF_RANGE: is_out}
+        return found | self._own_doubts(interval)
 
 
 def _take(estimates: Estimates, chosen: Ints) -> Deviations:

@@ -9,7 +9,7 @@ import numpy as np
 
 from fastboot import limits
 from fastboot.arrays import Flags, Floats, Ints
-from fastboot.estimation.compound import Stacked
+from fastboot.estimation.compound import Exponentiated, Pooled, Stacked, pooling_rule
 from fastboot.estimation.estimates import Estimates
 from fastboot.intervals import Limits
 from fastboot.methods.deviations import Deviations
@@ -112,17 +112,34 @@ class Independent(Estimates):
 
     def through(self, outputs: list[Output], function: Map) -> Estimates:
         starts = np.diff(self._sample).nonzero()[0] + 1
-        each = [self.take(own) for own in np.split(np.arange(len(self._sample)), starts)]
+        each = [self._of_one(own) for own in np.split(np.arange(len(self._sample)), starts)]
         return Stacked(each).through(outputs, function)
 
+    def _of_one(self, chosen: Ints) -> Estimates:
+        """One sample's outputs. Plausible values stay apart, to be pooled after a function."""
+        given = self.parts[self._origins[0, chosen[0]]].estimates
+        if isinstance(given, Exponentiated) or not (each := given.imputations):
+            return self.take(chosen)
+        return Pooled([self._within(one, chosen) for one in each], first_only=pooling_rule(given))
+
+    def _within(self, given: Estimates, chosen: Ints) -> Estimates:
+        """`chosen`, which are of one sample, from estimates that are laid out like its part's."""
+        _, (s, *_), outputs = self._origins[:, chosen]
+        at, terms = np.ix_([s], outputs), given.deviations
+        own = terms.coefficients[[min(s, len(terms.coefficients) - 1)]]
+        return Estimates(
+            [self.outputs[k] for k in chosen],
+            given.estimate[at],
+            given.variance[at],
+            given.dfs[at],
+            given.n_failed[at],
+            Support._make(each[at] for each in given.support),
+            replace(terms, values=terms.values[at], coefficients=own),
+        )
+
     def take(self, chosen: Ints) -> Estimates:
-        if np.ptp(self._sample[chosen]):
-            terms = self.deviations.take(chosen)
-        else:
-            (part, *_), (s, *_), outputs = self._origins[:, chosen]
-            terms = self.parts[part].estimates.deviations
-            own = terms.coefficients[[min(s, len(terms.coefficients) - 1)]]
-            terms = replace(terms, values=terms.values[s, outputs][None], coefficients=own)
+        if not np.ptp(self._sample[chosen]):
+            return self._within(self.parts[self._origins[0, chosen[0]]].estimates, chosen)
         return Estimates(
             [self.outputs[k] for k in chosen],
             self.estimate[:, chosen],
@@ -130,7 +147,7 @@ class Independent(Estimates):
             self.dfs[:, chosen],
             self.n_failed[:, chosen],
             self.support.take(chosen),
-            terms,
+            self.deviations.take(chosen),
         )
 
     def limits(self, confidence_level: float, interval: str | None) -> Limits:

@@ -183,12 +183,13 @@ class Result(Derivable["Result"]):
         if not checks.flag("replace", replace):
             unsampled = 1 - _ratio(support.n, support.weight)[0]
             simple = np.where(unsampled > 1e-9, simple * unsampled, np.nan)
-        return _ratio(self.se**2, simple)
+        return _ratio(self.se**2, simple.clip(0))  # negative weights can make that negative
 
     @property
     def effective_n(self) -> Floats:
         """The size of a simple random sample, with replacement, that would be as precise."""
-        return _ratio(self.n * self._estimates.support.simple_variance[0], self.se**2)
+        simple = self._estimates.support.simple_variance[0]
+        return self.n * _ratio(np.where(simple < 0, np.nan, simple), self.se**2)
 
     @cached_property
     def effective_psus(self) -> Floats:
