@@ -9,6 +9,7 @@ from ._jit import OPTIONS, Floats, Ints, Kernel, fused, of_sample, reduction, sh
 from ._totals import Deletions
 
 VANISHED = 1e-12  # a domain that falls to this share of its weight has none but rounding
+ROUNDING_OF_A_ROW = 1e-15  # or to this for each row that was taken away
 
 
 class Rows(NamedTuple):
@@ -111,10 +112,11 @@ def _tally_deletions(
                 _add(rows, s, strata[h:], peers - outside, cells, of_stratum)
             _copy(of_stratum, 1.0, moved)
             _add(rows, s, units[j:], deletions.own[d, b] - peers, cells, moved)
+            vanished = max(VANISHED, ROUNDING_OF_A_ROW * (units[j + 1] - units[j]))
             for g in range(n_domains):
                 change = _sum(moved, g * n_cells, (g + 1) * n_cells)
                 divisor = size[g] + change if is_share else 1.0
-                if is_share and abs(divisor) <= VANISHED * abs(size[g]):
+                if is_share and abs(divisor) <= vanished * abs(size[g]):
                     continue
                 out_counts[s, g] += 1.0
                 weight = c / (divisor * divisor)

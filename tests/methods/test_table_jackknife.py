@@ -37,3 +37,15 @@ def test_a_table_alone_has_the_errors_that_it_has_among_others(lonely_psu, fpc, 
 def test_a_small_table_still_marks_cells_with_few_effective_psus(rng):
     design = survey(survey_data(rng, n_strata=2, psus=(2, 3)))
     assert "effective PSUs" in str(fb.estimate(design, fb.Share("b"), fb.Jackknife()))
+
+
+@pytest.mark.parametrize("weight", [0.1, 1.1, 37.3])
+@pytest.mark.parametrize("n_rows", [100_000, 300_000])
+def test_deleting_a_huge_psu_empties_its_domain(n_rows, weight, rng, monkeypatch):
+    """Equal weights round the same way in every row, so the errors of their sum add up."""
+    monkeypatch.setattr(table_jackknife, "FEW_VALUES", 0)
+    psu = np.r_[np.zeros(n_rows, int), np.arange(1, 10).repeat(4)]
+    data = {"psu": psu, "area": psu > 0, "a": rng.random(len(psu)) < 0.1}
+    design = fb.Survey(data | {"w": np.full(len(psu), weight)}, psu="psu", weights="w")
+    result = quietly(fb.estimate, design, fb.Share("a", by="area"), fb.Jackknife())
+    assert sorted(result.n_failed) == [0, 0, 1, 1]
