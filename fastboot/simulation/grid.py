@@ -79,9 +79,15 @@ class StudyGrid(Mapping[Any, Study]):
         ]
         return pl.concat(named, how="diagonal_relaxed") if named else tables[0]
 
-    def summary(self, baseline: int | str = 0) -> "pl.DataFrame":
-        """`Study.summary` for all conditions, after the columns of `conditions`."""
+    def _after_conditions(self, baseline: int | str = 0) -> "pl.DataFrame":
         return self._stacked([study.summary(baseline) for study in self.values()], in_full=True)
+
+    def summary(self, baseline: int | str = 0) -> "pl.DataFrame":
+        """`Study.summary` for all conditions, between their names and the rest of `conditions`."""
+        table = self._after_conditions(baseline)
+        names, end = table.columns, 1 + len(self._columns)
+        # Last, so that a measure's place does not depend on what the conditions differ in.
+        return table[[names[0], *names[end:], *names[1:end]]]
 
     def conditional(self, groups: int = 20, *, on: int | str = 0) -> "pl.DataFrame":
         """`Study.conditional` for all conditions, with their names in a first column."""
@@ -120,7 +126,7 @@ class StudyGrid(Mapping[Any, Study]):
         """
         from fastboot.simulation import plots
 
-        summary = self.summary()
+        summary = self._after_conditions()
         known = summary["label"].unique(maintain_order=True).to_list()
         chosen = [known[_find("label", each, known)] for each in checks.several(labels or known)]
         levels = sorted({100 * study.confidence_level for study in self.values()})

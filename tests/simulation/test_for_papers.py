@@ -62,15 +62,12 @@ def crossed():
 
 def test_the_parts_of_a_name_are_columns(crossed):
     summary = crossed.summary()
-    assert summary.columns[:4] == ["condition", "power", "n", "label"]
+    measures = crossed[1, 10].summary().columns
+    assert summary.columns == ["condition", *measures, "power", "n"]
     part = summary.filter(power=2.5, n=10).drop("condition", "power", "n")
     assert part.equals(crossed[2.5, 10].summary())
     Key = namedtuple("Key", "shape method")
-    assert grid({Key("flat", 1): {}}).summary().columns[:3] == [
-        "condition",
-        "shape",
-        "condition_method",
-    ]
+    assert grid({Key("flat", 1): {}}).summary().columns[-2:] == ["shape", "condition_method"]
     assert grid({("a", 1): {}}).conditions.columns == ["condition", "condition_1", "condition_2"]
     with pytest.raises(fb.InputError, match="one entry for each part"):
         grid({("a", 1): {}}, names="a")
