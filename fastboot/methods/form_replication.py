@@ -186,6 +186,6 @@ class FayReplication(_OfForm):
             return out
 
         scheme = factored_scheme(layout, multipliers, len(signs), shrinkage**2 / len(signs))
-        problem += ". That was repaired, so the SE is conservative."
+        problem += ". That was repaired, so the SE is erratic, and too high on average."
         repaired = layout.strata.notes(form.is_indefinite, problem.format)
         return replace(scheme, cautions=scheme.cautions | repaired)

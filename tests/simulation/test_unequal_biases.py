@@ -84,7 +84,10 @@ def test_repairing_a_systematic_samples_joint_probabilities(reference_data):
     def variance(rows):
         data, given = {"y": y[rows], "p": p[rows]}, joint[np.ix_(rows, rows)]
         design = fb.Survey(data, probability="p", sampling="pps", joint=given)
-        return quietly(fb.estimate, design, fb.Total("y"), fb.FayReplication(repair=True)).se ** 2
+        result = quietly(fb.estimate, design, fb.Total("y"), fb.FayReplication(repair=True))
+        # In a fifth of the samples the repair leaves nothing, and that SE of 0 is withheld.
+        is_withheld = any("would give 0 whatever the data" in each for each in result.warnings)
+        return 0.0 if is_withheld else result.se.item() ** 2
 
     truth = chance @ (drawn @ (y / p) - y.sum()) ** 2
     assert_near((100 * (chance @ [*map(variance, drawn)] / truth - 1), 0), 45)
