@@ -11,7 +11,7 @@ from benchmarks.measure import OutOfPatience, best_times, one_call, patience, pr
 from benchmarks.workloads import Data, Workload
 
 OURS = ("fastboot", "numpy")
-SECONDS_EACH = 0.5  # of calls to one engine
+SECONDS_EACH = 1.0  # of calls to one engine
 SLOW = 0.5  # a released engine that takes longer than this is timed on one call
 PATIENCE = 90
 

@@ -36,7 +36,7 @@ def bare(settings: Settings) -> Iterator[Row]:
 
 def _row(title: str, job: Callable[[], Any], aim: float | None, settings: Settings) -> Row:
     jobs = [on_threads(job, threads) for threads in (1, 2)]
-    one, two = best_times(jobs, settings.seconds(1.5 if aim else 0.3))
+    one, two = best_times(jobs, settings.seconds(4 if aim else 1))
     wanted = f"{aim}x" if aim else "no slower"
     return Row(title, times(one / two), wanted, one / two >= (aim or NO_SLOWER))
 
@@ -50,6 +50,9 @@ def workload(work: workloads.Workload, settings: Settings) -> Iterator[Row]:
 def study(name: str, settings: Settings) -> Iterator[Row]:
     runs = 20 if settings.tiny else unequal_samples.RUNS
     yield _row(name, unequal_samples.studies(name, runs)[0], 1.7, settings)
+    if name == "S2":  # its 2,000 runs take a tenth of a second, much of it in starting
+        longer = unequal_samples.studies(name, 10 * runs)[0]
+        yield _row(f"{name} with ten times the runs", longer, None, settings)
 
 
 CHECKS = [

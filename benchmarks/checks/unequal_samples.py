@@ -59,7 +59,7 @@ STUDIES = {
 
 def against_twin(name: str, settings: Settings) -> Iterator[Row]:
     (title, aim), runs = STUDIES[name], 20 if settings.tiny else RUNS
-    own, twin = best_times(studies(name, runs), settings.seconds(1))
+    own, twin = best_times(studies(name, runs), settings.seconds(12))
     measured = f"{1e6 * own / runs:,.0f} µs a run, {times(own / twin)} its twin"
     yield Row(f"{name}: {title}", measured, f"{aim}x", own / twin <= aim)
 
