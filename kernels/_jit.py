@@ -137,11 +137,13 @@ def using_threads(threads: int) -> Iterator[None]:
         multiprocessing.set_start_method(None, force=True)
     try:
         _launch.threads = threads
-        numba.set_num_threads(threads)
+        if threads != before[1]:
+            numba.set_num_threads(threads)
         yield
     finally:
         _launch.threads = before[0]
-        numba.set_num_threads(before[1])
+        if threads != before[1]:
+            numba.set_num_threads(before[1])
 
 
 def active_threads() -> int:

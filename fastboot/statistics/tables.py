@@ -86,7 +86,7 @@ class LevelTotals(Estimator):
         interval, keys = "korn-graubard" if self.is_share else "t", self.domains.keys()
         domains = [(key, f" | {spelt(key)}" if key else "") for key in keys]
         return [
-            Output(name + suffix, name, key, cell, None, (), interval)
+            Output._make((name + suffix, name, key, cell, None, (), interval))
             for name, cell in zip(self.names, self.cells, strict=True)
             for key, suffix in domains
         ]
