@@ -7,7 +7,7 @@ import numba
 import numpy as np
 from numba import njit, prange
 
-from ._jit import OPTIONS, Flags, Floats, Ints, Kernel, Words, reduction, share
+from ._jit import OPTIONS, Flags, Floats, Ints, Kernel, Words, reduction, share, span
 from ._random import word
 
 
@@ -83,12 +83,15 @@ def bootstrap_loop(function: Any) -> tuple[Kernel, Any]:
         s, b = divmod(task, out.shape[1])
         multipliers, probability, bounds = out[s, b], strata.probability[s], strata.bounds[s]
         key = word(keys[s], first_replicate + b)
-        multipliers.fill(1.0)
+        for j in span(0, len(multipliers)):
+            multipliers[j] = np.nan if j < bounds[-1] else 1.0
         for h in range(len(bounds) - 1):
+            start, stop = bounds[h], bounds[h + 1]
             if strata.is_varied[s, h]:
-                own = multipliers[bounds[h] : bounds[h + 1]]
-                own.fill(np.nan)
-                function(word(key, h), probability[bounds[h] : bounds[h + 1]], own)
+                function(word(key, h), probability[start:stop], multipliers[start:stop])
+            else:
+                for j in span(start, stop):
+                    multipliers[j] = 1.0
         if not _is_finite(multipliers):
             multipliers.fill(np.nan)
 

@@ -41,7 +41,7 @@ def custom_bootstrap(settings: Settings) -> Iterator[Row]:
     jobs = [partial(_study, population, PLAN, method, runs) for method in methods]
     buffer = np.empty((64, N))
     jobs.append(partial(_draws_alone, runs * replicates * N_STRATA, np.full(N, N / SIZE), buffer))
-    own, ours, draws = best_times(jobs, settings.seconds(1.5))
+    own, ours, draws = best_times(jobs, settings.seconds(6))
     yield Row(
         "A compiled `CustomBootstrap` of random signs, in 300 runs of W8",
         f"{duration(own)}; its draws take {duration(draws)}, and the rest "
