@@ -86,7 +86,7 @@ def chart(results: dict[str, Any], path: Path) -> None:
         colours = ["#7aa6d6" if ratio >= 1 else "#d6857a" for ratio in ratios.values()]
         axes.barh(list(ratios), [ratio - 1 for ratio in ratios.values()], left=1, color=colours)
         axes.axvline(1, color="0.3", linewidth=0.8)
-        axes.set(xscale="log", xlabel=f"Times faster than {peer}")
+        axes.set(xscale="log", xlabel=f"Times faster than\n{peer}")
         axes.xaxis.set(major_formatter="{x:,g}", minor_formatter="")
     aims = {k: each["target"] for k, each in enumerate(loads) if each.get("target")}
     left.scatter(list(aims.values()), list(aims), marker="|", s=150, color="black", label="aim")
