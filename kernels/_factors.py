@@ -3,8 +3,46 @@
 import numpy as np
 from numba import njit, prange
 
-from ._jit import OPTIONS, Floats, Ints, Kernel, of_sample, share, span, worker
-from ._totals import Entries, add_dots
+from ._jit import OPTIONS, Floats, Ints, Kernel, fused, of_sample, share, span, worker
+from ._lanes import LANES, add_up, lanes_of, load, load_whole
+from ._totals import Entries
+
+
+@fused
+def _dot_both(weights: Floats, left: Floats, right: Floats) -> tuple[float, float]:
+    """In lanes, so that neither a column's partner nor zeros at its end change its rounding."""
+    left_sums = right_sums = lanes_of(0.0)
+    n, whole = len(left), len(left) - len(left) % LANES
+    for i in range(0, whole, LANES):
+        weight = load_whole(weights, i)
+        left_sums += weight * load_whole(left, i)
+        right_sums += weight * load_whole(right, i)
+    if whole < n:
+        weight = load(weights, whole, n)
+        left_sums += weight * load(left, whole, n)
+        right_sums += weight * load(right, whole, n)
+    return add_up(left_sums), add_up(right_sums)
+
+
+@fused
+def _dot_one(weights: Floats, values: Floats) -> float:
+    sums, n, whole = lanes_of(0.0), len(values), len(values) - len(values) % LANES
+    for i in range(0, whole, LANES):
+        sums += load_whole(weights, i) * load_whole(values, i)
+    if whole < n:
+        sums += load(weights, whole, n) * load(values, whole, n)
+    return add_up(sums)
+
+
+@fused
+def _add_dots(weights: Floats, table: Floats, s: int, out: Floats) -> None:
+    """Add to out[q] the product of `weights` with ``table[q, s]``, two columns a pass."""
+    for q in range(0, len(table) - 1, 2):
+        left, right = _dot_both(weights, table[q, s], table[q + 1, s])
+        out[q] += left
+        out[q + 1] += right
+    if len(table) % 2:
+        out[len(table) - 1] += _dot_one(weights, table[len(table) - 1, s])
 
 
 @Kernel
@@ -20,7 +58,7 @@ def factor_totals(factors: Floats, table: Floats, n_parts: int, out: Floats) -> 
 def _factor_totals(first: int, last: int, factors: Floats, table: Floats, out: Floats) -> None:
     for task in range(first, last):
         s, b = divmod(task, out.shape[3])
-        add_dots(factors[of_sample(factors, s), b, : table.shape[2]], table, s, 0, out[:, s, 0, b])
+        _add_dots(factors[of_sample(factors, s), b, : table.shape[2]], table, s, out[:, s, 0, b])
 
 
 @Kernel

@@ -1,10 +1,9 @@
 """Replicate totals and weights from unit totals. Totals are (Q, S, G, B), weights (S, B, rows)."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numba import njit, prange
-from numpy.typing import NDArray
 
 from ._jit import (
     OPTIONS,
@@ -19,7 +18,6 @@ from ._jit import (
     span,
     worker,
 )
-from ._lanes import LANES, add_up, lanes_of, load, load_whole
 
 
 class Entries(NamedTuple):
@@ -41,44 +39,6 @@ class Deletions(NamedTuple):
     own: Floats
     peers: Floats
     outside: Floats
-
-
-@fused
-def dot_both(weights: NDArray[Any], left: Floats, right: Floats) -> tuple[float, float]:
-    """In lanes, so that neither a column's partner nor zeros at its end change its rounding."""
-    left_sums = right_sums = lanes_of(0.0)
-    n, whole = len(left), len(left) - len(left) % LANES
-    for i in range(0, whole, LANES):
-        weight = load_whole(weights, i)
-        left_sums += weight * load_whole(left, i)
-        right_sums += weight * load_whole(right, i)
-    if whole < n:
-        weight = load(weights, whole, n)
-        left_sums += weight * load(left, whole, n)
-        right_sums += weight * load(right, whole, n)
-    return add_up(left_sums), add_up(right_sums)
-
-
-@fused
-def _dot_one(weights: NDArray[Any], values: Floats) -> float:
-    sums, n, whole = lanes_of(0.0), len(values), len(values) - len(values) % LANES
-    for i in range(0, whole, LANES):
-        sums += load_whole(weights, i) * load_whole(values, i)
-    if whole < n:
-        sums += load(weights, whole, n) * load(values, whole, n)
-    return add_up(sums)
-
-
-@fused
-def add_dots(weights: NDArray[Any], table: Floats, s: int, start: int, out: Floats) -> None:
-    """Add to out[q] the product of `weights` with ``table[q, s, start:]``, two columns a pass."""
-    stop = start + len(weights)
-    for q in range(0, len(table) - 1, 2):
-        left, right = dot_both(weights, table[q, s, start:stop], table[q + 1, s, start:stop])
-        out[q] += left
-        out[q + 1] += right
-    if len(table) % 2:
-        out[len(table) - 1] += _dot_one(weights, table[len(table) - 1, s, start:stop])
 
 
 @Kernel

@@ -184,15 +184,20 @@ class Estimates:
         owns = (own for source in self.sources for _, own in source.own_limits)
         return any(getattr(own, "is_studentized", False) for own in owns)
 
-    def _own_doubts(self, interval: str | None) -> dict[str, Flags]:
-        found: dict[str, Flags] = {}
+    def _own_of_sources(self, interval: str | None) -> Iterator[tuple[Any, Ints, Ints]]:
+        """`_own` of each source, with the positions of its outputs among them all."""
         start = 0
         for source in self.sources:
             for own, chosen, places in source._own(interval):
-                for reason, where in getattr(own, "doubts", {}).items():
-                    flags = found.setdefault(reason, np.zeros(self.estimate.shape, bool))
-                    flags[:, start + np.flatnonzero(chosen)] = where[:, places]
+                yield own, start + np.flatnonzero(chosen), places
             start += len(source.outputs)
+
+    def _own_doubts(self, interval: str | None) -> dict[str, Flags]:
+        found: dict[str, Flags] = {}
+        for own, positions, places in self._own_of_sources(interval):
+            for reason, where in getattr(own, "doubts", {}).items():
+                flags = found.setdefault(reason, np.zeros(self.estimate.shape, bool))
+                flags[:, positions] = where[:, places]
         return found
 
     def _kinds(self, interval: str | None) -> np.ndarray:
@@ -226,11 +231,8 @@ class Estimates:
         if self.dfs.min() > 0 and not self.support.is_proportion.any():
             return self._own_doubts(interval)
         kinds, support = self._kinds(interval), self.support
-        start = 0
-        for source in self.sources:
-            for _, chosen, _ in source._own(interval):
-                kinds[start + np.flatnonzero(chosen)] = ""  # a method's own limits are used
-            start += len(source.outputs)
+        for _, positions, _ in self._own_of_sources(interval):
+            kinds[positions] = ""  # a method's own limits are used
         is_share = np.isin(kinds, FOR_PROPORTIONS)
         is_out = is_share & intervals.is_out_of_range(self.estimate)
         is_end = is_share & intervals.is_all_or_none(self.estimate)

@@ -129,11 +129,12 @@ class Jackknife(Replication):
         if not layout.stages:
             raise self._refuse(layout, "")
         layout.check_lonely()
-        seen = (*layout.stages[: stages_seen(layout, self.stages)], layout.phase2)
+        n_stages = stages_seen(layout, self.stages)
+        seen = (*layout.stages[:n_stages], layout.phase2)
         # No unit makes up for a deleted one, so the replicates' mean is far from the estimate.
         if self.center == "mean" and any(each and each.sampling == "poisson" for each in seen):
             raise self._refuse(layout, "A Poisson sample needs center='estimate'.")
-        has_later = self.fpc != "none" and stages_seen(layout, self.stages) > 1
+        has_later = self.fpc != "none" and n_stages > 1
         if has_later or layout.first_stage.unequal is not None:
             return self._in_stages(layout)
         stage, adjusted = layout.first_stage, layout.is_adjusted

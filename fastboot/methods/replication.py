@@ -17,7 +17,7 @@ from fastboot.engine.layout import Layout
 from fastboot.engine.log import Notes, note_each
 from fastboot.engine.sample import Scheme
 from fastboot.engine.weights import Spliced
-from fastboot.kernels import _jit, _variance
+from fastboot.kernels import _draws, _jit, _variance
 from fastboot.methods.base import (
     Deviations,
     Fit,
@@ -33,7 +33,6 @@ from fastboot.threads import n_parts
 
 BLOCK_BYTES = 2 << 20  # for each thread: small enough to stay in the cache between stages
 LARGEST_BLOCK_BYTES = 48 << 20
-ABREAST = 32  # replicates that kernels take side by side: a block with fewer leaves lanes idle
 BLOCK_SECONDS = 0.1  # a kernel cannot be interrupted
 MOST_SHARED = 8_000_000  # replicate values that are held for a later method
 
@@ -46,13 +45,13 @@ def blocks(scheme: Scheme, n_bytes: float, seconds: float, start: int = 0) -> It
         while start < stop:
             size = max(
                 BLOCK_BYTES * threads / n_bytes,
-                min(ABREAST * threads, LARGEST_BLOCK_BYTES / n_bytes),
+                min(_draws.PACK * threads, LARGEST_BLOCK_BYTES / n_bytes),
             )
             size = max(min(size, BLOCK_SECONDS / max(seconds, 1e-9)), threads)
             left = stop - start
             size = -(-left // max(round(left / size), 1))
-            if size > ABREAST * 3 // 4:
-                size = min(-(-size // ABREAST) * ABREAST, left)
+            if size > _draws.PACK * 3 // 4:  # whole packs of replicates leave no lane idle
+                size = min(-(-size // _draws.PACK) * _draws.PACK, left)
             block = Block(start, size, after=block)
             began = time.perf_counter()
             yield block

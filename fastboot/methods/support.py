@@ -85,21 +85,22 @@ def degrees_of_freedom(
             df = _domain_df(sample, estimator.domains, design_df) + 1 - estimator.n_coefficients
         else:
             df = _usable(design_df) if choice == "design" else np.full((1, 1), choice)
-        parts.append(_by_output(sample, estimator, float, df)[0])
-    return np.concatenate(parts, axis=1)
+        parts.append(_by_output(df, sample, estimator))
+    return np.hstack(parts)
 
 
 def _usable(design_df: Floats) -> Floats:
     return np.where(design_df > 0, design_df, np.inf)[:, None]
 
 
-def _by_output(sample: Sample, estimator: Estimator, kind: type, *fields: Any) -> np.ndarray:
-    """(fields, S, O) from (S, G) or (S, T, G), where any axis may have length 1."""
-    shape = len(fields), sample.n_samples, len(estimator.names), estimator.domains.count
-    found: np.ndarray = np.empty(shape, kind)
-    for k, values in enumerate(fields):
-        found[k] = values[:, None] if getattr(values, "ndim", 0) == 2 else values
-    return found.reshape(*shape[:2], -1)
+def _by_output(values: Any, sample: Sample, estimator: Estimator) -> np.ndarray:
+    """From (S, G) or (S, T, G), where any axis may have length 1."""
+    values = np.asarray(values)
+    found = np.empty(
+        (sample.n_samples, len(estimator.names), estimator.domains.count), values.dtype
+    )
+    found[...] = values[:, None] if values.ndim == 2 else values
+    return found.reshape(len(found), -1)
 
 
 def _domain_df(sample: Sample, domains: Domains, design_df: Floats) -> Floats:
@@ -169,7 +170,7 @@ def _support_of(sample: Sample, estimator: Estimator, design_df: Floats, choice:
         is_proportion = is_mean
     else:
         columns, is_mean = estimator.summed or ([ONES], False)
-        sums = np.array([moments(domains.group, domains.count, y) for y in columns]).swapaxes(0, 1)
+        sums = np.stack([moments(domains.group, domains.count, y) for y in columns], axis=1)
         n_level = n = sums[..., _support.ROWS]
         weight = sums[..., _support.WEIGHT]
         if estimator.summed:
@@ -178,11 +179,10 @@ def _support_of(sample: Sample, estimator: Estimator, design_df: Floats, choice:
             is_proportion = ~sums[..., _support.OUTSIDE].any(axis=2, keepdims=True)
     df: Any = np.nan
     is_sampled: Any = False
-    if np.count_nonzero(is_proportion):
+    if np.any(is_proportion):
         df = _domain_df(sample, domains, design_df) if isinstance(choice, str) else choice
         has_certain = sample.layout.certain.any()
         is_sampled = sample.sampled_rows(domains.terms([None])) > 0 if has_certain else True
     simple = spread / (n - 1) * (1.0 if is_mean else weight**2)
-    numbers = _by_output(sample, estimator, float, n, n_level, weight, simple, df)
-    flags = _by_output(sample, estimator, bool, is_mean, is_proportion, is_sampled)
-    return Support(*numbers[:4], *flags, numbers[4])  # type: ignore[call-arg]
+    fields = n, n_level, weight, simple, is_mean, is_proportion, is_sampled, df
+    return Support(*(_by_output(field, sample, estimator) for field in fields))
