@@ -46,7 +46,9 @@ def _sheets(file: IO[bytes], sheet: str | None) -> dict[str, list[list[Any]]]:
         book = calamine.CalamineWorkbook.from_filelike(_with_errors_as_text(file))
         if sheet is None or sheet in book.sheet_names:
             return {
-                name: book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+                name: book.get_sheet_by_name(name, load_merged_cells=False).to_python(
+                    skip_empty_area=False
+                )
                 for name in (book.sheet_names if sheet is None else [sheet])
             }
     except (calamine.CalamineError, *DAMAGE) as error:
