@@ -14,39 +14,39 @@ from fastboot.adjustments.trimming import Trim
 from fastboot.designs.supplied import ReplicateWeights
 from fastboot.designs.survey import Survey
 from fastboot.designs.two_phase import TwoPhase
+from fastboot.driver.estimate import estimate
+from fastboot.driver.export import ExportedWeights, replicate_weights
+from fastboot.driver.stored import read_weights, write_weights
 from fastboot.errors import InputError, ResamplingWarning
-from fastboot.estimation.combine import combine, pool
-from fastboot.estimation.estimate import estimate
-from fastboot.estimation.export import ExportedWeights, replicate_weights
-from fastboot.estimation.result import Result
-from fastboot.estimation.stored import read_weights, write_weights
+from fastboot.estimators.assisted.models import LinearModel, LogisticModel, RatioModel
 from fastboot.files.frame import read_table
-from fastboot.methods.bootstraps import BernoulliBootstrap, RaoWuBootstrap
-from fastboot.methods.brr import BRR
-from fastboot.methods.custom import CustomBootstrap, CustomVariance
-from fastboot.methods.form_replication import FayReplication, SuccessiveDifference
-from fastboot.methods.jackknife import Jackknife
-from fastboot.methods.lee_kim import LeeKimJackknife
-from fastboot.methods.linearization import Linearization
-from fastboot.methods.studentized import StudentizedBootstrap
-from fastboot.methods.two_phase_bootstraps import (
+from fastboot.methods.balanced.brr import BRR
+from fastboot.methods.balanced.quadratic import FayReplication, SuccessiveDifference
+from fastboot.methods.bootstrap.one_phase import BernoulliBootstrap, RaoWuBootstrap
+from fastboot.methods.bootstrap.studentized import StudentizedBootstrap
+from fastboot.methods.bootstrap.two_phase import (
     MeanAdjustedBootstrap,
     PostStratifiedBootstrap,
     ProportionateBootstrap,
     TwoPhaseBootstrap,
 )
+from fastboot.methods.custom import CustomBootstrap, CustomVariance
+from fastboot.methods.jackknife.delete_one import Jackknife
+from fastboot.methods.jackknife.lee_kim import LeeKimJackknife
+from fastboot.methods.linearization.taylor import Linearization
 from fastboot.methods.woodruff import Woodruff
-from fastboot.simulation.given_samples import GivenSamples
+from fastboot.results.combine import combine, pool
+from fastboot.results.result import Result
 from fastboot.simulation.grid import StudyGrid, simulate_grid
+from fastboot.simulation.plans.given_samples import GivenSamples
+from fastboot.simulation.plans.survey import SurveyPlan
+from fastboot.simulation.plans.two_phase import TwoPhasePlan
+from fastboot.simulation.reporting.study import Study
 from fastboot.simulation.simulate import load_study, simulate
-from fastboot.simulation.study import Study
-from fastboot.simulation.survey_plan import SurveyPlan
-from fastboot.simulation.two_phase_plan import TwoPhasePlan
-from fastboot.statistics.composite import Plausible
 from fastboot.statistics.custom import Custom
 from fastboot.statistics.inequality import Gini, LowIncomeProportion, PovertyGap, QuintileShareRatio
-from fastboot.statistics.models import LinearModel, LogisticModel, RatioModel
 from fastboot.statistics.pairs import PairTotal
+from fastboot.statistics.plausible import Plausible
 from fastboot.statistics.quantiles import CDF, Quantile
 from fastboot.statistics.regression import Regression
 from fastboot.statistics.smooth import Correlation, Mean, Ratio, Total, Variance

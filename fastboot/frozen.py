@@ -1,10 +1,10 @@
-"""The base of the immutable objects that describe a request."""
+"""Immutable objects: the base of those that describe a request, and attributes found on demand."""
 
 import copy
 import inspect
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import cache
-from typing import Any, Self
+from typing import Any, Generic, Self, TypeVar
 
 
 class Frozen:
@@ -73,3 +73,19 @@ def _parameters(kind: type) -> Mapping[str, inspect.Parameter]:
 
 def _show(value: Any) -> str:
     return str(value.__name__) if callable(value) and hasattr(value, "__name__") else repr(value)
+
+
+T = TypeVar("T")
+
+
+class lazy(Generic[T]):
+    """`functools.cached_property` without Python 3.11's lock, which all threads would queue for."""
+
+    def __init__(self, compute: Callable[[Any], T]) -> None:
+        self.compute, self.__doc__ = compute, compute.__doc__
+
+    def __get__(self, instance: Any, owner: Any = None) -> T:
+        if instance is None:
+            return self  # type: ignore[return-value]
+        value = instance.__dict__[self.compute.__name__] = self.compute(instance)
+        return value

@@ -20,11 +20,6 @@ def resolve_threads(threads: Any) -> int:
     return _jit.available_threads()
 
 
-def n_parts(n_tasks: int) -> int:
-    """Into how many parts, one for each thread, a kernel launched now should cut its tasks."""
-    return min(_jit.active_threads(), n_tasks) or 1
-
-
 def threads_for(threads: Any, work: float) -> AbstractContextManager[None]:
     count = resolve_threads(threads)
     return _jit.using_threads(1 if threads is None and work < SMALL_JOB else count)

@@ -209,7 +209,8 @@ _SCALARS = {int: numba.int64, float: numba.float64, bool: numba.boolean}
 class Kernel:
     """An ``@njit`` function as the facade calls it: cached safely, and with a serial twin.
 
-    The twin runs when `n_parts` is 1, as it is wherever Numba's pool is not safe to enter.
+    For `n_parts` the caller gives its number of tasks, which becomes at most one part for each
+    thread. The twin runs when there is one part, as there is wherever Numba's pool is not safe.
     """
 
     def __init__(self, driver: Any, cache: bool = True) -> None:
@@ -230,7 +231,10 @@ class Kernel:
         given = list(arguments)
         for position, normal in self._inputs:
             given[position] = normal(given[position])
-        is_parallel = self._n_parts is not None and bool(given[self._n_parts] > 1)
+        is_parallel = False
+        if self._n_parts is not None:
+            given[self._n_parts] = n_parts = min(_launch.threads, given[self._n_parts]) or 1
+            is_parallel = bool(n_parts > 1)
         return (self.builds.get(is_parallel) or self._build(is_parallel, given))(*given)
 
     def _build(self, is_parallel: bool, arguments: list[Any]) -> Any:

@@ -11,7 +11,7 @@ import numpy as np
 
 import fastboot as fb
 from fastboot.kernels import uniform
-from fastboot.studies import populations
+from fastboot.papers import populations
 
 
 class Case(NamedTuple):

@@ -9,8 +9,8 @@ import pytest
 import fastboot as fb
 from fastboot.designs.design import batch_of
 from fastboot.methods.replication import Replication
-from fastboot.simulation.records import RUNS, Span
-from fastboot.simulation.runs import compute
+from fastboot.simulation.execution.records import RUNS, Span
+from fastboot.simulation.execution.runs import compute
 from tests.cases import CASES, RELEASED
 from tests.helpers import assert_exact, quietly
 from tests.naive import statistics as naive

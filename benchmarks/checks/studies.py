@@ -17,12 +17,12 @@ import fastboot as fb
 from benchmarks.checks import Check, Row, Settings
 from benchmarks.measure import best_time, memory_mb
 from benchmarks.report import duration, times
-from fastboot.studies import populations
+from fastboot.papers import populations
 
 # Run inside a checkout, which may be older than these benchmarks.
 SAIGO = """
 import sys, time, warnings
-from fastboot.studies import report, saigo
+from fastboot.papers import report, saigo
 
 def seconds(divisor, threads):
     class Settings(report.Settings):

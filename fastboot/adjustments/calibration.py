@@ -12,16 +12,17 @@ from fastboot.adjustments.totals import KnownTotals, covariance_root
 from fastboot.arrays import Flags, Floats, Ints, Words
 from fastboot.checks import Names
 from fastboot.data.columns import Columns
-from fastboot.engine import calibration
+from fastboot.driver.fast_paths.poststrata import poststratified
+from fastboot.engine.adjusted import calibration
+from fastboot.engine.adjusted.calibration import Variables
+from fastboot.engine.adjusted.estimated_totals import replicate_targets
+from fastboot.engine.adjusted.households import Households
 from fastboot.engine.batch import Adjustment, Batch
 from fastboot.engine.block import Block
-from fastboot.engine.calibration import Variables
-from fastboot.engine.estimated_totals import replicate_targets
-from fastboot.engine.households import Households
-from fastboot.engine.layout import Layout
-from fastboot.engine.poststrata import poststratified
-from fastboot.engine.sample import Influence, Layer, Sample, Scheme
-from fastboot.engine.weights import Weights
+from fastboot.engine.layout.layout import Layout
+from fastboot.engine.sample import Influence, Layer, Sample
+from fastboot.engine.weights.base import Weights
+from fastboot.engine.weights.scheme import Scheme
 from fastboot.errors import InputError
 from fastboot.seeds import uniforms
 

@@ -12,7 +12,7 @@ from fastboot.data.columns import Columns
 from fastboot.data.predictors import predictors
 from fastboot.engine.batch import Adjustment, Batch
 from fastboot.engine.sample import Influence, Layer, Sample
-from fastboot.engine.weights import Weights
+from fastboot.engine.weights.base import Weights
 from fastboot.errors import InputError
 
 

@@ -11,10 +11,10 @@ from fastboot.arrays import Ints, Words
 from fastboot.checks import Names
 from fastboot.data.columns import Columns
 from fastboot.data.labels import Labels
+from fastboot.engine.adjusted.imputation import Imputation
 from fastboot.engine.batch import Adjustment, Batch
-from fastboot.engine.imputation import Imputation
-from fastboot.engine.layout import Layout
-from fastboot.engine.phase import Response
+from fastboot.engine.layout.layout import Layout
+from fastboot.engine.layout.phase import Response
 from fastboot.engine.sample import Layer, Sample
 from fastboot.errors import InputError
 from fastboot.seeds import derive

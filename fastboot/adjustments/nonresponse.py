@@ -11,10 +11,11 @@ from fastboot.checks import Names
 from fastboot.data.columns import Columns
 from fastboot.data.labels import Labels
 from fastboot.data.predictors import predictors
+from fastboot.engine.adjusted.nonresponse import ByClasses, Logistic, Reweighting
 from fastboot.engine.batch import Adjustment, Batch
 from fastboot.engine.log import GroupNames, refuse
-from fastboot.engine.nonresponse import ByClasses, Logistic, Reweighting
-from fastboot.engine.sample import Layer, Sample, Scheme
+from fastboot.engine.sample import Layer, Sample
+from fastboot.engine.weights.scheme import Scheme
 from fastboot.errors import InputError
 
 RESPONDED = "_responded"  # the column that a plan's sampler adds

@@ -10,10 +10,10 @@ from fastboot import checks, limits
 from fastboot.arrays import Flags, Floats, Ints, cut, for_each_sample, group_sums
 from fastboot.data.columns import Columns
 from fastboot.data.labels import compress
-from fastboot.engine.basis import orthonormalise
+from fastboot.engine.adjusted.basis import orthonormalise
+from fastboot.engine.adjusted.calibration import Variables
+from fastboot.engine.adjusted.households import Households
 from fastboot.engine.batch import Batch
-from fastboot.engine.calibration import Variables
-from fastboot.engine.households import Households
 from fastboot.errors import InputError, SampleError
 
 Totals = Mapping[str, Mapping[Any, float] | float]

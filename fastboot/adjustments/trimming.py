@@ -9,12 +9,11 @@ from fastboot import checks
 from fastboot.arrays import Floats
 from fastboot.engine.batch import Adjustment
 from fastboot.engine.block import Block
-from fastboot.engine.explicit import Computed
 from fastboot.engine.sample import Influence, Layer, Sample
-from fastboot.engine.weights import Weights
+from fastboot.engine.weights.base import Weights
+from fastboot.engine.weights.explicit import Computed
 from fastboot.errors import InputError
 from fastboot.kernels import _trimming
-from fastboot.threads import n_parts
 
 
 class Trim(Adjustment):
@@ -56,8 +55,9 @@ class Trim(Adjustment):
         def compute(block: Block) -> Floats:
             weights = before(block)
             drawn, out = weights if design is None else design(block), block.empty(*weights.shape)
-            parts = n_parts(len(out) * block.size)
-            _trimming.trimmed_weights(weights, drawn, sample.base, self.upper, parts, out)
+            _trimming.trimmed_weights(
+                weights, drawn, sample.base, self.upper, len(out) * block.size, out
+            )
             block.fail(reason, np.isnan(out[..., 0]) & np.isfinite(weights[..., 0]))
             return out
 

@@ -22,8 +22,8 @@ from fastboot.files.options import NAMES as READING
 from fastboot.files.options import FileOptions
 from fastboot.frozen import parts
 from fastboot.methods.base import Method
-from fastboot.methods.defaults import DEFAULT_REPLICATES
-from fastboot.methods.levels import STAGES
+from fastboot.methods.stage_variance import STAGES
+from fastboot.rules.choice import DEFAULT_REPLICATES
 from fastboot.seeds import resolve_seed
 
 _BOOTSTRAP = ("n_replicates", "center")
@@ -208,7 +208,7 @@ class DesignRequest:
 
     def _is_exported(self, flags: Flags) -> bool:
         """Whether the file comes with its own design, and no flag declares another."""
-        from fastboot.estimation import weights_file as weights
+        from fastboot.driver import weights_file as weights
 
         is_declared = any(name in flags for name in (*_SAMPLING, "phase2", *_SUPPLIED))
         return not is_declared and weights.is_described(Path(self.path))
@@ -290,7 +290,7 @@ class DesignRequest:
 
     def build(self, other_columns: Sequence[str] | None) -> Design:
         """Read the design's columns and the others (None for all), and declare the design."""
-        from fastboot.estimation import weights_file as weights
+        from fastboot.driver import weights_file as weights
         from fastboot.files.headers import Wanted
         from fastboot.files.read import read_table
 

@@ -11,14 +11,13 @@ from fastboot.cli.command import Command, Flags, add_format_flag, add_run_flags,
 from fastboot.cli.design_flags import DesignRequest, InOrder, named_method, with_options
 from fastboot.designs.design import samples_of, typical_batch
 from fastboot.errors import InputError
+from fastboot.estimators.assisted.models import Model
+from fastboot.estimators.ranks.windows import RULES
+from fastboot.estimators.regression.coefficients import FAMILIES
 from fastboot.files.atomic import atomically, refuse_inputs
-from fastboot.methods.defaults import default_method
 from fastboot.methods.large_samples import in_linear_time
-from fastboot.statistics.base import Statistic
-from fastboot.statistics.coefficients import FAMILIES
-from fastboot.statistics.composite import leaves
-from fastboot.statistics.models import Model
-from fastboot.statistics.windows import RULES
+from fastboot.rules.choice import default_method
+from fastboot.statistics.base import Statistic, leaves
 
 EXAMPLE = """examples:
   fastboot estimate schools.csv --phase2 phase2 --population-size 6194 \\

@@ -9,9 +9,9 @@ import polars as pl
 
 from fastboot.cli.command import say
 from fastboot.errors import InputError
-from fastboot.estimation.result import Result
 from fastboot.files.atomic import PathLike, atomically, refuse_inputs
 from fastboot.files.write import csv_text, json_text
+from fastboot.results.result import Result
 from fastboot.text import cell
 
 

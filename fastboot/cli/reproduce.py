@@ -36,7 +36,7 @@ def run(options: argparse.Namespace) -> None:
     import polars as pl
 
     from fastboot.cli import output
-    from fastboot.studies.report import Settings
+    from fastboot.papers.report import Settings
 
     flags = Flags(options)
     name = flags.get("study")
@@ -53,7 +53,7 @@ def run(options: argparse.Namespace) -> None:
     flags.refuse_unread()
     if folder is not None:
         make_folder(folder)
-    study = importlib.import_module(f"fastboot.studies.{name.replace('-', '_')}")
+    study = importlib.import_module(f"fastboot.papers.{name.replace('-', '_')}")
     report = study.reproduce(settings, **own)
 
     if format_ == "table":

@@ -155,7 +155,7 @@ def _clear_earlier_study(folder: Path, inputs: list[Path]) -> list[Path]:
 
 
 def _titled(plot: Callable[[], Any], condition: str | None) -> Any:
-    from fastboot.simulation.plots import VERBATIM
+    from fastboot.simulation.reporting.plots import VERBATIM
 
     figure = plot()
     if condition is not None:

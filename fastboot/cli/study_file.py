@@ -13,8 +13,8 @@ from fastboot.files.decoding import decode
 from fastboot.files.headers import Wanted
 from fastboot.files.read import read_table
 from fastboot.frozen import Value, parts
+from fastboot.papers.populations import EXAMPLES
 from fastboot.statistics.base import Statistic
-from fastboot.studies.populations import EXAMPLES
 
 FORMAT_VERSION = 1
 _NUMBERS = ("runs", "truth_runs", "truth", "confidence_level", "df")

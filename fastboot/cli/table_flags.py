@@ -5,9 +5,9 @@ from typing import Any
 import fastboot as fb
 from fastboot.cli.command import Flags
 from fastboot.designs.design import Design
-from fastboot.estimation.hypotheses import INDEPENDENCE
-from fastboot.estimation.result import EXTRA
 from fastboot.intervals import INTERVALS
+from fastboot.results.hypotheses import INDEPENDENCE
+from fastboot.results.result import EXTRA
 from fastboot.statistics.base import Statistic
 
 STATISTICS = ("shares", "counts", "table")

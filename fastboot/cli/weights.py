@@ -9,7 +9,7 @@ from fastboot.cli.command import Command, Flags, add_run_flags, say
 from fastboot.cli.design_flags import DesignRequest, named_method, with_options
 from fastboot.designs.design import batch_of
 from fastboot.files.atomic import refuse_inputs
-from fastboot.methods.defaults import default_replication
+from fastboot.rules.choice import default_replication
 
 EXAMPLE = """example:
   fastboot weights survey.csv --strata stratum --psu psu --weights w --rake totals.json \\
@@ -34,7 +34,7 @@ def declare(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    from fastboot.estimation.weights_file import description_path
+    from fastboot.driver.weights_file import description_path
 
     flags = Flags(options)
     request = DesignRequest(flags)

@@ -61,13 +61,6 @@ def compress(keys: Ints) -> tuple[Ints, Ints]:
     return (flat if are_codes else codes).reshape(keys.shape), distinct[:n_distinct].copy()
 
 
-def spread_over_runs(codes: Ints, starts: Ints, keys: Ints) -> Ints:
-    """Each run's code for all its rows. Runs of `keys` that are codes already need no copy."""
-    if np.array_equal(codes, keys[starts]):
-        return keys
-    return codes.repeat(np.diff(starts, append=len(keys)))
-
-
 def as_they_appear(keys: np.ndarray) -> tuple[Ints, Ints]:
     """Codes for the bits of 8-byte keys, in order of appearance, and each code's first row."""
     return _hashed(_labels.number_keys, keys.view(np.int64), len(keys))

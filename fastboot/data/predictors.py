@@ -14,7 +14,7 @@ from fastboot.arrays import Flags, Floats, Ints
 from fastboot.data.columns import Columns
 from fastboot.data.labels import Labels
 from fastboot.errors import InputError, ResamplingWarning
-from fastboot.lazy import lazy
+from fastboot.frozen import lazy
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,8 +9,7 @@ import numpy as np
 from fastboot import checks
 from fastboot.arrays import Flags, Floats, pick
 from fastboot.data.columns import Columns
-from fastboot.engine.joint import Joint
-from fastboot.engine.stage import Stage
+from fastboot.engine.layout.stage import Joint, Stage
 from fastboot.errors import InputError
 
 ROUNDING = 1e-5  # relative: a matrix is often saved to six digits

@@ -11,7 +11,7 @@ import numpy as np
 from fastboot import checks, limits
 from fastboot.arrays import Floats, Ints
 from fastboot.data.columns import Columns
-from fastboot.engine.explicit import Stored, Zoned
+from fastboot.engine.weights.explicit import Stored, Zoned
 from fastboot.errors import InputError
 
 BLANK_REMEDY = "If a blank weight means 0, set blank_as_zero (--blank-as-zero)."

@@ -11,7 +11,7 @@ from fastboot import checks
 from fastboot.arrays import Ints, Words, order_by
 from fastboot.data.columns import Columns
 from fastboot.engine.batch import Adjustment, Batch
-from fastboot.engine.layout import Layout, rung
+from fastboot.engine.layout.layout import Layout, rung
 from fastboot.errors import SampleError
 from fastboot.seeds import derive
 

@@ -12,10 +12,10 @@ from fastboot.arrays import Flags, Floats, Ints, leading, pick
 from fastboot.data.columns import Columns
 from fastboot.designs.joint import JointMatrix
 from fastboot.designs.replicate_sources import known_weights
-from fastboot.engine.layout import CELLS, STRATA, Layout, subsample
+from fastboot.engine.layout.layout import CELLS, STRATA, Layout, subsample
+from fastboot.engine.layout.stage import Stage, encode_stage, number_units
 from fastboot.engine.log import GroupNames
 from fastboot.engine.magnitude import are_ordinary, check_magnitude
-from fastboot.engine.stage import Stage, encode_stage, number_units
 from fastboot.errors import InputError
 
 PopulationSize = float | str | Sequence[str | None] | None

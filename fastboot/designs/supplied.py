@@ -15,11 +15,11 @@ from fastboot.designs import presets, replicate_sources, weight_checks
 from fastboot.designs.design import Design, batch_of
 from fastboot.designs.replicate_sources import StoredSource, ZoneSource
 from fastboot.engine.batch import Batch
-from fastboot.engine.explicit import ENTRIES_AT_A_TIME, Supplied
-from fastboot.engine.layout import Layout
-from fastboot.engine.sample import Scheme
+from fastboot.engine.layout.layout import Layout
+from fastboot.engine.weights.explicit import ENTRIES_AT_A_TIME, Supplied
+from fastboot.engine.weights.scheme import Scheme
 from fastboot.errors import InputError
-from fastboot.lazy import lazy
+from fastboot.frozen import lazy
 
 
 class ReplicateWeights(Design):

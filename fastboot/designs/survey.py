@@ -10,7 +10,7 @@ from fastboot.data.table import Table
 from fastboot.designs.design import Design
 from fastboot.designs.split import samples_in
 from fastboot.designs.stages import ByStage, Declaration, PopulationSize
-from fastboot.engine.layout import Layout
+from fastboot.engine.layout.layout import Layout
 from fastboot.engine.log import Notes, note
 
 TELLTALE_REPLICATES = (1, 2, 20)

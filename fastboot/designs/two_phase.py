@@ -13,7 +13,7 @@ from fastboot.data.columns import Columns
 from fastboot.designs.design import Design
 from fastboot.designs.split import samples_in
 from fastboot.designs.stages import ByStage, Declaration, PopulationSize, with_second_phase
-from fastboot.engine.layout import Layout
+from fastboot.engine.layout.layout import Layout
 from fastboot.engine.log import refuse
 from fastboot.errors import InputError
 

@@ -13,7 +13,7 @@ from fastboot import checks
 from fastboot.arrays import Flags, Floats, Ints
 from fastboot.designs.presets import Convention
 from fastboot.designs.replicate_sources import StoredSource, number_in
-from fastboot.engine.explicit import Supplied
+from fastboot.engine.weights.explicit import Supplied
 from fastboot.errors import InputError
 
 SMALL_TABLE = 4_000_000  # weights, up to which reading them all once more costs nothing to speak of

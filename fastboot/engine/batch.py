@@ -9,13 +9,13 @@ import numpy as np
 
 from fastboot.arrays import Flags, Ints, Words
 from fastboot.data.columns import Columns
-from fastboot.engine.first_phase import FirstPhase
-from fastboot.engine.layout import Layout, Shape
-from fastboot.engine.sample import Layer, Sample, Scheme
-from fastboot.engine.weights import Fixed, Spliced
+from fastboot.engine.adjusted.first_phase import FirstPhase
+from fastboot.engine.layout.layout import Layout, Shape
+from fastboot.engine.sample import Layer, Sample
+from fastboot.engine.weights.base import Fixed, Spliced
+from fastboot.engine.weights.scheme import Scheme
 from fastboot.errors import InputError, SampleError
-from fastboot.frozen import Value
-from fastboot.lazy import lazy
+from fastboot.frozen import Value, lazy
 
 T = TypeVar("T")
 

@@ -1,68 +1,20 @@
-"""A method gives a `Scheme`. Under a batch's adjustments it becomes the `Sample` of statistics."""
+"""A `Scheme` under a batch's adjustments: the `Sample` that statistics see."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
-from fastboot.arrays import Flags, Floats, Ints, Words, for_each_sample, pick, side_by_side
+from fastboot.arrays import Flags, Floats, Ints, for_each_sample, pick
 from fastboot.data.columns import Columns
+from fastboot.engine.adjusted.first_phase import FirstPhase
 from fastboot.engine.block import Block
-from fastboot.engine.first_phase import FirstPhase, Shift
-from fastboot.engine.layout import Layout
+from fastboot.engine.layout.layout import Layout
 from fastboot.engine.log import Notes
-from fastboot.engine.weights import Terms, Weights
-from fastboot.lazy import lazy
-
-if TYPE_CHECKING:
-    from fastboot.engine.imputation import Imputation
-
-ONE, INFINITY = np.ones(1), np.full(1, np.inf)
-
-
-@dataclass(frozen=True, eq=False)
-class Scheme:
-    """Replicate weights before adjustment. Variance = scale * sum(coefficients * deviation**2)."""
-
-    weights: Weights
-    first_phase: Weights | None = None
-    coefficients: Floats = field(default_factory=lambda: np.empty((1, 0)))  # (S, K); 0 for padding
-    scale: Floats = field(default_factory=lambda: ONE)  # (S,)
-    df: Floats = field(default_factory=lambda: INFINITY)  # (S,)
-    is_bootstrap: bool = False  # if so, the scale is over (surviving replicates - 1) as well
-    is_jackknife: bool = False
-    replicate_bytes: int = 0  # of one sample's counts or factors, to size the first block
-    splices: tuple[int, ...] = ()  # replicates at which a new block must start
-    shared: tuple[Hashable, int] | None = None  # schemes with this key agree in so many replicates
-    shift: Shift | None = None
-    respondents: Weights | None = None  # where they are resampled apart from nonrespondents
-    omitted: Floats | None = None  # each row's share of variance left out as not due to sampling
-    cautions: Notes = field(default_factory=dict)
-    seeds: Words | None = None  # of a random method, for adjustments that draw too
-
-    def followed_by(self, coefficients: Floats) -> "Scheme":
-        """With more replicates, whose weights whoever adds them must supply."""
-        return replace(
-            self,
-            coefficients=side_by_side(self.coefficients, coefficients),
-            splices=(*self.splices, self.n_replicates),
-        )
-
-    @property
-    def n_replicates(self) -> int:
-        return self.coefficients.shape[1]
-
-    @property
-    def full_scale(self) -> Floats:
-        return self.scale / (self.n_replicates - 1) if self.is_bootstrap else self.scale
-
-    @property
-    def spread(self) -> Floats:
-        """The typical deviation (S,) of a replicate, in SEs; too coarse to feel padding."""
-        mass = (self.full_scale * self.coefficients.sum(axis=1)).astype(np.float32)
-        return np.where(mass > 0, np.maximum(mass, 0.25, dtype=float) ** -0.5, 0.0)
+from fastboot.engine.weights.base import Terms, Weights
+from fastboot.engine.weights.scheme import Scheme
+from fastboot.frozen import lazy
 
 
 @dataclass(frozen=True)
@@ -175,5 +127,6 @@ class Sample:
         return self.weights.rows()(self.full)[:, 0]
 
     @lazy
-    def imputations(self) -> dict[str, "Imputation"]:
-        return {layer.imputes: layer for layer in self.layers if layer.imputes is not None}  # type: ignore[misc]
+    def imputations(self) -> dict[str, Any]:
+        """Each imputed column's `Imputation`."""
+        return {layer.imputes: layer for layer in self.layers if layer.imputes is not None}

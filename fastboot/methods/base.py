@@ -14,16 +14,18 @@ from fastboot import checks, limits
 from fastboot.arrays import Flags, Floats, Ints, Words, group_support, pick
 from fastboot.engine.batch import Batch
 from fastboot.engine.block import Block
-from fastboot.engine.layout import Layout
+from fastboot.engine.layout.layout import Layout
 from fastboot.engine.log import Log, Notes, note_each
-from fastboot.engine.sample import Sample, Scheme
+from fastboot.engine.sample import Sample
+from fastboot.engine.weights.scheme import Scheme
 from fastboot.errors import InputError
+from fastboot.estimators.base import Estimator
 from fastboot.frozen import Value
 from fastboot.intervals import INTERVALS
 from fastboot.methods.deviations import Deviations
 from fastboot.methods.heeding import REFUSED, features
 from fastboot.methods.support import Df
-from fastboot.statistics.base import Estimator, Statistic, check_outputs
+from fastboot.statistics.base import Statistic, check_outputs
 
 LARGE_FRACTION = 0.05  # a sampling fraction above which ignoring it is worth a warning
 

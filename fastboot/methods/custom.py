@@ -9,20 +9,20 @@ from numba.core.errors import NumbaError
 from fastboot import checks
 from fastboot.arrays import Floats, Words, for_each_sample, group_sums
 from fastboot.engine.block import Block
-from fastboot.engine.factors import Factors
-from fastboot.engine.layout import Layout
-from fastboot.engine.sample import Sample, Scheme
-from fastboot.engine.stage import Stage
+from fastboot.engine.layout.layout import Layout
+from fastboot.engine.layout.stage import Stage
+from fastboot.engine.sample import Sample
+from fastboot.engine.weights.factors import Factors
+from fastboot.engine.weights.scheme import Scheme
 from fastboot.errors import InputError
+from fastboot.estimators.base import Estimator
 from fastboot.kernels import _custom
 from fastboot.methods.base import Method
-from fastboot.methods.bootstraps import Bootstrap
+from fastboot.methods.bootstrap.one_phase import Bootstrap
 from fastboot.methods.heeding import ANY_PROBABILITIES
-from fastboot.methods.levels import Level, omitted_share, survey_levels
-from fastboot.methods.linearization import Linearization, linearised_values
+from fastboot.methods.linearization.taylor import Linearization, linearised_values
+from fastboot.methods.stage_variance import Level, omitted_share, survey_levels
 from fastboot.seeds import derive
-from fastboot.statistics.base import Estimator
-from fastboot.threads import n_parts
 
 
 def _check_design(method: Method, layout: Layout) -> None:
@@ -53,7 +53,7 @@ class _Strata:
         try:
             left = np.ones(n_tasks, bool)
             if _custom.is_compiled(self.function):
-                loop(self.function)[0](self.table, *arguments, n_parts(n_tasks), out, left)
+                loop(self.function)[0](self.table, *arguments, n_tasks, out, left)
             for task in np.flatnonzero(left).tolist():
                 loop(self.function)[1](task, self.table, *arguments, out)
         except Exception as error:

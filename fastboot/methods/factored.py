@@ -6,13 +6,13 @@ import numpy as np
 
 from fastboot.arrays import Floats, side_by_side
 from fastboot.engine.block import PerBlock
-from fastboot.engine.factors import Factors
-from fastboot.engine.layout import Layout
+from fastboot.engine.layout.layout import Layout
 from fastboot.engine.log import note
-from fastboot.engine.sample import Scheme
-from fastboot.engine.weights import Spliced, Weights
-from fastboot.methods.levels import LONELY_CAUTION, covering, omitted_share
-from fastboot.methods.stage_jackknife import StageJackknife
+from fastboot.engine.weights.base import Spliced, Weights
+from fastboot.engine.weights.factors import Factors
+from fastboot.engine.weights.scheme import Scheme
+from fastboot.methods.jackknife.stages import StageJackknife
+from fastboot.methods.stage_variance import LONELY_CAUTION, covering, omitted_share
 
 
 def first_stage_scheme(

@@ -21,11 +21,10 @@ from fastboot.arrays import (
     positions_where,
     spread,
 )
-from fastboot.engine.layout import Layout
+from fastboot.engine.layout.layout import Layout
 from fastboot.errors import SampleError
 from fastboot.kernels import _forms
-from fastboot.methods.levels import Level
-from fastboot.threads import n_parts
+from fastboot.methods.stage_variance import Level
 
 ROUNDING = 1e-13  # an eigenvalue below this share of the largest is 0
 NEGATIVE = 1e-8  # and one below minus this share is not due to rounding
@@ -107,7 +106,7 @@ class JointForm:
 
     def _times(self, root: Floats, totals: Floats) -> Floats:
         out = np.zeros((len(root), 1, root.shape[1]))
-        _forms.block_products(root, self.bounds, totals[:, None], n_parts(len(out)), out)
+        _forms.block_products(root, self.bounds, totals[:, None], len(out), out)
         return out[:, 0]
 
     def terms(self, totals: Floats) -> Floats:

@@ -1,6 +1,6 @@
 """Nothing in a design is ignored in silence: a method heeds each feature, warns or is refused."""
 
-from fastboot.engine.layout import Layout
+from fastboot.engine.layout.layout import Layout
 
 ANY_PROBABILITIES = frozenset({"pps", "poisson"})
 

@@ -3,15 +3,15 @@
 from collections.abc import Sequence
 
 from fastboot.engine.batch import Batch
+from fastboot.estimators.assisted.models import LogisticModel
 from fastboot.methods.base import Method
-from fastboot.methods.bootstraps import RaoWuBootstrap
-from fastboot.methods.defaults import DEFAULT_REPLICATES
-from fastboot.methods.jackknife import Jackknife
-from fastboot.methods.levels import stages_seen
-from fastboot.methods.two_phase_bootstraps import TwoPhaseBootstrap
+from fastboot.methods.bootstrap.one_phase import RaoWuBootstrap
+from fastboot.methods.bootstrap.two_phase import TwoPhaseBootstrap
+from fastboot.methods.jackknife.delete_one import Jackknife
+from fastboot.methods.stage_variance import stages_seen
+from fastboot.rules.choice import DEFAULT_REPLICATES
 from fastboot.statistics.base import Statistic
 from fastboot.statistics.custom import Custom
-from fastboot.statistics.models import LogisticModel
 from fastboot.statistics.smooth import Mean, Total
 
 MANY_UNITS = 5000

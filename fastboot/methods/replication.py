@@ -12,24 +12,16 @@ from fastboot import checks, limits
 from fastboot.arrays import Flags, Floats, Words, pick
 from fastboot.engine.batch import Batch
 from fastboot.engine.block import Block
-from fastboot.engine.explicit import Supplied
-from fastboot.engine.layout import Layout
+from fastboot.engine.layout.layout import Layout
 from fastboot.engine.log import Notes, note_each
-from fastboot.engine.sample import Scheme
-from fastboot.engine.weights import Spliced
+from fastboot.engine.weights.base import Spliced
+from fastboot.engine.weights.explicit import Supplied
+from fastboot.engine.weights.scheme import Scheme
 from fastboot.kernels import _draws, _jit, _variance
-from fastboot.methods.base import (
-    Deviations,
-    Fit,
-    Job,
-    Method,
-    Variances,
-    at_large_fraction,
-    with_outputs,
-)
-from fastboot.methods.imputed import add_response_variance
+from fastboot.methods.base import Fit, Job, Method, Variances, at_large_fraction, with_outputs
+from fastboot.methods.deviations import Deviations
+from fastboot.methods.response import add_response_variance
 from fastboot.statistics.base import Statistic
-from fastboot.threads import n_parts
 
 BLOCK_BYTES = 2 << 20  # for each thread: small enough to stay in the cache between stages
 LARGEST_BLOCK_BYTES = 48 << 20
@@ -68,8 +60,9 @@ class Tally:
         self.count, self._d, self._c, self._cd, self._cdd = self._sums
 
     def add(self, values: Floats, coefficients: Floats) -> None:
-        parts = n_parts(self._estimate.size)
-        _variance.tally_replicates(values, self._estimate, coefficients, parts, self._sums)
+        _variance.tally_replicates(
+            values, self._estimate, coefficients, self._estimate.size, self._sums
+        )
 
     def mean(self) -> Floats:
         return self._d / np.maximum(self.count, 1)

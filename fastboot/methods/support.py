@@ -9,10 +9,10 @@ from fastboot import checks
 from fastboot.arrays import NO_INDEX, ONES, Flags, Floats, Ints, order_by
 from fastboot.engine.sample import Sample
 from fastboot.errors import InputError
+from fastboot.estimators.base import Domains, Estimator
+from fastboot.estimators.levels import LevelTotals
 from fastboot.kernels import _support
-from fastboot.statistics.base import Domains, Estimator
 from fastboot.statistics.maps import Matrix
-from fastboot.statistics.tables import LevelTotals
 
 Df = str | float  # "design", "domain" or a number
 

@@ -6,25 +6,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastboot import checks
-from fastboot.arrays import (
-    Floats,
-)
+from fastboot.arrays import Floats
 from fastboot.engine.batch import Batch
-from fastboot.engine.layout import Layout
-from fastboot.engine.sample import INFINITY, Sample
+from fastboot.engine.layout.layout import Layout
+from fastboot.engine.sample import Sample
+from fastboot.engine.weights.scheme import INFINITY
 from fastboot.errors import InputError
+from fastboot.estimators.base import Estimator
+from fastboot.estimators.ranks.thresholds import Inversion
 from fastboot.intervals import multipliers
-from fastboot.methods.base import (
-    Job,
-    Method,
-    Variances,
-    with_outputs,
-)
-from fastboot.methods.bootstraps import Bootstrap
-from fastboot.methods.linearization import Linearization
+from fastboot.methods.base import Job, Method, Variances, with_outputs
+from fastboot.methods.bootstrap.one_phase import Bootstrap
+from fastboot.methods.linearization.taylor import Linearization
 from fastboot.methods.support import degrees_of_freedom
-from fastboot.statistics.base import Estimator, Statistic
-from fastboot.statistics.quantiles import Inversion, Quantile
+from fastboot.statistics.base import Statistic
+from fastboot.statistics.quantiles import Quantile
 
 
 class Woodruff(Method):
@@ -87,7 +83,7 @@ class Woodruff(Method):
         is_simple = layout.is_srs and not layout.n_adjustments and layout.inside is None
         if self.form == "saigo" and is_simple and not any(s.by or s.dropna for s in statistics):
             return self._changed(method=Linearization())
-        from fastboot.methods.defaults import default_replication  # which may choose Woodruff
+        from fastboot.rules.choice import default_replication
 
         others = [each for each in statistics if not isinstance(each, Quantile)]
         return self._changed(method=default_replication(layout, others))

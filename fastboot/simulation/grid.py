@@ -16,10 +16,10 @@ from fastboot.errors import InputError
 from fastboot.frozen import Frozen
 from fastboot.progress import Report, reporting
 from fastboot.seeds import resolve_seed
-from fastboot.simulation.checkpoint import Checkpoint
-from fastboot.simulation.plans import Plan
+from fastboot.simulation.execution.checkpoint import Checkpoint
+from fastboot.simulation.plans.base import Plan
+from fastboot.simulation.reporting.study import Study, _find
 from fastboot.simulation.simulate import Methods, checked_experiment, simulate
-from fastboot.simulation.study import Study, _find
 from fastboot.statistics.base import Statistic
 
 if TYPE_CHECKING:
@@ -124,7 +124,7 @@ class StudyGrid(Mapping[Any, Study]):
         -------
         matplotlib.figure.Figure
         """
-        from fastboot.simulation import plots
+        from fastboot.simulation.reporting import plots
 
         summary = self._after_conditions()
         known = summary["label"].unique(maintain_order=True).to_list()

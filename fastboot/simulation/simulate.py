@@ -10,22 +10,22 @@ import numpy as np
 
 from fastboot import checks, limits
 from fastboot.data.table import Table
+from fastboot.driver.estimate import check_method, check_statistics
 from fastboot.errors import InputError, ResamplingWarning
-from fastboot.estimation.estimate import check_method, check_statistics
 from fastboot.files.atomic import PathLike
 from fastboot.methods.base import Method
 from fastboot.methods.support import check_df
 from fastboot.progress import reporting
 from fastboot.seeds import Rng, resolve_seed
-from fastboot.simulation.checkpoint import MANIFEST, Checkpoint
-from fastboot.simulation.executors import Threads, work_through, workers_for
-from fastboot.simulation.experiment import Experiment
-from fastboot.simulation.plans import Plan
-from fastboot.simulation.records import RUNS, TRUTH_RUNS, Records, Span
-from fastboot.simulation.runs import FAILED, UNREPORTED, UNSUITED, compute
+from fastboot.simulation.execution.checkpoint import MANIFEST, Checkpoint
+from fastboot.simulation.execution.executors import Processes, Threads, work_through
+from fastboot.simulation.execution.experiment import Experiment
+from fastboot.simulation.execution.records import RUNS, TRUTH_RUNS, Records, Span
+from fastboot.simulation.execution.runs import FAILED, UNREPORTED, UNSUITED, compute
+from fastboot.simulation.plans.base import Plan
+from fastboot.simulation.plans.two_phase import TwoPhasePlan
+from fastboot.simulation.reporting.study import Study
 from fastboot.simulation.stored_methods import as_stored
-from fastboot.simulation.study import Study
-from fastboot.simulation.two_phase_plan import TwoPhasePlan
 from fastboot.statistics.base import Statistic
 from fastboot.threads import resolve_threads
 from fastboot.version import __version__
@@ -416,3 +416,18 @@ def load_study(checkpoint: PathLike) -> Study:
     names = [stored.manifest[key] for key in ("labels", "methods", "ancillaries")]
     study = stored.manifest["study"]
     return Study(records, names[0], names[1], names[2], study["seed"], study["confidence_level"])
+
+
+def workers_for(experiment: Experiment, executor: Any) -> Threads:
+    if isinstance(executor, futures.ThreadPoolExecutor):
+        return Threads(experiment, executor)
+    if isinstance(executor, futures.Executor):
+        return Processes(experiment, executor)
+    if hasattr(executor, "scatter") and hasattr(executor, "get_executor"):
+        from fastboot.simulation.execution.dask_workers import DaskWorkers
+
+        return DaskWorkers(experiment, executor)
+    raise InputError(
+        "executor must be a dask.distributed.Client or a concurrent.futures.Executor, not "
+        f"{checks.brief(executor)}."
+    )

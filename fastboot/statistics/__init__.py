@@ -1,1 +1,1 @@
-"""What is estimated. A statistic consumes weights and knows no resampling scheme."""
+"""What can be asked for. Each statistic reads its columns and hands them to an estimator."""

@@ -1,129 +1,22 @@
-"""A `Statistic` is a request; prepared on a sample, it becomes an `Estimator` of replicates."""
+"""A `Statistic` is a request. Prepared on a sample, it becomes an `Estimator` of replicates."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass
-from itertools import zip_longest
-from typing import Any, NamedTuple
+from abc import abstractmethod
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
 from fastboot import checks, limits
-from fastboot.arrays import NO_INDEX, Flags, Floats, Ints, pick, rows_where
+from fastboot.arrays import Flags, Floats
 from fastboot.data.labels import Labels
-from fastboot.engine.block import Block
 from fastboot.engine.magnitude import are_ordinary, check_magnitude
-from fastboot.engine.sample import Influence, Sample
-from fastboot.engine.weights import Terms
-from fastboot.errors import InputError, SampleError, UnsuitedError
+from fastboot.engine.sample import Sample
+from fastboot.errors import InputError, SampleError
+from fastboot.estimators.base import Domains, Estimator
 from fastboot.frozen import Value, parts
-from fastboot.kernels import _collapse
-from fastboot.lazy import lazy
 from fastboot.statistics.derivations import Derivable, Derivation
-from fastboot.statistics.outputs import Output, spelt
 
 DROPNA_REMEDY = "To leave such rows out, set dropna."
-
-
-@dataclass(frozen=True, eq=False)
-class Domains:
-    """The G groups of rows in which a statistic is computed."""
-
-    n_rows: int
-    group: Ints | None = None  # (S, n), -1 outside them all; None is the whole sample
-    by: tuple[str, ...] = ()
-    levels: Sequence[Any] = (None,)
-    is_subpopulation: bool = False
-
-    @property
-    def are_parts(self) -> bool:
-        """Whether rows that have the data may lie outside a domain."""
-        return bool(self.by) or self.is_subpopulation
-
-    @property
-    def count(self) -> int:
-        return len(self.levels)
-
-    @lazy
-    def codes(self) -> Ints:
-        return np.zeros((1, self.n_rows), np.int64) if self.group is None else self.group
-
-    def terms(self, values: Sequence[Floats | None]) -> Terms:
-        return Terms(values, self.group, self.count)
-
-    def to_rows(self, per_domain: Floats) -> Floats:
-        """Each row's value of its domain (S, G); arbitrary for rows outside them all."""
-        return per_domain if self.count == 1 else pick(per_domain, self.codes)
-
-    def rows_of(self, g: int) -> tuple[Ints | None, Ints]:
-        """The rows of one domain, as `rows_where` gives them, or None for all."""
-        return (
-            (None, np.array([self.n_rows])) if self.group is None else rows_where(self.group == g)
-        )
-
-    def centred(self, values: Floats) -> tuple[Floats, Floats]:
-        """Values less their domain's value nearest to zero, and those origins (S, G).
-
-        A large mean then costs no precision, and a constant becomes exactly zero.
-        """
-        group = NO_INDEX if self.group is None else self.group
-        origin = np.empty((max(len(values), len(group)), self.count))
-        _collapse.nearest_to_zero(values, group, origin)
-        return (values - self.to_rows(origin) if origin.any() else values), origin
-
-    def keys(self) -> list[dict[str, Any]]:
-        levels = self.levels if len(self.by) > 1 else [(level,) for level in self.levels]
-        return [dict(zip(self.by, level, strict=False)) for level in levels]
-
-
-class Summed(NamedTuple):
-    """The columns whose plain means, or totals, an estimator gives."""
-
-    columns: Sequence[Floats]
-    is_mean: bool
-
-
-class Estimator(ABC):
-    """T named quantities in each of G domains, for any block of replicates."""
-
-    needs_two_psus = True  # a ratio of totals cannot vary inside one PSU, but a total can
-    min_rows: int | Ints = 1  # or (S, G); with fewer, the fit is exact and has no variance to show
-    is_smooth = True
-    is_local = True  # no row moves another domain's outputs, so no `Influence` is `shared`
-    cautions: tuple[str, ...] = ()  # doubts that hold under any method
-    summed: Summed | None = None  # gives it design effects
-    terms: Sequence[str] = ()  # in a regression, the predictor behind each name
-    n_coefficients: int | Ints = 1  # or (S, G): a level with no rows costs a fit none
-    order: Ints | None = None  # in which its outputs are reported, if not name by name
-    statistic: "Statistic"  # the request that it answers
-
-    def __init__(self, names: Sequence[str], domains: Domains) -> None:
-        limits.OUTPUTS.check(len(names) * domains.count)
-        self.names, self.domains = list(names), domains
-        self.origin: Floats = np.zeros((1, len(names), 1))  # (S, T, G)
-        self.has_imputed = False
-
-    @abstractmethod
-    def __call__(self, block: Block) -> Floats:
-        """Values less `origin`, (S, T, G, B); not finite where they are undefined."""
-
-    def describe(self) -> list[Output]:
-        keys = [(key, f" | {spelt(key)}" if key else "") for key in self.domains.keys()]  # noqa: SIM118
-        model = tuple(self.names) if self.terms else ()
-        return [
-            Output(name + suffix, name, key, term=term, model=model)
-            for name, term in zip_longest(self.names, self.terms)
-            for key, suffix in keys
-        ]
-
-    def influence(self) -> Sequence[Influence]:
-        raise self.no_linearisation()
-
-    def no_linearisation(self) -> InputError:
-        return UnsuitedError(
-            f"{self.names[0]} has no linearisation here. Use a replication method or, for a "
-            "quantile, Woodruff(Linearization())."
-        )
 
 
 class Statistic(Value, Derivable["Statistic"]):
@@ -164,7 +57,6 @@ class Statistic(Value, Derivable["Statistic"]):
         return len(self.y) * len(self.__dict__.get("at") or self.__dict__.get("p") or (1,))
 
     def _derived(self, derivation: Derivation) -> "Statistic":
-        from fastboot.statistics.composite import Derived  # which is itself a statistic
 
         return Derived(self, derivation)
 
@@ -255,3 +147,43 @@ def _among(labels: Labels, rows: Flags) -> Labels:
 
 def number_label(value: float) -> str:
     return f"{value:.12g}"
+
+
+class Composite(Statistic):
+    """Made from another statistic's estimates, so that it never sees a sample."""
+
+    statistic: Statistic
+
+    def __init__(self, statistic: Statistic, **arguments: Any) -> None:
+        super().__init__(statistic.by, statistic.dropna, statistic=statistic, **arguments)
+
+    def _prepare(self, sample: Sample) -> Sequence[Estimator]:
+        raise InputError(f"{self!r} serves only `estimate` and `simulate`.")
+
+    def _target(self) -> Statistic:
+        return self._changed(statistic=self.statistic._target())
+
+    @property
+    def _column_names(self) -> list[str]:
+        return self.statistic._column_names
+
+    @property
+    def _label_names(self) -> list[tuple[str, ...]]:
+        return self.statistic._label_names
+
+
+class Derived(Composite):
+    derivation: Derivation
+
+    def __init__(self, statistic: Statistic, derivation: Derivation) -> None:
+        super().__init__(statistic, derivation=derivation, y=statistic.y)
+
+    def __repr__(self) -> str:
+        return f"{self.statistic!r}.{self.derivation!r}"
+
+
+def leaves(statistics: Iterable[Statistic]) -> list[Statistic]:
+    """The statistics that a method will be asked for."""
+    return [
+        leaves([each.statistic])[0] if isinstance(each, Composite) else each for each in statistics
+    ]

@@ -12,9 +12,9 @@ from fastboot.checks import Names
 from fastboot.engine.block import Block
 from fastboot.engine.sample import Sample
 from fastboot.errors import InputError, SampleError
+from fastboot.estimators.base import Domains, Estimator
 from fastboot.kernels import _custom
-from fastboot.statistics.base import Domains, Estimator, Statistic
-from fastboot.threads import n_parts
+from fastboot.statistics.base import Statistic
 
 
 class Custom(Statistic):
@@ -149,7 +149,7 @@ class _CustomEstimator(Estimator):
             left = _is_defined(sizes, weights)
             if _custom.is_compiled(self.function):
                 kernel = _custom.custom_kernel(self.function, self.shape == (), values.ndim)
-                kernel(values, sizes, weights, n_parts(left.size), out, left)
+                kernel(values, sizes, weights, left.size, out, left)
             # What raised in the kernel is called again from here, so that its exception is seen.
             for s, b in zip(*np.nonzero(left), strict=True):
                 out[s, :, b] = self._checked_call(values, sizes, weights, s, b)

@@ -11,9 +11,9 @@ from fastboot import checks, limits
 from fastboot.arrays import Floats
 from fastboot.data.labels import from_objects
 from fastboot.errors import InputError
+from fastboot.estimators.outputs import Output, Positions
 from fastboot.frozen import Value
 from fastboot.statistics.maps import Exponential, Function, Map, Matrix
-from fastboot.statistics.outputs import Output, Positions
 
 Made = TypeVar("Made")
 

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from fastboot.arrays import Floats, Ints
+from fastboot.estimators.base import Estimator, OnDemand
+from fastboot.estimators.levels import LevelTotals
+from fastboot.estimators.of_totals import OfTotals
+from fastboot.estimators.ranks.thresholds import BinnedShares
 from fastboot.kernels import _studentized
-from fastboot.statistics.base import Estimator
-from fastboot.statistics.of_totals import OfTotals
-from fastboot.statistics.on_demand import OnDemand
 from fastboot.statistics.quantiles import CDF
 from fastboot.statistics.smooth import Correlation, Mean, Ratio, Total, Variance
-from fastboot.statistics.tables import Count, LevelTotals, Noise, Share, Table
-from fastboot.statistics.thresholds import BinnedShares
+from fastboot.statistics.tables import Count, Noise, Share, Table
 
 _SERVED = Mean, Total, Ratio, Variance, Correlation, CDF, Share, Count, Table, Noise
 

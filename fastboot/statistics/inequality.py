@@ -9,9 +9,10 @@ from fastboot import checks
 from fastboot.arrays import Floats
 from fastboot.checks import Names
 from fastboot.engine.sample import Sample
-from fastboot.statistics import lorenz, poverty
-from fastboot.statistics.base import DROPNA_REMEDY, Domains, Estimator, Statistic, number_label
-from fastboot.statistics.windows import RULES
+from fastboot.estimators.base import Domains, Estimator
+from fastboot.estimators.ranks import lorenz, poverty
+from fastboot.estimators.ranks.windows import RULES
+from fastboot.statistics.base import DROPNA_REMEDY, Statistic, number_label
 
 
 class Gini(Statistic):

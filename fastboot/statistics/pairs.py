@@ -9,13 +9,14 @@ from fastboot import checks, limits
 from fastboot.arrays import Floats, Ints, for_each_sample, pick
 from fastboot.checks import Names
 from fastboot.engine.block import Block
-from fastboot.engine.layout import Layout
-from fastboot.engine.sample import Sample
-from fastboot.engine.weights import Terms, Weights
+from fastboot.engine.layout.layout import Layout
+from fastboot.engine.sample import Influence, Sample
+from fastboot.engine.weights.base import Terms, Weights
 from fastboot.errors import InputError
+from fastboot.estimators.assisted.models import first_phase_columns, require_first_phase
+from fastboot.estimators.base import Domains, Estimator
 from fastboot.kernels import _pairs
-from fastboot.statistics.base import Domains, Estimator, Influence, Statistic
-from fastboot.statistics.models import first_phase_columns, require_first_phase
+from fastboot.statistics.base import Statistic
 
 PairFunction = Callable[[Any, Any], Any]
 PAIRS_AT_A_TIME = 1 << 18

@@ -1,33 +1,27 @@
 """Distribution functions and quantiles."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from fastboot import checks, limits
-from fastboot.arrays import Floats, pick
+from fastboot.arrays import Floats
 from fastboot.checks import Names, Numbers
-from fastboot.engine.block import Block, PerBlock
 from fastboot.engine.sample import Sample
 from fastboot.errors import InputError
-from fastboot.statistics.base import Domains, Estimator, number_label
-from fastboot.statistics.distribution import OUTSIDE, QUANTILE, SHARE, ModelDistribution, with_gaps
-from fastboot.statistics.models import Auxiliaries, Model, read_auxiliaries
+from fastboot.estimators.assisted.distribution import (
+    OUTSIDE,
+    QUANTILE,
+    SHARE,
+    ModelDistribution,
+    with_gaps,
+)
+from fastboot.estimators.assisted.models import Auxiliaries, Model, read_auxiliaries
+from fastboot.estimators.base import Domains, Estimator
+from fastboot.estimators.ranks.thresholds import Inversion, shares_up_to, whole_sample_quantiles
+from fastboot.estimators.ranks.windows import RULES, RankEstimator, Windows
+from fastboot.statistics.base import number_label
 from fastboot.statistics.smooth import Modelled
-from fastboot.statistics.thresholds import shares_up_to
-from fastboot.statistics.windows import RULES, Rule, SortedRows, Windows
-
-
-class RankEstimator(Estimator):
-    is_smooth = False
-
-    def __init__(self, names: Sequence[str], domains: Domains, outputs: Sequence[PerBlock]) -> None:
-        super().__init__(names, domains)
-        self.outputs = outputs
-
-    def __call__(self, block: Block) -> Floats:
-        return np.stack([output(block) for output in self.outputs], axis=1)
 
 
 class _OfDistribution(Modelled):
@@ -108,36 +102,6 @@ class CDF(_OfDistribution):
             shares = found[-1](sample.full) + found[-1].origin[..., None]
             sample.full.fall_back(OUTSIDE, (shares == 0) | (shares == 1))
         return found
-
-
-@dataclass(frozen=True)
-class Inversion:
-    """The full sample's distribution function for each of T quantiles, ready to be inverted."""
-
-    sorted: SortedRows
-    weights: Floats  # (T, S, 1, rows)
-    estimate: Floats  # (S, T, G)
-    p: Floats  # (T,)
-    rule: Rule
-
-    @staticmethod
-    def of(
-        y: Floats, domains: Domains, weights: Floats, estimate: Floats, p: Floats, rule: Rule
-    ) -> "Inversion":
-        rows = SortedRows.of(y, domains, len(estimate))
-        ordered = np.stack([pick(each, rows.rows) for each in weights])
-        return Inversion(rows, ordered[:, :, None], estimate, p, rule)
-
-    def __call__(self, probability: Floats) -> Floats:
-        """Quantiles at probabilities (S, T, G); NaN outside (0, 1]."""
-        found = np.empty(probability.shape)
-        for t in range(len(self.p)):
-            if t < len(self.weights):  # one set of weights may serve every quantile
-                weights = self.weights[t]
-                total, _, last = self.sorted.up_to(weights, np.inf)
-            at = self.sorted.invert(weights, 0 * total, total, last, probability[:, t], self.rule)
-            found[:, t] = at[..., 0]
-        return np.where(np.isinf(found) | (probability <= 0), np.nan, found)
 
 
 class Quantile(_OfDistribution):
@@ -231,7 +195,7 @@ class Quantile(_OfDistribution):
             weights: Floats
             if isinstance(quantiles, ModelDistribution) and auxiliaries is not None:
                 fit_at = (
-                    _whole_sample_quantiles(y, sample, p) if domains.are_parts else estimate[..., 0]
+                    whole_sample_quantiles(y, sample, p) if domains.are_parts else estimate[..., 0]
                 )
                 shares: Estimator = ModelDistribution(
                     names, domains, auxiliaries, sample.full, y, SHARE, fit_at, estimate
@@ -243,10 +207,3 @@ class Quantile(_OfDistribution):
             shares.cautions = quantiles.cautions
             found.append((shares, Inversion.of(y, domains, weights, estimate, p, RULES[self.rule])))
         return found
-
-
-def _whole_sample_quantiles(y: Floats, sample: Sample, p: Floats) -> Floats:
-    everyone = Domains(y.shape[1], np.isfinite(y) - np.int64(1))
-    probability = np.broadcast_to(p[:, None], (sample.n_samples, len(p), 1))
-    inversion = Inversion.of(y, everyone, sample.final[None], probability, p, RULES["math"])
-    return inversion(probability)[..., 0]

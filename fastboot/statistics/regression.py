@@ -12,9 +12,10 @@ from fastboot.data.columns import Columns
 from fastboot.data.predictors import Factor, Term, is_categorical
 from fastboot.engine.sample import Sample
 from fastboot.errors import InputError
-from fastboot.statistics.base import Domains, Estimator, Statistic
-from fastboot.statistics.coefficients import FAMILIES, Coefficients
-from fastboot.statistics.model_matrix import ModelMatrix, zero_outside
+from fastboot.estimators.base import Domains, Estimator, zero_outside
+from fastboot.estimators.regression.coefficients import FAMILIES, Coefficients
+from fastboot.estimators.regression.model_matrix import ModelMatrix
+from fastboot.statistics.base import Statistic
 
 
 class Regression(Statistic):

@@ -7,10 +7,11 @@ import numpy as np
 from fastboot import checks
 from fastboot.checks import Names
 from fastboot.engine.sample import Sample
-from fastboot.statistics import of_totals
-from fastboot.statistics.assisted import CalibratedVariance, assisted_means
-from fastboot.statistics.base import Estimator, Statistic
-from fastboot.statistics.models import Model, check_model, read_auxiliaries
+from fastboot.estimators import of_totals
+from fastboot.estimators.assisted.models import Model, check_model, read_auxiliaries
+from fastboot.estimators.assisted.moments import CalibratedVariance, assisted_means
+from fastboot.estimators.base import Estimator
+from fastboot.statistics.base import Statistic
 
 
 class Modelled(Statistic):

@@ -211,8 +211,8 @@ def test_raking_equals_naive_proportional_fitting(rng, agreement):
 @pytest.mark.parametrize("large_table", [0, np.inf])
 @pytest.mark.parametrize("method", [fb.Jackknife(), fb.RaoWuBootstrap(10)])
 def test_cross_products_by_rows_and_by_units(rng, monkeypatch, large_table, method):
-    monkeypatch.setattr("fastboot.engine.basis.LARGE_TABLE", large_table)
-    monkeypatch.setattr("fastboot.engine.basis.AT_A_TIME", 2000)
+    monkeypatch.setattr("fastboot.engine.adjusted.basis.LARGE_TABLE", large_table)
+    monkeypatch.setattr("fastboot.engine.adjusted.basis.AT_A_TIME", 2000)
     data = survey_data(rng, n_strata=8)
     x = np.c_[np.eye(3)[data["b"]], rng.gamma(3, size=(len(data["w"]), 6))]
     goal = x.T @ (data["w"] * rng.uniform(0.8, 1.3, len(x)))
@@ -235,9 +235,9 @@ def test_a_jackknife_of_rows_updates_single_post_strata(rng, monkeypatch, strata
     design = design.poststratify(margins(data, "cell"))
     statistics = [fb.Mean("y", by="d", dropna=True), fb.Total("x")]
     plain = quietly(fb.estimate, design, statistics, fb.Jackknife(), threads=1)
-    monkeypatch.setattr("fastboot.engine.poststrata.MANY_VISITS", 0)
-    monkeypatch.setattr("fastboot.engine.delete_one.DeleteOne.totals", None)
-    monkeypatch.setattr("fastboot.methods.blind_spots._is_flat", lambda v, _: v < 0)
+    monkeypatch.setattr("fastboot.driver.fast_paths.poststrata.MANY_VISITS", 0)
+    monkeypatch.setattr("fastboot.engine.weights.delete_one.DeleteOne.totals", None)
+    monkeypatch.setattr("fastboot.driver.blind_spots._is_flat", lambda v, _: v < 0)
     found = quietly(fb.estimate, design, statistics, fb.Jackknife(), threads=1)
     assert_exact(found.replicates, plain.replicates)
     assert found.warnings == plain.warnings
@@ -261,7 +261,7 @@ def test_many_linearised_domains_equal_those_taken_one_by_one(rng, monkeypatch, 
     design = getattr(fb.Survey(data, weights="w", strata="h", **stages), step)(totals)
     request = design, [fb.Mean("y", by="area"), fb.Total(["y", "one"], by="area")]
     found = figures(*request, fb.Linearization(kind))
-    monkeypatch.setattr("fastboot.methods.linearization.FEW_DOMAINS", 99)
+    monkeypatch.setattr("fastboot.methods.linearization.taylor.FEW_DOMAINS", 99)
     assert_exact(found, figures(*request, fb.Linearization(kind)), 1e-9)
 
 

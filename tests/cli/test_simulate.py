@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import fastboot as fb
 from fastboot.cli.study_file import StudyFile
-from fastboot.studies import populations
+from fastboot.papers import populations
 
 FORMAT_1 = (Path(__file__).parents[1] / "fixtures" / "study_v1.toml").read_text()
 

@@ -12,7 +12,7 @@ import pytest
 import fastboot as fb
 from fastboot.data import labels
 from fastboot.data.table import Table
-from fastboot.simulation import fingerprints
+from fastboot.simulation.execution import fingerprints
 
 ORDER = ["low", "mid", "high"]
 GRADES = pd.DataFrame({"g": pd.Categorical(["high", None, "low"], ORDER)})

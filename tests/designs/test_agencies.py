@@ -9,7 +9,7 @@ import pytest
 import fastboot as fb
 from fastboot.designs import presets, weight_checks
 from fastboot.designs.design import batch_of
-from fastboot.engine import explicit
+from fastboot.engine.weights import explicit
 from tests.helpers import ROOT, assert_exact, quietly, survey, survey_data, two_phase_data
 
 TOTAL = fb.Total("y")

@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import fastboot as fb
-from fastboot.estimation import estimate as estimation
+from fastboot.driver.estimate import estimate as estimation
 from fastboot.methods.base import Method
 from tests.helpers import assert_exact, margins, quietly, survey, survey_data, two_phase_data
 

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import fastboot as fb
-from fastboot.methods import linearization
+from fastboot.methods.linearization import taylor as linearization
 from tests.helpers import assert_exact, margins, quietly, survey, survey_data, two_phase_data
 
 DECLARATION = ("weights", "strata", "psu", "population_size")

@@ -18,7 +18,8 @@ from hypothesis import strategies as st
 
 import fastboot as fb
 from fastboot.files.headers import Wanted
-from fastboot.files.read import FileOptions, read_table
+from fastboot.files.options import FileOptions
+from fastboot.files.read import read_table
 
 CLEAN = (
     "région,y,in2,code,note\nnord,1.5,1,01,a\nsüd,-2250.25,1,1,b\nnord,,0,01,c\nsüd,0.125,1,10,d\n"

@@ -12,7 +12,7 @@ import pytest
 
 import fastboot as fb
 from fastboot.designs.design import batch_of
-from fastboot.estimation import export
+from fastboot.driver import export
 from tests.helpers import (
     ROOT,
     assert_exact,

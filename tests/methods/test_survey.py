@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import fastboot as fb
-from fastboot.methods.hadamard import hadamard
+from fastboot.methods.balanced.hadamard import hadamard
 from tests.helpers import (
     assert_exact,
     bootstrap_tolerance,

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import fastboot as fb
-from fastboot.methods import table_jackknife
+from fastboot.driver.fast_paths import table_jackknife
 from tests.helpers import assert_exact, quietly, survey, survey_data
 
 TABLES = [

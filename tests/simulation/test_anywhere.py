@@ -14,13 +14,13 @@ import numpy as np
 import pytest
 
 import fastboot as fb
-from fastboot.simulation import executors
-from fastboot.simulation.records import RUNS, TRUTH_RUNS, Span
+from fastboot.simulation.execution import executors
+from fastboot.simulation.execution.records import RUNS, TRUTH_RUNS, Span
 from tests.helpers import ROOT, environment
 
 STUDY = """
 import fastboot as fb
-from fastboot.studies import populations
+from fastboot.papers import populations
 
 def run(runs=1200, **options):
     statistics = [fb.Mean("y", model=fb.RatioModel("x")),
@@ -175,7 +175,7 @@ def test_the_memory_manager_drops_no_workers_copy(short, cluster):
 
 
 def test_a_task_that_dask_gives_up_is_repeated(short, cluster, monkeypatch):
-    from fastboot.simulation import dask_workers
+    from fastboot.simulation.execution import dask_workers
 
     cluster, client = cluster
     started, dead, seen = threading.Event(), threading.Event(), []
@@ -200,7 +200,7 @@ def test_a_task_that_dask_gives_up_is_repeated(short, cluster, monkeypatch):
 
 
 def test_a_task_that_always_kills_its_worker_is_finished_here(short, cluster, monkeypatch):
-    from fastboot.simulation import dask_workers
+    from fastboot.simulation.execution import dask_workers
 
     def deadly(token, payload, span):
         raise dask_workers.KilledWorker("task", SimpleNamespace(address="a worker"), 3)

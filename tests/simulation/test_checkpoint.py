@@ -9,7 +9,7 @@ import pytest
 
 import fastboot as fb
 from fastboot.kernels import _random
-from fastboot.simulation import executors
+from fastboot.simulation.execution import executors
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 POPULATION = {"y": np.arange(200) ** 2 % 37 * 1.0, "x": np.arange(200) % 11 + 1.0}

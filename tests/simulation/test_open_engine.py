@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import fastboot as fb
-from fastboot.simulation.records import RUNS, Span
+from fastboot.simulation.execution.records import RUNS, Span
 from tests.cases import CLUSTERS, EVEN, OPEN, UNEVEN, YOURS, geometric_mean, signs, textbook
 from tests.helpers import assert_exact, quietly
 

@@ -11,8 +11,9 @@ import numpy as np
 import pytest
 
 import fastboot as fb
-from fastboot.simulation import experiment, stored_methods
-from fastboot.simulation.checkpoint import Checkpoint
+from fastboot.simulation import stored_methods
+from fastboot.simulation.execution import experiment
+from fastboot.simulation.execution.checkpoint import Checkpoint
 from tests.helpers import quietly
 from tests.simulation import released_studies as released
 

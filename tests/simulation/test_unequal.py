@@ -8,8 +8,8 @@ from scipy import stats
 
 from fastboot.kernels import _unequal
 from fastboot.seeds import as_keys, derive
-from fastboot.simulation import unequal
-from fastboot.simulation.unequal import DRAWS, proportional
+from fastboot.simulation.plans import unequal
+from fastboot.simulation.plans.unequal import DRAWS, proportional
 
 SIZE = np.array([[3.0, 1, 4, 1, 5, 9, 2, 6]])
 P = 3 * SIZE[0] / SIZE.sum()

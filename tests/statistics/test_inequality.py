@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import fastboot as fb
-from fastboot.statistics import windows
+from fastboot.estimators.ranks import windows
 from tests.helpers import assert_exact, margins, quietly, survey, survey_data
 from tests.naive import estimators as naive
 from tests.naive import ranks

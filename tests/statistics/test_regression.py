@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import fastboot as fb
-from fastboot.statistics import linear_refits
+from fastboot.driver.fast_paths import refits as linear_refits
 from tests.helpers import assert_exact, margins, quietly, survey, survey_data, two_phase_data
 from tests.naive import estimators as naive
 from tests.naive import models

@@ -1,0 +1,95 @@
+"""A last guard against an SE of zero that is only the method's blindness.
+
+A variance of zero is right for a constant, a controlled total or a census. It is wrong where the
+fit is exact whatever the data: a post-stratum of one row, one respondent, a domain inside one PSU
+of supplied weights. To tell the two apart, y is replaced by noise. If that has no variance either,
+the method cannot see one.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from fastboot import limits
+from fastboot.arrays import Flags, Floats
+from fastboot.engine.batch import Batch
+from fastboot.estimators.assisted.models import LogisticModel
+from fastboot.estimators.base import Estimator
+from fastboot.estimators.levels import LevelTotals
+from fastboot.methods.base import Job, Method, Variances, with_outputs
+from fastboot.seeds import as_keys, uniforms
+from fastboot.statistics.base import Statistic
+from fastboot.statistics.regression import Regression
+from fastboot.statistics.smooth import Mean, Total
+from fastboot.statistics.tables import Noise
+
+
+def guarded_variances(
+    method: Method, batch: Batch, statistics: Sequence[Statistic], job: Job
+) -> Variances:
+    cautions = method._resolved(batch.layout, statistics)._core._unheeded(batch.layout)
+    found = method._variances(batch, statistics, job)
+    found.log.cautions |= cautions
+    if not found.variance.min() > limits.LEAST_SE**2:
+        _withhold_underflow(found)
+    is_flat = _is_flat(found.variance, found.estimate)
+    if not is_flat.any():
+        return found
+    is_blind = np.zeros_like(is_flat)
+    for estimator, outputs in with_outputs(found.estimators):
+        is_sampled = np.tile(
+            found.sample.sampled_rows(estimator.domains.terms([None])) > 0, len(estimator.names)
+        )
+        if isinstance(estimator, LevelTotals):  # a cell with no rows, or all, has no variance
+            values = found.estimate[:, outputs]
+            is_sampled = is_sampled & (values != 0) & ((values != 1) | (not estimator.is_share))
+        if (is_flat[:, outputs] & is_sampled).any():
+            blind = _probe(method._core, batch, estimator, job)
+            repeats = is_sampled.shape[1] // blind.shape[1]
+            is_blind[:, outputs] = is_sampled & np.tile(blind, repeats)
+    reason = (
+        "the method would give 0 whatever the data, "
+        "as where a cell, class or domain lies in one PSU"
+    )
+    found.withhold(reason, is_flat & is_blind)
+    return found
+
+
+def _withhold_underflow(found: Variances) -> None:
+    """Beside an estimate of ordinary size, so small a variance is a true 0."""
+    is_tiny = (found.estimate != 0) & (abs(found.estimate) < 1e15 * limits.LEAST_SE)
+    found.withhold(
+        f"it is below the limit of {limits.LEAST_SE:g}, so rescale the data",
+        is_tiny & (found.variance <= limits.LEAST_SE**2),
+    )
+
+
+def _is_flat(variance: Floats, estimate: Floats) -> Flags:
+    return np.asarray(variance <= 1e-22 * estimate**2)
+
+
+def _probe(method: Method, batch: Batch, estimator: Estimator, job: Job) -> Flags:
+    probe: Statistic
+    if isinstance(estimator, LevelTotals):
+        probe = Noise(estimator)
+    else:
+        batch, probe = _on_noise(batch, estimator.statistic)
+    found = method._variances(batch, [probe], Job(job.seeds, progress=job.progress))
+    return _is_flat(found.variance, found.estimate) | np.isnan(found.variance)
+
+
+def _on_noise(batch: Batch, statistic: Statistic) -> tuple[Batch, Statistic]:
+    columns, y = batch.columns, statistic.y[0]
+    name = y if any(each._imputes == y for each in batch.adjustments) else "\0noise"
+    noise = np.where(
+        np.isfinite(columns.numeric(y)), 1 + uniforms(as_keys(0), columns.n_rows), np.nan
+    )
+    if isinstance(statistic, Regression):
+        probe: Statistic = statistic._changed(y=(name,), family="linear")
+    else:
+        model = statistic.model if isinstance(statistic, Mean | Total) else None
+        kind = Total if isinstance(statistic, Total) else Mean
+        model = None if isinstance(model, LogisticModel) else model
+        probe = kind(name, model=model, by=statistic.by, dropna=statistic.dropna)
+    return replace(batch, columns=columns.override(name, noise)), probe

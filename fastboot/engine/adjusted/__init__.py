@@ -1,0 +1,1 @@
+"""The numerics of adjustments, redone in every replicate."""

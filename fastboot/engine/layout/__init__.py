@@ -1,0 +1,1 @@
+"""The structure of samples: strata, stages and phases."""

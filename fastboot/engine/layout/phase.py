@@ -1,0 +1,132 @@
+"""Subsamples of a sample's rows: a second phase, or the respondents to one question."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastboot.arrays import (
+    Flags,
+    Floats,
+    Ints,
+    cut,
+    group_counts,
+    group_sums,
+    leading,
+    pick,
+    positions_where,
+)
+from fastboot.engine.log import GroupNames
+from fastboot.frozen import lazy
+
+
+@dataclass(frozen=True, eq=False)
+class Phase:
+    """A subsample of the rows in each cell."""
+
+    is_in: Flags  # (S, n); False for padding
+    cell: Ints  # (S, n)
+    first_sizes: Ints  # (S, C) each cell's rows
+    second_sizes: Ints  # (S, C) and those of them that are in the subsample
+    names: GroupNames
+    widths: tuple[int, int]  # of the subsample and of the other rows, padding included
+    sampling: str = "srs"  # or "pps", of a fixed size too; or "poisson", which has one cell
+    probability: Floats | None = None  # (S, n) of every row, for those two
+
+    def cut(self, samples: Ints, n_rows: int, n_cells: int, widths: tuple[int, int]) -> "Phase":
+        return Phase(
+            cut(self.is_in, samples, n_rows, False),
+            cut(self.cell, samples, n_rows),
+            cut(self.first_sizes, samples, n_cells, 0),
+            cut(self.second_sizes, samples, n_cells, 0),
+            self.names.cut(samples, n_cells),
+            widths,
+            self.sampling,
+            None if self.probability is None else cut(self.probability, samples, n_rows),
+        )
+
+    @property
+    def n_cells(self) -> int:
+        return self.first_sizes.shape[1]
+
+    @lazy
+    def counts(self) -> tuple[Ints, Ints]:
+        """The live rows (S,) of the subsample, and the others."""
+        inside = self.second_sizes.sum(axis=1)
+        return inside, self.first_sizes.sum(axis=1) - inside
+
+    @lazy
+    def rows(self) -> Ints:
+        return positions_where(self.is_in, self.widths[0])
+
+    @lazy
+    def order(self) -> Ints:
+        """`rows`, then the others: the order of first-phase weights. Each part has its padding."""
+        return np.concatenate([self.rows, positions_where(~self.is_in, self.widths[1])], axis=1)
+
+    @lazy
+    def is_live(self) -> Flags:
+        """For each place in `order`."""
+        parts = [leading(*pair) for pair in zip(self.counts, self.widths, strict=True)]
+        return np.concatenate(parts, axis=1)
+
+    @lazy
+    def fraction(self) -> Floats:
+        return self.second_sizes / self.first_sizes
+
+    def of_rows(self, per_cell: np.ndarray) -> np.ndarray:
+        """Each subsampled row's value of its cell."""
+        return pick(per_cell, pick(self.cell, self.rows))
+
+    @lazy
+    def by_row(self) -> Floats:
+        """Each first-phase row's probability (S, n)."""
+        return pick(self.fraction, self.cell) if self.probability is None else self.probability
+
+    @lazy
+    def chance(self) -> Floats:
+        """The probability of each subsampled row; 1 for padding."""
+        return np.where(self.is_live[:, : self.widths[0]], pick(self.by_row, self.rows), 1.0)
+
+    @lazy
+    def doubt(self) -> Floats:
+        return 1 - self.chance
+
+    @lazy
+    def n_uncertain(self) -> Ints:
+        """The subsampled rows (S, C) that might have been missed."""
+        if self.probability is None:
+            return self.second_sizes * (self.second_sizes < self.first_sizes)
+        return group_counts(pick(self.cell, self.rows), self.n_cells, self.doubt > 0)
+
+    @lazy
+    def shares(self) -> tuple[Floats, Floats]:
+        """Each subsampled row's share q of its cell's `doubt`, and Deville's 1 - sum(q**2)."""
+        cell = pick(self.cell, self.rows)
+        total = pick(group_sums(cell, self.n_cells, self.doubt), cell)
+        shares = self.doubt / np.where(total > 0, total, 1.0)
+        return shares, 1 - pick(group_sums(cell, self.n_cells, shares, shares), cell)
+
+    @lazy
+    def quota(self) -> Floats:
+        """What each place in `order` adds to its cell's `n_uncertain`, whatever p's rounding."""
+        p, cell = pick(self.by_row, self.order), pick(self.cell, self.order)
+        p = np.where(self.is_live & (p < 1), p, 0.0)
+        total = group_sums(cell, self.n_cells, p)
+        return p * pick(self.n_uncertain / np.where(total > 0, total, 1.0), cell)
+
+    @lazy
+    def excess(self) -> Floats:
+        """By how much a pair inside a cell outweighs the product of its two weights, less one."""
+        if self.sampling == "poisson":
+            return np.zeros((1, 1))
+        return (1 - self.fraction) / np.maximum(self.second_sizes - 1, 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """Who gave a value of an imputed column, for a method that resamples them as a phase."""
+
+    column: str
+    responded: Flags  # (S, n)
+    classes: Ints  # (S, n)
+    uses_auxiliary: bool

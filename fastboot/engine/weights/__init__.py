@@ -1,0 +1,1 @@
+"""Kinds of replicate weights, none of which is ever formed whole."""

@@ -1,0 +1,170 @@
+"""Weights whose multiplier is offset + slope * count: every bootstrap, and half-samples."""
+
+from abc import ABC, abstractmethod
+from functools import cache
+
+import numpy as np
+
+from fastboot.arrays import NO_INDEX, ONES, Flags, Floats, Ints, Words, pick
+from fastboot.engine.block import Block, PerBlock
+from fastboot.engine.weights.base import Fixed, Terms, Weights
+from fastboot.engine.weights.collapse import Units
+from fastboot.kernels import _draws, _products, _totals
+from fastboot.seeds import derive
+
+
+class Counts(ABC):
+    """A small whole number for each unit in each replicate."""
+
+    _n_needed = 0
+
+    @abstractmethod
+    def _make(self, block: Block) -> np.ndarray:
+        """uint8 (S, B, at least the units that are needed)."""
+
+    def need(self, n_units: int) -> None:
+        """Units beyond those that some statistic needs are never drawn."""
+        self._n_needed = max(self._n_needed, n_units)
+
+    def keep_total(self, values: Floats) -> Flags:
+        """The samples in which counts times `values` (S, first units) have a fixed total."""
+        return np.zeros(len(values), bool)
+
+    def __call__(self, block: Block) -> np.ndarray:
+        return np.asarray(block.once((self, self._n_needed), self._make))
+
+
+class Draws(Counts):
+    """Random counts, from a table of groups that `with_replacement` and `bernoulli` make."""
+
+    def __init__(self, seeds: Words, groups: Ints) -> None:
+        self.keys, self.groups, self._width = derive(seeds, 0), groups, 0
+
+    def need(self, n_units: int) -> None:
+        if n_units > self._n_needed:
+            super().need(n_units)
+            starts = self.groups[..., _draws.START]
+            ends = starts + self.groups[..., _draws.SIZE]
+            self._width = ends.max(
+                where=starts < n_units, initial=n_units
+            )  # groups are drawn whole
+
+    def _make(self, block: Block) -> np.ndarray:
+        return self._draw(self.keys, block)
+
+    def keep_total(self, values: Floats) -> Flags:
+        out = np.empty(len(values), bool)
+        _draws.keeps_total(self.groups, values, out)
+        return out
+
+    def _draw(self, keys: Words, block: Block) -> np.ndarray:
+        out = block.empty(len(keys), block.size, self._width + _draws.TALLIED, dtype=np.uint8)
+        _draws.draw_counts(
+            keys, block.start, self.groups, _draws.tallies(), len(keys) * block.size, out
+        )
+        return out
+
+
+def _groups(size: Ints, n_draws: Ints, fraction: Floats, listed: Flags | None) -> Ints:
+    listed = np.ones((1, size.shape[1]), bool) if listed is None else listed
+    out = np.zeros((max(len(size), len(fraction), len(listed)), size.shape[1], 5), np.int64)
+    _draws.list_groups(size, n_draws, fraction, listed, out)
+    return out
+
+
+def with_replacement(size: Ints, n_draws: Ints, listed: Flags | None = None) -> Ints:
+    """Draws from groups of units (S, G) that lie end to end; or from the `listed` ones only."""
+    return _groups(size, n_draws, ONES, listed)
+
+
+def bernoulli(size: Ints, fraction: Floats, listed: Flags | None = None) -> Ints:
+    """The same for the Bernoulli bootstrap of simple random samples with the given fractions."""
+    return _groups(size, size, fraction, listed)
+
+
+class Counted(Weights):
+    """base * (offset + slope * count), with an offset and a slope for each unit: (S, U)."""
+
+    def __init__(
+        self,
+        counts: Counts,
+        units: Units,
+        base: Floats,
+        n_samples: int,
+        offset: Floats | None = None,
+        slope: Floats | None = None,
+    ) -> None:
+        self.counts, self.units, self.base = counts, units, base
+        self.n_samples, self.n_rows = n_samples, base.shape[1]
+        self.offset = np.zeros((1, units.n_units)) if offset is None else offset
+        self.slope = np.ones((1, units.n_units)) if slope is None else slope
+
+    def totals(self, terms: Terms) -> PerBlock:
+        self.counts.need(self.units.reach)
+        whole, replicated = self._dense(terms) if terms.n_groups == 1 else self._sparse(terms)
+        return lambda block: (
+            block.filled(whole, *whole.shape) if block.is_full else replicated(block)
+        )
+
+    def _dense(self, terms: Terms) -> tuple[Floats, PerBlock]:
+        table = self.units.dense(terms, self.base, self.n_samples)
+        sums = np.empty((2, *table.shape[:2], 1))
+        _totals.split_affine(self.offset, self.slope, table, sums)
+        whole, constant = sums[..., None]
+        varying = slice(None)
+        if (
+            terms.values[0] is None
+        ):  # a sum of weights that the draws keep must not vary by rounding
+            is_kept = self.counts.keep_total(table[0])
+            if is_kept.any():
+                constant[0, is_kept], table[0, is_kept] = whole[0, is_kept], 0.0
+                varying = slice(int(is_kept.all()), None)
+
+        def compute(block: Block) -> Floats:
+            out = block.filled(constant, *table.shape[:2], 1, block.size)
+            _products.counted_totals(
+                self.counts(block), table[varying], self.n_samples * block.size, out[varying]
+            )
+            return out
+
+        return whole, compute
+
+    def _sparse(self, terms: Terms) -> tuple[Floats, PerBlock]:
+        table = self.units.by_group(terms, self.base, self.n_samples)
+        sums = np.zeros((2, len(terms.values), self.n_samples, terms.n_groups))
+        _totals.split_affine_by_group(
+            self.offset, self.slope, table.offsets, table.key, table.totals, sums
+        )
+        whole, constant = sums[..., None]
+
+        def compute(block: Block) -> Floats:
+            out = block.filled(constant, *sums.shape[1:], block.size)
+            _products.counted_group_totals(
+                self.counts(block), table, self.n_samples * block.size, out
+            )
+            return out
+
+        return whole, compute
+
+    def rows(self, rows: Ints | None = None) -> PerBlock:
+        self.counts.need(self.units.reach)
+        full = Fixed(self.base, self.n_samples).rows(rows)
+
+        @cache  # often only the full sample's weights are wanted
+        def by_row() -> tuple[Ints, Floats, Floats]:
+            unit, base = pick(self.units.unit, rows), pick(self.base, rows)
+            offset, slope = base * pick(self.offset, unit), base * pick(self.slope, unit)
+            is_own_unit = rows is None and (unit == np.arange(self.n_rows)).all()
+            return NO_INDEX if is_own_unit else unit, offset, slope
+
+        def compute(block: Block) -> Floats:
+            if block.is_full:
+                return full(block)
+            unit, offset, slope = by_row()
+            out = block.empty(self.n_samples, block.size, offset.shape[1])
+            _totals.counted_weights(
+                self.counts(block), unit, offset, slope, self.n_samples * block.size, out
+            )
+            return out
+
+        return compute

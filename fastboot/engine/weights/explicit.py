@@ -1,0 +1,274 @@
+"""Weights that exist row by row: those that came with the data, or a block computed on demand."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from fastboot.arrays import NO_INDEX, Flags, Floats, Ints
+from fastboot.engine.block import Block, PerBlock
+from fastboot.engine.weights.base import Terms, Weights
+from fastboot.kernels import _supplied
+
+ENTRIES_AT_A_TIME = 1 << 20
+
+
+class _RowTotals:
+    """Totals of some terms under columns of weights that are given by address and step."""
+
+    def __init__(self, terms: Terms, n_samples: int, n_rows: int) -> None:
+        self.n_rows, self.n_groups = n_rows, terms.n_groups
+        self.group, values = NO_INDEX, list(terms.values)
+        if terms.group is not None and terms.n_groups == 1:
+            values = [np.where(terms.group < 0, 0.0, 1.0 if x is None else x) for x in values]
+        elif terms.group is not None:
+            self.group = terms.group
+            values = [np.ones((1, n_rows)) if x is None else x for x in values]
+        # The kernel sums the weights in any case, so a column of ones need not exist.
+        self.is_stored = np.array([x is not None for x in values], bool)
+        self.values = [_contiguous(x, n_rows) for x in values if x is not None]
+        self.addresses = np.empty((len(self.values), n_samples), np.int64)
+        for addresses, x in zip(self.addresses, self.values, strict=True):
+            addresses[:] = x.ctypes.data + 8 * n_rows * (np.arange(n_samples) % len(x))
+
+    def __call__(
+        self, block: Block, columns: Ints, blank_as_zero: bool = False
+    ) -> tuple[Floats, Floats]:
+        """The totals (Q, S, G, B) under columns (S, B, 4), and the columns' own sums (S, B)."""
+        n_samples, size = columns.shape[:2]
+        packs, abreast = (n_samples, -(-size // _supplied.ABREAST)), _supplied.ABREAST
+        packed = block.filled(0.0, *packs, len(self.values), self.n_groups, abreast)
+        sums = block.filled(0.0, *packs, abreast)
+        _supplied.column_totals(
+            columns,
+            blank_as_zero,
+            self.addresses,
+            self.group,
+            self.n_rows,
+            packs[0] * packs[1],
+            packed,
+            sums,
+        )
+        sums = sums.reshape(n_samples, -1)[:, :size]
+        out = block.empty(len(self.is_stored), n_samples, self.n_groups, size)
+        shape = len(self.values), n_samples, self.n_groups, packs[1] * abreast
+        out[self.is_stored] = packed.transpose(2, 0, 3, 1, 4).reshape(shape)[..., :size]
+        out[~self.is_stored] = sums[:, None]
+        return out, sums
+
+
+def _contiguous(values: Floats, n_rows: int) -> Floats:
+    whole = np.broadcast_to(values, (len(values), n_rows))  # the kernel trusts this length
+    return np.require(whole, np.float64, ["C", "A"])
+
+
+class Supplied(Weights):
+    """One sample's full weights (n,), and K sets of replicate weights that came with them."""
+
+    late_cautions: Sequence[str] = ()  # what only a pass over all the weights could show
+
+    def __init__(self, full: Floats, n_replicates: int) -> None:
+        self.full, self.n_replicates = full, n_replicates
+        self.n_samples, self.n_rows = 1, len(full)
+
+    @abstractmethod
+    def entries(self, rows: Ints, replicates: slice, out: Floats) -> Floats:
+        """Write the weights of some rows in some replicates to `out` (B, rows), unchecked."""
+
+    def at(self, rows: Ints, replicates: slice = slice(None)) -> Floats:
+        size = len(range(self.n_replicates)[replicates])
+        return self.entries(rows, replicates, np.empty((size, len(rows))))
+
+    def rows(self, rows: Ints | None = None) -> PerBlock:
+        chosen = np.arange(self.n_rows) if rows is None else rows[0]
+
+        def compute(block: Block) -> Floats:
+            out = block.empty(block.size, len(chosen))
+            if block.is_full:
+                return self.full.take(chosen, out=out[0])[None, None]
+            return self.entries(chosen, block.replicates, out)[None]
+
+        return compute
+
+    def in_one_psu(self, group: Ints, n_groups: int) -> Flags:
+        """The groups whose rows all take the same factors, up to rounding and adjustments."""
+        alike = np.ones(n_groups, bool)
+        for step in (max(self.n_rows // (16 * n_groups), 1), 1):  # a few rows settle most groups
+            rows = np.arange(0, self.n_rows, step)
+            rows = rows[(group[rows] >= 0) & alike[group[rows]] & (self.full[rows] != 0)]
+            alike &= np.bincount(group[rows], self._departs(rows, group[rows]), n_groups) == 0
+            if not alike.any():
+                break
+        return alike
+
+    def _departs(self, rows: Ints, group: Ints) -> Flags:
+        """Whether a row's factors are far from those of the first row in its group."""
+        _, first, position = np.unique(group, return_index=True, return_inverse=True)
+        leader, full = first[position], self.full[rows]
+        gap, reach = np.zeros((2, len(rows)))
+        step = max(1, ENTRIES_AT_A_TIME // max(len(rows), 1))
+        for start in range(0, self.n_replicates, step):
+            factors = self.at(rows, slice(start, start + step)) / full
+            gap += np.square(factors - factors[:, leader]).sum(axis=0)
+            reach += np.square(factors - 1).sum(axis=0)
+        return np.asarray(gap > reach / 4)  # in two PSUs, the gap is about twice the reach
+
+
+class _SharedPass:
+    """Terms that are totalled together under stored weights. More may join until it starts."""
+
+    def __init__(self, group: Ints | None = None, n_groups: int = 1) -> None:
+        self.group, self.n_groups = group, n_groups
+        self.values: list[Floats | None] = []
+        self.totals: _RowTotals | None = None
+
+
+class Stored(Supplied):
+    """K float64 columns, read in place, each perhaps times its own column of `multipliers`.
+
+    The weights may be gigabytes, so they are not read only to be checked. Their sums come out of
+    the first pass for totals and go to `check`, which raises an error or gives cautions.
+    """
+
+    def __init__(
+        self,
+        full: Floats,
+        columns: Sequence[Floats],
+        multipliers: Sequence[Floats] = (),
+        blank_as_zero: bool = False,
+        check: Callable[[Floats], Sequence[str]] | None = None,
+    ) -> None:
+        super().__init__(_steppable(full), len(columns))
+        self.blank_as_zero, self._check = blank_as_zero, check
+        self._alive = [_steppable(column) for column in (self.full, *columns, *multipliers)]
+        places = [(x.ctypes.data, max(x.strides[0] // 8, 1)) for x in self._alive]
+        self._columns = np.zeros((1 + len(columns), 4), np.int64)  # the full weights come first
+        self._columns[:, :2] = places[: 1 + len(columns)]
+        self._columns[1:, 2:] = places[1 + len(columns) :] or 0
+        self._shared = _SharedPass()
+        self._sums, self._is_summed = np.zeros(len(columns)), np.zeros(len(columns), bool)
+
+    def sums(self, replicates: slice = slice(None)) -> Floats:
+        """The sums of columns, by a pass of their own."""
+        totals = _RowTotals(Terms([]), 1, self.n_rows)
+        return totals(Block(), self._columns[None, 1:][:, replicates], self.blank_as_zero)[1][0]
+
+    def _note_sums(self, block: Block, sums: Floats) -> None:
+        self._sums[block.replicates], self._is_summed[block.replicates] = sums, True
+        if self._check is not None and (self._is_summed.all() or not np.isfinite(sums).all()):
+            self.late_cautions = self._check(self._sums if self._is_summed.all() else self.sums())
+            self._check = None
+
+    def _pass(self, shared: _SharedPass, block: Block) -> Floats:
+        if shared.totals is None:
+            terms = Terms(shared.values, shared.group, shared.n_groups)
+            shared.totals = _RowTotals(terms, 1, self.n_rows)
+        columns = self._columns[None, 1:][:, block.replicates]
+        totals, sums = shared.totals(block, columns, self.blank_as_zero)
+        self._note_sums(block, sums[0])
+        return totals
+
+    def totals(self, terms: Terms) -> PerBlock:
+        can_join = terms.group is None and self._shared.totals is None
+        shared = self._shared if can_join else _SharedPass(terms.group, terms.n_groups)
+        own = _RowTotals(terms, 1, self.n_rows)
+        if not can_join:
+            shared.totals = own
+        places = slice(len(shared.values), len(shared.values) + len(terms.values))
+        shared.values += terms.values
+
+        def compute(block: Block) -> Floats:
+            if block.is_full:
+                return own(block, self._columns[None, :1])[0]
+            found = block.once(shared, lambda _: self._pass(shared, block))[places]
+            return block.filled(found, *found.shape)
+
+        return compute
+
+    def rows(self, rows: Ints | None = None) -> PerBlock:
+        unchecked = super().rows(rows)
+
+        def compute(block: Block) -> Floats:
+            is_pending = self._check is not None and not block.is_full
+            if is_pending and not self._is_summed[block.replicates].all():
+                self._note_sums(block, self.sums(block.replicates))
+            return unchecked(block)
+
+        return compute
+
+    def entries(self, rows: Ints, replicates: slice, out: Floats) -> Floats:
+        columns = self._columns[1:][replicates]
+        _supplied.column_entries(columns, self.blank_as_zero, rows, len(out), out)
+        return out
+
+
+def _steppable(column: Floats) -> Floats:
+    in_place = column.flags.aligned and column.strides[0] > 0 and column.strides[0] % 8 == 0
+    return column if in_place else column.copy()
+
+
+class Zoned(Supplied):
+    """A paired jackknife, never stored: a replicate doubles one half of a zone and drops the other.
+
+    `sign` is 1 in the half that is doubled first and -1 in the other. With `both_ways`, a second
+    run of replicates over the zones does the reverse.
+    """
+
+    def __init__(
+        self, full: Floats, zone: Ints, n_zones: int, sign: Floats, both_ways: bool
+    ) -> None:
+        super().__init__(full, n_zones * (1 + both_ways))
+        self.zone, self.n_zones, self.shift = zone, n_zones, sign * full
+        run, self._zone_of = np.divmod(np.arange(self.n_replicates), n_zones)
+        self._direction = 1.0 - 2 * run
+
+    def totals(self, terms: Terms) -> PerBlock:
+        cell = self.zone[None]
+        if terms.group is not None:
+            cell = np.where(terms.group < 0, -1, terms.group * self.n_zones + cell)
+        by_zone = Terms(terms.values, cell, terms.n_groups * self.n_zones)
+        shape = len(terms.values), 1, terms.n_groups, self.n_zones
+        shifts = by_zone.sums(self.shift[None], 1).reshape(shape)
+        # Summed like the shifts, a domain's total is exactly 0 where its only half is dropped.
+        whole = by_zone.sums(self.full[None], 1).reshape(shape).sum(axis=3, keepdims=True)
+
+        def compute(block: Block) -> Floats:
+            out = block.filled(whole, *shape[:3], block.size)
+            if not block.is_full:
+                chosen = block.replicates
+                out += self._direction[chosen] * shifts[..., self._zone_of[chosen]]
+            return out
+
+        return compute
+
+    def entries(self, rows: Ints, replicates: slice, out: Floats) -> Floats:
+        np.multiply(self._direction[replicates, None], self.shift[rows], out=out)
+        out *= self._zone_of[replicates, None] == self.zone[rows]
+        out += self.full[rows]
+        return out
+
+
+class Computed(Weights):
+    """Weights that `compute` makes for all rows, a block at a time: (S, B, n)."""
+
+    def __init__(self, compute: PerBlock, n_samples: int, n_rows: int) -> None:
+        self.compute = compute
+        self.n_samples = n_samples
+        self.n_rows = n_rows
+
+    def totals(self, terms: Terms) -> PerBlock:
+        totals = _RowTotals(terms, self.n_samples, self.n_rows)
+
+        def compute(block: Block) -> Floats:
+            weights = np.ascontiguousarray(block.once(self, self.compute))
+            position = np.arange(self.n_samples * block.size).reshape(self.n_samples, -1)
+            columns = np.zeros((*position.shape, 4), np.int64)
+            columns[..., 0], columns[..., 1] = weights.ctypes.data + 8 * self.n_rows * position, 1
+            return totals(block, columns)[0]
+
+        return compute
+
+    def rows(self, rows: Ints | None = None) -> PerBlock:
+        if rows is None:
+            return lambda block: block.once(self, self.compute)
+        return lambda block: np.take_along_axis(block.once(self, self.compute), rows[:, None], 2)

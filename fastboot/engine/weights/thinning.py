@@ -1,0 +1,124 @@
+"""The variance of a Poisson subsample of rows that a finite population correction leaves out.
+
+Replicates of a sample see 1 - P of it, where P is a row's chance of being sampled. A row that is
+then kept with probability p still lacks P * (1 - p) times the square of its weighted value.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from fastboot.arrays import Floats, Ints, group_sums, leading, pick
+from fastboot.engine.block import Block, PerBlock
+from fastboot.engine.weights.base import Combined, Terms, Weights
+from fastboot.engine.weights.collapse import Units
+from fastboot.engine.weights.delete_one import DeleteOne, deletions
+from fastboot.engine.weights.explicit import Computed
+from fastboot.engine.weights.scheme import Scheme
+from fastboot.kernels import _response
+from fastboot.seeds import as_keys, derive, uniforms
+
+LARGEST_STEP = 0.95  # of a weight, so that no replicate is left with nothing of a small class
+
+Thinning = Callable[[Weights, Floats], Weights]  # of some weights, given the full sample's
+
+
+def thinning(
+    scheme: Scheme, chance: Floats, stream: int, gain: Floats | float = 1.0, most: int | None = None
+) -> tuple[Scheme, Thinning]:
+    """How to restore it, times `gain`, for rows kept with a `chance` (S, n); with the new scheme.
+
+    A bootstrap moves every weight up or down at random. Any other method gains a replicate for each
+    row, which deletes it; with more than `most` rows, they share so many replicates.
+    """
+    if scheme.omitted is None or not scheme.omitted.any():
+        return scheme, lambda weights, full: weights
+    omitted, scale = scheme.omitted, scheme.scale[:, None]
+    lacking = omitted * (1 - chance) * gain / scale
+    scheme = replace(scheme, omitted=omitted * chance)
+    if not scheme.is_bootstrap:
+        return _by_deleting(scheme, lacking, most)
+    assert scheme.seeds is not None
+    mean_square = 1 + (1 - omitted) / scale  # of the multipliers so far
+    keys, step = derive(scheme.seeds, stream), np.sqrt(lacking / mean_square)
+    if not isinstance(gain, float):
+        step = np.minimum(step, np.maximum(step / np.sqrt(gain), LARGEST_STEP))
+    return scheme, lambda weights, full: _Jittered(weights, keys, step)
+
+
+def _by_deleting(scheme: Scheme, lacking: Floats, most: int | None) -> tuple[Scheme, Thinning]:
+    is_moved = lacking > 0
+    count, rank = is_moved.sum(axis=1), is_moved.cumsum(axis=1) - 1
+    if not count.any():
+        return scheme, lambda weights, full: weights
+    width = int(count.max() if most is None else min(count.max(), most))
+    replicate = np.where(is_moved, rank % width, width)
+    change, coefficients = -1.0 * is_moved, group_sums(replicate, width + 1, lacking)[:, :width]
+    if count.max() > width:  # arbitrary signs make the rows of one replicate uncorrelated
+        is_shared = count[:, None] > width
+        sign = np.where(uniforms(as_keys(0), lacking.shape[1]) < 0.5, -1.0, 1.0)
+        change = np.where(is_shared, sign * np.sqrt(lacking), change)
+        coefficients = np.where(is_shared, 1.0, coefficients)
+    start, units = scheme.n_replicates, Units(replicate, width + 1)
+    each = np.arange(width)[None]  # is a stratum of its own, so that it costs only its own rows
+
+    def thin(weights: Weights, full: Floats) -> Weights:
+        bounds, only = np.arange(width + 2)[None], deletions(each, each, 1.0, 0.0, 0.0)
+        changes = DeleteOne(only, units, bounds, full * change, weights.n_samples, start)
+        return _ChangedIn(weights, changes, range(start, start + width))
+
+    scheme = scheme.followed_by(coefficients * leading(count, width))
+    return replace(scheme, is_jackknife=True), thin
+
+
+class _ChangedIn(Combined):
+    """The left weights, plus the right in some replicates. No block may straddle their ends."""
+
+    def __init__(self, left: Weights, right: Weights, replicates: range) -> None:
+        super().__init__(left, right)
+        self.replicates = replicates
+
+    def _join(self, left: PerBlock, right: PerBlock) -> PerBlock:
+        def compute(block: Block) -> Floats:
+            if block.start not in self.replicates:
+                return left(block)
+            changes = right(block)
+            return np.add(changes, left(block), out=changes)
+
+        return compute
+
+
+class _Jittered(Weights):
+    """Each row's weight times 1 + step or 1 - step, independently in each replicate."""
+
+    def __init__(self, inner: Weights, keys: np.ndarray, step: Floats) -> None:
+        self.inner, self.keys, self.step = inner, keys, step
+        self.n_samples, self.n_rows = inner.n_samples, inner.n_rows
+        self._all: Computed | None = None
+
+    def _everywhere(self) -> Computed:
+        if self._all is None:
+            self._all = Computed(
+                self.rows(np.arange(self.n_rows)[None]), self.n_samples, self.n_rows
+            )
+        return self._all
+
+    def totals(self, terms: Terms) -> PerBlock:
+        return self._everywhere().totals(terms)
+
+    def rows(self, rows: Ints | None = None) -> PerBlock:
+        if rows is None:
+            return self._everywhere().rows()
+        inner, step = self.inner.rows(rows), pick(self.step, rows)
+
+        def compute(block: Block) -> Floats:
+            if block.is_full:
+                return inner(block)
+            out = block.empty(self.n_samples, block.size, rows.shape[1])
+            _response.jitter_weights(
+                self.keys, block.start, rows, step, inner(block), self.n_samples * block.size, out
+            )
+            return out
+
+        return compute

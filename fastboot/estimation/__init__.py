@@ -1,1 +1,0 @@
-"""The entry points for one sample."""

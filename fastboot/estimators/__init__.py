@@ -1,0 +1,1 @@
+"""The numerics of statistics. An estimator consumes weights and knows no scheme."""

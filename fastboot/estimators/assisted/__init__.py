@@ -1,0 +1,1 @@
+"""Estimators that a working model of the first phase assists."""

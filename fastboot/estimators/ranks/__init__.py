@@ -1,0 +1,1 @@
+"""Distribution functions, quantiles, and the measures of poverty and inequality."""

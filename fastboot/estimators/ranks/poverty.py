@@ -1,0 +1,142 @@
+"""Estimators that count from a poverty line, which every replicate finds anew."""
+
+import numpy as np
+
+from fastboot.arrays import Flags, Floats, group_sums
+from fastboot.engine.block import Block, PerBlock
+from fastboot.engine.sample import Influence, Sample
+from fastboot.estimators.base import Domains, Estimator
+from fastboot.estimators.ranks.lorenz import finite
+from fastboot.estimators.ranks.windows import RULES, Rule, Windows, widening
+
+ON_THE_LINE = 1e-15  # rounding must not decide a tie: 0.6 * 3 falls short of 1.8
+
+
+class Poor:
+    """The rows of each domain under a line, which is `share` times the median of `everyone`."""
+
+    def __init__(
+        self,
+        sample: Sample,
+        y: Floats,
+        everyone: Domains,
+        domains: Domains,
+        share: float,
+        rule: Rule,
+        strict: bool,
+    ) -> None:
+        self.sample, self.y, self.domains = sample, y, domains
+        self.share, self.strict = share, strict
+        self.medians = Windows(sample, y, everyone, rule)
+        self.windows = Windows(sample, y, domains, rule)
+        self._count = widening(self._at_level)
+
+    def _greatest_poor(self, median: Floats) -> Floats:
+        line = self.share * median
+        if self.strict:
+            return np.nextafter(line * (1 - ON_THE_LINE * np.sign(line)), -np.inf)
+        return np.asarray(line * (1 + ON_THE_LINE * np.sign(line)))
+
+    def _at_level(self, level: int) -> PerBlock:
+        limits = self.medians.limits(0.5, level)
+        around_median = self.medians.between(*limits)
+        window = self.windows.between(*map(self._greatest_poor, limits))
+
+        def compute(block: Block) -> Floats:
+            median = self.medians.quantile_in(around_median, 0.5, block)
+            line = np.where(np.isfinite(median), self._greatest_poor(median), median)
+            mass, _, last = window.up_to(block, line)
+            parts = median, window.totals(block)[0], mass, last if self.windows.rule.b else mass
+            return np.stack(np.broadcast_arrays(*parts))
+
+        return compute
+
+    def __call__(self, block: Block) -> Floats:
+        """The median, the domain's weight, that of its poor and of their last row: (4, S, G, B)."""
+        return np.asarray(block.once(self, self._count))
+
+    def rate_influence(self) -> tuple[Floats, Floats, Floats]:
+        """The rate's with the line held (S, n), its slope in the line (S, G), and the line's."""
+        median, total, mass, _ = self(self.sample.full)[..., 0]
+        to_rows, everyone, middle = self.domains.to_rows, self.medians.domains, median[:, :1]
+        held = ((self.y <= self._greatest_poor(middle)) - to_rows(mass / total)) / to_rows(total)
+        crowding = density(self.medians, middle) * group_sums(everyone.codes, 1, self.sample.final)
+        of_line = self.share * (0.5 - _up_to(self.y, middle)) / crowding * (everyone.codes >= 0)
+        return held, density(self.windows, self.share * median), finite(of_line)
+
+
+def _up_to(y: Floats, quantile: Floats) -> Flags:
+    """An interpolated quantile that falls on a value may be rounded to just below it."""
+    return y <= quantile + 1e-12 * abs(quantile)
+
+
+def density(windows: Windows, at: Floats) -> Floats:
+    """Each domain's weighted Gaussian kernel density at (S, G).
+
+    The bandwidth is min(sd, IQR / 1.34) * (effective n)**(-1/3). The usual power of -1/5 suits
+    the density as a whole, but smooths too much for the variance of the gap.
+    """
+    sample, y, domains = windows.sample, windows.y, windows.domains
+
+    def total(weights: Floats, values: Floats | None = None) -> Floats:
+        return group_sums(domains.codes, domains.count, weights, values)
+
+    shares = sample.final / domains.to_rows(total(sample.final))
+    sd = np.sqrt(total(shares, (y - domains.to_rows(total(shares, y))) ** 2))
+    plain = Windows(sample, y, domains, RULES["math"])
+    lower, upper = (plain.quantile(p)(sample.full)[..., 0] for p in (0.25, 0.75))
+    spread = np.where(upper > lower, np.fmin(sd, (upper - lower) / 1.34), sd)
+    bandwidth = spread * np.cbrt(total(shares, shares))
+    distance = (y - domains.to_rows(at)) / domains.to_rows(bandwidth)
+    return np.asarray(total(shares, np.exp(-0.5 * distance**2)) / (bandwidth * np.sqrt(2 * np.pi)))
+
+
+class _UnderLine(Estimator):
+    is_smooth = is_local = False
+
+    def __init__(self, name: str, poor: Poor) -> None:
+        super().__init__([name], poor.domains)
+        self.poor = poor
+
+
+class Rate(_UnderLine):
+    def __call__(self, block: Block) -> Floats:
+        _, total, mass, _ = self.poor(block)
+        return np.asarray(mass / total)[:, None]
+
+    def influence(self) -> list[Influence]:
+        held, slope, of_line = self.poor.rate_influence()
+        return [Influence(finite(held), shared=(finite(slope), of_line))]
+
+
+class Gap(_UnderLine):
+    def __init__(self, name: str, poor: Poor) -> None:
+        super().__init__(name, poor)
+        _, total, mass, _ = poor(poor.sample.full)[..., 0]
+        self._position = finite(mass / total / 2).clip(0, 1)
+        self._median_of_poor = widening(self._at_level)
+
+    def _at_level(self, level: int) -> PerBlock:
+        windows = self.poor.windows
+        window = windows.around(self._position, level)
+
+        def compute(block: Block) -> Floats:
+            (*_, mass, last), below = self.poor(block), window.totals(block)[1]
+            return window.sorted.invert(window.weights(block), below, mass, last, 0.5, windows.rule)
+
+        return compute
+
+    def __call__(self, block: Block) -> Floats:
+        line = self.poor.share * self.poor(block)[0]
+        return np.where(line > 0, 1 - self._median_of_poor(block) / line, np.nan)[:, None]
+
+    def influence(self) -> list[Influence]:
+        poor, to_rows = self.poor, self.domains.to_rows
+        held, slope, of_line = poor.rate_influence()
+        median, total, *_ = poor(poor.sample.full)[..., 0]
+        line, middle = poor.share * median, self._median_of_poor(poor.sample.full)[..., 0]
+        crowding = density(poor.windows, middle) * line
+        under = (_up_to(poor.y, to_rows(middle)) - to_rows(self._position)) / to_rows(total)
+        slope = middle / line / line - slope / (2 * crowding)
+        own = (under - held / 2) / to_rows(crowding)
+        return [Influence(finite(own), shared=(finite(slope), of_line))]

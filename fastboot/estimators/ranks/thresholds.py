@@ -1,0 +1,115 @@
+"""The share of each domain with y at or below each of some thresholds, and its inverse."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastboot.arrays import Floats, pick
+from fastboot.engine.block import Block
+from fastboot.engine.sample import Influence, Sample
+from fastboot.engine.weights.base import Terms
+from fastboot.estimators import of_totals
+from fastboot.estimators.base import Domains, Estimator, OnDemand
+from fastboot.estimators.ranks.windows import RULES, Rule, SortedRows
+
+FEW = 8  # up to this many thresholds, an indicator for each is the quicker way
+
+
+def shares_up_to(
+    names: Sequence[str], sample: Sample, domains: Domains, y: Floats, at: Floats, rank: Floats
+) -> Estimator:
+    """Thresholds `at` are (S, T, G), or (1, T, 1) if shared, and rise with `rank` (T,)."""
+    if len(names) > FEW:
+        return BinnedShares(names, sample, domains, y, at, rank)
+    below = [(y <= _of_rows(domains, at[:, t])) * 1.0 for t in range(len(names))]
+    return of_totals.means(names, sample, domains, below)
+
+
+def _of_rows(domains: Domains, threshold: Floats) -> Floats:
+    return threshold if threshold.shape[1] == 1 else domains.to_rows(threshold)
+
+
+class BinnedShares(Estimator):
+    """The bins between thresholds are totalled as groups, so a row costs the same for any T."""
+
+    def __init__(
+        self,
+        names: Sequence[str],
+        sample: Sample,
+        domains: Domains,
+        y: Floats,
+        at: Floats,
+        rank: Floats,
+    ) -> None:
+        super().__init__(names, domains)
+        self.sample, self.y, self.at = sample, y, at
+        _, first, self._place = np.unique(rank, return_index=True, return_inverse=True)
+        if at.size == len(rank):
+            n_passed = np.searchsorted(at.ravel()[first], y)
+        else:
+            n_passed = np.zeros((len(at), domains.n_rows), np.int64)
+            for t in first:
+                n_passed += y > _of_rows(domains, at[:, t])
+        slot = np.where(domains.codes < 0, -1, n_passed * domains.count + domains.codes)
+        self._totals = sample.weights.totals(Terms([None], slot, (len(first) + 1) * domains.count))
+
+    def _cumulated(self, block: Block) -> Floats:
+        mass = self._totals(block)[0]
+        mass = mass.reshape(len(mass), -1, self.domains.count, block.size)
+        return np.cumsum(mass, axis=1, out=mass)
+
+    def __call__(self, block: Block) -> Floats:
+        cumulated = self._cumulated(block)
+        out = block.empty(len(cumulated), len(self.names), *cumulated.shape[2:])
+        np.take(cumulated, self._place, axis=1, out=out, mode="clip")
+        out /= cumulated[:, -1:]
+        return out
+
+    def influence(self) -> Sequence[Influence]:
+        cumulated, domains = self._cumulated(self.sample.full)[..., 0], self.domains
+        total = np.where(cumulated[:, -1] == 0, np.inf, cumulated[:, -1])
+
+        def of_output(t: int) -> Influence:
+            share = domains.to_rows(cumulated[:, self._place[t]] / total)
+            is_below = self.y <= _of_rows(domains, self.at[:, t])
+            return Influence((is_below - share) / domains.to_rows(total))
+
+        return OnDemand(of_output, len(self.names))
+
+
+@dataclass(frozen=True)
+class Inversion:
+    """The full sample's distribution function for each of T quantiles, ready to be inverted."""
+
+    sorted: SortedRows
+    weights: Floats  # (T, S, 1, rows)
+    estimate: Floats  # (S, T, G)
+    p: Floats  # (T,)
+    rule: Rule
+
+    @staticmethod
+    def of(
+        y: Floats, domains: Domains, weights: Floats, estimate: Floats, p: Floats, rule: Rule
+    ) -> "Inversion":
+        rows = SortedRows.of(y, domains, len(estimate))
+        ordered = np.stack([pick(each, rows.rows) for each in weights])
+        return Inversion(rows, ordered[:, :, None], estimate, p, rule)
+
+    def __call__(self, probability: Floats) -> Floats:
+        """Quantiles at probabilities (S, T, G); NaN outside (0, 1]."""
+        found = np.empty(probability.shape)
+        for t in range(len(self.p)):
+            if t < len(self.weights):  # one set of weights may serve every quantile
+                weights = self.weights[t]
+                total, _, last = self.sorted.up_to(weights, np.inf)
+            at = self.sorted.invert(weights, 0 * total, total, last, probability[:, t], self.rule)
+            found[:, t] = at[..., 0]
+        return np.where(np.isinf(found) | (probability <= 0), np.nan, found)
+
+
+def whole_sample_quantiles(y: Floats, sample: Sample, p: Floats) -> Floats:
+    everyone = Domains(y.shape[1], np.isfinite(y) - np.int64(1))
+    probability = np.broadcast_to(p[:, None], (sample.n_samples, len(p), 1))
+    inversion = Inversion.of(y, everyone, sample.final[None], probability, p, RULES["math"])
+    return inversion(probability)[..., 0]

@@ -1,0 +1,1 @@
+"""Methods whose replicates follow the columns of a Hadamard matrix."""

@@ -1,0 +1,132 @@
+"""Balanced repeated replication, with Fay's variant."""
+
+import numpy as np
+
+from fastboot import checks, limits
+from fastboot.arrays import Ints, Words, leading
+from fastboot.engine.block import Block
+from fastboot.engine.layout.layout import Layout
+from fastboot.engine.layout.stage import Stage
+from fastboot.engine.log import note
+from fastboot.engine.weights.counted import Counted, Counts
+from fastboot.engine.weights.scheme import Scheme
+from fastboot.methods.balanced.hadamard import hadamard
+from fastboot.methods.base import ignored_fraction
+from fastboot.methods.replication import Replication
+from fastboot.methods.stage_variance import LONELY_CAUTION
+
+LARGEST_STRATUM = 128  # its patterns must fit a byte
+
+
+class BRR(Replication):
+    """Half-samples from a Hadamard matrix: weights times `fay` in one PSU, 2 - `fay` in the other.
+
+    A stratum of n > 2 PSUs takes a column for each, and PSU j gets the multiplier
+    1 + (1 - fay) * sqrt(n / (n - 1)) * (its sign - the stratum's mean sign). That keeps the
+    variance of a total exact and every degree of freedom; `fay` is then at least 0.5, so that no
+    weight is negative. There is no finite population correction.
+
+    Parameters
+    ----------
+    fay : float
+        Fay's coefficient, from 0 (plain half-samples) up to but not including 1.
+    center : {"estimate", "mean"}
+        What the replicates' deviations are taken from.
+
+    References
+    ----------
+    Rao, *Resampling methods for complex surveys*.
+
+    Examples
+    --------
+    >>> import fastboot as fb
+    >>> design = fb.Survey({"y": [1, 3, 10, 16], "h": [1, 1, 2, 2]}, strata="h")
+    >>> print((fb.estimate(design, fb.Total("y"), fb.BRR(fay=0.5)).se ** 2).round(9))
+    [40.]
+    """
+
+    fay: float
+    _is_random = False
+
+    def __init__(self, *, fay: float = 0.0, center: str = "estimate") -> None:
+        super().__init__(center, fay=checks.fay(fay))
+
+    def _pads(self, layout: Layout) -> bool:
+        return True
+
+    def _heeds(self, layout: Layout) -> frozenset[str]:
+        """It takes PPS as drawn with replacement, unless a certain PSU sits among the others."""
+        stage = layout.first_stage if layout.stages else None
+        is_mixed = stage is not None and (stage.n_uncertain % np.maximum(stage.size, 1)).any()
+        return frozenset() if is_mixed else frozenset({"pps"})
+
+    def _scheme(self, layout: Layout, seeds: Words) -> Scheme:
+        self._require_one_phase(layout)
+        stage, adjusted = layout.first_stage, layout.is_adjusted
+        size = stage.size * (stage.is_varied | adjusted)
+        too_large = f"There are over {LARGEST_STRATUM} PSUs in {{}}. Use Jackknife()."
+        for problem in layout.strata.notes(size > LARGEST_STRATUM, too_large.format):
+            raise self._refuse(layout, problem)
+        raised = (
+            "There are more than two PSUs in {}, so BRR uses fay=0.5 to keep the weights from "
+            "going negative."
+        )
+        cautions = layout.strata.notes((size > 2) & (self.fay < 0.5), raised.format)
+        cautions |= ignored_fraction(
+            self, stage.fraction * stage.is_varied, "Jackknife() or RaoWuBootstrap"
+        )
+        cautions |= note(adjusted.any(axis=1), LONELY_CAUTION)
+
+        fay = np.where(size.max(axis=1) > 2, max(self.fay, 0.5), self.fay)
+        patterns = _Patterns(size, stage, layout.n_samples)
+        n = stage.by_unit(size)
+        slope = 2 * (1 - fay[:, None]) * np.where(n > 2, (n * (n - 1.0)) ** -0.5, n > 0)
+        offset = 1 - slope * np.where(n > 2, n - 1, 0.5)
+        return Scheme(
+            Counted(patterns, stage.units, layout.base, layout.n_samples, offset, slope),
+            coefficients=leading(patterns.lengths, patterns.lengths.max()) * 1.0,
+            scale=layout.lonely_scale / (patterns.lengths * (1 - fay) ** 2),
+            df=layout.df + adjusted.sum(axis=1),
+            replicate_bytes=stage.width,
+            omitted=layout.omitted(stage.is_whole * 1.0),
+            cautions=cautions,
+        )
+
+
+class _Patterns(Counts):
+    """Half-samples: one table for all the samples whose strata have the same sizes."""
+
+    def __init__(self, size: Ints, stage: Stage, n_samples: int) -> None:
+        shapes = np.concatenate(np.broadcast_arrays(size, stage.bounds[:, :-1]), axis=1)
+        distinct, which = (
+            np.unique(shapes, axis=0, return_inverse=True)
+            if len(shapes) > 1
+            else (shapes, np.zeros(1, np.int64))
+        )
+        tables = [
+            _half_samples(a, b, stage.width) for a, b in distinct.reshape(len(distinct), 2, -1)
+        ]
+        self.lengths = np.array([len(table) for table in tables])[which.ravel()]
+        self.tables = np.stack(
+            [table[np.arange(self.lengths.max()) % len(table)] for table in tables]
+        )
+        self.which = np.broadcast_to(which.ravel(), n_samples)
+
+    def _make(self, block: Block) -> np.ndarray:
+        return self.tables[self.which, block.replicates]
+
+
+def _half_samples(size: Ints, starts: Ints, n_units: int) -> np.ndarray:
+    """Whether each PSU is in each half-sample; in a larger stratum, its centred sign as a count."""
+    n_columns = np.where(size == 2, 1, size)
+    limits.HADAMARD_COLUMNS.check(int(n_columns.sum()))
+    chosen = hadamard(int(n_columns.sum())) > 0
+    limits.STORED.check(len(chosen) * n_units)
+    table = np.zeros((len(chosen), n_units), np.uint8)
+    for start, n, column in zip(starts, size, np.cumsum(n_columns) - n_columns, strict=True):
+        if n > 2:
+            signs = chosen[:, column : column + n]
+            table[:, start : start + n] = n * signs - signs.sum(axis=1, keepdims=True) + n - 1
+        elif n > 0:
+            table[:, start : start + n] = chosen[:, column, None] ^ (np.arange(n) == 1)
+    return table

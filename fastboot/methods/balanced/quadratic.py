@@ -1,0 +1,194 @@
+"""Replicates that reproduce a quadratic form, through the columns of a Hadamard matrix."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from fastboot import checks, limits
+from fastboot.arrays import Floats, Words
+from fastboot.engine.batch import Batch
+from fastboot.engine.block import Block
+from fastboot.engine.layout.layout import Layout
+from fastboot.engine.log import refuse
+from fastboot.engine.weights.scheme import Scheme
+from fastboot.errors import InputError
+from fastboot.kernels import _forms
+from fastboot.methods.balanced.hadamard import hadamard
+from fastboot.methods.base import Job, Variances
+from fastboot.methods.factored import factored_scheme, with_later_stages
+from fastboot.methods.forms import Differences, JointForm
+from fastboot.methods.heeding import ANY_PROBABILITIES
+from fastboot.methods.replication import Replication
+from fastboot.methods.stage_variance import STAGES, stages_seen
+from fastboot.seeds import as_keys, derive, uniforms
+from fastboot.statistics.base import Statistic
+
+
+class _OfForm(Replication):
+    """Its replicates move by less than an SE, so its scale magnifies a statistic's steps."""
+
+    def _variances(self, batch: Batch, statistics: Sequence[Statistic], job: Job) -> Variances:
+        found = super()._variances(batch, statistics, job)
+        if not found.sample.scheme.is_jackknife:  # which has its own caution
+            for name in (each.names[0] for each in found.estimators if not each.is_smooth):
+                found.log.caution(
+                    f"The replicates of {self!r} move too little for {name}, so its SE tends to be "
+                    "too high. Use Woodruff() for a quantile, and otherwise Linearization()."
+                )
+        return found
+
+
+class SuccessiveDifference(_OfForm):
+    """Successive-difference replication, for a systematic sample that declares its `order`.
+
+    The variance of a total is n / (n - 1) * (1 - f) / 2 times the sum of the squared differences
+    between neighbouring PSUs of a stratum. Under unequal probabilities, f is each pair's mean.
+    That is exact with fewer differences than replicates. With more, they share the columns of a
+    Hadamard matrix under random signs, and it holds on average.
+
+    A systematic sample has no unbiased variance estimator. This one credits the gain from a trend
+    in the frame, and is blind to a cycle.
+
+    Parameters
+    ----------
+    n_replicates
+        The order of a Hadamard matrix: most multiples of 4.
+    circular
+        Whether the last PSU is also compared with the first. A trend then inflates the variance.
+    center
+        "estimate" or "mean" (of the replicates).
+    stages
+        "first", or "all" to add the replicates that `Jackknife` gives the later stages.
+
+    Examples
+    --------
+    >>> import fastboot as fb
+    >>> design = fb.Survey({"y": [1, 2, 4, 6], "place": [1, 2, 3, 4]}, order="place")
+    >>> print(fb.estimate(design, fb.Total("y"), fb.SuccessiveDifference()).se ** 2)
+    [6.]
+    """
+
+    n_replicates: int
+    circular: bool
+    stages: str
+
+    def __init__(
+        self,
+        n_replicates: int = 80,
+        *,
+        circular: bool = False,
+        center: str = "estimate",
+        stages: str = "first",
+    ) -> None:
+        n_replicates = checks.integer("n_replicates", n_replicates, 4)
+        limits.HADAMARD_COLUMNS.check(n_replicates)
+        if (order := len(hadamard(n_replicates - 1))) != n_replicates:
+            raise InputError(
+                f"n_replicates must be the order of a Hadamard matrix. The next is {order}."
+            )
+        circular = checks.flag("circular", circular)
+        if checks.choice("stages", stages, STAGES) == "all" and center == "mean":
+            raise InputError("With stages='all', the replicates must be centred on the estimate.")
+        super().__init__(center, n_replicates=n_replicates, circular=circular, stages=stages)
+
+    def _pads(self, layout: Layout) -> bool:
+        return True
+
+    def _heeds(self, layout: Layout) -> frozenset[str]:
+        return ANY_PROBABILITIES | {"order"}
+
+    def _stages_covered(self, layout: Layout) -> int:
+        return len(layout.stages) if self.stages == "all" else 1
+
+    def _scheme(self, layout: Layout, seeds: Words) -> Scheme:
+        self._require_one_phase(layout)
+        if layout.order is None:
+            raise self._refuse(layout, "Declare the order of a systematic sample, with order.")
+        pairs, signs = Differences(layout, self.circular).pairs, hadamard(self.n_replicates - 1)
+        width = layout.first_stage.width
+        half = np.where(uniforms(derive(seeds, 0), width) < 0.5, 0.5, -0.5)
+        pairs = pairs._replace(load=pairs.load * half)
+
+        def multipliers(block: Block) -> Floats:
+            out = block.empty(layout.n_samples, block.size, width)
+            _forms.difference_factors(
+                pairs, signs[block.replicates] * 1.0, layout.n_samples * block.size, out
+            )
+            return out
+
+        scheme = factored_scheme(layout, multipliers, len(signs), 4 / len(signs))
+        n_stages = stages_seen(layout, self.stages)
+        return scheme if n_stages == 1 else with_later_stages(scheme, layout, n_stages)
+
+
+class FayReplication(_OfForm):
+    """Fay's generalised replication, for a sample that declares its `joint` probabilities.
+
+    The variance of a total is exactly Yates and Grundy's or, under Poisson sampling, Horvitz and
+    Thompson's. Each replicate multiplies a row of a Hadamard matrix by the symmetric square root of
+    that form, shrunk until no weight is negative. There are a few more replicates than PSUs.
+    Shrinking harms quantiles: see `Woodruff`.
+
+    Parameters
+    ----------
+    repair
+        A form that is negative for some data has no square root, and is refused. True sets its
+        negative eigenvalues to 0 instead, which can only raise the variance.
+    center
+        "estimate" or "mean" (of the replicates).
+
+    Examples
+    --------
+    >>> import fastboot as fb
+    >>> data, joint = {"y": [1, 4], "p": [0.5, 0.8]}, [[0.5, 0.32], [0.32, 0.8]]
+    >>> design = fb.Survey(data, probability="p", sampling="pps", joint=joint)
+    >>> print(fb.estimate(design, fb.Total("y"), fb.FayReplication()).se)
+    [1.5]
+    """
+
+    repair: bool
+    _is_random = False
+
+    def __init__(self, *, repair: bool = False, center: str = "estimate") -> None:
+        super().__init__(center, repair=checks.flag("repair", repair))
+
+    def _heeds(self, layout: Layout) -> frozenset[str]:
+        return ANY_PROBABILITIES | {"joint"}
+
+    def _scheme(self, layout: Layout, seeds: Words) -> Scheme:
+        self._require_one_phase(layout)
+        if layout.joint is None:
+            raise self._refuse(layout, "Declare the joint probabilities, with joint.")
+        limits.HADAMARD_COLUMNS.check(layout.first_stage.width)
+        form, signs = JointForm(layout), hadamard(layout.first_stage.width)
+        problem = "The joint probabilities of {} give some data a negative variance"
+        if not self.repair:
+            problem += (
+                ", so no replicates can reproduce it. Use Linearization(), or "
+                "FayReplication(repair=True), which is conservative."
+            )
+            refuse(layout.strata.notes(form.is_indefinite, problem.format))
+        # A hair over the largest row sum, lest rounding leave a weight just below 0.
+        largest = abs(form.root).cumsum(axis=2)[..., -1].max(axis=1)
+        shrinkage = np.maximum(largest * (1 + 1e-12), 1.0)
+        root = form.root / shrinkage[:, None, None]
+        # A Hadamard row can be all +1, which would put most of a Poisson total's variance into one
+        # replicate, too far out for a nonlinear statistic. Arbitrary signs spread it evenly.
+        signs = np.where(uniforms(as_keys(0), signs.shape[1]) < 0.5, -signs, signs)
+
+        def multipliers(block: Block) -> Floats:
+            out = block.filled(1.0, layout.n_samples, block.size, root.shape[1])
+            _forms.block_products(
+                root,
+                form.bounds,
+                signs[None, block.replicates] * 1.0,
+                layout.n_samples * block.size,
+                out,
+            )
+            return out
+
+        scheme = factored_scheme(layout, multipliers, len(signs), shrinkage**2 / len(signs))
+        problem += ". That was repaired, so the SE is erratic, and too high on average."
+        repaired = layout.strata.notes(form.is_indefinite, problem.format)
+        return replace(scheme, cautions=scheme.cautions | repaired)

@@ -1,0 +1,1 @@
+"""Methods that draw units at random."""

@@ -1,0 +1,213 @@
+"""The studentised bootstrap: the jackknife's SE, with multipliers found by resampling."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from fastboot import checks, limits
+from fastboot.arrays import Flags, Floats
+from fastboot.engine.batch import Batch
+from fastboot.engine.block import Block
+from fastboot.engine.layout.layout import Layout
+from fastboot.engine.log import note, refuse
+from fastboot.engine.sample import Sample
+from fastboot.engine.weights.counted import Draws, with_replacement
+from fastboot.errors import UnsuitedError
+from fastboot.estimators.base import Estimator
+from fastboot.intervals import Limits, multipliers
+from fastboot.kernels import _studentized
+from fastboot.methods.base import Job, Method, Variances, with_outputs
+from fastboot.methods.jackknife.delete_one import Jackknife
+from fastboot.methods.replication import blocks
+from fastboot.methods.support import degrees_of_freedom
+from fastboot.statistics.base import Statistic
+from fastboot.statistics.formulas import in_totals
+
+# From counts (S, B, PSUs) to deviations and variances (2, S, outputs, B), in units of their own.
+InnerJackknife = Callable[[Block, np.ndarray], Floats]
+
+FLAT = 1e-12  # a replicate's variance below this share of the sample's is only rounding
+MOST_FLAT = 0.025  # the share of such replicates at which there are no limits
+FEWEST = 39  # replicates that put one in each tail of a 95% interval
+
+NO_LIMITS = (
+    "the studentised limits are NaN, as 2.5% or more of the replicates have no SE of their own. "
+    "For a rare proportion use interval='korn-graubard', and otherwise 't'"
+)
+
+
+class StudentizedBootstrap(Method):
+    """Confidence limits for skewed data, from the bootstrap distribution of t.
+
+    The estimate, SE, covariances and `replicates` are those of `Jackknife()`. Each bootstrap
+    replicate draws n_h PSUs with replacement in each stratum, rescaled for the sampling fraction,
+    and divides its deviation by its own jackknife SE. The quantiles of that ratio replace those of
+    Student's t, at any confidence level. A replicate costs O(PSUs) for each output.
+
+    It serves means, totals, ratios, variances, correlations, CDFs, shares and counts, in any
+    domains, on a `Survey` with no adjustment whose PSUs were drawn with equal probabilities or
+    with replacement. Contrasts and tests use t. No interval repairs a tail that the sample missed.
+
+    Parameters
+    ----------
+    n_replicates
+        K. A limit is the replicate of rank (K + 1) * tail, rounded down to at least 1, so 999
+        suits 95% and 99%.
+    widen
+        On each side, take the wider of the studentised limit and t's. False gives the textbook
+        interval.
+
+    Examples
+    --------
+    >>> import fastboot as fb
+    >>> design = fb.Survey({"y": [1, 2, 2, 3, 4, 5, 7, 9, 14, 33]})
+    >>> result = fb.estimate(design, fb.Mean("y"), StudentizedBootstrap(9999), rng=1)
+    >>> np.round(result.confidence_interval(method="t")).ravel()
+    array([ 1., 15.])
+    >>> np.round(result.confidence_interval()).ravel()
+    array([ 1., 27.])
+    """
+
+    n_replicates: int
+    widen: bool
+
+    def __init__(self, n_replicates: int, *, widen: bool = True) -> None:
+        n_replicates = checks.integer("n_replicates", n_replicates, 2)
+        limits.REPLICATES.check(n_replicates)
+        self._set(n_replicates=n_replicates, widen=checks.flag("widen", widen))
+
+    def _pads(self, layout: Layout) -> bool:
+        return True
+
+    def _check(self, layout: Layout) -> None:
+        if layout.kind != "Survey":
+            raise self._refuse(layout, "It needs one phase. Use Jackknife().")
+        if layout.n_adjustments:
+            raise self._refuse(layout, "It cannot repeat an adjustment. Use Jackknife().")
+        if layout.first_stage.unequal is not None:
+            raise self._refuse(
+                layout, "It needs equal probabilities, or draws with replacement. Use Jackknife()."
+            )
+        problem = f"{self!r} cannot 'adjust' a lonely PSU. Use lonely_psu='average'."
+        refuse(note(layout.is_adjusted.any(axis=1), problem))
+
+    def _variances(self, batch: Batch, statistics: Sequence[Statistic], job: Job) -> Variances:
+        layout = batch.layout
+        self._check(layout)
+        waiting = replace(job, progress=lambda done, total: job.progress(0, self.n_replicates))
+        found = Jackknife()._variances(batch, statistics, waiting)
+        parts = [self._prepare(each, found.sample) for each in found.estimators]
+        if self.interval is not None:  # no one can ask for the studentised limits
+            return found
+
+        ratios, n_flat = self._ratios(found, parts, job)
+        is_exact = _is_exact(found)
+        is_lost = (n_flat >= MOST_FLAT * self.n_replicates) & ~is_exact
+        is_lost &= np.isfinite(found.variance)
+        ratios[is_exact], ratios[is_lost] = 0.0, np.nan
+        dfs = degrees_of_freedom(found.sample, found.estimators, found.df, job.df)
+        interval = StudentizedInterval(found, ratios, dfs if self.widen else None, is_lost)
+        found.intervals.append((slice(None), interval))
+        if self.n_replicates < FEWEST:
+            found.log.caution(f"{self!r} has too few replicates for 95% limits. Use 999.")
+        return found
+
+    def _prepare(self, estimator: Estimator, sample: Sample) -> InnerJackknife:
+        request, domains, stage = in_totals(estimator), estimator.domains, sample.layout.first_stage
+        if request is None:
+            raise UnsuitedError(
+                f"{self!r} serves means, totals, ratios and other formulas in totals, not "
+                f"{estimator.names[0]}. Leave the method out."
+            )
+        limits.STORED.check(
+            len(request.columns) * min(stage.width * domains.count, sample.layout.width)
+        )
+        terms = replace(domains.terms(request.columns), group=domains.codes)
+        shrink = stage.by_row(np.sqrt(1 - stage.fraction) * stage.is_varied)
+        table = stage.units.by_group(terms, sample.base * shrink, sample.n_samples)
+        whole: Floats
+        if request.formula == _studentized.TOTAL:  # a large total would only cost precision
+            whole = np.zeros((len(request.columns), sample.n_samples, domains.count))
+        else:
+            whole = terms.sums(sample.base, sample.n_samples)
+        strata = _studentized.Strata(stage.stratum, stage.bounds)
+        outputs = _studentized.Formulas(request.uses, whole)
+
+        def compute(block: Block, counts: np.ndarray) -> Floats:
+            out = block.empty(2, sample.n_samples, len(request.uses), domains.count, block.size)
+            _studentized.studentize(
+                counts,
+                strata,
+                table,
+                request.formula,
+                outputs,
+                sample.n_samples * -(-block.size // _studentized.LANES),
+                out,
+            )
+            return out.reshape(2, sample.n_samples, -1, block.size)
+
+        return compute
+
+    def _ratios(
+        self, found: Variances, parts: Sequence[InnerJackknife], job: Job
+    ) -> tuple[Floats, Floats]:
+        """Each output's sorted t* (S, O, K), and how many are infinite or 0 for want of an SE."""
+        limits.STORED.check(found.variance.shape[1] * self.n_replicates)
+        ratios = np.empty((*found.variance.shape, self.n_replicates))
+        n_flat = np.zeros(found.variance.shape)
+        stage = found.sample.layout.first_stage
+        draws = Draws(job.seeds, with_replacement(stage.size, stage.size, stage.is_varied))
+        draws.need(stage.width)
+        each_once = np.ones((len(ratios), 1, stage.width), np.uint8)
+        at_full = np.hstack([part(Block(), each_once)[1] for part in parts])
+        rounding = np.where(at_full > 0, FLAT * at_full, np.inf)
+        scheme = replace(
+            found.sample.scheme,
+            coefficients=np.ones((1, self.n_replicates)),
+            replicate_bytes=stage.width,
+        )
+        for block in blocks(scheme, 16 * n_flat.size, 0.0):
+            for part, (_, outputs) in zip(parts, with_outputs(found.estimators), strict=True):
+                deviation, variance = part(block, draws(block))
+                is_flat = ~(variance > rounding[:, outputs])
+                if is_flat.any():
+                    n_flat[:, outputs] += is_flat.sum(axis=2)
+                    has_moved = deviation**2 > rounding[:, outputs]
+                    variance[is_flat] = np.where(has_moved, 0.0, np.inf)[is_flat]
+                np.divide(deviation, np.sqrt(variance), out=ratios[:, outputs, block.replicates])
+            job.progress(block.replicates.stop, self.n_replicates)
+        ratios.sort()
+        return ratios, n_flat
+
+
+def _is_exact(found: Variances) -> Flags:
+    """The outputs (S, O) that no sample could move: a census's, or totals fixed by design."""
+    is_exact = found.variance <= 1e-22 * found.estimate**2
+    if is_exact.any():
+        for estimator, outputs in with_outputs(found.estimators):
+            is_certain = found.sample.sampled_rows(estimator.domains.terms([None])) == 0
+            is_fixed = (found.estimate[:, outputs] != 0) & (not estimator.needs_two_psus)
+            is_exact[:, outputs] &= np.tile(is_certain, len(estimator.names)) | is_fixed
+    return np.asarray(is_exact)
+
+
+class StudentizedInterval:
+    """`ratios` (S, O, K) are sorted. Limits are widened to t's on `dfs`, if those are given."""
+
+    is_studentized = True
+
+    def __init__(self, found: Variances, ratios: Floats, dfs: Floats | None, is_lost: Flags):
+        self.estimate, self.variance = found.estimate, found.variance  # which may yet be withheld
+        self.ratios, self.dfs = ratios, dfs
+        self.doubts = {NO_LIMITS: is_lost}
+
+    def __call__(self, confidence_level: float) -> Limits:
+        n_replicates = self.ratios.shape[2]
+        rank = max(int((n_replicates + 1) * (1 - confidence_level) / 2 + 1e-9), 1)
+        below, above = self.ratios[..., -rank], -self.ratios[..., rank - 1]
+        if self.dfs is not None:
+            t = np.where(self.variance == 0, 0.0, multipliers(confidence_level, self.dfs))
+            below, above = np.maximum(below, t), np.maximum(above, t)
+        se = np.sqrt(self.variance)
+        return self.estimate - se * below, self.estimate + se * above

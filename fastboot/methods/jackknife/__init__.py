@@ -1,0 +1,1 @@
+"""Methods that delete units, one or a group at a time."""

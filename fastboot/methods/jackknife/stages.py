@@ -1,0 +1,104 @@
+"""The delete-one jackknife at any stage, and under any probabilities."""
+
+from dataclasses import replace
+from itertools import accumulate
+
+import numpy as np
+
+from fastboot.arrays import Floats, Ints, leading, pick, positions_where, side_by_side
+from fastboot.engine.block import Block, PerBlock
+from fastboot.engine.layout.layout import Layout
+from fastboot.engine.weights.base import Combined, Spliced, Weights
+from fastboot.engine.weights.collapse import Units
+from fastboot.engine.weights.delete_one import DeleteOne, deletions
+from fastboot.engine.weights.scheme import Scheme
+from fastboot.methods.stage_variance import Level, covering, replicated_levels
+
+
+class StageJackknife:
+    """One replicate for each unit that was drawn by chance, stage after stage.
+
+    The unit gets 0, and each other unit i of its stratum gets 1 + c_i / (C - c_j), which is
+    n / (n - 1) at equal probabilities. In a Poisson sample they keep 1.
+    """
+
+    def __init__(self, layout: Layout, n_stages: int) -> None:
+        self.layout, self.n_samples = layout, layout.n_samples
+        self.stages = [_Deleted(level) for level in replicated_levels(layout, n_stages)]
+        self.coefficients = side_by_side(*(each.coefficients for each in self.stages))
+        self.splices = tuple(accumulate(each.unit.shape[1] for each in self.stages[:-1]))
+
+    def weights(self, rows: Ints | None, base: Floats) -> Weights:
+        """Of all the layout's rows, or of some (S, m), whose design weights are `base`."""
+        found = self.stages[0].weights(rows, base, self.n_samples, 0)
+        for stage, first in zip(self.stages[1:], self.splices, strict=True):
+            if stage.unit.size:
+                found = Spliced(found, stage.weights(rows, base, self.n_samples, first), first)
+        return found
+
+    def scheme(self) -> Scheme:
+        """Of the first phase, if there are two."""
+        scheme = Scheme(
+            self.weights(None, self.layout.weights),
+            coefficients=self.coefficients,
+            is_jackknife=True,
+            splices=self.splices,
+        )
+        return covering(scheme, self.layout, [each.level for each in self.stages])
+
+
+def uncorrected(layout: Layout) -> Layout:
+    """As if its uncertain PSUs, which have unequal probabilities, were drawn with replacement."""
+    first, *later = layout.stages
+    first = replace(first, unequal=first.is_certain * 1.0)
+    return replace(layout, stages=(first, *later))
+
+
+class _Deleted:
+    """The replicates of one stage."""
+
+    def __init__(self, level: Level) -> None:
+        self.level, stage = level, level.stage
+        count = (stage.n_uncertain * level.is_varied).sum(axis=1)
+        is_listed = stage.by_unit(level.is_varied) & stage.is_live
+        if stage.unequal is not None:
+            is_listed = is_listed & ~stage.is_certain
+        self.unit = positions_where(is_listed, count.max())
+        self.stratum, is_live = pick(stage.stratum, self.unit), leading(count, count.max())
+        if stage.unequal is None:  # the same by stratum, which spares many passes over the units
+            kept = np.where(level.adjusted, 1.0, 1 - 1 / np.maximum(stage.size, 1))
+            scale = level.reach * level.stand_in[:, None] * (1 - stage.fraction) * kept
+            self.coefficients = pick(scale, self.stratum) * is_live
+            return
+        slack, share = pick(level.slack, self.unit), pick(level.share, self.unit)
+        scale = pick(level.reach * level.stand_in[:, None] / level.spread, self.stratum)
+        self.coefficients = scale * slack * (1 - share) ** 2 * is_live
+        others = pick(level.total_slack, self.stratum) - slack
+        self.gain = (share > 0) / np.where(share > 0, others, 1.0)  # for each of the others' c
+
+    def weights(self, rows: Ints | None, base: Floats, n_samples: int, first: int) -> Weights:
+        stage = self.level.stage
+        units = stage.units if rows is None else Units(pick(stage.unit, rows), stage.width)
+
+        def deleting(peers: Floats | float, outside: float, weights: Floats) -> Weights:
+            replicates = deletions(self.unit, self.stratum, 0.0, peers, outside)
+            return DeleteOne(replicates, units, stage.bounds, weights, n_samples, first)
+
+        if stage.unequal is None:
+            size = stage.size
+            return deleting(pick(size / np.maximum(size - 1, 1), self.stratum), 1.0, base)
+        if stage.sampling == "poisson":
+            return deleting(1.0, 1.0, base)
+        gains = deleting(self.gain, 0.0, base * pick(self.level.slack, units.unit))
+        return _WithGains(deleting(1.0, 1.0, base), gains)
+
+
+class _WithGains(Combined):
+    """The left weights, to which the right ones are added in every replicate."""
+
+    def _join(self, left: PerBlock, right: PerBlock) -> PerBlock:
+        def compute(block: Block) -> Floats:
+            out = left(block)
+            return out if block.is_full else np.add(out, right(block), out=out)
+
+        return compute

@@ -1,0 +1,200 @@
+"""Closed-form variances of model-assisted estimators under two simple random samples.
+
+A is the second phase (n rows), B the other first-phase rows (n1 - n), and N the population size.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastboot.arrays import Floats, upper_products
+from fastboot.engine.layout.layout import Layout
+from fastboot.engine.sample import Sample
+from fastboot.errors import UnsuitedError
+from fastboot.estimators.assisted.distribution import ModelDistribution
+from fastboot.estimators.assisted.models import Auxiliaries, LinearFit, read_auxiliaries, solve
+from fastboot.estimators.assisted.moments import LogisticMean, pair_sums
+from fastboot.estimators.base import Estimator
+from fastboot.statistics.smooth import Mean, Total
+
+KINDS = ("v0", "v1", "v2", "bootstrap", "proportionate", "jackknife")
+
+
+@dataclass(frozen=True)
+class Phases:
+    n: int
+    n1: int
+    population: Floats  # (S,)
+
+    @staticmethod
+    def of(layout: Layout) -> "Phases":
+        """Of samples that are not padded."""
+        return Phases(layout.base.shape[1], layout.width, layout.first_stage.population[:, 0])
+
+    @property
+    def c1(self) -> Floats:
+        return 1 / self.n1 - 1 / self.population
+
+    @property
+    def c2(self) -> float:
+        return 1 / self.n - 1 / self.n1
+
+    def terms(self, y: Floats, residual: Floats) -> Floats:
+        """Terms whose products give v0, from which the correlations between outputs are taken."""
+        parts = [
+            np.sqrt(c / (self.n - 1)) * (v - v.mean(axis=1, keepdims=True))
+            for c, v in ((self.c1[:, None], y), (self.c2, residual))
+        ]
+        return np.concatenate(parts, axis=1)
+
+    def split(self, terms: Floats) -> Floats:
+        """A plain statistic's terms, laid out like `terms`."""
+        share = np.where(self.c1 != 0, self.c1 / (self.c1 + self.c2), 0.0)[:, None]
+        return np.concatenate([np.sqrt(share) * terms, np.sqrt(1 - share) * terms], axis=1)
+
+
+def _cov(left: Floats, right: Floats) -> Floats:
+    left, right = (each - each.mean(axis=1, keepdims=True) for each in (left, right))
+    return np.asarray((left * right).sum(axis=1) / max(left.shape[1] - 1, 1))
+
+
+def _var(values: Floats) -> Floats:
+    return _cov(values, values) if values.shape[1] else np.zeros(len(values))
+
+
+def calibrated_variance(
+    y: Floats, mean: Floats, variance: Floats, slope: float | None = None
+) -> Floats:
+    """var_A(y) + slope * (first-phase less second-phase model expectation of it)."""
+    n = y.shape[1]
+    if slope is None:
+        ones = np.ones((len(y), 1, n))
+        everyone = np.zeros((1, n), np.int64)
+        sums = pair_sums(y, mean[:, None, :n], variance[:, None, :n], ones, ones[:, 0], everyone, 1)
+        slope = np.where(sums[4] == 0, 0.0, sums[3] / sums[4])[:, 0, 0]  # type: ignore[assignment]
+    gap = _var(mean) - _var(mean[:, :n]) + variance.mean(axis=1) - variance[:, :n].mean(axis=1)
+    return np.asarray(_var(y) + slope * gap)
+
+
+def _wu_luan(
+    kind: str, at: Phases, y: Floats, residual: Floats, mean: Floats, variance: Floats
+) -> Floats:
+    if kind == "v0":
+        return at.c1 * _var(y) + at.c2 * _var(residual)
+    slope = 1.0 if kind == "v2" else None
+    first = calibrated_variance(y, mean, variance, slope)
+    return at.c1 * first + at.c2 * calibrated_variance(residual, 0 * mean, variance, slope)
+
+
+def assisted(
+    kind: str | None, estimator: Estimator, sample: Sample, at: Phases
+) -> tuple[Floats, list[Floats]]:
+    """Variances (S, T), and the terms (S, R) of each output."""
+    statistic = estimator.statistic
+    if estimator.domains.by or estimator.domains.codes.min() < 0:
+        raise UnsuitedError(
+            "Linearization of a model-assisted statistic covers neither domains nor missing "
+            "values. Use MeanAdjustedBootstrap or Jackknife()."
+        )
+    if isinstance(estimator, LogisticMean):
+        found = [_of_probabilities(kind, at, estimator.total, 0, None)]
+    elif isinstance(estimator, ModelDistribution) and estimator.is_smooth:
+        shares = estimator(sample.full)[:, :, 0, 0]
+        found = [
+            _of_probabilities(kind, at, estimator, t, shares[:, t]) for t in range(shares.shape[1])
+        ]
+    elif isinstance(statistic, Mean | Total) and statistic.model is not None:
+        auxiliaries = read_auxiliaries(statistic.model, sample, statistic.dropna)
+        found = [
+            _of_mean(kind, at, auxiliaries, sample.columns.numeric(y), sample) for y in statistic.y
+        ]
+    else:
+        raise estimator.no_linearisation()
+    size = (
+        sample.base.sum(axis=1, keepdims=True) if isinstance(statistic, Total) else np.ones((1, 1))
+    )
+    variances, terms = zip(*found, strict=True)
+    return np.stack(variances, axis=1) * size**2, [each * size for each in terms]
+
+
+def _of_probabilities(
+    kind: str | None, at: Phases, estimator: ModelDistribution, t: int, share: Floats | None
+) -> tuple[Floats, Floats]:
+    """Wu and Luan's section 4 for a CDF; with no `share`, their mean of a 0/1 y."""
+    kind = kind or "v1"
+    if kind not in KINDS[:3]:
+        raise UnsuitedError(
+            f"{estimator.names[t]} has the linearisations v0, v1 and v2, not {kind!r}."
+        )
+    indicator = (estimator.y <= estimator.fit_at[:, t, None]) * 1.0
+    g = estimator.fitted[:, t]
+    in_a, spread = g[:, : at.n], g * (1 - g)
+    if share is None:
+        product = (in_a * indicator).sum(axis=1)
+        squares = (in_a * in_a).sum(axis=1)
+    else:
+        product, squares = _cov(in_a, indicator), _var(in_a)
+    residual = indicator - np.where(squares > 1e-24, product / squares, 0.0)[:, None] * in_a
+    if kind == "v2" and share is not None:
+        first = share * (1 - share) / (1 - 1 / at.population)
+        variance = at.c1 * first + at.c2 * calibrated_variance(residual, 0 * g, spread)
+    else:
+        variance = _wu_luan(kind, at, indicator, residual, g, spread)
+    return variance, at.terms(indicator, residual)
+
+
+def _of_mean(
+    kind: str | None, at: Phases, auxiliaries: Auxiliaries, y: Floats, sample: Sample
+) -> tuple[Floats, Floats]:
+    kind = kind or "jackknife"
+    n = at.n
+    is_ratio = not auxiliaries.has_intercept
+    if not is_ratio:
+        y = y - y[:, :1]
+    elif kind == "v2":
+        auxiliaries.require_positive_variance()
+    mean, variance = (each[:, 0] for each in LinearFit(auxiliaries, y, None)(sample.full))
+    residual, in_a = y - mean[:, :n], mean[:, :n]
+    terms = at.terms(y, residual)
+    if kind in ("v0", "v2") or (kind == "v1" and not is_ratio):
+        return _wu_luan(kind, at, y, residual, mean, variance), terms
+
+    # The other forms weight each residual by its calibration factor.
+    if is_ratio:
+        x = auxiliaries.x[0]
+        factor = 1.0 if kind == "v1" else (x.mean(axis=1) / x[:, :n].mean(axis=1))[:, None]
+    else:
+        weights = auxiliaries.first.calibrate(
+            auxiliaries.second, auxiliaries.x, auxiliaries.variance
+        )
+        factor = weights.rows()(sample.full)[:, 0] / sample.base
+        if kind == "jackknife" and auxiliaries.variance is None:
+            scaled = auxiliaries.scaled()
+            return _regression_jackknife(at, scaled, residual, mean, factor - 1), terms
+    own = _var(factor * residual)
+    shared = 2 * _cov(factor * residual, in_a)
+    if kind == "proportionate":
+        between = (n - 1) * _var(in_a) + (at.n1 - n - 1) * _var(mean[:, n:])
+        return (n - 1) / n * (own / n + shared / at.n1) + between / at.n1**2, terms
+    spread, w, f = _var(mean), n / at.n1, n / at.population
+    if kind == "bootstrap":
+        apart = ((w - f) * _var(in_a) + (1 - w) * _var(mean[:, n:])) / (1 - f)
+        spread = np.where(f < 1, apart, spread)
+    return (at.c1 + at.c2) * own + at.c1 * (shared + spread), terms
+
+
+def _regression_jackknife(
+    at: Phases, x: list[Floats], residual: Floats, mean: Floats, tilt: Floats
+) -> Floats:
+    """Saigo's equation (6). `tilt` is the calibration factor less one: z * (x - xbar)."""
+    n, centred = at.n, np.array([column[:, : at.n] for column in x])
+    products = np.array(upper_products(list(centred))).sum(axis=2, keepdims=True).repeat(n, axis=2)
+    leverage = 1 / n + (centred * solve(products, centred)).sum(axis=0)
+    moved = tilt * residual / (1 - leverage)
+    fitted = mean[:, :n] - mean.mean(axis=1, keepdims=True)
+    return np.asarray(
+        (at.c1 + at.c2) * _var(residual)
+        + at.c1 * _var(mean)
+        + (moved * (moved + 2 * residual)).sum(axis=1) / n**2
+        + 2 * (moved * fitted).sum(axis=1) / (n * (at.n1 - 1))
+    )

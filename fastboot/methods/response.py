@@ -1,0 +1,101 @@
+"""The variance of response and of donors, which a finite population correction must not shrink."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import combinations
+
+import numpy as np
+
+from fastboot.arrays import Flags, Floats
+from fastboot.engine.adjusted.imputation import Imputation
+from fastboot.engine.adjusted.nonresponse import Reweighting
+from fastboot.engine.sample import Sample
+from fastboot.estimators.base import Estimator
+from fastboot.methods.base import with_outputs
+
+
+def add_response_variance(
+    variance: Floats,
+    estimators: Sequence[Estimator],
+    sample: Sample,
+    omitted: Floats | None,
+    keep: bool,
+) -> Floats | None:
+    """Add it to `variance` (S, O). If there is any, returns the terms (S, O, R) to `keep`."""
+    kept = None
+    for output, terms in _response_terms(estimators, sample, omitted):
+        variance[:, output] += np.square(terms).sum(axis=1)
+        if kept is None:
+            kept = np.zeros((*variance.shape, terms.shape[1] if keep else 0))
+        kept[:, output] = terms[:, : kept.shape[2]]
+    return kept
+
+
+def _response_terms(
+    estimators: Sequence[Estimator], sample: Sample, omitted: Floats | None
+) -> Iterator[tuple[int, Floats]]:
+    """Outputs, each with terms (S, imputed columns x n) whose squares add to its variance."""
+    imputations = sample.imputations
+    if omitted is None or not imputations or not omitted.any():
+        return
+    apart = sample.scheme.respondents is not None
+    loadings = dict(zip(imputations, _loadings(list(imputations.values())), strict=True))
+
+    def terms(slopes: dict[str, Floats], inside: Flags) -> Floats:
+        mixed = np.zeros((sample.n_samples, len(imputations), sample.columns.n_rows))
+        for name, slope in slopes.items():
+            deviations = imputations[name].response_deviations
+            own = deviations(slope * inside, sample.final, omitted, apart)
+            mixed += loadings[name][..., None] * own[:, None]
+        return mixed.reshape(len(mixed), -1)
+
+    for estimator, outputs in with_outputs(estimators):
+        if not estimator.has_imputed:
+            continue
+        domains = estimator.domains
+        for t, influence in enumerate(estimator.influence()):
+            if not influence.imputed:
+                continue
+            for g in range(domains.count):
+                output = outputs.start + t * domains.count + g
+                yield output, terms(influence.imputed, domains.codes == g)
+
+
+def _loadings(imputations: Sequence[Imputation]) -> Floats:
+    """A square root (columns, S, columns) of the correlations between the columns' responses."""
+    size = len(imputations)
+    correlations = np.ones((len(imputations[0].y), size, size))
+    for a, b in combinations(range(size), 2):
+        joint = imputations[a].joint_response(imputations[b])
+        correlations[:, a, b] = correlations[:, b, a] = joint
+    values, vectors = np.linalg.eigh(correlations)
+    root = vectors * np.sqrt(values.clip(0))[:, None]
+    return np.asarray(root / np.linalg.norm(root, axis=2, keepdims=True)).swapaxes(0, 1)
+
+
+def omitted_shares(sample: Sample) -> list[Floats]:
+    """Each row's chance (S, n) of having weight before each adjustment, and after the last."""
+    shares = [sample.layout.row_probability]
+    for layer in sample.layers:
+        shares.append(shares[-1] * layer.chance if isinstance(layer, Reweighting) else shares[-1])
+    return shares
+
+
+def nonresponse_terms(
+    estimators: Sequence[Estimator], sample: Sample, is_robust: bool
+) -> Iterator[tuple[int, Floats]]:
+    """Outputs, each with terms (S, n) whose squares add to its variance."""
+    if sample.responded is None or not sample.layout.row_probability.any():
+        return
+    steps = list(zip(sample.layers, omitted_shares(sample), strict=False))
+    influences = (
+        influence.of_domain(estimator.domains.codes, g)
+        for estimator in estimators
+        for influence in estimator.influence()
+        for g in range(estimator.domains.count)
+    )
+    for output, z in enumerate(influences):
+        for layer, omitted in reversed(steps):
+            if isinstance(layer, Reweighting):
+                yield output, layer.response_deviations(z.values, omitted)
+            z = replace(z, values=layer.pull_back(z, sample, is_robust))

@@ -1,0 +1,179 @@
+"""The variance of a total: one term for each stage of sampling, which every method reproduces."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import reduce
+
+import numpy as np
+
+from fastboot.arrays import Flags, Floats, group_sums, pick
+from fastboot.engine.layout.layout import Layout
+from fastboot.engine.layout.stage import Stage
+from fastboot.engine.log import note, note_each, refuse
+from fastboot.engine.weights.base import Terms
+from fastboot.engine.weights.scheme import ONE, Scheme
+from fastboot.frozen import lazy
+from fastboot.kernels import _variance
+
+PPS_FORMS = ("deville", "hajek", "brewer")
+STAGES = ("first", "all")
+
+LONELY_CAUTION = (
+    "With lonely_psu='adjust', each lonely PSU is centred at zero: the SE is conservative."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    """One stage's term: over its strata, the sum of P * c * (Z - sum(q * Z))**2 / D.
+
+    Z is a unit's weighted total, c is 1 less its probability, q is its share of its stratum's c,
+    and D = 1 - sum(q**2). That is Deville's form, and at equal probabilities the textbook one.
+    """
+
+    stage: Stage
+    reach: Floats  # (S, H) P: each stratum's chance of being drawn
+    adjusted: Flags  # (S, H) the lonely strata that are centred elsewhere
+    stand_in: Floats = field(default_factory=lambda: ONE)  # (S,) makes up for the other lonely ones
+    form: str = "deville"
+
+    @lazy
+    def is_varied(self) -> Flags:
+        """The strata (S, H) that add to the variance."""
+        return (self.stage.is_varied | self.adjusted) & (self.reach > 0)
+
+    @lazy
+    def is_uncentred(self) -> Flags:
+        """The strata (S, H) whose units a replicate moves one by one, as in a Poisson sample."""
+        return self.adjusted | (self.stage.sampling == "poisson")
+
+    @lazy
+    def slack(self) -> Floats:
+        """c (S, U), or 0 where the stratum adds nothing."""
+        stage = self.stage
+        return (1 - stage.probability) * (stage.by_unit(self.is_varied) & stage.is_live)
+
+    @lazy
+    def total_slack(self) -> Floats:
+        return self.stage.sums(self.slack)
+
+    @lazy
+    def share(self) -> Floats:
+        """q (S, U), or 0 where the units are not centred."""
+        return self.slack * self.stage.by_unit(_over(~self.is_uncentred, self.total_slack))
+
+    @lazy
+    def spread(self) -> Floats:
+        """D (S, H)."""
+        return 1 - self.stage.sums(self.share, self.share)
+
+    @lazy
+    def terms(self) -> tuple[Floats, Floats]:
+        """Each unit's coefficient on its square, and its weight in its stratum's centre."""
+        stage, scale = self.stage, self.reach * self.stand_in[:, None]
+        n = np.maximum(stage.n_uncertain, 1)
+        textbook = scale * np.where(self.is_uncentred, 1.0, _over(n, n - 1))
+        if stage.unequal is None:
+            by_stratum = textbook * (1 - stage.fraction) * self.is_varied
+            return stage.by_unit(by_stratum) * stage.is_live, stage.by_unit(1 / n) * stage.is_live
+        scale = scale / self.spread if self.form == "deville" else textbook
+        centre = (self.share > 0) / stage.by_unit(n) if self.form == "brewer" else self.share
+        return self.slack * stage.by_unit(scale), centre
+
+    def deviations(self, z: Floats, weights: Floats) -> Floats:
+        """Terms (S, U) whose squares add to the variance of the weighted total of z."""
+        stage, (coefficient, centre) = self.stage, self.terms
+        totals = group_sums(stage.unit, stage.width, weights, z)
+        means = group_sums(stage.stratum, stage.size.shape[1], centre, totals)
+        if self.adjusted.any():
+            overall = stage.sums(totals).sum(axis=1, keepdims=True) / stage.n_units[:, None]
+            means = np.where(self.adjusted, overall, means)
+        return np.asarray((totals - stage.by_unit(means)) * np.sqrt(coefficient))
+
+    def gradient(self, z: Floats, weights: Floats) -> Floats:
+        """For each row (S, n): its weighted total with any values is their covariance with z."""
+        stage, (coefficient, centre) = self.stage, self.terms
+        pulls = self.deviations(z, weights) * np.sqrt(coefficient)
+        sums = stage.sums(pulls)
+        overall = (sums * self.adjusted).sum(axis=1, keepdims=True) / stage.n_units[:, None]
+        return pick(pulls - centre * stage.by_unit(sums * ~self.adjusted) - overall, stage.unit)
+
+    def add_domain_variances(self, z: Terms, weights: Floats, out: Floats) -> None:
+        """The same for all domains at once, (S, G), in time that is linear in the rows."""
+        units = self.stage.units.by_unit(z, weights, len(out))
+        _variance.domain_variances(units, self.stage.bounds, *self.terms, self.adjusted, out)
+
+
+def _over(above: np.ndarray, below: np.ndarray) -> Floats:
+    """0 where there is nothing to divide by."""
+    return np.asarray(above * (below > 0) / np.where(below > 0, below, 1))
+
+
+def reaches(layout: Layout) -> list[Floats]:
+    """P (S, H) for each stage that adds to the variance: none below one with no correction."""
+    found: list[Floats] = [np.ones((1, layout.first_stage.size.shape[1]))]
+    for stage in layout.stages[:-1]:
+        reach = stage.by_unit(found[-1]) * stage.probability
+        if not reach.any():
+            break
+        found.append(reach)
+    return found
+
+
+def stages_seen(layout: Layout, stages: str) -> int:
+    """How many of the stages a method with this option must resample."""
+    return len(reaches(layout)) if stages == "all" and layout.stages else 1
+
+
+def survey_levels(
+    layout: Layout, n_stages: int | None = None, form: str = "deville"
+) -> list[Level]:
+    levels, policy = list[Level](), layout.lonely_psu
+    for stage, reach in zip(layout.stages, reaches(layout)[:n_stages], strict=False):
+        lonely = stage.is_lonely & (reach > 0)
+        n_lonely, depth = lonely.sum(axis=1), len(levels)
+        if depth and policy == "fail":
+            problem = (
+                f"{{}} unit(s) of stage {depth} have only one of their units sampled at stage "
+                f"{depth + 1}, so that variance cannot be estimated. "
+                f"{'Choose a lonely_psu policy, or' if layout.phase2 is None else 'You can'} leave "
+                "the later stages out, with Jackknife(stages='first')."
+            )
+            refuse(note_each(n_lonely > 0, n_lonely, problem.format))
+        stand_in = 1 + _over(n_lonely, stage.is_varied.sum(axis=1)) if policy == "average" else ONE
+        levels.append(Level(stage, reach, lonely & (policy == "adjust"), stand_in, form))
+    return levels
+
+
+def replicated_levels(layout: Layout, n_stages: int) -> list[Level]:
+    """`survey_levels` as replicates take them: PSUs, not strata, stand in for a lonely PSU."""
+    first, *later = survey_levels(layout, n_stages)
+    return [replace(first, stand_in=layout.lonely_scale), *later]
+
+
+def covering(scheme: Scheme, layout: Layout, levels: Sequence[Level]) -> Scheme:
+    """`scheme`, with what follows from the stages that it resamples."""
+    n_adjusted = [each.adjusted.sum(axis=1) for each in levels]
+    return replace(
+        scheme,
+        df=degrees_of_freedom(layout, len(levels)) + n_adjusted[0],
+        omitted=omitted_share(layout, len(levels)) if layout.n_adjustments else None,
+        cautions=note(reduce(np.add, n_adjusted) > 0, LONELY_CAUTION),
+    )
+
+
+def degrees_of_freedom(layout: Layout, n_stages: int | None = None) -> Floats:
+    """Units less strata, at the first stage in which each part of the population was sampled."""
+    df, is_certain = np.zeros(1), np.ones((1, layout.first_stage.size.shape[1]), bool)
+    for stage in layout.stages[:n_stages]:
+        df = df + stage.df(layout.weighted, is_certain)
+        is_certain = stage.by_unit(is_certain) & stage.is_certain
+        if not is_certain.any():
+            break
+    return df
+
+
+def omitted_share(layout: Layout, n_stages: int | None = None) -> Floats:
+    """Of each row's own variance (S, n), the share that these stages' corrections take."""
+    by_row = (pick(stage.probability, stage.unit) for stage in layout.stages[:n_stages])
+    return reduce(np.multiply, by_row)

@@ -1,0 +1,189 @@
+"""Wu and Luan (2003), Tables 1 to 3, on a stand-in for their population, which is not public."""
+
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+import fastboot as fb
+from fastboot.data.table import Table
+from fastboot.files.headers import Wanted
+from fastboot.files.read import read_table
+from fastboot.papers import populations
+from fastboot.papers.report import BIAS, ERRORS, Report, Section, Settings
+
+LEVELS = (0.10, 0.25, 0.50, 0.75, 0.90)
+SIZES = (40, 80, 160)
+FORMULAS = {kind: fb.Linearization(kind) for kind in ("v0", "v1", "v2")}
+JACKKNIVES = {"v0": FORMULAS["v0"], "vJ": fb.Jackknife(fpc="naive"), "vJc": fb.Jackknife()}
+EFFICIENCY = "{relative_efficiency:5.2f} ({relative_efficiency_se:.2f})"
+
+
+def _grid(
+    settings: Settings, population: Any, statistics: Any, methods: Any, **sizes: Any
+) -> fb.StudyGrid:
+    conditions = {n: {"plan": fb.TwoPhasePlan(400, n)} for n in SIZES}
+    # Failed runs are counted in the tables.
+    with warnings.catch_warnings(action="ignore", category=fb.ResamplingWarning):
+        return fb.simulate_grid(
+            conditions, population, None, statistics, methods, **sizes, **settings.run
+        )
+
+
+def _gains(
+    settings: Settings, population: Any, plain: list[Any], assisted: list[Any], names: list[str]
+) -> pl.DataFrame:
+    """MSE(plain) / MSE(assisted), on the same samples."""
+    rows = []
+    for n, study in _grid(
+        settings, population, plain + assisted, [], runs=settings.size(30_000, 1000)
+    ).items():
+        squares = np.split((study.estimates - study.truth) ** 2, 2, axis=1)
+        means = [np.nanmean(each, axis=0) for each in squares]
+        terms = squares[0] / means[0] - squares[1] / means[1]
+        spread = np.nanstd(terms, axis=0) / np.sqrt(study.runs)
+        for name, ratio, error in zip(names, means[0] / means[1], spread, strict=True):
+            rows.append(
+                {
+                    "n": n,
+                    "target": name,
+                    "relative_efficiency": ratio,
+                    "relative_efficiency_se": ratio * error,
+                }
+            )
+    return pl.DataFrame(rows)
+
+
+def _variance_rows(grid: fb.StudyGrid, names: list[str]) -> pl.DataFrame:
+    measures = [
+        "relative_bias",
+        "relative_bias_se",
+        "relative_efficiency",
+        "relative_efficiency_se",
+        "failed_runs",
+    ]
+    target = pl.col("label").replace_strict(grid[SIZES[0]].labels, names).alias("target")
+    return grid.summary("v0").select(
+        pl.col("condition").cast(int).alias("n"), "method", target, *measures
+    )
+
+
+def _unequal_variances(settings: Settings, table: Table) -> list[Section]:
+    y, x = table.numeric("api.stu"), table.numeric("enroll")
+    population = {"y": y[x > 0], "x": x[x > 0]}
+    model = fb.LinearModel("x", variance="x")
+    plain = [fb.Mean("y"), fb.Variance("y")]
+    assisted = [fb.Mean("y", model=model), fb.Variance("y", model=model)]
+    gains = _gains(settings, population, plain, assisted, ["mean", "S2"])
+    formulas = _variance_rows(
+        _grid(settings, population, assisted[0], FORMULAS, runs=settings.size(30_000, 1000)),
+        ["mean"],
+    )
+    cells = {"% bias": BIAS, "efficiency against v0": EFFICIENCY}
+    note = "y = api.stu and x = enroll, with the model's variance proportional to x."
+    return [
+        Section(
+            "unequal_gains",
+            "Unequal variances: efficiency of the estimators",
+            gains,
+            note,
+            ["n"],
+            "target",
+            {"": EFFICIENCY},
+        ),
+        Section(
+            "unequal_variances",
+            "Unequal variances: the mean's variance estimators",
+            formulas,
+            note,
+            ["method"],
+            "n",
+            cells,
+        ),
+    ]
+
+
+def reproduce(
+    settings: Settings,
+    population: Path | None = None,
+    y: str = "api00",
+    x: Sequence[str] = ("meals", "grad.sch"),
+) -> Report:
+    if population is None:
+        table = Table(populations.households(settings.seed))
+        y = "y"
+        x = ("size", "income")
+    else:
+        table = read_table(population, Wanted([y, *x], optional=("api.stu", "enroll")))
+    model = fb.LinearModel(x)
+    names = [f"F({level:.2f})" for level in LEVELS]
+    at = fb.estimate(
+        fb.Survey(table, population_size=table.n_rows), fb.Quantile(y, LEVELS), fb.Woodruff()
+    ).estimate
+    plain = [fb.Mean(y), fb.Variance(y), fb.CDF(y, at)]
+    assisted = [fb.Mean(y, model=model), fb.Variance(y, model=model), fb.CDF(y, at, model=model)]
+    gains = _gains(settings, table, plain, assisted, ["mean", "S2", *names])
+
+    runs = settings.size(30_000, 1000)
+    jackknife_runs = settings.size(2000, 40)
+    formulas = _grid(settings, table, assisted[::2], FORMULAS, runs=runs, ancillary=x[0])
+    jackknives = _grid(
+        settings, table, assisted[::2], JACKKNIVES, runs=jackknife_runs, truth_runs=runs
+    )
+    rows = [_variance_rows(grid, ["mean", *names]) for grid in (formulas, jackknives)]
+    variances = pl.concat([rows[0], rows[1].filter(pl.col("method") != "v0")]).sort(
+        "n", maintain_order=True
+    )
+
+    source = "a generated population of the same shape" if population is None else population.name
+    caveat = (
+        "None of the printed figures is reproduced: the paper's family expenditure data are not "
+        f"public. These are for {source} (N = {table.n_rows:,}), n1 = 400 and the normal working "
+        f"model. {ERRORS}"
+    )
+    counts = (
+        f"{runs:,} runs ({jackknife_runs:,} for the jackknives). vJ is the paper's jackknife, "
+        "whose factor 1 - f1 also shrinks the second phase; vJc corrects it. As in the paper, all "
+        "fail in the tails at n = 40."
+    )
+    claim = "The paper finds v1 and v2 always better than v0; for the mean they need not be."
+    down = ["n", "method"]
+    others = variances.filter(pl.col("method") != "v0")
+    sections = [
+        Section(
+            "table1",
+            "Table 1. Efficiency against the plain second-phase estimators",
+            gains,
+            caveat,
+            ["n"],
+            "target",
+            {"": EFFICIENCY},
+        ),
+        Section(
+            "table2",
+            "Table 2. % bias of the variance estimators",
+            variances,
+            counts,
+            down,
+            "target",
+            {"": BIAS},
+        ),
+        Section(
+            "table3",
+            "Table 3. Their efficiency against v0",
+            others,
+            claim,
+            down,
+            "target",
+            {"": EFFICIENCY},
+        ),
+    ]
+    if {"api.stu", "enroll"} <= set(table.names):
+        sections += _unequal_variances(settings, table)
+    study = formulas[80]
+    return Report(
+        sections, {"conditional": lambda: study.plot_conditional(10, labels=study.labels[::3])}
+    )

@@ -1,0 +1,1 @@
+"""Estimates with their uncertainty, and all that is derived from them."""

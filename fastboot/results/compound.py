@@ -1,0 +1,318 @@
+"""Estimates that are made of others, and remember it when a limit or a function is asked for."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from fastboot import limits
+from fastboot.arrays import Flags, Floats
+from fastboot.errors import InputError
+from fastboot.estimators.outputs import Output
+from fastboot.intervals import Limits
+from fastboot.methods.deviations import Deviations, padded
+from fastboot.methods.support import Support
+from fastboot.results.estimates import UNDEFINED, Estimates
+from fastboot.statistics.derivations import Derivation, Exp, Standardize
+from fastboot.statistics.maps import Map, Matrix
+
+NOT_STUDENTIZED = "the limits are not studentised, but t's on the jackknife's SE"
+
+
+def derive(estimates: Estimates, derivation: Derivation) -> Estimates:
+    with np.errstate(all="ignore"):
+        if isinstance(derivation, Exp):
+            return Exponentiated(estimates)
+        outputs, function = derivation.bind(estimates.outputs, estimates.estimate)
+        derived = estimates.through(outputs, function)
+        if isinstance(derivation, Standardize):
+            assert isinstance(function, Matrix)
+            derived.support = estimates.support.averaged(function, estimates.estimate)
+    return _noting_lost_limits(derived, estimates)
+
+
+def _noting_lost_limits(made: Estimates, given: Estimates) -> Estimates:
+    if given.is_studentized:
+        made.notes[NOT_STUDENTIZED] = np.isfinite(made.variance)
+    return made
+
+
+class Exponentiated(Estimates):
+    def __init__(self, logs: Estimates) -> None:
+        self.logs = logs
+        made = Estimates.through(logs, *Exp().bind(logs.outputs, logs.estimate))
+        self.__dict__.update(vars(made))
+
+    @property
+    def sources(self) -> list[Estimates]:
+        return self.logs.sources
+
+    def limits(self, confidence_level: float, interval: str | None) -> Limits:
+        lower, upper = self.logs.limits(confidence_level, interval)
+        with np.errstate(over="ignore"):
+            return np.exp(lower), np.exp(upper)
+
+    def tested(self, null: Floats) -> tuple[Estimates, Floats]:
+        if (null < 0).any():
+            raise InputError("After exp(), null must be a positive ratio, or 0 for no effect.")
+        return self.logs.tested(np.log(np.where(null == 0, 1.0, null)))
+
+    @property
+    def imputations(self) -> list[Estimates] | None:
+        each = self.logs.imputations
+        return each and [Exponentiated(logs) for logs in each]
+
+    @property
+    def variance_rules(self) -> set[bool]:
+        return self.logs.variance_rules
+
+    @property
+    def missing_information(self) -> Floats:
+        return self.logs.missing_information
+
+
+class _SideBySide(Estimates):
+    """The outputs of several parts, each of which keeps its own limits and tests."""
+
+    def __init__(self, parts: Sequence[Estimates], outputs: list[Output] | None = None) -> None:
+        self.parts = parts
+        ends = np.cumsum([0, *(len(part.outputs) for part in parts)]).tolist()
+        self.slices = [slice(*pair) for pair in pairwise(ends)]
+        super().__init__(
+            outputs or [output for part in parts for output in part.outputs],
+            np.hstack([part.estimate for part in parts]),
+            np.hstack([part.variance for part in parts]),
+            np.hstack([part.dfs for part in parts]),
+            np.hstack([part.n_failed for part in parts]),
+            Support(*map(np.hstack, zip(*(part.support for part in parts), strict=True))),
+            self._deviations,
+        )
+
+    def _deviations(self) -> Deviations:
+        raise NotImplementedError
+
+    @property
+    def sources(self) -> list[Estimates]:
+        return [source for part in self.parts for source in part.sources]
+
+    def limits(self, confidence_level: float, interval: str | None) -> Limits:
+        lower, upper = zip(
+            *(part.limits(confidence_level, interval) for part in self.parts), strict=True
+        )
+        return np.hstack(lower), np.hstack(upper)
+
+    def tested(self, null: Floats) -> tuple[Estimates, Floats]:
+        parts, nulls = zip(
+            *(part.tested(null[at]) for part, at in zip(self.parts, self.slices, strict=True)),
+            strict=True,
+        )
+        return self._of(parts), np.concatenate(nulls)
+
+    def _of(self, parts: Sequence[Estimates]) -> Estimates:
+        return type(self)(parts)
+
+    @property
+    def missing_information(self) -> Floats:
+        return np.hstack([part.missing_information for part in self.parts])
+
+
+class Joined(_SideBySide):
+    """Parts that one method estimated from one sample, with the same replicates."""
+
+    def __init__(self, parts: Sequence[Estimates]) -> None:
+        super().__init__(parts)
+        self.has_percentiles = all(part.has_percentiles for part in parts)
+
+    @property
+    def is_at_hand(self) -> bool:
+        return all(part.is_at_hand for part in self.parts)
+
+    @property
+    def imputations(self) -> list[Estimates] | None:
+        each = [part.imputations for part in self.parts]
+        counts = {len(found) for found in each if found}
+        if len(counts) > 1:
+            raise InputError(
+                "Statistics with different numbers of plausible values have no joint covariance."
+            )
+        pairs = list(zip(self.parts, each, strict=True))
+        return [
+            Joined([found[j] if found else part for part, found in pairs])
+            for j in range(max(counts, default=0))
+        ] or None
+
+    @property
+    def variance_rules(self) -> set[bool]:
+        return {rule for part in self.parts for rule in part.variance_rules}
+
+    def _pooled(self) -> Estimates | None:
+        each = self.imputations
+        return Pooled(each, first_only=pooling_rule(self)) if each else None
+
+    def _deviations(self) -> Deviations:
+        if pooled := self._pooled():
+            return pooled.deviations
+        each = [part.deviations for part in self.parts]
+        if not all(part.n_replicates for part in each):
+            each = [part.terms() for part in self.parts]
+        return replace(each[0], values=np.hstack(padded([part.values for part in each])))
+
+    def through(self, outputs: list[Output], function: Map) -> Estimates:
+        if pooled := self._pooled():
+            return pooled.through(outputs, function)
+        return super().through(outputs, function)
+
+
+class Stacked(_SideBySide):
+    """Parts from independent samples."""
+
+    def _of(self, parts: Sequence[Estimates]) -> Estimates:
+        outputs = [output for part in parts for output in part.outputs]
+        pairs = zip(outputs, self.outputs, strict=True)
+        return Stacked(
+            parts, [new._replace(label=old.label, domain=old.domain) for new, old in pairs]
+        )
+
+    def _deviations(self) -> Deviations:
+        terms = [part.terms().values for part in self.parts]
+        ends = np.cumsum([0, *(each.shape[2] for each in terms)]).tolist()
+        limits.STORED.check(self.estimate.size * ends[-1])
+        values = np.zeros((*self.estimate.shape, ends[-1]))
+        for each, outputs, (start, stop) in zip(terms, self.slices, pairwise(ends), strict=True):
+            values[:, outputs, start:stop] = each
+        return Deviations(values)
+
+    def through(self, outputs: list[Output], function: Map) -> Estimates:
+        tangent = function.tangent(self.estimate, self.se)
+        assert isinstance(tangent, Matrix)
+        pairs = zip(self.parts, self.slices, strict=True)
+        shares = [part.through(outputs, tangent.on(at)) for part, at in pairs]
+        return _Sum(function(self.estimate[..., None])[..., 0], shares)
+
+
+class _Sum(Estimates):
+    """A function of independent samples, with Satterthwaite's df. `shares` are each one's part."""
+
+    def __init__(self, estimate: Floats, shares: Sequence[Estimates]) -> None:
+        self.shares = shares
+        estimate = np.where(np.isfinite(estimate), estimate, np.nan)
+        variances, dfs = (
+            np.array([getattr(share, name) for share in shares]) for name in ("variance", "dfs")
+        )
+        variance = np.where(np.isnan(estimate), np.nan, variances.sum(axis=0))
+        doubt = np.where(variances > 0, (variances / variance) ** 2 / dfs.clip(0), 0.0).sum(axis=0)
+        super().__init__(
+            shares[0].outputs,
+            estimate,
+            variance,
+            np.where(variance > 0, 1 / doubt, dfs.min(axis=0)),
+            np.max([share.n_failed for share in shares], axis=0),
+            Support.blank(estimate.shape, n=np.min([each.support.n for each in shares], axis=0)),
+            self._deviations,
+            notes={UNDEFINED: np.isnan(estimate)},
+        )
+
+    def _deviations(self) -> Deviations:
+        return Deviations(np.concatenate([each.terms().values for each in self.shares], axis=2))
+
+    def through(self, outputs: list[Output], function: Map) -> Estimates:
+        tangent = function.tangent(self.estimate, self.se)
+        assert isinstance(tangent, Matrix)
+        shares = [share.through(outputs, tangent) for share in self.shares]
+        return _Sum(function(self.estimate[..., None])[..., 0], shares)
+
+
+def pooling_rule(estimates: Estimates) -> bool:
+    """The `first_only` with which its `imputations` are pooled."""
+    if len(estimates.variance_rules) > 1:
+        raise InputError(
+            "Statistics that differ in variance_from have no joint covariance. Give them the "
+            "same, or estimate them apart."
+        )
+    return True in estimates.variance_rules
+
+
+def pooled(each: Sequence[Estimates], **rules: Any) -> Estimates:
+    for other in each[1:]:
+        if other.labels != each[0].labels:
+            odd = sorted(set(other.labels) ^ set(each[0].labels)) or ["their order"]
+            raise InputError(f"What is pooled must have the same outputs, but differs in {odd[0]}.")
+    logs = [one.logs for one in each if isinstance(one, Exponentiated)]
+    with np.errstate(all="ignore"):
+        if len(logs) == len(each):
+            return Exponentiated(pooled(logs, **rules))
+        return _noting_lost_limits(Pooled(each, **rules), each[0])
+
+
+class Pooled(Estimates):
+    """Rubin's rules, with the degrees of freedom of R's mitools."""
+
+    def __init__(
+        self, each: Sequence[Estimates], *, df: float | None = None, first_only: bool = False
+    ) -> None:
+        self.each, self.complete_df, self.first_only = list(each), df, first_only
+        m = len(each)
+        estimate = _mean([one.estimate for one in each])
+        within = _mean([one.variance for one in self._for_variance])
+        between = _mean([(one.estimate - estimate) ** 2 for one in each]) * m / (m - 1)
+        variance = within + (1 + 1 / m) * between
+        missing = np.nan_to_num(1 - within / variance)
+        observed = np.nan_to_num(within / (within + between), nan=1.0)
+
+        def pooled_dfs(of: Callable[[Estimates], Floats]) -> Floats:
+            k = (
+                np.min([of(one) for one in each], axis=0)
+                if df is None
+                else np.full_like(within, df)
+            )
+            complete = np.where(np.isinf(k), 0.0, (k + 3) / ((k + 1) * k * observed))
+            return np.where(k > 0, 1 / (missing**2 / (m - 1) + complete), k)
+
+        support = Support.mean([one.support for one in each])
+        super().__init__(
+            each[0].outputs,
+            estimate,
+            variance,
+            pooled_dfs(lambda one: one.dfs),
+            np.max([one.n_failed for one in each], axis=0),
+            support._replace(df=pooled_dfs(lambda one: one.support.df)),
+            self._deviations,
+            notes={reason: self._in_any(reason) for reason in each[0].notes},
+        )
+        self._missing = np.where(np.isnan(variance), np.nan, missing)
+
+    @property
+    def missing_information(self) -> Floats:
+        return self._missing + 2 * (1 - self._missing) / (self.dfs + 3)
+
+    def _in_any(self, reason: str) -> Flags:
+        return np.logical_or.reduce([one.notes[reason] for one in self.each if reason in one.notes])
+
+    @property
+    def _for_variance(self) -> list[Estimates]:
+        return self.each[:1] if self.first_only else self.each
+
+    @property
+    def imputations(self) -> list[Estimates]:
+        return self.each
+
+    @property
+    def variance_rules(self) -> set[bool]:
+        return {self.first_only}
+
+    def _deviations(self) -> Deviations:
+        m, chosen = len(self.each), self._for_variance
+        within = [one.terms().values / np.sqrt(len(chosen)) for one in chosen]
+        between = np.stack([one.estimate - self.estimate for one in self.each], axis=2)
+        return Deviations(np.concatenate([*within, between * np.sqrt((1 + 1 / m) / (m - 1))], 2))
+
+    def through(self, outputs: list[Output], function: Map) -> Estimates:
+        each = [one.through(outputs, function) for one in self.each]
+        return Pooled(each, df=self.complete_df, first_only=self.first_only)
+
+
+def _mean(arrays: Sequence[Floats]) -> Floats:
+    """Added one by one, so that the bits do not depend on the shape."""
+    return np.asarray(sum(arrays) / len(arrays))

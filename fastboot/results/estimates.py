@@ -1,0 +1,247 @@
+"""O outputs of S samples, with their uncertainty. `estimate` has one sample; `simulate` many."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from fastboot import checks, intervals, limits
+from fastboot.arrays import Flags, Floats, Ints
+from fastboot.errors import UnsuitedError
+from fastboot.estimators.outputs import Output
+from fastboot.intervals import FOR_PROPORTIONS, Limits
+from fastboot.methods.deviations import Deviations
+from fastboot.methods.support import Support
+from fastboot.statistics.maps import Map
+
+NO_DF = "the limits and p are NaN, as the domain's PSUs leave no degrees of freedom"
+NO_EVENTS = "the share is 0 or 1, so the limits rest on the number of rows and ignore clustering"
+OUT_OF_RANGE = (
+    "the limits are NaN, as negative weights put the share outside 0 to 1. Use interval='t', or "
+    "calibrate with bounds"
+)
+UNDEFINED = "the value is undefined, as where a cell is empty or a denominator is zero"
+NO_SE = "the SE is NaN, as the function is undefined beside the estimate"
+FAILED = "the function is undefined in some replicates (see n_failed), so the SE may be too low"
+
+
+@dataclass(eq=False)
+class Estimates:
+    """Arrays are (S, O).
+
+    `own_limits` pairs some of a method's outputs with a function of the confidence level that gives
+    their limits. It serves the intervals in its `answers`, by default only None: the output's own.
+    It may have `doubts` about those limits, by reason, and say that it `is_studentized`.
+    """
+
+    outputs: list[Output]
+    estimate: Floats
+    variance: Floats
+    dfs: Floats  # infinite for a census
+    n_failed: Ints
+    support: Support
+    source: Deviations | Callable[[], Deviations]  # large ones are computed on demand
+    has_percentiles: bool = False
+    own_limits: Sequence[tuple[slice, Any]] = ()
+    places: Ints | None = None  # of the outputs among the method's, if they have moved
+    notes: dict[str, Flags] = field(default_factory=dict)  # what went wrong in deriving them
+
+    @property
+    def labels(self) -> list[str]:
+        return [output.label for output in self.outputs]
+
+    @cached_property
+    def se(self) -> Floats:
+        return np.sqrt(self.variance)
+
+    @cached_property
+    def deviations(self) -> Deviations:
+        return self.source() if callable(self.source) else self.source
+
+    @property
+    def replicates(self) -> Floats:
+        """Less the estimate: (S, O, K)."""
+        return self.deviations.replicates
+
+    @property
+    def is_at_hand(self) -> bool:
+        """Whether `deviations` would cost no new pass over the data."""
+        return not callable(self.source)
+
+    def terms(self) -> Deviations:
+        return self.deviations.scaled_to(self.variance)
+
+    def cov(self) -> Floats:
+        """The first sample's covariance matrix."""
+        limits.COVARIANCE.check(len(self.outputs))
+        se = self.se[0]
+        if len(se) == 1:
+            return se[None] ** 2
+        terms = self.terms().values[0]
+        cov = terms @ terms.T
+        cov[np.isnan(se)] = cov[:, np.isnan(se)] = np.nan
+        np.fill_diagonal(cov, se**2)
+        return np.asarray(cov)
+
+    def take(self, chosen: Ints) -> "Estimates":
+        """Some outputs of those that a method gave."""
+        return replace(
+            self,
+            outputs=[self.outputs[k] for k in chosen],
+            estimate=self.estimate[:, chosen],
+            variance=self.variance[:, chosen],
+            dfs=self.dfs[:, chosen],
+            n_failed=self.n_failed[:, chosen],
+            support=self.support.take(chosen),
+            source=self.deviations.take(chosen)
+            if self.is_at_hand
+            else partial(_take, self, chosen),
+            places=chosen if self.places is None else self.places[chosen],
+        )
+
+    def through(self, outputs: list[Output], function: Map) -> "Estimates":
+        """A function of the outputs: in each replicate, and by its tangent for any other terms."""
+        estimate = function(self.estimate[..., None])[..., 0]
+        estimate[~np.isfinite(estimate)] = np.nan
+        tangent = function.tangent(self.estimate, self.se)
+        given = self.deviations if self.deviations.n_replicates else self.terms()
+        moved = [tangent(given.others)]
+        if given.n_replicates:
+            moved.insert(0, function.change(self.estimate, given.replicates))
+        deviations = replace(given, values=np.concatenate(moved, axis=2))
+        variance = np.square(deviations.terms()).sum(axis=2)
+        defined, failed = deviations.counts()
+        is_lost = ((failed > 0) & (defined < 2)) | ~np.isfinite(deviations.others).all(axis=2)
+        has_inputs = tangent.least(np.isfinite(self.variance) * 1.0) > 0
+        is_defined = np.isfinite(estimate)
+        variance[is_lost | ~has_inputs | ~is_defined | np.isinf(variance)] = np.nan
+        inherited = -tangent.least(-1.0 * self.n_failed).clip(max=0).astype(np.int64)
+        return Estimates(
+            outputs,
+            estimate,
+            variance,
+            tangent.least(self.dfs),
+            np.maximum(failed, inherited),
+            Support.blank(estimate.shape, n=tangent.least(self.support.n)),
+            deviations,
+            self.has_percentiles,
+            notes={
+                UNDEFINED: ~is_defined,
+                NO_SE: np.isnan(variance) & is_defined & has_inputs,
+                FAILED: (failed > inherited) & np.isfinite(variance),
+            },
+        )
+
+    def tested(self, null: Floats) -> tuple["Estimates", Floats]:
+        """The estimates on the scale where they are tested, and `null` (O,) on that scale."""
+        return self, null
+
+    @property
+    def imputations(self) -> list["Estimates"] | None:
+        """What was pooled, if anything."""
+        return None
+
+    @property
+    def variance_rules(self) -> set[bool]:
+        """For each part that was pooled, whether only its first imputation's variance counts."""
+        return set()
+
+    @property
+    def missing_information(self) -> Floats:
+        return np.full(self.estimate.shape, np.nan)
+
+    def limits(self, confidence_level: float, interval: str | None) -> Limits:
+        """Lower and upper limits. With no `interval`, each output gets its own."""
+        found = np.full((2, *self.estimate.shape), np.nan)
+        kinds = self._kinds(interval)
+        for own, chosen, places in self._own(interval):
+            found[..., chosen] = np.array(own(confidence_level))[..., places]
+            kinds[chosen] = ""
+        with np.errstate(all="ignore"):
+            for kind in set(kinds) - {""}:
+                chosen = kinds == kind
+                found[..., chosen] = self._limits_of(kind, confidence_level, chosen)
+        return found[0], found[1]
+
+    def _own(self, interval: str | None) -> Iterator[tuple[Any, Flags, Ints]]:
+        """Each of `own_limits` that serves, the outputs that it does, and their places in it."""
+        places = np.arange(len(self.outputs)) if self.places is None else self.places
+        for outputs, own in self.own_limits:
+            if interval in getattr(own, "answers", (None,)):
+                start = outputs.start or 0
+                chosen = (places >= start) & (places < (outputs.stop or np.inf))
+                yield own, chosen, places[chosen] - start
+
+    @property
+    def sources(self) -> list["Estimates"]:
+        """Those that give its limits, side by side."""
+        return [self]
+
+    @property
+    def is_studentized(self) -> bool:
+        owns = (own for source in self.sources for _, own in source.own_limits)
+        return any(getattr(own, "is_studentized", False) for own in owns)
+
+    def _own_of_sources(self, interval: str | None) -> Iterator[tuple[Any, Ints, Ints]]:
+        """`_own` of each source, with the positions of its outputs among them all."""
+        start = 0
+        for source in self.sources:
+            for own, chosen, places in source._own(interval):
+                yield own, start + np.flatnonzero(chosen), places
+            start += len(source.outputs)
+
+    def _own_doubts(self, interval: str | None) -> dict[str, Flags]:
+        found: dict[str, Flags] = {}
+        for own, positions, places in self._own_of_sources(interval):
+            for reason, where in getattr(own, "doubts", {}).items():
+                flags = found.setdefault(reason, np.zeros(self.estimate.shape, bool))
+                flags[:, positions] = where[:, places]
+        return found
+
+    def _kinds(self, interval: str | None) -> np.ndarray:
+        return np.array([interval or output.interval for output in self.outputs], object)
+
+    def _limits_of(self, kind: str, level: float, chosen: Flags) -> Limits:
+        estimate, se = self.estimate[:, chosen], self.se[:, chosen]
+        if kind == "t":
+            reach = intervals.margin(level, se, self.dfs[:, chosen])
+            return estimate - reach, estimate + reach
+        if kind == "percentile":
+            if not self.has_percentiles:
+                raise UnsuitedError(
+                    "A percentile interval needs bootstrap replicates that carry the whole "
+                    "variance, which the method does not give here."
+                )
+            values = self.deviations.replicates[:, chosen] + estimate[..., None]
+            return intervals.percentiles(level, np.where(np.isnan(se)[..., None], np.nan, values))
+        others = np.flatnonzero(chosen & ~self.support.is_proportion.all(axis=0))
+        if len(others):
+            raise UnsuitedError(
+                f"A {kind} interval is for proportions, such as a Share or the Mean of a 0/1 "
+                f"column, not for {checks.listing([self.outputs[k].label for k in others], 3)}."
+            )
+        dfs = self.support.df if kind == "korn-graubard" else self.dfs
+        n = np.where(self.support.is_sampled, self.support.n, np.inf)
+        return intervals.proportion_limits(kind, level, estimate, se, n[:, chosen], dfs[:, chosen])
+
+    def doubts(self, interval: str | None) -> dict[str, Flags]:
+        """What a reader of these limits must know, by reason."""
+        if self.dfs.min() > 0 and not self.support.is_proportion.any():
+            return self._own_doubts(interval)
+        kinds, support = self._kinds(interval), self.support
+        for _, positions, _ in self._own_of_sources(interval):
+            kinds[positions] = ""  # a method's own limits are used
+        is_share = np.isin(kinds, FOR_PROPORTIONS)
+        is_out = is_share & intervals.is_out_of_range(self.estimate)
+        is_end = is_share & intervals.is_all_or_none(self.estimate)
+        is_end &= support.is_sampled & np.isfinite(self.variance)
+        dfs = np.where(kinds == "korn-graubard", support.df, self.dfs)
+        has_no_df = (dfs <= 0) & (self.variance > 0) & ~is_end
+        found = {NO_DF: has_no_df, NO_EVENTS: is_end, OUT_OF_RANGE: is_out}
+        return found | self._own_doubts(interval)
+
+
+def _take(estimates: Estimates, chosen: Ints) -> Deviations:
+    return estimates.deviations.take(chosen)

@@ -1,0 +1,198 @@
+"""The estimates of many independent samples, computed in batches and given as one row."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from fastboot import limits
+from fastboot.arrays import Flags, Floats, Ints
+from fastboot.estimators.outputs import Output
+from fastboot.intervals import Limits
+from fastboot.methods.deviations import Deviations
+from fastboot.methods.support import Support
+from fastboot.results.compound import Exponentiated, Pooled, Stacked, pooling_rule
+from fastboot.results.estimates import Estimates
+from fastboot.statistics.maps import Map
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """Some samples that were estimated together."""
+
+    positions: Ints  # (S,)
+    estimates: Estimates
+    is_reported: Flags  # (S, O); a sample has no output for a domain that it lacks
+
+
+class Independent(Estimates):
+    """Outputs come sample by sample. Labels are made only when they are asked for."""
+
+    def __init__(self, column: str, levels: Sequence[Any], parts: Sequence[Part]) -> None:
+        self.column, self.levels, self.parts = column, levels, parts
+        samples = np.concatenate([part.positions[part.is_reported.nonzero()[0]] for part in parts])
+        limits.OUTPUTS.check(len(samples))
+        self._order = samples.argsort(kind="stable")
+        self._sample = samples[self._order]  # of each output
+        self.estimate = self._gathered(lambda each: each.estimate)
+        self.variance = self._gathered(lambda each: each.variance)
+        self.dfs = self._gathered(lambda each: each.dfs)
+        self.n_failed = self._gathered(lambda each: each.n_failed)
+        self.support = Support._make(
+            self._gathered(lambda each, k=k: each.support[k]) for k in range(len(Support._fields))
+        )
+        self.source, self.notes = self._deviations, {}
+
+    def _gathered(self, of: Callable[..., np.ndarray]) -> np.ndarray:
+        """From each part's values (S, O, ...), those reported: (1, outputs, ...)."""
+        found = [of(part.estimates)[part.is_reported] for part in self.parts]
+        return np.concatenate(found)[None, self._order]
+
+    def _ragged(self, of: Callable[[Estimates], Floats], fill: float) -> Floats:
+        """The same for values (S, O, R) whose R differs between parts: (outputs, most)."""
+        found = []
+        for part in self.parts:
+            found.append(of(part.estimates)[part.is_reported])
+            limits.STORED.check(len(self._sample) * found[-1].shape[1])
+        width = max(each.shape[1] for each in found)
+        padded = [
+            np.pad(each, [(0, 0), (0, width - each.shape[1])], constant_values=fill)
+            for each in found
+        ]
+        return np.concatenate(padded)[self._order]
+
+    @cached_property
+    def _origins(self) -> Ints:
+        """Each output's part, and its sample and output there: (3, outputs)."""
+        found = [np.argwhere(part.is_reported) for part in self.parts]
+        parts = np.repeat(np.arange(len(found)), [len(each) for each in found])
+        return np.column_stack([parts, np.concatenate(found)])[self._order].T
+
+    @cached_property
+    def outputs(self) -> list[Output]:  # type: ignore[override]
+        outputs = []
+        for (part, _, k), s in zip(self._origins.T.tolist(), self._sample.tolist(), strict=True):
+            own = self.parts[part].estimates.outputs[k]
+            named = Output.named(own.name, {self.column: self.levels[s]} | own.domain)
+            outputs.append(own._replace(label=named.label, domain=named.domain))
+        return outputs
+
+    @property
+    def replicates(self) -> Floats:
+        def without_padding(estimates: Estimates) -> Floats:
+            given = estimates.deviations
+            is_padding = given.coefficients[:, None] == 0
+            order = is_padding.argsort(axis=2, kind="stable")[..., : (~is_padding).sum(2).max()]
+            return np.take_along_axis(np.where(is_padding, np.nan, given.replicates), order, 2)
+
+        return self._ragged(without_padding, np.nan)[None]
+
+    @cached_property
+    def _terms(self) -> Floats:
+        """Each output's terms (outputs, R) within its own sample."""
+        return self._ragged(lambda each: each.terms().values, 0.0)
+
+    def cov(self) -> Floats:
+        limits.COVARIANCE.check(len(self._sample))
+        cov = np.where(self._sample[:, None] == self._sample, self._terms @ self._terms.T, 0.0)
+        is_unknown = np.isnan(self.se[0])
+        cov[is_unknown] = cov[:, is_unknown] = np.nan
+        np.fill_diagonal(cov, self.se[0] ** 2)
+        return cov
+
+    def _deviations(self) -> Deviations:
+        terms, n_outputs = self._terms, len(self._sample)
+        limits.STORED.check(terms.size * len(self.levels))
+        values = np.zeros((n_outputs, len(self.levels), terms.shape[1]))
+        values[np.arange(n_outputs), self._sample] = terms
+        by_unit = all(part.estimates.deviations.by_unit for part in self.parts)
+        return Deviations(values.reshape(1, n_outputs, -1), by_unit=by_unit)
+
+    def through(self, outputs: list[Output], function: Map) -> Estimates:
+        starts = np.diff(self._sample).nonzero()[0] + 1
+        each = [self._of_one(own) for own in np.split(np.arange(len(self._sample)), starts)]
+        return Stacked(each).through(outputs, function)
+
+    def _of_one(self, chosen: Ints) -> Estimates:
+        """One sample's outputs. Plausible values stay apart, to be pooled after a function."""
+        given = self.parts[self._origins[0, chosen[0]]].estimates
+        if isinstance(given, Exponentiated) or not (each := given.imputations):
+            return self.take(chosen)
+        return Pooled([self._within(one, chosen) for one in each], first_only=pooling_rule(given))
+
+    def _within(self, given: Estimates, chosen: Ints) -> Estimates:
+        """`chosen`, which are of one sample, from estimates that are laid out like its part's."""
+        _, (s, *_), outputs = self._origins[:, chosen]
+        at, terms = np.ix_([s], outputs), given.deviations
+        own = terms.coefficients[[min(s, len(terms.coefficients) - 1)]]
+        return Estimates(
+            [self.outputs[k] for k in chosen],
+            given.estimate[at],
+            given.variance[at],
+            given.dfs[at],
+            given.n_failed[at],
+            Support._make(each[at] for each in given.support),
+            replace(terms, values=terms.values[at], coefficients=own),
+        )
+
+    def take(self, chosen: Ints) -> Estimates:
+        if not np.ptp(self._sample[chosen]):
+            return self._within(self.parts[self._origins[0, chosen[0]]].estimates, chosen)
+        return Estimates(
+            [self.outputs[k] for k in chosen],
+            self.estimate[:, chosen],
+            self.variance[:, chosen],
+            self.dfs[:, chosen],
+            self.n_failed[:, chosen],
+            self.support.take(chosen),
+            self.deviations.take(chosen),
+        )
+
+    def limits(self, confidence_level: float, interval: str | None) -> Limits:
+        both = self._gathered(lambda each: np.stack(each.limits(confidence_level, interval), 2))
+        return both[..., 0], both[..., 1]
+
+    def doubts(self, interval: str | None) -> dict[str, Flags]:
+        each = {part.estimates: part.estimates.doubts(interval) for part in self.parts}
+
+        def flags(reason: str, estimates: Estimates) -> Flags:
+            return each[estimates].get(reason, np.zeros(estimates.estimate.shape, bool))
+
+        reasons = dict.fromkeys(reason for found in each.values() for reason in found)
+        return {reason: self._gathered(partial(flags, reason)) for reason in reasons}
+
+    @property
+    def is_studentized(self) -> bool:
+        return self.parts[0].estimates.is_studentized
+
+    def tested(self, null: Floats) -> tuple[Estimates, Floats]:
+        ends = np.cumsum([part.is_reported.sum() for part in self.parts])
+        parts, nulls = [], []
+        for part, own in zip(
+            self.parts, np.split(null[self._order.argsort()], ends[:-1]), strict=True
+        ):
+            given = np.zeros(part.is_reported.shape)
+            given[part.is_reported] = own
+            tested, moved = part.estimates.tested(given.T)  # outputs come first in `null`
+            parts.append(replace(part, estimates=tested))
+            nulls.append(moved.T[part.is_reported])
+        return Independent(self.column, self.levels, parts), np.concatenate(nulls)[self._order]
+
+    @property
+    def missing_information(self) -> Floats:
+        return self._gathered(lambda each: each.missing_information)
+
+
+class Unknown(Estimates):
+    """The outputs of samples that cannot be estimated."""
+
+    def __init__(self, outputs: list[Output], n_samples: int) -> None:
+        unknown = np.full((n_samples, len(outputs)), np.nan)
+        none, support = np.zeros(unknown.shape, np.int64), Support.blank(unknown.shape)
+        terms = Deviations(np.empty((*unknown.shape, 0)), by_unit=True)
+        super().__init__(outputs, unknown, unknown, unknown, none, support, terms)
+
+    def limits(self, confidence_level: float, interval: str | None) -> Limits:
+        return self.estimate, self.estimate

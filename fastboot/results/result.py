@@ -1,0 +1,444 @@
+"""What `estimate` returns."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fastboot import checks, intervals
+from fastboot.arrays import Flags, Floats, Ints
+from fastboot.checks import Names
+from fastboot.errors import InputError, ResamplingWarning
+from fastboot.results import hypotheses
+from fastboot.results.compound import derive
+from fastboot.results.estimates import Estimates
+from fastboot.results.findings import in_words
+from fastboot.results.hypotheses import HypothesisTest
+from fastboot.statistics.derivations import Derivable, Derivation
+from fastboot.text import plain_table
+
+if TYPE_CHECKING:
+    import polars as pl
+
+FEW_PSUS = 6
+FEW_PSUS_NOTE = (
+    f"* Under {FEW_PSUS} effective PSUs carry the variance: the interval may be too short."
+)
+_OF_MEANS = "is known for means, totals, shares and counts"
+EXTRA = {  # the further columns of a table, and where each has a value
+    "n": "",
+    "n_level": "",
+    "dfs": "",
+    "cv": "",
+    "moe": "",
+    "p": "",
+    "deff": f"{_OF_MEANS} whose weights add to more than n. Otherwise use deff_replace",
+    "deff_replace": _OF_MEANS,
+    "effective_n": _OF_MEANS,
+    "effective_psus": "needs a jackknife or linearisation",
+    "missing_information": "needs Plausible or pool",
+}
+
+
+def _read_only(values: np.ndarray) -> np.ndarray:
+    values = values.view()
+    values.setflags(write=False)
+    return values
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result(Derivable["Result"]):
+    """Estimates and standard errors, one for each of `labels`.
+
+    Outputs come statistic by statistic, then column by column, then by domain in sorted order.
+
+    Attributes
+    ----------
+    labels, domains
+        Each output's name, and its ``{column: level}``.
+    estimate, se, n_failed
+        One value for each output. `n_failed` counts replicates that were undefined and left out.
+    n, n_level, dfs, cv, effective_n, effective_psus, missing_information
+        Likewise, and described under their own names.
+    cov, replicates
+        Outputs x outputs, and replicates x outputs.
+    df, method, n_replicates
+        The design's degrees of freedom, and how the variance was estimated.
+    seed
+        Pass it as `rng` to repeat the result. None if it needs none.
+    warnings, fallbacks
+        The doubts that were raised, and how many fits took a second-best way, by reason.
+
+    Examples
+    --------
+    >>> import fastboot as fb
+    >>> design = fb.Survey({"y": [1, 3, 2, 6, 9, 6], "g": list("aaabbb")})
+    >>> result = fb.estimate(design, fb.Mean("y", by="g"), fb.Linearization())
+    >>> print(result.labels, result.estimate, result.n)
+    ['mean(y) | g=a', 'mean(y) | g=b'] [2. 7.] [3 3]
+    >>> result.contrast([-1, 1]).test().p.round(4)
+    array([0.0047])
+    """
+
+    _estimates: Estimates
+    df: float
+    method: Any
+    seed: int | None
+    n_replicates: int
+    fallbacks: dict[str, int] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+    _interval: str | None = None  # the one that the method was given
+    _counts: Callable[[], Estimates] | None = None  # of its `Table`, if it has just one
+    _resample: "Callable[[], Result] | None" = None  # runs `Woodruff`'s `replicates`
+
+    @cached_property
+    def labels(self) -> list[str]:
+        return self._estimates.labels
+
+    @cached_property
+    def domains(self) -> list[dict[str, Any]]:
+        return [output.domain for output in self._estimates.outputs]
+
+    @property
+    def estimate(self) -> Floats:
+        return _read_only(self._estimates.estimate[0])
+
+    @property
+    def se(self) -> Floats:
+        return _read_only(self._estimates.se[0])
+
+    @property
+    def n_failed(self) -> Ints:
+        return _read_only(self._estimates.n_failed[0])
+
+    @cached_property
+    def _resampled(self) -> "Result | None":
+        return None if self._resample is None else self._resample()
+
+    @cached_property
+    def replicates(self) -> Floats:
+        """(K, outputs), with NaN where one is undefined. K is 0 for linearisation.
+
+        `Woodruff` has none but those of its `replicates`, which the default for quantiles sets.
+        """
+        if self._resampled is not None:
+            return self._resampled.replicates
+        if not self.n_replicates:
+            return np.empty((0, len(self.labels)))
+        values = self._estimates.replicates[0].T + self.estimate
+        return np.where(np.isfinite(values), values, np.nan)
+
+    @cached_property
+    def cov(self) -> Floats:
+        """The covariance of the outputs. Its diagonal is always se**2."""
+        return self._estimates.cov()
+
+    @property
+    def n(self) -> Ints:
+        """The rows of each output's domain that were used and have weight.
+
+        For a share these are the denominator's; for a contrast or transform, its inputs' fewest.
+        """
+        return _whole(self._estimates.support.n)
+
+    @property
+    def n_level(self) -> Ints:
+        """The rows at the level of each share or count; for other outputs, `n`."""
+        return _whole(self._estimates.support.n_level)
+
+    @property
+    def dfs(self) -> Floats:
+        """The degrees of freedom of each output's t interval and tests."""
+        dfs = self._estimates.dfs[0]
+        return np.where(np.isinf(dfs) & (self.df == 0), 0.0, dfs)
+
+    @property
+    def cv(self) -> Floats:
+        """The coefficient of variation, se / abs(estimate)."""
+        return _ratio(self.se, np.abs(self.estimate))
+
+    def deff(self, replace: bool = False) -> Floats:
+        """Design effects: each variance over that of a simple random sample of the same n.
+
+        They are NaN for outputs other than means, totals, shares and counts.
+
+        Parameters
+        ----------
+        replace
+            Compare with sampling with replacement. Otherwise the weights must add to the size of
+            the population, and the design effect is NaN if they add to n or less.
+
+        Examples
+        --------
+        >>> import fastboot as fb
+        >>> data = {"y": [1, 2, 5, 6, 3, 4], "psu": [1, 1, 2, 2, 3, 3]}
+        >>> fb.estimate(fb.Survey(data, psu="psu"), fb.Mean("y")).deff(replace=True).round(3)
+        array([2.286])
+        """
+        support = self._estimates.support
+        simple = support.simple_variance[0]
+        if not checks.flag("replace", replace):
+            unsampled = 1 - _ratio(support.n, support.weight)[0]
+            simple = np.where(unsampled > 1e-9, simple * unsampled, np.nan)
+        return _ratio(self.se**2, simple.clip(0))  # negative weights can make that negative
+
+    @property
+    def effective_n(self) -> Floats:
+        """The size of a simple random sample, with replacement, that would be as precise."""
+        simple = self._estimates.support.simple_variance[0]
+        return self.n * _ratio(np.where(simple < 0, np.nan, simple), self.se**2)
+
+    @cached_property
+    def effective_psus(self) -> Floats:
+        """1 / sum(share**2) over each PSU's share of the variance.
+
+        It is NaN unless the method is a jackknife or linearisation. Intervals often fall short when
+        it is under 6, which the printed table marks; a larger value is no proof that they do not.
+        """
+        deviations = self._estimates.deviations
+        if not deviations.by_unit:
+            return np.full(len(self.labels), np.nan)
+        squares = np.square(deviations.terms()[0])
+        shares = _ratio(squares, squares.sum(axis=1, keepdims=True))
+        varies = self.se > 1e-11 * np.abs(self.estimate)
+        return _ratio(np.where(varies, 1.0, np.nan), np.square(shares).sum(axis=1))
+
+    @property
+    def missing_information(self) -> Floats:
+        """The fraction of information that is lost to imputing; NaN unless pooled."""
+        return self._estimates.missing_information[0]
+
+    def confidence_interval(
+        self, confidence_level: float = 0.95, *, method: str | None = None
+    ) -> tuple[Floats, Floats]:
+        """Lower and upper confidence limits.
+
+        Parameters
+        ----------
+        confidence_level
+            Between 0 and 1.
+        method
+            "t" is estimate +- t * se, or under `Woodruff` a quantile's own limits. "percentile"
+            needs one of fastboot's bootstraps. "logit", "beta" and "korn-graubard" are for
+            proportions; the last caps the effective n at n and uses the domain's degrees of
+            freedom. By default, the `interval` that the method was given; or else Korn and
+            Graubard's for `Share` and `Table`, and t for the rest.
+
+        Examples
+        --------
+        >>> import fastboot as fb
+        >>> result = fb.estimate(fb.Survey({"y": [1] + [0] * 19}), fb.Mean("y"))
+        >>> np.round(result.confidence_interval(method="logit"), 3).ravel()
+        array([0.006, 0.323])
+        """
+        level = checks.probability("confidence_level", confidence_level)
+        interval = self._interval
+        if method is not None:
+            interval = checks.choice("method", method, intervals.INTERVALS)
+        if interval == "percentile" and self._resampled is not None:
+            return self._resampled.confidence_interval(level, method=interval)
+        lower, upper = self._estimates.limits(level, interval)
+        if method is not None:
+            self._warn(self._estimates.doubts(interval))
+        return lower[0], upper[0]
+
+    def _warn(self, doubts: dict[str, Flags], stacklevel: int = 3) -> tuple[str, ...]:
+        """Those that it has not raised already."""
+        new = tuple(text for text in in_words(doubts, self.labels) if text not in self.warnings)
+        for message in new:
+            warnings.warn(message, ResamplingWarning, stacklevel=stacklevel)
+        return new
+
+    def _derived(self, derivation: Derivation) -> "Result":
+        derived = replace(
+            self,
+            _estimates=derive(self._estimates, derivation),
+            _counts=None,
+            _resample=self._resample and partial(_derive_later, self._resample, derivation),
+        )
+        try:
+            derived.confidence_interval()
+        except InputError:  # a difference of proportions is no proportion
+            derived = replace(derived, _interval=None)
+        return derived._with_doubts(stacklevel=5)
+
+    def _with_doubts(self, stacklevel: int) -> "Result":
+        doubts = self._estimates.notes | self._estimates.doubts(self._interval)
+        return replace(self, warnings=self.warnings + self._warn(doubts, stacklevel))
+
+    def test(self, null: Any = 0) -> HypothesisTest:
+        """A two-sided t test of each output: (estimate - null) / se on `dfs`.
+
+        R's svyttest uses one degree of freedom fewer. After `exp`, the test is that of the
+        logarithm, where both 0 and 1 stand for no effect.
+
+        Parameters
+        ----------
+        null
+            A number, or one for each output.
+
+        Examples
+        --------
+        >>> import fastboot as fb
+        >>> fb.estimate(fb.Survey({"y": [1, 3, 2, 6]}), fb.Mean("y")).test(1)
+        t test
+        label    statistic  df       p
+        mean(y)      1.852   3  0.1612
+        """
+        return hypotheses.t_test(self._estimates, null)
+
+    def wald(self, weights: Any, *, adjusted: bool = False) -> HypothesisTest:
+        """A joint test that q contrasts are 0: their Wald statistic over q, as F(q, df).
+
+        df is the least among the outputs used. Redundant contrasts are dropped.
+
+        Parameters
+        ----------
+        weights
+            As for `contrast`. Or a term of a regression, like "race" or ("race", "sex"), whose
+            coefficients are tested; or a `by` column, whose levels are tested for being alike.
+            These give one test for each remaining domain and statistic.
+        adjusted
+            Multiply by (df - q + 1) / df and refer to F(q, df - q + 1), which keeps the level
+            better when q is not small beside df.
+
+        Examples
+        --------
+        >>> import fastboot as fb
+        >>> data = {"y": [1, 3, 2, 6, 9, 6, 4, 5, 3], "g": list("aaabbbccc")}
+        >>> fb.estimate(fb.Survey(data), fb.Mean("y", by="g"), fb.Linearization()).wald("g")
+        Wald F test: 13.14 on 2 and 8 df, p = 0.00296
+        """
+        return hypotheses.wald_test(self._estimates, weights, checks.flag("adjusted", adjusted))
+
+    def independence(self, kind: str = "second_order") -> HypothesisTest:
+        """Test that the rows and columns of a `Table` are independent, in each of its domains.
+
+        Empty rows and columns are left out. The p-values are those of R's svychisq.
+
+        Parameters
+        ----------
+        kind
+            Rao and Scott's "second_order" (F) or "first_order" (chi-squared) correction of
+            Pearson's statistic; or a "wald" or "adjusted_wald" test on the counts.
+
+        Examples
+        --------
+        >>> import fastboot as fb
+        >>> data = {"a": [0] * 20 + [1] * 20, "b": [0] * 15 + [1] * 20 + [0] * 5}
+        >>> fb.estimate(fb.Survey(data), fb.Table("a", "b")).independence()
+        Rao-Scott F test of independence: 9.75 on 1 and 39 df, p = 0.00337
+        """
+        checks.choice("kind", kind, hypotheses.INDEPENDENCE)
+        if self._counts is None:
+            raise InputError(
+                "independence needs what `estimate` gives for one Table, not pooled or derived. "
+                "For those, test contrasts with `wald`."
+            )
+        return hypotheses.independence_test(self._counts(), kind)
+
+    def _extra(self, name: str, confidence_level: float) -> np.ndarray:
+        if name == "moe":
+            return intervals.margin(confidence_level, self.se, self._estimates.dfs[0])
+        if name == "p":
+            return np.asarray(self.test().p)
+        values = self.deff(name != "deff") if name.startswith("deff") else getattr(self, name)
+        if EXTRA[name] and np.isnan(values).all() and (self.se > 0).any():
+            raise InputError(f"No output has a value for {name}, which {EXTRA[name]}.")
+        return np.asarray(values)
+
+    def to_dict(
+        self, confidence_level: float = 0.95, *, method: str | None = None, extra: Names = ()
+    ) -> dict[str, list[Any]]:
+        """Columns of plain Python values, with one entry for each output.
+
+        Parameters
+        ----------
+        confidence_level, method
+            As for `confidence_interval`.
+        extra
+            Further columns: "n", "n_level", "cv", "deff", "deff_replace", "effective_n",
+            "effective_psus", "missing_information", "moe" (the margin of error, t * se) and "p"
+            (of `test`).
+
+        Examples
+        --------
+        >>> import fastboot as fb
+        >>> fb.estimate(fb.Survey({"y": [1, 3, 2, 6]}), fb.Mean("y")).to_dict(extra="n")["n"]
+        [4]
+        """
+        asked = [checks.choice("extra", name, EXTRA) for name in checks.several(extra)]
+        lower, upper = self.confidence_interval(confidence_level, method=method)
+        count = len(self.labels)
+        columns: dict[str, list[Any]] = {
+            "label": list(self.labels),
+            "estimate": self.estimate.tolist(),
+            "se": self.se.tolist(),
+            "ci_lower": lower.tolist(),
+            "ci_upper": upper.tolist(),
+            **{name: self._extra(name, confidence_level).tolist() for name in asked},
+            "df": self.dfs.tolist(),
+            "n_failed": self.n_failed.tolist(),
+            "n_replicates": [self.n_replicates] * count,
+            "method": [repr(self.method)] * count,
+            "seed": [self.seed] * count,
+        }
+        levels = [output.domain | output.cell for output in self._estimates.outputs]
+        for name in dict.fromkeys(name for each in levels for name in each):
+            key = f"by_{name}" if name in columns else name
+            columns[key] = [each.get(name) for each in levels]
+        return columns
+
+    def to_frame(
+        self, confidence_level: float = 0.95, *, method: str | None = None, extra: Names = ()
+    ) -> "pl.DataFrame":
+        """`to_dict` as a Polars data frame."""
+        import polars as pl
+
+        columns = self.to_dict(confidence_level, method=method, extra=extra)
+        return pl.DataFrame(columns, strict=False)
+
+    def _printed(
+        self, columns: dict[str, list[Any]], extra: Names = ()
+    ) -> tuple[dict[str, list[Any]], str]:
+        """Those of `columns` that a reader is shown, and a footnote."""
+        names = ["label", "estimate", "se", "ci_lower", "ci_upper", *extra]
+        names += ["df"] * (len(set(self.dfs)) > 1) + ["n_failed"] * bool(self.n_failed.any())
+        shown = {name: columns[name] for name in names}
+        # Printing must not set off a second pass over the data.
+        if not (self._estimates.is_at_hand and (self.effective_psus < FEW_PSUS - 1e-9).any()):
+            return shown, ""
+        marks = ["*" * bool(few) for few in self.effective_psus < FEW_PSUS - 1e-9]
+        return shown | {" ": marks}, FEW_PSUS_NOTE
+
+    def _facts(self, confidence_level: float, interval: str | None = None) -> list[str]:
+        """How the printed limits were made."""
+        kinds = {interval or self._interval or each.interval for each in self._estimates.outputs}
+        text = f"{100 * confidence_level:g}% intervals"
+        if self._estimates.is_studentized and not (interval or self._interval):
+            kinds = {"t"}  # the method's name says what they are
+        if "korn-graubard" in kinds:
+            text += " (Korn-Graubard" + " for shares" * (len(kinds) > 1) + ")"
+        elif kinds - {"t", "percentile", self._interval}:
+            text += f" ({interval})"
+        return [*[f"df {self.dfs[0]:g}"] * (len(set(self.dfs)) == 1), text]
+
+    def __repr__(self) -> str:
+        columns, note = self._printed(self.to_dict())
+        header = ", ".join([repr(self.method), *self._facts(0.95)])
+        return "\n".join([header, plain_table(columns), note]).rstrip()
+
+
+def _derive_later(make: Callable[[], Result], derivation: Derivation) -> Result:
+    return make()._derived(derivation)
+
+
+def _whole(counts: Floats) -> Ints:
+    return np.nan_to_num(counts[0], posinf=0.0).round().astype(np.int64)
+
+
+def _ratio(top: Floats, bottom: Floats) -> Floats:
+    return top / np.where(bottom == 0, np.nan, bottom)

@@ -1,0 +1,1 @@
+"""Which method suits which design, adjustment and statistic."""

@@ -1,0 +1,1 @@
+"""How runs are computed, shared out and stored."""

@@ -1,0 +1,275 @@
+"""Finished spans of runs on disk. docs/checkpoints.md gives the format."""
+
+import hashlib
+import io
+import json
+import os
+import re
+import sys
+import uuid
+import warnings
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.lib.npyio import NpzFile
+
+from fastboot.errors import InputError, ResamplingWarning
+from fastboot.files.atomic import PathLike, atomically, make_folder
+from fastboot.frozen import Value, parts
+from fastboot.kernels import _random
+from fastboot.simulation.execution import fingerprints
+from fastboot.simulation.execution.experiment import Experiment
+from fastboot.simulation.execution.records import RUNS, Records, Span
+from fastboot.version import __version__
+
+FORMAT_VERSION = 1
+MANIFEST = "study.json"
+_BLOCK_NAME = re.compile(r"(runs|truth)-(\d+)-(\d+)\.npz")
+
+
+def describe(experiment: Experiment) -> dict[str, Any]:
+    """What makes one study differ from another. The numbers of runs do not."""
+    table = experiment.table(experiment.keys(Span(RUNS, 0, 1))[0])
+    if table is experiment.population and experiment.column_names is not None:
+        # In format 1, the hash also covers any column that is named like one of these options.
+        requests = [*experiment.plan.adjust, *experiment.statistics, *experiment.ancillaries]
+        options = [
+            vars(each).get(key)
+            for each in requests
+            if isinstance(each, Value)
+            for key in ("distance", "how", "family")
+        ]
+        table = table.select([*experiment.column_names, *filter(None, options)])
+    return {
+        "population": fingerprints.of_table(table),
+        "plan": repr(experiment.plan),
+        "statistics": list(map(repr, experiment.statistics)),
+        "methods": list(map(repr, experiment.methods)),
+        "truth": experiment.truth and list(experiment.truth),
+        "ancillary": [
+            "function" if callable(each) else repr(each) for each in experiment.ancillaries
+        ],
+        "confidence_level": experiment.confidence_level,
+        "seed": experiment.seed,
+        **({} if experiment.df == "design" else {"df": str(experiment.df)}),
+    }
+
+
+def _functions(experiment: Experiment) -> list[str]:
+    requests = [
+        experiment.population,
+        experiment.statistics,
+        experiment.ancillaries,
+        experiment.plan,
+        experiment.methods,
+    ]
+    return [fingerprints.of_function(each) for each in parts(requests) if callable(each)]
+
+
+def _digest(manifest: dict[str, Any]) -> str:
+    identity = [manifest["study"], manifest["labels"], manifest["stream_version"]]
+    return hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()
+
+
+def _add_file(path: Path, content: bytes) -> None:
+    """Write a whole file, unless there is one of that name: another job may have been quicker."""
+    draft = path.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        with atomically(draft) as file:
+            file.write(content)
+        try:
+            os.link(draft, path)  # unlike a rename, it never replaces
+        except OSError:  # the name is taken, or the file system has no links
+            if not path.exists():
+                draft.rename(path)
+    except (InputError, OSError) as error:
+        reason = getattr(error.__cause__ or error, "strerror", None) or error
+        raise InputError(f"Cannot write {path}: {reason}. Earlier files are whole.") from error
+    finally:
+        with suppress(OSError):
+            draft.unlink()
+
+
+def _as_json(manifest: dict[str, Any]) -> bytes:
+    return json.dumps(manifest, indent=2).encode() + b"\n"
+
+
+class Checkpoint:
+    """A folder that several jobs may share. The first to write a manifest decides its study."""
+
+    def __init__(self, folder: PathLike) -> None:
+        self.folder = Path(folder)
+        has_blocks = self.has_blocks  # asked first, as a new job writes its manifest first
+        self.manifest = self._read_manifest() if (self.folder / MANIFEST).exists() else None
+        if has_blocks and self.manifest is None:
+            raise InputError(
+                f"{self.folder} has blocks but no {MANIFEST}, so their study is unknown."
+            )
+
+    def _read_manifest(self) -> dict[str, Any]:
+        path = self.folder / MANIFEST
+        try:
+            manifest: dict[str, Any] = json.loads(path.read_bytes())
+            is_newer = manifest["format_version"] > FORMAT_VERSION
+            is_whole = is_newer or (
+                manifest["digest"] == _digest(manifest)
+                and isinstance(manifest["functions"], dict)
+                and len(manifest["methods"]) == len(manifest["study"]["methods"])
+                and len(manifest.get("methods_asked", ())) in (0, len(manifest["methods"]))
+                and len(manifest["ancillaries"]) == len(manifest["study"]["ancillary"])
+            )
+        except (OSError, ValueError, KeyError, TypeError):
+            is_newer = is_whole = False
+        if is_newer:
+            raise InputError(
+                f"{path} has format {manifest['format_version']}, which needs a newer fastboot."
+            )
+        if not is_whole:
+            raise InputError(
+                f"{path} is damaged or is not a fastboot checkpoint. It was left as it is."
+            )
+        return manifest
+
+    def refusal(self, problem: str) -> InputError:
+        return InputError(
+            f"The checkpoint in {self.folder} {problem}. It was left as it is; use another folder."
+        )
+
+    def begin(self, experiment: Experiment, asked: Any, names: dict[str, list[str]]) -> None:
+        """Start a checkpoint of this study, unless another job has just started one here.
+
+        `asked` are the methods before defaults were filled in.
+        """
+        manifest = {
+            "format_version": FORMAT_VERSION,
+            "stream_version": _random.STREAM_VERSION,
+            "fastboot_version": __version__,
+            "study": describe(experiment),
+            "functions": {sys.implementation.cache_tag: _functions(experiment)},
+            "methods_asked": list(map(repr, asked)),
+            "labels": list(experiment.labels),
+            **names,
+        }
+        manifest["digest"] = _digest(manifest)
+        _add_file(make_folder(self.folder) / MANIFEST, _as_json(manifest))
+        self.manifest = self._read_manifest()
+
+    def check(self, experiment: Experiment) -> None:
+        """Refuse any study but the checkpoint's own."""
+        assert self.manifest is not None
+        study = describe(experiment)
+        python, functions = sys.implementation.cache_tag, _functions(experiment)
+        held = self.manifest["study"]
+        differing = [
+            key for key in dict.fromkeys([*study, "df"]) if held.get(key) != study.get(key)
+        ]
+        if self.manifest["functions"].get(python, functions) != functions:
+            differing.append("functions")
+        if differing or self.manifest["labels"] != list(experiment.labels):
+            raise self.refusal(
+                f"belongs to a study that differs in its {', '.join(differing) or 'outputs'}"
+            )
+
+    def rename(self, names: dict[str, list[str]]) -> None:
+        """Give the methods and ancillaries the names that they now have."""
+        assert self.manifest is not None
+        if self.manifest | names != self.manifest:
+            self._check_still_ours()
+            self.manifest |= names
+            with atomically(self.folder / MANIFEST) as file:
+                file.write(_as_json(self.manifest))
+
+    def _check_still_ours(self) -> None:
+        assert self.manifest is not None
+        is_there = (self.folder / MANIFEST).exists()
+        if not is_there or self._read_manifest()["digest"] != self.manifest["digest"]:
+            raise self.refusal("was removed, or taken by another study, while this one ran")
+
+    @property
+    def has_blocks(self) -> bool:
+        return self.folder.is_dir() and any(self._block_files())
+
+    @property
+    def seed(self) -> int | None:
+        return None if self.manifest is None else int(self.manifest["study"]["seed"])
+
+    @property
+    def has_this_stream(self) -> bool:
+        return (
+            self.manifest is not None and self.manifest["stream_version"] == _random.STREAM_VERSION
+        )
+
+    def _block_files(self) -> Iterator[tuple[Span, Path]]:
+        for path in sorted(self.folder.iterdir()):
+            if match := _BLOCK_NAME.fullmatch(path.name):
+                yield Span(match[1], int(match[2]), int(match[3])), path
+
+    def blank(self, series: str, n_runs: int) -> Records:
+        assert self.manifest is not None
+        counts = (len(self.manifest[key]) for key in ("labels", "methods", "ancillaries"))
+        return Records.blank(series, n_runs, *counts)
+
+    def blocks(self, set_aside: bool) -> Iterator[tuple[Span, Records]]:
+        """The sound blocks. The others get a warning and, to be recomputed, are `set_aside`."""
+        for span, path in list(self._block_files()):
+            try:
+                content = path.read_bytes()
+            except FileNotFoundError:  # another job has just set it aside
+                continue
+            except OSError as error:
+                raise InputError(f"Cannot read {path}: {error.strerror}.") from error
+            try:
+                records = self._read_block(span, content)
+            except Exception as error:  # a damaged archive can fail in any of many ways
+                if set_aside:
+                    with suppress(FileNotFoundError):
+                        path.rename(path.with_name(f"{path.name}.{uuid.uuid4().hex[:8]}.damaged"))
+                fate = "is set aside and its runs are recomputed" if set_aside else "is left out"
+                message = f"The checkpoint block {path.name} is damaged ({error}), so it {fate}."
+                warnings.warn(message, ResamplingWarning, stacklevel=4)
+                continue
+            if records is not None:
+                yield span, records
+            elif set_aside:
+                raise InputError(
+                    f"{path} holds runs of another study, and was left as it is. Move it out of "
+                    "the folder, and its runs will be computed for this one."
+                )
+            else:
+                message = f"The block {path.name} belongs to another study, so it is left out."
+                warnings.warn(message, ResamplingWarning, stacklevel=4)
+
+    def _read_block(self, span: Span, content: bytes) -> Records | None:
+        """None if it is another study's."""
+        assert self.manifest is not None
+        with NpzFile(io.BytesIO(content), allow_pickle=False) as archive:
+            header = json.loads(archive["header"].tobytes())
+            if header["digest"] != self.manifest["digest"]:
+                return None
+            if Span(*header["span"]) != span:
+                raise ValueError("it holds other runs")
+            arrays = {}
+            for name, like in self.blank(span.series, 0).arrays.items():
+                arrays[name] = archive[name]
+                shape = span.size, *like.shape[1:]
+                if arrays[name].shape != shape or arrays[name].dtype != like.dtype:
+                    raise ValueError(f"its {name} have the wrong shape")
+            events = zip(map(tuple, header["events"]), archive["events"], strict=True)
+            return Records(arrays, dict(events))
+
+    def write(self, span: Span, records: Records) -> None:
+        assert self.manifest is not None
+        header = {"digest": self.manifest["digest"], "span": span, "events": list(records.events)}
+        members: dict[str, Any] = {
+            "header": np.frombuffer(json.dumps(header).encode(), np.uint8),
+            "events": np.array(list(records.events.values()), np.int32).reshape(-1, span.size),
+            **records.arrays,
+        }
+        content = io.BytesIO()
+        np.savez(content, **members)
+        self._check_still_ours()
+        name = f"{span.series}-{span.start:09d}-{span.stop:09d}.npz"
+        _add_file(self.folder / name, content.getvalue())

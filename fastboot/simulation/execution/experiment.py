@@ -1,0 +1,241 @@
+"""Everything that defines a study, and the samples of any range of its runs."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from fastboot.adjustments.calibration import ToTotals
+from fastboot.arrays import Floats, Ints, Words
+from fastboot.data.columns import Columns
+from fastboot.data.table import Table
+from fastboot.designs.design import Design
+from fastboot.designs.stages import Declaration
+from fastboot.driver.assembly import point_estimates
+from fastboot.engine.batch import Batch
+from fastboot.errors import InputError, SampleError
+from fastboot.frozen import lazy, parts
+from fastboot.kernels import _custom
+from fastboot.methods.base import Method
+from fastboot.methods.large_samples import in_linear_time
+from fastboot.methods.support import Df
+from fastboot.rules.choice import default_method
+from fastboot.seeds import as_keys, derive
+from fastboot.simulation.execution import populations
+from fastboot.simulation.execution.records import RUNS, Records, Span
+from fastboot.simulation.plans.base import METHODS, Plan, Sampler
+from fastboot.statistics.base import Statistic, leaves
+
+ROWS_AT_A_TIME = 120_000  # sampled rows that are drawn together
+PILOT_RUNS = 25
+
+
+@dataclass(frozen=True)
+class Drawn:
+    """Samples of one shape."""
+
+    positions: Ints  # in their span
+    keys: Words
+    batch: Batch
+    sampler: Sampler
+    truth: Floats  # (S, outputs), or (1, outputs)
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """No result depends on how runs are grouped, so any range can be computed anywhere."""
+
+    population: Table | populations.Generator
+    plan: Plan
+    statistics: tuple[Statistic, ...]
+    methods: tuple[Method | None, ...]
+    truth: tuple[float, ...] | None
+    ancillaries: tuple[Any, ...]
+    confidence_level: float
+    seed: int
+    df: Df = "design"
+    # Known once a pilot run has succeeded:
+    labels: tuple[str, ...] = ()
+    sample_rows: int = ROWS_AT_A_TIME
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: self.__dict__[name] for name in self.__dataclass_fields__}
+
+    def keys(self, span: Span) -> Words:
+        series = derive(as_keys(self.seed), int(span.series != RUNS))
+        return derive(series, np.arange(span.start, span.stop))
+
+    def method_keys(self, keys: Words, position: int) -> Words:
+        return derive(derive(keys, METHODS), position)
+
+    def first_runs(self, count: int) -> Span:
+        return Span(RUNS, 0, min(count, self.plan._most_runs or count))
+
+    @lazy
+    def _all_statistics(self) -> list[Statistic]:
+        return [
+            *self.statistics,
+            *(each for each in self.ancillaries if isinstance(each, Statistic)),
+        ]
+
+    @lazy
+    def column_names(self) -> list[str] | None:
+        """The population's columns that it reads; None if a function may read any."""
+        if any(map(callable, self.ancillaries)):
+            return None
+        names = [name for each in self._all_statistics for name in each._column_names]
+        names += self.plan._column_names
+        names += [each for each in self.ancillaries if isinstance(each, str)]
+        return list(dict.fromkeys(names))
+
+    def trimmed(self) -> "Experiment":
+        """Without the columns that nothing reads."""
+        if not isinstance(self.population, Table) or self.column_names is None:
+            return self
+        return replace(self, population=self.population.select(self.column_names))
+
+    def table(self, key: Any) -> Table:
+        if isinstance(self.population, Table):
+            return self.population
+        return populations.generate(self.population, key)
+
+    def _sampler(self, batch: Batch) -> tuple[Sampler, Floats]:
+        """With the populations' true values."""
+        # A truth given for generated populations is the model's, and a model is never exhausted.
+        is_finite = isinstance(self.population, Table) or self.truth is None
+        outcomes = list(dict.fromkeys(name for each in self.statistics for name in each.y))
+        sampler = self.plan._sampler(batch, outcomes, is_finite)
+        if self.truth is not None:
+            return sampler, np.array([self.truth])
+        targets = [each._target() for each in self.statistics]
+        shapes = (
+            batch.by_shape(True) if batch.columns.is_drawn else [(np.zeros(1, np.int64), batch)]
+        )
+        order, values = zip(
+            *((samples, point_estimates(part, targets)[0].estimate) for samples, part in shapes),
+            strict=True,
+        )
+        return sampler, np.concatenate(values)[np.concatenate(order).argsort()]
+
+    @lazy
+    def _fixed(self) -> tuple[Sampler, Floats]:
+        assert isinstance(self.population, Table)
+        return self._sampler(populations.as_batch(self.population))
+
+    def _samplers(
+        self, keys: Words, names: Sequence[str] | None
+    ) -> Iterator[tuple[Ints, Sampler, Floats]]:
+        if isinstance(self.population, Table):
+            yield np.arange(len(keys)), *self._fixed
+            return
+        label_names = [
+            *self.plan._label_names,
+            *(each for statistic in self._all_statistics for each in statistic._label_names),
+        ]
+        for positions, batch in populations.generated(
+            self.population, keys, names, label_names, self.plan.psu
+        ):
+            yield positions, *self._sampler(batch)
+
+    def draw(self, span: Span, all_columns: bool = False) -> Iterator[Drawn]:
+        keys = self.keys(span)
+        n_chunks = -(-span.size * self.sample_rows // ROWS_AT_A_TIME)
+        for chunk in np.array_split(np.arange(span.size), min(n_chunks, span.size)):
+            for members, sampler, truth in self._samplers(
+                keys[chunk], None if all_columns else self.column_names
+            ):
+                positions = chunk[members]
+                for samples, batch in sampler.draw(keys[positions], span.start + positions):
+                    own = truth if len(truth) == 1 else truth[samples]
+                    yield Drawn(positions[samples], keys[positions[samples]], batch, sampler, own)
+
+    def design(self, run: int) -> Design:
+        with np.errstate(all="ignore"):
+            (drawn,) = self.draw(Span(RUNS, run, run + 1), all_columns=True)
+        return drawn.sampler.design(drawn.batch)
+
+    def blank(self, series: str, n_runs: int) -> Records:
+        return Records.blank(
+            series, n_runs, len(self.labels), len(self.methods), len(self.ancillaries)
+        )
+
+    def piloted(self) -> "Experiment":
+        """With its labels and default methods, from the first run whose sample is usable."""
+        span, problems = self.first_runs(PILOT_RUNS), []
+        for drawn in self.draw(span):  # one at a time, while their size is unknown
+            layout = drawn.batch.layout
+            try:
+                drawn.batch.check()
+                labels = point_estimates(drawn.batch, self.statistics)[0].labels
+            except SampleError as error:
+                problems.append(error)
+                continue
+            if drawn.truth.shape[1] != len(labels):
+                raise InputError(
+                    f"truth has {drawn.truth.shape[1]} value(s), "
+                    f"but there are {len(labels)} outputs."
+                )
+            plain = leaves(self.statistics)
+            methods = [
+                method or in_linear_time(default_method(layout, plain), drawn.batch, plain)
+                for method in self.methods
+            ]
+            resolved = tuple(method._resolved(layout, plain) for method in methods)
+            piloted = replace(
+                self, labels=tuple(labels), methods=resolved, sample_rows=layout.width
+            )
+            if "_fixed" in self.__dict__:
+                piloted.__dict__["_fixed"] = self._fixed
+            return piloted
+        raise InputError(f"None of the first {span.size} samples is usable. {problems[0]}")
+
+    def slow_parts(self) -> list[str]:
+        """What must be called from Python for each run or replicate, and so cannot be batched."""
+        requests = {
+            "the population is generated by a function": self.population,
+            "the plan draws by a function": self.plan,
+            "an ancillary is a function": self.ancillaries,
+            "a statistic's function is not compiled with @njit": leaves(self.statistics),
+            "a method's function is not compiled with @njit": self.methods,
+        }
+        return [
+            reason
+            for reason, request in requests.items()
+            if any(map(_needs_python, parts(request)))
+        ]
+
+    def remarks(self) -> list[str]:
+        """What a study's notes say once, of the request as a whole."""
+        remarks = []
+        if slow := self.slow_parts():
+            remarks.append(f"each run needs Python, which is slow, because {' and '.join(slow)}")
+        if self.plan.response not in (None, 1) and not any(
+            each._handles_nonresponse for each in self.plan.adjust
+        ):
+            remarks.append(
+                "nothing reweights or imputes for the nonrespondents, so the estimates describe "
+                "the respondents alone and may be biased"
+            )
+        return remarks
+
+    def useful_threads(self) -> int:
+        """A Python function in the inner loops would only fight for the GIL."""
+        requests = parts([leaves(self.statistics), self.methods])
+        return 1 if any(map(_needs_python, requests)) else 1 << 30
+
+    def uses_varying_totals(self) -> bool:
+        """Whether samples take as known what varies between populations, about a fixed truth."""
+        if isinstance(self.population, Table) or self.truth is None:
+            return False
+        if any(isinstance(each, ToTotals) for each in self.plan.adjust):
+            return True
+        declared, shares = Declaration(strata=self.plan.strata, psu=self.plan.psu), set()
+        for key in self.keys(self.first_runs(4)):
+            size = declared.layout(Columns(self.table(key))).first_stage.size[0]
+            shares.add(tuple(size / size.sum()))
+        return len(shares) > 1
+
+
+def _needs_python(part: Any) -> bool:
+    return callable(part) and not _custom.is_compiled(part)

@@ -1,0 +1,101 @@
+"""The populations of a study as batches: one table for all runs, or one generated for each."""
+
+import threading
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from fastboot.arrays import Ints, Words
+from fastboot.data import labels
+from fastboot.data.columns import Columns
+from fastboot.data.labels import Labels
+from fastboot.data.table import Table
+from fastboot.designs.stages import Declaration
+from fastboot.engine.batch import Batch
+from fastboot.seeds import as_keys, derive
+from fastboot.simulation.plans.base import POPULATION
+
+Generator = Callable[[np.random.Generator], Any]
+
+ROWS_HELD = 500_000  # of generated populations, at a time
+# A user's function may refill its own arrays, so no thread may call it until they are copied.
+ONE_AT_A_TIME = threading.RLock()
+
+
+class Joined(Table):
+    """A copy of some tables' columns, end to end. Its column types are those of the first."""
+
+    def __init__(self, tables: Sequence[Table], names: Sequence[str]) -> None:
+        first = tables[0]
+        super().__init__({"": range(sum(table.n_rows for table in tables))})
+        self.names, self._first = first.names, getattr(first, "_first", first)
+        self._columns = {
+            name: _join([table.raw(name) for table in tables])
+            for name in names
+            if name in first.names
+        }
+
+    def raw(self, name: str) -> np.ndarray | Labels:
+        self._check_name(name)
+        return self._columns[name]
+
+    def declared_order(self, name: str) -> list[Any] | None:
+        return self._first.declared_order(name)
+
+
+def _join(parts: list[np.ndarray | Labels]) -> np.ndarray | Labels:
+    if all(isinstance(part, np.ndarray) for part in parts):
+        return np.concatenate(parts)  # type: ignore[arg-type]
+    code_of: dict[Any, int] = {}
+    codes = []
+    for part in parts:
+        coded = part if isinstance(part, Labels) else labels.from_numbers(part)
+        recode = [code_of.setdefault(level, len(code_of)) for level in coded.levels]
+        codes.append(np.array([*recode, -1]).take(coded.codes))
+    return labels.in_order(np.concatenate(codes), list(code_of))
+
+
+def generate(function: Generator, key: Any, names: Sequence[str] | None = None) -> Table:
+    """One run's population; of its columns, only `names` if they are given."""
+    with ONE_AT_A_TIME:
+        table = Table.of(function(np.random.default_rng(derive(as_keys(key), POPULATION))))
+        return Joined([table], table.names if names is None else names)
+
+
+def as_batch(table: Table, sizes: Ints | None = None) -> Batch:
+    """A table as one population, or as several of the given sizes that lie end to end."""
+    columns = Columns(table)
+    if sizes is not None:
+        starts = (sizes.cumsum() - sizes)[:, None]
+        rows = starts + np.minimum(np.arange(sizes.max()), sizes[:, None] - 1)
+        columns = Columns(table, rows, is_drawn=True)
+    return Batch(columns, Declaration().layout(columns, sizes))
+
+
+def generated(
+    function: Generator,
+    keys: Words,
+    names: Sequence[str] | None,
+    label_names: Sequence[tuple[str, ...]],
+    psu: Sequence[str],
+) -> Iterator[tuple[Ints, Batch]]:
+    """Populations that have the same levels, with their runs' positions among the keys."""
+    alike: dict[Hashable, list[tuple[int, Table]]] = {}
+    n_rows = 0
+    for position, key in enumerate(keys, start=1):
+        table = generate(function, key, names)
+        used = table.names if names is None else [name for name in names if name in table.names]
+        text = [(name,) for name in used if name not in psu and table.is_text(name)]
+        levels = [(each, *table.labels(each).levels) for each in (*label_names, *text)]
+        alike.setdefault((*used, *levels), []).append((position - 1, table))
+        n_rows += table.n_rows
+        if n_rows >= ROWS_HELD or position == len(keys):
+            for members in alike.values():
+                positions, tables = zip(*members, strict=True)
+                joined = Joined(tables, tables[0].names if names is None else names)
+                yield (
+                    np.array(positions),
+                    as_batch(joined, np.array([each.n_rows for each in tables])),
+                )
+            alike, n_rows = {}, 0

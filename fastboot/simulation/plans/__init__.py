@@ -1,0 +1,1 @@
+"""How each run's sample is drawn."""

@@ -1,0 +1,156 @@
+"""What every plan has. A plan says how each run's sample is drawn from the population."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from fastboot import checks, limits
+from fastboot.adjustments.nonresponse import RESPONDED, Nonresponse
+from fastboot.arrays import Flags, Floats, Ints, Words
+from fastboot.data.columns import Columns
+from fastboot.designs.design import Design, adjusted
+from fastboot.engine.batch import Adjustment, Batch
+from fastboot.engine.layout.layout import Layout
+from fastboot.errors import InputError
+from fastboot.frozen import Value
+from fastboot.seeds import derive, uniforms
+
+Size = int | float | Mapping[Any, int]
+
+
+def _count(argument: str, value: Any) -> int:
+    limits.ROWS.check(checks.integer(argument, value, 1))
+    return int(value)
+
+
+def sample_size(argument: str, value: Any) -> Size:
+    if isinstance(value, Mapping):
+        return {label: _count(argument, n) for label, n in value.items()}
+    if isinstance(value, Integral) or checks.positive(argument, value) > 1:
+        return _count(argument, value)
+    return float(value)
+
+
+class Plan(Value, ABC):
+    strata: tuple[str, ...]
+    psu: tuple[str, ...]
+    response: float | str | None
+    adjust: tuple[Adjustment, ...]
+
+    def __init__(self, strata: Any, psu: Any, response: Any, adjust: Any) -> None:
+        if response is not None and not isinstance(response, str):
+            response = checks.positive("response", response)
+            if response > 1:
+                raise InputError(
+                    f"response must be a probability or a column of them, not {response}."
+                )
+        steps = () if adjust is None else checks.several(adjust)
+        self._set(
+            strata=checks.optional_names("strata", strata),
+            psu=() if psu is None else (checks.name("psu", psu),),
+            response=response,
+            adjust=steps and checks.instances("adjust", steps, Adjustment, "[Rake(['a', 'b'])]"),
+        )
+
+    @abstractmethod
+    def _sampler(
+        self, populations: Batch, outcomes: Sequence[str], is_finite: bool
+    ) -> "Sampler": ...
+
+    @property
+    def _column_names(self) -> list[str]:
+        """The population's columns that it reads."""
+        names = [
+            *self.strata,
+            *self.psu,
+            *(name for each in self.adjust for name in each._column_names),
+        ]
+        return [*names, self.response] if isinstance(self.response, str) else names
+
+    @property
+    def _label_names(self) -> list[tuple[str, ...]]:
+        """The columns, or crossed ones, whose levels it takes from the population."""
+        names = [names for each in self.adjust for names in each._label_names]
+        return [*names, self.strata] if self.strata else names
+
+    @property
+    def _most_runs(self) -> int | None:
+        """How many samples it has, if it cannot draw more."""
+        return None
+
+
+# The streams under a run's key.
+FIRST_STAGE, SECOND_STAGE, RESPONSE, POPULATION, ADJUSTMENTS, METHODS = range(6)
+
+
+class Sampler(ABC):
+    """`populations` holds one for all runs, or one for each of the runs that will be drawn."""
+
+    sizes_vary = True  # if not, samples need no padding. Either way, they are batched by shape.
+
+    def __init__(
+        self, plan: Plan, populations: Batch, outcomes: Sequence[str], is_finite: bool
+    ) -> None:
+        self.plan, self.population, self.is_finite = plan, populations.columns, is_finite
+        self.adjustments = [each._knowing(populations) for each in plan.adjust]
+        self.blanked = [name for each in plan.adjust if (name := each._imputes)] or outcomes
+        self.reweights = any(isinstance(each, Nonresponse) for each in plan.adjust)
+        if self.reweights:  # nonrespondents then count in no statistic, and its model needs them
+            self.blanked = []
+            if plan.response is None:
+                raise InputError("Nonresponse needs the plan's response, a probability or column.")
+        if isinstance(plan.response, str):
+            chance = self.population.finite(plan.response)
+            self.population.require(
+                (chance >= 0) & (chance <= 1), plan.response, "is not a probability"
+            )
+
+    @abstractmethod
+    def _select(self, keys: Words, runs: Ints) -> tuple[Columns, Layout]:
+        """The samples, padded to the largest of them."""
+
+    @abstractmethod
+    def _declared(self, data: dict[str, Any]) -> Design:
+        """The same design as a user would declare it, on the columns that `named` gives."""
+
+    def _added_columns(self, layout: Layout) -> dict[str, Floats]:
+        """The layout in columns, for a user who looks at a sample."""
+        return {}
+
+    def _needs_no_padding(self, layout: Layout) -> Flags:
+        """The samples (S,) whose size is sure to be common. Each must tell by itself alone."""
+        return np.array([not self.sizes_vary])
+
+    def _sampled(self, rows: Ints) -> Columns:
+        return replace(self.population.take(rows), is_drawn=True)
+
+    def draw(self, keys: Words, runs: Ints) -> Iterator[tuple[Ints, Batch]]:
+        """Batches of one shape, each with its positions among the keys."""
+        columns, layout = self._select(keys, runs)
+        response = self.plan.response
+        if response is not None:
+            chance = columns.numeric(response) if isinstance(response, str) else response
+            responds = uniforms(derive(keys, RESPONSE), columns.n_rows) < chance
+            if self.reweights:
+                columns = columns.override(RESPONDED, responds * 1.0)
+            for name in self.blanked:
+                columns = columns.with_gaps(name, ~responds)
+        batch = Batch(columns, layout)
+        for position, adjustment in enumerate(self.adjustments):
+            batch = batch.then(adjustment._seeded(derive(derive(keys, ADJUSTMENTS), position)))
+        is_exact = self._needs_no_padding(layout)
+        yield from batch.by_shape(False, among=is_exact)
+        yield from batch.by_shape(True, among=~is_exact)
+
+    def named(self, batch: Batch) -> Columns:
+        columns = batch.columns
+        return replace(columns, overrides=self._added_columns(batch.layout) | columns.overrides)
+
+    def design(self, batch: Batch) -> Design:
+        """Of a batch of one."""
+        data = self.named(batch).to_dict(0, batch.layout.n_rows[0])
+        return adjusted(self._declared(data), batch.adjustments)

@@ -1,0 +1,139 @@
+"""What the built-in plans share: a population arranged by stratum and PSU, and draws from it."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from fastboot import checks, limits
+from fastboot.arrays import Floats, Ints, Words, bounds_of, leading, order_by, pick, spread
+from fastboot.data.columns import Columns
+from fastboot.data.labels import Labels
+from fastboot.designs.stages import Declaration
+from fastboot.engine.batch import Batch
+from fastboot.engine.layout.layout import Layout
+from fastboot.engine.layout.stage import Stage
+from fastboot.errors import InputError
+from fastboot.kernels import _sampling
+from fastboot.seeds import derive
+from fastboot.simulation.plans.base import FIRST_STAGE, Plan, Sampler, Size
+
+# The columns that a drawn sample gains when a user looks at it.
+WEIGHT, PSU, COUNT, COUNT_WITHIN, PHASE2 = "_weight", "_psu", "_N", "_N_within", "_phase2"
+
+
+def allocate(argument: str, size: Size, available: Ints, levels: Sequence[Any]) -> Ints:
+    """How many to draw from each group: (S, G), or (1, G) where that is the same for all."""
+    if isinstance(size, float):
+        return np.minimum(np.maximum(np.rint(size * available).astype(np.int64), 2), available)
+    take = np.zeros((1, available.shape[1]), np.int64)
+    if not isinstance(size, Mapping):
+        return take + size
+    for label, code in zip(size, Labels(take, levels).position(list(size)), strict=True):
+        if code is None:
+            raise InputError(f"{argument} names {label!r}, which is not a label in the population.")
+        take[0, code] = size[label]
+    if not take.all():
+        lacking = [repr(levels[code]) for code in np.flatnonzero(take == 0).tolist()]
+        raise InputError(f"{argument} has no size for {checks.listing(lacking)}.")
+    return take
+
+
+def simple_random(keys: Words, starts: Ints, sizes: Ints, take: Ints) -> Ints:
+    """Positions (S, most taken) from groups with the given starts and sizes (S, G)."""
+    out = np.empty((len(keys), take.sum(axis=1).max()), np.int64)
+    _sampling.simple_random(keys, starts, sizes, take, out)
+    return out
+
+
+def places_within(sizes: Ints, group: Ints) -> Ints:
+    """Each place's position inside its group, as `spread` gives those. Padding repeats the last."""
+    bounds = bounds_of(sizes)
+    return np.minimum(np.arange(group.shape[1]), bounds[:, -1:] - 1) - pick(bounds, group)
+
+
+class FrameSampler(Sampler):
+    def __init__(
+        self, plan: Plan, populations: Batch, n: Size, outcomes: Sequence[str], is_finite: bool
+    ) -> None:
+        super().__init__(plan, populations, outcomes, is_finite)
+        for name in {WEIGHT, PSU, COUNT, COUNT_WITHIN, PHASE2} & set(self.population.table.names):
+            raise InputError(f"The column name {name!r} is kept for drawn samples; rename it.")
+        frame = Declaration(strata=plan.strata, psu=plan.psu).layout(
+            self.population, populations.layout.n_rows
+        )
+        self.frame, self.names, self.is_live = frame.first_stage, frame.strata, frame.is_live
+        self.strata = self.population.labels(plan.strata).levels if plan.strata else [None]
+        self.order, self.offsets = order_by(
+            np.where(self.is_live, self.frame.unit, -1), self.frame.width
+        )
+        self.unit_rows = np.diff(self.offsets)
+        self.take = allocate("The sample size", n, self.frame.size, self.strata)
+        limits.ROWS.check(int(self.take.sum(axis=1).max()))
+        self.stratum = spread(self.take)  # of each unit drawn
+        # Only the plan and a fixed population may decide this, as a run's bits depend on it.
+        self.sizes_vary = self.population.is_drawn and (bool(plan.psu) or isinstance(n, float))
+
+    def _check_enough(self) -> None:
+        take = np.broadcast_to(self.take, self.frame.size.shape)
+        for s, h in np.argwhere(take > self.frame.size):
+            where = f"stratum {self.strata[h]!r}" if self.plan.strata else "the population"
+            raise InputError(
+                f"The plan draws {take[s, h]:,} units, but {where} has {self.frame.size[s, h]:,}."
+            )
+
+    def _is_uneven(self, by_unit: Ints) -> bool:
+        """Whether the units of some stratum differ in this."""
+        return bool((by_unit != self.frame.by_unit(pick(by_unit, self.frame.bounds[:, :-1]))).any())
+
+    def _simple_first_stage(self, keys: Words) -> tuple[Ints, Floats]:
+        """The units drawn, and their weights."""
+        frame = self.frame
+        units = simple_random(
+            derive(keys, FIRST_STAGE), frame.bounds[:, :-1], frame.size, self.take
+        )
+        return units, pick(frame.size / self.take, self.stratum)
+
+    # Below, `take` (S, H) is each stratum's count of units drawn, if that is left to chance.
+
+    def _of_drawn(self, by_unit: Ints, units: Ints, take: Ints | None = None) -> Ints:
+        """A count for each unit drawn: 0 for padding, and (1, m) if it cannot differ by sample."""
+        counts = pick(by_unit, units if self.sizes_vary else units[:1])
+        return counts * leading((self.take if take is None else take).sum(axis=1), units.shape[1])
+
+    def _whole_units(self, units: Ints, take: Ints | None = None) -> tuple[Ints, Ints | None]:
+        """The places in `order` of the units' rows, and the units' counts of rows."""
+        if not self.plan.psu:
+            return units, None
+        sizes = self._of_drawn(self.unit_rows, units, take)
+        psu = spread(sizes)
+        return pick(pick(self.offsets, units), psu) + places_within(sizes, psu), sizes
+
+    def _assemble(
+        self,
+        places: Ints,
+        sizes: Ints | None,
+        weights: Floats,
+        has_correction: bool,
+        within: Ints | None = None,
+        take: Ints | None = None,
+    ) -> tuple[Columns, Layout]:
+        """From the rows drawn, and each unit's count of them, weight and `within` population."""
+        take, stratum = (self.take, self.stratum) if take is None else (take, spread(take))
+        n_rows = (take if sizes is None else sizes).sum(axis=1)
+        own = np.minimum(np.arange(places.shape[1]), n_rows[:, None] - 1)  # each row as a unit
+        psu = own if sizes is None else spread(sizes)
+        population = self.frame.size * 1.0 if has_correction else np.full(self.take.shape, np.inf)
+        stages = [Stage(psu, stratum, take, population)]
+        if sizes is not None and within is not None and has_correction:
+            stages.append(Stage(own, psu, sizes, np.maximum(within, 1.0)))
+        weights = pick(weights, psu) * leading(n_rows, places.shape[1])
+        layout = Layout(len(places), n_rows, weights, tuple(stages), self.names)
+        return self._sampled(pick(self.order, places)), layout
+
+    def _added_columns(self, layout: Layout) -> dict[str, Floats]:
+        columns = {WEIGHT: layout.weights}
+        for name, stage in zip((COUNT, COUNT_WITHIN), layout.stages, strict=False):
+            if np.isfinite(stage.population).any():
+                columns[name] = stage.by_row(stage.population)
+        return columns | ({PSU: layout.first_stage.unit * 1.0} if self.plan.psu else {})

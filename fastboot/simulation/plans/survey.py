@@ -1,0 +1,256 @@
+"""Stratified samples of one or two stages."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fastboot import checks
+from fastboot.arrays import Floats, Ints, Words, bounds_of, group_sums, locate, pick
+from fastboot.checks import Names
+from fastboot.data.columns import Columns
+from fastboot.designs.design import Design
+from fastboot.designs.survey import Survey
+from fastboot.engine.batch import Adjustment, Batch
+from fastboot.engine.layout.layout import Layout
+from fastboot.engine.log import GroupNames, note
+from fastboot.errors import InputError
+from fastboot.seeds import derive, uniforms
+from fastboot.simulation.plans.base import (
+    FIRST_STAGE,
+    SECOND_STAGE,
+    Plan,
+    Sampler,
+    Size,
+    sample_size,
+)
+from fastboot.simulation.plans.frame import (
+    COUNT,
+    COUNT_WITHIN,
+    PSU,
+    WEIGHT,
+    FrameSampler,
+    allocate,
+    simple_random,
+)
+from fastboot.simulation.plans.unequal import DRAWS, proportional
+
+PROBABILITY, ORDER = "_probability", "_order"  # more columns that a drawn sample may gain
+IN_FRAME_ORDER = ("systematic", "pivotal")
+NO_UNBIASED_VARIANCE = (
+    "A sample that is drawn in the frame's order has no unbiased variance estimator: the bias "
+    "depends on that order. draw='sampford' does not."
+)
+
+
+class SurveyPlan(Plan):
+    """A stratified sample of rows or of PSUs, then of all or some of each PSU's rows.
+
+    Parameters
+    ----------
+    n
+        Rows (or PSUs) to draw from each stratum: an integer, a fraction of the stratum (rounded,
+        but at least 2), or {label: integer}.
+    strata, psu
+        Columns of labels.
+    n_within
+        Rows to draw from each PSU, by simple random sampling, in the same forms. None takes all.
+    size
+        A column whose total in the PSU makes its probability. None is simple random sampling.
+    draw
+        How PSUs are drawn by `size`. None is with replacement. The others are without, and take
+        for certain any PSU whose probability would exceed 1:
+
+        - "sampford" (Sampford 1967) is the one that the variance formulas suit best.
+        - "random_systematic" is systematic sampling of a shuffled frame.
+        - "systematic" and "pivotal" go through the frame in the order of its rows. Such a sample
+          has no unbiased variance estimator; it is declared with its `order`.
+        - "poisson" takes each PSU by itself, so `n` is only the mean size.
+    response
+        A probability of responding, or a column of them. Nonrespondents lose the columns that
+        `adjust` imputes or, if it imputes none, the y of every statistic.
+    adjust
+        Steps that are applied to each sample in turn, like ``[Rake(["sex", "age"])]``.
+
+    Examples
+    --------
+    >>> import fastboot as fb
+    >>> towns = {"people": [1, 2, 3, 4, 5, 45], "y": [2, 3, 7, 8, 9, 95]}
+    >>> plan = fb.SurveyPlan(3, size="people", draw="sampford")
+    >>> study = fb.simulate(towns, plan, fb.Total("y"), runs=10, rng=1)
+    >>> study.design(0)
+    Survey(<3 rows>, weights='_weight', probability='_probability', sampling='pps')
+    """
+
+    n: Size
+    n_within: Size | None
+    size: str | None
+    draw: str | None
+
+    def __init__(
+        self,
+        n: Size,
+        *,
+        strata: Names | None = None,
+        psu: str | None = None,
+        n_within: Size | None = None,
+        size: str | None = None,
+        draw: str | None = None,
+        response: float | str | None = None,
+        adjust: Adjustment | Sequence[Adjustment] | None = None,
+    ) -> None:
+        super().__init__(strata, psu, response, adjust)
+        if n_within is not None and psu is None:
+            raise InputError("n_within needs psu.")
+        if draw is not None and size is None:
+            raise InputError("draw needs size. For equal probabilities, name a column of ones.")
+        self._set(
+            n=sample_size("n", n),
+            n_within=None if n_within is None else sample_size("n_within", n_within),
+            size=None if size is None else checks.name("size", size),
+            draw=None if draw is None else checks.choice("draw", draw, DRAWS),
+        )
+
+    @property
+    def _column_names(self) -> list[str]:
+        return [*super()._column_names, *filter(None, [self.size])]
+
+    def _sampler(self, populations: Batch, outcomes: Sequence[str], is_finite: bool) -> Sampler:
+        kind = _SurveySampler if self.draw is None else _UnequalSampler
+        return kind(self, populations, outcomes, is_finite)
+
+
+class _SurveySampler(FrameSampler):
+    plan: SurveyPlan
+
+    def __init__(
+        self, plan: SurveyPlan, populations: Batch, outcomes: Sequence[str], is_finite: bool
+    ) -> None:
+        super().__init__(plan, populations, plan.n, outcomes, is_finite)
+        frame, self.rows_taken = self.frame, self.unit_rows
+        self.has_correction = is_finite and (plan.size is None or plan.draw is not None)
+        if isinstance(plan.n_within, Mapping):
+            wanted = frame.by_unit(allocate("n_within", plan.n_within, frame.size, self.strata))
+            self.rows_taken = np.minimum(wanted, self.unit_rows)
+        elif plan.n_within is not None:
+            self.rows_taken = np.minimum(
+                allocate("n_within", plan.n_within, self.unit_rows, ()), self.unit_rows
+            )
+        self.sizes_vary |= bool(plan.psu) and self._is_uneven(self.rows_taken)
+        if plan.size is None or plan.draw is not None:
+            self._check_enough()
+        if plan.size is not None:
+            measure = self.population.finite(plan.size)
+            self.population.require(measure > 0, plan.size, "is not positive")
+            self.measure = group_sums(frame.unit, frame.width, self.is_live * 1.0, measure)
+            self.ends = bounds_of(self.measure)
+
+    def _proportional_first_stage(self, keys: Words) -> tuple[Ints, Floats]:
+        first, stop = (
+            pick(bounds, self.stratum)
+            for bounds in (self.frame.bounds[:, :-1], self.frame.bounds[:, 1:])
+        )
+        mass = pick(self.ends, stop) - pick(self.ends, first)
+        places = pick(self.ends, first) + mass * uniforms(derive(keys, FIRST_STAGE), mass.shape[1])
+        units = np.clip(locate(self.ends, places, inclusive=True) - 1, first, stop - 1)
+        return units, mass / (pick(self.take, self.stratum) * pick(self.measure, units))
+
+    def _select(self, keys: Words, runs: Ints) -> tuple[Columns, Layout]:
+        draw = (
+            self._simple_first_stage if self.plan.size is None else self._proportional_first_stage
+        )
+        return self._within(keys, *draw(keys))
+
+    def _within(
+        self, keys: Words, units: Ints, weights: Floats, take: Ints | None = None
+    ) -> tuple[Columns, Layout]:
+        """The sample of the rows of the PSUs drawn."""
+        if self.plan.n_within is None:
+            places, counts = self._whole_units(units, take)
+            return self._assemble(places, counts, weights, self.has_correction, take=take)
+        sizes, counts = pick(self.unit_rows, units), self._of_drawn(self.rows_taken, units, take)
+        places = simple_random(derive(keys, SECOND_STAGE), pick(self.offsets, units), sizes, counts)
+        weights = weights * sizes / np.maximum(counts, 1)
+        return self._assemble(places, counts, weights, self.has_correction, sizes, take)
+
+    def _declared(self, data: dict[str, Any], **unequal: Any) -> Design:
+        return Survey(
+            data,
+            weights=WEIGHT,
+            strata=self.plan.strata,
+            psu=PSU if self.plan.psu else None,
+            population_size=[name if name in data else None for name in (COUNT, COUNT_WITHIN)],
+            **unequal,
+        )
+
+
+class _UnequalSampler(_SurveySampler):
+    """Its first stage is drawn without replacement, by size."""
+
+    def __init__(
+        self, plan: SurveyPlan, populations: Batch, outcomes: Sequence[str], is_finite: bool
+    ) -> None:
+        super().__init__(plan, populations, outcomes, is_finite)
+        for name in {PROBABILITY, ORDER} & set(self.population.table.names):
+            raise InputError(f"The column name {name!r} is kept for drawn samples; rename it.")
+        self.sampling = "poisson" if plan.draw == "poisson" else "pps"
+        if self.sampling == "poisson" and not is_finite:
+            raise InputError(
+                "The variance of a Poisson sample is about its own population's value, not a "
+                "model's. Leave truth out."
+            )
+        self.sizes_vary |= self.sampling == "poisson"
+        self.is_ordered, frame = plan.draw in IN_FRAME_ORDER, self.frame
+        # Units are numbered by their labels, but listed as their rows come.
+        keys = np.broadcast_arrays(frame.first_rows, frame.stratum, ~frame.is_live)
+        self.listing = np.lexsort(keys, axis=1)
+        self.listed_measure = pick(self.measure, self.listing)
+
+    def _select(self, keys: Words, runs: Ints) -> tuple[Columns, Layout]:
+        assert self.plan.draw is not None
+        places, take, chances = proportional(
+            self.plan.draw,
+            derive(keys, FIRST_STAGE),
+            self.listed_measure,
+            self.frame.bounds,
+            self.take,
+            is_fixed=not self.population.is_drawn,
+        )
+        probability, names = pick(chances, places), self.names
+        weights = take.any(axis=1, keepdims=True) / probability
+        if self.sampling == "poisson":
+            take, names = _without_empty_strata(take, names)
+        columns, layout = self._within(keys, pick(self.listing, places), weights, take)
+        first, *later = layout.stages
+        if self.has_correction:
+            uncounted = np.full((1, take.shape[1]), np.inf)
+            first = replace(
+                first, population=uncounted, sampling=self.sampling, unequal=probability
+            )
+        return columns, replace(
+            layout,
+            stages=(first, *later),
+            strata=names,
+            order=np.arange(first.width)[None] if self.is_ordered else None,
+            cautions=note(self.is_ordered, NO_UNBIASED_VARIANCE),
+        )
+
+    def _added_columns(self, layout: Layout) -> dict[str, Floats]:
+        columns, stage = super()._added_columns(layout), layout.first_stage
+        if self.has_correction:
+            columns[PROBABILITY] = pick(stage.probability, stage.unit)
+        return columns | ({ORDER: stage.unit * 1.0} if self.is_ordered else {})
+
+    def _declared(self, data: dict[str, Any], **unequal: Any) -> Design:
+        if self.has_correction:
+            unequal = {"probability": PROBABILITY, "sampling": self.sampling}
+        return super()._declared(data, order=ORDER if self.is_ordered else None, **unequal)
+
+
+def _without_empty_strata(take: Ints, names: GroupNames) -> tuple[Ints, GroupNames]:
+    """As a table would declare the sample. One that is wholly empty keeps a unit, of weight 0."""
+    kept = np.argsort(take == 0, axis=1, kind="stable")
+    take = pick(take, kept)
+    take[:, 0] = np.maximum(take[:, 0], 1)
+    return take, names if names.keys is None else replace(names, keys=pick(names.keys, kept))

@@ -1,0 +1,191 @@
+"""Two-phase samples."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fastboot import checks
+from fastboot.arrays import Flags, Floats, Ints, Words, order_by, pick, rank_by
+from fastboot.checks import Names
+from fastboot.data.columns import Columns
+from fastboot.data.labels import Labels
+from fastboot.designs.design import Design
+from fastboot.designs.stages import with_second_phase
+from fastboot.designs.two_phase import TwoPhase, with_unequal_phase
+from fastboot.engine.batch import Adjustment, Batch
+from fastboot.engine.layout.layout import CELLS, Layout, subsample
+from fastboot.errors import InputError
+from fastboot.seeds import derive
+from fastboot.simulation.plans.base import SECOND_STAGE, Plan, Sampler, Size, sample_size
+from fastboot.simulation.plans.frame import (
+    COUNT,
+    PHASE2,
+    PSU,
+    WEIGHT,
+    FrameSampler,
+    allocate,
+    places_within,
+    simple_random,
+)
+from fastboot.simulation.plans.unequal import DRAWS, proportional
+
+PROBABILITY2 = "_phase2_probability"  # a column that a drawn sample gains
+
+
+class TwoPhasePlan(Plan):
+    """A simple random sample in each stratum, then a subsample of its rows in each cell.
+
+    Parameters
+    ----------
+    n1, n2
+        The rows (or PSUs) of each stratum and the rows of each cell, given as in `SurveyPlan`.
+        Where the sizes of cells are random, one with fewer than `n2` rows is taken whole.
+    strata, psu, response, adjust
+        As in `SurveyPlan`.
+    phase2_strata
+        The columns that label the cells; by default `strata`.
+    phase2_size
+        A positive column, to which second-phase probabilities are proportional within a cell.
+        Without it the second phase is simple random.
+    phase2_draw
+        How such a phase is drawn: "sampford", "systematic", "random_systematic", "pivotal", or
+        "poisson", whose size is `n2` only on average.
+
+    Examples
+    --------
+    >>> TwoPhasePlan(400, 60, phase2_size="x", phase2_draw="poisson")
+    TwoPhasePlan(400, 60, phase2_size='x', phase2_draw='poisson')
+    """
+
+    n1: Size
+    n2: Size
+    phase2_strata: tuple[str, ...]
+    phase2_size: str | None
+    phase2_draw: str
+
+    def __init__(
+        self,
+        n1: Size,
+        n2: Size,
+        *,
+        strata: Names | None = None,
+        psu: str | None = None,
+        phase2_strata: Names | None = None,
+        response: float | str | None = None,
+        adjust: Adjustment | Sequence[Adjustment] | None = None,
+        phase2_size: str | None = None,
+        phase2_draw: str = "sampford",
+    ) -> None:
+        super().__init__(strata, psu, response, adjust)
+        cells = checks.optional_names("phase2_strata", phase2_strata)
+        self._set(n1=sample_size("n1", n1), n2=sample_size("n2", n2), phase2_strata=cells)
+        self._set(
+            phase2_size=None if phase2_size is None else checks.name("phase2_size", phase2_size),
+            phase2_draw=checks.choice("phase2_draw", phase2_draw, DRAWS),
+        )
+        if phase2_size is None and phase2_draw != "sampford":
+            raise InputError("phase2_draw needs phase2_size, the column of sizes to draw by.")
+
+    @property
+    def _column_names(self) -> list[str]:
+        return [*super()._column_names, *self.phase2_strata, *filter(None, [self.phase2_size])]
+
+    @property
+    def _label_names(self) -> list[tuple[str, ...]]:
+        return [*super()._label_names, *filter(None, [self.phase2_strata])]
+
+    def _sampler(self, populations: Batch, outcomes: Sequence[str], is_finite: bool) -> Sampler:
+        return _TwoPhaseSampler(self, populations, outcomes, is_finite)
+
+
+class _TwoPhaseSampler(FrameSampler):
+    plan: TwoPhasePlan
+
+    def __init__(
+        self, plan: TwoPhasePlan, populations: Batch, outcomes: Sequence[str], is_finite: bool
+    ) -> None:
+        super().__init__(plan, populations, plan.n1, outcomes, is_finite)
+        self._check_enough()
+        self.cells = plan.phase2_strata or plan.strata
+        self.first_few = None  # rows are in the order drawn, so a stratum's first are a subsample
+        if plan.phase2_size is not None:
+            size = self.population.finite(plan.phase2_size)
+            self.population.require(size > 0, plan.phase2_size, "is not positive")
+        if plan.psu or self.cells != plan.strata:
+            self.sizes_vary = True
+            return
+        second = allocate("n2", plan.n2, self.take, self.strata)
+        if (second > self.take).any():
+            raise InputError("n2 is larger than n1.")
+        if plan.phase2_size is None:
+            self.first_few = places_within(self.take, self.stratum) < pick(second, self.stratum)
+        self.sizes_vary |= plan.phase2_draw == "poisson"
+
+    def _select(self, keys: Words, runs: Ints) -> tuple[Columns, Layout]:
+        units, weights = self._simple_first_stage(keys)
+        columns, layout = self._assemble(*self._whole_units(units), weights, self.is_finite)
+        if self.first_few is not None:
+            return columns, replace(
+                layout,
+                phase2=subsample(
+                    self.first_few, self.stratum, layout.is_live, replace(self.names, noun=CELLS)
+                ),
+            )
+        cell = (
+            columns.labels(self.cells)
+            if self.cells
+            else Labels(np.zeros((1, layout.width), np.int64), [None])
+        )
+        codes = np.where(layout.is_live, cell.codes, -1)
+        order, bounds = order_by(codes, len(cell.levels))
+        sizes = np.diff(bounds)
+        take = np.minimum(allocate("n2", self.plan.n2, sizes, cell.levels), sizes)
+        keys = derive(keys, SECOND_STAGE)
+        if self.plan.phase2_size is None:
+            is_in = _flags(order, simple_random(keys, bounds[:, :-1], sizes, take))
+            return columns, with_second_phase(layout, columns, is_in, self.cells)
+        size = pick(columns.numeric(self.plan.phase2_size), order)
+        drawn = proportional(self.plan.phase2_draw, keys, size, bounds, take)
+        is_in = _flags(order, drawn.positions) & drawn.counts.any(axis=1, keepdims=True)
+        p = pick(drawn.probability, rank_by(codes, len(cell.levels)))
+        return columns, with_unequal_phase(layout, columns, is_in, self.cells, p, self._sampling)
+
+    def _needs_no_padding(self, layout: Layout) -> Flags:
+        """Cells that are formed from the sample seldom fall short of what is to be drawn."""
+        plan, phase = self.plan, layout.phase2
+        assert phase is not None
+        is_counted = not any(isinstance(n, float) for n in (plan.n1, plan.n2))
+        if self.sizes_vary and is_counted and not plan.psu and self._sampling != "poisson":
+            return np.asarray((phase.second_sizes < phase.first_sizes.clip(1)).all(axis=1))
+        return super()._needs_no_padding(layout)
+
+    @property
+    def _sampling(self) -> str:
+        return "poisson" if self.plan.phase2_draw == "poisson" else "pps"
+
+    def _added_columns(self, layout: Layout) -> dict[str, Floats]:
+        assert layout.phase2 is not None
+        columns = super()._added_columns(layout) | {PHASE2: layout.phase2.is_in * 1.0}
+        return columns | ({PROBABILITY2: layout.phase2.by_row} if self.plan.phase2_size else {})
+
+    def _declared(self, data: dict[str, Any]) -> Design:
+        return TwoPhase(
+            data,
+            phase2=PHASE2,
+            population_size=COUNT if self.is_finite else None,
+            strata=self.plan.strata,
+            psu=PSU if self.plan.psu else None,
+            weights=WEIGHT,
+            phase2_strata=self.plan.phase2_strata,
+            phase2_probability=PROBABILITY2 if self.plan.phase2_size else None,
+            phase2_sampling=self._sampling if self.plan.phase2_size else None,
+        )
+
+
+def _flags(order: Ints, chosen: Ints) -> Flags:
+    """The rows (S, n) at the `chosen` places of `order`."""
+    is_in = np.zeros((len(chosen), order.shape[1]), bool)
+    np.put_along_axis(is_in, pick(order, chosen), True, axis=1)
+    return is_in

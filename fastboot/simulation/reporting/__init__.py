@@ -1,0 +1,1 @@
+"""Measures, tables and plots of a finished study."""

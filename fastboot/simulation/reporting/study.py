@@ -1,0 +1,348 @@
+"""What `simulate` returns."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fastboot import checks
+from fastboot.arrays import Floats, Words
+from fastboot.designs.design import Design
+from fastboot.errors import InputError
+from fastboot.methods.base import Method
+from fastboot.simulation.execution.experiment import Experiment
+from fastboot.simulation.execution.records import RUNS, TRUTH_RUNS, Records, Span
+from fastboot.simulation.reporting.measures import Measure, as_columns, squared_error
+from fastboot.text import plain_table
+
+if TYPE_CHECKING:
+    import polars as pl
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+def _frame(rows: list[dict[str, Any]]) -> "pl.DataFrame":
+    import polars as pl
+
+    return pl.DataFrame(rows, infer_schema_length=None)
+
+
+class Study:
+    """The runs of a simulation, and the measures of each variance method made from them.
+
+    `simulate` and `load_study` return one. Arrays are read-only, with NaN where a run gave no
+    value. Monte Carlo standard errors come from the delta method.
+
+    Attributes
+    ----------
+    labels, method_names, ancillary_names : list of str
+        The names along the arrays' axes.
+    runs, truth_runs, seed : int
+    confidence_level : float
+    estimates : ndarray, shape (runs, outputs)
+    variances, n_failed, lower, upper : ndarray, shape (methods, runs, outputs)
+        Variance estimates, failed replicates and confidence limits.
+    ancillary : ndarray, shape (runs, ancillaries)
+
+    Examples
+    --------
+    >>> import fastboot as fb
+    >>> population = {"y": [float(y) for y in range(101)]}
+    >>> study = fb.simulate(population, fb.SurveyPlan(10), fb.Mean("y"), runs=200, rng=1)
+    >>> study.summary().select("label", "method", "truth", "failed_runs").row(0)
+    ('mean(y)', 'Jackknife()', 50.0, 0)
+    """
+
+    def __init__(
+        self,
+        records: dict[str, Records],
+        labels: Sequence[str],
+        method_names: Sequence[str],
+        ancillary_names: Sequence[str],
+        seed: int,
+        confidence_level: float,
+        experiment: Experiment | None = None,
+    ) -> None:
+        self._records, self._experiment = records, experiment
+        self.labels, self.method_names = list(labels), list(method_names)
+        self.ancillary_names, self.seed = list(ancillary_names), seed
+        self.confidence_level = confidence_level
+        arrays = records[RUNS].arrays
+        for array in arrays.values():
+            array.setflags(write=False)
+        self.estimates = arrays["estimates"]
+        self.ancillary = arrays["ancillary"]
+        self.variances, self.n_failed, self.lower, self.upper = (
+            arrays[name].swapaxes(0, 1) for name in ("variances", "n_failed", "lower", "upper")
+        )
+        self.runs = len(records[RUNS])
+        self.truth_runs = len(records[TRUTH_RUNS])
+
+    def _errors(self, series: str, output: int) -> Floats:
+        arrays = self._records[series].arrays
+        return np.asarray(arrays["estimates"][:, output] - arrays["truths"][:, output])
+
+    def _error_moment(self, output: int, power: int) -> Measure:
+        series = TRUTH_RUNS if self.truth_runs else RUNS
+        return Measure.mean(self._errors(series, output) ** power, series)
+
+    def _paired_mse(self, mse: Measure, method: int, output: int, runs: Any = ...) -> Measure:
+        """`mse`, brought to the runs in which a method gave a variance, as they may be unusual.
+
+        Truth runs have no variances, so the runs themselves give the ratio of the two MSEs.
+        """
+        squares = self._errors(RUNS, output)[runs] ** 2
+        paired = np.where(np.isnan(self.variances[method, runs, output]), np.nan, squares)
+        if np.isnan(paired).sum() == np.isnan(squares).sum():
+            return mse
+        return mse.over(Measure.mean(squares, RUNS).over(Measure.mean(paired, RUNS)))
+
+    @cached_property
+    def truth(self) -> Floats:
+        """The true values (outputs,); for generated populations, their mean over the runs."""
+        truths = self._records[RUNS].arrays["truths"].T
+        known = [values[np.isfinite(values)] for values in truths]
+        return np.array([v[0] + (v - v[0]).mean() if len(v) else np.nan for v in known])
+
+    @cached_property
+    def mse(self) -> Floats:
+        """The estimator's mean squared error (outputs,), from the truth runs if there are any."""
+        return np.array([self._error_moment(output, 2).value for output in range(len(self.labels))])
+
+    def summary(self, baseline: int | str | Method = 0) -> "pl.DataFrame":
+        """One row for each output and method. Each measure has its Monte Carlo SE in `<name>_se`.
+
+        `bias` and `mse` describe the estimator. Of each variance estimator v, `relative_bias` is
+        100 * (mean v / mse - 1), `cv` is the root mean of (v - mse)**2 over mse, and
+        `relative_efficiency` is the `baseline` method's cv**2 over its own. `coverage`,
+        `miss_below` (the truth is below the interval) and `miss_above` are in percent.
+
+        Where some runs have no variance, a method is judged against the MSE of the others.
+
+        Parameters
+        ----------
+        baseline : int, str or Method, default 0
+            The method against which `relative_efficiency` is measured.
+        """
+        return _frame(list(self._summary_rows(baseline)))
+
+    def _summary_rows(self, baseline: int | str | Method = 0) -> Iterator[dict[str, Any]]:
+        first = self._position(baseline) if self.method_names else 0
+        for output, label in enumerate(self.labels):
+            with np.errstate(all="ignore"):
+                mse = self._error_moment(output, 2)
+                of_estimator = as_columns({"bias": self._error_moment(output, 1), "mse": mse})
+                rows = [
+                    self._of_method(m, output, mse, first) for m in range(len(self.method_names))
+                ]
+            failed = {"failed_runs": int(np.isnan(self.estimates[:, output]).sum())}
+            for name, row in zip(self.method_names or [""], rows or [failed], strict=True):
+                yield {
+                    "label": label,
+                    "method": name,
+                    "truth": float(self.truth[output]),
+                    **of_estimator,
+                    **row,
+                }
+
+    def _of_method(self, method: int, output: int, mse: Measure, baseline: int) -> dict[str, Any]:
+        variances = self.variances[method, :, output]
+        truth = self._records[RUNS].arrays["truths"][:, output]
+        lower = self.lower[method, :, output]
+        upper = self.upper[method, :, output]
+        paired = {m: self._paired_mse(mse, m, output) for m in (method, baseline)}
+        error = {m: squared_error(self.variances[m, :, output], paired[m], RUNS) for m in paired}
+        scale = paired[baseline].over(paired[method])
+
+        def share(happened: np.ndarray) -> Measure:
+            return Measure.mean(
+                np.where(np.isnan(lower + upper + truth), np.nan, happened), RUNS
+            ).percent()
+
+        measures = {
+            "relative_bias": Measure.mean(variances, RUNS).over(paired[method]).percent(less=1),
+            "cv": error[method].root().over(paired[method]),
+            "relative_efficiency": error[baseline].over(error[method]).over(scale).over(scale),
+            "coverage": share((lower <= truth) & (truth <= upper)),
+            "miss_below": share(truth < lower),
+            "miss_above": share(truth > upper),
+            "length": Measure.mean(upper - lower, RUNS),
+            "failed_replicates_per_run": Measure.mean(self.n_failed[method, :, output] * 1.0, RUNS),
+        }
+        return {**as_columns(measures), "failed_runs": int(np.isnan(variances).sum())}
+
+    def conditional(self, groups: int = 20, *, on: Any = 0) -> "pl.DataFrame":
+        """The same samples in equal groups, in order of an ancillary statistic.
+
+        `on` is the name or position of an ancillary, or any array with a value for each run
+        ({name: array} labels a plot's axis). Gives each group's mean of it, conditional bias and
+        `mse`, and each method's `mean_variance`, `relative_bias` and `coverage`.
+        """
+        values = self._conditioning(on)[1]
+        order = np.argsort(values, kind="stable")[: np.isfinite(values).sum()]
+        if checks.integer("groups", groups, 1) > len(order) // 2:
+            raise InputError(f"{len(order)} runs are too few for {groups} groups.")
+        rows = []
+        for output, label in enumerate(self.labels):
+            errors = self._errors(RUNS, output)
+            truth = self._records[RUNS].arrays["truths"][:, output]
+            for method, name in enumerate(self.method_names):
+                lower = self.lower[method, :, output]
+                upper = self.upper[method, :, output]
+                covered = np.where(
+                    np.isnan(lower + upper), np.nan, (lower <= truth) & (truth <= upper)
+                )
+                for group, runs in enumerate(np.array_split(order, groups)):
+                    with np.errstate(all="ignore"):
+                        mse = Measure.mean(errors[runs] ** 2, RUNS)
+                        variance = Measure.mean(self.variances[method, runs, output], RUNS)
+                        paired = self._paired_mse(mse, method, output, runs)
+                        measures = {
+                            "bias": Measure.mean(errors[runs], RUNS),
+                            "mse": mse,
+                            "mean_variance": variance,
+                            "relative_bias": variance.over(paired).percent(less=1),
+                            "coverage": Measure.mean(covered[runs], RUNS).percent(),
+                        }
+                    where = {
+                        "group": group,
+                        "runs": len(runs),
+                        "ancillary": float(values[runs].mean()),
+                    }
+                    rows.append({"label": label, "method": name, **where, **as_columns(measures)})
+        return _frame(rows)
+
+    def _conditioning(self, on: Any) -> tuple[str, Floats]:
+        if isinstance(on, int | str):
+            if not self.ancillary_names:
+                raise InputError("The study has no ancillary statistic: pass one to simulate.")
+            position = _find("ancillary", on, self.ancillary_names)
+            return self.ancillary_names[position], self.ancillary[:, position]
+        name, values = next(iter(on.items())) if isinstance(on, Mapping) else ("ancillary", on)
+        if np.shape(values) != (self.runs,):
+            raise InputError(f"on must have one value for each of the {self.runs} runs.")
+        return name, np.where(np.isfinite(values), values, np.nan)
+
+    def notes(self) -> "pl.DataFrame":
+        """Every caution, fallback and failure: in how many runs it arose, and how often in all."""
+        import polars as pl
+
+        rows = [
+            (
+                self.method_names[method] if method >= 0 else "",
+                text,
+                int(np.count_nonzero(counts)),
+                int(counts.sum()),
+            )
+            for (method, text), counts in sorted(self._records[RUNS].events.items())
+            if counts.any()
+        ]
+        if self._experiment is not None:
+            rows += [("", text, self.runs, self.runs) for text in self._experiment.remarks()]
+        schema = {"method": pl.String, "note": pl.String, "runs": pl.Int64, "count": pl.Int64}
+        return pl.DataFrame(rows, schema, orient="row")
+
+    def timings(self) -> "pl.DataFrame":
+        """Each method's mean CPU `seconds` for a run, over the `runs` that this call computed.
+
+        Checkpoints hold no times. Work that methods share counts for the first that needs it.
+        """
+        seconds = self._records[RUNS].seconds
+        runs = np.isfinite(seconds).sum(axis=0).tolist()
+        totals = np.nansum(seconds, axis=0, dtype=float).tolist()
+        return _frame(
+            [
+                {"method": name, "seconds": total / count if count else np.nan, "runs": count}
+                for name, total, count in zip(self.method_names, totals, runs, strict=True)
+            ]
+        )
+
+    def _live(self) -> Experiment:
+        if self._experiment is None:
+            raise InputError(
+                "A loaded study has no population. Call simulate with its checkpoint instead."
+            )
+        return self._experiment
+
+    def _position(self, method: int | str | Method) -> int:
+        if isinstance(method, Method):
+            known = [*self._live().methods]
+            matches = [
+                m
+                for m, each in enumerate(known)
+                if method in (each, each and each._changed(method=None))
+            ]
+            return matches[0] if matches else _find("method", repr(method), self.method_names)
+        return _find("method", method, self.method_names)
+
+    def _key(self, run: int) -> Words:
+        if checks.integer("run", run, 0) >= self.runs:
+            raise InputError(f"run must be below {self.runs}, not {run}.")
+        return self._live().keys(Span(RUNS, run, run + 1))
+
+    def design(self, run: int) -> Design:
+        """The design of one run, with its sample as a dict of columns in `.data`."""
+        self._key(run)
+        return self._live().design(run)
+
+    def rng(self, run: int, method: int | str | Method = 0) -> int:
+        """The seed with which `estimate` repeats a method (position or name) on `design(run)`."""
+        return int(self._live().method_keys(self._key(run), self._position(method))[0])
+
+    def plot_bias(self, *, ax: "Axes | None" = None) -> "Figure":
+        """Each method's relative bias, with two Monte Carlo SEs either side. Needs Matplotlib.
+
+        It is drawn on `ax` if that is given, or else on a new figure. The figure is returned.
+        """
+        from fastboot.simulation.reporting import plots
+
+        return plots.by_method(self.summary(), "relative_bias", 0, ax)
+
+    def plot_coverage(self, *, ax: "Axes | None" = None) -> "Figure":
+        """Each method's interval coverage, against the nominal level; otherwise as `plot_bias`."""
+        from fastboot.simulation.reporting import plots
+
+        return plots.by_method(self.summary(), "coverage", 100 * self.confidence_level, ax)
+
+    def plot_conditional(
+        self, groups: int = 20, *, on: Any = 0, labels: Sequence[str] | None = None, ax: Any = None
+    ) -> "Figure":
+        """How each method's mean variance tracks the conditional MSE, for all or some `labels`.
+
+        Each label has a panel, so `ax` is one Matplotlib axes for each.
+        """
+        from fastboot.simulation.reporting import plots
+
+        table = self.conditional(groups, on=on)
+        name = self._conditioning(on)[0]
+        chosen = [
+            self.labels[_find("label", label, self.labels)]
+            for label in checks.several(labels or self.labels)
+        ]
+        return plots.tracking(table, chosen, name, ax)
+
+    def __repr__(self) -> str:
+        rows = list(self._summary_rows())
+        names = [
+            "label",
+            "method",
+            "relative_bias",
+            "relative_bias_se",
+            "cv",
+            "coverage",
+            "failed_runs",
+        ]
+        columns = {
+            name: [row[name] for row in rows]
+            for name in (names if self.method_names else ["label", "bias", "mse"])
+        }
+        return f"Study of {self.runs:,} runs, seed {self.seed}\n{plain_table(columns, digits=4)}"
+
+
+def _find(what: str, key: Any, names: Sequence[str]) -> int:
+    if key in names:
+        return names.index(key)
+    if isinstance(key, int | np.integer) and 0 <= key < len(names):
+        return int(key)
+    raise InputError(f"There is no {what} {key!r}; the study has {checks.listing(names)}.")
