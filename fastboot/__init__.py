@@ -38,11 +38,12 @@ from fastboot.methods.woodruff import Woodruff
 from fastboot.results.combine import combine, pool
 from fastboot.results.result import Result
 from fastboot.simulation.grid import StudyGrid, simulate_grid
+from fastboot.simulation.load import load_study
 from fastboot.simulation.plans.given_samples import GivenSamples
 from fastboot.simulation.plans.survey import SurveyPlan
 from fastboot.simulation.plans.two_phase import TwoPhasePlan
 from fastboot.simulation.reporting.study import Study
-from fastboot.simulation.simulate import load_study, simulate
+from fastboot.simulation.simulate import simulate
 from fastboot.statistics.custom import Custom
 from fastboot.statistics.inequality import Gini, LowIncomeProportion, PovertyGap, QuintileShareRatio
 from fastboot.statistics.pairs import PairTotal

@@ -3,15 +3,14 @@
 import inspect
 import sys
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from numbers import Integral, Real
-from typing import Any
+from typing import Annotated, Any, Literal, cast
 
 import numpy as np
 
+from fastboot import limits
 from fastboot.errors import InputError
-
-Names = str | Sequence[str]
-Numbers = float | Sequence[float] | np.ndarray
 
 
 def several(value: Any) -> tuple[Any, ...]:
@@ -44,8 +43,8 @@ def name(argument: str, value: Any) -> str:
     return value
 
 
-def optional_text(argument: str, value: Any) -> str | None:
-    if value is not None and not (isinstance(value, str) and value):
+def text(argument: str, value: Any) -> str:
+    if not (isinstance(value, str) and value):
         raise InputError(f"{argument} must be text, not {brief(value)}.")
     return value
 
@@ -58,13 +57,13 @@ def integer(argument: str, value: Any, least: int) -> int:
 
 
 def number(argument: str, value: Any) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not _is_finite(value):
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Real)
+        or not abs(cast(float, value)) <= sys.float_info.max
+    ):
         raise InputError(f"{argument} must be a finite number, not {brief(value)}.")
     return float(value)
-
-
-def _is_finite(value: Any) -> bool:
-    return bool(abs(value) <= sys.float_info.max)
 
 
 def positive(argument: str, value: Any) -> float:
@@ -73,15 +72,24 @@ def positive(argument: str, value: Any) -> float:
     return float(value)
 
 
+def degrees_of_freedom(argument: str, value: Any) -> float:
+    return np.inf if isinstance(value, float) and value == np.inf else positive(argument, value)
+
+
 def probability(argument: str, value: Any) -> float:
     if not 0 < number(argument, value) < 1:
         raise InputError(f"{argument} must lie strictly between 0 and 1, not {value}.")
     return float(value)
 
 
-def fay(value: Any) -> float:
-    if not 0 <= number("fay", value) < 1:
-        raise InputError(f"fay must be at least 0 and below 1, not {value}.")
+def replicates(argument: str, value: Any) -> int:
+    limits.REPLICATES.check(integer(argument, value, 2))
+    return int(value)
+
+
+def fraction(argument: str, value: Any) -> float:
+    if not 0 <= number(argument, value) < 1:
+        raise InputError(f"{argument} must be at least 0 and below 1, not {value}.")
     return float(value)
 
 
@@ -132,3 +140,20 @@ def brief(value: Any) -> str:
 def listing(items: Sequence[Any], most: int = 5) -> str:
     shown = ", ".join(map(str, items[:most]))
     return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
+
+
+# Types for the arguments of a `Frozen`. Where one value or several may be given, a tuple is held.
+Name = Annotated[str, name]
+Names = Annotated[Sequence[str], names]
+OptionalNames = Annotated[Any, optional_names]  # None gives an empty tuple
+Numbers = Annotated[Any, numbers]
+Positive = Annotated[float, positive]
+Replicates = Annotated[int, replicates]
+Text = Annotated[str, text]
+Center = Literal["estimate", "mean"]
+Stages = Literal["first", "all"]
+
+
+def one_of(options: Iterable[str]) -> Any:
+    """For `Annotated`, where the options are listed elsewhere."""
+    return partial(choice, options=options)

@@ -3,40 +3,67 @@
 import copy
 import inspect
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import MISSING, Field, dataclass, field, fields
 from functools import cache
-from typing import Any, Generic, Self, TypeVar
+from types import UnionType
+from typing import (
+    Annotated,
+    Any,
+    Generic,
+    Literal,
+    Self,
+    TypeVar,
+    Union,
+    dataclass_transform,
+    get_args,
+    get_origin,
+)
+
+from fastboot import checks
+
+T = TypeVar("T")
+Check = Callable[[str, Any], Any]  # from an argument's name and value to its normal form
 
 
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(field,))
 class Frozen:
     """Immutable and picklable; prints as the call that would build it.
 
-    A subclass stores each argument of its ``__init__`` under the same name, with `_set`.
+    A subclass declares its arguments as a dataclass does, and each annotation says how it is
+    checked: `bool`, a `Literal`, or one of the `Annotated` types in `checks`, perhaps "| None".
     """
+
+    def __init_subclass__(cls) -> None:
+        dataclass(frozen=True, eq=False, repr=False)(cls)
+
+    def __post_init__(self) -> None:
+        values = self.__dict__
+        for name, check, is_optional in _checks(type(self)):  # type: ignore[arg-type]
+            if values[name] is not None or not is_optional:
+                values[name] = check(name, values[name])
+        self._settle()
+
+    def _settle(self) -> None:
+        """Check the arguments against each other, and `_set` what follows from them."""
 
     def _set(self, **attributes: Any) -> None:
         self.__dict__.update(attributes)
 
     def _changed(self, **attributes: Any) -> Self:
         changed = copy.copy(self)
-        changed._set(**attributes)
+        changed.__dict__.update(attributes)
         return changed
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        raise AttributeError(f"{type(self).__name__} is immutable.")
-
-    def __delattr__(self, name: str) -> None:
-        raise AttributeError(f"{type(self).__name__} is immutable.")
 
     def _arguments(self) -> list[str]:
         shown = []
-        for name, parameter in _parameters(type(self)).items():  # type: ignore[arg-type]
-            value = self.__dict__[name]
+        for argument in arguments(type(self)):
+            value = getattr(self, argument.name)
             if isinstance(value, tuple):
                 value = list(value) if len(value) > 1 else next(iter(value), None)
-            if parameter.default is parameter.empty and parameter.kind != parameter.KEYWORD_ONLY:
+            if argument.default is MISSING and not argument.kw_only:
                 shown.append(_show(value))
-            elif value != parameter.default:
-                shown.append(f"{name}={_show(value)}")
+            elif value != argument.default:
+                shown.append(f"{argument.name}={_show(value)}")
         return shown
 
     def __repr__(self) -> str:
@@ -53,6 +80,27 @@ class Value(Frozen):
         return hash(repr(self))
 
 
+def arguments(kind: type) -> list[Field[Any]]:
+    """Those of a `Frozen`: the positional ones, then its own keywords, then its bases'."""
+    declared = [name for base in kind.__mro__ for name in inspect.get_annotations(base)]
+    taken = [argument for argument in fields(kind) if argument.init]
+    return sorted(taken, key=lambda each: declared.index(each.name) if each.kw_only else -1)
+
+
+@cache
+def _checks(kind: type) -> list[tuple[str, Check, bool]]:
+    """Each argument's check, and whether None is exempt from it."""
+    found: list[tuple[str, Check, bool]] = []
+    for argument in arguments(kind):
+        is_optional = get_origin(argument.type) in (Union, UnionType)
+        declared: Any = get_args(argument.type)[0] if is_optional else argument.type
+        if get_origin(declared) is Literal:
+            declared = Annotated[str, checks.one_of(get_args(declared))]
+        for check in [checks.flag] if declared is bool else getattr(declared, "__metadata__", ()):
+            found.append((argument.name, check, is_optional))
+    return found
+
+
 def parts(value: Any) -> Iterator[Any]:
     """Everything that a request is built from, down to its names, numbers and functions."""
     if isinstance(value, Frozen):
@@ -66,16 +114,8 @@ def parts(value: Any) -> Iterator[Any]:
         yield value
 
 
-@cache
-def _parameters(kind: type) -> Mapping[str, inspect.Parameter]:
-    return inspect.signature(kind).parameters
-
-
 def _show(value: Any) -> str:
     return str(value.__name__) if callable(value) and hasattr(value, "__name__") else repr(value)
-
-
-T = TypeVar("T")
 
 
 class lazy(Generic[T]):

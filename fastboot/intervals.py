@@ -6,9 +6,15 @@ from fastboot.arrays import Flags, Floats
 
 FOR_PROPORTIONS = ("logit", "beta", "korn-graubard")
 INTERVALS = ("t", "percentile", *FOR_PROPORTIONS)
+ROUNDING_SE = 1e-11  # of the estimate
 ROUNDING = 1e-12  # a proportion this near 0 or 1 is there
 
 Limits = tuple[Floats, Floats]
+
+
+def is_rounding(variance: Floats, estimate: Floats) -> Flags:
+    """Whether a variance is only the rounding error of an output that cannot vary."""
+    return np.asarray(variance <= ROUNDING_SE**2 * estimate**2)
 
 
 def multipliers(confidence_level: float, dfs: Floats) -> Floats:

@@ -1,8 +1,8 @@
 """Post-stratification, raking and calibration to known totals (Deville and Sarndal 1992)."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -10,11 +10,10 @@ import numpy as np
 from fastboot import checks
 from fastboot.adjustments.totals import KnownTotals, covariance_root
 from fastboot.arrays import Flags, Floats, Ints, Words
-from fastboot.checks import Names
+from fastboot.checks import Names, Numbers, OptionalNames
 from fastboot.data.columns import Columns
-from fastboot.driver.fast_paths.poststrata import poststratified
 from fastboot.engine.adjusted import calibration
-from fastboot.engine.adjusted.calibration import Variables
+from fastboot.engine.adjusted.calibration import Variables, poststratified
 from fastboot.engine.adjusted.estimated_totals import replicate_targets
 from fastboot.engine.adjusted.households import Households
 from fastboot.engine.batch import Adjustment, Batch
@@ -24,25 +23,28 @@ from fastboot.engine.sample import Influence, Layer, Sample
 from fastboot.engine.weights.base import Weights
 from fastboot.engine.weights.scheme import Scheme
 from fastboot.errors import InputError
+from fastboot.rules.table import Fact
 from fastboot.seeds import uniforms
 
 
 class ToTotals(Adjustment):
     """A design gives it its totals; a plan, those of the population."""
 
-    x: tuple[str, ...] = ()
+    x: Sequence[str] = field(default=(), init=False)
+    bounds: Any = field(default=None, init=False)
+    equal_within: Sequence[str] = field(default=(), init=False)
+    _totals: KnownTotals | None = field(default=None, init=False)
+
     distance = "linear"
-    bounds: tuple[float, ...] | None = None
-    equal_within: tuple[str, ...] = ()
-    _totals: KnownTotals | None = None
 
     @property
     def _column_names(self) -> Sequence[str]:
         return [*self._controlled, *self.equal_within]
 
     @property
-    def _visits_rows(self) -> bool:
-        return bool(self.x) and self.distance != "linear"
+    def _facts(self) -> Collection[Fact]:
+        found = [Fact.ESTIMATED_TOTALS] * bool(self._known.errors)
+        return found + [Fact.VISITS_ROWS] * (bool(self.x) and self.distance != "linear")
 
     @property
     def _controlled(self) -> list[str]:
@@ -66,14 +68,14 @@ class ToTotals(Adjustment):
         return adjustment
 
     @property
-    def _label_names(self) -> Sequence[tuple[str, ...]]:
+    def _label_names(self) -> Sequence[Sequence[str]]:
         return self._margins() if self._totals is None else list(self._totals.margins)
 
     @abstractmethod
-    def _margins(self) -> Sequence[tuple[str, ...]]:
+    def _margins(self) -> Sequence[Sequence[str]]:
         """Those that a plan takes from the population."""
 
-    def _knowing(self, populations: Batch) -> Self:
+    def _with_population_totals(self, populations: Batch) -> Self:
         is_single = self.distance != "logit" and not self.equal_within
         return self._changed(
             _totals=KnownTotals.of(populations, self._margins(), self.x, is_single)
@@ -117,8 +119,7 @@ class ToTotals(Adjustment):
         return columns.once((self._known, self.equal_within), encode)
 
     def _check(self, batch: Batch) -> None:
-        position = max(k for k, each in enumerate(batch.adjustments) if each is self)
-        columns, has_weight = replace(batch, adjustments=batch.adjustments[:position]).kept
+        columns, has_weight = batch.kept
         self._encoded(columns, batch.layout, has_weight)
 
     def _apply(self, sample: Sample) -> Layer:
@@ -138,7 +139,7 @@ class ToTotals(Adjustment):
                 before, variables, targets, bounds, sample.full
             )
         averaged = None if before is sample.weights else households
-        return Calibration(variables, before, after, bounds, scheme, goals[:, 1:], averaged)
+        return Calibration(variables, before, after, bounds, scheme, averaged)
 
 
 class Poststratify(ToTotals):
@@ -160,12 +161,9 @@ class Poststratify(ToTotals):
     SurveyPlan(50, adjust=Poststratify('sex'))
     """
 
-    columns: tuple[str, ...]
+    columns: Names
 
-    def __init__(self, columns: Names) -> None:
-        self._set(columns=checks.names("columns", columns))
-
-    def _margins(self) -> Sequence[tuple[str, ...]]:
+    def _margins(self) -> Sequence[Sequence[str]]:
         return [self.columns]
 
 
@@ -188,13 +186,11 @@ class Rake(ToTotals):
     SurveyPlan(50, adjust=Rake(['sex', 'age']))
     """
 
-    columns: tuple[str, ...]
+    columns: Names
+
     distance = "raking"
 
-    def __init__(self, columns: Names) -> None:
-        self._set(columns=checks.names("columns", columns))
-
-    def _margins(self) -> Sequence[tuple[str, ...]]:
+    def _margins(self) -> Sequence[Sequence[str]]:
         return [(name,) for name in self.columns]
 
 
@@ -224,33 +220,21 @@ class Calibrate(ToTotals):
     SurveyPlan(50, adjust=Calibrate(x='hours', margins='sex'))
     """
 
-    margins: tuple[str, ...]
-    cov: list[list[float]] | None = None
+    x: OptionalNames = None
+    _: KW_ONLY
+    margins: OptionalNames = None
+    distance: str = "linear"
+    bounds: Numbers | None = None
+    cov: Any = None
+    equal_within: OptionalNames = None
 
-    def __init__(
-        self,
-        x: Names | None = None,
-        *,
-        margins: Names | None = None,
-        distance: str = "linear",
-        bounds: Sequence[float] | None = None,
-        cov: Any = None,
-        equal_within: Names | None = None,
-    ) -> None:
-        x = checks.optional_names("x", x)
-        if cov is not None:
-            covariance_root(cov, len(x))
-            cov = np.atleast_2d(cov.cov if hasattr(cov, "estimate") else cov).astype(float).tolist()
-        self._set(
-            x=x,
-            cov=cov,
-            equal_within=checks.optional_names("equal_within", equal_within),
-            margins=checks.optional_names("margins", margins),
-            distance=distance,
-            bounds=None if bounds is None else checks.numbers("bounds", bounds),
-        )
+    def _settle(self) -> None:
+        if self.cov is not None:
+            covariance_root(self.cov, len(self.x))
+            cov = self.cov.cov if hasattr(self.cov, "estimate") else self.cov
+            self._set(cov=np.atleast_2d(cov).astype(float).tolist())
 
-    def _margins(self) -> Sequence[tuple[str, ...]]:
+    def _margins(self) -> Sequence[Sequence[str]]:
         return [(name,) for name in self.margins]
 
     def _seeded(self, seeds: Words) -> Self:
@@ -274,7 +258,7 @@ class Calibration(Layer):
     weights: Weights
     bounds: tuple[float, float] | None  # None for the linear distance
     scheme: Scheme  # with any replicates for the errors of estimated totals
-    errors: Floats  # (S, G, P)
+
     averaged: Households | None  # if the weights before are their means in households
 
     def after(self, sample: Sample) -> Sample:
@@ -292,8 +276,6 @@ class Calibration(Layer):
 
     def regression(self, sample: Sample) -> tuple[Floats, Floats]:
         """Each row's factor, and its weight in the regression that the calibration amounts to."""
-        if self.errors.size:
-            raise InputError("Calibration with cov has no linearisation. Use Jackknife().")
         return sample.full.once(self, self._factors_and_slopes)
 
     def pull_back(self, z: Influence, sample: Sample, is_robust: bool) -> Floats:

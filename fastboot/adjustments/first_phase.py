@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastboot import checks
 from fastboot.arrays import Flags, Floats
 from fastboot.checks import Names
 from fastboot.data.columns import Columns
@@ -35,10 +34,7 @@ class CalibrateToPhase1(Adjustment):
     TwoPhasePlan(200, 50, adjust=CalibrateToPhase1('x'))
     """
 
-    x: tuple[str, ...]
-
-    def __init__(self, x: Names) -> None:
-        self._set(x=checks.names("x", x))
+    x: Names
 
     @property
     def _column_names(self) -> Sequence[str]:
@@ -71,4 +67,4 @@ class _ToFirstPhase(Layer):
     weights: Weights
 
     def pull_back(self, z: Influence, sample: Sample, is_robust: bool) -> Floats:
-        raise InputError("calibrate_to_phase1 has no linearisation. Use Jackknife().")
+        raise NotImplementedError("the table of rules refuses to linearise two adjusted phases")

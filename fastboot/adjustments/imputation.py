@@ -1,14 +1,13 @@
 """Imputation, as a design or a plan asks for it."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Self
+from dataclasses import KW_ONLY, field, replace
+from typing import Literal, Self
 
 import numpy as np
 
-from fastboot import checks
 from fastboot.arrays import Ints, Words
-from fastboot.checks import Names
+from fastboot.checks import Name, OptionalNames
 from fastboot.data.columns import Columns
 from fastboot.data.labels import Labels
 from fastboot.engine.adjusted.imputation import Imputation
@@ -39,31 +38,17 @@ class Impute(Adjustment):
     SurveyPlan(50, response=0.7, adjust=Impute('y', how='hotdeck'))
     """
 
-    column: str
-    how: str
-    aux: str | None
-    classes: tuple[str, ...]
-    rao_shao: bool
+    column: Name
+    _: KW_ONLY
+    how: Literal["mean", "ratio", "hotdeck"] = "mean"
+    aux: Name | None = None
+    classes: OptionalNames = None
+    rao_shao: bool = True
     _handles_nonresponse = True
-    _seeds: Words  # for the choice of donors in each sample
+    _seeds: Words = field(init=False)  # for the choice of donors in each sample
 
-    def __init__(
-        self,
-        column: str,
-        *,
-        how: str = "mean",
-        aux: str | None = None,
-        classes: Names | None = None,
-        rao_shao: bool = True,
-    ) -> None:
-        self._set(
-            column=checks.name("column", column),
-            how=checks.choice("how", how, ("mean", "ratio", "hotdeck")),
-            aux=None if aux is None else checks.name("aux", aux),
-            classes=checks.optional_names("classes", classes),
-            rao_shao=checks.flag("rao_shao", rao_shao),
-        )
-        if (how == "ratio") != (aux is not None):
+    def _settle(self) -> None:
+        if (self.how == "ratio") != (self.aux is not None):
             raise InputError("Ratio imputation needs aux, and the other kinds take none.")
 
     @property
@@ -71,7 +56,7 @@ class Impute(Adjustment):
         return [self.column, *self.classes, *filter(None, [self.aux])]
 
     @property
-    def _label_names(self) -> Sequence[tuple[str, ...]]:
+    def _label_names(self) -> Sequence[Sequence[str]]:
         return [self.classes] if self.classes else []
 
     @property
@@ -100,7 +85,7 @@ class Impute(Adjustment):
         if self.aux is not None:
             columns.finite(self.aux)
 
-    def _arranged(self, batch: Batch) -> Layout:
+    def _annotated_layout(self, batch: Batch) -> Layout:
         if batch.layout.kind != "Survey":
             return batch.layout
         responded = np.isfinite(batch.observed.numeric(self.column))

@@ -1,13 +1,13 @@
 """Reweighting for unit nonresponse, as a design or a plan asks for it."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Collection, Sequence
+from dataclasses import KW_ONLY, field
 
 import numpy as np
 
 from fastboot import checks, limits
 from fastboot.arrays import Flags, Floats, for_each_sample, group_counts, standardised
-from fastboot.checks import Names
+from fastboot.checks import OptionalNames
 from fastboot.data.columns import Columns
 from fastboot.data.labels import Labels
 from fastboot.data.predictors import predictors
@@ -17,6 +17,7 @@ from fastboot.engine.log import GroupNames, refuse
 from fastboot.engine.sample import Layer, Sample
 from fastboot.engine.weights.scheme import Scheme
 from fastboot.errors import InputError
+from fastboot.rules.table import Fact
 
 RESPONDED = "_responded"  # the column that a plan's sampler adds
 NEEDED = "Nonrespondents need it too."
@@ -37,15 +38,12 @@ class Nonresponse(Adjustment):
     SurveyPlan(50, response=0.7, adjust=Nonresponse(classes='region'))
     """
 
-    classes: tuple[str, ...]
-    x: tuple[str, ...]
-    _responded: str | None = None  # a design's own column
-    _handles_nonresponse = True
+    _: KW_ONLY
+    classes: OptionalNames = None
+    x: OptionalNames = None
+    _responded: str | None = field(default=None, init=False)  # a design's own column
 
-    def __init__(self, *, classes: Names | None = None, x: Names | None = None) -> None:
-        self._set(
-            classes=checks.optional_names("classes", classes), x=checks.optional_names("x", x)
-        )
+    _handles_nonresponse = True
 
     def _marked_by(self, responded: str) -> "Nonresponse":
         return self._changed(_responded=checks.name("responded", responded))
@@ -55,12 +53,12 @@ class Nonresponse(Adjustment):
         return [*filter(None, [self._responded]), *self.classes, *self.x]
 
     @property
-    def _label_names(self) -> Sequence[tuple[str, ...]]:
+    def _label_names(self) -> Sequence[Sequence[str]]:
         return [self.classes] if self.classes else []
 
     @property
-    def _visits_rows(self) -> bool:
-        return bool(self.x)
+    def _facts(self) -> Collection[Fact]:
+        return [Fact.REWEIGHTED, *[Fact.VISITS_ROWS] * bool(self.x)]
 
     def _as_call(self) -> str:
         arguments = [repr(self._responded or RESPONDED), *self._arguments()]
@@ -101,11 +99,9 @@ class Nonresponse(Adjustment):
         return [standardised(values, has_weight)[0] * has_weight for values in found]
 
     def _check(self, batch: Batch) -> None:
-        position = max(k for k, each in enumerate(batch.adjustments) if each is self)
-        earlier = replace(batch, adjustments=batch.adjustments[:position])
-        if any(each._imputes for each in earlier.adjustments):
+        if any(each._imputes for each in batch.adjustments):
             raise InputError("Adjust for nonresponse first, and impute respondents' gaps after it.")
-        columns, has_weight = earlier.kept
+        columns, has_weight = batch.kept
         responded, classes = (
             self._respondents(columns, has_weight),
             self._class_labels(columns, has_weight),

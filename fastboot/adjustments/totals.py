@@ -17,7 +17,7 @@ from fastboot.engine.batch import Batch
 from fastboot.errors import InputError, SampleError
 
 Totals = Mapping[str, Mapping[Any, float] | float]
-Key = tuple[str, ...] | str  # of a margin, or of a numeric column
+Key = Sequence[str] | str  # of a margin, or of a numeric column
 
 MANY_LEVELS = 16  # a larger margin goes first, where the solvers take it in linear time
 MANY_CELLS = 4096  # beyond this, those that do not occur are dropped margin by margin
@@ -28,7 +28,7 @@ FIRST_ROWS = 2000
 class KnownTotals:
     """Each sample's totals, or (1, ...) where all have the same."""
 
-    margins: dict[tuple[str, ...], tuple[Sequence[Any], Floats]]  # levels, and counts (S, levels)
+    margins: dict[Sequence[str], tuple[Sequence[Any], Floats]]  # levels, and counts (S, levels)
     sums: dict[str, Floats]  # (S, 1)
     population: Floats | None  # (S, 1); with it, the calibration has an intercept
     # Of estimated totals: G errors (G, levels or 1), whose products add to their covariance.
@@ -47,7 +47,7 @@ class KnownTotals:
         _check_size(
             [len(given) if hasattr(given, "items") else 1 for given in totals.values()], is_single
         )
-        margins: dict[tuple[str, ...], tuple[Sequence[Any], Floats]] = {}
+        margins: dict[Sequence[str], tuple[Sequence[Any], Floats]] = {}
         sums, keys = {}, list[Key]()
         for key, given in totals.items():
             what = f"The total of {key!r}"
@@ -102,7 +102,7 @@ class KnownTotals:
 
     @staticmethod
     def of(
-        populations: Batch, margins: Sequence[tuple[str, ...]], x: Sequence[str], is_single: bool
+        populations: Batch, margins: Sequence[Sequence[str]], x: Sequence[str], is_single: bool
     ) -> "KnownTotals":
         columns, ones = populations.columns, populations.layout.weights
         labels = {names: columns.labels(names) for names in margins}
@@ -234,7 +234,7 @@ def covariance_root(cov: Any, size: int) -> Floats:
     return np.asarray((vectors[:, kept] * np.sqrt(values[kept])).T * se)
 
 
-def _quoted(names: tuple[str, ...]) -> str:
+def _quoted(names: Sequence[str]) -> str:
     return ", ".join(map(repr, names))
 
 
@@ -254,7 +254,7 @@ def _check_size(n_columns: list[int], is_single: bool) -> None:
 def _match(
     columns: Columns,
     has_weight: Flags,
-    names: tuple[str, ...],
+    names: Sequence[str],
     levels: Sequence[Any],
     goals: Floats,
 ) -> tuple[Ints, Floats]:

@@ -1,19 +1,18 @@
 """Trimming of large weights."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from fastboot import checks
 from fastboot.arrays import Floats
+from fastboot.checks import Positive
 from fastboot.engine.batch import Adjustment
 from fastboot.engine.block import Block
 from fastboot.engine.sample import Influence, Layer, Sample
 from fastboot.engine.weights.base import Weights
 from fastboot.engine.weights.explicit import Computed
-from fastboot.errors import InputError
 from fastboot.kernels import _trimming
+from fastboot.rules.table import Fact
 
 
 class Trim(Adjustment):
@@ -31,25 +30,15 @@ class Trim(Adjustment):
     SurveyPlan(50, size='turnover', adjust=Trim(40.0))
     """
 
-    upper: float
-
-    def __init__(self, upper: float) -> None:
-        self._set(upper=checks.positive("upper", upper))
-
-    @property
-    def _column_names(self) -> Sequence[str]:
-        return ()
-
-    @property
-    def _visits_rows(self) -> bool:
-        return True
+    upper: Positive
+    _facts = Fact.LATE_TRIMMING, Fact.VISITS_ROWS
 
     def _as_call(self) -> str:
         return f"trim({self.upper!r})"
 
     def _apply(self, sample: Sample) -> Layer:
         before = sample.weights.rows()
-        design = sample.scheme.weights.rows() if sample.is_adjusted else None
+        design = sample.scheme.weights.rows() if sample.has_adjustments else None
         reason = f"the cap of {self.upper:g} is below the mean weight (raise it)"
 
         def compute(block: Block) -> Floats:
@@ -62,18 +51,16 @@ class Trim(Adjustment):
             return out
 
         trimmed = Computed(compute, sample.n_samples, sample.columns.n_rows)
-        return _Trimming(trimmed, self.upper, is_first=not sample.is_adjusted)
+        return _Trimming(trimmed, self.upper)
 
 
 @dataclass(frozen=True, eq=False)
 class _Trimming(Layer):
     weights: Weights
     upper: float
-    is_first: bool
 
     def pull_back(self, z: Influence, sample: Sample, is_robust: bool) -> Floats:
-        if not self.is_first:  # a capped row follows its design weight, not the step before
-            raise InputError("trim after another adjustment has no linearisation. Use Jackknife().")
+        """Of the first adjustment. After another, a capped row would follow its design weight."""
         base, after = sample.base, self.weights.rows()(sample.full)[:, 0]
         free = np.where(after < self.upper, base, 0.0)
         mass = free.sum(axis=1, keepdims=True)

@@ -6,12 +6,15 @@ import re
 import tomllib
 from collections import Counter
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast, get_args
 
 import numpy as np
 
 import fastboot as fb
+from fastboot import frozen
+from fastboot.checks import Stages
 from fastboot.cli.command import Flags, spelling
 from fastboot.designs.design import Design
 from fastboot.designs.presets import PRESETS
@@ -22,25 +25,15 @@ from fastboot.files.options import NAMES as READING
 from fastboot.files.options import FileOptions
 from fastboot.frozen import parts
 from fastboot.methods.base import Method
-from fastboot.methods.stage_variance import STAGES
 from fastboot.rules.choice import DEFAULT_REPLICATES
+from fastboot.rules.table import COLUMNS
 from fastboot.seeds import resolve_seed
 
-_BOOTSTRAP = ("n_replicates", "center")
-METHODS: dict[str, tuple[Callable[..., Method], tuple[str, ...]]] = {
-    "jackknife": (fb.Jackknife, ("fpc", "center", "stages", "groups", "paired")),
-    "lee-kim-jackknife": (fb.LeeKimJackknife, ("center",)),
-    "brr": (fb.BRR, ("fay", "center")),
-    "successive-difference": (fb.SuccessiveDifference, (*_BOOTSTRAP, "circular", "stages")),
-    "fay-replication": (fb.FayReplication, ("repair", "center")),
-    "linearization": (fb.Linearization, ("kind",)),
-    "mean-adjusted-bootstrap": (fb.MeanAdjustedBootstrap, (*_BOOTSTRAP, "conditional", "shift_x")),
-    "proportionate-bootstrap": (fb.ProportionateBootstrap, _BOOTSTRAP),
-    "post-stratified-bootstrap": (fb.PostStratifiedBootstrap, _BOOTSTRAP),
-    "two-phase-bootstrap": (fb.TwoPhaseBootstrap, (*_BOOTSTRAP, "stages")),
-    "rao-wu-bootstrap": (fb.RaoWuBootstrap, (*_BOOTSTRAP, "stages")),
-    "studentized-bootstrap": (fb.StudentizedBootstrap, ("n_replicates", "widen")),
-    "bernoulli-bootstrap": (fb.BernoulliBootstrap, (*_BOOTSTRAP, "stages")),
+METHODS: dict[str, Any] = {  # those that need no function, as "rao-wu-bootstrap" and the like
+    re.sub("(?<=[a-z])(?=[A-Z])", "-", name).lower(): kind
+    for names in COLUMNS.values()
+    for name in names
+    if (kind := getattr(fb, name, None)) and "function" not in kind.__dataclass_fields__
 }
 _SAMPLING = ("weights", "strata", "psu", "population_size", "probability", "each")
 _SECOND_PHASE = ("phase2", "phase2_strata", "phase2_probability")
@@ -131,7 +124,7 @@ def declare(parser: argparse.ArgumentParser) -> None:
     add("--aux", **columns, help="auxiliaries, of --model or --how ratio")
 
     add = parser.add_argument_group(
-        "method (by default, the one that is unbiased for the design)"
+        "method (by default, the first that is sound for the design)"
     ).add_argument
     add("--method", metavar="NAME", help=", ".join([*METHODS, "woodruff"]))
     add(
@@ -142,7 +135,7 @@ def declare(parser: argparse.ArgumentParser) -> None:
     )
     add("--center", choices=("estimate", "mean"), help="of the replicates")
     add("--fpc", choices=("auto", "none", "naive"), help="of the jackknife")
-    add("--stages", choices=STAGES, help="that the jackknife or a bootstrap resamples")
+    add("--stages", choices=get_args(Stages), help="that the jackknife or a bootstrap resamples")
     add("--groups", type=int, metavar="G", help="of a delete-a-group jackknife")
     add("--paired", **switch, help="a jackknife with one replicate for each pair of PSUs")
     add("--circular", **switch, help="successive differences join the last PSU to the first")
@@ -345,28 +338,32 @@ def _letters(name: str) -> str:
     return re.sub("[^a-z]", "", name.lower()).removesuffix("bootstrap")
 
 
+def _options(flags: Flags, kind: type) -> dict[str, Any]:
+    """The flags that a method takes. --interval is the output's."""
+    return flags.arguments(
+        *(each.name for each in frozen.arguments(kind) if each.name != "interval")
+    )
+
+
 def named_method(flags: Flags, name: str) -> Method:
     """The method of this name, which may be spelt as its class is, with the flags that it takes."""
-    for known, (kind, options) in METHODS.items():
+    for known, kind in METHODS.items():
         if _letters(name) in (_letters(known), _letters(known).removesuffix("jackknife") or known):
             defaults = {"n_replicates": DEFAULT_REPLICATES} if known.endswith("bootstrap") else {}
-            return kind(**defaults | flags.arguments(*options))
+            return cast(Method, kind(**defaults | _options(flags, kind)))
     raise InputError(
         f"There is no method {name!r}. The methods are {', '.join(METHODS)} and woodruff."
     )
 
 
-def with_options(flags: Flags, default: Method) -> Method:
+def with_options(flags: Flags, default: Any) -> Any:
     """A default method, changed by the flags that it takes."""
     if isinstance(default, fb.Woodruff):
-        inner = {name: vars(default)[name] for name in ("method", "replicates")}
-        return default._changed(
-            **{name: with_options(flags, each) for name, each in inner.items() if each is not None}
-        )
-    kind = type(default)
-    if not any(kind is known for known, _ in METHODS.values()):
+        method, replicates = (with_options(flags, m) for m in (default.method, default.replicates))
+        return default._changed(method=method, replicates=replicates)
+    if type(default) not in METHODS.values():
         return default
-    method = named_method(flags, kind.__name__)
-    if hasattr(method, "stages") and not any(f in flags for f in ("stages", "groups", "paired")):
-        method = method._changed(stages=vars(default)["stages"])
-    return method
+    options = _options(flags, type(default))
+    return replace(
+        default, **({"stages": "first"} if {"groups", "paired"} & options.keys() else {}) | options
+    )

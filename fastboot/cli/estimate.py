@@ -15,8 +15,7 @@ from fastboot.estimators.assisted.models import Model
 from fastboot.estimators.ranks.windows import RULES
 from fastboot.estimators.regression.coefficients import FAMILIES
 from fastboot.files.atomic import atomically, refuse_inputs
-from fastboot.methods.large_samples import in_linear_time
-from fastboot.rules.choice import default_method
+from fastboot.rules.choice import chosen
 from fastboot.statistics.base import Statistic, leaves
 
 EXAMPLE = """examples:
@@ -177,18 +176,15 @@ def run(options: argparse.Namespace) -> None:
 
     columns = [column for each in statistics for column in each._column_names]
     design = kept_to.of(request.build([*columns, *kept_to.columns]))
-    batch = typical_batch(design)
-    layout = batch.layout
-    if is_woodruff:
-        wrapped = fb.Woodruff(method, **flags.arguments("form"))
-        method = wrapped if method else with_options(flags, wrapped._resolved(layout, statistics))
+    asked = fb.Woodruff(method, **flags.arguments("form")) if is_woodruff else method
     if method is None:
-        method = default_method(layout, statistics)
-        if "fpc" not in flags:  # which asks for the jackknife
-            method = in_linear_time(method, batch, leaves(statistics))
-        method = with_options(flags, method)
+        asked = chosen(asked, typical_batch(design), leaves(statistics))
+        if "fpc" in flags and isinstance(asked._core, fb.RaoWuBootstrap | fb.TwoPhaseBootstrap):
+            jackknife = fb.Jackknife(stages=asked._core.stages)  # which that flag asks for
+            asked = jackknife if asked is asked._core else asked._changed(method=jackknife)
+        asked = with_options(flags, asked)
     flags.refuse_unread()
-    result = fb.estimate(design, statistics, method, df=df, rng=request.seed, threads=threads)
+    result = fb.estimate(design, statistics, asked, df=df, rng=request.seed, threads=threads)
     test = repr(result.independence(independence)).splitlines() if independence else []
     result = result.exp() if is_exp else result
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import fastboot as fb
-from fastboot.cli.command import Command, add_format_flag, add_run_flags, say
+from fastboot.cli.command import Command, Flags, add_format_flag, add_run_flags, say
 from fastboot.errors import InputError
 from fastboot.files.atomic import make_folder, refuse_inputs
 from fastboot.text import printable
@@ -37,12 +37,15 @@ SHOWN = (
 
 
 def declare(parser: argparse.ArgumentParser) -> None:
-    which = parser.add_mutually_exclusive_group(required=True)
+    which = parser.add_mutually_exclusive_group()
     which.add_argument("study", type=Path, nargs="?", metavar="STUDY.toml", help="the study file")
     which.add_argument("--example", action="store_true", help="print a commented study file")
     parser.add_argument("--runs", type=int, help="instead of the file's")
     parser.add_argument(
-        "--checkpoint", type=Path, metavar="DIR", help="keep finished runs; run again to resume"
+        "--checkpoint",
+        type=Path,
+        metavar="DIR",
+        help="keep finished runs, and resume from them; with no study file, only read them",
     )
     parser.add_argument(
         "--scheduler", metavar="ADDRESS", help="a Dask scheduler, as in tcp://127.0.0.1:8786"
@@ -65,33 +68,39 @@ def _cluster(address: str | None) -> AbstractContextManager[Any]:
         raise InputError(f"Cannot reach a Dask scheduler at {address}: {error}") from None
 
 
+def _simulated(options: argparse.Namespace) -> tuple[fb.Study | fb.StudyGrid, list[Path]]:
+    """With the files that it read."""
+    from fastboot.cli.study_file import StudyFile
+
+    file = StudyFile(options.study, Flags(options).arguments("runs", "seed"))
+    for name in ("summary", "notes", "conditional") if options.out else ():
+        refuse_inputs(make_folder(options.out) / f"{name}.csv", file.inputs)
+    with _cluster(options.scheduler) as executor:
+        shared = Flags(options).arguments("checkpoint", "threads") | {"executor": executor}
+        if None in file.conditions:
+            return fb.simulate(**file.conditions[None], **shared), file.inputs
+        return fb.simulate_grid(file.conditions, **shared), file.inputs
+
+
+def _loaded(options: argparse.Namespace) -> fb.Study | fb.StudyGrid:
+    flags = Flags(options)
+    folder = flags.require("checkpoint", "With no study file, simulate")
+    flags.arguments("example", "format", "out")
+    flags.refuse_unread()
+    if options.out is not None:
+        make_folder(options.out)
+    return fb.load_study(folder)
+
+
 def run(options: argparse.Namespace) -> None:
     if options.example:
         sys.stdout.write(Path(__file__).with_name("example_study.toml").read_text())
         return
     from fastboot.cli import output
-    from fastboot.cli.study_file import StudyFile
 
-    given = {"runs": options.runs, "seed": options.seed}
-    file = StudyFile(
-        options.study, {key: value for key, value in given.items() if value is not None}
-    )
-    conditions = file.conditions
-    if options.out is not None:
-        for name in ("summary", "notes", "conditional"):
-            refuse_inputs(make_folder(options.out) / f"{name}.csv", file.inputs)
-    with _cluster(options.scheduler) as executor:
-        shared = {
-            "checkpoint": options.checkpoint,
-            "executor": executor,
-            "threads": options.threads,
-        }
-        result: fb.Study | fb.StudyGrid = (
-            fb.simulate(**conditions[None], **shared)
-            if None in conditions
-            else fb.simulate_grid(conditions, **shared)
-        )
-    studies = list(result.values()) if isinstance(result, fb.StudyGrid) else [result]
+    result, inputs = _simulated(options) if options.study else (_loaded(options), [])
+    conditions: Any = result if isinstance(result, fb.StudyGrid) else {None: result}
+    studies = list(conditions.values())
 
     tables = {"summary": result.summary(), "notes": result.notes()}
     if options.format in ("csv", "json"):
@@ -134,8 +143,8 @@ def run(options: argparse.Namespace) -> None:
             labels = list(dict.fromkeys(tables["summary"]["label"]))[:MOST_LABELS]
             figures["bias"] = partial(result.plot_bias, labels=labels)
             figures["coverage"] = partial(result.plot_coverage, labels=labels)
-        earlier = _clear_earlier_study(options.out, file.inputs)
-        output.save(options.out, tables, figures, file.inputs)
+        earlier = _clear_earlier_study(options.out, inputs)
+        output.save(options.out, tables, figures, inputs)
         if gone := [path.name for path in earlier if not path.exists()]:
             say(f"removed an earlier study's {', '.join(gone)}")
 

@@ -20,7 +20,7 @@ FORMAT_VERSION = 1
 _NUMBERS = ("runs", "truth_runs", "truth", "confidence_level", "df")
 _OBJECTS = ("plan", "statistics", "methods", "ancillary")
 _DERIVATIONS = ("standardize", "contrast", "exp")  # of a statistic, in the order written
-_DESIGN = ("strata", "psu", "phase2_strata", "size")
+
 _KEYS = ("population", "seed", *_NUMBERS, *_OBJECTS)
 _OF_CODE = ("Custom", "CustomBootstrap", "CustomVariance", "PairTotal")
 _TYPES = {
@@ -81,10 +81,7 @@ class StudyFile:
             raise InputError(
                 'population needs file = "..." or example = "...", and takes only text there.'
             )
-        plan = arguments["plan"]
-        roles = [getattr(plan, role, None) for role in _DESIGN]
-        roles += plan._design_columns if isinstance(plan, fb.GivenSamples) else []
-        reading = options.FileOptions.of(given, _strings(roles))
+        reading = options.FileOptions.of(given, getattr(arguments["plan"], "_design_columns", ()))
         self.inputs.append(folder / name)
         # Some strings are options, not columns; one that is neither is reported where it is used.
         return read_table(self.inputs[-1], Wanted(optional=_strings(arguments)), reading)
@@ -141,8 +138,7 @@ def _build(value: Any) -> Any:
     steps = [key for key in arguments if key in _DERIVATIONS and issubclass(kind, Statistic)]
     derivations = {key: arguments.pop(key) for key in steps}
     signature = inspect.signature(kind)
-    if kind is not fb.GivenSamples:  # which checks a design's keywords itself
-        _check_keys(kind.__name__, arguments, signature.parameters)
+    _check_keys(kind.__name__, arguments, signature.parameters)
     try:
         signature.bind(**arguments)
     except TypeError as error:

@@ -7,9 +7,8 @@ import fastboot as fb
 from fastboot.cli import design_flags
 from fastboot.cli.command import Command, Flags, add_run_flags, say
 from fastboot.cli.design_flags import DesignRequest, named_method, with_options
-from fastboot.designs.design import batch_of
+from fastboot.driver.export import export_request
 from fastboot.files.atomic import refuse_inputs
-from fastboot.rules.choice import default_replication
 
 EXAMPLE = """example:
   fastboot weights survey.csv --strata stratum --psu psu --weights w --rake totals.json \\
@@ -45,7 +44,7 @@ def run(options: argparse.Namespace) -> None:
     for written in (path, description_path(path)):
         refuse_inputs(written, request.inputs)
     design = request.build(keep)
-    method = method or with_options(flags, default_replication(batch_of(design).layout))
+    method = method or with_options(flags, export_request(design, None).method)
     flags.refuse_unread()
     fb.write_weights(design, method, path, keep=keep, rng=request.seed, threads=threads)
     say(f"wrote {path} and {description_path(path)} with {method!r}")

@@ -1,6 +1,6 @@
 """A table seen with some of its columns under other names."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -31,7 +31,7 @@ class _Aliased(Table):
     def numeric(self, name: str) -> Floats:
         return self._table.numeric(self._actual(name))
 
-    def labels(self, names: tuple[str, ...]) -> Labels:
+    def labels(self, names: Sequence[str]) -> Labels:
         return self._table.labels(tuple(map(self._actual, names)))
 
     def declared_order(self, name: str) -> list[Any] | None:

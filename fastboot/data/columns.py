@@ -85,7 +85,7 @@ class Columns:
         return values == 1
 
     def labels(
-        self, names: tuple[str, ...], remedy: str | None = "", needed: Flags | None = None
+        self, names: Sequence[str], remedy: str | None = "", needed: Flags | None = None
     ) -> Labels:
         """Codes (S, n) into the whole table's levels.
 
@@ -110,7 +110,7 @@ class Columns:
                 )
         return Labels(codes, found.levels)
 
-    def keys(self, names: tuple[str, ...]) -> tuple[Ints, Sequence[Any] | None]:
+    def keys(self, names: Sequence[str]) -> tuple[Ints, Sequence[Any] | None]:
         """Integers (S, n) in the order of the labels, and the levels that they stand for.
 
         A column of integers is its own keys, with no levels, which spares encoding it.

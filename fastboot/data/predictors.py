@@ -111,7 +111,7 @@ def _doubt_slope(columns: Columns, name: str) -> None:
         warnings.warn(message, ResamplingWarning, stacklevel=1)
 
 
-def predictors(columns: Columns, names: tuple[str, ...]) -> list[tuple[str, str, Floats]]:
+def predictors(columns: Columns, names: Sequence[str]) -> list[tuple[str, str, Floats]]:
     """(column, label, values) of a working model. Text makes a dummy for all levels but one."""
     terms = []
     for name in names:

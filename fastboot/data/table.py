@@ -118,7 +118,7 @@ class Table:
             )
         return [float(level) for level in column.levels]
 
-    def labels(self, names: tuple[str, ...]) -> Labels:
+    def labels(self, names: Sequence[str]) -> Labels:
         """The labels of one column, or tuples for the combinations of several."""
         if ("labels", names) not in self._encoded:
             parts = [self._labels(name) for name in names]

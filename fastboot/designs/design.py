@@ -1,7 +1,8 @@
 """What all designs share: their data, their design weights and their chain of adjustments."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, Self
+from dataclasses import field
+from typing import Any, Literal, Self
 
 import numpy as np
 
@@ -25,11 +26,14 @@ from fastboot.seeds import Rng, as_keys, resolve_seed
 class Design(Frozen):
     """How a sample was drawn. An adjustment gives a new design, and is redone in each replicate."""
 
-    weights: str | None
-    _batch: Batch | Split
-    _conditions: tuple[str, ...] = ()  # the calls of `where`, as they print
+    data: Any
+    _batch: Batch | Split = field(init=False)
+    _conditions: Sequence[str] = field(
+        default=(), init=False
+    )  # the calls of `where`, as they print
 
-    def _open(self, data: Any) -> Columns:
+    def _open(self) -> Columns:
+        data = self.data
         self._set(data=None if isinstance(data, Table) else data)
         return Columns(Table.of(data))
 
@@ -41,7 +45,7 @@ class Design(Frozen):
         with np.errstate(all="ignore"):
             batch = self._batch.then(adjustment)
             if isinstance(batch, Batch):
-                adjustment._check(batch)
+                adjustment._check(batch.before(-1))
         return self._changed(_batch=batch)
 
     def adjust_nonresponse(
@@ -208,7 +212,7 @@ class Design(Frozen):
         self,
         column: str,
         *,
-        how: str = "mean",
+        how: Literal["mean", "ratio", "hotdeck"] = "mean",
         aux: str | None = None,
         classes: Names | None = None,
         rng: Rng = None,
@@ -272,7 +276,10 @@ class Design(Frozen):
         return self._changed(_batch=batch, _conditions=(*self._conditions, call))
 
     def _arguments(self) -> list[str]:
-        return [f"<{self._batch.columns.table.n_rows:,} rows>", *super()._arguments()[1:]]
+        return [
+            f"<{self._batch.columns.table.n_rows:,} rows>",
+            *Frozen._arguments(self._changed(data=None))[1:],
+        ]
 
     def __repr__(self) -> str:
         calls = [f".{each._as_call()}" for each in self._batch.adjustments]

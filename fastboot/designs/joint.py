@@ -21,7 +21,7 @@ class JointMatrix:
     digest: str
 
     @staticmethod
-    def of(given: Any) -> "JointMatrix":
+    def of(argument: str, given: Any) -> "JointMatrix":
         if isinstance(given, JointMatrix):
             return given
         try:

@@ -1,6 +1,6 @@
 """The conventions by which agencies turn replicates into a variance."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -20,7 +20,7 @@ class Preset:
     center: str = "estimate"
     blank_as_zero: bool = False
     per_zone: int | None = None  # replicates, where they can be built from zones
-    columns: tuple[str, ...] = ()  # of the data, from which the scale is read
+    columns: Sequence[str] = ()  # of the data, from which the scale is read
 
 
 _FAY_HALF = Preset(fay=0.5)  # successive differences have the same scale, 4 / K
@@ -93,7 +93,7 @@ class Convention:
             return checks.integer("draws", self.draws, 1) / self.n_replicates
         if self.fay is None:
             return None
-        fay = checks.fay(self.fay)
+        fay = checks.fraction("fay", self.fay)
         if self.preset not in (None, "fay", "brr") and fay != named(self.preset).fay:
             raise InputError(f"fay={fay} does not go with preset {self.preset!r}.")
         return _fay_scale(fay, self.n_replicates)

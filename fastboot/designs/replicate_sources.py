@@ -34,9 +34,9 @@ class StoredSource:
     """Replicate weights in named columns, or else in the columns of a matrix."""
 
     columns: Columns
-    names: tuple[str, ...]
+    names: Sequence[str]
     matrix: Floats | None
-    multiplicities: tuple[str, ...]
+    multiplicities: Sequence[str]
     factors: bool
     blank_as_zero: bool
 
@@ -73,7 +73,7 @@ def stored_source(
     available = columns.table.names
     matrix = _matrix(replicates, columns.n_rows)
     names = _named("replicates", replicates, available) if matrix is None else ()
-    counts: tuple[str, ...] = ()
+    counts: Sequence[str] = ()
     if multiplicities is not None:
         if factors:
             raise InputError("multiplicities multiply whole weights, so they exclude factors.")
@@ -114,7 +114,7 @@ def _matrix(replicates: Any, n_rows: int) -> Floats | None:
     return matrix
 
 
-def _named(argument: str, chosen: Any, available: Sequence[str]) -> tuple[str, ...]:
+def _named(argument: str, chosen: Any, available: Sequence[str]) -> Sequence[str]:
     if is_pattern(chosen):
         try:
             pattern = re.compile(chosen)
@@ -140,7 +140,7 @@ def number_in(name: str) -> int | None:
     return int(ending) if ending else None
 
 
-def _paired(names: Sequence[str], counts: Sequence[str]) -> tuple[str, ...]:
+def _paired(names: Sequence[str], counts: Sequence[str]) -> Sequence[str]:
     """The multiplicities in the order of the replicates, whatever their order in the file."""
     numbers = [number_in(name) for name in names] or list(range(1, len(counts) + 1))
     by_number = {number_in(name): name for name in counts}

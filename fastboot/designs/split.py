@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from fastboot import checks
 from fastboot.arrays import Ints, Words, order_by
 from fastboot.data.columns import Columns
 from fastboot.engine.batch import Adjustment, Batch
@@ -60,7 +59,7 @@ class Split:
             own = adjustment if seeds is None else adjustment._seeded(derive(seeds, positions))
             batch = batch.then(own)
             with suppress(SampleError):
-                own._check(batch)
+                own._check(batch.before(-1))
             return batch
 
         return replace(self.changed(adjust), adjustments=(*self.adjustments, adjustment))
@@ -75,9 +74,9 @@ class Split:
         )
 
 
-def samples_in(columns: Columns, layout_of: LayoutOf, each: Any) -> Batch | Split:
+def samples_in(columns: Columns, layout_of: LayoutOf, each: str | None) -> Batch | Split:
     """A table as one sample or, by the column `each`, as many."""
     if each is None:
         return Batch(columns, layout_of(columns, None))
     with np.errstate(all="ignore"):
-        return Split.of(columns, checks.name("each", each), layout_of)
+        return Split.of(columns, each, layout_of)

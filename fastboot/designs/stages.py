@@ -1,77 +1,77 @@
 """From the columns that declare a design to the `Layout` of one sample, or of many."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, replace
 from itertools import zip_longest
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
 from fastboot import checks
 from fastboot.arrays import Flags, Floats, Ints, leading, pick
+from fastboot.checks import Name, OptionalNames
 from fastboot.data.columns import Columns
 from fastboot.designs.joint import JointMatrix
 from fastboot.designs.replicate_sources import known_weights
-from fastboot.engine.layout.layout import CELLS, STRATA, Layout, subsample
-from fastboot.engine.layout.stage import Stage, encode_stage, number_units
+from fastboot.engine.layout.layout import STRATA, Layout
+from fastboot.engine.layout.stage import Stage, encode_stage
 from fastboot.engine.log import GroupNames
 from fastboot.engine.magnitude import are_ordinary, check_magnitude
 from fastboot.errors import InputError
-
-PopulationSize = float | str | Sequence[str | None] | None
-ByStage = str | Sequence[str | None] | None
+from fastboot.frozen import Frozen
 
 LONELY_POLICIES = ("fail", "certainty", "remove", "average", "adjust")
 SAMPLINGS = ("srs", "replacement", "pps", "poisson")
 NEARLY_SURE = 1e-12  # a probability this close to 1 is 1, but for rounding
 
 
-@dataclass(frozen=True)
-class Declaration:
-    """The arguments that say how a (first-phase) sample was drawn, checked."""
+def _by_stage(argument: str, value: Any) -> tuple[str | None, ...]:
+    """Column names, with None for a stage that has none. One column may serve two stages."""
+    listed = [] if value is None else list(checks.several(value))
+    while listed and listed[-1] is None:
+        listed.pop()
+    if not all(each is None or isinstance(each, str) for each in listed):
+        raise InputError(
+            f"{argument} must be a column name or a list of names, not {checks.brief(value)}."
+        )
+    return tuple(listed)
 
-    weights: str | None = None
-    strata: tuple[str, ...] = ()
-    psu: tuple[str, ...] = ()
-    population_size: tuple[Any, ...] = ()  # these three have an entry, or None, for each stage
-    probability: tuple[str | None, ...] = ()
-    sampling: tuple[str | None, ...] = ()
-    order: str | None = None
-    joint: JointMatrix | None = None
-    lonely_psu: str = "fail"
+
+def _population_sizes(argument: str, value: Any) -> tuple[Any, ...]:
+    """The first stage's may be a number."""
+    first, *later = checks.several(value) or (None,)
+    if first is None or isinstance(first, str):
+        return _by_stage(argument, value)
+    if first == np.inf:
+        return _by_stage(argument, [None, *later])
+    return checks.positive(argument, first), *_by_stage(argument, later)
+
+
+def _samplings(argument: str, value: Any) -> tuple[str | None, ...]:
+    listed = () if value is None else checks.several(value)
+    return tuple(
+        None if each is None else checks.choice(argument, each, SAMPLINGS) for each in listed
+    )
+
+
+class Declaration(Frozen):
+    """The arguments that say how a (first-phase) sample was drawn."""
+
+    _: KW_ONLY
+    weights: Name | None = None
+    strata: OptionalNames = None
+    psu: OptionalNames = None
+    # These three are held with an entry, or None, for each stage.
+    population_size: Annotated[Any, _population_sizes] = None
+    probability: Annotated[Any, _by_stage] = None
+    sampling: Annotated[Any, _samplings] = None
+    order: Name | None = None
+    joint: Annotated[Any, JointMatrix.of] | None = None
+    lonely_psu: Annotated[str, checks.one_of(LONELY_POLICIES)] = "fail"
     blank_as_zero: bool = False
 
-    @staticmethod
-    def of(
-        weights: Any = None,
-        strata: Any = None,
-        psu: Any = None,
-        population_size: Any = None,
-        lonely_psu: Any = "fail",
-        blank_as_zero: Any = False,
-        probability: Any = None,
-        sampling: Any = None,
-        order: Any = None,
-        joint: Any = None,
-    ) -> "Declaration":
-        found = Declaration(
-            None if weights is None else checks.name("weights", weights),
-            checks.optional_names("strata", strata),
-            checks.optional_names("psu", psu),
-            _population_sizes(population_size),
-            _by_stage("probability", probability),
-            tuple(
-                None if each is None else checks.choice("sampling", each, SAMPLINGS)
-                for each in (() if sampling is None else checks.several(sampling))
-            ),
-            None if order is None else checks.name("order", order),
-            None if joint is None else JointMatrix.of(joint),
-            checks.choice("lonely_psu", lonely_psu, LONELY_POLICIES),
-            checks.flag("blank_as_zero", blank_as_zero),
-        )
-        found._check_stages()
-        found._check_first_stage()
-        return found
+    def _settle(self) -> None:
+        self._check_stages()
+        self._check_first_stage()
 
     @property
     def _stages(self) -> list[tuple[Any, ...]]:
@@ -124,12 +124,12 @@ class Declaration:
             )
 
     @property
-    def column_names(self) -> list[str]:
+    def _design_columns(self) -> list[str]:
         named = [self.weights, *self.strata, *self.psu, *self.population_size]
         named += [*self.probability, self.order]
         return [name for name in named if isinstance(name, str)]
 
-    def layout(self, columns: Columns, n_rows: Ints | None = None) -> Layout:
+    def _layout(self, columns: Columns, n_rows: Ints | None = None) -> Layout:
         """Of samples that have `n_rows` (S,) live rows each. If so, it awaits `Batch.by_shape`."""
         width = columns.n_rows
         is_live = None if n_rows is None else leading(n_rows, width)
@@ -191,36 +191,6 @@ class Declaration:
         if is_live is not None:
             weights = weights * is_live
         return weights, weights != 0 if has_zeros else None
-
-
-def with_second_phase(
-    layout: Layout, columns: Columns, is_in: Flags, cells: tuple[str, ...]
-) -> Layout:
-    """With a second phase of the rows flagged (S, n), drawn in the cells that `cells` label."""
-    cell, names = np.zeros((1, layout.width), np.int64), GroupNames(CELLS)
-    if cells:
-        keys, levels = columns.keys(cells)
-        cell, first_row, _ = number_units(None, keys, layout.n_rows, layout.width)
-        names = GroupNames(CELLS, pick(keys, first_row), levels)
-    return replace(layout, phase2=subsample(is_in, cell, layout.is_live, names))
-
-
-def _by_stage(argument: str, value: Any) -> tuple[str | None, ...]:
-    """Column names, with None for a stage that has none. One column may serve two stages."""
-    listed = [] if value is None else list(checks.several(value))
-    while listed and listed[-1] is None:
-        listed.pop()
-    if not all(each is None or isinstance(each, str) for each in listed):
-        raise InputError(
-            f"{argument} must be a column name or a list of names, not {checks.brief(value)}."
-        )
-    return tuple(listed)
-
-
-def _population_sizes(value: Any) -> tuple[Any, ...]:
-    if value is None or isinstance(value, str) or checks.several(value) != (value,):
-        return _by_stage("population_size", value)
-    return () if value == np.inf else (checks.positive("population_size", value),)
 
 
 def _population(

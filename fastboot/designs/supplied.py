@@ -1,19 +1,25 @@
 """Samples that come with their replicate weights."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Annotated, Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from fastboot import checks
 from fastboot.arrays import Flags, Floats, Ints
-from fastboot.checks import Names
+from fastboot.checks import Center, Name, Numbers
 from fastboot.data.columns import Columns
 from fastboot.designs import presets, replicate_sources, weight_checks
 from fastboot.designs.design import Design, batch_of
-from fastboot.designs.replicate_sources import StoredSource, ZoneSource
+from fastboot.designs.replicate_sources import (
+    StoredSource,
+    ZoneSource,
+    known_weights,
+    pattern_slips,
+    stored_source,
+    zone_source,
+)
 from fastboot.engine.batch import Batch
 from fastboot.engine.layout.layout import Layout
 from fastboot.engine.weights.explicit import ENTRIES_AT_A_TIME, Supplied
@@ -86,81 +92,44 @@ class ReplicateWeights(Design):
     [63.246]
     """
 
-    preset: str | None
-    replicates: tuple[str, ...]  # empty for a matrix or zones
-    multiplicities: tuple[str, ...]
-    fay: float | None
-    draws: int | None
-    center: str
-    df: float | None
-    _replicates: "_Replicates"
+    _: KW_ONLY
+    weights: Name
+    replicates: Any = None  # held as the columns' names, of which a matrix and zones have none
+    preset: str | None = None
+    scale: float | None = None
+    rscales: Numbers | None = None
+    fay: float | None = None
+    center: Center | None = None
+    df: Annotated[float, checks.degrees_of_freedom] | None = None
+    factors: bool = False
+    blank_as_zero: bool = False
+    draws: int | None = None
+    multiplicities: Any = None
+    zones: str | None = None
+    halves: str | None = None
+    _replicates: "_Replicates" = field(init=False)
 
-    def __init__(
-        self,
-        data: Any,
-        *,
-        weights: str,
-        replicates: Names | ArrayLike | None = None,
-        preset: str | None = None,
-        scale: float | None = None,
-        rscales: float | Sequence[float] | None = None,
-        fay: float | None = None,
-        center: Any = ...,
-        df: float | None = None,
-        factors: bool = False,
-        blank_as_zero: bool = False,
-        draws: int | None = None,
-        multiplicities: Names | None = None,
-        zones: str | None = None,
-        halves: str | None = None,
-    ) -> None:
-        columns, rule = self._open(data), presets.named(preset)
-        factors = checks.flag("factors", factors)
-        blanks = checks.flag("blank_as_zero", blank_as_zero) or rule.blank_as_zero
-        source: StoredSource | ZoneSource
-        implied = preset
-        if zones is None and halves is None:
-            if replicates is None:
-                raise InputError("Give replicates, or the zones and halves to build them from.")
-            source = replicate_sources.stored_source(
-                columns, replicates, multiplicities, factors, blanks
-            )
-        else:
-            implied = preset or "timss"
-            per_zone = presets.named(implied).per_zone
-            others = replicates, multiplicities, factors or None, fay, draws
-            _refuse_beside_zones(preset, per_zone, *others)
-            source = replicate_sources.zone_source(columns, zones, halves, per_zone or 2)
-        names = getattr(source, "names", ())
-        if checks.name("weights", weights) in names:
-            raise InputError(f"replicates includes the full-sample weight column {weights!r}.")
-        rscales = None if rscales is None else checks.numbers("rscales", rscales)
-        convention = presets.Convention(implied, scale, rscales, fay, draws, source.n_replicates)
-        self._set(
-            weights=weights,
-            replicates=names,
-            preset=preset,
-            scale=scale,
-            rscales=rscales,
-            fay=fay,
-            center=checks.choice(
-                "center", rule.center if center in (..., None) else center, ("estimate", "mean")
-            ),
-            df=None if df is None else np.inf if df == np.inf else checks.positive("df", df),
-            factors=factors,
-            blank_as_zero=blank_as_zero,
-            draws=draws,
-            multiplicities=getattr(source, "multiplicities", ()),
-            zones=zones,
-            halves=halves,
+    def _settle(self) -> None:
+        columns, rule = self._open(), presets.named(self.preset)
+        blanks = self.blank_as_zero or rule.blank_as_zero
+        is_pattern = replicate_sources.is_pattern(self.replicates)
+        source, implied = self._source(columns, blanks)
+        names, counts = getattr(source, "names", ()), getattr(source, "multiplicities", ())
+        if self.weights in names:
+            raise InputError(f"replicates includes the full-sample weight column {self.weights!r}.")
+        center = self.center or rule.center
+        self._set(replicates=names, multiplicities=counts, center=center)
+        convention = presets.Convention(
+            implied, self.scale, self.rscales, self.fay, self.draws, source.n_replicates
         )
-        coefficients = convention.coefficients()
-        overall = convention.overall_scale(columns)
+        coefficients, overall = convention.coefficients(), convention.overall_scale(columns)
         with np.errstate(all="ignore"):
-            full = replicate_sources.known_weights(
-                columns, weights, columns.numeric(weights), blanks
+            full = known_weights(columns, self.weights, columns.numeric(self.weights), blanks)
+            cautions, audit, doubts = (
+                list(_check_full_weights(columns, self.weights, full)),
+                None,
+                [],
             )
-            cautions, audit, doubts = list(_check_full_weights(columns, weights, full)), None, []
             if isinstance(source, ZoneSource):
                 cautions += source.doubts(overall * float(np.median(coefficients)))
             else:
@@ -171,27 +140,43 @@ class ReplicateWeights(Design):
                     *audit.of_copies(),
                 ]
                 cautions += convention.miscount()
-                if replicate_sources.is_pattern(replicates):
-                    cautions += replicate_sources.pattern_slips(
-                        source, weights, bool(np.ptp(coefficients))
-                    )
-        is_jackknife = self._is_like_a_jackknife(source, overall * coefficients.sum())
+                if is_pattern:
+                    cautions += pattern_slips(source, self.weights, bool(np.ptp(coefficients)))
+        moves_little = self._moves_little(source, overall * coefficients.sum())
         supplied = _Replicates(
-            source=source,
-            full=full[0],
-            center=self.center,
-            scale=overall,
-            rscales=coefficients,
-            stated_df=self.df,
-            audit=audit,
-            cautions=cautions,
-            doubts=doubts,
-            is_jackknife=is_jackknife,
+            source,
+            full[0],
+            center,
+            overall,
+            coefficients,
+            self.df,
+            audit,
+            cautions,
+            doubts,
+            moves_little,
         )
         layout = Layout(
             1, np.array([columns.n_rows]), full, supplied=supplied, weighted=supplied.weighted()
         )
         self._set(_replicates=supplied, _batch=Batch(columns, layout))
+
+    def _source(self, columns: Columns, blanks: bool) -> tuple[StoredSource | ZoneSource, Any]:
+        """With the preset that holds for it."""
+        given = self.replicates, self.multiplicities
+        if self.zones is None and self.halves is None:
+            if self.replicates is None:
+                raise InputError("Give replicates, or the zones and halves to build them from.")
+            return stored_source(columns, *given, self.factors, blanks), self.preset
+        implied = self.preset or "timss"
+        if self.factors or any(other is not None for other in (*given, self.fay, self.draws)):
+            raise InputError(
+                "zones and halves build the replicates, so they exclude replicates, "
+                "multiplicities, factors, fay and draws."
+            )
+        if (per_zone := presets.named(implied).per_zone) is None:
+            zoned = [name for name, rule in presets.PRESETS.items() if rule.per_zone]
+            raise InputError(f"Preset {self.preset!r} has no zones. These do: {', '.join(zoned)}.")
+        return zone_source(columns, self.zones, self.halves, per_zone), implied
 
     def _arguments(self) -> list[str]:
         long = ("replicates", "rscales", "multiplicities")
@@ -202,7 +187,8 @@ class ReplicateWeights(Design):
             shown.append(f"multiplicities=<{len(self.multiplicities)} columns>")
         return shown
 
-    def _is_like_a_jackknife(self, source: StoredSource | ZoneSource, mass: float) -> bool:
+    def _moves_little(self, source: StoredSource | ZoneSource, mass: float) -> bool:
+        """Whether a replicate lies much less than an SE from the estimate, as in a jackknife."""
         if self.preset == "jackknife" or isinstance(source, ZoneSource):
             return True
         # The coefficients add to a jackknife's df, to 1 for BRR and to 4 for Fay's usual 0.5.
@@ -232,7 +218,7 @@ class _Replicates:
     audit: weight_checks.Audit | None
     cautions: Sequence[str]
     doubts: Sequence[str]  # of whether the columns and the scale were declared rightly
-    is_jackknife: bool
+    moves_little: bool
 
     def weights(self) -> Supplied:
         if isinstance(self.source, ZoneSource) or not self.audit or self.audit.is_complete:
@@ -276,7 +262,7 @@ class _Replicates:
             scale=np.array([self.scale]),
             df=np.array([self.df]),
             cautions=dict.fromkeys([*self.cautions, *self.doubts], True),
-            is_jackknife=self.is_jackknife,
+            by_unit=self.moves_little,
         )
 
 
@@ -293,14 +279,3 @@ def _check_full_weights(columns: Columns, name: str, full: Floats) -> Iterator[s
             f"{columns.table.describe_row(int(negative[0]))}. They are used as they "
             "are, which is right after linear calibration and wrong for a missing-value code."
         )
-
-
-def _refuse_beside_zones(preset: str | None, per_zone: int | None, *others: Any) -> None:
-    if any(other is not None for other in others):
-        raise InputError(
-            "zones and halves build the replicates, so they exclude replicates, multiplicities, "
-            "factors, fay and draws."
-        )
-    if per_zone is None:
-        zoned = [name for name, rule in presets.PRESETS.items() if rule.per_zone]
-        raise InputError(f"Preset {preset!r} has no zones. These do: {', '.join(zoned)}.")

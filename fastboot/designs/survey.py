@@ -1,22 +1,21 @@
 """Stratified multistage samples."""
 
-from dataclasses import replace
-from typing import Any
+from dataclasses import KW_ONLY, replace
 
 from fastboot.arrays import Ints
-from fastboot.checks import Names
+from fastboot.checks import Name
 from fastboot.data.columns import Columns
 from fastboot.data.table import Table
 from fastboot.designs.design import Design
 from fastboot.designs.split import samples_in
-from fastboot.designs.stages import ByStage, Declaration, PopulationSize
+from fastboot.designs.stages import Declaration
 from fastboot.engine.layout.layout import Layout
 from fastboot.engine.log import Notes, note
 
 TELLTALE_REPLICATES = (1, 2, 20)
 
 
-class Survey(Design):
+class Survey(Design, Declaration):
     """A stratified multistage sample.
 
     Parameters
@@ -67,52 +66,22 @@ class Survey(Design):
     [144.]
     """
 
-    strata: tuple[str, ...]
-    psu: tuple[str, ...]
-    population_size: tuple[Any, ...]
-    probability: tuple[str | None, ...]
-    sampling: tuple[str | None, ...]
-    lonely_psu: str
+    _: KW_ONLY
+    each: Name | None = None
 
-    def __init__(
-        self,
-        data: Any,
-        *,
-        weights: str | None = None,
-        strata: Names | None = None,
-        psu: Names | None = None,
-        population_size: PopulationSize = None,
-        probability: ByStage = None,
-        sampling: ByStage = None,
-        order: str | None = None,
-        joint: Any = None,
-        lonely_psu: str = "fail",
-        blank_as_zero: bool = False,
-        each: str | None = None,
-    ) -> None:
-        declared = Declaration.of(
-            weights,
-            strata,
-            psu,
-            population_size,
-            lonely_psu,
-            blank_as_zero,
-            probability,
-            sampling,
-            order,
-            joint,
-        )
-        columns = self._open(data)
-        cautions = _unused_replicates(declared, columns.table)
+    def _settle(self) -> None:
+        super()._settle()
+        columns = self._open()
+        cautions = _unused_replicates(self, columns.table)
 
         def layout_of(columns: Columns, n_rows: Ints | None) -> Layout:
-            layout = declared.layout(columns, n_rows)
+            layout = self._layout(columns, n_rows)
             return replace(layout, cautions=cautions) if cautions else layout
 
-        self._set(**vars(declared), each=each, _batch=samples_in(columns, layout_of, each))
+        self._set(_batch=samples_in(columns, layout_of, self.each))
 
 
-def _unused_replicates(declared: Declaration, table: Table) -> Notes:
+def _unused_replicates(declared: Survey, table: Table) -> Notes:
     """An agency's file withholds its strata and PSUs, and gives numbered weights instead."""
     if declared.weights is None or declared.strata or declared.psu:
         return {}

@@ -1,24 +1,25 @@
 """Two-phase samples: auxiliaries in a large first phase, y in a subsample of it."""
 
-from dataclasses import replace
-from typing import Any, Self
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, field, replace
+from typing import Literal, Self
 
 import numpy as np
 
-from fastboot import checks
 from fastboot.adjustments.first_phase import CalibrateToPhase1
-from fastboot.arrays import Flags, Floats, Ints, group_sums
-from fastboot.checks import Names
+from fastboot.arrays import Flags, Floats, Ints, group_sums, pick
+from fastboot.checks import Name, Names, OptionalNames
 from fastboot.data.columns import Columns
 from fastboot.designs.design import Design
 from fastboot.designs.split import samples_in
-from fastboot.designs.stages import ByStage, Declaration, PopulationSize, with_second_phase
-from fastboot.engine.layout.layout import Layout
-from fastboot.engine.log import refuse
+from fastboot.designs.stages import Declaration
+from fastboot.engine.layout.layout import CELLS, Layout, subsample
+from fastboot.engine.layout.stage import number_units
+from fastboot.engine.log import GroupNames, refuse
 from fastboot.errors import InputError
 
 
-class TwoPhase(Design):
+class TwoPhase(Design, Declaration):
     """A first-phase sample, and a subsample of its rows in which y is observed.
 
     Parameters
@@ -51,60 +52,36 @@ class TwoPhase(Design):
     TwoPhase(<3 rows>, phase2='in2', population_size=10.0)
     """
 
-    strata: tuple[str, ...]
-    psu: tuple[str, ...]
-    population_size: tuple[Any, ...]
-    phase2_strata: tuple[str, ...]
+    _: KW_ONLY
+    phase2: Name
+    phase2_strata: OptionalNames = None
+    phase2_probability: Name | None = None
+    phase2_sampling: Literal["poisson", "pps"] | None = None
+    each: Name | None = None
+    order: None = field(default=None, init=False)
+    joint: None = field(default=None, init=False)
+    lonely_psu: str = field(default="fail", init=False)
 
-    def __init__(
-        self,
-        data: Any,
-        *,
-        phase2: str,
-        population_size: PopulationSize = None,
-        strata: Names | None = None,
-        psu: Names | None = None,
-        weights: str | None = None,
-        phase2_strata: Names | None = None,
-        blank_as_zero: bool = False,
-        probability: ByStage = None,
-        sampling: ByStage = None,
-        phase2_probability: str | None = None,
-        phase2_sampling: str | None = None,
-        each: str | None = None,
-    ) -> None:
-        declared = Declaration.of(
-            weights, strata, psu, population_size, "fail", blank_as_zero, probability, sampling
-        )
-        cells = checks.optional_names("phase2_strata", phase2_strata)
-        if (phase2_probability is None) != (phase2_sampling is None):
+    def _settle(self) -> None:
+        super()._settle()
+        if (self.phase2_probability is None) != (self.phase2_sampling is None):
             raise InputError(
                 "phase2_probability and phase2_sampling go together. The latter is 'poisson' if "
                 "rows entered the second phase independently, or 'pps' if its size was fixed."
             )
-        if phase2_sampling is not None:
-            checks.choice("phase2_sampling", phase2_sampling, ("poisson", "pps"))
+        self._set(_batch=samples_in(self._open(), self._both_phases, self.each))
 
-        def layout_of(columns: Columns, n_rows: Ints | None) -> Layout:
-            layout = declared.layout(columns, n_rows)
-            is_in = columns.indicator(checks.name("phase2", phase2))
-            if phase2_probability is None or phase2_sampling is None:
-                layout = with_second_phase(layout, columns, is_in, cells or declared.strata)
-            else:
-                name = checks.name("phase2_probability", phase2_probability)
-                p = _probabilities(columns, name, is_in, phase2_sampling)
-                layout = with_unequal_phase(
-                    layout, columns, is_in, cells or declared.strata, p, phase2_sampling
-                )
-            if each is None:  # one of several is set aside when it is estimated
-                layout.check_cells()
-            if phase2_sampling == "pps":
-                _check_fixed_size(layout, name)
-            return layout
-
-        batch = samples_in(self._open(data), layout_of, each)
-        self._set(phase2_probability=phase2_probability, phase2_sampling=phase2_sampling)
-        self._set(**vars(declared), phase2=phase2, phase2_strata=cells, each=each, _batch=batch)
+    def _both_phases(self, columns: Columns, n_rows: Ints | None) -> Layout:
+        layout, is_in = self._layout(columns, n_rows), columns.indicator(self.phase2)
+        name, sampling = self.phase2_probability, self.phase2_sampling or "srs"
+        p = None if name is None else _probabilities(columns, name, is_in, sampling)
+        cells = self.phase2_strata or self.strata
+        layout = with_second_phase(layout, columns, is_in, cells, sampling, p)
+        if self.each is None:  # one of several is set aside when it is estimated
+            layout.check_cells()
+        if name is not None and sampling == "pps":
+            _check_fixed_size(layout, name)
+        return layout
 
     def calibrate_to_phase1(self, x: Names) -> Self:
         """Calibrate the weights, with an intercept, to each replicate's first-phase totals of x.
@@ -125,12 +102,21 @@ class TwoPhase(Design):
         return self._then(CalibrateToPhase1(x))
 
 
-def with_unequal_phase(
-    layout: Layout, columns: Columns, is_in: Flags, cells: tuple[str, ...], p: Floats, sampling: str
+def with_second_phase(
+    layout: Layout,
+    columns: Columns,
+    is_in: Flags,
+    cells: Sequence[str],
+    sampling: str = "srs",
+    p: Floats | None = None,
 ) -> Layout:
-    """With a second phase that took the rows flagged (S, n) with probabilities `p`."""
-    phase = with_second_phase(layout, columns, is_in, () if sampling == "poisson" else cells).phase2
-    assert phase is not None
+    """With a second phase of the rows flagged (S, n), drawn in the cells that `cells` label."""
+    cell, names = np.zeros((1, layout.width), np.int64), GroupNames(CELLS)
+    if cells and sampling != "poisson":
+        keys, levels = columns.keys(cells)
+        cell, first_row, _ = number_units(None, keys, layout.n_rows, layout.width)
+        names = GroupNames(CELLS, pick(keys, first_row), levels)
+    phase = subsample(is_in, cell, layout.is_live, names)
     return replace(layout, phase2=replace(phase, sampling=sampling, probability=p))
 
 

@@ -119,7 +119,7 @@ class Audit:
         """Agencies number their copy of the full weights 0, where a pattern easily catches it."""
         is_copy = self.moves.max(axis=1) < 1e-8
         names = self.source.names
-        for k in np.flatnonzero(is_copy[: len(names)]):
+        for k in np.flatnonzero(is_copy[: len(names)]).tolist():
             if number_in(names[k]) in (0, None):
                 yield f"{names[k]} repeats the full weights. Leave it out of replicates."
 

@@ -6,18 +6,20 @@ of supplied weights. To tell the two apart, y is replaced by noise. If that has 
 the method cannot see one.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from fastboot import limits
-from fastboot.arrays import Flags, Floats
+from fastboot.arrays import Flags
 from fastboot.engine.batch import Batch
 from fastboot.estimators.assisted.models import LogisticModel
 from fastboot.estimators.base import Estimator
 from fastboot.estimators.levels import LevelTotals
-from fastboot.methods.base import Job, Method, Variances, with_outputs
+from fastboot.intervals import is_rounding
+from fastboot.methods.base import Job, Method, Task
+from fastboot.methods.fit import Variances
+from fastboot.rules.table import Fact
 from fastboot.seeds import as_keys, uniforms
 from fastboot.statistics.base import Statistic
 from fastboot.statistics.regression import Regression
@@ -25,27 +27,24 @@ from fastboot.statistics.smooth import Mean, Total
 from fastboot.statistics.tables import Noise
 
 
-def guarded_variances(
-    method: Method, batch: Batch, statistics: Sequence[Statistic], job: Job
-) -> Variances:
-    cautions = method._resolved(batch.layout, statistics)._core._unheeded(batch.layout)
-    found = method._variances(batch, statistics, job)
-    found.log.cautions |= cautions
+def guarded_variances(method: Method, task: Task, job: Job) -> Variances:
+    found = method._variances(task, job)
     if not found.variance.min() > limits.LEAST_SE**2:
         _withhold_underflow(found)
-    is_flat = _is_flat(found.variance, found.estimate)
+    is_flat = is_rounding(found.variance, found.estimate)
     if not is_flat.any():
         return found
     is_blind = np.zeros_like(is_flat)
-    for estimator, outputs in with_outputs(found.estimators):
-        is_sampled = np.tile(
-            found.sample.sampled_rows(estimator.domains.terms([None])) > 0, len(estimator.names)
-        )
+    for estimator, outputs in found.fit.parts:
+        n_sampled = found.sample.sampled_rows(estimator.domains.terms([None]))
+        is_sampled = estimator.by_output(n_sampled > 0, len(is_flat))
         if isinstance(estimator, LevelTotals):  # a cell with no rows, or all, has no variance
             values = found.estimate[:, outputs]
             is_sampled = is_sampled & (values != 0) & ((values != 1) | (not estimator.is_share))
-        if (is_flat[:, outputs] & is_sampled).any():
-            blind = _probe(method._core, batch, estimator, job)
+        if (
+            is_flat[:, outputs] & is_sampled
+        ).any() and Fact.EXPORTED not in estimator.statistic._facts:
+            blind = _probe(method._core, task.batch, estimator, job)
             repeats = is_sampled.shape[1] // blind.shape[1]
             is_blind[:, outputs] = is_sampled & np.tile(blind, repeats)
     reason = (
@@ -65,18 +64,14 @@ def _withhold_underflow(found: Variances) -> None:
     )
 
 
-def _is_flat(variance: Floats, estimate: Floats) -> Flags:
-    return np.asarray(variance <= 1e-22 * estimate**2)
-
-
 def _probe(method: Method, batch: Batch, estimator: Estimator, job: Job) -> Flags:
     probe: Statistic
     if isinstance(estimator, LevelTotals):
         probe = Noise(estimator)
     else:
         batch, probe = _on_noise(batch, estimator.statistic)
-    found = method._variances(batch, [probe], Job(job.seeds, progress=job.progress))
-    return _is_flat(found.variance, found.estimate) | np.isnan(found.variance)
+    found = method._variances(Task(batch, [probe]), Job(job.bound, progress=job.progress))
+    return is_rounding(found.variance, found.estimate) | np.isnan(found.variance)
 
 
 def _on_noise(batch: Batch, statistic: Statistic) -> tuple[Batch, Statistic]:

@@ -1,92 +1,92 @@
 """Replicate weights written out, for other software."""
 
 import warnings
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, cast
 
 import numpy as np
 
 from fastboot import limits
 from fastboot.arrays import Floats, Ints
 from fastboot.designs.design import Design, batch_of
-from fastboot.driver.estimate import check_method, seed_for, work
-from fastboot.engine.log import Log
-from fastboot.engine.weights.base import Terms
+from fastboot.driver.request import Request
+from fastboot.engine.sample import Sample
 from fastboot.errors import InputError, ResamplingWarning
+from fastboot.estimators.base import Domains, Estimator
+from fastboot.estimators.of_totals import OfTotals
 from fastboot.methods.base import Method
 from fastboot.methods.replication import Replication, blocks
-from fastboot.results.findings import SCALE_IS_KEPT, failure_reasons, raise_if_fatal
-from fastboot.rules.choice import default_replication
+from fastboot.results.findings import Code, in_words
+from fastboot.rules.table import Fact
 from fastboot.seeds import Rng, as_keys
-from fastboot.threads import threads_for
+from fastboot.statistics.base import Statistic
 
 VALUES_AT_A_TIME = 4_000_000
+ABOUT_THE_SUM = Code.NO_SE, Code.DOUBT  # and not about the weights
+
+
+class _WeightSum(Statistic):
+    """What an export estimates, to learn which replicates are defined and what is in doubt."""
+
+    y: Sequence[str] = field(default=(), init=False)
+    _facts = (Fact.EXPORTED,)
+
+    def _prepare(self, sample: Sample) -> Sequence[Estimator]:
+        domains = Domains(sample.columns.n_rows)
+        return [OfTotals(["the weights"], sample, domains, [None], lambda sums: sums)]
+
+
+def export_request(design: Design, method: Method | None, threads: Any = None) -> Request:
+    batch = batch_of(design)
+    request = Request.of(batch, _WeightSum(), method, "design", threads)
+    if not isinstance(request.method, Replication):
+        raise InputError(f"{request.method!r} has no replicate weights.")
+    if batch.layout.inside is not None:
+        raise InputError(
+            "Weights cannot carry a subpopulation. Export the design as it was before `where`."
+        )
+    if any(step._imputes for step in batch.adjustments):
+        raise InputError(
+            "Weights alone cannot carry the variance due to imputing; export before impute."
+        )
+    return replace(request, method=request.method._changed(interval=None))
 
 
 class WeightStream:
     """Final replicate weights, a slab of rows at a time. Undefined replicates are left out."""
 
-    def __init__(
-        self, design: Design, method: Method | None, rng: Rng, threads: Any = None
-    ) -> None:
-        batch = batch_of(design)
-        method = default_replication(batch.layout) if method is None else check_method(method)
-        if not isinstance(method, Replication):
-            raise InputError(f"{method!r} has no replicate weights.")
-        if batch.layout.inside is not None:
-            raise InputError(
-                "Weights cannot carry a subpopulation. Export the design as it was before `where`."
-            )
-        self.method = method
-        self.seed = seed_for(method, rng)
-        self._threads = (threads, work(batch, method))
-        with threads_for(*self._threads), np.errstate(all="ignore"):
-            scheme = method._checked_scheme(batch.layout, as_keys(self.seed or 0))
-            self._sample = sample = batch.sample(scheme)
-            drawn = scheme.weights
-            self._scheme = scheme = sample.scheme  # an adjustment may have added replicates
-            if sample.imputations:
-                raise InputError(
-                    "Weights alone cannot carry the variance due to imputing; export before impute."
-                )
-            limits.WORK.check(sample.columns.n_rows * scheme.n_replicates)
-            log, sums = Log(1), sample.weights.totals(Terms([None]))
-            self.full_weights = sample.final[0].copy()
-            log.record(sample.full)
-            raise_if_fatal(log)
-            self._defined = np.ones(scheme.n_replicates, bool)
-            for block in blocks(scheme, sample.full.n_bytes, 0.0):
-                self._defined[block.replicates] = np.isfinite(sums(block)).ravel()
-                log.record(block)
+    def __init__(self, design: Design, request: Request, rng: Rng, limit: limits.Limit) -> None:
+        batch, self._request, self.seed = batch_of(design), request, request.seed(rng)
+        self.method = cast(Replication, request.method)
         self.rows = batch.layout.observed(np.arange(batch.layout.width)[None])[0]
-        self.rscales = scheme.coefficients[0, self._defined]
-        self.df = float(scheme.df[0])
+        bound = request.bind(batch, as_keys(self.seed or 0))
+        limit.check(len(self.rows) * bound.scheme.n_replicates)
+        estimates, findings, (found,) = bound.answer(batch, keep=limits.STORED.most)
+        self._sample, scheme = found.sample, found.sample.scheme  # with any added replicates
+        limit.check(len(self.rows) * scheme.n_replicates)
+        with np.errstate(all="ignore"):
+            self.full_weights = found.sample.final[0].copy()
+        self._defined = np.isfinite(estimates.replicates[0, 0])
+        self.rscales, self.df = scheme.coefficients[0, self._defined], float(scheme.df[0])
         if len(self.rscales) < 2:
             raise InputError(
                 "There are no replicates to export: the sample is a census, or they all failed."
             )
         self.scale = float(scheme.scale[0]) / (len(self.rscales) - 1 if scheme.is_bootstrap else 1)
-        self.warnings = [*scheme.cautions, *getattr(drawn, "late_cautions", ())]
-        if not self._defined.all():
-            self.warnings.append(
-                f"{(~self._defined).sum():,} of {len(self._defined):,} replicates are undefined "
-                f"and left out: {'; '.join(failure_reasons(log))}."
-                + ("" if scheme.is_bootstrap else SCALE_IS_KEPT)
-            )
-        for message in self.warnings:
+        for message in in_words(each for each in findings if each.code not in ABOUT_THE_SUM):
             warnings.warn(message, ResamplingWarning, stacklevel=3)
 
     def slabs(self) -> Iterator[tuple[slice, Floats]]:
         """(positions in `rows`, their weights in every replicate)."""
-        n_replicates = len(self._defined)
+        sample, n_replicates = self._sample, len(self._defined)
         step = max(1, VALUES_AT_A_TIME // n_replicates)
         for start in range(0, len(self.rows), step):
             rows = np.arange(start, min(start + step, len(self.rows)))
             slab = np.empty((n_replicates, len(rows)))
-            with threads_for(*self._threads), np.errstate(all="ignore"):
-                weights = self._sample.weights.rows(rows[None])
-                for block in blocks(self._scheme, 8 * len(rows) + self._sample.full.n_bytes, 0.0):
+            with self._request.using_threads(sample.layout), np.errstate(all="ignore"):
+                weights = sample.weights.rows(rows[None])
+                for block in blocks(sample.scheme, 8 * len(rows) + sample.full.n_bytes, 0.0):
                     slab[block.replicates] = weights(block)[0]
             yield slice(start, start + len(rows)), slab[self._defined].T
 
@@ -150,7 +150,7 @@ def replicate_weights(
     design
         With any adjustments but `impute`, whose variance no weights can carry.
     method
-        A replication method; by default, the one that suits the design.
+        A replication method; by default, the one that `estimate` takes for a total.
     rng, threads
         As in `estimate`.
 
@@ -167,9 +167,7 @@ def replicate_weights(
            [6., 0., 6.],
            [9., 9., 0.]])
     """
-    limits.STORED.check(batch_of(design).observed.n_rows * getattr(method, "n_replicates", 1))
-    stream = WeightStream(design, method, rng, threads)
-    limits.STORED.check(len(stream.rows) * len(stream.rscales))
+    stream = WeightStream(design, export_request(design, method, threads), rng, limits.STORED)
     weights = np.empty((len(stream.rows), len(stream.rscales)), order="F")
     for rows, slab in stream.slabs():
         weights[rows] = slab

@@ -3,11 +3,11 @@
 from pathlib import Path
 from typing import Any
 
-from fastboot import checks
+from fastboot import checks, limits
 from fastboot.checks import Names
 from fastboot.designs.design import Design, batch_of
 from fastboot.designs.supplied import ReplicateWeights
-from fastboot.driver.export import WeightStream
+from fastboot.driver.export import WeightStream, export_request
 from fastboot.files.atomic import PathLike
 from fastboot.methods.base import Method
 from fastboot.progress import reporting
@@ -75,7 +75,7 @@ def write_weights(
         else checks.optional_names("keep", keep)
     )
     weights.check_destination(Path(path), names)
-    stream = WeightStream(design, method, rng, threads)
+    stream = WeightStream(design, export_request(design, method, threads), rng, limits.WORK)
     with reporting(progress, "Rows") as report:
         weights.write(stream, table, names, Path(path), report)
 

@@ -1,7 +1,7 @@
 """Samples as the engine takes them: columns, a layout, and the adjustments of their weights."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self, TypeVar
 
@@ -29,20 +29,20 @@ class Adjustment(Value, ABC):
     _handles_nonresponse = False
 
     @property
-    def _visits_rows(self) -> bool:
-        """Whether each replicate must, because the adjustment is no function of totals."""
-        return False
+    def _facts(self) -> Collection[Any]:
+        """What it declares to the table of rules."""
+        return ()
 
     @property
-    @abstractmethod
     def _column_names(self) -> Sequence[str]:
         """The columns that it reads."""
+        return ()
 
     @abstractmethod
     def _apply(self, sample: Sample) -> Layer: ...
 
     @property
-    def _label_names(self) -> Sequence[tuple[str, ...]]:
+    def _label_names(self) -> Sequence[Sequence[str]]:
         """The columns, or crossed ones, that it reads as labels."""
         return ()
 
@@ -51,10 +51,10 @@ class Adjustment(Value, ABC):
         return None
 
     def _check(self, batch: "Batch") -> None:
-        """Raise `InputError` if it does not fit the data."""
+        """Raise `InputError` if it does not fit the batch that the steps before it leave."""
         return
 
-    def _arranged(self, batch: "Batch") -> Layout:
+    def _annotated_layout(self, batch: "Batch") -> Layout:
         """The layout, with whatever a method must know of this adjustment."""
         return batch.layout
 
@@ -66,7 +66,7 @@ class Adjustment(Value, ABC):
         """If so, replicates beyond the method's reach it with the full sample's weights."""
         return False
 
-    def _knowing(self, populations: "Batch") -> Self:
+    def _with_population_totals(self, populations: "Batch") -> Self:
         """In a plan: with what it takes as known of the population, or of each run's."""
         return self
 
@@ -122,13 +122,19 @@ class Batch:
                 raise InputError(
                     f"Column {earlier._imputes!r} is imputed, so no later step can use it."
                 )
-        layout = replace(adjustment._arranged(self), n_adjustments=len(self.adjustments) + 1)
+        layout = adjustment._annotated_layout(self)
+        if not layout.has_adjustments:  # a layout that many batches share stays the same object
+            layout = replace(layout, has_adjustments=True)
         return Batch(self.columns, layout, (*self.adjustments, adjustment))
 
     def check(self) -> None:
         self.layout.check_cells()
-        for adjustment in self.adjustments:
-            adjustment._check(self)
+        for position, adjustment in enumerate(self.adjustments):
+            adjustment._check(self.before(position))
+
+    def before(self, position: int) -> "Batch":
+        """As the adjustment in that position finds it."""
+        return replace(self, adjustments=self.adjustments[:position])
 
     def sample(self, scheme: Scheme | None = None) -> Sample:
         """The sample under a scheme of replicates, or under none, after every adjustment."""

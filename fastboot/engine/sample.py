@@ -89,7 +89,8 @@ class Sample:
         return self.layout.psu
 
     @property
-    def is_adjusted(self) -> bool:
+    def has_adjustments(self) -> bool:
+        """Whether any has changed the weights, as imputation does not."""
         return self.weights is not self.scheme.weights
 
     @property
@@ -122,7 +123,7 @@ class Sample:
     @lazy
     def final(self) -> Floats:
         """The full-sample weights after every adjustment: (S, n)."""
-        if not self.is_adjusted:
+        if not self.has_adjustments:
             return for_each_sample(self.base, self.n_samples)
         return self.weights.rows()(self.full)[:, 0]
 

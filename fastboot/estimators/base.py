@@ -13,10 +13,9 @@ from fastboot.arrays import NO_INDEX, Floats, Ints, pick, rows_where
 from fastboot.engine.block import Block
 from fastboot.engine.sample import Influence
 from fastboot.engine.weights.base import Terms
-from fastboot.errors import InputError, UnsuitedError
 from fastboot.estimators.outputs import Output, spelt
 from fastboot.frozen import lazy
-from fastboot.kernels import _collapse
+from fastboot.kernels import _collapse, _studentized
 
 Item = TypeVar("Item")
 
@@ -27,7 +26,7 @@ class Domains:
 
     n_rows: int
     group: Ints | None = None  # (S, n), -1 outside them all; None is the whole sample
-    by: tuple[str, ...] = ()
+    by: Sequence[str] = ()
     levels: Sequence[Any] = (None,)
     is_subpopulation: bool = False
 
@@ -67,9 +66,14 @@ class Domains:
         _collapse.nearest_to_zero(values, group, origin)
         return (values - self.to_rows(origin) if origin.any() else values), origin
 
-    def keys(self) -> list[dict[str, Any]]:
+    @lazy
+    def named(self) -> list[tuple[dict[str, Any], str]]:
+        """Each domain's {column: level}, and what that adds to a label."""
+        if not self.by:
+            return [({}, "")]
         levels = self.levels if len(self.by) > 1 else [(level,) for level in self.levels]
-        return [dict(zip(self.by, level, strict=False)) for level in levels]
+        keys = [dict(zip(self.by, level, strict=False)) for level in levels]
+        return [(key, f" | {spelt(key)}") for key in keys]
 
 
 class Summed(NamedTuple):
@@ -77,6 +81,22 @@ class Summed(NamedTuple):
 
     columns: Sequence[Floats]
     is_mean: bool
+
+
+class InTotals(NamedTuple):
+    """Up to a constant term and factor, each output is a kernel's `formula` of columns' totals."""
+
+    formula: int
+    columns: Sequence[Floats | None]  # None is a column of ones
+    uses: Ints  # (T, the formula's arguments)
+
+    @staticmethod
+    def each(columns: Sequence[Floats | None], is_ratio: bool) -> "InTotals":
+        """The total of each column after the first, or its ratio to the first's."""
+        later = np.arange(1, len(columns))[:, None]
+        if is_ratio:
+            return InTotals(_studentized.RATIO, columns, np.hstack([0 * later, later]))
+        return InTotals(_studentized.TOTAL, columns, later)
 
 
 class Estimator(ABC):
@@ -91,11 +111,12 @@ class Estimator(ABC):
     terms: Sequence[str] = ()  # in a regression, the predictor behind each name
     n_coefficients: int | Ints = 1  # or (S, G): a level with no rows costs a fit none
     order: Ints | None = None  # in which its outputs are reported, if not name by name
+    inversion: Any = None  # from shares back to the quantiles for which they stand
     statistic: Any  # the request that it answers
 
     def __init__(self, names: Sequence[str], domains: Domains) -> None:
-        limits.OUTPUTS.check(len(names) * domains.count)
-        self.names, self.domains = list(names), domains
+        self.names, self.domains, self.size = list(names), domains, len(names) * domains.count
+        limits.OUTPUTS.check(self.size)
         self.origin: Floats = np.zeros((1, len(names), 1))  # (S, T, G)
         self.has_imputed = False
 
@@ -103,23 +124,26 @@ class Estimator(ABC):
     def __call__(self, block: Block) -> Floats:
         """Values less `origin`, (S, T, G, B); not finite where they are undefined."""
 
+    def by_output(self, values: Any, n_samples: int) -> np.ndarray:
+        """(S, outputs), from (S, G) or (S, T, G), where any axis may have length 1."""
+        values = np.asarray(values)
+        found = np.empty((n_samples, len(self.names), self.domains.count), values.dtype)
+        found[...] = values[:, None] if values.ndim == 2 else values
+        return found.reshape(n_samples, -1)
+
     def describe(self) -> list[Output]:
-        keys = [(key, f" | {spelt(key)}" if key else "") for key in self.domains.keys()]  # noqa: SIM118
         model = tuple(self.names) if self.terms else ()
         return [
             Output(name + suffix, name, key, term=term, model=model)
             for name, term in zip_longest(self.names, self.terms)
-            for key, suffix in keys
+            for key, suffix in self.domains.named
         ]
 
     def influence(self) -> Sequence[Influence]:
-        raise self.no_linearisation()
+        raise NotImplementedError("the table of rules refuses a linearisation")
 
-    def no_linearisation(self) -> InputError:
-        return UnsuitedError(
-            f"{self.names[0]} has no linearisation here. Use a replication method or, for a "
-            "quantile, Woodruff(Linearization())."
-        )
+    def in_totals(self) -> "InTotals":
+        raise NotImplementedError("the table of rules refuses a formula in totals")
 
 
 class OnDemand(Sequence[Item]):

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from fastboot.arrays import Floats, Ints
-from fastboot.driver.fast_paths.refits import _tables
 from fastboot.engine.block import Block
 from fastboot.engine.sample import Influence, Sample
 from fastboot.engine.weights.base import Terms
-from fastboot.estimators.base import Domains, Estimator, OnDemand
+from fastboot.estimators.base import Domains, Estimator, InTotals, OnDemand
 from fastboot.estimators.outputs import Output, spelt
+from fastboot.kernels import _tables
 
 
 class LevelTotals(Estimator):
@@ -74,11 +74,14 @@ class LevelTotals(Estimator):
 
         return OnDemand(of_cell, len(self.cells))
 
+    def in_totals(self) -> InTotals:
+        columns = OnDemand(lambda q: (self.cell == q - 1) * 1.0 if q else None, len(self.cells) + 1)
+        return InTotals.each(columns, self.is_share)
+
     def describe(self) -> list[Output]:
-        interval, keys = "korn-graubard" if self.is_share else "t", self.domains.keys()
-        domains = [(key, f" | {spelt(key)}" if key else "") for key in keys]
+        interval = "korn-graubard" if self.is_share else "t"
         return [
             Output._make((name + suffix, name, key, cell, None, (), interval))
             for name, cell in zip(self.names, self.cells, strict=True)
-            for key, suffix in domains
+            for key, suffix in self.domains.named
         ]

@@ -7,13 +7,16 @@ import numpy as np
 from fastboot.arrays import Floats, group_sums
 from fastboot.engine.block import Block
 from fastboot.engine.sample import Influence, Sample
-from fastboot.estimators.base import Domains, Estimator, Summed
+from fastboot.estimators.base import Domains, Estimator, InTotals, Summed
+from fastboot.kernels import _studentized
 
 Formula = Callable[[np.ndarray], np.ndarray]  # totals (Q, S, G, B) -> values (T, S, G, B)
 
 
 class OfTotals(Estimator):
     """`sources` names the data column, if any, in which each of `columns` is linear."""
+
+    moments: InTotals | None = None  # unless it is a total or a ratio
 
     def __init__(
         self,
@@ -48,6 +51,11 @@ class OfTotals(Estimator):
 
     def __call__(self, block: Block) -> Floats:
         return self.formula(self.totals(block)).swapaxes(0, 1)
+
+    def in_totals(self) -> InTotals:
+        if self.summed and not self.summed.is_mean:  # its own columns are centred
+            return InTotals.each([None, *self.summed.columns], is_ratio=False)
+        return self.moments or InTotals.each(self.columns, is_ratio=True)
 
     def influence(self) -> list[Influence]:
         # A complex step differentiates the formula itself, exactly, so no gradient is hand-written.
@@ -149,7 +157,12 @@ def variances(
     estimator = OfTotals(
         names, sample, domains, [None, *centred, *(y * y for y in centred)], formula
     )
-    estimator.min_rows = 3
+    first = np.arange(1, len(names) + 1)
+    uses = np.column_stack([0 * first, first, first + len(names)])
+    estimator.min_rows, estimator.moments = (
+        3,
+        InTotals(_studentized.VARIANCE, estimator.columns, uses),
+    )
     return estimator
 
 
@@ -163,5 +176,6 @@ def correlation(name: str, sample: Sample, domains: Domains, columns: Sequence[F
         return np.where(varies, (xy - mean_x * mean_y) / np.sqrt(var_y * var_x), np.nan)[None]
 
     estimator = OfTotals([name], sample, domains, [None, y, x, y * y, x * x, x * y], formula)
+    estimator.moments = InTotals(_studentized.CORRELATION, estimator.columns, np.arange(6)[None])
     estimator.min_rows = 3
     return estimator

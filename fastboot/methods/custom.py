@@ -1,6 +1,7 @@
 """A user's own bootstrap or variance formula."""
 
 from collections.abc import Callable
+from dataclasses import KW_ONLY, field
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from numba.core.errors import NumbaError
 
 from fastboot import checks
 from fastboot.arrays import Floats, Words, for_each_sample, group_sums
+from fastboot.checks import Replicates, Text
 from fastboot.engine.block import Block
 from fastboot.engine.layout.layout import Layout
 from fastboot.engine.layout.stage import Stage
@@ -19,18 +21,13 @@ from fastboot.estimators.base import Estimator
 from fastboot.kernels import _custom
 from fastboot.methods.base import Method
 from fastboot.methods.bootstrap.one_phase import Bootstrap
-from fastboot.methods.heeding import ANY_PROBABILITIES
 from fastboot.methods.linearization.taylor import Linearization, linearised_values
 from fastboot.methods.stage_variance import Level, omitted_share, survey_levels
 from fastboot.seeds import derive
 
 
-def _check_design(method: Method, layout: Layout) -> None:
-    method._require_one_phase(layout)
-    if layout.is_adjusted.any():
-        raise method._refuse(
-            layout, "It sees one stratum at a time, so it cannot 'adjust' a lonely PSU."
-        )
+class _OfFunction(Method):
+    function: Any  # first among the arguments
 
 
 class _Strata:
@@ -65,7 +62,7 @@ class _Strata:
             ) from error
 
 
-class CustomBootstrap(Bootstrap):
+class CustomBootstrap(Bootstrap, _OfFunction):
     """Your own bootstrap of a stratified sample's PSUs, under every adjustment and statistic.
 
     The variance is that of the replicates, with the divisor K - 1. Certainty strata keep their
@@ -100,29 +97,17 @@ class CustomBootstrap(Bootstrap):
     """
 
     function: Callable[[Any, Floats, Floats], None]
-    name: str | None
+    n_replicates: Replicates
+    _: KW_ONLY
+    name: Text | None = None
+    _pads = ("Survey",)
+
+    def _settle(self) -> None:
+        checks.function("CustomBootstrap", self.function, "key", "probability", "out")
+
     _contract = "It gets a uint64 and a read-only array of floats, and must fill a second array."
 
-    def __init__(
-        self,
-        function: Callable[[Any, Floats, Floats], None],
-        n_replicates: int,
-        *,
-        name: str | None = None,
-        center: str = "mean",
-    ) -> None:
-        super().__init__(n_replicates, center=center)
-        function = checks.function("CustomBootstrap", function, "key", "probability", "out")
-        self._set(function=function, name=checks.optional_text("name", name))
-
-    def _pads(self, layout: Layout) -> bool:
-        return True
-
-    def _heeds(self, layout: Layout) -> frozenset[str]:
-        return ANY_PROBABILITIES
-
     def _scheme(self, layout: Layout, seeds: Words) -> Scheme:
-        _check_design(self, layout)
         stage, keys = layout.first_stage, derive(seeds, 0)
         strata = _Strata(self, stage, layout.n_samples)
 
@@ -141,7 +126,7 @@ class CustomBootstrap(Bootstrap):
             df=layout.df,
             is_bootstrap=True,
             replicate_bytes=8 * stage.width,
-            omitted=omitted_share(layout, 1) if layout.n_adjustments else None,
+            omitted=omitted_share(layout, 1) if layout.has_adjustments else None,
         )
 
 
@@ -172,22 +157,17 @@ class CustomVariance(Linearization):
     """
 
     function: Callable[[Floats, Floats], float]
-    name: str | None
+    kind: None = field(default=None, init=False)
+    _: KW_ONLY
+    name: Text | None = None
+
+    def _settle(self) -> None:
+        checks.function("CustomVariance", self.function, "z", "probability")
+
     _contract = "It gets two arrays of floats, the second read-only, and must return a number."
     _if_negative = "its variance formula gave a negative value"
 
-    def __init__(
-        self, function: Callable[[Floats, Floats], float], *, name: str | None = None
-    ) -> None:
-        super().__init__()
-        function = checks.function("CustomVariance", function, "z", "probability")
-        self._set(function=function, name=checks.optional_text("name", name))
-
-    def _heeds(self, layout: Layout) -> frozenset[str]:
-        return ANY_PROBABILITIES
-
-    def _levels(self, layout: Layout) -> list[Level]:
-        _check_design(self, layout)
+    def _bind(self, layout: Layout, seeds: Words) -> list[Level]:
         return survey_levels(layout)
 
     def _of_estimator(

@@ -7,26 +7,24 @@ import numpy as np
 from fastboot.arrays import Floats, side_by_side
 from fastboot.engine.block import PerBlock
 from fastboot.engine.layout.layout import Layout
-from fastboot.engine.log import note
 from fastboot.engine.weights.base import Spliced, Weights
 from fastboot.engine.weights.factors import Factors
 from fastboot.engine.weights.scheme import Scheme
 from fastboot.methods.jackknife.stages import StageJackknife
-from fastboot.methods.stage_variance import LONELY_CAUTION, covering, omitted_share
+from fastboot.methods.stage_variance import covering, omitted_share
 
 
 def first_stage_scheme(
     layout: Layout, weights: Weights, coefficients: Floats, most_df: Floats | float
 ) -> Scheme:
     """A lonely PSU that is to be adjusted must differ from zero in these `weights`."""
-    adjusted = layout.is_adjusted.sum(axis=1)
+    adjusted = layout.lonely_centred.sum(axis=1)
     return Scheme(
         weights,
         coefficients=coefficients,
         scale=layout.lonely_scale,
         df=np.minimum(layout.df + adjusted, most_df),
-        omitted=omitted_share(layout, 1) if layout.n_adjustments else None,
-        cautions=note(adjusted > 0, LONELY_CAUTION),
+        omitted=omitted_share(layout, 1) if layout.has_adjustments else None,
     )
 
 
@@ -52,7 +50,7 @@ def with_later_stages(scheme: Scheme, layout: Layout, n_stages: int) -> Scheme:
     whole = Scheme(
         weights,
         coefficients=coefficients,
-        is_jackknife=bool(splices),
+        by_unit=bool(splices),
         replicate_bytes=scheme.replicate_bytes,
         splices=tuple(splices),
     )

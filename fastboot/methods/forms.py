@@ -33,7 +33,7 @@ NEGATIVE = 1e-8  # and one below minus this share is not due to rounding
 def contributing(layout: Layout) -> tuple[Flags, Ints]:
     """The PSUs (S, U) that add to the first stage's variance, and their count in each stratum."""
     stage = layout.first_stage
-    listed = stage.is_varied | layout.is_adjusted
+    listed = stage.is_varied | layout.lonely_centred
     return stage.by_unit(listed) & stage.is_live & ~stage.is_certain, stage.n_uncertain * listed
 
 

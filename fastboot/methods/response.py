@@ -10,20 +10,17 @@ from fastboot.arrays import Flags, Floats
 from fastboot.engine.adjusted.imputation import Imputation
 from fastboot.engine.adjusted.nonresponse import Reweighting
 from fastboot.engine.sample import Sample
-from fastboot.estimators.base import Estimator
-from fastboot.methods.base import with_outputs
+from fastboot.methods.fit import Fit
 
 
 def add_response_variance(
-    variance: Floats,
-    estimators: Sequence[Estimator],
-    sample: Sample,
-    omitted: Floats | None,
-    keep: bool,
+    variance: Floats, fit: Fit, omitted: Floats | None, keep: bool
 ) -> Floats | None:
     """Add it to `variance` (S, O). If there is any, returns the terms (S, O, R) to `keep`."""
+    if omitted is None or not fit.sample.imputations or not omitted.any():
+        return None
     kept = None
-    for output, terms in _response_terms(estimators, sample, omitted):
+    for output, terms in _response_terms(fit, omitted):
         variance[:, output] += np.square(terms).sum(axis=1)
         if kept is None:
             kept = np.zeros((*variance.shape, terms.shape[1] if keep else 0))
@@ -31,13 +28,9 @@ def add_response_variance(
     return kept
 
 
-def _response_terms(
-    estimators: Sequence[Estimator], sample: Sample, omitted: Floats | None
-) -> Iterator[tuple[int, Floats]]:
+def _response_terms(fit: Fit, omitted: Floats) -> Iterator[tuple[int, Floats]]:
     """Outputs, each with terms (S, imputed columns x n) whose squares add to its variance."""
-    imputations = sample.imputations
-    if omitted is None or not imputations or not omitted.any():
-        return
+    sample, imputations = fit.sample, fit.sample.imputations
     apart = sample.scheme.respondents is not None
     loadings = dict(zip(imputations, _loadings(list(imputations.values())), strict=True))
 
@@ -49,7 +42,7 @@ def _response_terms(
             mixed += loadings[name][..., None] * own[:, None]
         return mixed.reshape(len(mixed), -1)
 
-    for estimator, outputs in with_outputs(estimators):
+    for estimator, outputs in fit.parts:
         if not estimator.has_imputed:
             continue
         domains = estimator.domains
@@ -81,16 +74,15 @@ def omitted_shares(sample: Sample) -> list[Floats]:
     return shares
 
 
-def nonresponse_terms(
-    estimators: Sequence[Estimator], sample: Sample, is_robust: bool
-) -> Iterator[tuple[int, Floats]]:
+def nonresponse_terms(fit: Fit, is_robust: bool) -> Iterator[tuple[int, Floats]]:
     """Outputs, each with terms (S, n) whose squares add to its variance."""
+    sample = fit.sample
     if sample.responded is None or not sample.layout.row_probability.any():
         return
     steps = list(zip(sample.layers, omitted_shares(sample), strict=False))
     influences = (
         influence.of_domain(estimator.domains.codes, g)
-        for estimator in estimators
+        for estimator in fit.estimators
         for influence in estimator.influence()
         for g in range(estimator.domains.count)
     )

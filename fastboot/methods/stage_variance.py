@@ -9,18 +9,11 @@ import numpy as np
 from fastboot.arrays import Flags, Floats, group_sums, pick
 from fastboot.engine.layout.layout import Layout
 from fastboot.engine.layout.stage import Stage
-from fastboot.engine.log import note, note_each, refuse
+from fastboot.engine.log import note_each, refuse
 from fastboot.engine.weights.base import Terms
 from fastboot.engine.weights.scheme import ONE, Scheme
 from fastboot.frozen import lazy
 from fastboot.kernels import _variance
-
-PPS_FORMS = ("deville", "hajek", "brewer")
-STAGES = ("first", "all")
-
-LONELY_CAUTION = (
-    "With lonely_psu='adjust', each lonely PSU is centred at zero: the SE is conservative."
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,27 +102,16 @@ def _over(above: np.ndarray, below: np.ndarray) -> Floats:
     return np.asarray(above * (below > 0) / np.where(below > 0, below, 1))
 
 
-def reaches(layout: Layout) -> list[Floats]:
-    """P (S, H) for each stage that adds to the variance: none below one with no correction."""
-    found: list[Floats] = [np.ones((1, layout.first_stage.size.shape[1]))]
-    for stage in layout.stages[:-1]:
-        reach = stage.by_unit(found[-1]) * stage.probability
-        if not reach.any():
-            break
-        found.append(reach)
-    return found
-
-
 def stages_seen(layout: Layout, stages: str) -> int:
     """How many of the stages a method with this option must resample."""
-    return len(reaches(layout)) if stages == "all" and layout.stages else 1
+    return len(layout.parent_probabilities) if stages == "all" and layout.stages else 1
 
 
 def survey_levels(
     layout: Layout, n_stages: int | None = None, form: str = "deville"
 ) -> list[Level]:
     levels, policy = list[Level](), layout.lonely_psu
-    for stage, reach in zip(layout.stages, reaches(layout)[:n_stages], strict=False):
+    for stage, reach in zip(layout.stages, layout.parent_probabilities[:n_stages], strict=False):
         lonely = stage.is_lonely & (reach > 0)
         n_lonely, depth = lonely.sum(axis=1), len(levels)
         if depth and policy == "fail":
@@ -153,16 +135,14 @@ def replicated_levels(layout: Layout, n_stages: int) -> list[Level]:
 
 def covering(scheme: Scheme, layout: Layout, levels: Sequence[Level]) -> Scheme:
     """`scheme`, with what follows from the stages that it resamples."""
-    n_adjusted = [each.adjusted.sum(axis=1) for each in levels]
     return replace(
         scheme,
-        df=degrees_of_freedom(layout, len(levels)) + n_adjusted[0],
-        omitted=omitted_share(layout, len(levels)) if layout.n_adjustments else None,
-        cautions=note(reduce(np.add, n_adjusted) > 0, LONELY_CAUTION),
+        df=stage_df(layout, len(levels)) + levels[0].adjusted.sum(axis=1),
+        omitted=omitted_share(layout, len(levels)) if layout.has_adjustments else None,
     )
 
 
-def degrees_of_freedom(layout: Layout, n_stages: int | None = None) -> Floats:
+def stage_df(layout: Layout, n_stages: int | None = None) -> Floats:
     """Units less strata, at the first stage in which each part of the population was sampled."""
     df, is_certain = np.zeros(1), np.ones((1, layout.first_stage.size.shape[1]), bool)
     for stage in layout.stages[:n_stages]:

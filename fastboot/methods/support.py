@@ -72,7 +72,7 @@ def check_df(df: Any) -> Df:
         if df not in ("design", "domain"):
             raise InputError(f"df must be 'design', 'domain' or a number, not {checks.brief(df)}.")
         return df
-    return np.inf if isinstance(df, float) and df == np.inf else checks.positive("df", df)
+    return checks.degrees_of_freedom("df", df)
 
 
 def degrees_of_freedom(
@@ -85,22 +85,12 @@ def degrees_of_freedom(
             df = _domain_df(sample, estimator.domains, design_df) + 1 - estimator.n_coefficients
         else:
             df = _usable(design_df) if choice == "design" else np.full((1, 1), choice)
-        parts.append(_by_output(df, sample, estimator))
+        parts.append(estimator.by_output(df, sample.n_samples))
     return np.hstack(parts)
 
 
 def _usable(design_df: Floats) -> Floats:
     return np.where(design_df > 0, design_df, np.inf)[:, None]
-
-
-def _by_output(values: Any, sample: Sample, estimator: Estimator) -> np.ndarray:
-    """From (S, G) or (S, T, G), where any axis may have length 1."""
-    values = np.asarray(values)
-    found = np.empty(
-        (sample.n_samples, len(estimator.names), estimator.domains.count), values.dtype
-    )
-    found[...] = values[:, None] if values.ndim == 2 else values
-    return found.reshape(len(found), -1)
 
 
 def _domain_df(sample: Sample, domains: Domains, design_df: Floats) -> Floats:
@@ -109,7 +99,7 @@ def _domain_df(sample: Sample, domains: Domains, design_df: Floats) -> Floats:
     if domains.group is None:
         return most
     group = domains.group
-    if sample.is_adjusted:
+    if sample.has_adjustments:
         group = np.where(sample.final != 0, group, -1)
     order, bounds = order_by(group, domains.count)
     if not layout.stages:
@@ -124,7 +114,7 @@ def _domain_df(sample: Sample, domains: Domains, design_df: Floats) -> Floats:
 
     # A later stage counts where those before it took everything, if the method sees that stage.
     counts, is_reached = np.zeros((2, 1, 1), np.int64), np.ones((1, 1), bool)
-    of_first = layout.first_stage.df(layout.weighted) + layout.is_adjusted.sum(axis=1)
+    of_first = layout.first_stage.df(layout.weighted) + layout.lonely_centred.sum(axis=1)
     for stage in layout.stages:
         is_counted = stage.by_unit(stage.is_varied & is_reached) & ~stage.is_certain
         stratum = np.where(is_counted, stage.stratum, -1)
@@ -185,4 +175,8 @@ def _support_of(sample: Sample, estimator: Estimator, design_df: Floats, choice:
         is_sampled = sample.sampled_rows(domains.terms([None])) > 0 if has_certain else True
     simple = spread / (n - 1) * (1.0 if is_mean else weight**2)
     fields = n, n_level, weight, simple, is_mean, is_proportion, is_sampled, df
-    return Support(*(_by_output(field, sample, estimator) for field in fields))
+    found = np.empty((len(fields), sample.n_samples, len(estimator.names), domains.count))
+    for out, values in zip(found, map(np.asarray, fields), strict=True):
+        out[...] = values[:, None] if values.ndim == 2 else values
+    by_output = found.reshape(len(fields), sample.n_samples, -1)
+    return Support._make([*by_output[:4], *(by_output[4:7] != 0), by_output[7]])

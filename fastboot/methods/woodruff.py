@@ -1,26 +1,24 @@
 """Woodruff's (1952) standard errors and intervals for quantiles."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import KW_ONLY, dataclass
+from typing import Literal
 
 import numpy as np
 
 from fastboot import checks
 from fastboot.arrays import Floats
-from fastboot.engine.batch import Batch
-from fastboot.engine.layout.layout import Layout
-from fastboot.engine.sample import Sample
+from fastboot.engine.batch import Adjustment
 from fastboot.engine.weights.scheme import INFINITY
 from fastboot.errors import InputError
-from fastboot.estimators.base import Estimator
 from fastboot.estimators.ranks.thresholds import Inversion
 from fastboot.intervals import multipliers
-from fastboot.methods.base import Job, Method, Variances, with_outputs
+from fastboot.methods.base import Job, Method, Task
 from fastboot.methods.bootstrap.one_phase import Bootstrap
-from fastboot.methods.linearization.taylor import Linearization
+from fastboot.methods.fit import Variances
 from fastboot.methods.support import degrees_of_freedom
+from fastboot.rules.table import Fact
 from fastboot.statistics.base import Statistic
-from fastboot.statistics.quantiles import Quantile
 
 
 class Woodruff(Method):
@@ -51,56 +49,41 @@ class Woodruff(Method):
     [50.] [41.] [60.]
     """
 
-    method: Method | None
-    form: str
-    replicates: Bootstrap | None
+    method: Method | None = None
+    _: KW_ONLY
+    form: Literal["survey", "bounded", "saigo"] = "survey"
+    replicates: Bootstrap | None = None
 
-    def __init__(
-        self,
-        method: Method | None = None,
-        *,
-        form: str = "survey",
-        replicates: Bootstrap | None = None,
-    ) -> None:
-        if method is not None and (not isinstance(method, Method) or isinstance(method, Woodruff)):
+    def _settle(self) -> None:
+        if not isinstance(self.method, Method | None) or isinstance(self.method, Woodruff):
             raise InputError(
-                f"Woodruff needs another method, like Jackknife(), not {checks.brief(method)}."
+                f"Woodruff needs another method, like Jackknife(), not {checks.brief(self.method)}."
             )
-        if replicates is not None and not isinstance(replicates, Bootstrap):
+        if not isinstance(self.replicates, Bootstrap | None):
             raise InputError(
-                f"replicates must be like RaoWuBootstrap(500), not {checks.brief(replicates)}."
+                f"replicates must be like RaoWuBootstrap(500), not {checks.brief(self.replicates)}."
             )
-        form = checks.choice("form", form, ("survey", "bounded", "saigo"))
-        self._set(method=method, form=form, replicates=replicates)
 
     @property
     def _core(self) -> Method:
         return self.method or self
 
-    def _resolved(self, layout: Layout, statistics: Sequence[Statistic]) -> "Woodruff":
-        if self.method is not None:
-            return self
-        is_simple = layout.is_srs and not layout.n_adjustments and layout.inside is None
-        if self.form == "saigo" and is_simple and not any(s.by or s.dropna for s in statistics):
-            return self._changed(method=Linearization())
-        from fastboot.rules.choice import default_replication
+    def _facts_of(self, owner: Adjustment | Statistic) -> Collection[Fact]:
+        """It turns a quantile into a share."""
+        facts = owner._facts
+        return {*facts} - {Fact.QUANTILE, Fact.RANKS} if Fact.QUANTILE in facts else facts
 
-        others = [each for each in statistics if not isinstance(each, Quantile)]
-        return self._changed(method=default_replication(layout, others))
-
-    def _variances(self, batch: Batch, statistics: Sequence[Statistic], job: Job) -> Variances:
-        method = self._resolved(batch.layout, statistics).method
-        inversions: dict[Estimator, Inversion] = {}
-        assert method is not None
+    def _variances(self, task: Task, job: Job) -> Variances:
         asked = [
-            _Shares(each, inversions) if isinstance(each, Quantile) else each for each in statistics
+            each._changed(_as_shares=True) if Fact.QUANTILE in each._facts else each
+            for each in task.statistics
         ]
-        found = method._variances(batch, asked, job)
-        for estimator, outputs in with_outputs(found.estimators):
-            if estimator in inversions:
+        found = self._core._variances(Task(task.batch, asked), job)
+        for estimator, outputs in found.fit.parts:
+            if estimator.inversion is not None:
                 estimator.summed = None  # its outputs are now quantiles
                 dfs = degrees_of_freedom(found.sample, [estimator], found.df, job.df)
-                self._invert(found, outputs, inversions[estimator], dfs)
+                self._invert(found, outputs, estimator.inversion, dfs)
         return found
 
     def _invert(self, found: Variances, outputs: slice, inversion: Inversion, dfs: Floats) -> None:
@@ -176,18 +159,3 @@ class WoodruffInterval:
             for each in self.probabilities(confidence_level)
         )
         return lower.reshape(len(lower), -1), upper.reshape(len(upper), -1)
-
-
-class _Shares(Statistic):
-    """Stands in for a quantile with its CDF, and records how to invert that."""
-
-    quantile: Quantile
-    inversions: dict[Estimator, Inversion]
-
-    def __init__(self, quantile: Quantile, inversions: dict[Estimator, Inversion]) -> None:
-        self._set(**quantile.__dict__, quantile=quantile, inversions=inversions)
-
-    def _prepare(self, sample: Sample) -> Sequence[Estimator]:
-        prepared = self.quantile._prepare_shares(sample)
-        self.inversions.update(prepared)
-        return [estimator for estimator, _ in prepared]

@@ -1,6 +1,6 @@
 """Rao's review of survey resampling has no tables; these show its claims in numbers."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import polars as pl
@@ -98,7 +98,7 @@ def _imputation(settings: Settings) -> Section:
     conditions = {}
     for how, aux in (("mean", None), ("ratio", "x"), ("hotdeck", None)):
         for name, adjusted in (("adjusted", True), ("unadjusted", False)):
-            step = fb.Impute("y", how=how, aux=aux, classes="group", rao_shao=adjusted)
+            step = fb.Impute("y", how=cast(Any, how), aux=aux, classes="group", rao_shao=adjusted)
             conditions[how, name] = {"plan": _plan(response="response", adjust=step)}
     population = populations.clustered(settings.seed, 32)
     runs = settings.size(20_000, 500)

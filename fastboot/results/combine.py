@@ -3,8 +3,6 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
 from fastboot import checks
 from fastboot.errors import InputError
 from fastboot.estimators.outputs import Output
@@ -76,8 +74,8 @@ def pool(results: Sequence[Result], *, df: float | None = None) -> Result:
     [3.] [1.291]
     """
     each = _checked(results.values() if isinstance(results, Mapping) else results)
-    if df is not None and df != np.inf:
-        df = checks.positive("df", df)
+    if df is not None:
+        df = checks.degrees_of_freedom("df", df)
     estimates = pooled([result._estimates for result in each], df=df)
     return _made_of(each, estimates, max(result.n_replicates for result in each))
 

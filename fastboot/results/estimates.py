@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from fastboot import checks, intervals, limits
 from fastboot.arrays import Flags, Floats, Ints
 from fastboot.errors import UnsuitedError
 from fastboot.estimators.outputs import Output
+from fastboot.frozen import lazy
 from fastboot.intervals import FOR_PROPORTIONS, Limits
 from fastboot.methods.deviations import Deviations
 from fastboot.methods.support import Support
@@ -33,7 +34,7 @@ class Estimates:
 
     `own_limits` pairs some of a method's outputs with a function of the confidence level that gives
     their limits. It serves the intervals in its `answers`, by default only None: the output's own.
-    It may have `doubts` about those limits, by reason, and say that it `is_studentized`.
+    It may have `warnings` about those limits, by reason, and say that it `is_studentized`.
     """
 
     outputs: list[Output]
@@ -52,11 +53,11 @@ class Estimates:
     def labels(self) -> list[str]:
         return [output.label for output in self.outputs]
 
-    @cached_property
+    @lazy
     def se(self) -> Floats:
         return np.sqrt(self.variance)
 
-    @cached_property
+    @lazy
     def deviations(self) -> Deviations:
         return self.source() if callable(self.source) else self.source
 
@@ -195,7 +196,7 @@ class Estimates:
     def _own_doubts(self, interval: str | None) -> dict[str, Flags]:
         found: dict[str, Flags] = {}
         for own, positions, places in self._own_of_sources(interval):
-            for reason, where in getattr(own, "doubts", {}).items():
+            for reason, where in getattr(own, "warnings", {}).items():
                 flags = found.setdefault(reason, np.zeros(self.estimate.shape, bool))
                 flags[:, positions] = where[:, places]
         return found

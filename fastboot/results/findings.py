@@ -1,63 +1,118 @@
-"""From a method's log to errors and warnings in words."""
+"""What casts doubt on a result: a code with its data, and the only place that puts it in words."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from enum import StrEnum
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastboot import checks
 from fastboot.arrays import Flags
 from fastboot.engine.log import Log
-from fastboot.errors import SampleError
-from fastboot.methods.base import Variances
+from fastboot.estimators.outputs import Output
+from fastboot.methods.fit import Variances
 
 SCALE_IS_KEPT = " The scale is kept, so the SE may be too low."
 
 
-def raise_if_fatal(log: Log) -> None:
-    for reason in log.fatal:
-        raise SampleError(f"There is no estimate: in the full sample, {reason}.")
+class Code(StrEnum):
+    """Checkpoints store these values."""
+
+    CAUTION = "caution"  # from the table of rules, a design or a statistic
+    NO_ESTIMATE = "no estimate"
+    LEFT_OUT = "left out"  # replicates that are undefined, by output
+    FAILED = "failed"  # the same, by reason
+    FALLBACK = "fallback"
+    NO_SE = "no SE"
+    DOUBT = "doubt"  # about some outputs' limits, or about deriving them
+    UNSUITED = "unsuited"
+    UNREPORTED = "unreported"
 
 
-def failure_reasons(log: Log) -> list[str]:
-    reasons = []
-    for reason, counts in log.failures.items():
-        numbers = log.failed_replicates[reason]
-        which = ", ".join(map(str, numbers)) + ", ..." * int(counts[0] > len(numbers))
-        reasons.append(f"{reason} in replicate{'s' * int(counts[0] > 1)} {which}")
-    return reasons
+class Words(NamedTuple):
+    """None where a reader is told by another code."""
+
+    one: str | None  # of a single sample
+    each: str | None  # of some of a table's samples
+    study: str | None
 
 
-def _naming(labels: Sequence[str], where: np.ndarray) -> str:
-    return checks.listing([labels[k] for k in np.flatnonzero(where).tolist()], 3)
+WORDS = {
+    Code.CAUTION: Words("{reason}", "{reason}", "{reason}"),
+    Code.NO_ESTIMATE: Words(
+        "There is no estimate: in the full sample, {reason}.", None, "the run failed: {reason}"
+    ),
+    Code.LEFT_OUT: Words(
+        "{count} of {total:,} replicates are undefined and left out for {outputs}: {detail}",
+        "Some replicates are undefined and left out (see n_failed): {reason}",
+        None,
+    ),
+    Code.FAILED: Words(None, None, "a replicate failed: {reason}"),
+    Code.FALLBACK: Words("In {count} fit(s), {reason}.", "In some fits, {reason}.", "{reason}"),
+    Code.NO_SE: Words(
+        "The SE of {outputs} is NaN: {reason}.", "An SE is NaN: {reason}.", "no SE: {reason}"
+    ),
+    Code.DOUBT: Words("For {outputs}, {reason}.", "For some outputs, {reason}.", "{reason}"),
+    Code.UNSUITED: Words(None, None, "no SE, as the method does not suit a statistic: {reason}"),
+    Code.UNREPORTED: Words(
+        None, None, "an output that the first population lacks is not reported: {reason}"
+    ),
+}
 
 
-def in_words(reasons: dict[str, Flags], labels: Sequence[str]) -> list[str]:
-    """A sentence for each reason that holds for some outputs of a single sample."""
-    return [
-        f"For {_naming(labels, where[0])}, {reason}."
-        for reason, where in reasons.items()
-        if where.any()
-    ]
+class Finding(NamedTuple):
+    code: Code
+    reason: str
+    counts: Any = True  # how often it arose: (S,), or (S, O) where it has `outputs`
+    outputs: Sequence[Output] = ()
+    detail: str = ""  # the reason, with what is known of the first sample alone
+    total: int = 0  # of which `counts` are a part
 
-
-def doubts(found: Variances) -> list[str]:
-    """The warnings about a single sample."""
-    log, messages = found.log, list(dict.fromkeys(found.log.cautions))
-    failed = np.zeros(1, np.int64) if found.n_failed is None else found.n_failed[0]
-    failed = failed * np.isfinite(found.estimate[0])
-    labels = []
-    if failed.any() or log.no_variance:
-        labels = [output.label for each in found.estimators for output in each.describe()]
-    if failed.any():
-        remark = "" if found.sample.scheme.is_bootstrap else SCALE_IS_KEPT
-        reasons = "; ".join(failure_reasons(log)) or "a domain is empty or a denominator is zero"
-        most = f"Up to {failed.max():,}" if np.ptp(failed[failed > 0]) else f"{failed.max():,}"
-        messages.append(
-            f"{most} of {found.n_replicates:,} replicates are undefined and left out for "
-            f"{_naming(labels, failed > 0)}: {reasons}.{remark}"
+    def in_words(self, reader: str) -> str | None:
+        """`reader` is one of the fields of `Words`."""
+        if (template := getattr(WORDS[self.code], reader)) is None:
+            return None
+        counts = np.atleast_1d(np.atleast_1d(self.counts)[0])
+        labels = (
+            [self.outputs[k].label for k in np.flatnonzero(counts).tolist()] if self.outputs else []
         )
-    for reason, counts in log.fallbacks.items():
-        messages.append(f"In {counts[0]:,} fit(s), {reason}.")
-    for reason, where in log.no_variance.items():
-        messages.append(f"The SE of {_naming(labels, where[0])} is NaN: {reason}.")
-    return messages
+        count = "Up to " * (len(set(counts[counts > 0])) > 1) + f"{counts.max() * 1:,}"
+        figures = self._asdict() | {"count": count, "outputs": checks.listing(labels, 3)}
+        return str(template.format(**figures))
+
+
+def in_words(findings: Iterable[Finding]) -> tuple[str, ...]:
+    """The warnings about a single sample."""
+    return tuple(dict.fromkeys(filter(None, [each.in_words("one") for each in findings])))
+
+
+def of_outputs(code: Code, reasons: dict[str, Flags], outputs: Sequence[Output]) -> list[Finding]:
+    return [Finding(code, why, where, outputs) for why, where in reasons.items() if where.any()]
+
+
+def of_log(log: Log) -> list[Finding]:
+    """Those that hold for whole samples."""
+    by_code = {
+        Code.NO_ESTIMATE: log.fatal,
+        Code.CAUTION: log.cautions,
+        Code.FAILED: log.failures,
+        Code.FALLBACK: log.fallbacks,
+    }
+    return [Finding(code, *item) for code, reasons in by_code.items() for item in reasons.items()]
+
+
+def of_variances(found: Variances, outputs: Sequence[Output]) -> list[Finding]:
+    log, findings = found.log, of_log(found.log)
+    if (failed := found.n_failed * np.isfinite(found.estimate)).any():
+        numbered = []
+        for reason, counts in log.failures.items():
+            numbers = log.failed_replicates[reason]
+            which = ", ".join(map(str, numbers)) + ", ..." * int(counts[0] > len(numbers))
+            numbered.append(f"{reason} in replicate{'s' * int(counts[0] > 1)} {which}")
+        remark = "." if found.sample.scheme.is_bootstrap else f".{SCALE_IS_KEPT}"
+        reason, detail = (
+            ("; ".join(reasons) or "a domain is empty or a denominator is zero") + remark
+            for reasons in (log.failures, numbered)
+        )
+        findings.append(Finding(Code.LEFT_OUT, reason, failed, outputs, detail, found.n_replicates))
+    return findings + of_outputs(Code.NO_SE, log.no_variance, outputs)

@@ -12,6 +12,7 @@ from fastboot import checks
 from fastboot.arrays import Floats
 from fastboot.errors import InputError
 from fastboot.estimators.outputs import Output, spelt
+from fastboot.intervals import ROUNDING_SE
 from fastboot.results.estimates import Estimates
 from fastboot.statistics.derivations import Contrast
 from fastboot.statistics.maps import Function, Matrix
@@ -70,7 +71,7 @@ def t_test(estimates: Estimates, null: Any) -> HypothesisTest:
 
 
 def _noise(estimates: Estimates) -> Floats:
-    return 1e-11 * np.abs(estimates.estimate[0])
+    return ROUNDING_SE * np.abs(estimates.estimate[0])
 
 
 def wald_test(estimates: Estimates, weights: Any, adjusted: bool) -> HypothesisTest:

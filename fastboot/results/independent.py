@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from fastboot import limits
 from fastboot.arrays import Flags, Floats, Ints
 from fastboot.estimators.outputs import Output
+from fastboot.frozen import lazy
 from fastboot.intervals import Limits
 from fastboot.methods.deviations import Deviations
 from fastboot.methods.support import Support
@@ -63,15 +64,15 @@ class Independent(Estimates):
         ]
         return np.concatenate(padded)[self._order]
 
-    @cached_property
+    @lazy
     def _origins(self) -> Ints:
         """Each output's part, and its sample and output there: (3, outputs)."""
         found = [np.argwhere(part.is_reported) for part in self.parts]
         parts = np.repeat(np.arange(len(found)), [len(each) for each in found])
         return np.column_stack([parts, np.concatenate(found)])[self._order].T
 
-    @cached_property
-    def outputs(self) -> list[Output]:  # type: ignore[override]
+    @lazy
+    def outputs(self) -> list[Output]:
         outputs = []
         for (part, _, k), s in zip(self._origins.T.tolist(), self._sample.tolist(), strict=True):
             own = self.parts[part].estimates.outputs[k]
@@ -89,7 +90,7 @@ class Independent(Estimates):
 
         return self._ragged(without_padding, np.nan)[None]
 
-    @cached_property
+    @lazy
     def _terms(self) -> Floats:
         """Each output's terms (outputs, R) within its own sample."""
         return self._ragged(lambda each: each.terms().values, 0.0)

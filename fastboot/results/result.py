@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,10 +12,12 @@ from fastboot import checks, intervals
 from fastboot.arrays import Flags, Floats, Ints
 from fastboot.checks import Names
 from fastboot.errors import InputError, ResamplingWarning
+from fastboot.frozen import lazy
+from fastboot.intervals import is_rounding
 from fastboot.results import hypotheses
 from fastboot.results.compound import derive
 from fastboot.results.estimates import Estimates
-from fastboot.results.findings import in_words
+from fastboot.results.findings import Code, in_words, of_outputs
 from fastboot.results.hypotheses import HypothesisTest
 from fastboot.statistics.derivations import Derivable, Derivation
 from fastboot.text import plain_table
@@ -94,11 +96,11 @@ class Result(Derivable["Result"]):
     _counts: Callable[[], Estimates] | None = None  # of its `Table`, if it has just one
     _resample: "Callable[[], Result] | None" = None  # runs `Woodruff`'s `replicates`
 
-    @cached_property
+    @lazy
     def labels(self) -> list[str]:
         return self._estimates.labels
 
-    @cached_property
+    @lazy
     def domains(self) -> list[dict[str, Any]]:
         return [output.domain for output in self._estimates.outputs]
 
@@ -114,11 +116,11 @@ class Result(Derivable["Result"]):
     def n_failed(self) -> Ints:
         return _read_only(self._estimates.n_failed[0])
 
-    @cached_property
+    @lazy
     def _resampled(self) -> "Result | None":
         return None if self._resample is None else self._resample()
 
-    @cached_property
+    @lazy
     def replicates(self) -> Floats:
         """(K, outputs), with NaN where one is undefined. K is 0 for linearisation.
 
@@ -131,7 +133,7 @@ class Result(Derivable["Result"]):
         values = self._estimates.replicates[0].T + self.estimate
         return np.where(np.isfinite(values), values, np.nan)
 
-    @cached_property
+    @lazy
     def cov(self) -> Floats:
         """The covariance of the outputs. Its diagonal is always se**2."""
         return self._estimates.cov()
@@ -191,7 +193,7 @@ class Result(Derivable["Result"]):
         simple = self._estimates.support.simple_variance[0]
         return self.n * _ratio(np.where(simple < 0, np.nan, simple), self.se**2)
 
-    @cached_property
+    @lazy
     def effective_psus(self) -> Floats:
         """1 / sum(share**2) over each PSU's share of the variance.
 
@@ -203,8 +205,8 @@ class Result(Derivable["Result"]):
             return np.full(len(self.labels), np.nan)
         squares = np.square(deviations.terms()[0])
         shares = _ratio(squares, squares.sum(axis=1, keepdims=True))
-        varies = self.se > 1e-11 * np.abs(self.estimate)
-        return _ratio(np.where(varies, 1.0, np.nan), np.square(shares).sum(axis=1))
+        is_fixed = is_rounding(self.se**2, self.estimate) | np.isnan(self.se)
+        return _ratio(np.where(is_fixed, np.nan, 1.0), np.square(shares).sum(axis=1))
 
     @property
     def missing_information(self) -> Floats:
@@ -247,7 +249,8 @@ class Result(Derivable["Result"]):
 
     def _warn(self, doubts: dict[str, Flags], stacklevel: int = 3) -> tuple[str, ...]:
         """Those that it has not raised already."""
-        new = tuple(text for text in in_words(doubts, self.labels) if text not in self.warnings)
+        found = in_words(of_outputs(Code.DOUBT, doubts, self._estimates.outputs))
+        new = tuple(text for text in found if text not in self.warnings)
         for message in new:
             warnings.warn(message, ResamplingWarning, stacklevel=stacklevel)
         return new

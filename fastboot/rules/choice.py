@@ -1,65 +1,141 @@
-"""The method that is unbiased for a design and its statistics."""
+"""What follows from the table of rules: the default method, refusals, warnings and advice."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import MISSING, fields, replace
+from functools import partial
+from typing import Any, cast
 
+from fastboot import checks
+from fastboot.checks import Stages
+from fastboot.engine.batch import Batch
 from fastboot.engine.layout.layout import Layout
+from fastboot.engine.log import Notes
+from fastboot.errors import InputError, SampleError, UnsuitedError
 from fastboot.methods.balanced.quadratic import FayReplication, SuccessiveDifference
-from fastboot.methods.base import LARGE_FRACTION, Method
-from fastboot.methods.bootstrap.one_phase import RaoWuBootstrap
-from fastboot.methods.bootstrap.two_phase import MeanAdjustedBootstrap
+from fastboot.methods.base import Method
+from fastboot.methods.bootstrap.one_phase import Bootstrap, RaoWuBootstrap
+from fastboot.methods.bootstrap.two_phase import MeanAdjustedBootstrap, TwoPhaseBootstrap
 from fastboot.methods.jackknife.delete_one import Jackknife
-from fastboot.methods.replication import Replication, SuppliedWeights
-from fastboot.methods.stage_variance import reaches
+from fastboot.methods.linearization.taylor import Linearization
+from fastboot.methods.replication import SuppliedWeights
 from fastboot.methods.woodruff import Woodruff
+from fastboot.rules.conditions import LARGE_FRACTION
+from fastboot.rules.table import Fact, Verdict
+from fastboot.rules.verdicts import objections, worst
 from fastboot.statistics.base import Statistic
-from fastboot.statistics.quantiles import Quantile
 
 DEFAULT_REPLICATES = 2000
 
 
-def default_replication(layout: Layout, statistics: Sequence[Statistic] = ()) -> Replication:
-    if layout.supplied is not None:
-        return SuppliedWeights(center=layout.supplied.center)
-    if layout.phase2 is not None:
-        if layout.is_stratified_srs:
-            return MeanAdjustedBootstrap(DEFAULT_REPLICATES)
-        return Jackknife(stages=default_stages(layout))
-    if layout.joint is not None:
-        return FayReplication()
-    stages = default_stages(layout)
-    of_ranks = [each for each in statistics if each._is_rank_based]
-    # Successive differences move too little for ranks, except through Woodruff's method, and
-    # leave later stages to a jackknife.
-    is_invertible = stages == "first" and all(isinstance(each, Quantile) for each in of_ranks)
-    if layout.order is not None and (not of_ranks or is_invertible):
-        return SuccessiveDifference(stages=stages)
-    if of_ranks:
-        return RaoWuBootstrap(DEFAULT_REPLICATES, stages=stages)
-    return Jackknife(stages=stages)
-
-
-def default_stages(layout: Layout) -> str:
+def _stages(layout: Layout) -> Stages:
     """Every stage that adds to the variance, unless one that adds little cannot be estimated."""
-    later = list(zip(layout.stages, reaches(layout), strict=False))[1:]
+    later = list(zip(layout.stages, layout.parent_probabilities, strict=False))[1:]
     is_refused = layout.lonely_psu == "fail" and any(
-        (stage.is_lonely & (reach > 0)).any() for stage, reach in later
+        (stage.is_lonely & (reached > 0)).any() for stage, reached in later
     )
-    if not later or (is_refused and later[0][1].max() <= LARGE_FRACTION):
-        return "first"
-    return "all"
+    return "first" if not later or (is_refused and later[0][1].max() <= LARGE_FRACTION) else "all"
 
 
-def default_method(layout: Layout, statistics: Sequence[Statistic]) -> Method:
-    """`default_replication`, but quantiles go through Woodruff's method where that covers better.
+def _candidates(batch: Batch, statistics: Sequence[Statistic]) -> Iterator[Method]:
+    """In order of preference."""
+    layout = batch.layout
+    has_quantile = any(Fact.QUANTILE in statistic._facts for statistic in statistics)
+    if layout.supplied is not None:
+        yield (own := SuppliedWeights(center=layout.supplied.center))
+        yield from [Woodruff(own)] * has_quantile
+        return
+    stages, preferred = _stages(layout), list[Method]()
+    # Rao and Wu's rescaling breaks ties in the cumulated weights towards the estimate, so even
+    # under a bootstrap a quantile's interval covers better by Woodruff's method.
+    inverted = partial(Woodruff, form="survey")
+    if layout.phase2 is not None:
+        yield MeanAdjustedBootstrap(DEFAULT_REPLICATES)
+        of_first_phase = stages if len(layout.stages) > 1 else "all"
+        bootstrap: Bootstrap = TwoPhaseBootstrap(DEFAULT_REPLICATES, stages=of_first_phase)
+    else:
+        bootstrap = RaoWuBootstrap(DEFAULT_REPLICATES, stages=stages)
+        inverted = partial(Woodruff, form="bounded", replicates=None if layout.joint else bootstrap)
+        preferred += [FayReplication()] if layout.joint else []
+        preferred += [] if layout.order is None else [SuccessiveDifference(stages=stages)]
+    for method in (*preferred, Jackknife(stages=stages), bootstrap, Linearization()):
+        yield inverted(method) if has_quantile else method
 
-    The jackknife is not consistent for them. Rao and Wu's rescaling breaks ties in the cumulated
-    weights towards the estimate, so it is kept only for replicates and for other statistics.
+
+def _best(batch: Batch, statistics: Sequence[Statistic]) -> tuple[Verdict, Method]:
+    judged = []
+    for method in _candidates(batch, statistics):
+        judged.append((worst(method, batch, statistics), method))
+        if judged[-1][0] == Verdict.SOUND:
+            break
+    return min(judged, key=lambda pair: pair[0])
+
+
+def chosen(method: Method | None, batch: Batch, statistics: Sequence[Statistic]) -> Method:
+    """`method`, with what it leaves open filled in. The default has the least against it."""
+    if method is None:
+        return _best(batch, statistics)[1]
+    if not isinstance(method, Method):
+        raise InputError(
+            f"method must be like Jackknife() or RaoWuBootstrap(500), not {checks.brief(method)}."
+        )
+    if not isinstance(method, Woodruff) or method.method is not None:
+        return method
+    analytical = method._changed(method=Linearization())  # as Saigo (2007) has it
+    is_plain = batch.layout.is_srs and not any(each.by or each.dropna for each in statistics)
+    if method.form == "saigo" and is_plain and not worst(analytical, batch, statistics):
+        return analytical
+    return method._changed(method=_best(batch, statistics)[1]._core)
+
+
+def _repairs(method: Method) -> Iterator[Method]:
+    """The same method, with one thing changed."""
+    core = method._core
+    changed = [
+        core._changed(**{each.name: each.default})
+        for each in fields(core)
+        if each.init and each.default is not MISSING
+    ]
+    if getattr(core, "stages", None) == "first":
+        with suppress(InputError):  # where it goes with no other option
+            changed.append(replace(cast(Any, core), stages="all"))
+    if core is method:
+        yield from (*changed, Woodruff(method))
+    else:
+        yield from (method._changed(method=each) for each in changed)
+
+
+def advice(method: Method, batch: Batch, statistics: Sequence[Statistic], against: Verdict) -> str:
+    """It names only methods that the table accepts, and that have less `against` them."""
+    verdict, default = _best(batch, statistics)
+    repairs = (each for each in _repairs(method) if each != default)
+    repair = next((each for each in repairs if not worst(each, batch, statistics)), None)
+    if verdict >= against or default == method:
+        return f"Use {repair!r}." if repair else ""
+    if batch.layout.supplied is not None:
+        return "Leave the method out: supplied weights use themselves."
+    return f"Use {f'{repair!r}, or ' if repair else ''}{default!r}, which is the default here."
+
+
+def check(method: Method, batch: Batch, statistics: Sequence[Statistic], advises: bool) -> Notes:
+    """Raise the table's refusals, and return its warnings.
+
+    Advice depends on all the samples of a batch, so a study's notes go without.
     """
-    method = default_replication(layout, statistics)
-    is_quantile = [isinstance(each, Quantile) for each in statistics]
-    if any(is_quantile) and isinstance(method, RaoWuBootstrap):
-        of_shares = default_replication(layout) if all(is_quantile) else method
-        return Woodruff(of_shares, form="bounded", replicates=method)
-    if any(is_quantile) and isinstance(method, FayReplication | SuccessiveDifference):
-        return Woodruff(method, form="bounded")
-    return Woodruff(method) if any(is_quantile) and isinstance(method, Jackknife) else method
+    cautions = Notes()
+    for verdict, fact, figure, where, is_of_statistic in objections(
+        method, batch, statistics, Verdict.CONSERVATIVE
+    ):
+        line, is_refusal = fact.value, verdict == Verdict.REFUSED
+        problem = f"does not suit {line.what}" if is_refusal else line.why
+        is_advised = advises or (is_refusal and not line.by_sample and not is_of_statistic)
+        instead = advice(method, batch, statistics, verdict) if is_advised else ""
+        text = " ".join(
+            filter(None, [f"{method._core!r} {problem.format(figure)}.", instead, line.remedy])
+        )
+        if is_refusal and line.by_sample:
+            raise SampleError(text, {text: where})
+        if is_refusal:
+            raise (UnsuitedError if is_of_statistic else InputError)(text)
+        cautions[text] = cautions.get(text, False) | where
+    return cautions

@@ -9,23 +9,25 @@ from typing import Any
 import numpy as np
 
 from fastboot import checks, limits
+from fastboot.arrays import Flags
 from fastboot.data.table import Table
-from fastboot.driver.estimate import check_method, check_statistics
+from fastboot.driver.request import check_statistics
 from fastboot.errors import InputError, ResamplingWarning
 from fastboot.files.atomic import PathLike
 from fastboot.methods.base import Method
 from fastboot.methods.support import check_df
 from fastboot.progress import reporting
+from fastboot.results.findings import Code
 from fastboot.seeds import Rng, resolve_seed
-from fastboot.simulation.execution.checkpoint import MANIFEST, Checkpoint
+from fastboot.simulation.execution.checkpoint import Checkpoint
 from fastboot.simulation.execution.executors import Processes, Threads, work_through
 from fastboot.simulation.execution.experiment import Experiment
+from fastboot.simulation.execution.identity import unrepeated
 from fastboot.simulation.execution.records import RUNS, TRUTH_RUNS, Records, Span
-from fastboot.simulation.execution.runs import FAILED, UNREPORTED, UNSUITED, compute
+from fastboot.simulation.execution.runs import compute
 from fastboot.simulation.plans.base import Plan
 from fastboot.simulation.plans.two_phase import TwoPhasePlan
 from fastboot.simulation.reporting.study import Study
-from fastboot.simulation.stored_methods import as_stored
 from fastboot.statistics.base import Statistic
 from fastboot.threads import resolve_threads
 from fastboot.version import __version__
@@ -64,8 +66,7 @@ def simulate(
     statistics : Statistic or sequence of Statistic
         What to estimate from each sample.
     methods : Method, sequence of Method or {name: Method}, optional
-        The variance methods to compare. None is the design's default or, for a checkpoint that
-        was begun with None, the default that it stored. An empty list is none.
+        The variance methods to compare. None is the design's default, and an empty list is none.
     runs : int
         The number of samples.
     truth_runs : int, optional
@@ -158,10 +159,9 @@ def simulate(
 
     experiment, names = settled()
     if stored is not None and stored.manifest is None:
-        stored.begin(experiment, asked, names)
+        stored.begin(experiment, names)
         if seed is None and stored.seed != experiment.seed:  # another job began it meanwhile
             experiment, names = settled()
-        stored.check(experiment)
     if experiment.uses_varying_totals():
         warnings.warn(
             "The plan takes each generated population's own totals or stratum sizes as known, but "
@@ -179,25 +179,41 @@ def simulate(
         finished[span.series][span.start : span.stop] = True
 
     if stored is not None:
-        if stored.has_this_stream and not stored.has_blocks:
-            # Of jobs that start together, one stores the first run and the others must match it.
-            stored.write(Span(RUNS, 0, 1), compute(experiment, Span(RUNS, 0, 1)))
-        for span, part in stored.blocks(set_aside=stored.has_this_stream):
-            place(span, part)
-        _check_resumable(stored, experiment, records, finished)
+        if obstacle := _resume(stored, experiment, records, finished, place):
+            remark = f"the checkpoint {obstacle}, so these runs are as another version stored them"
+            return as_stored(stored, records, [remark])
         stored.rename(names)
     _fill_gaps(experiment, finished, place, stored, executor, n_threads, progress)
+    axes = experiment.labels, names["methods"], names["ancillaries"]
     study = Study(
-        records,
-        experiment.labels,
-        names["methods"],
-        names["ancillaries"],
-        experiment.seed,
-        confidence_level,
-        experiment,
+        records, *axes, experiment.seed, confidence_level, experiment.remarks(), experiment
     )
     _report_failures(study, records[RUNS])
     return study
+
+
+def _resume(
+    stored: Checkpoint,
+    experiment: Experiment,
+    records: dict[str, Records],
+    finished: dict[str, Flags],
+    place: Callable[[Span, Records], None],
+) -> str | None:
+    """Place the stored runs. If today's code would not give them, say why: they must be all."""
+    assert stored.manifest is not None
+    obstacle = stored.check(experiment)
+    if not obstacle and not stored.has_blocks:
+        # Of jobs that start together, one stores the first run and the others must match it.
+        stored.write(Span(RUNS, 0, 1), compute(experiment, Span(RUNS, 0, 1)))
+    for span, part in stored.blocks(set_aside=not obstacle):
+        place(span, part)
+    if not obstacle and (name := unrepeated(experiment, records, finished)):
+        obstacle = f"holds other {name} than this study now gives"
+        if stored.manifest["fastboot_version"] == __version__:  # then it is the study that changed
+            raise stored.refusal(obstacle)
+    if obstacle and any(_gaps(finished)):
+        raise stored.refusal(f"{obstacle}, so it opens but cannot be extended")
+    return obstacle
 
 
 def checked_experiment(
@@ -214,21 +230,20 @@ def checked_experiment(
 ) -> Experiment:
     """Its first runs are tried, which finds mistakes, and compiles, before any worker starts.
 
-    A checkpoint that has been begun supplies what the request leaves open, and must match it.
+    A checkpoint that has been begun must match it, and supplies the seed if there is none.
     """
     if not isinstance(plan, Plan):
         raise InputError(
             f"plan must be a SurveyPlan, TwoPhasePlan or GivenSamples, not {checks.brief(plan)}."
         )
-    chosen = tuple(None if method is None else check_method(method) for method in _listed(methods))
-    if stored is not None and stored.manifest is not None:
-        chosen, rng = as_stored(chosen, stored.manifest), stored.seed if rng is None else rng
+    if stored is not None and rng is None:
+        rng = stored.seed
     with np.errstate(all="ignore"):
         experiment = Experiment(
             population if callable(population) else Table.of(population),
             plan,
             check_statistics(statistics),
-            chosen,
+            _listed(methods),
             None if truth is None else checks.numbers("truth", truth),
             () if ancillary is None else tuple(map(_check_ancillary, _listed(ancillary))),
             checks.probability("confidence_level", confidence_level),
@@ -238,9 +253,9 @@ def checked_experiment(
     if stored is not None and stored.manifest is not None:
         stored.check(experiment)
     first = compute(experiment, experiment.first_runs(2))
-    refusals = [text for _, text in first.events if text.startswith(UNSUITED)]
+    refusals = [event.reason for event in first.events if event.code == Code.UNSUITED]
     if refusals and np.isnan(first.arrays["variances"]).all():  # no method suits any statistic
-        raise InputError(refusals[0].removeprefix(f"{UNSUITED}: "))
+        raise InputError(refusals[0])
     return experiment
 
 
@@ -290,52 +305,11 @@ def _fill_gaps(
         work_through(gaps, Threads(experiment, pool), receive)
 
 
-def _check_resumable(
-    stored: Checkpoint,
-    experiment: Experiment,
-    records: dict[str, Records],
-    finished: dict[str, np.ndarray],
-) -> None:
-    """A function can change in ways that no description shows, so the first runs are compared."""
-    assert stored.manifest is not None
-    is_complete = not any(_gaps(finished))
-    if not stored.has_this_stream and not is_complete:
-        raise stored.refusal(
-            "was drawn from another version's random stream, so it opens but cannot be extended"
-        )
-    if is_complete and (
-        stored.manifest["fastboot_version"] != __version__ or not stored.has_this_stream
-    ):
-        return
-    for series, flags in finished.items():
-        for run in np.flatnonzero(flags)[:2].tolist():
-            fresh = compute(experiment, Span(series, run, run + 1)).arrays
-            held = {name: values[run : run + 1] for name, values in records[series].arrays.items()}
-            for name in _differing(held, fresh):
-                raise stored.refusal(f"holds other {name} than this study gives for that run")
-
-
-def _differing(held: dict[str, np.ndarray], fresh: dict[str, np.ndarray]) -> Iterator[str]:
-    """The arrays of a run that differ by more than rounding, which varies by version and CPU.
-
-    Rounding goes with the size of the estimate: a calibrated total's SE is nothing else.
-    """
-    size = np.nan_to_num(np.fmax(abs(held["estimates"]), abs(held["truths"])))
-    for name in held:
-        pair = [np.sqrt(abs(a[name])) if name == "variances" else a[name] for a in (held, fresh)]
-        slack = 1e-12 + (0 if name in ("ancillary", "n_failed") else 1e-9 * size)
-        if not np.allclose(pair[0], pair[1], 1e-7, slack, equal_nan=True):
-            yield name
-
-
 def _report_failures(study: Study, records: Records) -> None:
-    failures = [
-        (text, counts) for (_, text), counts in records.events.items() if text.startswith(FAILED)
-    ]
-    for text, counts in failures:
-        if counts.all() and len(counts) > 1:
-            raise InputError(f"Every run failed:{text.removeprefix(FAILED + ':')}")
-    for text in sorted(text for _, text in records.events if text.startswith(UNREPORTED))[:1]:
+    for event, counts in records.events.items():
+        if event.code == Code.NO_ESTIMATE and counts.all() and len(counts) > 1:
+            raise InputError(f"Every run failed: {event.reason}")
+    for text in sorted(event.text for event in records.events if event.code == Code.UNREPORTED)[:1]:
         warnings.warn(f"In some runs {text}.", ResamplingWarning, stacklevel=3)
     lacking = np.isnan(study.estimates).any(axis=1) | np.isnan(study.variances).any(axis=(0, 2))
     if lacking.any():
@@ -373,51 +347,6 @@ def _ancillary_name(ancillary: Any, plan: Plan) -> str:
     return str(getattr(ancillary, "__name__", None) or repr(ancillary))
 
 
-def load_study(checkpoint: PathLike) -> Study:
-    """Read the runs that a checkpoint holds, up to the first gap.
-
-    Nothing is computed or written, so it is safe while the study is still running.
-
-    Parameters
-    ----------
-    checkpoint : path
-        The folder given to `simulate` or, for a grid, one of the folders inside it.
-
-    Returns
-    -------
-    Study
-        It has no population, so `Study.design` and `Study.rng` are not available.
-
-    Examples
-    --------
-    >>> import tempfile
-    >>> import fastboot as fb
-    >>> request = {"y": [float(y) for y in range(100)]}, fb.SurveyPlan(10), fb.Mean("y")
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     study = fb.simulate(*request, runs=30, checkpoint=folder)
-    ...     fb.load_study(folder).runs
-    30
-    """
-    stored = Checkpoint(checkpoint)
-    if stored.manifest is None:
-        inside = sorted(path.parent.name for path in stored.folder.glob(f"*/{MANIFEST}"))
-        grid = f" For a grid, load one of its folders: {checks.listing(inside)}." if inside else ""
-        raise InputError(f"There is no checkpoint in {checkpoint}.{grid}")
-    blocks = sorted(stored.blocks(set_aside=False), key=lambda block: block[0])
-    records = {}
-    for series in (RUNS, TRUTH_RUNS):
-        ours = [(span, part) for span, part in blocks if span.series == series]
-        size = 0
-        for span, _ in ours:
-            size = max(size, span.stop) if span.start <= size else size
-        records[series] = stored.blank(series, size)
-        for span, part in ours:
-            records[series].place(span.start, part)
-    names = [stored.manifest[key] for key in ("labels", "methods", "ancillaries")]
-    study = stored.manifest["study"]
-    return Study(records, names[0], names[1], names[2], study["seed"], study["confidence_level"])
-
-
 def workers_for(experiment: Experiment, executor: Any) -> Threads:
     if isinstance(executor, futures.ThreadPoolExecutor):
         return Threads(experiment, executor)
@@ -431,3 +360,12 @@ def workers_for(experiment: Experiment, executor: Any) -> Threads:
         "executor must be a dask.distributed.Client or a concurrent.futures.Executor, not "
         f"{checks.brief(executor)}."
     )
+
+
+def as_stored(
+    stored: Checkpoint, records: dict[str, Records], remarks: Sequence[str] = ()
+) -> Study:
+    """A study of stored runs, under their stored names."""
+    held: Any = stored.manifest
+    axes = held["labels"], held["methods"], held["ancillaries"]
+    return Study(records, *axes, held["study"]["seed"], held["study"]["confidence_level"], remarks)

@@ -1,19 +1,21 @@
 """A `Statistic` is a request. Prepared on a sample, it becomes an `Estimator` of replicates."""
 
 from abc import abstractmethod
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import KW_ONLY, field
 
 import numpy as np
 
 from fastboot import checks, limits
 from fastboot.arrays import Flags, Floats
+from fastboot.checks import OptionalNames
 from fastboot.data.labels import Labels
 from fastboot.engine.magnitude import are_ordinary, check_magnitude
 from fastboot.engine.sample import Sample
 from fastboot.errors import InputError, SampleError
 from fastboot.estimators.base import Domains, Estimator
 from fastboot.frozen import Value, parts
+from fastboot.rules.table import Fact
 from fastboot.statistics.derivations import Derivable, Derivation
 
 DROPNA_REMEDY = "To leave such rows out, set dropna."
@@ -26,19 +28,20 @@ class Statistic(Value, Derivable["Statistic"]):
     which treats rows with a missing or infinite value as outside every domain.
     """
 
-    by: tuple[str, ...]
-    dropna: bool
-    y: tuple[str, ...]
-    _is_rank_based = False
-    _is_proportion = False  # each output is a share of its domain's rows
+    y: Sequence[str] = field(init=False)  # the columns that it is about
+    _: KW_ONLY
+    by: OptionalNames = None
+    dropna: bool = False
 
-    def __init__(self, by: Any, dropna: Any, **arguments: Any) -> None:
-        self._set(
-            by=checks.optional_names("by", by), dropna=checks.flag("dropna", dropna), **arguments
-        )
+    _is_proportion = False  # each output is a share of its domain's rows
 
     @abstractmethod
     def _prepare(self, sample: Sample) -> Sequence[Estimator]: ...
+
+    @property
+    def _facts(self) -> Collection[Fact]:
+        """What it declares to the table of rules."""
+        return {Fact.NOT_IN_TOTALS}
 
     @property
     def _column_names(self) -> list[str]:
@@ -47,7 +50,7 @@ class Statistic(Value, Derivable["Statistic"]):
         return [part for part in parts(roles) if isinstance(part, str)]
 
     @property
-    def _label_names(self) -> list[tuple[str, ...]]:
+    def _label_names(self) -> list[Sequence[str]]:
         """The columns, or crossed ones, whose levels shape its outputs, text predictors aside."""
         return [self.by] if self.by else []
 
@@ -153,9 +156,11 @@ class Composite(Statistic):
     """Made from another statistic's estimates, so that it never sees a sample."""
 
     statistic: Statistic
+    by: Sequence[str] = field(init=False)
+    dropna: bool = field(init=False)
 
-    def __init__(self, statistic: Statistic, **arguments: Any) -> None:
-        super().__init__(statistic.by, statistic.dropna, statistic=statistic, **arguments)
+    def _settle(self) -> None:
+        self._set(y=self.statistic.y, by=self.statistic.by, dropna=self.statistic.dropna)
 
     def _prepare(self, sample: Sample) -> Sequence[Estimator]:
         raise InputError(f"{self!r} serves only `estimate` and `simulate`.")
@@ -168,15 +173,12 @@ class Composite(Statistic):
         return self.statistic._column_names
 
     @property
-    def _label_names(self) -> list[tuple[str, ...]]:
+    def _label_names(self) -> list[Sequence[str]]:
         return self.statistic._label_names
 
 
 class Derived(Composite):
     derivation: Derivation
-
-    def __init__(self, statistic: Statistic, derivation: Derivation) -> None:
-        super().__init__(statistic, derivation=derivation, y=statistic.y)
 
     def __repr__(self) -> str:
         return f"{self.statistic!r}.{self.derivation!r}"

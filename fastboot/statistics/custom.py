@@ -2,18 +2,20 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY
 from typing import Any
 
 import numpy as np
 
 from fastboot import checks
 from fastboot.arrays import Flags, Floats, Ints, for_each_sample, pick
-from fastboot.checks import Names
+from fastboot.checks import Text
 from fastboot.engine.block import Block
 from fastboot.engine.sample import Sample
 from fastboot.errors import InputError, SampleError
 from fastboot.estimators.base import Domains, Estimator
 from fastboot.kernels import _custom
+from fastboot.rules.table import Fact
 from fastboot.statistics.base import Statistic
 
 
@@ -49,35 +51,20 @@ class Custom(Statistic):
     """
 
     function: Callable[[Floats, Floats], Any]
-    name: str | None
-    labels: tuple[str, ...]
-    sort: bool
-    _is_vector: bool
+    columns: Sequence[str]  # one name stays text, as the function then gets a vector
+    _: KW_ONLY
+    name: Text | None = None
+    labels: Any = None
+    sort: bool = False
+    _facts = Fact.NOT_IN_TOTALS, Fact.NO_DERIVATIVE, Fact.VISITS_ROWS
 
-    def __init__(
-        self,
-        function: Callable[[Floats, Floats], Any],
-        columns: Names,
-        *,
-        name: str | None = None,
-        labels: Sequence[str] | None = None,
-        sort: bool = False,
-        by: Names | None = None,
-        dropna: bool = False,
-    ) -> None:
-        checks.function("Custom", function, "values", "weights")
-        names = checks.names("columns", columns)
-        is_vector = isinstance(columns, str)
-        super().__init__(
-            by, dropna, function=function, columns=names, y=names, _is_vector=is_vector
-        )
-        self._set(
-            name=checks.optional_text("name", name),
-            labels=() if labels is None else tuple(map(str, checks.several(labels))),
-            sort=checks.flag("sort", sort),
-        )
-        if len(set(self.labels)) < len(self.labels):
-            raise InputError(f"labels must all differ, unlike {checks.brief(labels)}.")
+    def _settle(self) -> None:
+        checks.function("Custom", self.function, "values", "weights")
+        y = checks.names("columns", self.columns)
+        labels = () if self.labels is None else tuple(map(str, checks.several(self.labels)))
+        if len(set(labels)) < len(labels):
+            raise InputError(f"labels must all differ, unlike {checks.brief(self.labels)}.")
+        self._set(y=y, labels=labels, columns=self.columns if isinstance(self.columns, str) else y)
 
     def _names(self, shape: tuple[int, ...]) -> list[str]:
         """Of its outputs, when the function returns this shape."""
@@ -110,7 +97,7 @@ class _CustomEstimator(Estimator):
                 rows = np.argsort(key, axis=1, kind="stable")[:, : sizes.max()]
             chosen = [for_each_sample(pick(column, rows), sample.n_samples) for column in columns]
             values = np.ascontiguousarray(
-                chosen[0] if statistic._is_vector else np.stack(chosen, axis=2)
+                chosen[0] if isinstance(statistic.columns, str) else np.stack(chosen, axis=2)
             ).view()
             values.setflags(write=False)
             self.parts.append(

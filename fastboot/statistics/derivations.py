@@ -9,6 +9,7 @@ import numpy as np
 
 from fastboot import checks, limits
 from fastboot.arrays import Floats
+from fastboot.checks import Name
 from fastboot.data.labels import from_objects
 from fastboot.errors import InputError
 from fastboot.estimators.outputs import Output, Positions
@@ -28,9 +29,10 @@ class Derivation(Value, ABC):
 
 
 class Contrast(Derivation):
-    rows: dict[str, dict[Any, float] | list[float]]
+    rows: Any  # held as {name: a list of weights, or {label: weight}}
 
-    def __init__(self, rows: Any) -> None:
+    def _settle(self) -> None:
+        rows = self.rows
         if hasattr(rows, "__array__"):  # such as a data frame, or a series with or without labels
             keys = list(rows.keys()) if hasattr(rows, "keys") else [None]
             is_labelled = np.ndim(rows) == 1 and all(isinstance(key, str) for key in keys)
@@ -71,11 +73,11 @@ def _numbers(argument: str, given: Any) -> dict[Any, float] | list[float]:
 
 
 class Standardize(Derivation):
-    over: str
-    shares: dict[Any, float] | list[float]
+    over: Name
+    shares: Any
 
-    def __init__(self, over: str, shares: Any) -> None:
-        self._set(over=checks.name("over", over), shares=_numbers("shares", shares))
+    def _settle(self) -> None:
+        self._set(shares=_numbers("shares", self.shares))
         sizes = list(self.shares.values()) if isinstance(self.shares, dict) else self.shares
         if min(sizes) < 0 or max(sizes) == 0:
             raise InputError("shares must not be negative, nor all zero.")
@@ -140,13 +142,13 @@ class Standardize(Derivation):
 
 class Transform(Derivation):
     function: Callable[[Any], Any]
-    labels: tuple[str, ...] | None
+    labels: Any = None
 
-    def __init__(self, function: Callable[[Any], Any], labels: Any = None) -> None:
-        if not callable(function):
-            raise InputError(f"function must be callable, not {checks.brief(function)}.")
-        names = None if labels is None else checks.instances("labels", labels, str, "['ratio']")
-        self._set(function=function, labels=names)
+    def _settle(self) -> None:
+        if not callable(self.function):
+            raise InputError(f"function must be callable, not {checks.brief(self.function)}.")
+        if self.labels is not None:
+            self._set(labels=checks.instances("labels", self.labels, str, "['ratio']"))
 
     def bind(self, outputs: Sequence[Output], estimate: Floats) -> tuple[list[Output], Map]:
         positions, first = Positions(outputs), estimate[0][:, None]
@@ -201,9 +203,6 @@ class _Labelled(np.ndarray):
 
 
 class Exp(Derivation):
-    def __init__(self) -> None:
-        pass
-
     def bind(self, outputs: Sequence[Output], estimate: Floats) -> tuple[list[Output], Map]:
         made = [Output.named(f"exp({each.name})", each.domain, cell=each.cell) for each in outputs]
         return made, Exponential()

@@ -1,17 +1,17 @@
 """Inequality and poverty, as fractions. A poverty line is the whole sample's, in every domain."""
 
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import KW_ONLY
 
 import numpy as np
 
-from fastboot import checks
 from fastboot.arrays import Floats
-from fastboot.checks import Names
+from fastboot.checks import Names, Positive
 from fastboot.engine.sample import Sample
 from fastboot.estimators.base import Domains, Estimator
 from fastboot.estimators.ranks import lorenz, poverty
-from fastboot.estimators.ranks.windows import RULES
+from fastboot.estimators.ranks.windows import RULES, RuleName
+from fastboot.rules.table import Fact
 from fastboot.statistics.base import DROPNA_REMEDY, Statistic, number_label
 
 
@@ -36,10 +36,8 @@ class Gini(Statistic):
     [0.25]
     """
 
-    _visits_rows = True
-
-    def __init__(self, y: Names, *, by: Names | None = None, dropna: bool = False) -> None:
-        super().__init__(by, dropna, y=checks.names("y", y))
+    y: Names
+    _facts = Fact.NOT_IN_TOTALS, Fact.VISITS_ROWS
 
     def _prepare(self, sample: Sample) -> Sequence[Estimator]:
         columns, domains = self._read(sample, self.y)
@@ -50,12 +48,10 @@ class Gini(Statistic):
 
 
 class _OfQuantiles(Statistic):
-    rule: str
-    _is_rank_based = True
-
-    def __init__(self, y: Names, rule: str, by: Names | None, dropna: bool, **more: Any) -> None:
-        rule = checks.choice("rule", rule, RULES)
-        super().__init__(by, dropna, y=checks.names("y", y), rule=rule, **more)
+    y: Names
+    _: KW_ONLY
+    rule: RuleName = "upper"
+    _facts = Fact.NOT_IN_TOTALS, Fact.RANKS, Fact.POVERTY
 
     def _label(self, kind: str, usual_rule: str, *arguments: str) -> str:
         return f"{kind}({', '.join([*arguments, *[self.rule] * (self.rule != usual_rule)])})"
@@ -85,11 +81,6 @@ class QuintileShareRatio(_OfQuantiles):
     [8.619]
     """
 
-    def __init__(
-        self, y: Names, *, rule: str = "upper", by: Names | None = None, dropna: bool = False
-    ) -> None:
-        super().__init__(y, rule, by, dropna)
-
     def _prepare(self, sample: Sample) -> Sequence[Estimator]:
         columns, domains = self._read(sample, self.y)
         labels = [self._label("quintile_share_ratio", "upper", name) for name in self.y]
@@ -100,7 +91,8 @@ class QuintileShareRatio(_OfQuantiles):
 
 
 class _OfPovertyLine(_OfQuantiles):
-    share: float
+    _: KW_ONLY
+    share: Positive = 0.6
 
     def _poor(self, sample: Sample, strict: bool) -> list[poverty.Poor]:
         domains = self._read(sample, self.y)[1]
@@ -150,21 +142,12 @@ class LowIncomeProportion(_OfPovertyLine):
     [0.25, 0.24]
     """
 
-    strict: bool
-    _is_proportion = True
+    _: KW_ONLY
+    share: Positive = 0.5
+    strict: bool = False
+    rule: RuleName = "math"
 
-    def __init__(
-        self,
-        y: Names,
-        *,
-        share: float = 0.5,
-        strict: bool = False,
-        rule: str = "math",
-        by: Names | None = None,
-        dropna: bool = False,
-    ) -> None:
-        share, strict = checks.positive("share", share), checks.flag("strict", strict)
-        super().__init__(y, rule, by, dropna, share=share, strict=strict)
+    _is_proportion = True
 
     def _prepare(self, sample: Sample) -> Sequence[Estimator]:
         line = number_label(self.share), *["strict"] * self.strict
@@ -199,17 +182,6 @@ class PovertyGap(_OfPovertyLine):
     >>> fb.estimate(design, fb.PovertyGap("y")).estimate.tolist()
     [0.5]
     """
-
-    def __init__(
-        self,
-        y: Names,
-        *,
-        share: float = 0.6,
-        rule: str = "upper",
-        by: Names | None = None,
-        dropna: bool = False,
-    ) -> None:
-        super().__init__(y, rule, by, dropna, share=checks.positive("share", share))
 
     def _prepare(self, sample: Sample) -> Sequence[Estimator]:
         return [

@@ -1,13 +1,14 @@
 """Totals over pairs of units (Wu and Luan 2003, section 3): O(n**2) time, once, in O(n) memory."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import KW_ONLY
 from typing import Any
 
 import numpy as np
 
-from fastboot import checks, limits
+from fastboot import limits
 from fastboot.arrays import Floats, Ints, for_each_sample, pick
-from fastboot.checks import Names
+from fastboot.checks import Names, OptionalNames
 from fastboot.engine.block import Block
 from fastboot.engine.layout.layout import Layout
 from fastboot.engine.sample import Influence, Sample
@@ -16,6 +17,7 @@ from fastboot.errors import InputError
 from fastboot.estimators.assisted.models import first_phase_columns, require_first_phase
 from fastboot.estimators.base import Domains, Estimator
 from fastboot.kernels import _pairs
+from fastboot.rules.table import Fact
 from fastboot.statistics.base import Statistic
 
 PairFunction = Callable[[Any, Any], Any]
@@ -52,28 +54,25 @@ class PairTotal(Statistic):
     6.0
     """
 
+    y: Names
     function: PairFunction
-    expectation: PairFunction | None
-    aux: tuple[str, ...]
+    _: KW_ONLY
+    expectation: PairFunction | None = None
+    aux: OptionalNames = None
 
-    def __init__(
-        self,
-        y: Names,
-        function: PairFunction,
-        *,
-        expectation: PairFunction | None = None,
-        aux: Names | None = None,
-        by: Names | None = None,
-        dropna: bool = False,
-    ) -> None:
-        if not callable(function) or not (expectation is None or callable(expectation)):
+    def _settle(self) -> None:
+        if not callable(self.function) or not (
+            self.expectation is None or callable(self.expectation)
+        ):
             raise InputError("function and expectation must be functions of two arguments.")
-        if (expectation is None) != (aux is None):
+        if (self.expectation is None) == bool(self.aux):
             raise InputError(
                 "expectation and aux, the first-phase columns that it takes, go together."
             )
-        y, aux = checks.names("y", y), checks.optional_names("aux", aux)
-        super().__init__(by, dropna, y=y, function=function, expectation=expectation, aux=aux)
+
+    @property
+    def _facts(self) -> Collection[Fact]:
+        return {Fact.NOT_IN_TOTALS, Fact.NO_DERIVATIVE if self.expectation else Fact.ADJUSTED_PAIRS}
 
     def _prepare(self, sample: Sample) -> Sequence[Estimator]:
         return [_PairEstimator(self, sample)]
@@ -156,7 +155,7 @@ class _PairEstimator(Estimator):
                     sums[:, q, s, rows] = pairs.row_sums(s, rows, weight * term)
         self._in_domains = _Quadratic(sample, second, sums[:, :2], domains)
         self._slopes = sums[0, 0] - sums[1, 0] / 2
-        self._is_linearised = not (sample.is_adjusted and sums[1].any())
+
         self._calibration = None
         if statistic.expectation is not None:
             weights = first.weights.rows()(sample.full)[:, 0]
@@ -179,8 +178,6 @@ class _PairEstimator(Estimator):
         return total[:, None]
 
     def influence(self) -> list[Influence]:
-        if self._calibration is not None or not self._is_linearised:
-            raise self.no_linearisation()
         return [Influence(self._slopes)]
 
 

@@ -1,6 +1,8 @@
 """A statistic of plausible values."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import KW_ONLY
+from typing import Literal
 
 from fastboot import checks
 from fastboot.errors import InputError
@@ -33,16 +35,12 @@ class Plausible(Composite):
     ['mean(math)'] [505.] [29.72]
     """
 
-    columns: dict[str, list[str]]
-    variance_from: str
+    columns: Mapping[str, Sequence[str]]
+    _: KW_ONLY
+    variance_from: Literal["all", "first"] = "all"
 
-    def __init__(
-        self,
-        statistic: Statistic,
-        columns: Mapping[str, Sequence[str]],
-        *,
-        variance_from: str = "all",
-    ) -> None:
+    def _settle(self) -> None:
+        statistic, columns = self.statistic, self.columns
         if not isinstance(statistic, Statistic):
             raise InputError(f"statistic must be like Mean('y'), not {checks.brief(statistic)}.")
         if is_pooled(statistic):
@@ -58,11 +56,7 @@ class Plausible(Composite):
         for name in named:
             if name not in statistic._column_names:
                 raise InputError(f"{statistic!r} does not read {name!r}.")
-        super().__init__(
-            statistic,
-            columns=named,
-            variance_from=checks.choice("variance_from", variance_from, ("all", "first")),
-        )
+        self._set(columns=named, by=statistic.by, dropna=statistic.dropna)
         self._set(y=tuple(self._actual(statistic.y)))
 
     def _actual(self, names: Iterable[str]) -> list[str]:
@@ -73,7 +67,7 @@ class Plausible(Composite):
         return self._actual(self.statistic._column_names)
 
     @property
-    def _label_names(self) -> list[tuple[str, ...]]:
+    def _label_names(self) -> list[Sequence[str]]:
         return [
             tuple(draw.get(name, name) for name in names)
             for draw in self._draws

@@ -1,12 +1,13 @@
 """Distribution functions and quantiles."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from dataclasses import KW_ONLY
 
 import numpy as np
 
 from fastboot import checks, limits
 from fastboot.arrays import Floats
-from fastboot.checks import Names, Numbers
+from fastboot.checks import Numbers
 from fastboot.engine.sample import Sample
 from fastboot.errors import InputError
 from fastboot.estimators.assisted.distribution import (
@@ -16,10 +17,11 @@ from fastboot.estimators.assisted.distribution import (
     ModelDistribution,
     with_gaps,
 )
-from fastboot.estimators.assisted.models import Auxiliaries, Model, read_auxiliaries
+from fastboot.estimators.assisted.models import Auxiliaries, read_auxiliaries
 from fastboot.estimators.base import Domains, Estimator
 from fastboot.estimators.ranks.thresholds import Inversion, shares_up_to, whole_sample_quantiles
-from fastboot.estimators.ranks.windows import RULES, RankEstimator, Windows
+from fastboot.estimators.ranks.windows import RULES, RankEstimator, RuleName, Windows
+from fastboot.rules.table import Fact
 from fastboot.statistics.base import number_label
 from fastboot.statistics.smooth import Modelled
 
@@ -69,20 +71,9 @@ class CDF(_OfDistribution):
     [0.25, 0.75]
     """
 
-    at: tuple[float, ...]
-    _is_proportion = True
+    at: Numbers
 
-    def __init__(
-        self,
-        y: Names,
-        at: Numbers,
-        *,
-        model: Model | None = None,
-        by: Names | None = None,
-        dropna: bool = False,
-    ) -> None:
-        super().__init__(y, model=model, by=by, dropna=dropna)
-        self._set(at=checks.numbers("at", at))
+    _is_proportion = True
 
     def _prepare(self, sample: Sample) -> Sequence[Estimator]:
         columns, domains, auxiliaries = self._columns(sample, len(self.at))
@@ -136,74 +127,57 @@ class Quantile(_OfDistribution):
     [50.0, 51.0, 50.5]
     """
 
-    rule: str
-    p: tuple[float, ...]
-    _is_rank_based = True
+    p: Numbers
+    _: KW_ONLY
+    rule: RuleName = "math"
+    _as_shares = False  # set by `Woodruff`
 
-    def __init__(
-        self,
-        y: Names,
-        p: Numbers,
-        *,
-        rule: str = "math",
-        model: Model | None = None,
-        by: Names | None = None,
-        dropna: bool = False,
-    ) -> None:
-        super().__init__(y, model=model, by=by, dropna=dropna)
-        self._set(p=checks.numbers("p", p), rule=checks.choice("rule", rule, RULES))
-        for each in self.p:
-            if model is not None or each not in (0, 1):
-                checks.probability("p", each)
-        if model is not None and RULES[rule] != RULES["math"]:
-            raise InputError(f"A quantile with a working model needs rule='math', not {rule!r}.")
+    def _settle(self) -> None:
+        for p in self.p:
+            if self.model is not None or p not in (0, 1):
+                checks.probability("p", p)
+        if self.model is not None and RULES[self.rule] != RULES["math"]:
+            raise InputError(
+                f"A quantile with a working model needs rule='math', not {self.rule!r}."
+            )
 
-    def _estimator(
-        self,
-        sample: Sample,
-        name: str,
-        y: Floats,
-        domains: Domains,
-        auxiliaries: Auxiliaries | None,
-    ) -> Estimator:
-        names, p = (
-            self._labels(name, self.p, *[self.rule] * (self.rule != "math")),
-            np.array([self.p]),
-        )
-        if auxiliaries is not None:
-            return ModelDistribution(names, domains, auxiliaries, sample.full, y, QUANTILE, p)
-        windows = Windows(sample, y, domains, RULES[self.rule])
-        found = RankEstimator(names, domains, [windows.quantile(each) for each in self.p])
-        if {0, 1} & set(self.p):
-            found.cautions = (f"No SE of the least or the greatest {name} can be trusted.",)
-        return found
+    @property
+    def _facts(self) -> Collection[Fact]:
+        return {Fact.QUANTILE, Fact.RANKS, Fact.NOT_IN_TOTALS, *super()._facts}
 
     def _prepare(self, sample: Sample) -> Sequence[Estimator]:
         columns, domains, auxiliaries = self._columns(sample, len(self.p))
-        named = zip(self.y, columns, strict=True)
-        return [self._estimator(sample, name, y, domains, auxiliaries) for name, y in named]
-
-    def _prepare_shares(self, sample: Sample) -> list[tuple[Estimator, Inversion]]:
-        """For Woodruff's method: the CDF at the estimated quantiles, which stay fixed."""
-        columns, domains, auxiliaries = self._columns(sample, len(self.p))
-        found: list[tuple[Estimator, Inversion]] = []
+        found = []
         for name, y in zip(self.y, columns, strict=True):
-            quantiles = self._estimator(sample, name, y, domains, auxiliaries)
-            estimate = quantiles(sample.full)[..., 0]
-            p = np.array(self.p)
-            names = quantiles.names
-            weights: Floats
-            if isinstance(quantiles, ModelDistribution) and auxiliaries is not None:
-                fit_at = (
-                    whole_sample_quantiles(y, sample, p) if domains.are_parts else estimate[..., 0]
-                )
-                shares: Estimator = ModelDistribution(
-                    names, domains, auxiliaries, sample.full, y, SHARE, fit_at, estimate
-                )
-                weights = quantiles.tilted.swapaxes(0, 1)
+            names = self._labels(name, self.p, *[self.rule] * (self.rule != "math"))
+            p, rule = np.array(self.p), RULES[self.rule]
+            estimator: Estimator
+            if auxiliaries is None:
+                estimator = RankEstimator(names, Windows(sample, y, domains, rule), self.p)
             else:
-                shares = shares_up_to(names, sample, domains, y, estimate, p)
-                weights = sample.final[None]
-            shares.cautions = quantiles.cautions
-            found.append((shares, Inversion.of(y, domains, weights, estimate, p, RULES[self.rule])))
+                estimator = ModelDistribution(
+                    names, domains, auxiliaries, sample.full, y, QUANTILE, p[None]
+                )
+            if self._as_shares:
+                estimator = self._shares(estimator, sample, y, auxiliaries)
+            if {0, 1} & set(self.p):
+                estimator.cautions = (f"No SE of the least or the greatest {name} can be trusted.",)
+            found.append(estimator)
         return found
+
+    def _shares(
+        self, quantiles: Estimator, sample: Sample, y: Floats, auxiliaries: Auxiliaries | None
+    ) -> Estimator:
+        """For Woodruff's method: the CDF at the estimated quantiles, which stay fixed."""
+        names, domains, p = quantiles.names, quantiles.domains, np.array(self.p)
+        estimate, weights = quantiles(sample.full)[..., 0], sample.final[None]
+        if isinstance(quantiles, ModelDistribution) and auxiliaries is not None:
+            fit_at = whole_sample_quantiles(y, sample, p) if domains.are_parts else estimate[..., 0]
+            shares: Estimator = ModelDistribution(
+                names, domains, auxiliaries, sample.full, y, SHARE, fit_at, estimate
+            )
+            weights = quantiles.tilted.swapaxes(0, 1)
+        else:
+            shares = shares_up_to(names, sample, domains, y, estimate, p)
+        shares.inversion = Inversion.of(y, domains, weights, estimate, p, RULES[self.rule])
+        return shares

@@ -1,13 +1,14 @@
 """Regression as the user asks for it: its arguments, and the terms that they give on a sample."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import KW_ONLY
+from typing import Annotated, Any
 
 import numpy as np
 
 from fastboot import checks, limits
 from fastboot.arrays import Flags, Floats
-from fastboot.checks import Names
+from fastboot.checks import Name, Names
 from fastboot.data.columns import Columns
 from fastboot.data.predictors import Factor, Term, is_categorical
 from fastboot.engine.sample import Sample
@@ -15,6 +16,7 @@ from fastboot.errors import InputError
 from fastboot.estimators.base import Domains, Estimator, zero_outside
 from fastboot.estimators.regression.coefficients import FAMILIES, Coefficients
 from fastboot.estimators.regression.model_matrix import ModelMatrix
+from fastboot.rules.table import Fact
 from fastboot.statistics.base import Statistic
 
 
@@ -63,36 +65,18 @@ class Regression(Statistic):
     (['poisson(visits: intercept)', 'poisson(visits: plan=1)'], [1.386, -0.693])
     """
 
-    x: tuple[str | tuple[str, ...], ...]
-    family: str
-    categorical: dict[str, Any] | None
-    exposure: str | None
-    offset: str | None
+    y: Names
+    x: Sequence[Any]  # names, and tuples of them
+    _: KW_ONLY
+    family: Annotated[str, checks.one_of(FAMILIES)] = "linear"
+    categorical: Any = None
+    exposure: Name | None = None
+    offset: Name | None = None
 
-    def __init__(
-        self,
-        y: Names,
-        x: str | Sequence[Names],
-        *,
-        family: str = "linear",
-        categorical: Mapping[str, Any] | Names | None = None,
-        exposure: str | None = None,
-        offset: str | None = None,
-        by: Names | None = None,
-        dropna: bool = False,
-    ) -> None:
-        terms = _checked_terms(x)
-        super().__init__(
-            by,
-            dropna,
-            y=checks.names("y", y),
-            x=terms,
-            family=checks.choice("family", family, FAMILIES),
-            categorical=_checked_references(categorical, terms),
-            exposure=None if exposure is None else checks.name("exposure", exposure),
-            offset=None if offset is None else checks.name("offset", offset),
-        )
-        if exposure is not None and family != "poisson":
+    def _settle(self) -> None:
+        terms = _checked_terms(self.x)
+        self._set(x=terms, categorical=_checked_references(self.categorical, terms))
+        if self.exposure is not None and self.family != "poisson":
             raise InputError("exposure needs family='poisson'. Other families take an offset.")
 
     @property
@@ -108,12 +92,12 @@ class Regression(Statistic):
         return [*self.y, *self._predictors, *self._shifts, *self.by]
 
     @property
-    def _label_names(self) -> list[tuple[str, ...]]:
+    def _label_names(self) -> list[Sequence[str]]:
         return [*super()._label_names, *((name,) for name in self.categorical or ())]
 
     @property
-    def _visits_rows(self) -> bool:
-        return self.family != "linear"
+    def _facts(self) -> Collection[Fact]:
+        return {Fact.NOT_IN_TOTALS, *[Fact.VISITS_ROWS] * (self.family != "linear")}
 
     def _prepare(self, sample: Sample) -> Sequence[Estimator]:
         columns, references = sample.columns, self.categorical or {}
@@ -203,7 +187,7 @@ class Regression(Statistic):
         return zero_outside(domains, sum(parts[1:], parts[0])) if parts else None
 
 
-def _checked_terms(x: Any) -> tuple[str | tuple[str, ...], ...]:
+def _checked_terms(x: Any) -> tuple[str | Sequence[str], ...]:
     terms = [checks.names("x", each) for each in checks.several(x) or [x]]
     if len(set(map(frozenset, terms))) < len(terms):
         raise InputError(f"x names a column twice, or an interaction: {checks.brief(x)}.")

@@ -1,28 +1,37 @@
 """Means, totals, variances, ratios and correlations."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from dataclasses import KW_ONLY
+from typing import Annotated
 
 import numpy as np
 
-from fastboot import checks
-from fastboot.checks import Names
+from fastboot.checks import Name, Names
 from fastboot.engine.sample import Sample
 from fastboot.estimators import of_totals
-from fastboot.estimators.assisted.models import Model, check_model, read_auxiliaries
+from fastboot.estimators.assisted.models import LogisticModel, Model, check_model, read_auxiliaries
 from fastboot.estimators.assisted.moments import CalibratedVariance, assisted_means
 from fastboot.estimators.base import Estimator
+from fastboot.rules.table import Fact
 from fastboot.statistics.base import Statistic
 
 
 class Modelled(Statistic):
     """A statistic of one or several columns that a working model may assist."""
 
-    model: Model | None
+    y: Names
+    _: KW_ONLY
+    model: Annotated[Model, check_model] | None = None
 
-    def __init__(
-        self, y: Names, *, model: Model | None = None, by: Names | None = None, dropna: bool = False
-    ) -> None:
-        super().__init__(by, dropna, y=checks.names("y", y), model=check_model(model))
+    @property
+    def _facts(self) -> Collection[Fact]:
+        if self.model is None:
+            return ()
+        return {Fact.MODEL, *self._model_facts, *[Fact.MODEL_BY_DOMAIN] * bool(self.by)}
+
+    @property
+    def _model_facts(self) -> Collection[Fact]:
+        return Fact.FITTED_CHANCES, Fact.VISITS_ROWS
 
     def _label(self, *arguments: str) -> str:
         """As in "mean(y)", or "mean(y ~ x)" with a working model."""
@@ -31,6 +40,10 @@ class Modelled(Statistic):
 
 
 class _Linear(Modelled):
+    @property
+    def _model_facts(self) -> Collection[Fact]:
+        return super()._model_facts if isinstance(self.model, LogisticModel) else ()
+
     def _prepare(self, sample: Sample) -> Sequence[Estimator]:
         names = [self._label(y) for y in self.y]
         is_total = isinstance(self, Total)
@@ -112,6 +125,8 @@ class Variance(Modelled):
     [47.] [27.13]
     """
 
+    _model_facts = Fact.NO_DERIVATIVE, Fact.VISITS_ROWS
+
     def _prepare(self, sample: Sample) -> Sequence[Estimator]:
         if self.model is None:
             columns, domains = self._read(sample, self.y)
@@ -132,10 +147,9 @@ class Variance(Modelled):
 
 
 class _OfTwo(Statistic):
-    x: str
-
-    def __init__(self, y: Names, x: str, *, by: Names | None = None, dropna: bool = False) -> None:
-        super().__init__(by, dropna, y=checks.names("y", y), x=checks.name("x", x))
+    y: Names
+    x: Name
+    _facts = ()
 
 
 class Ratio(_OfTwo):

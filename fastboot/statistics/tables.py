@@ -1,14 +1,15 @@
 """Shares, counts and two-way tables."""
 
 from collections.abc import Sequence
+from dataclasses import KW_ONLY
 from math import prod
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from fastboot import checks, limits
 from fastboot.arrays import Flags
-from fastboot.checks import Names
+from fastboot.checks import Name, Names, OptionalNames
 from fastboot.data.labels import Labels
 from fastboot.engine.sample import Sample
 from fastboot.errors import InputError
@@ -24,9 +25,6 @@ class Noise(Statistic):
 
     table: LevelTotals
 
-    def __init__(self, table: LevelTotals) -> None:
-        super().__init__(None, False, y=(), table=table)
-
     def _prepare(self, sample: Sample) -> Sequence[Estimator]:
         domains = self.table.domains
         noise = 1 + uniforms(as_keys(0), domains.n_rows)
@@ -35,8 +33,10 @@ class Noise(Statistic):
 
 
 class _OfLevels(Statistic):
+    _facts = ()
+
     @property
-    def _label_names(self) -> list[tuple[str, ...]]:
+    def _label_names(self) -> list[Sequence[str]]:
         return [*((name,) for name in self.y), *super()._label_names]
 
     def _classify(
@@ -71,14 +71,15 @@ def _reordered(labels: Labels, order: Sequence[Any]) -> Labels:
 
 
 class _OfEachColumn(_OfLevels):
-    levels: list[Any] | None
+    _: KW_ONLY
+    levels: Any = None
 
-    def __init__(self, y: tuple[str, ...], levels: Any, by: Any, dropna: Any) -> None:
-        if levels is not None:
-            levels = [getattr(each, "item", lambda x=each: x)() for each in checks.several(levels)]
-            if not y or not levels:
+    def _settle(self) -> None:
+        if self.levels is not None:
+            given = checks.several(self.levels)
+            self._set(levels=[getattr(each, "item", lambda x=each: x)() for each in given])
+            if not self.y or not given:
                 raise InputError("levels needs a column y, and at least one of its levels.")
-        super().__init__(by, dropna, y=y, levels=levels)
 
     def _prepare(self, sample: Sample) -> Sequence[Estimator]:
         columns, known = self._classify(sample, self.y, self.levels)
@@ -121,10 +122,7 @@ class Share(_OfEachColumn):
     ['share(smokes=no)', 'share(smokes=yes)'] [0.8 0.2] [3 1]
     """
 
-    def __init__(
-        self, y: Names, *, levels: Any = None, by: Names | None = None, dropna: bool = False
-    ) -> None:
-        super().__init__(checks.names("y", y), levels, by, dropna)
+    y: Names
 
 
 class Count(_OfEachColumn):
@@ -146,15 +144,7 @@ class Count(_OfEachColumn):
     ['count', 'count(smokes=yes)'] [10.  2.]
     """
 
-    def __init__(
-        self,
-        y: Names | None = None,
-        *,
-        levels: Any = None,
-        by: Names | None = None,
-        dropna: bool = False,
-    ) -> None:
-        super().__init__(checks.optional_names("y", y), levels, by, dropna)
+    y: OptionalNames = None
 
 
 class Table(_OfLevels):
@@ -183,27 +173,13 @@ class Table(_OfLevels):
            [0.25, 0.75]])
     """
 
-    rows: str
-    columns: str
-    values: str
+    rows: Name
+    columns: Name
+    _: KW_ONLY
+    values: Literal["cell", "row", "column", "count"] = "cell"
 
-    def __init__(
-        self,
-        rows: str,
-        columns: str,
-        *,
-        values: str = "cell",
-        by: Names | None = None,
-        dropna: bool = False,
-    ) -> None:
-        super().__init__(
-            by,
-            dropna,
-            rows=checks.name("rows", rows),
-            columns=checks.name("columns", columns),
-            y=(rows, columns),
-            values=checks.choice("values", values, ("cell", "row", "column", "count")),
-        )
+    def _settle(self) -> None:
+        self._set(y=(self.rows, self.columns))
         checks.names("The table", [*self.y, *self.by])
 
     def _prepare(self, sample: Sample) -> Sequence[Estimator]:
@@ -230,5 +206,5 @@ def _split(domains: Domains, name: str, labels: Labels) -> Domains:
     group = np.where(domains.codes < 0, -1, labels.codes * domains.count + domains.codes)
     levels = labels.levels
     if domains.by:
-        levels = [(level, *key.values()) for level in levels for key in domains.keys()]  # noqa: SIM118
+        levels = [(level, *key.values()) for level in levels for key, _ in domains.named]
     return Domains(domains.n_rows, group, (name, *domains.by), levels)

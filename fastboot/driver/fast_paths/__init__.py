@@ -1,1 +1,8 @@
-"""Quicker ways to the same result, each for one pair of a scheme and a statistic."""
+"""Quicker ways to the same result, each for one pair of a scheme and a statistic.
+
+Each begins with its condition, and gives None where that fails. Importing it puts it in use.
+"""
+
+from fastboot.driver.fast_paths import domains, poststrata, refits, table_jackknife, walk
+
+__all__ = ["domains", "poststrata", "refits", "table_jackknife", "walk"]

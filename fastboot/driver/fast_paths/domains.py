@@ -1,38 +1,61 @@
-"""Linearised variances of many domains after a calibration, with no pass over the rows for each.
+"""Linearised variances of many domains or cells, with no pass over the rows for each."""
 
-A domain's residuals u - X b reach every row, but their variance is V(u) - 2 b'C(X, u) + b'V(X) b,
-in which u is zero outside the domain.
-"""
-
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import cast
 
 import numpy as np
 
 from fastboot.adjustments.calibration import Calibration
-from fastboot.arrays import Floats
-from fastboot.engine.sample import Sample
-from fastboot.estimators.base import Estimator
+from fastboot.arrays import Floats, Ints, group_sums, pick
+from fastboot.engine.dispatch import pays
+from fastboot.engine.layout.stage import number_units
+from fastboot.engine.sample import Influence, Sample
+from fastboot.engine.weights.base import Terms
+from fastboot.estimators.base import Domains, Estimator
+from fastboot.estimators.levels import LevelTotals
+from fastboot.methods.linearization.taylor import linearised_variances
 from fastboot.methods.stage_variance import Level
 
+FEW_DOMAINS = 8  # up to this many, a pass over the rows for each is the quicker way
 CANCELLED = 1e-6  # of V(u): a smaller variance has lost its digits, and is found row by row
 
 
-def suits(estimator: Estimator, sample: Sample, levels: Sequence[Level]) -> bool:
-    layer = sample.layers[0] if len(sample.layers) == 1 else None
-    return (
-        isinstance(layer, Calibration)
-        and layer.averaged is None
-        and 2 * layer.variables.size < estimator.domains.count
-        and all(type(level) is Level for level in levels)
-    )
+def _has_many(count: int, levels: Sequence[Level]) -> bool:
+    return pays(count > FEW_DOMAINS) and all(type(level) is Level for level in levels)
 
 
-def variances(
-    estimator: Estimator, sample: Sample, levels: Sequence[Level], is_robust: bool
+def _of_groups(z: Terms, weights: Floats, levels: Sequence[Level], n_samples: int) -> Floats:
+    """The variance (S, G) of each group's total."""
+    found = np.zeros((n_samples, z.n_groups))
+    for level in levels:
+        level.add_domain_variances(z, weights, found)
+    return found
+
+
+def _of_influences(
+    influences: Iterable[Influence], domains: Domains, weights: Floats, levels: Sequence[Level]
 ) -> Floats:
-    """(S, outputs)."""
-    layer, domains, n_samples = sample.layers[0], estimator.domains, sample.n_samples
-    assert isinstance(layer, Calibration)
+    columns = (influence.values for influence in influences)
+    return np.hstack([_of_groups(domains.terms([z]), weights, levels, len(z)) for z in columns])
+
+
+@linearised_variances.fast_path
+def calibrated_domains(
+    estimator: Estimator, sample: Sample, levels: Sequence[Level], is_robust: bool
+) -> Floats | None:
+    """A domain's residuals u - X b reach every row, but their variance is
+    V(u) - 2 b'C(X, u) + b'V(X) b, in which u is zero outside the domain.
+    """
+    layer, domains, n_samples = (
+        sample.layers[:1] and sample.layers[0],
+        estimator.domains,
+        sample.n_samples,
+    )
+    if not isinstance(layer, Calibration) or len(sample.layers) > 1 or layer.averaged:
+        return None
+    is_many = _has_many(domains.count, levels) and pays(2 * layer.variables.size < domains.count)
+    if not (is_many and estimator.is_local):
+        return None
     variables, (factor, slope) = layer.variables, layer.regression(sample)
     weights = sample.base * factor if is_robust else sample.base
     influences = list(estimator.influence())
@@ -50,11 +73,7 @@ def variances(
     scaled = np.nan_to_num(moments / unit / unit.swapaxes(1, 2))
     b = np.linalg.pinv(scaled, 1e-10, hermitian=True) @ (right / unit) / unit
 
-    of_u = np.zeros((len(influences), n_samples, domains.count))
-    for influence, out in zip(influences, of_u, strict=True):
-        for level in levels:
-            level.add_domain_variances(domains.terms([influence.values]), weights, out)
-    plain = np.hstack([*of_u])
+    plain = _of_influences(influences, domains, weights, levels)
     found = plain + (b * (of_x @ b - 2 * with_u)).sum(axis=1)
     is_lost = found < CANCELLED * plain
     for output in np.flatnonzero(is_lost.any(axis=0)).tolist():
@@ -63,3 +82,48 @@ def variances(
         direct = sum(np.square(level.deviations(z, sample.base)).sum(axis=1) for level in levels)
         np.copyto(found[:, output], direct, where=is_lost[:, output])
     return np.asarray(found)
+
+
+@linearised_variances.fast_path
+def unadjusted(
+    estimator: Estimator, sample: Sample, levels: Sequence[Level], is_robust: bool
+) -> Floats | None:
+    if sample.layers or sample.layout.phase2 is not None or not estimator.is_local:
+        return None
+    is_table = isinstance(estimator, LevelTotals) and sample.layout.lonely_psu != "adjust"
+    if is_table and _has_many(len(estimator.names), levels):
+        return _of_cells(cast(LevelTotals, estimator), levels)
+    if _has_many(estimator.domains.count, levels):
+        return _of_influences(estimator.influence(), estimator.domains, sample.base, levels)
+    return None
+
+
+def _of_cells(table: LevelTotals, levels: Sequence[Level]) -> Floats:
+    """A share p = A / B has the variance (V(A) - 2 p C(A, B) + p**2 V(B)) / B**2."""
+    weights, n_samples = table.sample.base, table.sample.n_samples
+    found = table.by_cell(_of_groups(table.groups, weights, levels, n_samples))
+    if table.is_share:
+        domains = Terms([None], table.domains.codes, table.domains.count)
+        size = domains.sums(weights, n_samples)[0][:, None]
+        p = table.by_cell(table.groups.sums(weights, n_samples)[0]) / size
+        pull = sum(_pull(level, table.domains.codes, weights) for level in levels)
+        products = Terms([np.asarray(pull)], table.groups.group, table.groups.n_groups)
+        squares = found + p**2 * _of_groups(domains, weights, levels, n_samples)[:, None]
+        found = squares - 2 * p * table.by_cell(products.sums(weights, n_samples)[0])
+        found = np.where(found < 1e-13 * squares, 0.0, found) / size**2
+    return found[:, : len(table.names)].reshape(n_samples, -1)
+
+
+def _pull(level: Level, domain: Ints, weights: Floats) -> Floats:
+    """What each row (S, n) adds, for a unit of its weight, to its cell's C(A, B)."""
+    stage, width = level.stage, domain.shape[1]
+    coefficient, centre = (pick(each, stage.unit) for each in level.terms)
+
+    def with_its_domain_in(group: Ints, *factors: Floats) -> list[Floats]:
+        entry = number_units(group, domain, np.array([width]), width)[0]
+        return [pick(group_sums(entry, width, weights, each), entry) for each in factors]
+
+    (own,) = with_its_domain_in(stage.unit, coefficient)
+    mean, pulled = with_its_domain_in(stage.row_strata, centre, coefficient)
+    unbalanced = pulled - mean * stage.by_row(stage.sums(level.terms[0]))  # 0 but in Brewer's form
+    return np.asarray(own - coefficient * mean - centre * unbalanced)

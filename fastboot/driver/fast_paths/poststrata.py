@@ -1,46 +1,42 @@
-"""Post-stratification, redone in every replicate."""
+"""The jackknife of post-stratified rows, in which a replicate revisits only one cell."""
 
 import numpy as np
 
 from fastboot.arrays import Floats, group_sums
 from fastboot.data.labels import compress
-from fastboot.engine.adjusted.calibration import INFEASIBLE, Variables
+from fastboot.engine.adjusted.calibration import EMPTY, Variables, poststratified
 from fastboot.engine.block import Block, PerBlock
+from fastboot.engine.dispatch import pays
 from fastboot.engine.weights.base import Fixed, Terms, Weights
 from fastboot.engine.weights.delete_one import DeleteOne
-from fastboot.engine.weights.scaled import FromCellSums, cell_ratios
 from fastboot.kernels import _poststrata
 
-EMPTY = f"{INFEASIBLE}, as a post-stratum is empty"
 MANY_VISITS = 2_000_000  # cells x rows, from which a jackknife of rows updates single cells
 FEW_PEERS = 16  # rows in a stratum, below which its replicates share too little for that
 
 
-def poststratified(inner: Weights, variables: Variables, targets: PerBlock) -> Weights:
-    def factors(block: Block, sums: Floats) -> Floats:
-        wanted = targets(block)[variables.index[:, 0]].swapaxes(0, 1)
-        return cell_ratios(block, wanted[None], sums[None], EMPTY)
-
-    cells = variables.cell, len(variables.index)
-    plain = FromCellSums(inner, factors, *cells)
-    if not isinstance(inner, DeleteOne) or inner.n_rows * cells[1] < MANY_VISITS:
-        return plain
-    unit, n_strata = inner.units.unit, inner.bounds.shape[1] - 1
-    by_unit = group_sums(unit, inner.units.n_units, (inner.base != 0) * 1.0)
-    if cells[1] < 16 or by_unit.max() > 1 or inner.n_rows < FEW_PEERS * n_strata:
-        return plain
-    full = FromCellSums(Fixed(inner.base, inner.n_samples), factors, *cells)
-    return _RowsDeleted(inner, plain, full, targets(Block())[variables.index[:, 0], :, 0].T)
+@poststratified.fast_path
+def rows_deleted(inner: Weights, variables: Variables, targets: PerBlock) -> Weights | None:
+    n_cells = len(variables.index)
+    if not isinstance(inner, DeleteOne) or n_cells == 1:
+        return None
+    has_peers = inner.n_rows >= FEW_PEERS * (inner.bounds.shape[1] - 1)
+    if not pays(inner.n_rows * n_cells >= MANY_VISITS and n_cells >= 16 and has_peers):
+        return None
+    if group_sums(inner.units.unit, inner.units.n_units, (inner.base != 0) * 1.0).max() > 1:
+        return None
+    return _RowsDeleted(inner, variables, targets)
 
 
 class _RowsDeleted(Weights):
     """A jackknife whose units are single rows. Its cost does not grow with the post-strata."""
 
-    def __init__(
-        self, inner: DeleteOne, plain: FromCellSums, full: FromCellSums, goals: Floats
-    ) -> None:
-        self.inner, self.plain, self.full, self.goals = inner, plain, full, goals
+    def __init__(self, inner: DeleteOne, variables: Variables, targets: PerBlock) -> None:
+        self.inner, self.variables = inner, variables
         self.n_samples, self.n_rows = inner.n_samples, inner.n_rows
+        self.plain = poststratified.function(inner, variables, targets)
+        self.full = poststratified.function(Fixed(inner.base, inner.n_samples), variables, targets)
+        self.goals = targets(Block())[variables.index[:, 0], :, 0].T
 
     def rows(self, rows: np.ndarray | None = None) -> PerBlock:
         full, replicates = self.full.rows(rows), self.plain.rows(rows)
@@ -50,15 +46,15 @@ class _RowsDeleted(Weights):
         def of_sample(array: np.ndarray) -> np.ndarray:
             return np.asarray(array[min(s, len(array) - 1)])
 
-        inner, n_cells = self.inner, self.plain.n_cells
-        assert self.plain.cell is not None
+        inner, n_cells = self.inner, len(self.variables.index)
+        assert self.variables.cell is not None
         base = of_sample(inner.base)
         order = np.zeros(inner.units.n_units, np.int64)  # each unit's row, if that has weight
         order[of_sample(inner.units.unit)[base != 0]] = np.flatnonzero(base)
         weight = np.where(
             of_sample(inner.units.unit)[order] == np.arange(len(order)), base[order], 0
         )
-        cell = of_sample(self.plain.cell)[order]
+        cell = of_sample(self.variables.cell)[order]
         group = 0 * cell if terms.group is None else of_sample(terms.group)[order]
         pair, keys = compress(np.append(np.where(group < 0, -1, cell * terms.n_groups + group), -1))
         pair, (pair_cell, pair_group) = pair[:-1] - 1, np.divmod(keys[1:], terms.n_groups)

@@ -8,9 +8,11 @@ import numpy as np
 from fastboot import limits
 from fastboot.arrays import Flags, Floats, Ints, times
 from fastboot.engine.block import Block, PerBlock
+from fastboot.engine.dispatch import pays
 from fastboot.engine.sample import Sample
 from fastboot.engine.weights.base import Terms
 from fastboot.engine.weights.delete_one import DeleteOne, Deletions, deletions
+from fastboot.estimators.regression.coefficients import Coefficients, refit
 from fastboot.estimators.regression.model_matrix import ModelMatrix
 from fastboot.kernels import _jit, _least_squares
 
@@ -89,7 +91,7 @@ def _n_stored(sample: Sample, tables: Sequence[_Table], n_groups: int) -> int:
     n_rows = n_units = sample.columns.n_rows
     if sample.columns.is_drawn:  # the way that a run takes must not depend on its batch
         n_rows = n_units = max(n_rows, BATCH_ROWS)
-    elif not sample.is_adjusted:
+    elif not sample.has_adjustments:
         n_units = int(sample.psu.max()) + 1
     return sum(
         min(n_rows, n_units * n_groups * table.n_cells) * (len(table.pairs) + 2 * bool(table.coded))
@@ -97,19 +99,18 @@ def _n_stored(sample: Sample, tables: Sequence[_Table], n_groups: int) -> int:
     )
 
 
-def without_rows(
-    sample: Sample, matrix: ModelMatrix, residuals: Floats, aliased: Flags
-) -> PerBlock | None:
-    """The change (S, P, G, B) in the coefficients, or None if a pass over the rows suits best."""
-    if not sample.scheme.n_replicates:
+@refit.fast_path
+def without_rows(fit: Coefficients) -> PerBlock | None:
+    sample, matrix, aliased = fit.sample, fit.matrix, fit.problem.aliased
+    if fit.family != "linear" or not sample.scheme.n_replicates:
         return None
-    tables = _tables(matrix, residuals)
+    tables = _tables(matrix, residuals := fit.residuals)
     n_stored = _n_stored(sample, tables, matrix.domains.count)
-    if isinstance(sample.weights, DeleteOne) and n_stored > ROOM / 8:  # as quick, and leaner
+    if isinstance(sample.weights, DeleteOne) and pays(n_stored > ROOM / 8):  # as quick, and leaner
         return _from_deletions(sample.weights, matrix, residuals, aliased)
     if n_stored > ROOM:
         n_units = sample.layout.first_stage.units.n_units if sample.layout.stages else 0
-        if not sample.scheme.is_jackknife or n_units <= MANY_DELETIONS:
+        if not sample.scheme.by_unit or n_units <= MANY_DELETIONS:
             return None
         # A pass for each of many deletions would take the square of the rows.
         limits.CROSS_PRODUCTS.check(n_stored)

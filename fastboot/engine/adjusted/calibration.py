@@ -11,13 +11,15 @@ import numpy as np
 from fastboot.arrays import Flags, Floats, Ints, for_each_sample, group_sums, pick, times
 from fastboot.engine.adjusted.basis import cross_products, products_under, stacked
 from fastboot.engine.block import Block, PerBlock
+from fastboot.engine.dispatch import general
 from fastboot.engine.weights.base import Terms, Weights
 from fastboot.engine.weights.explicit import Computed
-from fastboot.engine.weights.scaled import FromCellSums, Scaled
+from fastboot.engine.weights.scaled import FromCellSums, Scaled, cell_ratios
 from fastboot.frozen import lazy
 from fastboot.kernels import _calibration, _raking
 
 INFEASIBLE = "the calibration is infeasible"
+EMPTY = f"{INFEASIBLE}, as a post-stratum is empty"
 
 
 @dataclass(frozen=True)
@@ -239,3 +241,12 @@ class _Solver:
         if block.is_full:
             self._solution = points[:, 0]
         return factors
+
+
+@general
+def poststratified(inner: Weights, variables: Variables, targets: PerBlock) -> Weights:
+    def factors(block: Block, sums: Floats) -> Floats:
+        wanted = targets(block)[variables.index[:, 0]].swapaxes(0, 1)
+        return cell_ratios(block, wanted[None], sums[None], EMPTY)
+
+    return FromCellSums(inner, factors, variables.cell, len(variables.index))

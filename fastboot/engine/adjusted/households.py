@@ -1,5 +1,7 @@
 """Rows that share one weight (Lemaitre and Dufour 1987)."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from fastboot.arrays import Flags, Floats, for_each_sample, group_sums, pick
@@ -17,7 +19,7 @@ class Households:
     """Their labels are nested in PSUs. A row of weight 0 is no member."""
 
     def __init__(
-        self, names: tuple[str, ...], columns: Columns, layout: Layout, has_weight: Flags
+        self, names: Sequence[str], columns: Columns, layout: Layout, has_weight: Flags
     ) -> None:
         self.what, self.has_weight = ", ".join(map(repr, names)), has_weight
         labels = columns.labels(names, "", has_weight)
@@ -61,7 +63,7 @@ class Households:
                 "make them equal. Give members one weight, which earlier steps must keep.",
             )
         )
-        if len(layout.stages) == 1 and layout.phase2 is None and not sample.is_adjusted:
+        if len(layout.stages) == 1 and layout.phase2 is None and not sample.has_adjustments:
             return sample.weights
         rows = sample.weights.rows()
 

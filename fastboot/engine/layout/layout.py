@@ -7,7 +7,7 @@ must come from here, never from a shape.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -35,7 +35,10 @@ Shape = dict[str, int]  # the length of each axis of a layout
 
 class SuppliedReplicates(Protocol):
     @property
-    def center(self) -> str: ...
+    def center(self) -> Any: ...
+
+    @property
+    def moves_little(self) -> bool: ...
 
     def __call__(self) -> Scheme: ...
 
@@ -62,7 +65,7 @@ class Layout:
     weighted: Flags | None = None  # (S, n) the rows that have weight anywhere, unless all do
     inside: Flags | None = None  # (S, n) the subpopulation, if the design is kept to one
     response: Response | None = None
-    n_adjustments: int = 0
+    has_adjustments: bool = False
     is_padded: bool = False
     cautions: Notes = field(default_factory=dict)  # that hold whatever the method
     order: Ints | None = None  # (S, U) a systematic sample's PSUs as drawn, stratum by stratum
@@ -92,6 +95,17 @@ class Layout:
         found = pick(self.first_stage.probability, self.first_stage.unit)
         for stage in self.stages[1:]:
             found = found * pick(stage.probability, stage.unit)
+        return found
+
+    @lazy
+    def parent_probabilities(self) -> list[Floats]:
+        """Each stratum's chance (S, H) of being reached, at each stage that adds variance."""
+        found: list[Floats] = [np.ones((1, self.first_stage.size.shape[1]))]
+        for stage in self.stages[:-1]:
+            reached = stage.by_unit(found[-1]) * stage.probability
+            if not reached.any():  # nothing counts below a stage with no correction
+                break
+            found.append(reached)
         return found
 
     # The rows in which y is observed: all of them, or the second phase.
@@ -171,16 +185,11 @@ class Layout:
         mean = pick(group_sums(strata, n_strata, self.weights) / sizes, strata)
         return np.asarray(((abs(self.weights - mean) <= 1e-9 * mean) | ~self.is_live).all(axis=1))
 
-    def strata_of(self, phase: Phase) -> Ints:
-        """The stratum (S, C) in which each cell lies; -1 for a cell that crosses strata."""
-        return group_support(
-            phase.cell, phase.n_cells, self.first_stage.row_strata, self.is_live * 1.0
-        )[1]
-
     @lazy
     def cell_strata(self) -> Ints:
-        assert self.phase2 is not None
-        return self.strata_of(self.phase2)
+        """The stratum (S, C) in which each cell lies; -1 for a cell that crosses strata."""
+        cells, strata = self.subsample, self.first_stage.row_strata
+        return group_support(cells.cell, cells.n_cells, strata, self.is_live * 1.0)[1]
 
     @lazy
     def has_nested_cells(self) -> Flags:
@@ -227,13 +236,15 @@ class Layout:
         )
 
     @lazy
-    def is_adjusted(self) -> Flags:
+    def lonely_centred(self) -> Flags:
         """The lonely strata (S, H) that lonely_psu="adjust" centres elsewhere."""
         return self.first_stage.is_lonely & (self.lonely_psu == "adjust")
 
     def omitted(self, fraction: Floats) -> Floats | None:
         """Each row's share of variance that a correction takes, if imputation may need it."""
-        return self.first_stage.by_row(fraction) if self.n_adjustments and fraction.any() else None
+        return (
+            self.first_stage.by_row(fraction) if self.has_adjustments and fraction.any() else None
+        )
 
     def check_cells(self) -> None:
         """Refuse the samples that give no estimate."""
@@ -247,8 +258,8 @@ class Layout:
 
     def check_lonely(self) -> None:
         """Refuse the samples that give no variance."""
-        stage, phase = self.first_stage, self.phase2
-        if stage.is_lonely.any() and self.lonely_psu != "certainty":
+        phase = self.phase2
+        if self.stages and self.first_stage.is_lonely.any() and self.lonely_psu != "certainty":
             refuse(self._lonely_strata())
         if phase is not None and phase.sampling != "poisson":
             rows = "row" if phase.probability is None else "row drawn by chance"
@@ -275,12 +286,25 @@ class Layout:
         return self.strata.notes(stage.is_lonely & ~has_others, problem.format)
 
     @lazy
-    def respondents(self) -> Phase:
-        """`response` as a second phase, whose cells are the classes inside each stratum."""
+    def subsample(self) -> Phase:
+        """The second phase, or else `response` as one, with each stratum's classes as cells."""
+        if self.phase2 is not None:
+            return self.phase2
         assert self.response is not None
         strata, responded = self.first_stage.row_strata, self.response.responded & self.is_live
         cell = number_units(strata, self.response.classes, self.n_rows, self.width)[0]
         return subsample(responded, cell, self.is_live, GroupNames(CELLS))
+
+    @lazy
+    def part_fractions(self) -> tuple[Floats, Floats]:
+        """Saigo's (2007) fractions of each cell's `subsample` (A) and of its other rows (B)."""
+        cells = self.subsample
+        first, n_others = (
+            pick(self.first_stage.fraction, self.cell_strata),
+            cells.first_sizes - cells.second_sizes,
+        )
+        of_a = first * cells.second_sizes / cells.first_sizes
+        return of_a, np.where(n_others > 0, first * n_others / cells.first_sizes / (1 - of_a), 0.0)
 
     # Samples of one shape form a batch.
 
@@ -296,7 +320,7 @@ class Layout:
             yield "cells", np.count_nonzero(self.phase2.first_sizes, axis=1)
             yield from zip(("second", "others"), map(length, self.phase2.counts), strict=True)
         elif self.response is not None and not padded:
-            yield "classes", np.count_nonzero(self.respondents.first_sizes, axis=1)
+            yield "classes", np.count_nonzero(self.subsample.first_sizes, axis=1)
 
     def shapes(self, padded: bool, among: Flags | None = None) -> Iterator[tuple[Ints, Shape]]:
         """The samples that share each shape: their own, or that rounded up the ladder."""

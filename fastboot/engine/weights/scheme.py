@@ -40,7 +40,7 @@ class Scheme:
     scale: Floats = field(default_factory=lambda: ONE)  # (S,)
     df: Floats = field(default_factory=lambda: INFINITY)  # (S,)
     is_bootstrap: bool = False  # if so, the scale is over (surviving replicates - 1) as well
-    is_jackknife: bool = False
+    by_unit: bool = False  # each replicate is due to one unit, so there may be very many
     replicate_bytes: int = 0  # of one sample's counts or factors, to size the first block
     splices: tuple[int, ...] = ()  # replicates at which a new block must start
     shared: tuple[Hashable, int] | None = None  # schemes with this key agree in so many replicates

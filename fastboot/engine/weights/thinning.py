@@ -69,7 +69,7 @@ def _by_deleting(scheme: Scheme, lacking: Floats, most: int | None) -> tuple[Sch
         return _ChangedIn(weights, changes, range(start, start + width))
 
     scheme = scheme.followed_by(coefficients * leading(count, width))
-    return replace(scheme, is_jackknife=True), thin
+    return replace(scheme, by_unit=True), thin
 
 
 class _ChangedIn(Combined):

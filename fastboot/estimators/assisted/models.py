@@ -1,14 +1,14 @@
 """Working models, which bring a two-phase design's first-phase auxiliaries into an estimate."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from fastboot import checks
 from fastboot.arrays import NO_INDEX, Flags, Floats, pick, times, upper_products
-from fastboot.checks import Names
+from fastboot.checks import Name, Names
 from fastboot.data.predictors import predictors
 from fastboot.engine.adjusted.first_phase import FirstPhase
 from fastboot.engine.block import Block, PerBlock
@@ -22,8 +22,8 @@ from fastboot.statistics.base import DROPNA_REMEDY
 
 
 class Model(Value):
-    x: tuple[str, ...]
-    variance: str | None = None
+    x: Names
+    variance: str | None = field(default=None, init=False)
 
 
 class RatioModel(Model):
@@ -51,8 +51,7 @@ class RatioModel(Model):
     8.0
     """
 
-    def __init__(self, x: Names) -> None:
-        self._set(x=checks.names("x", x))
+    def _settle(self) -> None:
         if len(self.x) > 1:
             raise InputError("RatioModel takes one auxiliary; for several, use LinearModel.")
 
@@ -83,9 +82,7 @@ class LinearModel(Model):
     7.7
     """
 
-    def __init__(self, x: Names, *, variance: str | None = None) -> None:
-        variance = None if variance is None else checks.name("variance", variance)
-        self._set(x=checks.names("x", x), variance=variance)
+    variance: Name | None = field(default=None, kw_only=True)
 
 
 class LogisticModel(Model):
@@ -112,12 +109,9 @@ class LogisticModel(Model):
     0.5
     """
 
-    def __init__(self, x: Names) -> None:
-        self._set(x=checks.names("x", x))
 
-
-def check_model(model: Any) -> Model | None:
-    if model is not None and not isinstance(model, Model):
+def check_model(argument: str, model: Any) -> Model:
+    if not isinstance(model, Model):
         raise InputError(
             f"model must be a RatioModel, LinearModel or LogisticModel, not {checks.brief(model)}."
         )
@@ -186,7 +180,7 @@ def require_first_phase(sample: Sample, what: str) -> FirstPhase:
         raise InputError(
             f"{what} needs a TwoPhase design. With known population totals, use design.calibrate."
         )
-    if sample.is_adjusted:
+    if sample.has_adjustments:
         raise InputError(
             f"{what} would undo the design's adjustments. Leave it out, and use "
             "design.calibrate_to_phase1(x) before the other adjustments."

@@ -10,7 +10,7 @@ from fastboot.engine.block import Block
 from fastboot.engine.sample import Influence, Sample
 from fastboot.engine.weights.base import Terms
 from fastboot.estimators import of_totals
-from fastboot.estimators.base import Domains, Estimator, OnDemand
+from fastboot.estimators.base import Domains, Estimator, InTotals, OnDemand
 from fastboot.estimators.ranks.windows import RULES, Rule, SortedRows
 
 FEW = 8  # up to this many thresholds, an indicator for each is the quicker way
@@ -65,6 +65,12 @@ class BinnedShares(Estimator):
         np.take(cumulated, self._place, axis=1, out=out, mode="clip")
         out /= cumulated[:, -1:]
         return out
+
+    def in_totals(self) -> InTotals:
+        def column(q: int) -> Floats | None:
+            return (self.y <= _of_rows(self.domains, self.at[:, q - 1])) * 1.0 if q else None
+
+        return InTotals.each(OnDemand(column, len(self.names) + 1), is_ratio=True)
 
     def influence(self) -> Sequence[Influence]:
         cumulated, domains = self._cumulated(self.sample.full)[..., 0], self.domains

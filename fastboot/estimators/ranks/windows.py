@@ -8,16 +8,18 @@ takes its value from the next wider one, so no result depends on a window.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
+from typing import Annotated
 
 import numpy as np
 
-from fastboot.arrays import NO_INDEX, Floats, Ints, for_each_sample, group_sums, pick
+from fastboot import checks
+from fastboot.arrays import NO_INDEX, Floats, Ints, for_each_sample, pick
 from fastboot.engine.block import Block, PerBlock
+from fastboot.engine.dispatch import general
 from fastboot.engine.sample import Sample
-from fastboot.engine.weights.counted import Counted
 from fastboot.estimators.base import Domains, Estimator
 from fastboot.frozen import lazy
-from fastboot.kernels import _inequality, _rules, _walks, _windows
+from fastboot.kernels import _inequality, _rules, _windows
 
 FIRST_REACH = 4.5  # the first window's half-width, in standard errors under independent sampling
 WIDENING = 4.0
@@ -34,6 +36,7 @@ RULES = {
     "hf2": Rule(_rules.MIDDLE),
     **{f"hf{k}": Rule(_rules.INTERPOLATED, float(a), float(b)) for k, (a, b) in _PLACES.items()},
 }
+RuleName = Annotated[str, checks.one_of(RULES)]
 
 
 @dataclass(frozen=True)
@@ -136,7 +139,7 @@ class Windows:
         self._windows: dict[bytes, Window] = {}
 
     @lazy
-    def _histogram(self) -> tuple[Floats, Floats, Floats, Floats]:
+    def histogram(self) -> tuple[Floats, Floats, Floats, Floats]:
         """The bins' start and width (S, 1), cumulated shares (S, G, bins) and 1 / effective n."""
         y, domains, n_samples = self.y, self.domains, self.sample.n_samples
         n_bins = min(max(domains.n_rows // (4 * domains.count), 1), 4096)
@@ -155,7 +158,7 @@ class Windows:
         if self.domains.n_rows < FEW_ROWS:
             highest = np.full((self.sample.n_samples, self.domains.count), np.inf)
             return -highest, highest
-        low, width, shares, inverse_size = self._histogram
+        low, width, shares, inverse_size = self.histogram
         error = self.sample.scheme.spread[:, None] * np.sqrt(p * (1 - p) * inverse_size)
         reach = (FIRST_REACH * error + 2 * inverse_size) * WIDENING**level
         first = (shares[..., :-1] < (p - reach)[..., None]).sum(axis=2)
@@ -193,42 +196,16 @@ class Windows:
         """(S, G, B)."""
 
         def at_level(level: int) -> PerBlock:
-            walk = self._walk(p) if level == 0 else None
-            return walk or partial(self.quantile_in, self.around(p, level), p)
+            if level == 0:
+                return first_window(self, p)
+            return partial(self.quantile_in, self.around(p, level), p)
 
         return widening(at_level)
 
-    def _walk(self, p: float) -> PerBlock | None:
-        """The first window's quantile by a walk from its middle, where weights come from counts."""
-        weights, domains, n_samples = self.sample.weights, self.domains, self.sample.n_samples
-        tolerance = {_rules.LOWER: _rules.REACHED, _rules.UPPER: _rules.PASSED}.get(self.rule.kind)
-        if not isinstance(weights, Counted) or tolerance is None or p in (0, 1):
-            return None
-        if domains.n_rows < FEW_ROWS or min(weights.offset.min(), weights.slope.min()) < 0:
-            return None
-        low, high = self.limits(p, 0)
-        start, width, shares, _ = self._histogram
-        mark = (start + (shares < p).sum(axis=2) * width).clip(low, high)
-        rows, before = SortedRows.between(self.y, domains, low, high, mark)
-        group = pick(domains.codes, rows.rows) if domains.count > 1 else 0 * rows.rows
-        n_before = group_sums(group, domains.count, (rows.y < pick(mark, group)) * 1.0)
-        unit, base = pick(weights.units.unit, rows.rows), pick(weights.base, rows.rows)
-        offset, slope = (base * pick(each, unit) for each in (weights.offset, weights.slope))
-        pivot = rows.bounds[:, :-1] + n_before.astype(np.int64)
-        path = _walks.Path(rows.y, unit, offset, slope, rows.bounds, pivot)
-        totals = weights.totals(domains.terms([None, before]))
 
-        def compute(block: Block) -> Floats:
-            if block.is_full:
-                none = np.zeros((n_samples, 1, weights.units.n_units), np.uint8)
-                walked = path._replace(offset=base), none
-            else:
-                walked = path, weights.counts(block)
-            out, n_tasks = block.empty(*pivot.shape, block.size), n_samples * block.size
-            _walks.walk(*walked, totals(block), p * tolerance, n_tasks, out)
-            return out
-
-        return compute
+@general
+def first_window(windows: Windows, p: float) -> PerBlock:
+    return partial(windows.quantile_in, windows.around(p, 0), p)
 
 
 def widening(at_level: Callable[[int], PerBlock]) -> PerBlock:
@@ -250,9 +227,9 @@ def widening(at_level: Callable[[int], PerBlock]) -> PerBlock:
 class RankEstimator(Estimator):
     is_smooth = False
 
-    def __init__(self, names: Sequence[str], domains: Domains, outputs: Sequence[PerBlock]) -> None:
-        super().__init__(names, domains)
-        self.outputs = outputs
+    def __init__(self, names: Sequence[str], windows: Windows, ps: Sequence[float]) -> None:
+        super().__init__(names, windows.domains)
+        self.outputs = [windows.quantile(p) for p in ps]
 
     def __call__(self, block: Block) -> Floats:
         return np.stack([output(block) for output in self.outputs], axis=1)

@@ -6,8 +6,8 @@ import numpy as np
 
 from fastboot import checks
 from fastboot.arrays import ONES, Flags, Floats, Ints, for_each_sample, group_sums, pick
-from fastboot.driver.fast_paths.refits import without_rows
 from fastboot.engine.block import Block, PerBlock
+from fastboot.engine.dispatch import general
 from fastboot.engine.sample import Influence, Sample
 from fastboot.estimators.base import Domains, Estimator, OnDemand, zero_outside
 from fastboot.estimators.regression.model_matrix import ModelMatrix
@@ -45,7 +45,7 @@ class Coefficients(Estimator):
         self._rows, bounds = _in_domain_order(domains)
         self._x = matrix.of_rows(self._rows)
         self._start = np.zeros((sample.n_samples, domains.count, matrix.size))
-        self._problem = _regression.Problem(
+        self.problem = _regression.Problem(
             FAMILIES[family],
             for_each_sample(pick(self.y, self._rows), sample.n_samples),
             ONES if self.offset is None else pick(self.offset, self._rows),
@@ -54,10 +54,10 @@ class Coefficients(Estimator):
         )
         self._final = pick(sample.final, self._rows)
         self._is_undefined, self._has_failed = self._find_aliased()
-        n_fitted = matrix.size - self._problem.aliased.sum(axis=2)
+        n_fitted = matrix.size - self.problem.aliased.sum(axis=2)
         self.n_coefficients, self.min_rows = n_fitted.clip(1), n_fitted + 1
         self._fit_full_sample(name)
-        self._refit = self._replicates()
+        self._refit = refit(self)
 
     def _centred(self, y: Floats, offset: Floats | None) -> tuple[Floats, Floats | None, Floats]:
         """y and the offset brought near to where a fit starts, and what the intercept is owed."""
@@ -89,9 +89,9 @@ class Coefficients(Estimator):
         A term may lose a column for each combination of its levels that has no rows. Any further
         loss is collinearity, which the user must resolve.
         """
-        matrix, problem = self.matrix, self._problem._replace(family=_regression.LINEAR)
+        matrix, problem = self.matrix, self.problem._replace(family=_regression.LINEAR)
         swept, aliased = self._swept(problem, self._start)
-        self._problem = self._problem._replace(aliased=aliased)
+        self.problem = self.problem._replace(aliased=aliased)
         if not aliased.any():
             return aliased.swapaxes(1, 2), aliased[..., 0]
         is_empty, collinear = aliased[..., 0], aliased & ~aliased[..., :1]
@@ -166,16 +166,8 @@ class Coefficients(Estimator):
     def _fit(self, block: Block, weights: Floats) -> Floats:
         n_samples, n_groups, size = self._start.shape
         out, n_tasks = block.empty(n_samples, size, n_groups, block.size), n_samples * block.size
-        _regression.coefficients(self._x, self._problem, weights, self._start, n_tasks, out)
+        _regression.coefficients(self._x, self.problem, weights, self._start, n_tasks, out)
         return out
-
-    def _replicates(self) -> PerBlock:
-        if self.family == "linear":
-            refit = without_rows(self.sample, self.matrix, self._residuals, self._problem.aliased)
-            if refit is not None:
-                return refit
-        weights = self.sample.weights.rows(self._rows)
-        return lambda block: self._fit(block, weights(block))
 
     def _standard(self, block: Block) -> Floats:
         found = self._refit(block)
@@ -200,7 +192,7 @@ class Coefficients(Estimator):
         return np.nan_to_num(self._standard(self.sample.full)[..., 0].swapaxes(1, 2))
 
     @lazy
-    def _residuals(self) -> Floats:
+    def residuals(self) -> Floats:
         score = self.matrix.times(self._solution)
         if self.family != "linear":
             score += 0.0 if self.offset is None else self.offset
@@ -208,16 +200,23 @@ class Coefficients(Estimator):
         return zero_outside(self.domains, self.y - score)
 
     def influence(self) -> Sequence[Influence]:
-        inverse, is_lost = self._swept(self._problem, self._solution)
-        is_held = self._problem.aliased
+        inverse, is_lost = self._swept(self.problem, self._solution)
+        is_held = self.problem.aliased
         inverse = np.where(is_held[..., None] | is_held[:, :, None], 0.0, inverse).swapaxes(1, 2)
         inverse = self.matrix.unstandardise(inverse)
         inverse[self._is_undefined | np.expand_dims(is_lost.any(axis=2), 1)] = 0.0
 
         def of_output(t: int) -> Influence:
-            return Influence(self._residuals * self.matrix.times(inverse[:, self.matrix.shown[t]]))
+            return Influence(self.residuals * self.matrix.times(inverse[:, self.matrix.shown[t]]))
 
         return OnDemand(of_output, self.matrix.size)
+
+
+@general
+def refit(fit: Coefficients) -> PerBlock:
+    """The standardised coefficients (S, P, G, B); of a linear fit, less the full sample's."""
+    weights = fit.sample.weights.rows(fit._rows)
+    return lambda block: fit._fit(block, weights(block))
 
 
 def _in_domain_order(domains: Domains) -> tuple[Ints | None, Ints]:

@@ -1,5 +1,8 @@
 """Balanced repeated replication, with Fay's variant."""
 
+from dataclasses import KW_ONLY
+from typing import Annotated
+
 import numpy as np
 
 from fastboot import checks, limits
@@ -7,15 +10,10 @@ from fastboot.arrays import Ints, Words, leading
 from fastboot.engine.block import Block
 from fastboot.engine.layout.layout import Layout
 from fastboot.engine.layout.stage import Stage
-from fastboot.engine.log import note
 from fastboot.engine.weights.counted import Counted, Counts
 from fastboot.engine.weights.scheme import Scheme
 from fastboot.methods.balanced.hadamard import hadamard
-from fastboot.methods.base import ignored_fraction
 from fastboot.methods.replication import Replication
-from fastboot.methods.stage_variance import LONELY_CAUTION
-
-LARGEST_STRATUM = 128  # its patterns must fit a byte
 
 
 class BRR(Replication):
@@ -45,38 +43,20 @@ class BRR(Replication):
     [40.]
     """
 
-    fay: float
+    _: KW_ONLY
+    fay: Annotated[float, checks.fraction] = 0.0
+    _pads = ("Survey",)
+
     _is_random = False
 
-    def __init__(self, *, fay: float = 0.0, center: str = "estimate") -> None:
-        super().__init__(center, fay=checks.fay(fay))
-
-    def _pads(self, layout: Layout) -> bool:
-        return True
-
-    def _heeds(self, layout: Layout) -> frozenset[str]:
-        """It takes PPS as drawn with replacement, unless a certain PSU sits among the others."""
-        stage = layout.first_stage if layout.stages else None
-        is_mixed = stage is not None and (stage.n_uncertain % np.maximum(stage.size, 1)).any()
-        return frozenset() if is_mixed else frozenset({"pps"})
-
     def _scheme(self, layout: Layout, seeds: Words) -> Scheme:
-        self._require_one_phase(layout)
-        stage, adjusted = layout.first_stage, layout.is_adjusted
+        stage, adjusted = layout.first_stage, layout.lonely_centred
         size = stage.size * (stage.is_varied | adjusted)
-        too_large = f"There are over {LARGEST_STRATUM} PSUs in {{}}. Use Jackknife()."
-        for problem in layout.strata.notes(size > LARGEST_STRATUM, too_large.format):
-            raise self._refuse(layout, problem)
         raised = (
             "There are more than two PSUs in {}, so BRR uses fay=0.5 to keep the weights from "
             "going negative."
         )
         cautions = layout.strata.notes((size > 2) & (self.fay < 0.5), raised.format)
-        cautions |= ignored_fraction(
-            self, stage.fraction * stage.is_varied, "Jackknife() or RaoWuBootstrap"
-        )
-        cautions |= note(adjusted.any(axis=1), LONELY_CAUTION)
-
         fay = np.where(size.max(axis=1) > 2, max(self.fay, 0.5), self.fay)
         patterns = _Patterns(size, stage, layout.n_samples)
         n = stage.by_unit(size)
@@ -94,7 +74,7 @@ class BRR(Replication):
 
 
 class _Patterns(Counts):
-    """Half-samples: one table for all the samples whose strata have the same sizes."""
+    """Half-samples: one table of bytes, so for at most 128 PSUs in a stratum, for each shape."""
 
     def __init__(self, size: Ints, stage: Stage, n_samples: int) -> None:
         shapes = np.concatenate(np.broadcast_arrays(size, stage.bounds[:, :-1]), axis=1)

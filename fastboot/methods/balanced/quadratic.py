@@ -1,13 +1,12 @@
 """Replicates that reproduce a quadratic form, through the columns of a Hadamard matrix."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import KW_ONLY, replace
 
 import numpy as np
 
 from fastboot import checks, limits
 from fastboot.arrays import Floats, Words
-from fastboot.engine.batch import Batch
+from fastboot.checks import Stages
 from fastboot.engine.block import Block
 from fastboot.engine.layout.layout import Layout
 from fastboot.engine.log import refuse
@@ -15,31 +14,14 @@ from fastboot.engine.weights.scheme import Scheme
 from fastboot.errors import InputError
 from fastboot.kernels import _forms
 from fastboot.methods.balanced.hadamard import hadamard
-from fastboot.methods.base import Job, Variances
 from fastboot.methods.factored import factored_scheme, with_later_stages
 from fastboot.methods.forms import Differences, JointForm
-from fastboot.methods.heeding import ANY_PROBABILITIES
 from fastboot.methods.replication import Replication
-from fastboot.methods.stage_variance import STAGES, stages_seen
+from fastboot.methods.stage_variance import stages_seen
 from fastboot.seeds import as_keys, derive, uniforms
-from fastboot.statistics.base import Statistic
 
 
-class _OfForm(Replication):
-    """Its replicates move by less than an SE, so its scale magnifies a statistic's steps."""
-
-    def _variances(self, batch: Batch, statistics: Sequence[Statistic], job: Job) -> Variances:
-        found = super()._variances(batch, statistics, job)
-        if not found.sample.scheme.is_jackknife:  # which has its own caution
-            for name in (each.names[0] for each in found.estimators if not each.is_smooth):
-                found.log.caution(
-                    f"The replicates of {self!r} move too little for {name}, so its SE tends to be "
-                    "too high. Use Woodruff() for a quantile, and otherwise Linearization()."
-                )
-        return found
-
-
-class SuccessiveDifference(_OfForm):
+class SuccessiveDifference(Replication):
     """Successive-difference replication, for a systematic sample that declares its `order`.
 
     The variance of a total is n / (n - 1) * (1 - f) / 2 times the sum of the squared differences
@@ -69,42 +51,23 @@ class SuccessiveDifference(_OfForm):
     [6.]
     """
 
-    n_replicates: int
-    circular: bool
-    stages: str
+    n_replicates: int = 80
+    _: KW_ONLY
+    circular: bool = False
+    stages: Stages = "first"
+    _pads = ("Survey",)
 
-    def __init__(
-        self,
-        n_replicates: int = 80,
-        *,
-        circular: bool = False,
-        center: str = "estimate",
-        stages: str = "first",
-    ) -> None:
-        n_replicates = checks.integer("n_replicates", n_replicates, 4)
-        limits.HADAMARD_COLUMNS.check(n_replicates)
-        if (order := len(hadamard(n_replicates - 1))) != n_replicates:
+    def _settle(self) -> None:
+        self._set(n_replicates=checks.integer("n_replicates", self.n_replicates, 4))
+        limits.HADAMARD_COLUMNS.check(self.n_replicates)
+        if (order := len(hadamard(self.n_replicates - 1))) != self.n_replicates:
             raise InputError(
                 f"n_replicates must be the order of a Hadamard matrix. The next is {order}."
             )
-        circular = checks.flag("circular", circular)
-        if checks.choice("stages", stages, STAGES) == "all" and center == "mean":
+        if self.stages == "all" and self.center == "mean":
             raise InputError("With stages='all', the replicates must be centred on the estimate.")
-        super().__init__(center, n_replicates=n_replicates, circular=circular, stages=stages)
-
-    def _pads(self, layout: Layout) -> bool:
-        return True
-
-    def _heeds(self, layout: Layout) -> frozenset[str]:
-        return ANY_PROBABILITIES | {"order"}
-
-    def _stages_covered(self, layout: Layout) -> int:
-        return len(layout.stages) if self.stages == "all" else 1
 
     def _scheme(self, layout: Layout, seeds: Words) -> Scheme:
-        self._require_one_phase(layout)
-        if layout.order is None:
-            raise self._refuse(layout, "Declare the order of a systematic sample, with order.")
         pairs, signs = Differences(layout, self.circular).pairs, hadamard(self.n_replicates - 1)
         width = layout.first_stage.width
         half = np.where(uniforms(derive(seeds, 0), width) < 0.5, 0.5, -0.5)
@@ -122,7 +85,7 @@ class SuccessiveDifference(_OfForm):
         return scheme if n_stages == 1 else with_later_stages(scheme, layout, n_stages)
 
 
-class FayReplication(_OfForm):
+class FayReplication(Replication):
     """Fay's generalised replication, for a sample that declares its `joint` probabilities.
 
     The variance of a total is exactly Yates and Grundy's or, under Poisson sampling, Horvitz and
@@ -147,26 +110,19 @@ class FayReplication(_OfForm):
     [1.5]
     """
 
-    repair: bool
+    _: KW_ONLY
+    repair: bool = False
+
     _is_random = False
 
-    def __init__(self, *, repair: bool = False, center: str = "estimate") -> None:
-        super().__init__(center, repair=checks.flag("repair", repair))
-
-    def _heeds(self, layout: Layout) -> frozenset[str]:
-        return ANY_PROBABILITIES | {"joint"}
-
     def _scheme(self, layout: Layout, seeds: Words) -> Scheme:
-        self._require_one_phase(layout)
-        if layout.joint is None:
-            raise self._refuse(layout, "Declare the joint probabilities, with joint.")
         limits.HADAMARD_COLUMNS.check(layout.first_stage.width)
         form, signs = JointForm(layout), hadamard(layout.first_stage.width)
         problem = "The joint probabilities of {} give some data a negative variance"
         if not self.repair:
             problem += (
-                ", so no replicates can reproduce it. Use Linearization(), or "
-                "FayReplication(repair=True), which is conservative."
+                ", so no replicates can reproduce it. Use FayReplication(repair=True), which is "
+                "conservative, or a linearisation."
             )
             refuse(layout.strata.notes(form.is_indefinite, problem.format))
         # A hair over the largest row sum, lest rounding leave a weight just below 0.

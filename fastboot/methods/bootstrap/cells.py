@@ -24,26 +24,17 @@ class Cells:
     """
 
     layout: Layout
-    phase: Phase
     seeds: Words
+
+    @property
+    def phase(self) -> Phase:
+        return self.layout.subsample
 
     @lazy
     def part_sizes(self) -> Ints:
         """Of A in each cell, then of B."""
         in_a = self.phase.second_sizes
         return np.concatenate([in_a, self.phase.first_sizes - in_a], axis=1)
-
-    @lazy
-    def fractions(self) -> tuple[Floats, Floats]:
-        """The fractions of A and of B, in a cell population that is estimated by expansion."""
-        phase, layout = self.phase, self.layout
-        strata = layout.cell_strata if phase is layout.phase2 else layout.strata_of(phase)
-        first, b_sizes = (
-            pick(layout.first_stage.fraction, strata),
-            self.part_sizes[:, phase.n_cells :],
-        )
-        of_a = first * phase.second_sizes / phase.first_sizes
-        return of_a, np.where(b_sizes > 0, first * b_sizes / phase.first_sizes / (1 - of_a), 0.0)
 
     def ranks(self, group: Ints, n_groups: int) -> Ints:
         """Each row's number, group by group. Padding comes last."""
@@ -84,13 +75,9 @@ class Cells:
         weights = Counted(draws, Units(unit, self.layout.width), share, self.layout.n_samples)
         return weights.totals(Terms([None], np.where(counts, cell, -1), self.phase.n_cells))
 
-    @property
-    def sizes_vary(self) -> bool:
-        return self.phase.n_cells > self.layout.first_stage.size.shape[1]
-
     def resampled_sizes(self, fraction: Floats) -> PerBlock | None:
         """Each cell's size over its observed size, when the rows' cell labels are resampled."""
-        if not self.sizes_vary:
+        if self.phase.n_cells <= self.layout.first_stage.size.shape[1]:
             return None
         stage, sizes = self.layout.first_stage, self.phase.first_sizes
         return self._shares(

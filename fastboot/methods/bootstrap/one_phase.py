@@ -1,37 +1,31 @@
 """Bootstraps of a stratified sample: of its PSUs, or of all its stages."""
 
 from abc import abstractmethod
+from dataclasses import KW_ONLY
 
 import numpy as np
 
-from fastboot import checks, limits
 from fastboot.arrays import Flags, Floats, Ints, Words, pick, spread
+from fastboot.checks import Center, Replicates, Stages
 from fastboot.engine.layout.layout import Layout
-from fastboot.engine.log import Notes, note, refuse
 from fastboot.engine.weights.collapse import Units
 from fastboot.engine.weights.counted import Counted, Draws, bernoulli, with_replacement
 from fastboot.engine.weights.scheme import Scheme
 from fastboot.methods.bootstrap.stages import BernoulliStages, RescaledStages, StageBootstrap
-from fastboot.methods.heeding import ANY_PROBABILITIES
 from fastboot.methods.replication import Replication
-from fastboot.methods.stage_variance import LONELY_CAUTION, STAGES, stages_seen
+from fastboot.methods.stage_variance import stages_seen
 
 
 class Bootstrap(Replication):
-    n_replicates: int
-
-    def __init__(self, n_replicates: int, *, center: str = "mean") -> None:
-        n_replicates = checks.integer("n_replicates", n_replicates, 2)
-        limits.REPLICATES.check(n_replicates)
-        super().__init__(center, n_replicates=n_replicates)
+    n_replicates: Replicates
+    _: KW_ONLY
+    center: Center = "mean"
 
 
 class _PsuBootstrap(Bootstrap):
-    stages: str
-
-    def __init__(self, n_replicates: int, *, center: str = "mean", stages: str = "first") -> None:
-        super().__init__(n_replicates, center=center)
-        self._set(stages=checks.choice("stages", stages, STAGES))
+    _: KW_ONLY
+    stages: Stages = "first"
+    _pads = ("Survey",)
 
     @abstractmethod
     def _in_stages(self, layout: Layout, n_stages: int, seeds: Words) -> StageBootstrap: ...
@@ -40,27 +34,22 @@ class _PsuBootstrap(Bootstrap):
     def _rule(self, size: Ints, fraction: Floats, varied: Flags) -> tuple[Ints, Floats, Floats]:
         """The groups to draw, and each stratum's offset and slope on the counts."""
 
-    def _pads(self, layout: Layout) -> bool:
-        return True
-
-    def _stages_covered(self, layout: Layout) -> int:
-        return len(layout.stages) if self.stages == "all" else 1
-
     def _scheme(self, layout: Layout, seeds: Words) -> Scheme:
-        self._require_one_phase(layout)
         n_stages = stages_seen(layout, self.stages)
         if n_stages > 1 or layout.first_stage.unequal is not None:
             return self._in_stages(layout, n_stages, seeds).scheme(self.n_replicates)
-        stage, df, cautions = layout.first_stage, layout.df, Notes()
+        stage, df = layout.first_stage, layout.df
         units, stratum, size, varied = stage.units, stage.stratum, stage.size, stage.is_varied
-        if layout.is_adjusted.any():  # an empty partner gives a lonely PSU something to differ from
-            adjusted = layout.is_adjusted
+        if (
+            layout.lonely_centred.any()
+        ):  # an empty partner gives a lonely PSU something to differ from
+            adjusted = layout.lonely_centred
             size, varied, df = size + adjusted, varied | adjusted, df + adjusted.sum(axis=1)
             stratum = spread(size, stage.width + adjusted.sum(axis=1).max())
             units = Units(
                 stage.unit + stage.by_row(adjusted.cumsum(axis=1) - adjusted), stratum.shape[1]
             )
-            cautions = note(adjusted.any(axis=1), LONELY_CAUTION)
+
         groups, offset, slope = self._rule(size, stage.fraction, varied)
         offset, slope = (
             pick(np.where(varied, offset, 1.0), stratum),
@@ -74,7 +63,6 @@ class _PsuBootstrap(Bootstrap):
             is_bootstrap=True,
             replicate_bytes=units.n_units,
             omitted=layout.omitted(stage.fraction),
-            cautions=cautions,
         )
 
 
@@ -106,9 +94,6 @@ class RaoWuBootstrap(_PsuBootstrap):
     [30.]
     """
 
-    def _heeds(self, layout: Layout) -> frozenset[str]:
-        return ANY_PROBABILITIES
-
     def _in_stages(self, layout: Layout, n_stages: int, seeds: Words) -> StageBootstrap:
         return RescaledStages(layout, n_stages, seeds)
 
@@ -139,14 +124,7 @@ class BernoulliBootstrap(_PsuBootstrap):
     """
 
     def _in_stages(self, layout: Layout, n_stages: int, seeds: Words) -> StageBootstrap:
-        found = BernoulliStages(layout, n_stages, seeds)
-        for level in found.levels:
-            problem = (
-                f"{self!r} has nothing to replace a lonely unit with, so it cannot 'adjust' one. "
-                "Use RaoWuBootstrap with stages='all'."
-            )
-            refuse(note(level.adjusted.any(axis=1), problem))
-        return found
+        return BernoulliStages(layout, n_stages, seeds)
 
     def _rule(self, size: Ints, fraction: Floats, varied: Flags) -> tuple[Ints, Floats, Floats]:
         return bernoulli(size, fraction, varied), np.zeros(1), np.ones(1)

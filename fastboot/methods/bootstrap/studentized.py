@@ -1,28 +1,26 @@
 """The studentised bootstrap: the jackknife's SE, with multipliers found by resampling."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import KW_ONLY, replace
 
 import numpy as np
 
-from fastboot import checks, limits
-from fastboot.arrays import Flags, Floats
-from fastboot.engine.batch import Batch
+from fastboot import limits
+from fastboot.arrays import Flags, Floats, Words
+from fastboot.checks import Replicates
 from fastboot.engine.block import Block
 from fastboot.engine.layout.layout import Layout
-from fastboot.engine.log import note, refuse
 from fastboot.engine.sample import Sample
 from fastboot.engine.weights.counted import Draws, with_replacement
-from fastboot.errors import UnsuitedError
+from fastboot.engine.weights.scheme import Scheme
 from fastboot.estimators.base import Estimator
-from fastboot.intervals import Limits, multipliers
+from fastboot.intervals import Limits, is_rounding, multipliers
 from fastboot.kernels import _studentized
-from fastboot.methods.base import Job, Method, Variances, with_outputs
+from fastboot.methods.base import Job, Method, Task
+from fastboot.methods.fit import Variances
 from fastboot.methods.jackknife.delete_one import Jackknife
-from fastboot.methods.replication import blocks
+from fastboot.methods.replication import blocks, replicated
 from fastboot.methods.support import degrees_of_freedom
-from fastboot.statistics.base import Statistic
-from fastboot.statistics.formulas import in_totals
 
 # From counts (S, B, PSUs) to deviations and variances (2, S, outputs, B), in units of their own.
 InnerJackknife = Callable[[Block, np.ndarray], Floats]
@@ -69,44 +67,26 @@ class StudentizedBootstrap(Method):
     array([ 1., 27.])
     """
 
-    n_replicates: int
-    widen: bool
+    n_replicates: Replicates
+    _: KW_ONLY
+    widen: bool = True
+    _pads = ("Survey",)
 
-    def __init__(self, n_replicates: int, *, widen: bool = True) -> None:
-        n_replicates = checks.integer("n_replicates", n_replicates, 2)
-        limits.REPLICATES.check(n_replicates)
-        self._set(n_replicates=n_replicates, widen=checks.flag("widen", widen))
+    def _bind(self, layout: Layout, seeds: Words) -> Scheme:
+        return Jackknife()._bind(layout, seeds)
 
-    def _pads(self, layout: Layout) -> bool:
-        return True
-
-    def _check(self, layout: Layout) -> None:
-        if layout.kind != "Survey":
-            raise self._refuse(layout, "It needs one phase. Use Jackknife().")
-        if layout.n_adjustments:
-            raise self._refuse(layout, "It cannot repeat an adjustment. Use Jackknife().")
-        if layout.first_stage.unequal is not None:
-            raise self._refuse(
-                layout, "It needs equal probabilities, or draws with replacement. Use Jackknife()."
-            )
-        problem = f"{self!r} cannot 'adjust' a lonely PSU. Use lonely_psu='average'."
-        refuse(note(layout.is_adjusted.any(axis=1), problem))
-
-    def _variances(self, batch: Batch, statistics: Sequence[Statistic], job: Job) -> Variances:
-        layout = batch.layout
-        self._check(layout)
-        waiting = replace(job, progress=lambda done, total: job.progress(0, self.n_replicates))
-        found = Jackknife()._variances(batch, statistics, waiting)
-        parts = [self._prepare(each, found.sample) for each in found.estimators]
+    def _variances(self, task: Task, job: Job) -> Variances:
+        waiting = job._replace(progress=lambda done, total: job.progress(0, self.n_replicates))
+        found = replicated(task, waiting, False)
         if self.interval is not None:  # no one can ask for the studentised limits
             return found
 
-        ratios, n_flat = self._ratios(found, parts, job)
+        ratios, n_flat = self._ratios(found, job)
         is_exact = _is_exact(found)
         is_lost = (n_flat >= MOST_FLAT * self.n_replicates) & ~is_exact
         is_lost &= np.isfinite(found.variance)
         ratios[is_exact], ratios[is_lost] = 0.0, np.nan
-        dfs = degrees_of_freedom(found.sample, found.estimators, found.df, job.df)
+        dfs = degrees_of_freedom(found.sample, found.fit.estimators, found.df, job.df)
         interval = StudentizedInterval(found, ratios, dfs if self.widen else None, is_lost)
         found.intervals.append((slice(None), interval))
         if self.n_replicates < FEWEST:
@@ -114,12 +94,11 @@ class StudentizedBootstrap(Method):
         return found
 
     def _prepare(self, estimator: Estimator, sample: Sample) -> InnerJackknife:
-        request, domains, stage = in_totals(estimator), estimator.domains, sample.layout.first_stage
-        if request is None:
-            raise UnsuitedError(
-                f"{self!r} serves means, totals, ratios and other formulas in totals, not "
-                f"{estimator.names[0]}. Leave the method out."
-            )
+        request, domains, stage = (
+            estimator.in_totals(),
+            estimator.domains,
+            sample.layout.first_stage,
+        )
         limits.STORED.check(
             len(request.columns) * min(stage.width * domains.count, sample.layout.width)
         )
@@ -149,15 +128,14 @@ class StudentizedBootstrap(Method):
 
         return compute
 
-    def _ratios(
-        self, found: Variances, parts: Sequence[InnerJackknife], job: Job
-    ) -> tuple[Floats, Floats]:
+    def _ratios(self, found: Variances, job: Job) -> tuple[Floats, Floats]:
         """Each output's sorted t* (S, O, K), and how many are infinite or 0 for want of an SE."""
         limits.STORED.check(found.variance.shape[1] * self.n_replicates)
         ratios = np.empty((*found.variance.shape, self.n_replicates))
         n_flat = np.zeros(found.variance.shape)
+        parts = [self._prepare(estimator, found.sample) for estimator in found.fit.estimators]
         stage = found.sample.layout.first_stage
-        draws = Draws(job.seeds, with_replacement(stage.size, stage.size, stage.is_varied))
+        draws = Draws(job.bound.seeds, with_replacement(stage.size, stage.size, stage.is_varied))
         draws.need(stage.width)
         each_once = np.ones((len(ratios), 1, stage.width), np.uint8)
         at_full = np.hstack([part(Block(), each_once)[1] for part in parts])
@@ -168,7 +146,7 @@ class StudentizedBootstrap(Method):
             replicate_bytes=stage.width,
         )
         for block in blocks(scheme, 16 * n_flat.size, 0.0):
-            for part, (_, outputs) in zip(parts, with_outputs(found.estimators), strict=True):
+            for part, (_, outputs) in zip(parts, found.fit.parts, strict=True):
                 deviation, variance = part(block, draws(block))
                 is_flat = ~(variance > rounding[:, outputs])
                 if is_flat.any():
@@ -183,9 +161,9 @@ class StudentizedBootstrap(Method):
 
 def _is_exact(found: Variances) -> Flags:
     """The outputs (S, O) that no sample could move: a census's, or totals fixed by design."""
-    is_exact = found.variance <= 1e-22 * found.estimate**2
+    is_exact = is_rounding(found.variance, found.estimate)
     if is_exact.any():
-        for estimator, outputs in with_outputs(found.estimators):
+        for estimator, outputs in found.fit.parts:
             is_certain = found.sample.sampled_rows(estimator.domains.terms([None])) == 0
             is_fixed = (found.estimate[:, outputs] != 0) & (not estimator.needs_two_psus)
             is_exact[:, outputs] &= np.tile(is_certain, len(estimator.names)) | is_fixed
@@ -200,7 +178,7 @@ class StudentizedInterval:
     def __init__(self, found: Variances, ratios: Floats, dfs: Floats | None, is_lost: Flags):
         self.estimate, self.variance = found.estimate, found.variance  # which may yet be withheld
         self.ratios, self.dfs = ratios, dfs
-        self.doubts = {NO_LIMITS: is_lost}
+        self.warnings = {NO_LIMITS: is_lost}
 
     def __call__(self, confidence_level: float) -> Limits:
         n_replicates = self.ratios.shape[2]

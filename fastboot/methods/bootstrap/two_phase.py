@@ -1,88 +1,48 @@
 """Bootstraps that resample, in each cell, the second phase (A) and the other rows (B)."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import KW_ONLY, replace
 from functools import partial
 
 import numpy as np
 
-from fastboot import checks
 from fastboot.arrays import Floats, Ints, Words, pick
+from fastboot.checks import Stages
 from fastboot.engine.block import Block, PerBlock
 from fastboot.engine.layout.layout import Layout
-from fastboot.engine.layout.phase import Phase, Response
-from fastboot.engine.log import Notes, note, note_each, refuse
+from fastboot.engine.layout.phase import Phase
 from fastboot.engine.weights.base import Weights
 from fastboot.engine.weights.collapse import Units
 from fastboot.engine.weights.counted import Counted, Draws, bernoulli, with_replacement
 from fastboot.engine.weights.scaled import Scaled
 from fastboot.engine.weights.scheme import Scheme, Shift
 from fastboot.kernels import _draws
-from fastboot.methods.base import ignored_fraction
 from fastboot.methods.bootstrap.cells import Cells
 from fastboot.methods.bootstrap.one_phase import Bootstrap
 from fastboot.methods.bootstrap.stages import RescaledStages
-from fastboot.methods.heeding import ANY_PROBABILITIES
 from fastboot.methods.second_phase import on_two_phases
-from fastboot.methods.stage_variance import STAGES, omitted_share, stages_seen
-
-LOST_SHARE = 0.05  # of the first phase's variance, above which leaving it out is worth a warning
-SMALL_PHASE = 100  # at 60 rows of unequal weight, variances fall up to 17% short
-SMALL_CELL = 10  # below this, n draws from n lose over a tenth of the variance
+from fastboot.methods.stage_variance import omitted_share, stages_seen
 
 
-class _TwoPhaseBootstrap(Bootstrap):
-    def _pads(self, layout: Layout) -> bool:
-        return layout.phase2 is not None  # classes of respondents are not counted beforehand
+class _OfCells(Bootstrap):
+    _pads = ("TwoPhase",)  # classes of respondents are not counted beforehand
 
-    def _cells(self, layout: Layout, seeds: Words) -> Cells:
-        if layout.phase2 is None:
-            raise self._refuse(layout, "Use RaoWuBootstrap or BernoulliBootstrap.")
-        if not layout.is_stratified_srs:
-            needs = "It needs no clusters, equal weights in each stratum and cells inside strata."
-            if layout.phase2.probability is not None:
-                needs = "It needs equal probabilities in a cell."
-            raise self._refuse(layout, f"{needs} Use Jackknife() or TwoPhaseBootstrap.")
-        layout.check_lonely()
-        return Cells(layout, layout.phase2, seeds)
-
-    def _weighted(
-        self, layout: Layout, second: Weights, first: Weights | None, cautions: Notes
-    ) -> Scheme:
+    def _weighted(self, layout: Layout, second: Weights, first: Weights | None) -> Scheme:
+        ones = np.ones((1, self.n_replicates))
         return Scheme(
-            second,
-            first,
-            np.ones((1, self.n_replicates)),
-            df=layout.df,
-            is_bootstrap=True,
-            replicate_bytes=layout.width,
-            cautions=cautions,
+            second, first, ones, df=layout.df, is_bootstrap=True, replicate_bytes=layout.width
         )
 
     def _uncorrected(self, cells: Cells, weigh: Callable[[Ints, Floats], Weights]) -> Scheme:
         """The scheme in which `weigh` gives the weights of some rows, from their design weights."""
-        layout, fraction = cells.layout, cells.layout.first_stage.fraction
-        sizes = cells.resampled_sizes(np.zeros_like(fraction))
-        second, first = (
-            cells.by_cell(weigh(rows, base), rows, sizes) for rows, base in _phases(cells)
-        )
-        smallest = cells.phase.second_sizes.min(axis=1)
-        cautions = ignored_fraction(self, fraction, "MeanAdjustedBootstrap") | note_each(
-            smallest < SMALL_CELL,
-            smallest,
-            lambda size: (
-                f"{self!r} underestimates by a factor (n - 1) / n in a cell of n second-phase "
-                f"rows, and the smallest has {size}. MeanAdjustedBootstrap does not."
-            ),
-        )
-        return self._weighted(layout, second, first, cautions)
+        layout, phase = cells.layout, cells.phase
+        sizes = cells.resampled_sizes(np.zeros_like(layout.first_stage.fraction))
+        second = cells.by_cell(weigh(phase.rows, layout.base), phase.rows, sizes)
+        first = cells.by_cell(weigh(phase.order, layout.first_base), phase.order, sizes)
+        return self._weighted(layout, second, first)
 
 
-def _phases(cells: Cells) -> list[tuple[Ints, Floats]]:
-    return [(cells.phase.rows, cells.layout.base), (cells.phase.order, cells.layout.first_base)]
-
-
-class MeanAdjustedBootstrap(_TwoPhaseBootstrap):
+class MeanAdjustedBootstrap(_OfCells):
     """Saigo's (2007) bootstrap for two phases of simple random sampling, at any fractions.
 
     In each cell, A and B get a Bernoulli bootstrap with counts c. The second-phase multiplier is c;
@@ -116,30 +76,17 @@ class MeanAdjustedBootstrap(_TwoPhaseBootstrap):
     0.5
     """
 
-    conditional: bool
-    shift_x: bool
-
-    def __init__(
-        self,
-        n_replicates: int,
-        *,
-        conditional: bool = False,
-        shift_x: bool = False,
-        center: str = "mean",
-    ) -> None:
-        super().__init__(n_replicates, center=center)
-        self._set(
-            conditional=checks.flag("conditional", conditional),
-            shift_x=checks.flag("shift_x", shift_x),
-        )
+    _: KW_ONLY
+    conditional: bool = False
+    shift_x: bool = False
 
     def _scheme(self, layout: Layout, seeds: Words) -> Scheme:
+        cells, (of_a, of_b) = Cells(layout, seeds), layout.part_fractions
+        draws = Draws(seeds, bernoulli(cells.part_sizes, np.concatenate([of_a, of_b], axis=1)))
+        sizes = None if self.conditional else cells.resampled_sizes(layout.first_stage.fraction)
         if layout.response is not None:
-            return self._nonresponse(layout, layout.response, seeds)
-        cells = self._cells(layout, seeds)
-        phase, (of_a, of_b) = cells.phase, cells.fractions
-        draws, sizes = self._draws(cells)
-        held = 0.0 if self.shift_x else of_b
+            return self._nonresponse(cells, draws, sizes)
+        phase, held = cells.phase, 0.0 if self.shift_x else of_b
         second = cells.by_cell(cells.counted(draws, phase.rows, layout.base), phase.rows, sizes)
         first = cells.by_cell(
             cells.counted(draws, phase.order, layout.first_base, held), phase.order, sizes
@@ -151,65 +98,21 @@ class MeanAdjustedBootstrap(_TwoPhaseBootstrap):
             shift = Shift(
                 pick(phase.cell, phase.order), gain, cells.counted(draws, phase.rows, share)
             )
-        scheme = self._weighted(layout, second, first, self._cautions(cells, cells.sizes_vary))
-        return replace(
-            scheme, shift=shift, omitted=phase.of_rows(of_a) if layout.n_adjustments else None
-        )
+        omitted = phase.of_rows(of_a) if layout.has_adjustments else None
+        return replace(self._weighted(layout, second, first), shift=shift, omitted=omitted)
 
-    def _draws(self, cells: Cells) -> tuple[Draws, PerBlock | None]:
-        draws = Draws(
-            cells.seeds, bernoulli(cells.part_sizes, np.concatenate(cells.fractions, axis=1))
-        )
-        return draws, None if self.conditional else cells.resampled_sizes(
-            cells.layout.first_stage.fraction
-        )
-
-    def _cautions(self, cells: Cells, sizes_vary: bool, uses_b: bool = True) -> Notes:
-        cautions = Notes()
-        if self.conditional and sizes_vary:
-            cautions[
-                f"{self!r} holds the sizes of the cells fixed, although they vary from sample to "
-                "sample, so the SE is too low as an unconditional one."
-            ] = True
-        is_lone = cells.part_sizes[:, cells.phase.n_cells :] == 1
-        lost = ((1 - cells.fractions[1]) * is_lone).sum(axis=1) / cells.layout.n_rows
-        return cautions | note_each(
-            uses_b & (lost > LOST_SHARE),
-            is_lone.sum(axis=1),
-            lambda count: (
-                f"In {count:,} cell(s) only one row lacks y, which {self!r} cannot resample, so an "
-                "SE that uses the auxiliaries may be too low. Use Jackknife()."
-            ),
-        )
-
-    def _nonresponse(self, layout: Layout, response: Response, seeds: Words) -> Scheme:
-        is_simple = (layout.has_equal_weights & ~layout.is_clustered).all()
-        if layout.n_adjustments > 1 or not is_simple or self.shift_x:
-            needs = (
-                "For nonresponse it needs no clusters, equal weights in each stratum, one imputed "
-                "column, no other adjustment and no shift_x."
-            )
-            raise self._refuse(layout, f"{needs} Use BernoulliBootstrap or Jackknife().")
+    def _nonresponse(self, cells: Cells, draws: Draws, sizes: PerBlock | None) -> Scheme:
+        layout, base, of_b = cells.layout, cells.layout.base, cells.layout.part_fractions[1]
         replace(layout, lonely_psu="fail").check_lonely()
-        phase, base = layout.respondents, layout.base
-        is_single = ((phase.second_sizes == 1) & (phase.first_sizes > 1)).any(axis=1)
-        problem = (
-            f"An imputation class has a single respondent for {response.column!r} in some stratum, "
-            f"which {self!r} cannot resample. Merge classes, or use Jackknife()."
-        )
-        refuse(note(is_single, problem))
-        cells = Cells(layout, phase, seeds)
-        (draws, sizes), of_b = self._draws(cells), cells.fractions[1]
         sampled = cells.by_cell(cells.counted(draws, None, base, of_b), None, sizes)
         respondents = cells.by_cell(cells.counted(draws, None, base, b_held=1.0), None, sizes)
         if not self.conditional:
             respondents = cells.by_cell(respondents, None, cells.resampled_response())
-        cautions = self._cautions(cells, phase.n_cells > 1, response.uses_auxiliary)
-        scheme = self._weighted(layout, sampled, None, cautions)
-        return replace(scheme, respondents=respondents, omitted=pick(of_b, phase.cell))
+        scheme = self._weighted(layout, sampled, None)
+        return replace(scheme, respondents=respondents, omitted=pick(of_b, cells.phase.cell))
 
 
-class ProportionateBootstrap(_TwoPhaseBootstrap):
+class ProportionateBootstrap(_OfCells):
     """Draw n rows from the second phase and n1 - n from the others, with replacement.
 
     It needs simple random samples at both phases, and makes no finite population correction.
@@ -232,12 +135,12 @@ class ProportionateBootstrap(_TwoPhaseBootstrap):
     """
 
     def _scheme(self, layout: Layout, seeds: Words) -> Scheme:
-        cells = self._cells(layout, seeds)
+        cells = Cells(layout, seeds)
         draws = Draws(seeds, with_replacement(cells.part_sizes, cells.part_sizes))
         return self._uncorrected(cells, partial(cells.counted, draws))
 
 
-class PostStratifiedBootstrap(_TwoPhaseBootstrap):
+class PostStratifiedBootstrap(_OfCells):
     """Draw n1 rows from the whole first phase, then reweight its two parts to their observed sizes.
 
     A draw that leaves a part empty is made again. It needs simple random samples at both phases,
@@ -261,7 +164,7 @@ class PostStratifiedBootstrap(_TwoPhaseBootstrap):
     """
 
     def _scheme(self, layout: Layout, seeds: Words) -> Scheme:
-        cells = self._cells(layout, seeds)
+        cells = Cells(layout, seeds)
         phase = cells.phase
         part = 2 * phase.cell + ~phase.is_in
         unit, draws = (
@@ -303,43 +206,14 @@ class TwoPhaseBootstrap(Bootstrap):
     0.2
     """
 
-    stages: str
-
-    def __init__(self, n_replicates: int, *, center: str = "mean", stages: str = "all") -> None:
-        super().__init__(n_replicates, center=center)
-        self._set(stages=checks.choice("stages", stages, STAGES))
-
-    def _pads(self, layout: Layout) -> bool:
-        return True
-
-    def _stages_covered(self, layout: Layout) -> int:
-        return len(layout.stages) if self.stages == "all" else 1
-
-    def _heeds(self, layout: Layout) -> frozenset[str]:
-        return ANY_PROBABILITIES
+    _: KW_ONLY
+    stages: Stages = "all"
+    _pads = ("TwoPhase",)
 
     def _scheme(self, layout: Layout, seeds: Words) -> Scheme:
-        phase = layout.phase2
-        if phase is None:
-            raise self._refuse(layout, "Use RaoWuBootstrap.")
-        layout.check_lonely()
         n_stages = stages_seen(layout, self.stages)
         first = RescaledStages(layout, n_stages, seeds)
-        scheme = first.scheme(self.n_replicates)
-        is_small = (phase.n_uncertain > 0) & (phase.n_uncertain < SMALL_CELL)
-        cautions = phase.names.notes(
-            is_small,
-            lambda where: (
-                f"The second phase has under {SMALL_CELL} rows drawn by chance in {where}, so the "
-                f"SE of {self!r} may be too low. Use Jackknife()."
-            ),
-        )
-        cautions |= note(
-            (phase.probability is not None) & (phase.counts[0] < SMALL_PHASE),
-            f"With unequal probabilities and under {SMALL_PHASE} rows in the second phase, the SE "
-            f"of {self!r} is somewhat low, except for a total. Jackknife() does better.",
-        )
-        scheme = replace(scheme, seeds=seeds, cautions=scheme.cautions | cautions)
+        scheme = replace(first.scheme(self.n_replicates), seeds=seeds)
         return on_two_phases(scheme, layout, first.weights, omitted_share(layout, n_stages))
 
 

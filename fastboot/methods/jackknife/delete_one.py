@@ -1,29 +1,23 @@
 """Delete-one jackknives, for one phase and for two (Rao and Sitter 1995)."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import KW_ONLY, replace
+from typing import Literal
 
 import numpy as np
 
-from fastboot import checks, limits
 from fastboot.arrays import Flags, Floats, Ints, Words, leading, pick, positions_where
-from fastboot.driver.fast_paths import table_jackknife
-from fastboot.engine.batch import Batch
+from fastboot.checks import Center, Replicates, Stages
 from fastboot.engine.layout.layout import Layout
 from fastboot.engine.layout.stage import Stage
-from fastboot.engine.log import Notes
 from fastboot.engine.weights.delete_one import DeleteOne, Deletions, deletions
 from fastboot.engine.weights.scheme import Scheme
 from fastboot.errors import InputError
-from fastboot.methods.base import Job, Variances, at_large_fraction, ignored_fraction
-from fastboot.methods.heeding import ANY_PROBABILITIES
 from fastboot.methods.jackknife.grouped import delete_a_group, delete_one_of_each_pair
 from fastboot.methods.jackknife.stages import StageJackknife, uncorrected
 from fastboot.methods.jackknife.two_phase import with_second_phase
 from fastboot.methods.replication import Replication
 from fastboot.methods.second_phase import on_two_phases
-from fastboot.methods.stage_variance import STAGES, omitted_share, stages_seen
-from fastboot.statistics.base import Statistic
+from fastboot.methods.stage_variance import omitted_share, stages_seen
 
 
 class Jackknife(Replication):
@@ -62,69 +56,33 @@ class Jackknife(Replication):
     2 [40.]
     """
 
-    fpc: str
-    stages: str
-    groups: int | None
-    paired: bool
+    _: KW_ONLY
+    fpc: Literal["auto", "none", "naive"] = "auto"
+    center: Center = "estimate"
+    stages: Stages = "first"
+    groups: Replicates | None = None
+    paired: bool = False
+    _pads = "Survey", "TwoPhase"
 
-    def __init__(
-        self,
-        *,
-        fpc: str = "auto",
-        center: str = "estimate",
-        stages: str = "first",
-        groups: int | None = None,
-        paired: bool = False,
-    ) -> None:
-        if groups is not None:
-            groups = checks.integer("groups", groups, 2)
-            limits.REPLICATES.check(groups)
-        if checks.flag("paired", paired) and groups:
+    def _settle(self) -> None:
+        if self.paired and self.groups:
             raise InputError("Give groups or paired, not both.")
-        if paired and center == "mean":
+        if self.paired and self.center == "mean":
             raise InputError("A paired jackknife must be centred on the estimate. Drop center.")
-        if checks.choice("stages", stages, STAGES) == "all" and (groups or paired):
+        if self.stages == "all" and (self.groups or self.paired):
             raise InputError("groups and paired see only the first stage. Drop them or stages.")
-        fpc = checks.choice("fpc", fpc, ("auto", "none", "naive"))
-        super().__init__(center, fpc=fpc, stages=stages, groups=groups, paired=bool(paired))
 
     @property
     def _is_random(self) -> bool:  # type: ignore[override]
         return self.groups is not None
 
-    def _pads(self, layout: Layout) -> bool:
-        return True
-
-    def _stages_covered(self, layout: Layout) -> int:
-        return len(layout.stages) if self.stages == "all" else 1
-
-    def _heeds(self, layout: Layout) -> frozenset[str]:
-        if self.groups:
-            return frozenset()
-        return frozenset({"pps"}) if self.paired else ANY_PROBABILITIES
-
-    def _variances(self, batch: Batch, statistics: Sequence[Statistic], job: Job) -> Variances:
-        if self.center == "estimate" and table_jackknife.serves(batch, statistics, job):
-            scheme = self._checked_scheme(batch.layout, job.seeds)
-            if found := table_jackknife.variances(batch, statistics, scheme, job):
-                return found
-        return super()._variances(batch, statistics, job)
-
     def _scheme(self, layout: Layout, seeds: Words) -> Scheme:
         if self.groups or self.paired:
             return self._grouped(layout, seeds)
-        if not layout.stages:
-            raise self._refuse(layout, "")
-        layout.check_lonely()
-        n_stages = stages_seen(layout, self.stages)
-        seen = (*layout.stages[:n_stages], layout.phase2)
-        # No unit makes up for a deleted one, so the replicates' mean is far from the estimate.
-        if self.center == "mean" and any(each and each.sampling == "poisson" for each in seen):
-            raise self._refuse(layout, "A Poisson sample needs center='estimate'.")
-        has_later = self.fpc != "none" and n_stages > 1
+        has_later = self.fpc != "none" and stages_seen(layout, self.stages) > 1
         if has_later or layout.first_stage.unequal is not None:
             return self._in_stages(layout)
-        stage, adjusted = layout.first_stage, layout.is_adjusted
+        stage, adjusted = layout.first_stage, layout.lonely_centred
         fraction = stage.fraction * (self.fpc != "none")
         listed = ((stage.size > 1) & (fraction < 1)) | adjusted
         replicates, coefficients = delete_each_psu(stage, listed, adjusted, 1 - fraction)
@@ -133,10 +91,9 @@ class Jackknife(Replication):
             coefficients=coefficients,
             scale=layout.lonely_scale,
             df=layout.df + adjusted.sum(axis=1),
-            is_jackknife=True,
+            by_unit=True,
             shared=(listed.tobytes(), coefficients.shape[1]),
             omitted=layout.omitted(fraction),
-            cautions=self._cautions(layout),
         )
         if layout.phase2 is None:
             return scheme
@@ -147,43 +104,18 @@ class Jackknife(Replication):
         n_stages = stages_seen(seen, self.stages)
         jackknife = StageJackknife(seen, n_stages)
         scheme = jackknife.scheme()
-        scheme = replace(scheme, cautions=scheme.cautions | self._cautions(layout))
         if layout.phase2 is None:
             return scheme
         restored = omitted_share(seen, n_stages) * (self.fpc != "naive")
         return on_two_phases(replace(scheme, df=layout.df), layout, jackknife.weights, restored)
 
     def _grouped(self, layout: Layout, seeds: Words) -> Scheme:
-        self._require_one_phase(layout)
         corrects = self.fpc != "none"
         if self.groups is None:
             scheme = delete_one_of_each_pair(layout, corrects)
-        elif layout.first_stage.unequal is not None or layout.is_adjusted.any():
-            raise self._refuse(
-                layout, "It needs equal probabilities, and no PSU to 'adjust'. Use Jackknife()."
-            )
         else:
             scheme = delete_a_group(layout, self.groups, seeds, corrects)
-        return replace(
-            scheme,
-            is_jackknife=True,
-            omitted=scheme.omitted if corrects else None,
-            cautions=scheme.cautions | self._cautions(layout),
-        )
-
-    def _cautions(self, layout: Layout) -> Notes:
-        fraction, phase = layout.first_stage.fraction, layout.phase2
-        if self.fpc == "none":
-            return ignored_fraction(self, fraction, "Jackknife()")
-        if self.fpc == "auto" or phase is None:
-            return {}
-        return at_large_fraction(
-            fraction * (phase.counts[1] > 0)[:, None],
-            lambda largest: (
-                f"{self!r} shrinks the second phase's variance by the first phase's fraction (up "
-                f"to {largest}), so the SE is too low. Jackknife() corrects this."
-            ),
-        )
+        return replace(scheme, by_unit=True, omitted=scheme.omitted if corrects else None)
 
 
 def delete_each_psu(

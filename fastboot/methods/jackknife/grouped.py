@@ -14,7 +14,6 @@ from fastboot.arrays import (
 )
 from fastboot.engine.block import Block
 from fastboot.engine.layout.layout import Layout
-from fastboot.engine.log import refuse
 from fastboot.engine.weights.collapse import Units
 from fastboot.engine.weights.delete_one import DeleteOne, deletions
 from fastboot.engine.weights.scheme import Scheme
@@ -51,11 +50,7 @@ def delete_a_group(layout: Layout, n_sets: int, seeds: Words, corrects: bool) ->
 def delete_one_of_each_pair(layout: Layout, corrects: bool) -> Scheme:
     """A replicate for each stratum: 1 - sqrt(1 - f) for its first PSU, 1 + that for the other."""
     stage, (is_listed, n) = layout.first_stage, contributing(layout)
-    problem = (
-        "A paired jackknife needs two PSUs in each stratum, but there are more in {}. Use "
-        "Jackknife(), or Jackknife(groups=...) for fewer replicates."
-    )
-    refuse(layout.strata.notes(n > 2, problem.format))
+
     # Certainty PSUs keep their weights, so they move to a stratum of their own at the end.
     unit = rank_by(np.where(is_listed, stage.stratum, -1), n.shape[1])
     bounds, count = side_by_side(bounds_of(n), np.array([[stage.width]])), (n > 0).sum(axis=1)

@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from fastboot.arrays import Flags, Floats, Words, group_sums, pick
+from fastboot.arrays import Floats, Words, group_sums, pick
 from fastboot.engine.block import Block
 from fastboot.engine.layout.layout import Layout
 from fastboot.engine.layout.phase import Phase
-from fastboot.engine.log import Notes, note
 from fastboot.engine.weights.base import Added, Weights
 from fastboot.engine.weights.delete_one import Deletions, deletions
 from fastboot.engine.weights.scaled import Scaled
@@ -41,24 +40,10 @@ class LeeKimJackknife(Replication):
     1.803
     """
 
-    _is_random = False
-
-    def __init__(self, *, center: str = "estimate") -> None:
-        super().__init__(center)
-
-    def _pads(self, layout: Layout) -> bool:
-        return True
+    _is_random, _pads = False, ("TwoPhase",)
 
     def _scheme(self, layout: Layout, seeds: Words) -> Scheme:
-        phase = layout.phase2
-        if phase is None:
-            raise self._refuse(layout, "Use Jackknife().")
-        if phase.probability is not None:
-            raise self._refuse(layout, "It needs equal probabilities in a cell. Use Jackknife().")
-        if not (layout.has_nested_cells & layout.has_equal_weights).all():
-            needs = "It needs equal weights in each stratum and cells that do not cross strata."
-            raise self._refuse(layout, f"{needs} Use Jackknife().")
-        layout.check_lonely()
+        phase = layout.subsample
         stage, size = layout.first_stage, phase.second_sizes[..., None]
         everyone, subsample = (
             PhaseRows(layout, phase, phase.order),
@@ -72,7 +57,7 @@ class LeeKimJackknife(Replication):
         inside = deletions(unit, stratum, 1.0, 0.0, 0.0)
         outside = deletions(unit, stratum, 0.0, 1.0)
         held = subsample.cell_sizes(inside, np.ones((1, phase.n_cells)))
-        squared_odds, in_one_cluster = _cluster_odds(subsample, phase)
+        squared_odds = _cluster_odds(subsample, phase)
         sampled = pick(stage.fraction, layout.cell_strata) * phase.fraction
 
         def factors(block: Block) -> tuple[Floats, Floats]:
@@ -99,32 +84,14 @@ class LeeKimJackknife(Replication):
             everyone.weights(replicates, layout.first_base),
             stage.is_live * 1.0,
             df=layout.df,
-            is_jackknife=True,
+            by_unit=True,
             omitted=phase.of_rows(sampled),
-            cautions=_cautions(layout, phase, in_one_cluster),
         )
 
 
-def _cluster_odds(subsample: PhaseRows, phase: Phase) -> tuple[Floats, Flags]:
-    """For each cell, the sum of its clusters' squared odds, and whether one holds it all."""
+def _cluster_odds(subsample: PhaseRows, phase: Phase) -> Floats:
+    """For each cell, the sum of its clusters' squared odds."""
     pairs = subsample.units.by_unit(subsample.cells, subsample.is_live * 1.0, subsample.n_samples)
     count, size = pairs.totals[0], pick(phase.second_sizes, pairs.key)
-    is_alone = count == size
-    odds = np.where(is_alone, 0.0, count / np.maximum(size - count, 1))
-    return group_sums(pairs.key, phase.n_cells, odds, odds), group_sums(
-        pairs.key, phase.n_cells, is_alone * 1.0
-    ) > 0
-
-
-def _cautions(layout: Layout, phase: Phase, in_one_cluster: Flags) -> Notes:
-    subsampled = phase.fraction < 1
-    upward = (
-        "LeeKimJackknife() is biased upward when y is clustered or clusters hold uneven shares of "
-        "a cell, most at a large first-phase fraction. Jackknife() repairs this."
-    )
-    downward = (
-        "One cluster holds the whole second phase of {}, which then adds no second-phase variance, "
-        "so the SE may be too low. Merge cells."
-    )
-    cautions = note(layout.is_clustered & subsampled.any(axis=1), upward)
-    return cautions | phase.names.notes(in_one_cluster & subsampled, downward.format)
+    odds = np.where(count == size, 0.0, count / np.maximum(size - count, 1))
+    return group_sums(pairs.key, phase.n_cells, odds, odds)

@@ -41,7 +41,7 @@ class StageJackknife:
         scheme = Scheme(
             self.weights(None, self.layout.weights),
             coefficients=self.coefficients,
-            is_jackknife=True,
+            by_unit=True,
             splices=self.splices,
         )
         return covering(scheme, self.layout, [each.level for each in self.stages])

@@ -15,9 +15,6 @@ from fastboot.estimators.assisted.distribution import ModelDistribution
 from fastboot.estimators.assisted.models import Auxiliaries, LinearFit, read_auxiliaries, solve
 from fastboot.estimators.assisted.moments import LogisticMean, pair_sums
 from fastboot.estimators.base import Estimator
-from fastboot.statistics.smooth import Mean, Total
-
-KINDS = ("v0", "v1", "v2", "bootstrap", "proportionate", "jackknife")
 
 
 @dataclass(frozen=True)
@@ -86,33 +83,26 @@ def _wu_luan(
     return at.c1 * first + at.c2 * calibrated_variance(residual, 0 * mean, variance, slope)
 
 
-def assisted(
-    kind: str | None, estimator: Estimator, sample: Sample, at: Phases
-) -> tuple[Floats, list[Floats]]:
+def assisted(kind: str | None, estimator: Estimator, sample: Sample) -> tuple[Floats, list[Floats]]:
     """Variances (S, T), and the terms (S, R) of each output."""
-    statistic = estimator.statistic
-    if estimator.domains.by or estimator.domains.codes.min() < 0:
+    statistic, at = estimator.statistic, Phases.of(sample.layout)
+    if estimator.domains.codes.min() < 0:
         raise UnsuitedError(
-            "Linearization of a model-assisted statistic covers neither domains nor missing "
-            "values. Use MeanAdjustedBootstrap or Jackknife()."
+            "Linearization of a model-assisted statistic does not cover missing values. Leave the "
+            "method out."
         )
     if isinstance(estimator, LogisticMean):
         found = [_of_probabilities(kind, at, estimator.total, 0, None)]
-    elif isinstance(estimator, ModelDistribution) and estimator.is_smooth:
-        shares = estimator(sample.full)[:, :, 0, 0]
-        found = [
-            _of_probabilities(kind, at, estimator, t, shares[:, t]) for t in range(shares.shape[1])
-        ]
-    elif isinstance(statistic, Mean | Total) and statistic.model is not None:
+    elif isinstance(estimator, ModelDistribution):
+        shares = estimator(sample.full)[:, :, 0, 0].T
+        found = [_of_probabilities(kind, at, estimator, *pair) for pair in enumerate(shares)]
+    else:
         auxiliaries = read_auxiliaries(statistic.model, sample, statistic.dropna)
         found = [
             _of_mean(kind, at, auxiliaries, sample.columns.numeric(y), sample) for y in statistic.y
         ]
-    else:
-        raise estimator.no_linearisation()
-    size = (
-        sample.base.sum(axis=1, keepdims=True) if isinstance(statistic, Total) else np.ones((1, 1))
-    )
+    is_total = estimator.summed is not None and not estimator.summed.is_mean
+    size = sample.base.sum(axis=1, keepdims=True) if is_total else np.ones((1, 1))
     variances, terms = zip(*found, strict=True)
     return np.stack(variances, axis=1) * size**2, [each * size for each in terms]
 
@@ -122,10 +112,6 @@ def _of_probabilities(
 ) -> tuple[Floats, Floats]:
     """Wu and Luan's section 4 for a CDF; with no `share`, their mean of a 0/1 y."""
     kind = kind or "v1"
-    if kind not in KINDS[:3]:
-        raise UnsuitedError(
-            f"{estimator.names[t]} has the linearisations v0, v1 and v2, not {kind!r}."
-        )
     indicator = (estimator.y <= estimator.fit_at[:, t, None]) * 1.0
     g = estimator.fitted[:, t]
     in_a, spread = g[:, : at.n], g * (1 - g)

@@ -5,7 +5,6 @@ import io
 import json
 import os
 import re
-import sys
 import uuid
 import warnings
 from collections.abc import Iterator
@@ -16,57 +15,18 @@ from typing import Any
 import numpy as np
 from numpy.lib.npyio import NpzFile
 
+from fastboot import checks
 from fastboot.errors import InputError, ResamplingWarning
 from fastboot.files.atomic import PathLike, atomically, make_folder
-from fastboot.frozen import Value, parts
 from fastboot.kernels import _random
-from fastboot.simulation.execution import fingerprints
 from fastboot.simulation.execution.experiment import Experiment
-from fastboot.simulation.execution.records import RUNS, Records, Span
+from fastboot.simulation.execution.identity import PYTHON, as_data, compare, describe, functions
+from fastboot.simulation.execution.records import Event, Records, Span
 from fastboot.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MANIFEST = "study.json"
 _BLOCK_NAME = re.compile(r"(runs|truth)-(\d+)-(\d+)\.npz")
-
-
-def describe(experiment: Experiment) -> dict[str, Any]:
-    """What makes one study differ from another. The numbers of runs do not."""
-    table = experiment.table(experiment.keys(Span(RUNS, 0, 1))[0])
-    if table is experiment.population and experiment.column_names is not None:
-        # In format 1, the hash also covers any column that is named like one of these options.
-        requests = [*experiment.plan.adjust, *experiment.statistics, *experiment.ancillaries]
-        options = [
-            vars(each).get(key)
-            for each in requests
-            if isinstance(each, Value)
-            for key in ("distance", "how", "family")
-        ]
-        table = table.select([*experiment.column_names, *filter(None, options)])
-    return {
-        "population": fingerprints.of_table(table),
-        "plan": repr(experiment.plan),
-        "statistics": list(map(repr, experiment.statistics)),
-        "methods": list(map(repr, experiment.methods)),
-        "truth": experiment.truth and list(experiment.truth),
-        "ancillary": [
-            "function" if callable(each) else repr(each) for each in experiment.ancillaries
-        ],
-        "confidence_level": experiment.confidence_level,
-        "seed": experiment.seed,
-        **({} if experiment.df == "design" else {"df": str(experiment.df)}),
-    }
-
-
-def _functions(experiment: Experiment) -> list[str]:
-    requests = [
-        experiment.population,
-        experiment.statistics,
-        experiment.ancillaries,
-        experiment.plan,
-        experiment.methods,
-    ]
-    return [fingerprints.of_function(each) for each in parts(requests) if callable(each)]
 
 
 def _digest(manifest: dict[str, Any]) -> str:
@@ -135,21 +95,20 @@ class Checkpoint:
 
     def refusal(self, problem: str) -> InputError:
         return InputError(
-            f"The checkpoint in {self.folder} {problem}. It was left as it is; use another folder."
+            f"The checkpoint in {self.folder} {problem}. It was left as it is. Read it with "
+            "load_study, or `fastboot simulate --checkpoint FOLDER` with no study file. To begin "
+            "anew, use another folder."
         )
 
-    def begin(self, experiment: Experiment, asked: Any, names: dict[str, list[str]]) -> None:
-        """Start a checkpoint of this study, unless another job has just started one here.
-
-        `asked` are the methods before defaults were filled in.
-        """
+    def begin(self, experiment: Experiment, names: dict[str, list[str]]) -> None:
+        """Start a checkpoint of this study, unless another job has just started one here."""
         manifest = {
             "format_version": FORMAT_VERSION,
             "stream_version": _random.STREAM_VERSION,
             "fastboot_version": __version__,
-            "study": describe(experiment),
-            "functions": {sys.implementation.cache_tag: _functions(experiment)},
-            "methods_asked": list(map(repr, asked)),
+            "study": describe(experiment, as_data),
+            "functions": {PYTHON: functions(experiment)},
+            "methods_asked": as_data(experiment.asked),
             "labels": list(experiment.labels),
             **names,
         }
@@ -157,21 +116,18 @@ class Checkpoint:
         _add_file(make_folder(self.folder) / MANIFEST, _as_json(manifest))
         self.manifest = self._read_manifest()
 
-    def check(self, experiment: Experiment) -> None:
-        """Refuse any study but the checkpoint's own."""
+    def check(self, experiment: Experiment) -> str | None:
+        """Refuse any study but the checkpoint's own. Returns why it cannot be extended, if so."""
         assert self.manifest is not None
-        study = describe(experiment)
-        python, functions = sys.implementation.cache_tag, _functions(experiment)
-        held = self.manifest["study"]
-        differing = [
-            key for key in dict.fromkeys([*study, "df"]) if held.get(key) != study.get(key)
-        ]
-        if self.manifest["functions"].get(python, functions) != functions:
-            differing.append("functions")
-        if differing or self.manifest["labels"] != list(experiment.labels):
-            raise self.refusal(
-                f"belongs to a study that differs in its {', '.join(differing) or 'outputs'}"
-            )
+        differing, has_other_methods = compare(self.manifest, experiment)
+        if differing:
+            raise self.refusal(f"belongs to a study that differs in its {', '.join(differing)}")
+        if self.manifest["stream_version"] != _random.STREAM_VERSION:
+            return "was drawn from another version's random stream"
+        names = checks.listing(self.manifest["methods"])
+        return (
+            f"was begun with {names}, which is no longer the default" if has_other_methods else None
+        )
 
     def rename(self, names: dict[str, list[str]]) -> None:
         """Give the methods and ancillaries the names that they now have."""
@@ -195,12 +151,6 @@ class Checkpoint:
     @property
     def seed(self) -> int | None:
         return None if self.manifest is None else int(self.manifest["study"]["seed"])
-
-    @property
-    def has_this_stream(self) -> bool:
-        return (
-            self.manifest is not None and self.manifest["stream_version"] == _random.STREAM_VERSION
-        )
 
     def _block_files(self) -> Iterator[tuple[Span, Path]]:
         for path in sorted(self.folder.iterdir()):
@@ -257,8 +207,9 @@ class Checkpoint:
                 shape = span.size, *like.shape[1:]
                 if arrays[name].shape != shape or arrays[name].dtype != like.dtype:
                     raise ValueError(f"its {name} have the wrong shape")
-            events = zip(map(tuple, header["events"]), archive["events"], strict=True)
-            return Records(arrays, dict(events))
+            # Format 1 has only each event's method and text.
+            events = [Event(*event) for event in header["events"]]
+            return Records(arrays, dict(zip(events, archive["events"], strict=True)))
 
     def write(self, span: Span, records: Records) -> None:
         assert self.manifest is not None

@@ -8,7 +8,7 @@ from typing import Any
 
 from distributed import KilledWorker, WorkerPlugin, get_worker
 
-from fastboot.simulation.execution.executors import Outcome, Processes, in_worker
+from fastboot.simulation.execution.executors import Processes, Timed, in_worker
 from fastboot.simulation.execution.experiment import Experiment
 from fastboot.simulation.execution.records import Span
 
@@ -23,7 +23,7 @@ class _Parcel(WorkerPlugin):
         self.payload = payload
 
 
-def _from_parcel(token: str, span: Span) -> Outcome:
+def _from_parcel(token: str, span: Span) -> Timed:
     parcel: Any = get_worker().plugins[token]
     return in_worker(token, parcel.payload, span)
 
@@ -55,7 +55,7 @@ class DaskWorkers(Processes):
                 self._counted = time.monotonic() + 5, max(sum(self.client.nthreads().values()), 1)
         return self._counted[1]
 
-    def submit(self, span: Span, is_repeat: bool) -> "futures.Future[Outcome]":
+    def submit(self, span: Span, is_repeat: bool) -> "futures.Future[Timed]":
         with self._connected():
             return self._launch(_from_parcel, self.token, span)
 

@@ -14,7 +14,7 @@ from fastboot.simulation.execution.experiment import Experiment
 from fastboot.simulation.execution.records import Records, Span
 from fastboot.simulation.execution.runs import compute
 
-Outcome = tuple[Records, float] | None  # with the seconds taken; None asks for the experiment
+Timed = tuple[Records, float] | None  # with the seconds taken; None asks for the experiment
 
 MOST_LOSSES = 3  # of one span
 
@@ -22,12 +22,12 @@ _received: dict[str, Experiment] = {}  # in a worker process, by token
 _receiving = threading.Lock()
 
 
-def _timed(experiment: Experiment, span: Span, check: Callable[[], None] = lambda: None) -> Outcome:
+def _timed(experiment: Experiment, span: Span, check: Callable[[], None] = lambda: None) -> Timed:
     began = time.perf_counter()
     return compute(experiment, span, check), time.perf_counter() - began
 
 
-def in_worker(token: str, payload: bytes | None, span: Span) -> Outcome:
+def in_worker(token: str, payload: bytes | None, span: Span) -> Timed:
     """Kernels are serial here, as they are wherever threads were not asked for."""
     with _receiving:
         if token not in _received:
@@ -58,13 +58,13 @@ class Threads:
         if self._stopped:
             raise futures.CancelledError
 
-    def _launch(self, *task: Any) -> "futures.Future[Outcome]":
+    def _launch(self, *task: Any) -> "futures.Future[Timed]":
         try:
             return self.executor.submit(*task)
         except RuntimeError as error:  # it has been shut down
             raise futures.BrokenExecutor(str(error)) from error
 
-    def submit(self, span: Span, is_repeat: bool) -> "futures.Future[Outcome]":
+    def submit(self, span: Span, is_repeat: bool) -> "futures.Future[Timed]":
         return self._launch(_timed, self.experiment, span, self._check)
 
     def stop(self) -> None:
@@ -82,7 +82,7 @@ class Processes(Threads):
         self.payload = cloudpickle.dumps(experiment.trimmed())
         self._n_submitted = 0
 
-    def submit(self, span: Span, is_repeat: bool) -> "futures.Future[Outcome]":
+    def submit(self, span: Span, is_repeat: bool) -> "futures.Future[Timed]":
         self._n_submitted += 1
         payload = self.payload if is_repeat or self._n_submitted <= self.count() else None
         return self._launch(in_worker, self.token, payload, span)
@@ -116,7 +116,7 @@ def work_through(
 ) -> None:
     """Compute the gaps in spans that each take about `workers.seconds`."""
     queue = _Queue(gaps)
-    in_flight: dict[futures.Future[Outcome], Span] = {}
+    in_flight: dict[futures.Future[Timed], Span] = {}
     losses: Counter[Span] = Counter()
     depth = 1  # spans for each worker: the first are tiny, and only there to be timed
     try:

@@ -11,16 +11,15 @@ from fastboot.arrays import Floats, Ints, Words
 from fastboot.data.columns import Columns
 from fastboot.data.table import Table
 from fastboot.designs.design import Design
-from fastboot.designs.stages import Declaration
-from fastboot.driver.assembly import point_estimates
+from fastboot.driver.assembly import Assembly
+from fastboot.driver.request import Bound, Request
 from fastboot.engine.batch import Batch
 from fastboot.errors import InputError, SampleError
 from fastboot.frozen import lazy, parts
 from fastboot.kernels import _custom
 from fastboot.methods.base import Method
-from fastboot.methods.large_samples import in_linear_time
 from fastboot.methods.support import Df
-from fastboot.rules.choice import default_method
+from fastboot.rules.choice import chosen
 from fastboot.seeds import as_keys, derive
 from fastboot.simulation.execution import populations
 from fastboot.simulation.execution.records import RUNS, Records, Span
@@ -49,18 +48,28 @@ class Experiment:
     population: Table | populations.Generator
     plan: Plan
     statistics: tuple[Statistic, ...]
-    methods: tuple[Method | None, ...]
+    asked: tuple[Method | None, ...]
     truth: tuple[float, ...] | None
     ancillaries: tuple[Any, ...]
     confidence_level: float
     seed: int
     df: Df = "design"
     # Known once a pilot run has succeeded:
-    labels: tuple[str, ...] = ()
+    methods: tuple[Method, ...] = ()  # with what was left open filled in
+    labels: Sequence[str] = ()
     sample_rows: int = ROWS_AT_A_TIME
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: self.__dict__[name] for name in self.__dataclass_fields__}
+
+    @lazy
+    def requests(self) -> list[Request]:
+        return [Request(self.statistics, method, self.df, 1, True) for method in self.methods]
+
+    @lazy
+    def bound(self) -> dict[int, Bound]:
+        """Each request as it was last bound, which serves while samples share a layout."""
+        return {}
 
     def keys(self, span: Span) -> Words:
         series = derive(as_keys(self.seed), int(span.series != RUNS))
@@ -113,7 +122,10 @@ class Experiment:
             batch.by_shape(True) if batch.columns.is_drawn else [(np.zeros(1, np.int64), batch)]
         )
         order, values = zip(
-            *((samples, point_estimates(part, targets)[0].estimate) for samples, part in shapes),
+            *(
+                (samples, Assembly(part, targets).point_estimates().estimate)
+                for samples, part in shapes
+            ),
             strict=True,
         )
         return sampler, np.concatenate(values)[np.concatenate(order).argsort()]
@@ -134,14 +146,14 @@ class Experiment:
             *(each for statistic in self._all_statistics for each in statistic._label_names),
         ]
         for positions, batch in populations.generated(
-            self.population, keys, names, label_names, self.plan.psu
+            self.population, keys, names, label_names, self.plan._frame.psu
         ):
             yield positions, *self._sampler(batch)
 
     def draw(self, span: Span, all_columns: bool = False) -> Iterator[Drawn]:
         keys = self.keys(span)
-        n_chunks = -(-span.size * self.sample_rows // ROWS_AT_A_TIME)
-        for chunk in np.array_split(np.arange(span.size), min(n_chunks, span.size)):
+        step = max(ROWS_AT_A_TIME // self.sample_rows, 1)
+        for chunk in np.split(np.arange(span.size), range(step, span.size, step)):
             for members, sampler, truth in self._samplers(
                 keys[chunk], None if all_columns else self.column_names
             ):
@@ -164,10 +176,9 @@ class Experiment:
         """With its labels and default methods, from the first run whose sample is usable."""
         span, problems = self.first_runs(PILOT_RUNS), []
         for drawn in self.draw(span):  # one at a time, while their size is unknown
-            layout = drawn.batch.layout
             try:
                 drawn.batch.check()
-                labels = point_estimates(drawn.batch, self.statistics)[0].labels
+                labels = Assembly(drawn.batch, self.statistics).point_estimates().labels
             except SampleError as error:
                 problems.append(error)
                 continue
@@ -176,15 +187,11 @@ class Experiment:
                     f"truth has {drawn.truth.shape[1]} value(s), "
                     f"but there are {len(labels)} outputs."
                 )
-            plain = leaves(self.statistics)
-            methods = [
-                method or in_linear_time(default_method(layout, plain), drawn.batch, plain)
-                for method in self.methods
-            ]
-            resolved = tuple(method._resolved(layout, plain) for method in methods)
-            piloted = replace(
-                self, labels=tuple(labels), methods=resolved, sample_rows=layout.width
+            methods = tuple(
+                chosen(each, drawn.batch, leaves(self.statistics)) for each in self.asked
             )
+            width = drawn.batch.layout.width
+            piloted = replace(self, labels=tuple(labels), methods=methods, sample_rows=width)
             if "_fixed" in self.__dict__:
                 piloted.__dict__["_fixed"] = self._fixed
             return piloted
@@ -230,9 +237,9 @@ class Experiment:
             return False
         if any(isinstance(each, ToTotals) for each in self.plan.adjust):
             return True
-        declared, shares = Declaration(strata=self.plan.strata, psu=self.plan.psu), set()
+        declared, shares = self.plan._frame, set()
         for key in self.keys(self.first_runs(4)):
-            size = declared.layout(Columns(self.table(key))).first_stage.size[0]
+            size = declared._layout(Columns(self.table(key))).first_stage.size[0]
             shares.add(tuple(size / size.sum()))
         return len(shares) > 1
 

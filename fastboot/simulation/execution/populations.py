@@ -70,14 +70,14 @@ def as_batch(table: Table, sizes: Ints | None = None) -> Batch:
         starts = (sizes.cumsum() - sizes)[:, None]
         rows = starts + np.minimum(np.arange(sizes.max()), sizes[:, None] - 1)
         columns = Columns(table, rows, is_drawn=True)
-    return Batch(columns, Declaration().layout(columns, sizes))
+    return Batch(columns, Declaration()._layout(columns, sizes))
 
 
 def generated(
     function: Generator,
     keys: Words,
     names: Sequence[str] | None,
-    label_names: Sequence[tuple[str, ...]],
+    label_names: Sequence[Sequence[str]],
     psu: Sequence[str],
 ) -> Iterator[tuple[Ints, Batch]]:
     """Populations that have the same levels, with their runs' positions among the keys."""

@@ -5,6 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastboot.arrays import Ints
+from fastboot.results.findings import Code, Finding
+
 # The two series of a study: with variances, and for the MSE alone.
 RUNS, TRUTH_RUNS = "runs", "truth"
 
@@ -19,12 +22,19 @@ class Span(NamedTuple):
         return self.stop - self.start
 
 
+class Event(NamedTuple):
+    method: int  # its position, or -1
+    text: str
+    code: Code = Code.CAUTION
+    reason: str = ""
+
+
 @dataclass
 class Records:
-    """`events` counts, for each (method position or -1, note), how often it arose in each run."""
+    """`events` counts how often each arose in each run."""
 
     arrays: dict[str, np.ndarray]
-    events: dict[tuple[int, str], np.ndarray] = field(default_factory=dict)
+    events: dict[Event, np.ndarray] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         # Each method's CPU time in each run. It differs between machines, so it is never stored.
@@ -47,10 +57,15 @@ class Records:
     def __len__(self) -> int:
         return len(self.arrays["estimates"])
 
-    def note(
-        self, method: int, text: str, where: slice | np.ndarray, counts: np.ndarray | int
-    ) -> None:
-        self.events.setdefault((method, text), np.zeros(len(self), np.int32))[where] = counts
+    def note(self, method: int, finding: Finding, runs: Ints) -> None:
+        """Of several passes over the same runs, the highest count stands."""
+        if (text := finding.in_words("study")) is not None:
+            counts = self._counts(Event(method, text, finding.code, finding.reason))
+            found = finding.counts.sum(axis=1) if finding.outputs else finding.counts
+            counts[runs] = np.maximum(counts[runs], found)
+
+    def _counts(self, event: Event) -> np.ndarray:
+        return self.events.setdefault(event, np.zeros(len(self), np.int32))
 
     def place(self, start: int, part: "Records") -> None:
         """Copy `part` in from run `start` on, as far as it fits."""
@@ -58,5 +73,5 @@ class Records:
         for name, values in part.arrays.items():
             self.arrays[name][start : start + size] = values[:size]
         self.seconds[start : start + size] = part.seconds[:size]
-        for (method, text), counts in part.events.items():
-            self.note(method, text, slice(start, start + size), counts[:size])
+        for event, counts in part.events.items():
+            self._counts(event)[start : start + size] = counts[:size]

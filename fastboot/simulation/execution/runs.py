@@ -1,39 +1,31 @@
 """How any range of a study's runs is computed, a batch of samples at a time."""
 
 import time
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
-from functools import partial
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import Any
 
 import numpy as np
 
 from fastboot.arrays import Floats, Ints, Words
-from fastboot.driver.assembly import Assembly, estimates_of, point_estimates
-from fastboot.driver.blind_spots import guarded_variances
+from fastboot.driver.assembly import Assembly
+from fastboot.driver.request import Bound, Outcome, Request
 from fastboot.engine.batch import Batch
 from fastboot.errors import InputError, UnsuitedError
-from fastboot.estimators.levels import LevelTotals
-from fastboot.intervals import FOR_PROPORTIONS, Limits
-from fastboot.limits import STORED
-from fastboot.methods.base import Fit, Job, Method
+from fastboot.intervals import Limits
 from fastboot.methods.bootstrap.studentized import StudentizedBootstrap
+from fastboot.methods.fit import Fit
 from fastboot.results.estimates import Estimates
+from fastboot.results.findings import Code, Finding
 from fastboot.simulation.execution.experiment import Drawn, Experiment
 from fastboot.simulation.execution.records import RUNS, Records, Span
-from fastboot.statistics.base import Composite, Statistic
+from fastboot.statistics.base import Statistic
 from fastboot.statistics.smooth import Mean
 
-FAILED = "the run failed"
-UNREPORTED = "an output that the first population lacks is not reported"
-UNSUITED = "no SE, as the method does not suit a statistic"
 KEPT_AT_A_TIME = 4_000_000  # replicate values, where percentiles or derived quantities need them
-
-
-class _Found(NamedTuple):
-    estimates: Estimates
-    limits: Limits
-    notes: dict[str, Any]  # how often each arose in each sample
+Parts = list[tuple[Ints, Assembly]]  # some samples of a batch, by their positions in it
 
 
 def compute(
@@ -48,96 +40,97 @@ def compute(
     return records
 
 
+@dataclass
 class _Runs:
     """The runs of one batch, on their way into the records."""
 
-    def __init__(
-        self, experiment: Experiment, records: Records, drawn: Drawn, check: Callable[[], None]
-    ) -> None:
-        self.experiment, self.records, self.drawn, self.check = experiment, records, drawn, check
-        self.shared: dict[Hashable, Any] = {}
+    experiment: Experiment
+    records: Records
+    drawn: Drawn
+    check: Callable[[], None]
 
-    def _failing(self, method: int, runs: Ints) -> Callable[[Ints, str], None]:
-        return lambda samples, reason: self.records.note(
-            method, f"{FAILED}: {reason}", runs[samples], 1
-        )
+    def _fail(self, method: int, runs: Ints, samples: Ints, reason: str) -> None:
+        self.records.note(method, Finding(Code.NO_ESTIMATE, reason), runs[samples])
 
-    def _fit(self, samples: Ints, batch: Batch) -> tuple[Estimates, list[Fit]]:
+    def _fit(self, samples: Ints, batch: Batch) -> tuple[Assembly, Estimates]:
         batch.check()
-        return point_estimates(batch, self.experiment.statistics, self.shared)
+        assembly = Assembly(batch, self.experiment.statistics)
+        return assembly, assembly.point_estimates()
 
     def fill(self, with_variances: bool) -> None:
         experiment, records, drawn = self.experiment, self.records, self.drawn
-        for samples, batch, (found, fits) in drawn.batch.attempt(
-            self._fit, self._failing(-1, drawn.positions)
-        ):
+        attempts = drawn.batch.attempt(self._fit, partial(self._fail, -1, drawn.positions))
+        for samples, batch, (assembly, found) in attempts:
             runs, align = drawn.positions[samples], self._aligner(found.labels)
             truth = drawn.truth if len(drawn.truth) == 1 else drawn.truth[samples]
             records.arrays["estimates"][runs] = align(found.estimate)
             records.arrays["truths"][runs] = truth if experiment.truth else align(truth)
             for label in set(found.labels) - set(experiment.labels):
-                records.note(-1, f"{UNREPORTED}: {label}", runs, 1)
-            for reason, where in _most(fit.log().fatal for fit in fits).items():
-                records.note(-1, f"{FAILED}: {reason}", runs, where)
+                records.note(-1, Finding(Code.UNREPORTED, label), runs)
+            for task in assembly.tasks:
+                for reason, where in task.fit.log().fatal.items():
+                    records.note(-1, Finding(Code.NO_ESTIMATE, reason, where), runs)
             if not with_variances:
                 continue
-            for position in range(len(experiment.methods)):
+            unpadded = cache(partial(_by_exact_shape, assembly))
+            for position, request in enumerate(experiment.requests):
                 began = time.thread_time()
                 keys = experiment.method_keys(drawn.keys[samples], position)
-                self._apply(position, batch, runs, keys, sum(fit.origin.shape[1] for fit in fits))
+                pads = batch.layout.kind in request.method._core._pads
+                parts = [(np.arange(len(runs)), assembly)] if pads else unpadded()
+                for members, part in _few_enough(parts, request, assembly):
+                    self._apply(position, part, runs[members], keys[members])
                 records.seconds[runs, position] = (time.thread_time() - began) / len(runs)
             for position, ancillary in enumerate(experiment.ancillaries):
                 named = replace(batch, columns=drawn.sampler.named(batch))
                 records.arrays["ancillary"][runs, position] = _ancillary(ancillary, named)
 
-    def _apply(self, position: int, batch: Batch, runs: Ints, keys: Words, n_outputs: int) -> None:
-        methods = [each for each in self.experiment.methods if each is not None]
-        method, layout = methods[position], batch.layout
-        if method._core._pads(layout):
-            parts = [(np.arange(len(runs)), batch)]
-        else:
-            parts = self.shared.get(batch) or self.shared.setdefault(
-                batch, list(batch.by_shape(False))
-            )
-        is_derived = any(isinstance(each, Composite) for each in self.experiment.statistics)
-        is_studentized = isinstance(method._core, StudentizedBootstrap)
-        if is_derived or is_studentized or method._interval == "percentile":
-            width = max(getattr(method._core, "n_replicates", 0), layout.width, n_outputs)
-            parts = list(_at_most(max(KEPT_AT_A_TIME // (n_outputs * width), 1), parts))
-        for members, part in parts:
+    def _apply(self, position: int, assembly: Assembly, runs: Ints, keys: Words) -> None:
+        """One method, to the statistics that it suits."""
+        experiment, records = self.experiment, self.records
+        request, *later = experiment.requests[position:]
+        holds = any(type(each.method._core) is type(request.method._core) for each in later)
 
-            def variances(
-                samples: Ints, batch: Batch, seeds: Words = keys[members]
-            ) -> tuple[_Found | None, list[str]]:
-                job = Job(
-                    seeds[samples],
-                    0,
-                    lambda done, total: self.check(),
-                    self.shared,
-                    methods[position + 1 :],
-                    df=self.experiment.df,
-                )
-                infer = partial(_infer, method, batch, job, self.experiment.confidence_level)
-                return _of_suited(infer, self.experiment.statistics)
+        def run(bound: Bound, asked: Assembly) -> tuple[Outcome, Limits]:
+            outcome = bound.run(asked, holds=holds, progress=lambda done, total: self.check())
+            return outcome, outcome.estimates.limits(experiment.confidence_level, request.interval)
 
-            own = runs[members]
-            for samples, _, (found, refusals) in part.attempt(
-                variances, self._failing(position, own)
-            ):
-                for refusal in refusals:
-                    self.records.note(position, f"{UNSUITED}: {refusal}", own[samples], 1)
-                if found is not None:
-                    self._store(position, own[samples], found)
+        def of_suited(samples: Ints, batch: Batch) -> tuple[Outcome, Limits] | None:
+            def of(statistics: Sequence[Statistic]) -> tuple[Outcome, Limits]:
+                bound = replace(request, statistics=statistics).bind(batch, keys[samples])
+                return run(bound, Assembly(batch, statistics))
 
-    def _store(self, position: int, runs: Ints, found: _Found) -> None:
-        records, (estimates, (lower, upper), notes) = self.records, found
+            with suppress(UnsuitedError):
+                bound = request.bind(batch, keys[samples], experiment.bound.get(position))
+                experiment.bound[position] = bound
+                is_whole = batch is assembly.batch
+                return run(bound, assembly if is_whole else Assembly(batch, request.statistics))
+            suited = []
+            for statistic in request.statistics:
+                try:
+                    of([statistic])
+                    suited.append(statistic)
+                except UnsuitedError as error:
+                    records.note(position, Finding(Code.UNSUITED, str(error)), runs[samples])
+            return of(suited) if suited else None
+
+        attempts = assembly.batch.attempt(of_suited, partial(self._fail, position, runs))
+        for samples, _, found in attempts:
+            if found is not None:
+                self._store(position, runs[samples], *found)
+
+    def _store(self, position: int, runs: Ints, outcome: Outcome, limits: Limits) -> None:
+        arrays, estimates = self.records.arrays, outcome.estimates
         align = self._aligner(estimates.labels)
-        for name, values in (("variances", estimates.variance), ("lower", lower), ("upper", upper)):
-            records.arrays[name][runs, position] = align(values)
+        for name, values in zip(
+            ("variances", "lower", "upper"), (estimates.variance, *limits), strict=True
+        ):
+            arrays[name][runs, position] = align(values)
         if estimates.n_failed.any():
-            records.arrays["n_failed"][runs, position] = np.nan_to_num(align(estimates.n_failed))
-        for text, counts in notes.items():
-            records.note(position, text, runs, counts)
+            arrays["n_failed"][runs, position] = np.nan_to_num(align(estimates.n_failed))
+        for finding in outcome.findings:
+            if finding.code != Code.NO_ESTIMATE:  # which is noted once, for all the methods
+                self.records.note(position, finding, runs)
 
     def _aligner(self, found: Sequence[str]) -> Callable[[Any], Any]:
         """Generated populations may differ in their domains; an output that is absent gives NaN."""
@@ -149,60 +142,26 @@ class _Runs:
         return lambda values: np.where(index < 0, np.nan, values[:, index])
 
 
-def _at_most(size: int, parts: Iterable[tuple[Ints, Batch]]) -> Iterator[tuple[Ints, Batch]]:
-    for members, batch in parts:
-        for chosen in np.array_split(np.arange(len(members)), -(-len(members) // size)):
-            yield members[chosen], batch if len(chosen) == len(members) else batch.select(chosen)
+def _by_exact_shape(whole: Assembly) -> Parts:
+    return [
+        (members, whole if batch is whole.batch else Assembly(batch, whole.statistics))
+        for members, batch in whole.batch.by_shape(False)
+    ]
 
 
-def _infer(
-    method: Method, batch: Batch, job: Job, level: float, statistics: Sequence[Statistic]
-) -> _Found:
-    interval = method._interval
-    notes: list[dict[str, Any]] = []
-
-    def answer(part: Batch, plain: Sequence[Statistic], is_input: bool) -> Estimates:
-        own = replace(job, keep=STORED.most if is_input or interval == "percentile" else 0)
-        if part is not batch:  # with other plausible values, nothing that was computed holds
-            own = replace(own, shared={}, later=())
-        found = guarded_variances(method, part, plain, own)
-        log = found.log
-        notes.append(log.cautions | log.fallbacks)
-        notes.append({f"a replicate failed: {why}": counts for why, counts in log.failures.items()})
-        notes.append({f"no SE: {why}": where.sum(axis=1) for why, where in log.no_variance.items()})
-        has_shares = any(isinstance(each, LevelTotals) for each in found.estimators)
-        return estimates_of(found, job.df, with_support=has_shares or interval in FOR_PROPORTIONS)
-
-    assembly = Assembly(answer)
-    estimates = assembly(batch, statistics)
-    for reasons in (*(each.notes for each in assembly.derived), estimates.doubts(interval)):
-        notes.append({why: where.sum(axis=1) for why, where in reasons.items() if where.any()})
-    return _Found(estimates, estimates.limits(level, interval), _most(notes))
-
-
-def _most(each: Iterable[Mapping[str, Any]]) -> dict[str, Any]:
-    """For each note, its highest count in any pass over the samples."""
-    found: dict[str, Any] = {}
-    for notes in each:
-        found |= {text: np.maximum(found.get(text, 0), counts) for text, counts in notes.items()}
-    return found
-
-
-def _of_suited(
-    infer: Callable[[Sequence[Statistic]], _Found], statistics: Sequence[Statistic]
-) -> tuple[_Found | None, list[str]]:
-    """What a method finds for the statistics that it suits, and why it refuses the others."""
-    try:
-        return infer(statistics), []
-    except UnsuitedError:
-        suited, refusals = [], []
-    for statistic in statistics:
-        try:
-            infer([statistic])
-            suited.append(statistic)
-        except UnsuitedError as error:
-            refusals.append(str(error))
-    return infer(suited) if suited else None, refusals
+def _few_enough(parts: Parts, request: Request, whole: Assembly) -> Iterator[tuple[Ints, Assembly]]:
+    """Cut, where every replicate's value must be held."""
+    core, size = request.method._core, whole.batch.n_samples
+    if request.needs_deviations or isinstance(core, StudentizedBootstrap):
+        n_outputs = sum(len(task.fit.outputs) for task in whole.tasks)
+        width = max(getattr(core, "n_replicates", 0), whole.batch.layout.width, n_outputs)
+        size = max(KEPT_AT_A_TIME // (n_outputs * width), 1)
+    for members, part in parts:
+        if len(members) <= size:
+            yield members, part
+            continue
+        for some in np.array_split(np.arange(len(members)), -(-len(members) // size)):
+            yield members[some], Assembly(part.batch.select(some), part.statistics)
 
 
 def _defined(values: Floats) -> Floats:
@@ -217,7 +176,7 @@ def _ancillary(ancillary: Any, batch: Batch) -> Floats:
             [float(ancillary(batch.columns.to_dict(*pair))) for pair in enumerate(sizes)]
         )
     if isinstance(ancillary, Statistic):
-        values = point_estimates(batch, [ancillary])[0].estimate
+        values = Assembly(batch, [ancillary]).point_estimates().estimate
         if values.shape[1] > 1:
             raise InputError(f"An ancillary must have one output, but {ancillary!r} has several.")
         return values[:, 0]

@@ -2,9 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import KW_ONLY, replace
 from numbers import Integral
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
@@ -13,11 +13,13 @@ from fastboot.adjustments.nonresponse import RESPONDED, Nonresponse
 from fastboot.arrays import Flags, Floats, Ints, Words
 from fastboot.data.columns import Columns
 from fastboot.designs.design import Design, adjusted
+from fastboot.designs.stages import Declaration
 from fastboot.engine.batch import Adjustment, Batch
 from fastboot.engine.layout.layout import Layout
 from fastboot.errors import InputError
 from fastboot.frozen import Value
 from fastboot.seeds import derive, uniforms
+from fastboot.simulation.plans.unequal import DRAWS
 
 Size = int | float | Mapping[Any, int]
 
@@ -35,26 +37,25 @@ def sample_size(argument: str, value: Any) -> Size:
     return float(value)
 
 
-class Plan(Value, ABC):
-    strata: tuple[str, ...]
-    psu: tuple[str, ...]
-    response: float | str | None
-    adjust: tuple[Adjustment, ...]
+def _response(argument: str, value: Any) -> float | str:
+    if not isinstance(value, str) and checks.positive(argument, value) > 1:
+        raise InputError(f"response must be a probability or a column of them, not {value}.")
+    return value if isinstance(value, str) else float(value)
 
-    def __init__(self, strata: Any, psu: Any, response: Any, adjust: Any) -> None:
-        if response is not None and not isinstance(response, str):
-            response = checks.positive("response", response)
-            if response > 1:
-                raise InputError(
-                    f"response must be a probability or a column of them, not {response}."
-                )
-        steps = () if adjust is None else checks.several(adjust)
-        self._set(
-            strata=checks.optional_names("strata", strata),
-            psu=() if psu is None else (checks.name("psu", psu),),
-            response=response,
-            adjust=steps and checks.instances("adjust", steps, Adjustment, "[Rake(['a', 'b'])]"),
-        )
+
+def _steps(argument: str, value: Any) -> tuple[Adjustment, ...]:
+    steps = () if value is None else checks.several(value)
+    return steps and checks.instances(argument, steps, Adjustment, "[Rake(['a', 'b'])]")
+
+
+SampleSize = Annotated[Size, sample_size]
+Draw = Annotated[str, checks.one_of(DRAWS)]
+
+
+class Plan(Value, ABC):
+    _: KW_ONLY
+    response: Annotated[float | str, _response] | None = None
+    adjust: Annotated[Any, _steps] = None
 
     @abstractmethod
     def _sampler(
@@ -62,20 +63,25 @@ class Plan(Value, ABC):
     ) -> "Sampler": ...
 
     @property
+    @abstractmethod
+    def _design_columns(self) -> list[str]:
+        """The population's columns by which it draws, or declares, a sample."""
+
+    @property
     def _column_names(self) -> list[str]:
-        """The population's columns that it reads."""
-        names = [
-            *self.strata,
-            *self.psu,
-            *(name for each in self.adjust for name in each._column_names),
-        ]
+        """All that it reads."""
+        names = [name for step in self.adjust for name in step._column_names] + self._design_columns
         return [*names, self.response] if isinstance(self.response, str) else names
 
     @property
-    def _label_names(self) -> list[tuple[str, ...]]:
+    def _label_names(self) -> list[Sequence[str]]:
         """The columns, or crossed ones, whose levels it takes from the population."""
-        names = [names for each in self.adjust for names in each._label_names]
-        return [*names, self.strata] if self.strata else names
+        return [names for step in self.adjust for names in step._label_names]
+
+    @property
+    def _frame(self) -> Declaration:
+        """The strata and PSUs of the population from which it draws, if it does."""
+        return Declaration()
 
     @property
     def _most_runs(self) -> int | None:
@@ -91,12 +97,14 @@ class Sampler(ABC):
     """`populations` holds one for all runs, or one for each of the runs that will be drawn."""
 
     sizes_vary = True  # if not, samples need no padding. Either way, they are batched by shape.
+    shares_layout = False  # whether every sample has the same structure and weights
+    _shared: Layout | None = None
 
     def __init__(
         self, plan: Plan, populations: Batch, outcomes: Sequence[str], is_finite: bool
     ) -> None:
         self.plan, self.population, self.is_finite = plan, populations.columns, is_finite
-        self.adjustments = [each._knowing(populations) for each in plan.adjust]
+        self.adjustments = [each._with_population_totals(populations) for each in plan.adjust]
         self.blanked = [name for each in plan.adjust if (name := each._imputes)] or outcomes
         self.reweights = any(isinstance(each, Nonresponse) for each in plan.adjust)
         if self.reweights:  # nonrespondents then count in no statistic, and its model needs them
@@ -114,7 +122,7 @@ class Sampler(ABC):
         """The samples, padded to the largest of them."""
 
     @abstractmethod
-    def _declared(self, data: dict[str, Any]) -> Design:
+    def _declared(self, data: dict[str, Any], batch: Batch) -> Design:
         """The same design as a user would declare it, on the columns that `named` gives."""
 
     def _added_columns(self, layout: Layout) -> dict[str, Floats]:
@@ -139,6 +147,10 @@ class Sampler(ABC):
                 columns = columns.override(RESPONDED, responds * 1.0)
             for name in self.blanked:
                 columns = columns.with_gaps(name, ~responds)
+        if self.shares_layout:  # one object for all batches of a size, so that it is bound once
+            if self._shared is None or self._shared.n_samples != len(keys):
+                self._shared = replace(layout, has_adjustments=bool(self.adjustments))
+            layout = kept if (kept := self._shared).n_samples == len(keys) else layout
         batch = Batch(columns, layout)
         for position, adjustment in enumerate(self.adjustments):
             batch = batch.then(adjustment._seeded(derive(derive(keys, ADJUSTMENTS), position)))
@@ -153,4 +165,4 @@ class Sampler(ABC):
     def design(self, batch: Batch) -> Design:
         """Of a batch of one."""
         data = self.named(batch).to_dict(0, batch.layout.n_rows[0])
-        return adjusted(self._declared(data), batch.adjustments)
+        return adjusted(self._declared(data, batch), batch.adjustments)

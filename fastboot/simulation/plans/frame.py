@@ -1,12 +1,14 @@
 """What the built-in plans share: a population arranged by stratum and PSU, and draws from it."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY
 from typing import Any
 
 import numpy as np
 
 from fastboot import checks, limits
 from fastboot.arrays import Floats, Ints, Words, bounds_of, leading, order_by, pick, spread
+from fastboot.checks import Name, OptionalNames
 from fastboot.data.columns import Columns
 from fastboot.data.labels import Labels
 from fastboot.designs.stages import Declaration
@@ -52,16 +54,34 @@ def places_within(sizes: Ints, group: Ints) -> Ints:
     return np.minimum(np.arange(group.shape[1]), bounds[:, -1:] - 1) - pick(bounds, group)
 
 
+class FramePlan(Plan):
+    _: KW_ONLY
+    strata: OptionalNames = None
+    psu: Name | None = None
+
+    @property
+    def _frame(self) -> Declaration:
+        return Declaration(strata=self.strata, psu=self.psu)
+
+    @property
+    def _design_columns(self) -> list[str]:
+        return [*self.strata, *filter(None, [self.psu])]
+
+    @property
+    def _label_names(self) -> list[Sequence[str]]:
+        return [*super()._label_names, *filter(None, [self.strata])]
+
+
 class FrameSampler(Sampler):
+    plan: FramePlan
+
     def __init__(
-        self, plan: Plan, populations: Batch, n: Size, outcomes: Sequence[str], is_finite: bool
+        self, plan: FramePlan, populations: Batch, n: Size, outcomes: Sequence[str], is_finite: bool
     ) -> None:
         super().__init__(plan, populations, outcomes, is_finite)
         for name in {WEIGHT, PSU, COUNT, COUNT_WITHIN, PHASE2} & set(self.population.table.names):
             raise InputError(f"The column name {name!r} is kept for drawn samples; rename it.")
-        frame = Declaration(strata=plan.strata, psu=plan.psu).layout(
-            self.population, populations.layout.n_rows
-        )
+        frame = plan._frame._layout(self.population, populations.layout.n_rows)
         self.frame, self.names, self.is_live = frame.first_stage, frame.strata, frame.is_live
         self.strata = self.population.labels(plan.strata).levels if plan.strata else [None]
         self.order, self.offsets = order_by(

@@ -1,7 +1,7 @@
 """Samples that were drawn elsewhere, as a plan."""
 
 import hashlib
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,12 +10,13 @@ import numpy as np
 from fastboot import checks
 from fastboot.arrays import Ints, Words
 from fastboot.data.columns import Columns
-from fastboot.designs.design import Design, adjusted
+from fastboot.designs.design import Design
 from fastboot.designs.stages import Declaration
 from fastboot.designs.survey import Survey
-from fastboot.engine.batch import Adjustment, Batch
+from fastboot.engine.batch import Batch
 from fastboot.engine.layout.layout import Layout
 from fastboot.errors import InputError
+from fastboot.frozen import arguments
 from fastboot.seeds import derive
 from fastboot.simulation.execution.populations import ONE_AT_A_TIME
 from fastboot.simulation.plans.base import FIRST_STAGE, Plan, Sampler
@@ -71,7 +72,7 @@ def _row_numbers(sample: Any) -> Ints:
     return rows.astype(np.int64)
 
 
-class GivenSamples(Plan):
+class GivenSamples(Declaration, Plan):
     """A plan whose samples you supply, for a design that fastboot cannot draw.
 
     Parameters
@@ -82,9 +83,10 @@ class GivenSamples(Plan):
         A row that is listed twice is in the sample twice. An empty sample has totals of 0.
     response, adjust
         As in `SurveyPlan`.
-    **design
-        The keywords of `Survey`, which name columns of the population. `joint` has a row and a
-        column for each of its rows.
+    weights, strata, psu, population_size, probability, sampling, order, lonely_psu, blank_as_zero
+        As in `Survey`, but they name columns of the population.
+    joint
+        As in `Survey`, with a row and a column for each row of the population.
 
     Examples
     --------
@@ -97,44 +99,14 @@ class GivenSamples(Plan):
     4950.0 [4950.]
     """
 
-    rows: _Rows | Callable[[np.random.Generator], Any]
-    _declared: Declaration
-    _keywords: dict[str, Any]
+    rows: Any
 
-    def __init__(
-        self,
-        rows: Any,
-        *,
-        response: float | str | None = None,
-        adjust: Adjustment | Sequence[Adjustment] | None = None,
-        **design: Any,
-    ) -> None:
-        super().__init__(None, None, response, adjust)
-        for name in design.keys() - Declaration.__dataclass_fields__.keys():
-            known = ", ".join(Declaration.__dataclass_fields__)
-            raise InputError(f"GivenSamples has no keyword {name!r}. A design's are {known}.")
-        rows = checks.function("GivenSamples", rows, "rng") if callable(rows) else _Rows.of(rows)
-        declared = Declaration.of(**design)
-        if declared.joint is not None:
-            design["joint"] = declared.joint
-        self._set(rows=rows, _declared=declared, _keywords=dict(sorted(design.items())))
-
-    def _arguments(self) -> list[str]:
-        named = self._keywords | {
-            name: value for name in ("response", "adjust") if (value := getattr(self, name))
-        }
-        rows = (
-            getattr(self.rows, "__name__", "<function>") if callable(self.rows) else repr(self.rows)
-        )
-        return [rows, *(f"{name}={value!r}" for name, value in named.items())]
-
-    @property
-    def _column_names(self) -> list[str]:
-        return [*super()._column_names, *self._design_columns]
-
-    @property
-    def _design_columns(self) -> list[str]:
-        return self._declared.column_names
+    def _settle(self) -> None:
+        super()._settle()
+        if callable(self.rows):
+            checks.function("GivenSamples", self.rows, "rng")
+        else:
+            self._set(rows=_Rows.of(self.rows))
 
     @property
     def _most_runs(self) -> int | None:
@@ -152,9 +124,7 @@ class _GivenSampler(Sampler):
     ) -> None:
         super().__init__(plan, populations, outcomes, is_finite)
         self.n_rows = populations.layout.n_rows
-        self.sizes_vary = callable(plan.rows) or bool(
-            plan._declared.psu or np.ptp(np.diff(plan.rows.bounds))
-        )
+        self.sizes_vary = callable(plan.rows) or bool(plan.psu or np.ptp(np.diff(plan.rows.bounds)))
 
     def _select(self, keys: Words, runs: Ints) -> tuple[Columns, Layout]:
         given, listed = self.plan.rows, runs
@@ -171,22 +141,17 @@ class _GivenSampler(Sampler):
                 f"Run {runs[s]} has row {rows[s, i]}, but the population's rows are 0 to {last}."
             )
         columns = self._sampled(rows)
-        layout = self.plan._declared.layout(columns, sizes.clip(1) if self.sizes_vary else None)
+        layout = self.plan._layout(columns, sizes.clip(1) if self.sizes_vary else None)
         if not sizes.all():  # one row of weight 0 stands for an empty sample
             weights = layout.weights * (sizes > 0)[:, None]
             layout = replace(layout, weights=weights, weighted=weights != 0)
         return columns, layout
 
-    def _declared(self, data: dict[str, Any]) -> Design:
-        return Survey(data, **self.plan._keywords)
-
-    def design(self, batch: Batch) -> Design:
+    def _declared(self, data: dict[str, Any], batch: Batch) -> Design:
         if not batch.layout.weights.any():
             raise InputError("That run's sample has no row with any weight.")
-        joint = self.plan._declared.joint
-        if joint is None:
-            return super().design(batch)
-        assert batch.columns.rows is not None
-        rows = batch.columns.rows[0, : batch.layout.n_rows[0]]
-        keywords: dict[str, Any] = self.plan._keywords | {"joint": joint.values[np.ix_(rows, rows)]}
-        return adjusted(Survey(batch.columns.to_dict(0, len(rows)), **keywords), batch.adjustments)
+        keywords = {each.name: getattr(self.plan, each.name) for each in arguments(Declaration)}
+        if self.plan.joint is not None and batch.columns.rows is not None:
+            rows = batch.columns.rows[0, : batch.layout.n_rows[0]]
+            keywords["joint"] = self.plan.joint.values[np.ix_(rows, rows)]
+        return Survey(data, **keywords)

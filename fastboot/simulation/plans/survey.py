@@ -1,40 +1,33 @@
 """Stratified samples of one or two stages."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import KW_ONLY, replace
 from typing import Any
 
 import numpy as np
 
-from fastboot import checks
 from fastboot.arrays import Floats, Ints, Words, bounds_of, group_sums, locate, pick
-from fastboot.checks import Names
+from fastboot.checks import Name
 from fastboot.data.columns import Columns
 from fastboot.designs.design import Design
 from fastboot.designs.survey import Survey
-from fastboot.engine.batch import Adjustment, Batch
+from fastboot.engine.batch import Batch
 from fastboot.engine.layout.layout import Layout
 from fastboot.engine.log import GroupNames, note
 from fastboot.errors import InputError
 from fastboot.seeds import derive, uniforms
-from fastboot.simulation.plans.base import (
-    FIRST_STAGE,
-    SECOND_STAGE,
-    Plan,
-    Sampler,
-    Size,
-    sample_size,
-)
+from fastboot.simulation.plans.base import FIRST_STAGE, SECOND_STAGE, Draw, Sampler, SampleSize
 from fastboot.simulation.plans.frame import (
     COUNT,
     COUNT_WITHIN,
     PSU,
     WEIGHT,
+    FramePlan,
     FrameSampler,
     allocate,
     simple_random,
 )
-from fastboot.simulation.plans.unequal import DRAWS, proportional
+from fastboot.simulation.plans.unequal import proportional
 
 PROBABILITY, ORDER = "_probability", "_order"  # more columns that a drawn sample may gain
 IN_FRAME_ORDER = ("systematic", "pivotal")
@@ -44,7 +37,7 @@ NO_UNBIASED_VARIANCE = (
 )
 
 
-class SurveyPlan(Plan):
+class SurveyPlan(FramePlan):
     """A stratified sample of rows or of PSUs, then of all or some of each PSU's rows.
 
     Parameters
@@ -83,38 +76,21 @@ class SurveyPlan(Plan):
     Survey(<3 rows>, weights='_weight', probability='_probability', sampling='pps')
     """
 
-    n: Size
-    n_within: Size | None
-    size: str | None
-    draw: str | None
+    n: SampleSize
+    _: KW_ONLY
+    n_within: SampleSize | None = None
+    size: Name | None = None
+    draw: Draw | None = None
 
-    def __init__(
-        self,
-        n: Size,
-        *,
-        strata: Names | None = None,
-        psu: str | None = None,
-        n_within: Size | None = None,
-        size: str | None = None,
-        draw: str | None = None,
-        response: float | str | None = None,
-        adjust: Adjustment | Sequence[Adjustment] | None = None,
-    ) -> None:
-        super().__init__(strata, psu, response, adjust)
-        if n_within is not None and psu is None:
+    def _settle(self) -> None:
+        if self.n_within is not None and self.psu is None:
             raise InputError("n_within needs psu.")
-        if draw is not None and size is None:
+        if self.draw is not None and self.size is None:
             raise InputError("draw needs size. For equal probabilities, name a column of ones.")
-        self._set(
-            n=sample_size("n", n),
-            n_within=None if n_within is None else sample_size("n_within", n_within),
-            size=None if size is None else checks.name("size", size),
-            draw=None if draw is None else checks.choice("draw", draw, DRAWS),
-        )
 
     @property
-    def _column_names(self) -> list[str]:
-        return [*super()._column_names, *filter(None, [self.size])]
+    def _design_columns(self) -> list[str]:
+        return [*super()._design_columns, *filter(None, [self.size])]
 
     def _sampler(self, populations: Batch, outcomes: Sequence[str], is_finite: bool) -> Sampler:
         kind = _SurveySampler if self.draw is None else _UnequalSampler
@@ -138,6 +114,8 @@ class _SurveySampler(FrameSampler):
                 allocate("n_within", plan.n_within, self.unit_rows, ()), self.unit_rows
             )
         self.sizes_vary |= bool(plan.psu) and self._is_uneven(self.rows_taken)
+        is_even = not plan.psu or not self._is_uneven(self.unit_rows)
+        self.shares_layout = is_even and plan.size is None and not self.population.is_drawn
         if plan.size is None or plan.draw is not None:
             self._check_enough()
         if plan.size is not None:
@@ -174,7 +152,7 @@ class _SurveySampler(FrameSampler):
         weights = weights * sizes / np.maximum(counts, 1)
         return self._assemble(places, counts, weights, self.has_correction, sizes, take)
 
-    def _declared(self, data: dict[str, Any], **unequal: Any) -> Design:
+    def _declared(self, data: dict[str, Any], batch: Batch, **unequal: Any) -> Design:
         return Survey(
             data,
             weights=WEIGHT,
@@ -242,10 +220,10 @@ class _UnequalSampler(_SurveySampler):
             columns[PROBABILITY] = pick(stage.probability, stage.unit)
         return columns | ({ORDER: stage.unit * 1.0} if self.is_ordered else {})
 
-    def _declared(self, data: dict[str, Any], **unequal: Any) -> Design:
+    def _declared(self, data: dict[str, Any], batch: Batch, **unequal: Any) -> Design:
         if self.has_correction:
             unequal = {"probability": PROBABILITY, "sampling": self.sampling}
-        return super()._declared(data, order=ORDER if self.is_ordered else None, **unequal)
+        return super()._declared(data, batch, order=ORDER if self.is_ordered else None, **unequal)
 
 
 def _without_empty_strata(take: Ints, names: GroupNames) -> tuple[Ints, GroupNames]:

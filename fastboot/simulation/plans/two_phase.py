@@ -1,40 +1,39 @@
 """Two-phase samples."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any
+from dataclasses import KW_ONLY, replace
+from typing import Any, Literal
 
 import numpy as np
 
-from fastboot import checks
 from fastboot.arrays import Flags, Floats, Ints, Words, order_by, pick, rank_by
-from fastboot.checks import Names
+from fastboot.checks import Name, OptionalNames
 from fastboot.data.columns import Columns
 from fastboot.data.labels import Labels
 from fastboot.designs.design import Design
-from fastboot.designs.stages import with_second_phase
-from fastboot.designs.two_phase import TwoPhase, with_unequal_phase
-from fastboot.engine.batch import Adjustment, Batch
+from fastboot.designs.two_phase import TwoPhase, with_second_phase
+from fastboot.engine.batch import Batch
 from fastboot.engine.layout.layout import CELLS, Layout, subsample
 from fastboot.errors import InputError
 from fastboot.seeds import derive
-from fastboot.simulation.plans.base import SECOND_STAGE, Plan, Sampler, Size, sample_size
+from fastboot.simulation.plans.base import SECOND_STAGE, Draw, Sampler, SampleSize
 from fastboot.simulation.plans.frame import (
     COUNT,
     PHASE2,
     PSU,
     WEIGHT,
+    FramePlan,
     FrameSampler,
     allocate,
     places_within,
     simple_random,
 )
-from fastboot.simulation.plans.unequal import DRAWS, proportional
+from fastboot.simulation.plans.unequal import proportional
 
 PROBABILITY2 = "_phase2_probability"  # a column that a drawn sample gains
 
 
-class TwoPhasePlan(Plan):
+class TwoPhasePlan(FramePlan):
     """A simple random sample in each stratum, then a subsample of its rows in each cell.
 
     Parameters
@@ -59,41 +58,23 @@ class TwoPhasePlan(Plan):
     TwoPhasePlan(400, 60, phase2_size='x', phase2_draw='poisson')
     """
 
-    n1: Size
-    n2: Size
-    phase2_strata: tuple[str, ...]
-    phase2_size: str | None
-    phase2_draw: str
+    n1: SampleSize
+    n2: SampleSize
+    _: KW_ONLY
+    phase2_strata: OptionalNames = None
+    phase2_size: Name | None = None
+    phase2_draw: Draw = "sampford"
 
-    def __init__(
-        self,
-        n1: Size,
-        n2: Size,
-        *,
-        strata: Names | None = None,
-        psu: str | None = None,
-        phase2_strata: Names | None = None,
-        response: float | str | None = None,
-        adjust: Adjustment | Sequence[Adjustment] | None = None,
-        phase2_size: str | None = None,
-        phase2_draw: str = "sampford",
-    ) -> None:
-        super().__init__(strata, psu, response, adjust)
-        cells = checks.optional_names("phase2_strata", phase2_strata)
-        self._set(n1=sample_size("n1", n1), n2=sample_size("n2", n2), phase2_strata=cells)
-        self._set(
-            phase2_size=None if phase2_size is None else checks.name("phase2_size", phase2_size),
-            phase2_draw=checks.choice("phase2_draw", phase2_draw, DRAWS),
-        )
-        if phase2_size is None and phase2_draw != "sampford":
+    def _settle(self) -> None:
+        if self.phase2_size is None and self.phase2_draw != "sampford":
             raise InputError("phase2_draw needs phase2_size, the column of sizes to draw by.")
 
     @property
-    def _column_names(self) -> list[str]:
-        return [*super()._column_names, *self.phase2_strata, *filter(None, [self.phase2_size])]
+    def _design_columns(self) -> list[str]:
+        return [*super()._design_columns, *self.phase2_strata, *filter(None, [self.phase2_size])]
 
     @property
-    def _label_names(self) -> list[tuple[str, ...]]:
+    def _label_names(self) -> list[Sequence[str]]:
         return [*super()._label_names, *filter(None, [self.phase2_strata])]
 
     def _sampler(self, populations: Batch, outcomes: Sequence[str], is_finite: bool) -> Sampler:
@@ -122,6 +103,7 @@ class _TwoPhaseSampler(FrameSampler):
         if plan.phase2_size is None:
             self.first_few = places_within(self.take, self.stratum) < pick(second, self.stratum)
         self.sizes_vary |= plan.phase2_draw == "poisson"
+        self.shares_layout = plan.phase2_size is None and not self.population.is_drawn
 
     def _select(self, keys: Words, runs: Ints) -> tuple[Columns, Layout]:
         units, weights = self._simple_first_stage(keys)
@@ -150,7 +132,7 @@ class _TwoPhaseSampler(FrameSampler):
         drawn = proportional(self.plan.phase2_draw, keys, size, bounds, take)
         is_in = _flags(order, drawn.positions) & drawn.counts.any(axis=1, keepdims=True)
         p = pick(drawn.probability, rank_by(codes, len(cell.levels)))
-        return columns, with_unequal_phase(layout, columns, is_in, self.cells, p, self._sampling)
+        return columns, with_second_phase(layout, columns, is_in, self.cells, self._sampling, p)
 
     def _needs_no_padding(self, layout: Layout) -> Flags:
         """Cells that are formed from the sample seldom fall short of what is to be drawn."""
@@ -162,7 +144,7 @@ class _TwoPhaseSampler(FrameSampler):
         return super()._needs_no_padding(layout)
 
     @property
-    def _sampling(self) -> str:
+    def _sampling(self) -> Literal["poisson", "pps"]:
         return "poisson" if self.plan.phase2_draw == "poisson" else "pps"
 
     def _added_columns(self, layout: Layout) -> dict[str, Floats]:
@@ -170,7 +152,7 @@ class _TwoPhaseSampler(FrameSampler):
         columns = super()._added_columns(layout) | {PHASE2: layout.phase2.is_in * 1.0}
         return columns | ({PROBABILITY2: layout.phase2.by_row} if self.plan.phase2_size else {})
 
-    def _declared(self, data: dict[str, Any]) -> Design:
+    def _declared(self, data: dict[str, Any], batch: Batch) -> Design:
         return TwoPhase(
             data,
             phase2=PHASE2,

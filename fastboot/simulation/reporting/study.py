@@ -1,7 +1,6 @@
 """What `simulate` returns."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,6 +9,7 @@ from fastboot import checks
 from fastboot.arrays import Floats, Words
 from fastboot.designs.design import Design
 from fastboot.errors import InputError
+from fastboot.frozen import lazy
 from fastboot.methods.base import Method
 from fastboot.simulation.execution.experiment import Experiment
 from fastboot.simulation.execution.records import RUNS, TRUTH_RUNS, Records, Span
@@ -62,9 +62,10 @@ class Study:
         ancillary_names: Sequence[str],
         seed: int,
         confidence_level: float,
+        remarks: Sequence[str] = (),
         experiment: Experiment | None = None,
     ) -> None:
-        self._records, self._experiment = records, experiment
+        self._records, self._remarks, self._experiment = records, remarks, experiment
         self.labels, self.method_names = list(labels), list(method_names)
         self.ancillary_names, self.seed = list(ancillary_names), seed
         self.confidence_level = confidence_level
@@ -98,14 +99,14 @@ class Study:
             return mse
         return mse.over(Measure.mean(squares, RUNS).over(Measure.mean(paired, RUNS)))
 
-    @cached_property
+    @lazy
     def truth(self) -> Floats:
         """The true values (outputs,); for generated populations, their mean over the runs."""
         truths = self._records[RUNS].arrays["truths"].T
         known = [values[np.isfinite(values)] for values in truths]
         return np.array([v[0] + (v - v[0]).mean() if len(v) else np.nan for v in known])
 
-    @cached_property
+    @lazy
     def mse(self) -> Floats:
         """The estimator's mean squared error (outputs,), from the truth runs if there are any."""
         return np.array([self._error_moment(output, 2).value for output in range(len(self.labels))])
@@ -228,18 +229,20 @@ class Study:
         """Every caution, fallback and failure: in how many runs it arose, and how often in all."""
         import polars as pl
 
+        by_text: dict[tuple[int, str], Any] = {}  # stored runs of format 1 have notes with no code
+        for event, counts in sorted(self._records[RUNS].events.items()):
+            by_text[event[:2]] = by_text.get(event[:2], 0) + counts
         rows = [
             (
-                self.method_names[method] if method >= 0 else "",
+                [*self.method_names, ""][method],
                 text,
                 int(np.count_nonzero(counts)),
                 int(counts.sum()),
             )
-            for (method, text), counts in sorted(self._records[RUNS].events.items())
+            for (method, text), counts in by_text.items()
             if counts.any()
         ]
-        if self._experiment is not None:
-            rows += [("", text, self.runs, self.runs) for text in self._experiment.remarks()]
+        rows += [("", text, self.runs, self.runs) for text in self._remarks]
         schema = {"method": pl.String, "note": pl.String, "runs": pl.Int64, "count": pl.Int64}
         return pl.DataFrame(rows, schema, orient="row")
 
@@ -261,18 +264,15 @@ class Study:
     def _live(self) -> Experiment:
         if self._experiment is None:
             raise InputError(
-                "A loaded study has no population. Call simulate with its checkpoint instead."
+                "Runs that were only read from a checkpoint have no population. Call simulate with "
+                "that checkpoint, in the version that wrote it."
             )
         return self._experiment
 
     def _position(self, method: int | str | Method) -> int:
         if isinstance(method, Method):
-            known = [*self._live().methods]
-            matches = [
-                m
-                for m, each in enumerate(known)
-                if method in (each, each and each._changed(method=None))
-            ]
+            known = enumerate(zip(self._live().methods, self._live().asked, strict=True))
+            matches = [position for position, forms in known if method in forms]
             return matches[0] if matches else _find("method", repr(method), self.method_names)
         return _find("method", method, self.method_names)
 

@@ -1,0 +1,166 @@
+"""How every request is answered, for `estimate`, `each=`, `simulate` and export alike.
+
+1. Check it against the table of rules.
+2. Bind all that depends on the samples' structure alone.
+3. Run it on their values.
+"""
+
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastboot import checks, limits
+from fastboot.arrays import Words
+from fastboot.driver.assembly import Assembly, in_order
+from fastboot.driver.blind_spots import guarded_variances
+from fastboot.engine.batch import Batch
+from fastboot.engine.layout.layout import Layout
+from fastboot.engine.log import Notes, refuse
+from fastboot.errors import InputError
+from fastboot.frozen import lazy
+from fastboot.intervals import FOR_PROPORTIONS
+from fastboot.methods.base import Job, Method, Task
+from fastboot.methods.deviations import Deviations
+from fastboot.methods.fit import Variances
+from fastboot.methods.support import Df, Support, check_df, degrees_of_freedom, support_of
+from fastboot.results.estimates import Estimates
+from fastboot.results.findings import Code, Finding, of_outputs, of_variances
+from fastboot.rules.choice import check, chosen
+from fastboot.seeds import Rng, resolve_seed
+from fastboot.statistics.base import Composite, Statistic, leaves
+from fastboot.threads import threads_for
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    statistics: Sequence[Statistic]
+    method: Method
+    df: Df = "design"
+    threads: int | None = None
+    in_study: bool = False  # which needs no advice, and no design effects
+
+    @staticmethod
+    def of(batch: Batch, statistics: Any, method: Any, df: Any, threads: Any) -> "Request":
+        """From a user's arguments, with the method that `batch` gets by default."""
+        statistics = check_statistics(statistics)
+        return Request(statistics, chosen(method, batch, leaves(statistics)), check_df(df), threads)
+
+    @lazy
+    def interval(self) -> str | None:
+        return self.method.interval or self.method._core.interval
+
+    @property
+    def needs_deviations(self) -> bool:
+        is_derived = any(isinstance(statistic, Composite) for statistic in self.statistics)
+        return is_derived or self.interval == "percentile"
+
+    def seed(self, rng: Rng) -> int | None:
+        """None where none is given or needed, so that the same request gives the same output."""
+        is_random = self.method._core._is_random or getattr(self.method, "replicates", None)
+        return None if rng is None and not is_random else resolve_seed(rng)
+
+    def bind(self, batch: Batch, seeds: Words, earlier: "Bound | None" = None) -> "Bound":
+        """What was checked and bound `earlier` holds for any batch with the same layout."""
+        layout, core = batch.layout, self.method._core
+        with np.errstate(all="ignore"):
+            if earlier is not None and earlier.layout is layout:
+                if not core._is_random:
+                    return earlier
+                cautions = earlier.cautions
+            else:
+                cautions = check(self.method, batch, leaves(self.statistics), not self.in_study)
+                layout.check_lonely()
+            return Bound(self, layout, seeds, cautions, core._bind(layout, seeds))
+
+    def using_threads(self, layout: Layout) -> AbstractContextManager[None]:
+        n_replicates = getattr(self.method._core, "n_replicates", min(layout.width, 100))
+        return threads_for(self.threads, layout.n_samples * layout.width * n_replicates)
+
+
+class Outcome(NamedTuple):
+    estimates: Estimates
+    findings: list[Finding]
+    passes: list[Variances]  # the method's own answer to each task
+
+
+@dataclass(frozen=True, eq=False)
+class Bound:
+    request: Request
+    layout: Layout
+    seeds: Words
+    cautions: Notes  # from the table of rules
+    scheme: Any  # what the method's `_bind` gave
+
+    def run(self, assembly: Assembly, keep: int = 0, **options: Any) -> Outcome:
+        """Deviations are kept if they are needed, or at most `keep`. `options` are a `Job`'s."""
+        request, passes = self.request, list[Variances]()
+        findings = [Finding(Code.CAUTION, *caution) for caution in self.cautions.items()]
+
+        def answer(task: Task, is_input: bool) -> Estimates:
+            must_keep = is_input or request.interval == "percentile"
+            passes.append(found := self._variances(task, keep, must_keep, **options))
+            findings.extend(of_variances(found, found.fit.outputs))
+            return self._estimates(task, found)
+
+        with request.using_threads(self.layout), np.errstate(all="ignore"):
+            estimates, steps = assembly(answer)
+            for step in steps:
+                findings += of_outputs(Code.DOUBT, step.notes, step.outputs)
+            findings += of_outputs(
+                Code.DOUBT, estimates.doubts(request.interval), estimates.outputs
+            )
+        return Outcome(estimates, findings, passes)
+
+    def answer(self, batch: Batch, **options: Any) -> Outcome:
+        """`run`, but a sample that has no estimate is refused."""
+        outcome = self.run(Assembly(batch, self.request.statistics), **options)
+        fatal = [each for each in outcome.findings if each.code == Code.NO_ESTIMATE]
+        refuse({str(finding.in_words("one")): finding.counts for finding in fatal})
+        return outcome
+
+    def _variances(self, task: Task, keep: int, must_keep: bool, **options: Any) -> Variances:
+        keep = limits.STORED.most // self.layout.n_samples if must_keep else keep
+        job = Job(self.scheme, self.request.df, keep, must_keep, **options)
+        return guarded_variances(self.request.method, task, job)
+
+    def _estimates(self, task: Task, found: Variances) -> Estimates:
+        request, fit = self.request, found.fit
+        about = fit.sample, fit.estimators, found.df, request.df
+        needs_support = not request.in_study or any(
+            (request.interval or output.interval) in FOR_PROPORTIONS for output in fit.outputs
+        )
+        # A result may be pickled, so it holds what can be bound again, and no scheme.
+        again = partial(_deviations, request, task.batch, task.statistics, self.seeds)
+        estimates = Estimates(
+            fit.outputs,
+            found.estimate,
+            found.variance,
+            degrees_of_freedom(*about),
+            found.n_failed,
+            support_of(*about) if needs_support else Support.blank(found.estimate.shape),
+            found.deviations or again,
+            found.has_percentiles,
+            found.intervals,
+        )
+        return in_order(estimates, fit)
+
+
+def _deviations(
+    request: Request, batch: Batch, statistics: Sequence[Statistic], seeds: Words
+) -> Deviations:
+    """Those that were not kept the first time."""
+    with request.using_threads(batch.layout), np.errstate(all="ignore"):
+        found = request.bind(batch, seeds)._variances(Task(batch, statistics), 0, True)
+    if found.deviations is None:
+        raise InputError(
+            f"That needs more than the limit of {limits.STORED.most:,} {limits.STORED.what}."
+        )
+    return found.deviations
+
+
+def check_statistics(statistics: Any) -> tuple[Statistic, ...]:
+    return checks.instances("statistics", statistics, Statistic, "Mean('y'), or a list of such")

@@ -1,0 +1,170 @@
+"""When the facts of the table hold, where that takes more than a line.
+
+A condition gives a truth value, flags for the samples (S,), or `Notes` of the figure to quote.
+"""
+
+from collections.abc import Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from fastboot.arrays import Flags, Floats, group_support, pick
+from fastboot.engine.batch import Batch
+from fastboot.engine.log import Notes, note_each
+
+LARGE_FRACTION = 0.05  # above it, ignoring the sampling fraction is worth a warning
+MOST_SAMPLED = 0.5
+SMALL_CELL = 10  # below this, n draws from n lose over a tenth of the variance
+SMALL_PHASE = 100  # at 60 rows of unequal weight, a bootstrap's variances fall up to 17% short
+LOST_SHARE = 0.05  # of the first phase's variance, above which leaving it out is worth a warning
+MANY_UNITS = 5000
+MANY_GROUPS = 100  # domains, or cells that cross strata: every replicate visits them all
+
+
+class Case:
+    """Plain statistics of a batch, as the table sees them. `declared` gives each fact's owners."""
+
+    def __init__(self, batch: Batch, statistics: Sequence[Any], declared: dict[Any, list[Any]]):
+        self.batch, self.statistics, self.declared = batch, statistics, declared
+        self.layout = layout = batch.layout
+        self.first: Any = layout.stages[0] if layout.stages else None
+        self.phase: Any = layout.phase2
+        self.later_sampling = [stage.sampling for stage in layout.stages[1:]]
+        self.reweightings = [step for step in batch.adjustments if not step._imputes]
+
+
+def _if_large(fractions: Floats) -> Notes:
+    largest = fractions.max(axis=1)
+    return note_each(largest > LARGE_FRACTION, largest, "{:.2f}".format)
+
+
+def large_fraction(case: Case) -> Notes:
+    return _if_large(case.first.fraction * case.first.is_varied)
+
+
+def whole_strata(case: Case) -> Notes:
+    """Where no other stratum's fraction is large enough to be quoted."""
+    is_quoted = (case.first.fraction * case.first.is_varied > LARGE_FRACTION).any(axis=1)
+    return _if_large(case.first.fraction * ~is_quoted[:, None])
+
+
+def most_are_sampled(case: Case) -> Flags:
+    sampled = case.layout.row_probability * (1 if case.phase is None else case.phase.by_row)
+    return np.asarray(((sampled > MOST_SAMPLED) & (sampled < 1)).any(axis=1))
+
+
+def mixes_certain_psus(case: Case) -> Flags:
+    return np.asarray((case.first.n_uncertain % np.maximum(case.first.size, 1)).any(axis=1))
+
+
+def strata_over(case: Case, n_psus: int) -> Notes:
+    return case.layout.strata.notes(case.first.n_uncertain > n_psus, str)
+
+
+def _chance_if_subsampled(case: Case) -> Floats:
+    """The probability (S, n) of the PSU of each row that a later stage might have missed."""
+    is_missable = (pick(~stage.is_certain, stage.unit) for stage in case.layout.stages[1:])
+    return pick(case.first.probability, case.first.unit) * reduce(np.logical_or, is_missable)
+
+
+def later_stages(case: Case) -> Notes:
+    if not case.later_sampling:
+        return {}
+    chance = _chance_if_subsampled(case)
+    return _if_large(chance * (chance < 1).all(axis=1, keepdims=True))
+
+
+def stages_in_certain_psus(case: Case) -> Notes:
+    return _if_large(_chance_if_subsampled(case) == 1) if case.later_sampling else {}
+
+
+def lonely(case: Case) -> Any:
+    return case.layout.lonely_psu == "adjust" and case.first.is_lonely.any(axis=1)
+
+
+def lonely_in_form(case: Case) -> Any:
+    return (case.layout.order is not None or case.layout.joint is not None) and lonely(case)
+
+
+def lonely_in_stages(case: Case) -> Any:
+    layout = case.layout
+    if layout.lonely_psu != "adjust" or len(layout.parent_probabilities) == 1:
+        return False
+    stages = zip(layout.stages, layout.parent_probabilities, strict=False)
+    return reduce(np.logical_or, ((stage.is_lonely & (p > 0)).any(axis=1) for stage, p in stages))
+
+
+def subsampled_at_fraction(case: Case) -> Notes:
+    return _if_large(case.first.fraction * (case.phase.counts[1] > 0)[:, None])
+
+
+def small_cell(case: Case) -> Notes:
+    smallest = case.phase.second_sizes.min(axis=1)
+    return note_each(smallest < SMALL_CELL, smallest, str)
+
+
+def few_drawn(case: Case) -> Any:
+    drawn = case.phase.n_uncertain
+    return case.phase.names.notes((drawn > 0) & (drawn < SMALL_CELL), str)
+
+
+def small_unequal_phase(case: Case) -> Any:
+    return case.phase.sampling != "srs" and case.phase.counts[0] < SMALL_PHASE
+
+
+def cell_in_one_cluster(case: Case) -> Any:
+    layout, phase = case.layout, case.phase
+    is_live = phase.is_live[:, : phase.widths[0]] * 1.0
+    psu = group_support(layout.observed(phase.cell), phase.n_cells, layout.psu, is_live)[1]
+    return phase.names.notes((psu >= 0) & (phase.fraction < 1) & layout.is_clustered[:, None], str)
+
+
+def complex_imputation(case: Case) -> Any:
+    layout = case.layout
+    return layout.response is not None and (
+        len(case.batch.adjustments) > 1 or layout.is_clustered | ~layout.has_equal_weights
+    )
+
+
+def single_respondent(case: Case) -> Any:
+    if case.layout.response is None:
+        return False
+    classes = case.layout.subsample
+    return ((classes.second_sizes == 1) & (classes.first_sizes > 1)).any(axis=1)
+
+
+def random_cells(case: Case) -> bool:
+    return case.layout.subsample.n_cells > (case.first.size.shape[1] if case.phase else 1)
+
+
+def one_other_row(case: Case) -> Notes:
+    layout, cells = case.layout, case.layout.subsample
+    if case.layout.response is not None and not case.layout.response.uses_auxiliary:
+        return {}
+    is_lone = cells.first_sizes - cells.second_sizes == 1
+    lost = ((1 - layout.part_fractions[1]) * is_lone).sum(axis=1) / layout.n_rows
+    return note_each(lost > LOST_SHARE, is_lone.sum(axis=1), "{:,}".format)
+
+
+def supplied_move_little(case: Case) -> bool:
+    return case.layout.supplied is not None and case.layout.supplied.moves_little
+
+
+def many_units(case: Case) -> Flags:
+    """At the last stage that adds to the variance."""
+    return case.layout.stages[len(case.layout.parent_probabilities) - 1].n_units > MANY_UNITS
+
+
+def many_groups(case: Case) -> bool:
+    layout, phase = case.layout, case.phase
+    if not many_units(case).any():
+        return False
+    if phase is not None and phase.n_cells > MANY_GROUPS:
+        is_simple = phase.probability is None and case.first.unequal is None
+        if not (
+            is_simple and len(layout.parent_probabilities) == 1 and layout.has_nested_cells.all()
+        ):
+            return True
+    domains = (case.batch.columns.labels(each.by, None) for each in case.statistics if each.by)
+    return any(len(labels.levels) > MANY_GROUPS for labels in domains)

@@ -1,0 +1,111 @@
+"""Whether a checkpoint is a given study's, and whether today's code gives its runs again."""
+
+import json
+import re
+import sys
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from fastboot import checks
+from fastboot.arrays import Flags
+from fastboot.frozen import Frozen, arguments, parts
+from fastboot.simulation.execution import fingerprints
+from fastboot.simulation.execution.experiment import Experiment
+from fastboot.simulation.execution.records import RUNS, Records, Span
+from fastboot.simulation.execution.runs import compute
+
+PYTHON = str(sys.implementation.cache_tag)  # for which a function's hash holds
+OBJECTS = ("plan", "statistics", "methods", "ancillary")  # which format 1 holds as they printed
+
+
+def describe(experiment: Experiment, as_stored: Callable[[Any], Any]) -> dict[str, Any]:
+    """What makes one study differ from another. The numbers of runs do not."""
+    table = experiment.table(experiment.keys(Span(RUNS, 0, 1))[0])
+    if table is experiment.population and experiment.column_names is not None:
+        table = table.select(experiment.column_names)
+    return {
+        "population": fingerprints.of_table(table),
+        "plan": as_stored(experiment.plan),
+        "statistics": list(map(as_stored, experiment.statistics)),
+        "methods": list(map(as_stored, experiment.methods)),
+        "ancillary": ["function" if callable(a) else as_stored(a) for a in experiment.ancillaries],
+        "truth": experiment.truth and list(experiment.truth),
+        "confidence_level": experiment.confidence_level,
+        "df": str(experiment.df),
+        "seed": experiment.seed,
+    }
+
+
+def as_data(value: Any) -> Any:
+    """For JSON, with every argument: a default that changes is then seen to."""
+    if isinstance(value, Frozen):
+        given = {each.name: as_data(getattr(value, each.name)) for each in arguments(type(value))}
+        return {"type": type(value).__name__, **given}
+    if isinstance(value, Mapping):  # whose keys need not be text
+        return as_data(list(value.items()))
+    if isinstance(value, tuple | list):
+        return list(map(as_data, value))
+    if isinstance(value, str | int | float | None):
+        return value
+    return getattr(value, "__name__", "function") if callable(value) else str(value)
+
+
+def functions(experiment: Experiment) -> list[str]:
+    e = experiment
+    requests = [e.population, e.statistics, e.ancillaries, e.plan, e.methods]
+    return [fingerprints.of_function(part) for part in parts(requests) if callable(part)]
+
+
+def _words(printed: Any) -> list[list[list[str]]]:
+    """Of objects as they print, whatever their brackets and the order of their keywords."""
+    calls = [re.split(r"\b(?=\w+=)", text) for text in checks.several(printed)]
+    return [sorted(re.findall(r"[\w.+-]+", keyword) for keyword in call) for call in calls]
+
+
+def compare(manifest: dict[str, Any], experiment: Experiment) -> tuple[list[str], bool]:
+    """What sets the two studies apart, and whether what both left open now gets other methods."""
+    is_text = manifest["format_version"] == 1
+    as_stored, normal = (repr, _words) if is_text else (as_data, json.dumps)
+    held, study = {"df": "design"} | manifest["study"], describe(experiment, as_stored)
+    differing = [key for key in study if key not in OBJECTS and held[key] != study[key]]
+    differing += [key for key in OBJECTS if normal(held[key]) != normal(study[key])]
+    ours = functions(experiment)
+    differing += ["functions"] * (manifest["functions"].get(PYTHON, ours) != ours)
+    differing = differing or ["outputs"] * (manifest["labels"] != list(experiment.labels))
+    if differing != ["methods"] or len(held["methods"]) != len(study["methods"]):
+        return differing, False
+    # The earliest manifests do not say which methods were left open.
+    asked = zip(held["methods"], experiment.asked, experiment.methods, strict=True)
+    as_asked = [stored if given != used else as_stored(given) for stored, given, used in asked]
+    if "methods_asked" in manifest:
+        as_asked, held["methods"] = (
+            list(map(as_stored, experiment.asked)),
+            manifest["methods_asked"],
+        )
+    is_asked_alike = normal(as_asked) == normal(held["methods"])
+    return ([], True) if is_asked_alike else (differing, False)
+
+
+def unrepeated(
+    experiment: Experiment, records: dict[str, Records], finished: dict[str, Flags]
+) -> str | None:
+    """The first array that today's code gives otherwise, in the first two runs of each series.
+
+    A function or a method can change in ways that no description shows. Rounding varies by version
+    and CPU, and goes with the size of the estimate: a calibrated total's SE is nothing else.
+    """
+    for series, flags in finished.items():
+        for run in np.flatnonzero(flags)[:2].tolist():
+            fresh = compute(experiment, Span(series, run, run + 1)).arrays
+            held = {name: values[run : run + 1] for name, values in records[series].arrays.items()}
+            size = np.nan_to_num(np.fmax(abs(held["estimates"]), abs(held["truths"])))
+            for name in held:
+                pair = [
+                    np.sqrt(abs(a[name])) if name == "variances" else a[name] for a in (held, fresh)
+                ]
+                slack = 1e-12 + (0 if name in ("ancillary", "n_failed") else 1e-9 * size)
+                if not np.allclose(pair[0], pair[1], 1e-7, slack, equal_nan=True):
+                    return name
+    return None
