@@ -6,8 +6,7 @@ interface; the modules that they come from are not.
 """
 
 from fastboot import _startup  # noqa: F401  (first, because the rest takes a second)
-from fastboot.adjustments.calibration import Calibrate, Poststratify, Rake
-from fastboot.adjustments.first_phase import CalibrateToPhase1
+from fastboot.adjustments.calibration import Calibrate, CalibrateToPhase1, Poststratify, Rake
 from fastboot.adjustments.imputation import Impute
 from fastboot.adjustments.nonresponse import Nonresponse
 from fastboot.adjustments.trimming import Trim
@@ -15,8 +14,7 @@ from fastboot.designs.supplied import ReplicateWeights
 from fastboot.designs.survey import Survey
 from fastboot.designs.two_phase import TwoPhase
 from fastboot.driver.estimate import estimate
-from fastboot.driver.export import ExportedWeights, replicate_weights
-from fastboot.driver.stored import read_weights, write_weights
+from fastboot.driver.export import ExportedWeights, read_weights, replicate_weights, write_weights
 from fastboot.errors import InputError, ResamplingWarning
 from fastboot.estimators.assisted.models import LinearModel, LogisticModel, RatioModel
 from fastboot.files.frame import read_table
@@ -32,7 +30,7 @@ from fastboot.methods.bootstrap.two_phase import (
 )
 from fastboot.methods.custom import CustomBootstrap, CustomVariance
 from fastboot.methods.jackknife.delete_one import Jackknife
-from fastboot.methods.jackknife.lee_kim import LeeKimJackknife
+from fastboot.methods.jackknife.two_phase import LeeKimJackknife
 from fastboot.methods.linearization.taylor import Linearization
 from fastboot.methods.woodruff import Woodruff
 from fastboot.results.combine import combine, pool

@@ -25,8 +25,7 @@ def group_sums(group: Ints, n_groups: int, weights: Floats, values: Floats | Non
     """Sums of weights * values by group: (S, G). Rows of group -1 are left out."""
     values = ONES if values is None else values
     out = np.zeros((max(len(group), len(weights), len(values)), n_groups))
-    _collapse.accumulate(group, weights, values, out)
-    return out
+    return _collapse.accumulate(group, weights, values, out)
 
 
 def group_counts(group: Ints, n_groups: int, counted: Flags | None = None) -> Ints:
@@ -88,22 +87,17 @@ def bounds_of(sizes: np.ndarray) -> np.ndarray:
 def spread(sizes: Ints, width: int | None = None) -> Ints:
     """The group of each place (S, width), for groups that lie end to end."""
     out = np.empty((len(sizes), sizes.sum(axis=1).max() if width is None else width), np.int64)
-    _layout.spread(sizes, out)
-    return out
+    return _layout.spread(sizes, out)
 
 
 def positions_where(mask: Flags, width: int) -> Ints:
     """Where each sample's mask holds, padded to `width` with the last such position."""
-    out = np.empty((len(mask), width), np.int64)
-    _layout.positions_where(mask, out)
-    return out
+    return _layout.positions_where(mask, np.empty((len(mask), width), np.int64))
 
 
 def locate(ends: Floats, places: Floats, inclusive: bool) -> Ints:
     """How many of each sample's rising `ends` lie below, or also at, each of its `places`."""
-    out = np.empty(places.shape, np.int64)
-    _sampling.locate(ends, places, inclusive, out)
-    return out
+    return _sampling.locate(ends, places, inclusive, np.empty(places.shape, np.int64))
 
 
 def times(left: Floats | None, right: Floats | None) -> Floats | None:
@@ -115,6 +109,10 @@ def upper_products(x: Sequence[Floats | None], factor: Floats | None = None) -> 
     """The columns factor * x_j * x_k for j <= k, row by row."""
     rows = [times(factor, column) for column in x]
     return [times(row, other) for j, row in enumerate(rows) for other in x[j:]]
+
+
+def of_sample(values: np.ndarray, s: int) -> Any:
+    return values[min(s, len(values) - 1)]
 
 
 def for_each_sample(values: np.ndarray, n_samples: int) -> np.ndarray:

@@ -125,11 +125,14 @@ def function(owner: str, value: Any, *parameters: str) -> Any:
     return value
 
 
-def instances(argument: str, value: Any, kind: type, example: str) -> tuple[Any, ...]:
-    found = several(value)
-    if not found or not all(isinstance(item, kind) for item in found):
+def instance(argument: str, value: Any, kind: Any, example: str) -> Any:
+    if not isinstance(value, kind):
         raise InputError(f"{argument} must be like {example}, not {brief(value)}.")
-    return found
+    return value
+
+
+def instances(argument: str, value: Any, kind: type, example: str) -> tuple[Any, ...]:
+    return tuple(instance(argument, item, kind, example) for item in several(value) or [value])
 
 
 def brief(value: Any) -> str:
@@ -143,9 +146,11 @@ def listing(items: Sequence[Any], most: int = 5) -> str:
 
 
 # Types for the arguments of a `Frozen`. Where one value or several may be given, a tuple is held.
-Name = Annotated[str, name]
-Names = Annotated[Sequence[str], names]
-OptionalNames = Annotated[Any, optional_names]  # None gives an empty tuple
+COLUMNS, CROSSED = "it names columns", "their labels are crossed"
+Name = Annotated[str, name, COLUMNS]
+Names = Annotated[Sequence[str], names, COLUMNS]
+OptionalNames = Annotated[Any, optional_names, COLUMNS]  # None gives an empty tuple
+Groups = Annotated[OptionalNames, CROSSED]
 Numbers = Annotated[Any, numbers]
 Positive = Annotated[float, positive]
 Replicates = Annotated[int, replicates]

@@ -1,5 +1,9 @@
 """What fastboot raises and warns."""
 
+import sys
+import warnings
+from itertools import takewhile
+from traceback import walk_stack
 from typing import Any
 
 from fastboot.text import printable
@@ -54,3 +58,10 @@ class ResamplingWarning(_Printable, UserWarning):
     ...     fb.estimate(fb.Survey({"y": [1, 3, 5], "g": [1, 1, 2]}), fb.Total("y", by="g")).warnings
     ()
     """
+
+
+def warn(message: str) -> None:
+    """As from the user's own line, however deep in the package the doubt arose."""
+    frames = (frame.f_globals.get("__name__", "") for frame, _ in walk_stack(sys._getframe()))
+    depth = sum(1 for _ in takewhile(lambda name: name.startswith("fastboot."), frames))
+    warnings.warn(message, ResamplingWarning, stacklevel=depth + 1)

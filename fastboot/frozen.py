@@ -2,27 +2,16 @@
 
 import copy
 import inspect
-from collections.abc import Callable, Iterator, Mapping
+import typing
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import MISSING, Field, dataclass, field, fields
 from functools import cache
 from types import UnionType
-from typing import (
-    Annotated,
-    Any,
-    Generic,
-    Literal,
-    Self,
-    TypeVar,
-    Union,
-    dataclass_transform,
-    get_args,
-    get_origin,
-)
+from typing import Annotated, Any, Generic, Literal, Self, TypeVar, Union, dataclass_transform
 
 from fastboot import checks
 
 T = TypeVar("T")
-Check = Callable[[str, Any], Any]  # from an argument's name and value to its normal form
 
 
 @dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(field,))
@@ -38,8 +27,8 @@ class Frozen:
 
     def __post_init__(self) -> None:
         values = self.__dict__
-        for name, check, is_optional in _checks(type(self)):  # type: ignore[arg-type]
-            if values[name] is not None or not is_optional:
+        for name, check, is_optional in _marks(type(self)):  # type: ignore[arg-type]
+            if callable(check) and (values[name] is not None or not is_optional):
                 values[name] = check(name, values[name])
         self._settle()
 
@@ -53,6 +42,25 @@ class Frozen:
         changed = copy.copy(self)
         changed.__dict__.update(attributes)
         return changed
+
+    def _marked(self, mark: str, nested: bool = True) -> Iterator[Any]:
+        """The arguments whose types have this mark: its own, then those of its parts."""
+        marks = _marks(type(self))  # type: ignore[arg-type]
+        yield from (getattr(self, name) for name, own, _ in marks if own is mark)
+        for value in vars(self).values() if nested else ():
+            for part in value if isinstance(value, tuple) else [value]:
+                if isinstance(part, Frozen):
+                    yield from part._column_names if mark is checks.COLUMNS else part._label_names
+
+    @property
+    def _column_names(self) -> list[str]:
+        """The columns that it reads."""
+        return texts(list(self._marked(checks.COLUMNS)))
+
+    @property
+    def _label_names(self) -> list[Sequence[str]]:
+        """The columns, or crossed ones, whose levels it takes from a population."""
+        return list(filter(None, self._marked(checks.CROSSED)))
 
     def _arguments(self) -> list[str]:
         shown = []
@@ -88,16 +96,16 @@ def arguments(kind: type) -> list[Field[Any]]:
 
 
 @cache
-def _checks(kind: type) -> list[tuple[str, Check, bool]]:
-    """Each argument's check, and whether None is exempt from it."""
-    found: list[tuple[str, Check, bool]] = []
+def _marks(kind: type) -> list[tuple[str, Any, bool]]:
+    """The checks and other marks on each argument's type, and whether that type admits None."""
+    found: list[tuple[str, Any, bool]] = []
     for argument in arguments(kind):
-        is_optional = get_origin(argument.type) in (Union, UnionType)
-        declared: Any = get_args(argument.type)[0] if is_optional else argument.type
-        if get_origin(declared) is Literal:
-            declared = Annotated[str, checks.one_of(get_args(declared))]
-        for check in [checks.flag] if declared is bool else getattr(declared, "__metadata__", ()):
-            found.append((argument.name, check, is_optional))
+        is_optional = typing.get_origin(argument.type) in (Union, UnionType)
+        declared: Any = typing.get_args(argument.type)[0] if is_optional else argument.type
+        if typing.get_origin(declared) is Literal:
+            declared = Annotated[str, checks.one_of(typing.get_args(declared))]
+        for mark in [checks.flag] if declared is bool else getattr(declared, "__metadata__", ()):
+            found.append((argument.name, mark, is_optional))
     return found
 
 
@@ -112,6 +120,10 @@ def parts(value: Any) -> Iterator[Any]:
             yield from parts(item)
     else:
         yield value
+
+
+def texts(value: Any) -> list[str]:
+    return [part for part in parts(value) if isinstance(part, str)]
 
 
 def _show(value: Any) -> str:

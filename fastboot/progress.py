@@ -42,16 +42,10 @@ def reporting(progress: Any, description: str) -> Iterator[Report]:
 
 
 def _bar(transient: bool) -> Any:
-    from rich import progress
     from rich.console import Console
+    from rich.progress import Progress
 
-    return progress.Progress(
-        progress.TextColumn("{task.description}", markup=False),
-        progress.BarColumn(),
-        progress.TaskProgressColumn(),
-        progress.TimeRemainingColumn(elapsed_when_finished=True),
-        console=Console(stderr=True),
-        transient=transient,
-        redirect_stdout=False,
-        redirect_stderr=False,
+    console = Console(stderr=True)
+    return Progress(
+        console=console, transient=transient, redirect_stdout=False, redirect_stderr=False
     )

@@ -10,6 +10,11 @@ from fastboot.kernels import _random
 
 Rng = int | np.random.Generator | np.random.SeedSequence | None
 
+# The streams under a run's key, and under a method's seed. A depth is added to the last two.
+FIRST_STAGE, SECOND_STAGE, RESPONSE, POPULATION, ADJUSTMENTS, METHODS = range(6)
+OWN_DRAWS, DONORS, CELL_SIZES, CLASS_SIZES, SECOND_PHASE = 0, 1, 2, 3, 99
+LAYERS, LATER_STAGES = 100, 1 << 16
+
 
 def resolve_seed(rng: Any) -> int:
     """A seed below 2**64 that, passed as `rng`, repeats the result."""

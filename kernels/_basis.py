@@ -5,7 +5,21 @@ import math
 import numpy as np
 from numba import njit, prange
 
-from ._jit import OPTIONS, Floats, Ints, Kernel, helper, of_sample, share, span, worker
+from ._jit import (
+    OPTIONS,
+    Floats,
+    Floats2,
+    Floats3,
+    Floats4,
+    Ints,
+    Ints2,
+    Kernel,
+    helper,
+    of_sample,
+    share,
+    span,
+    worker,
+)
 from ._lanes import short_dot
 
 ROUNDING = 1e-13  # of a column's size: if the earlier ones leave less of it, it is redundant
@@ -16,7 +30,7 @@ TILE = 128  # rows whose products are summed together
 @Kernel
 @njit(parallel=True, **OPTIONS)
 def orthonormalise(
-    weights: Floats, level: Ints, n_levels: int, n_parts: int, out: Floats, out_goals: Floats
+    weights: Floats2, level: Ints2, n_levels: int, n_parts: int, out: Floats3, out_goals: Floats3
 ) -> None:
     """Centre columns (V, S, >= n) within levels, and make them orthonormal under weights (S, n).
 
@@ -110,7 +124,7 @@ def _centre(
 @Kernel
 @njit(parallel=True, **OPTIONS)
 def cross_products(
-    weights: Floats, x: Floats, known: Floats, at_known: Floats, n_parts: int, out: Floats
+    weights: Floats3, x: Floats3, known: Floats2, at_known: Floats2, n_parts: int, out: Floats4
 ) -> None:
     """Totals (V (V + 1) / 2, S, 1, B) of the products of x (V, S, n), under weights (S, B, n).
 

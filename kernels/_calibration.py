@@ -15,8 +15,14 @@ from numba import njit, prange
 from ._jit import (
     OPTIONS,
     Flags,
+    Flags2,
     Floats,
+    Floats2,
+    Floats3,
+    Floats4,
     Ints,
+    Ints2,
+    Ints3,
     Kernel,
     fused,
     helper,
@@ -89,22 +95,22 @@ def _worst(gap: Floats, scale: Floats, tolerance: float) -> int:
 class Moments(NamedTuple):
     """Weighted totals of 1 and the numeric columns, and of the columns' products."""
 
-    sums: Floats  # (V + 1, S, C, B)
-    by_cell: Floats  # the same, with each row's precision as a further weight
-    products: Floats  # (V (V + 1) / 2, S, 1, B), also with it: the upper triangle, row by row
+    sums: Floats4  # (V + 1, S, C, B)
+    by_cell: Floats4  # the same, with each row's precision as a further weight
+    products: Floats4  # (V (V + 1) / 2, S, 1, B), also with it: the upper triangle, row by row
 
 
 @Kernel
 @njit(parallel=True, **OPTIONS)
 def linear_coefficients(
     moments: Moments,
-    index: Ints,
+    index: Ints2,
     lead: int,
-    targets: Floats,
+    targets: Floats3,
     adds_one: bool,
     n_parts: int,
-    out: Floats,
-    out_missed: Ints,
+    out: Floats4,
+    out_missed: Ints2,
 ) -> None:
     """GREG coefficients on (1, numeric columns) in each cell: `out` is (V + 1, S, C, B).
 
@@ -188,9 +194,9 @@ def _linear_coefficients(
 class Problem(NamedTuple):
     """A raking or logit calibration of C cells. With numeric columns, every row is a cell."""
 
-    indicators: Ints  # (S, C, margins)
-    numeric: Floats  # (S, C, V)
-    targets: Floats  # (P, S, B)
+    indicators: Ints3  # (S, C, margins)
+    numeric: Floats3  # (S, C, V)
+    targets: Floats3  # (P, S, B)
     lead: int
     lower: float  # bounds on the factor; raking has 0 and infinity
     upper: float
@@ -263,13 +269,13 @@ def _evaluate(
 @njit(parallel=True, **OPTIONS)
 def newton_factors(
     problem: Problem,
-    weights: Floats,
-    start: Floats,
-    wanted: Flags,
+    weights: Floats3,
+    start: Floats2,
+    wanted: Flags2,
     n_parts: int,
-    out: Floats,
-    out_point: Floats,
-    out_missed: Ints,
+    out: Floats3,
+    out_point: Floats3,
+    out_missed: Ints2,
 ) -> None:
     """Factors (S, B, C) for cell weights (S, B, C), by damped Newton steps from `start` (S, P).
 

@@ -6,7 +6,22 @@ To `nearest_to_zero` and `group_support`, an empty `group` is one group of all t
 import numpy as np
 from numba import njit, prange
 
-from ._jit import OPTIONS, Flags, Floats, Ints, Kernel, helper, of_sample, share, span
+from ._jit import (
+    OPTIONS,
+    Flags2,
+    Floats,
+    Floats1,
+    Floats2,
+    Floats3,
+    Ints,
+    Ints1,
+    Ints2,
+    Kernel,
+    helper,
+    of_sample,
+    share,
+    span,
+)
 from ._lanes import short_dot, total
 
 
@@ -26,7 +41,7 @@ def _accumulate(slot: Ints, weights: Floats, values: Floats, out: Floats) -> Non
 
 @Kernel
 @njit(**OPTIONS)
-def accumulate(slot: Ints, weights: Floats, values: Floats, out: Floats) -> None:
+def accumulate(slot: Ints2, weights: Floats2, values: Floats2, out: Floats2) -> None:
     """Add weights * values (S, n) into `out` (S, M) by slot. Empty values stand for ones."""
     for s in range(len(out)):
         _accumulate(
@@ -39,7 +54,7 @@ def accumulate(slot: Ints, weights: Floats, values: Floats, out: Floats) -> None
 
 @Kernel
 @njit(parallel=True, **OPTIONS)
-def sum_runs(bounds: Ints, weights: Floats, values: Floats, n_parts: int, out: Floats) -> None:
+def sum_runs(bounds: Ints1, weights: Floats1, values: Floats1, n_parts: int, out: Floats1) -> None:
     """The same for one sample whose rows (n,) lie unit by unit, cut by `bounds`. Task: j."""
     for part in prange(n_parts):
         first, last = share(part, n_parts, len(out))
@@ -57,7 +72,9 @@ def _sum_runs(
 
 @Kernel
 @njit(**OPTIONS)
-def cross_totals(unit: Ints, group: Ints, weights: Floats, values: Floats, out: Floats) -> None:
+def cross_totals(
+    unit: Ints2, group: Ints2, weights: Floats2, values: Floats2, out: Floats3
+) -> None:
     """Add weights * values (S, n) into `out` (S, G, U) by each row's unit and group."""
     for s in range(len(out)):
         units, groups = unit[of_sample(unit, s)], group[of_sample(group, s)]
@@ -74,7 +91,7 @@ def cross_totals(unit: Ints, group: Ints, weights: Floats, values: Floats, out: 
 
 @Kernel
 @njit(**OPTIONS)
-def compact(out_totals: Floats, out_offsets: Ints, out_unit: Ints) -> None:
+def compact(out_totals: Floats3, out_offsets: Ints2, out_unit: Ints2) -> None:
     """Turn a table (Q, S, G * U) into `Entries` by group, in place, less the pairs that are 0."""
     n_groups = out_offsets.shape[1] - 1
     n_units = out_unit.shape[1] // n_groups
@@ -101,13 +118,13 @@ def compact(out_totals: Floats, out_offsets: Ints, out_unit: Ints) -> None:
 @Kernel
 @njit(**OPTIONS)
 def number_by_unit(
-    order: Ints,
-    offsets: Ints,
-    group: Ints,
+    order: Ints2,
+    offsets: Ints2,
+    group: Ints2,
     n_groups: int,
-    out_slot: Ints,
-    out_offsets: Ints,
-    out_group: Ints,
+    out_slot: Ints2,
+    out_offsets: Ints2,
+    out_group: Ints2,
 ) -> None:
     """Number the (unit, group) pairs that occur: the entries of a sparse table.
 
@@ -136,7 +153,7 @@ def number_by_unit(
 @Kernel
 @njit(**OPTIONS)
 def number_by_group(
-    order: Ints, unit: Ints, group: Ints, out_slot: Ints, out_offsets: Ints, out_unit: Ints
+    order: Ints2, unit: Ints2, group: Ints2, out_slot: Ints2, out_offsets: Ints2, out_unit: Ints2
 ) -> None:
     """Like `number_by_unit`, but group by group. `out_offsets` (S, G + 1) must arrive as zeros."""
     latest = np.empty(out_offsets.shape[1] - 1, np.int64)
@@ -164,7 +181,7 @@ def number_by_group(
 
 @Kernel
 @njit(**OPTIONS)
-def are_ordinary(values: Floats, least: float, most: float, as_weights: bool) -> bool:
+def are_ordinary(values: Floats2, least: float, most: float, as_weights: bool) -> bool:
     """Whether all values (S, n) are below `most` in size, and some in each sample above `least`.
 
     `as_weights`, every one must be above it.
@@ -181,7 +198,7 @@ def are_ordinary(values: Floats, least: float, most: float, as_weights: bool) ->
 
 @Kernel
 @njit(**OPTIONS)
-def nearest_to_zero(values: Floats, group: Ints, out: Floats) -> None:
+def nearest_to_zero(values: Floats2, group: Ints2, out: Floats2) -> None:
     """Each group's value of least magnitude, (S, G); but 0 where its values differ so much that
     subtracting one gains no precision. Most groups show that within their first few rows.
     """
@@ -208,7 +225,7 @@ def nearest_to_zero(values: Floats, group: Ints, out: Floats) -> None:
 @Kernel
 @njit(**OPTIONS)
 def group_support(
-    group: Ints, unit: Ints, weights: Floats, enough: int, out_rows: Ints, out_unit: Ints
+    group: Ints2, unit: Ints2, weights: Floats2, enough: int, out_rows: Ints2, out_unit: Ints2
 ) -> None:
     """Count each group's rows of nonzero weight, and find its only unit (-1 if it has several).
 
@@ -231,7 +248,7 @@ def group_support(
 
 @Kernel
 @njit(**OPTIONS)
-def standardise(values: Floats, used: Flags, out: Floats, out_constants: Floats) -> None:
+def standardise(values: Floats2, used: Flags2, out: Floats2, out_constants: Floats2) -> None:
     """(values - centre) / spread, (S, n), with both constants (2, S) taken from the `used` rows.
 
     `used` may cover only the first rows. A constant column comes out as exact zeros.

@@ -7,7 +7,25 @@ import numba
 import numpy as np
 from numba import njit, prange
 
-from ._jit import OPTIONS, Flags, Floats, Ints, Kernel, Words, reduction, share, span
+from ._jit import (
+    OPTIONS,
+    Flags,
+    Flags1,
+    Flags2,
+    Floats,
+    Floats1,
+    Floats2,
+    Floats3,
+    Ints,
+    Ints1,
+    Ints2,
+    Kernel,
+    Words,
+    Words1,
+    reduction,
+    share,
+    span,
+)
 from ._random import word
 
 
@@ -55,7 +73,12 @@ def custom_kernel(function: Any, is_scalar: bool, ndim: int) -> Kernel:
 
     @njit(parallel=True, **OPTIONS)
     def custom_statistic(
-        values: Floats, sizes: Ints, weights: Floats, n_parts: int, out: Floats, out_left: Flags
+        values: Floats3,
+        sizes: Ints1,
+        weights: Floats3,
+        n_parts: int,
+        out: Floats3,
+        out_left: Flags2,
     ) -> None:
         """`out` (S, outputs, B) under weights (S, B, n). `out_left` (S, B) marks what is to do:
         beforehand the replicates that are wanted, and afterwards those that raised.
@@ -64,13 +87,14 @@ def custom_kernel(function: Any, is_scalar: bool, ndim: int) -> Kernel:
             first, last = share(part, n_parts, out_left.size)
             evaluate(first, last, values, sizes, weights, out, out_left)
 
+    custom_statistic.py_func.__annotations__["values"] = Floats2 if ndim == 2 else Floats3
     return Kernel(custom_statistic, cache=False)
 
 
 class Strata(NamedTuple):
-    bounds: Ints  # (S, H + 1) of each one's PSUs
-    is_varied: Flags  # (S, H)
-    probability: Floats  # (S, U)
+    bounds: Ints2  # (S, H + 1) of each one's PSUs
+    is_varied: Flags2  # (S, H)
+    probability: Floats2  # (S, U)
 
 
 @lru_cache(maxsize=32)
@@ -117,11 +141,11 @@ def bootstrap_loop(function: Any) -> tuple[Kernel, Any]:
     @njit(parallel=True, **OPTIONS)
     def custom_multipliers(
         strata: Strata,
-        keys: Words,
+        keys: Words1,
         first_replicate: int,
         n_parts: int,
-        out: Floats,
-        out_raised: Flags,
+        out: Floats3,
+        out_raised: Flags1,
     ) -> None:
         """Multipliers (S, B, U); all NaN in a replicate that has any. Task: (s, b)."""
         for part in prange(n_parts):
@@ -159,7 +183,7 @@ def variance_loop(function: Any) -> tuple[Kernel, Any]:
 
     @njit(parallel=True, **OPTIONS)
     def custom_variances(
-        strata: Strata, z: Floats, n_parts: int, out: Floats, out_raised: Flags
+        strata: Strata, z: Floats2, n_parts: int, out: Floats1, out_raised: Flags1
     ) -> None:
         """Each sample's variance (S,), from its PSUs' totals (S, U). Task: s."""
         for part in prange(n_parts):

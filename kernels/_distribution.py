@@ -12,7 +12,12 @@ from numba import njit, prange
 from ._jit import (
     OPTIONS,
     Floats,
+    Floats2,
+    Floats3,
+    Floats4,
     Ints,
+    Ints2,
+    Ints3,
     Kernel,
     fused,
     helper,
@@ -43,22 +48,22 @@ LARGEST = float(np.finfo(np.float64).max)
 class Rows(NamedTuple):
     """A first phase of n1 rows, whose first n are the second phase."""
 
-    y: Floats  # (S, n) sorted, with missing values last as infinity
-    order: Ints  # (S, n) the row of each sorted y
-    group: Ints  # (S, n1) the domain of each row, or -1
-    x: Floats  # (S, P, n1); for a normal model, the last column is the variance's multiplier
-    shift_cell: Ints  # (S, n1) the cell whose shift moves a row's x
+    y: Floats2  # (S, n) sorted, with missing values last as infinity
+    order: Ints2  # (S, n) the row of each sorted y
+    group: Ints2  # (S, n1) the domain of each row, or -1
+    x: Floats3  # (S, P, n1); for a normal model, the last column is the variance's multiplier
+    shift_cell: Ints2  # (S, n1) the cell whose shift moves a row's x
 
 
 class Request(NamedTuple):
     model: int
     reading: int
-    fit_at: Floats  # (S, T) thresholds, or the probabilities of quantiles
-    read_at: Floats  # (S, T, G) where each domain's share is read
-    start: Floats  # (S, T, P + 1) logistic coefficients to start from
+    fit_at: Floats2  # (S, T) thresholds, or the probabilities of quantiles
+    read_at: Floats3  # (S, T, G) where each domain's share is read
+    start: Floats3  # (S, T, P + 1) logistic coefficients to start from
     # The full sample's fit serves a replicate that only rescales its second-phase weights.
-    full_weights: Floats  # (S, n); empty for the full sample itself
-    full_g: Floats  # (S, T, n1); the first is NaN where the fit was not sound
+    full_weights: Floats2  # (S, n); empty for the full sample itself
+    full_g: Floats3  # (S, T, n1); the first is NaN where the fit was not sound
 
 
 @helper
@@ -218,14 +223,14 @@ def _solve_replicate(
 def model_distribution(
     rows: Rows,
     request: Request,
-    second_weights: Floats,
-    first_weights: Floats,
-    shift: Floats,
+    second_weights: Floats3,
+    first_weights: Floats3,
+    shift: Floats4,
     n_parts: int,
-    out: Floats,
-    out_status: Ints,
-    out_points: Floats,
-    out_detail: Floats,
+    out: Floats4,
+    out_status: Ints3,
+    out_points: Floats3,
+    out_detail: Floats4,
 ) -> None:
     """Estimates (S, T, G, B) and status bits (S, T, B) under weights (S, B, n) and (S, B, n1).
 

@@ -16,11 +16,19 @@ from numpy.typing import NDArray
 from ._jit import (
     OPTIONS,
     Counts,
-    Flags,
+    Counts2,
+    Counts3,
+    Flags1,
+    Flags2,
     Floats,
+    Floats2,
+    Floats3,
     Ints,
+    Ints2,
+    Ints3,
     Kernel,
     Words,
+    Words1,
     fused,
     helper,
     of_sample,
@@ -54,7 +62,7 @@ def bernoulli_rule(size: int, fraction: float) -> tuple[int, int]:
 
 @Kernel
 @njit(**OPTIONS)
-def list_groups(size: Ints, n_draws: Ints, fraction: Floats, listed: Flags, out: Ints) -> None:
+def list_groups(size: Ints2, n_draws: Ints2, fraction: Floats2, listed: Flags2, out: Ints3) -> None:
     """The table (S, G, 5) of the `listed` ones among groups that lie end to end. It arrives as 0.
 
     A group's stream is its place in the table, so each sample's own are packed to the front. With
@@ -81,7 +89,7 @@ def list_groups(size: Ints, n_draws: Ints, fraction: Floats, listed: Flags, out:
 
 @Kernel
 @njit(**OPTIONS)
-def keeps_total(groups: Ints, values: Floats, out: Flags) -> None:
+def keeps_total(groups: Ints3, values: Floats2, out: Flags1) -> None:
     """Whether counts times values (S, U) have one total: a group's counts have a fixed sum."""
     for s in range(len(out)):
         is_even = True
@@ -257,7 +265,7 @@ def _draw_group_in_tallies(
 @Kernel
 @njit(parallel=True, **OPTIONS)
 def draw_counts(
-    keys: Words, first_replicate: int, groups: Ints, table: Counts, n_parts: int, out: Counts
+    keys: Words1, first_replicate: int, groups: Ints3, table: Counts2, n_parts: int, out: Counts3
 ) -> None:
     """Fill `out` (S, B, U + TALLIED) from each sample's key and groups (S, G, 5). Task: (s, b).
 
@@ -314,13 +322,13 @@ def _draw_pack(
 @Kernel
 @njit(parallel=True, **OPTIONS)
 def draw_both_parts(
-    keys: Words,
+    keys: Words1,
     first_replicate: int,
-    groups: Ints,
-    in_first: Ints,
+    groups: Ints3,
+    in_first: Ints2,
     n_parts: int,
-    out: Counts,
-    out_factors: Floats,
+    out: Counts3,
+    out_factors: Floats3,
 ) -> None:
     """Like `draw_counts`, but a group that misses its `in_first` (S, G) units, or all its others,
     is drawn again. `out_factors` (S, 2 * G, B) gets each part's size over its draws. Task: (s, b).

@@ -3,7 +3,21 @@
 import numpy as np
 from numba import njit, prange
 
-from ._jit import OPTIONS, Floats, Ints, Kernel, fused, of_sample, share, span, worker
+from ._jit import (
+    OPTIONS,
+    Floats,
+    Floats2,
+    Floats3,
+    Floats4,
+    Ints,
+    Ints2,
+    Kernel,
+    fused,
+    of_sample,
+    share,
+    span,
+    worker,
+)
 from ._lanes import LANES, add_up, lanes_of, load, load_whole
 from ._totals import Entries
 
@@ -47,7 +61,7 @@ def _add_dots(weights: Floats, table: Floats, s: int, out: Floats) -> None:
 
 @Kernel
 @njit(parallel=True, **OPTIONS)
-def factor_totals(factors: Floats, table: Floats, n_parts: int, out: Floats) -> None:
+def factor_totals(factors: Floats3, table: Floats3, n_parts: int, out: Floats4) -> None:
     """Add factors times a dense table (Q, S, U) to `out` (Q, S, 1, B). Task: (s, b)."""
     for part in prange(n_parts):
         first, last = share(part, n_parts, out.shape[1] * out.shape[3])
@@ -63,7 +77,7 @@ def _factor_totals(first: int, last: int, factors: Floats, table: Floats, out: F
 
 @Kernel
 @njit(parallel=True, **OPTIONS)
-def factor_group_totals(factors: Floats, table: Entries, n_parts: int, out: Floats) -> None:
+def factor_group_totals(factors: Floats3, table: Entries, n_parts: int, out: Floats4) -> None:
     """The same for a sparse table that is held by group; `out` is (Q, S, G, B). Task: (s, b)."""
     for part in prange(n_parts):
         first, last = share(part, n_parts, out.shape[1] * out.shape[3])
@@ -89,7 +103,9 @@ def _factor_group_totals(
 
 @Kernel
 @njit(parallel=True, **OPTIONS)
-def factor_weights(factors: Floats, unit: Ints, base: Floats, n_parts: int, out: Floats) -> None:
+def factor_weights(
+    factors: Floats3, unit: Ints2, base: Floats2, n_parts: int, out: Floats3
+) -> None:
     """Weights (S, B, rows) of the rows whose units are `unit` (S, rows). Task: (s, b)."""
     for part in prange(n_parts):
         first, last = share(part, n_parts, out.shape[0] * out.shape[1])

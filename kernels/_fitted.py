@@ -3,21 +3,36 @@
 import numpy as np
 from numba import njit, prange
 
-from ._jit import OPTIONS, Floats, Ints, Kernel, helper, of_sample, reduction, share, span, worker
+from ._jit import (
+    OPTIONS,
+    Floats,
+    Floats2,
+    Floats3,
+    Floats4,
+    Ints,
+    Ints2,
+    Kernel,
+    helper,
+    of_sample,
+    reduction,
+    share,
+    span,
+    worker,
+)
 
 
 @Kernel
 @njit(parallel=True, **OPTIONS)
 def linear_moments(
-    columns: Floats,
-    moves: Floats,
-    cell: Ints,
-    coefficients: Floats,
-    y: Floats,
-    used: Floats,
-    weights: Floats,
+    columns: Floats3,
+    moves: Floats4,
+    cell: Ints2,
+    coefficients: Floats3,
+    y: Floats2,
+    used: Floats2,
+    weights: Floats3,
     n_parts: int,
-    out: Floats,
+    out: Floats4,
 ) -> None:
     """Means and variances (2, S, B, n1) from `coefficients` (P or 1 + P, S, B). Task: (s, b).
 

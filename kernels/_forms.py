@@ -4,20 +4,33 @@ from typing import NamedTuple
 
 from numba import njit, prange
 
-from ._jit import OPTIONS, Floats, Ints, Kernel, of_sample, reduction, share, span, worker
+from ._jit import (
+    OPTIONS,
+    Floats,
+    Floats2,
+    Floats3,
+    Ints,
+    Ints2,
+    Kernel,
+    of_sample,
+    reduction,
+    share,
+    span,
+    worker,
+)
 
 
 class Pairs(NamedTuple):
     """Differences (S, D) between two units. A `right` of -1 stands for zero."""
 
-    left: Ints
-    right: Ints
-    load: Floats  # 0 for padding
+    left: Ints2
+    right: Ints2
+    load: Floats2  # 0 for padding
 
 
 @Kernel
 @njit(parallel=True, **OPTIONS)
-def difference_factors(pairs: Pairs, signs: Floats, n_parts: int, out: Floats) -> None:
+def difference_factors(pairs: Pairs, signs: Floats2, n_parts: int, out: Floats3) -> None:
     """Each difference takes the next column of `signs` (B, C), starting again when they run out."""
     for part in prange(n_parts):
         first, last = share(part, n_parts, out.shape[0] * out.shape[1])
@@ -43,7 +56,7 @@ def _difference_factors(first: int, last: int, pairs: Pairs, signs: Floats, out:
 @Kernel
 @njit(parallel=True, **OPTIONS)
 def block_products(
-    blocks: Floats, bounds: Ints, vectors: Floats, n_parts: int, out: Floats
+    blocks: Floats3, bounds: Ints2, vectors: Floats3, n_parts: int, out: Floats3
 ) -> None:
     """Add a block-diagonal matrix times each of `vectors` (S, B, U) to `out`.
 
@@ -79,14 +92,14 @@ def _dot(left: Floats, right: Floats) -> float:
 class Deal(NamedTuple):
     """Units dealt into sets, stratum by stratum."""
 
-    bounds: Ints  # (S, H + 1)
-    dealt_to: Ints  # (S, U) each unit's set
-    step: Floats  # (S, H)
+    bounds: Ints2  # (S, H + 1)
+    dealt_to: Ints2  # (S, U) each unit's set
+    step: Floats2  # (S, H)
 
 
 @Kernel
 @njit(parallel=True, **OPTIONS)
-def dealt_factors(deal: Deal, start: int, n_parts: int, out: Floats) -> None:
+def dealt_factors(deal: Deal, start: int, n_parts: int, out: Floats3) -> None:
     """1 + step * (the set's share of the stratum - whether the unit is in it), from set `start`."""
     for part in prange(n_parts):
         first, last = share(part, n_parts, out.shape[0] * out.shape[1])

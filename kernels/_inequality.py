@@ -3,13 +3,24 @@
 import numpy as np
 from numba import njit, prange
 
-from ._jit import OPTIONS, Floats, Ints, Kernel, share, span, worker
+from ._jit import (
+    OPTIONS,
+    Floats,
+    Floats2,
+    Floats3,
+    Floats4,
+    Ints2,
+    Kernel,
+    share,
+    span,
+    worker,
+)
 from ._rules import Weighed
 
 
 @Kernel
 @njit(parallel=True, **OPTIONS)
-def sums_up_to(rows: Weighed, line: Floats, n_parts: int, out: Floats) -> None:
+def sums_up_to(rows: Weighed, line: Floats3, n_parts: int, out: Floats4) -> None:
     """Of the rows with y <= line (S, G, B): the weight, the total of y and the last nonzero weight.
 
     `out` is (3, S, G, B). Task: (s, b).
@@ -37,7 +48,7 @@ def _sums_up_to(first: int, last: int, rows: Weighed, line: Floats, out: Floats)
 
 @Kernel
 @njit(parallel=True, **OPTIONS)
-def gini(rows: Weighed, unit: Floats, n_parts: int, out: Floats) -> None:
+def gini(rows: Weighed, unit: Floats2, n_parts: int, out: Floats3) -> None:
     """Gini's coefficient (S, G, B); NaN unless the totals are positive. Task: (s, b).
 
     Weights times `unit` (S, G) should add to about 1, so that their products cannot overflow.
@@ -68,7 +79,7 @@ def _gini(first: int, last: int, rows: Weighed, unit: Floats, out: Floats) -> No
 
 @Kernel
 @njit(**OPTIONS)
-def gini_distances(rows: Weighed, order: Ints, out: Floats) -> None:
+def gini_distances(rows: Weighed, order: Ints2, out: Floats2) -> None:
     """Each row's weighted sum of |y_i - y_j| over its group, put at `order` (S, m) in (S, n)."""
     for s in range(len(out)):
         y, weights = rows.y[s], rows.weights[s, 0]

@@ -9,7 +9,7 @@ Conventions for all kernels:
   `worker` for a range of tasks (or a `helper`, if it allocates nothing). A task writes only its own
   outputs, so threads change no result.
 - Arguments named ``out...`` are written. The others arrive contiguous and read-only. A kernel has
-  one signature, which its first call fixes.
+  one signature, which its annotations give: `Floats2` is a float64 array with two axes.
 - Kernels never raise, because Numba loses exceptions on worker threads. They write NaN or a status.
 """
 
@@ -22,9 +22,10 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
+from importlib import import_module
 from pathlib import Path
 from types import FunctionType
-from typing import Any, TypeVar
+from typing import Annotated, Any, TypeVar
 
 import numba
 import numpy as np
@@ -37,6 +38,22 @@ Ints = NDArray[np.int64]
 Flags = NDArray[np.bool_]
 Counts = NDArray[np.uint8]
 Words = NDArray[np.uint64]
+Floats1 = Annotated[Floats, numba.float64, 1]
+Floats2 = Annotated[Floats, numba.float64, 2]
+Floats3 = Annotated[Floats, numba.float64, 3]
+Floats4 = Annotated[Floats, numba.float64, 4]
+Floats5 = Annotated[Floats, numba.float64, 5]
+Ints1 = Annotated[Ints, numba.int64, 1]
+Ints2 = Annotated[Ints, numba.int64, 2]
+Ints3 = Annotated[Ints, numba.int64, 3]
+Shorts3 = Annotated[NDArray[np.int16], numba.int16, 3]
+Flags1 = Annotated[Flags, numba.boolean, 1]
+Flags2 = Annotated[Flags, numba.boolean, 2]
+Flags3 = Annotated[Flags, numba.boolean, 3]
+Counts2 = Annotated[Counts, numba.uint8, 2]
+Counts3 = Annotated[Counts, numba.uint8, 3]
+Counts4 = Annotated[Counts, numba.uint8, 4]
+Words1 = Annotated[Words, numba.uint64, 1]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
@@ -170,7 +187,7 @@ def build(function: Any, parallel: bool = False, cache: bool = True) -> Any:
     )
     stamp = _stamp(function.__module__.rpartition(".")[2])
     twin.__qualname__ = f"{function.__name__}_{'par' if parallel else 'ser'}_{stamp}"
-    options = {**OPTIONS, "parallel": parallel, "fastmath": False}
+    options = {**OPTIONS, "parallel": parallel, "fastmath": False, "no_cfunc_wrapper": True}
     if cache:
         with suppress(RuntimeError):  # nowhere to write a cache
             return numba.njit(twin, cache=True, **options)
@@ -206,43 +223,51 @@ def _bundled(inputs: Any) -> Any:
 _SCALARS = {int: numba.int64, float: numba.float64, bool: numba.boolean}
 
 
+def _numba_type(kind: Any, is_written: bool) -> Any:
+    if kind in _SCALARS:
+        return _SCALARS[kind]
+    if hasattr(kind, "_fields"):
+        fields = [_numba_type(field, is_written) for field in kind.__annotations__.values()]
+        return numba.types.BaseTuple.from_types(fields, kind)
+    return numba.types.Array(*kind.__metadata__, "C", readonly=not is_written)
+
+
 class Kernel:
     """An ``@njit`` function as the facade calls it: cached safely, and with a serial twin.
 
-    For `n_parts` the caller gives its number of tasks, which becomes at most one part for each
-    thread. The twin runs when there is one part, as there is wherever Numba's pool is not safe.
+    The caller leaves out `n_parts`, which is the number of threads. The twin runs when that is 1,
+    as it is wherever Numba's pool is not safe. Like a ufunc, it returns its first output, unless
+    the function returns something.
     """
 
     def __init__(self, driver: Any, cache: bool = True) -> None:
         self.function, self.cache = getattr(driver, "py_func", driver), cache
         self.__doc__ = self.function.__doc__
         self.builds: dict[bool, Any] = {}  # by whether they are parallel
-        self._kinds = {
-            name: kind for name, kind in self.function.__annotations__.items() if name != "return"
-        }
-        self._n_parts = list(self._kinds).index("n_parts") if "n_parts" in self._kinds else None
+        self._kinds = dict(self.function.__annotations__)
+        returns, names = self._kinds.pop("return"), list(self._kinds)
+        self.n_parts = names.index("n_parts") if "n_parts" in names else None  # its position
+        outputs = [position for position, name in enumerate(names) if name.startswith("out")]
+        self._returned = outputs[0] if returns is None else None
         self._inputs = [
             (position, _bundled if hasattr(kind, "_fields") else np.ascontiguousarray)
-            for position, (name, kind) in enumerate(self._kinds.items())
-            if kind not in _SCALARS and not name.startswith("out")
+            for position, kind in enumerate(self._kinds.values())
+            if kind not in _SCALARS and position not in outputs
         ]
 
-    def __call__(self, *arguments: Any) -> Any:
-        given = list(arguments)
+    def __call__(self, *arguments: Any, most_parts: int = 1 << 30) -> Any:
+        given, is_parallel = list(arguments), False
+        if self.n_parts is not None:
+            given.insert(self.n_parts, n_parts := min(_launch.threads, most_parts) or 1)
+            is_parallel = n_parts > 1
         for position, normal in self._inputs:
             given[position] = normal(given[position])
-        is_parallel = False
-        if self._n_parts is not None:
-            given[self._n_parts] = n_parts = min(_launch.threads, given[self._n_parts]) or 1
-            is_parallel = bool(n_parts > 1)
-        return (self.builds.get(is_parallel) or self._build(is_parallel, given))(*given)
+        found = (self.builds.get(is_parallel) or self.compiled(is_parallel))(*given)
+        return found if self._returned is None else given[self._returned]
 
-    def _build(self, is_parallel: bool, arguments: list[Any]) -> Any:
-        signature = tuple(
-            _SCALARS.get(kind)
-            or numba.typeof(value if name.startswith("out") else _read_only(value))
-            for (name, kind), value in zip(self._kinds.items(), arguments, strict=True)
-        )
+    def compiled(self, is_parallel: bool) -> Any:
+        kinds = self._kinds.items()
+        signature = tuple(_numba_type(kind, name.startswith("out")) for name, kind in kinds)
         with global_compiler_lock:
             if is_parallel not in self.builds:
                 dispatcher = build(self.function, is_parallel, self.cache)
@@ -250,3 +275,17 @@ class Kernel:
                 dispatcher.disable_compile()  # a writable array now passes as a read-only one
                 self.builds[is_parallel] = dispatcher
         return self.builds[is_parallel]
+
+
+def every_kernel() -> dict[str, Kernel]:
+    found = {}
+    for path in sorted(Path(__file__).parent.glob("_[a-z]*.py")):
+        for value in vars(import_module(f".{path.stem}", __package__)).values():
+            if isinstance(value, Kernel):
+                found[f"{value.function.__module__}.{value.function.__name__}"] = value
+    return found
+
+
+def compile_kernel(name: str, is_parallel: bool) -> None:
+    """By name, so that another process can be asked to."""
+    every_kernel()[name].compiled(is_parallel)

@@ -8,7 +8,19 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from ._jit import OPTIONS, Flags, Ints, Kernel, fused, helper, of_sample, span, worker
+from ._jit import (
+    OPTIONS,
+    Flags2,
+    Ints,
+    Ints1,
+    Ints2,
+    Kernel,
+    fused,
+    helper,
+    of_sample,
+    span,
+    worker,
+)
 
 GLANCE = 256  # rows that show whether a file is shuffled
 STRIDE = 8  # rows that one comparison of vectors passes over
@@ -25,7 +37,7 @@ def pad(out: Ints, n_live: Any) -> None:
 @Kernel
 @njit(**OPTIONS)
 def number_units(
-    stratum: Ints, label: Ints, n_rows: Ints, out_unit: Ints, out_row: Ints, out_count: Ints
+    stratum: Ints2, label: Ints2, n_rows: Ints1, out_unit: Ints2, out_row: Ints2, out_count: Ints1
 ) -> bool:
     """Number each sample's distinct (stratum, label) pairs in sorted order. Keys may be any int64.
 
@@ -193,13 +205,13 @@ def _number_by_sorting(
 @Kernel
 @njit(**OPTIONS)
 def number_strata(
-    stratum: Ints,
-    first_row: Ints,
-    n_units: Ints,
-    out_stratum: Ints,
-    out_size: Ints,
-    out_row: Ints,
-    out_count: Ints,
+    stratum: Ints2,
+    first_row: Ints2,
+    n_units: Ints1,
+    out_stratum: Ints2,
+    out_size: Ints2,
+    out_row: Ints2,
+    out_count: Ints1,
 ) -> None:
     """After `number_units`: each unit's stratum, and each stratum's count of units and first row.
 
@@ -219,7 +231,7 @@ def number_strata(
 
 @Kernel
 @njit(**OPTIONS)
-def order_by_group(group: Ints, out_offsets: Ints, out_order: Ints, out_rank: Ints) -> None:
+def order_by_group(group: Ints2, out_offsets: Ints2, out_order: Ints2, out_rank: Ints2) -> None:
     """A stable counting sort of rows (S, n). Rows of group -1 come last, outside every range.
 
     `out_offsets` (S, G + 2) must arrive as zeros. `out_rank`, unless it is empty, gets each row's
@@ -242,7 +254,7 @@ def order_by_group(group: Ints, out_offsets: Ints, out_order: Ints, out_rank: In
 
 @Kernel
 @njit(**OPTIONS)
-def spread(sizes: Ints, out: Ints) -> None:
+def spread(sizes: Ints2, out: Ints2) -> None:
     """Lay groups of the given sizes (S, G) end to end, and write the group of each place (S, n)."""
     for s in range(len(out)):
         done = 0
@@ -255,7 +267,7 @@ def spread(sizes: Ints, out: Ints) -> None:
 
 @Kernel
 @njit(**OPTIONS)
-def positions_where(mask: Flags, out: Ints) -> None:
+def positions_where(mask: Flags2, out: Ints2) -> None:
     """The positions (S, width) at which `mask` (S, n) holds."""
     for s in range(len(out)):
         count = 0
@@ -269,7 +281,7 @@ def positions_where(mask: Flags, out: Ints) -> None:
 
 @Kernel
 @njit(**OPTIONS)
-def gather(values: Ints, index: Ints, out: Ints) -> None:
+def gather(values: Ints2, index: Ints2, out: Ints2) -> None:
     """out[s] = values[s, index[s]], for values of any eight-byte type, viewed as integers."""
     for s in range(len(out)):
         row, places = values[s], index[of_sample(index, s)]

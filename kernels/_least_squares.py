@@ -9,7 +9,23 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit, prange
 
-from ._jit import OPTIONS, Floats, Ints, Kernel, fused, helper, of_sample, share, span, worker
+from ._jit import (
+    OPTIONS,
+    Flags3,
+    Floats,
+    Floats2,
+    Floats4,
+    Ints,
+    Ints1,
+    Ints2,
+    Kernel,
+    fused,
+    helper,
+    of_sample,
+    share,
+    span,
+    worker,
+)
 from ._linalg import solve_symmetric
 from ._regression import Flags, Matrix, entry, hold_at_zero
 from ._totals import Deletions
@@ -32,7 +48,7 @@ def _solve_reversed(
 @Kernel
 @njit(parallel=True, **OPTIONS)
 def solve_totals(
-    totals: Floats, row: Ints, column: Ints, aliased: Flags, n_parts: int, out: Floats
+    totals: Floats4, row: Ints1, column: Ints1, aliased: Flags3, n_parts: int, out: Floats4
 ) -> None:
     """Coefficients (S, P, G, B) from the nonzero cross-products (E, S, G, B). Task: (s, b).
 
@@ -66,12 +82,12 @@ def _solve_totals(
 class Rows(NamedTuple):
     """A linear fit's rows (S, n), and the units and strata that they form."""
 
-    residuals: Floats
-    weights: Floats
-    group: Ints
-    order: Ints  # the rows in order of unit
-    units: Ints  # (S, U + 1) each unit's range of `order`
-    strata: Ints  # (S, H + 1) each stratum's range of units
+    residuals: Floats2
+    weights: Floats2
+    group: Ints2
+    order: Ints2  # the rows in order of unit
+    units: Ints2  # (S, U + 1) each unit's range of `order`
+    strata: Ints2  # (S, H + 1) each stratum's range of units
 
 
 @helper
@@ -113,7 +129,7 @@ def _add_multiple(multiple: float, values: Floats, out: Floats) -> None:
 
 @Kernel
 @njit(**OPTIONS)
-def whole_equations(x: Matrix, rows: Rows, out: Floats) -> None:
+def whole_equations(x: Matrix, rows: Rows, out: Floats4) -> None:
     """The reversed equations of every row: (S, G, P, P + 1)."""
     row = np.empty(out.shape[3])
     for s in range(len(out)):
@@ -126,12 +142,12 @@ def solve_deletions(
     x: Matrix,
     rows: Rows,
     deletions: Deletions,
-    whole: Floats,
-    aliased: Flags,
+    whole: Floats4,
+    aliased: Flags3,
     n_parts: int,
-    out_held: Ints,
-    out_stratum: Floats,
-    out: Floats,
+    out_held: Ints2,
+    out_stratum: Floats4,
+    out: Floats4,
 ) -> None:
     """Coefficients (S, P, G, B) of delete-one replicates, by updating `whole`. Task: (s, b).
 

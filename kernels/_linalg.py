@@ -3,7 +3,7 @@
 import numpy as np
 from numba import njit, prange
 
-from ._jit import OPTIONS, Floats, Kernel, fused, share, span, worker
+from ._jit import OPTIONS, Floats, Floats2, Kernel, fused, share, span, worker
 
 REDUNDANT = 1e-10  # a pivot this far below its diagonal marks a column that the others explain
 
@@ -40,7 +40,7 @@ def solve_symmetric(matrix: Floats, right: Floats, out: Floats) -> int:
 
 @Kernel
 @njit(parallel=True, **OPTIONS)
-def solve_many(upper: Floats, right: Floats, n_parts: int, out: Floats) -> None:
+def solve_many(upper: Floats2, right: Floats2, n_parts: int, out: Floats2) -> None:
     """Solve M systems given as upper triangles, row by row (P(P+1)/2, M), and right sides (P, M).
 
     Redundant columns get zero. Task: m.

@@ -18,7 +18,7 @@ MAX_STEPS = 100
 CHUNK = 512  # rows per pass, so that the intermediate columns stay in the first-level cache
 
 _LN2 = math.log(2)
-HALVINGS = -1 / _LN2  # turns log odds into the number of times that even odds are halved
+NEG_LOG2_E = -1 / _LN2  # exp(-x) = 2**(NEG_LOG2_E * x)
 _ROUNDER = 1.5 * 2.0**52 + 1023  # adding it leaves a whole number in the low bits, as an exponent
 
 
@@ -63,11 +63,11 @@ def further_terms(
 @helper
 def predict_probabilities(x: Floats, coefficients: Floats, weights: Floats, out: Floats) -> float:
     """Fill `out` with the fitted probabilities, and return their weighted total."""
-    intercept, slope, column = HALVINGS * coefficients[0], HALVINGS * coefficients[1], x[0]
+    intercept, slope, column = NEG_LOG2_E * coefficients[0], NEG_LOG2_E * coefficients[1], x[0]
     n, sums = len(out), lanes_of(0.0)
     for i in range(0, n, LANES):
         score = intercept + slope * load(column, i, n)
-        mean = logistic(further_terms(x, i, n, coefficients, HALVINGS, score))
+        mean = logistic(further_terms(x, i, n, coefficients, NEG_LOG2_E, score))
         store(out, i, n, mean)
         sums += mean * load(weights, i, n)
     return add_up(sums)
@@ -76,7 +76,7 @@ def predict_probabilities(x: Floats, coefficients: Floats, weights: Floats, out:
 @fused
 def _moments(x: Floats, y: Floats, weights: Floats, at: Floats) -> Any:
     """With one auxiliary, the log-likelihood's first three derivatives: 2 + 3 + 4 sums."""
-    n, intercept, slope = len(y), HALVINGS * at[0], HALVINGS * at[1]
+    n, intercept, slope = len(y), NEG_LOG2_E * at[0], NEG_LOG2_E * at[1]
     g0 = g1 = h0 = h1 = h2 = t0 = t1 = t2 = t3 = lanes_of(0.0)
     for i in range(0, n, LANES):
         u, weight = load(x, i, n), load(weights, i, n)
@@ -155,14 +155,14 @@ def clear(work: Workspace) -> None:
 @helper
 def _derivatives(x: Floats, y: Floats, weights: Floats, at: Floats, work: Workspace) -> None:
     clear(work)
-    intercept, slope, column = HALVINGS * at[0], HALVINGS * at[1], x[0]
+    intercept, slope, column = NEG_LOG2_E * at[0], NEG_LOG2_E * at[1], x[0]
     for start in range(0, len(y), CHUNK):
         n = min(CHUNK, len(y) - start)
         residual, variance = work.columns[0, :n], work.columns[1, :n]
         for i in range(0, n, LANES):
             row, stop = start + i, start + n
             score = intercept + slope * load(column, row, stop)
-            mean = logistic(further_terms(x, row, stop, at, HALVINGS, score))
+            mean = logistic(further_terms(x, row, stop, at, NEG_LOG2_E, score))
             weight = load(weights, row, stop)
             store(residual, i, n, weight * (load(y, row, stop) - mean))
             store(variance, i, n, weight * (mean - mean * mean))

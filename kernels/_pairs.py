@@ -4,23 +4,23 @@ from typing import NamedTuple
 
 from numba import njit
 
-from ._jit import OPTIONS, Floats, Ints, Kernel, span
+from ._jit import OPTIONS, Floats1, Floats2, Ints1, Kernel, span
 
 
 class Rows(NamedTuple):
     """What a row's joint probabilities depend on. The last two cover only the second phase."""
 
-    psu: Ints
-    stratum: Ints
-    size: Ints  # PSUs drawn from its stratum
-    root: Floats  # of its first-phase probability
-    cell: Ints
-    excess: Floats  # by how much a pair inside its cell outweighs the product of weights, less one
+    psu: Ints1
+    stratum: Ints1
+    size: Ints1  # PSUs drawn from its stratum
+    root: Floats1  # of its first-phase probability
+    cell: Ints1
+    excess: Floats1  # by how much a pair inside its cell outweighs the product of weights, less one
 
 
 @Kernel
 @njit(**OPTIONS)
-def pair_weights(rows: Rows, weights: Floats, first: int, in_second: bool, out: Floats) -> None:
+def pair_weights(rows: Rows, weights: Floats1, first: int, in_second: bool, out: Floats2) -> None:
     """w_j * pi_i * pi_j / pi_ij for the rows i from `first` on, against every other row j."""
     for k in range(len(out)):
         i = first + k
@@ -38,7 +38,7 @@ def pair_weights(rows: Rows, weights: Floats, first: int, in_second: bool, out: 
 
 @Kernel
 @njit(**OPTIONS)
-def row_sums(terms: Floats, psu: Ints, first: int, out: Floats) -> None:
+def row_sums(terms: Floats2, psu: Ints1, first: int, out: Floats2) -> None:
     """For the rows from `first` on, the sum of their `terms`, and that inside their own PSU."""
     for k in range(len(terms)):
         whole = inside = 0.0

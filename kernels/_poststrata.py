@@ -5,41 +5,54 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit, prange
 
-from ._jit import OPTIONS, Flags, Floats, Ints, Kernel, fused, share, worker
+from ._jit import (
+    OPTIONS,
+    Flags,
+    Flags1,
+    Floats,
+    Floats1,
+    Floats2,
+    Floats3,
+    Ints1,
+    Kernel,
+    fused,
+    share,
+    worker,
+)
 
 
 class Rows(NamedTuple):
     """One sample's rows, in the order of their units. A pair is a cell's part of a group."""
 
-    bounds: Ints  # (H + 1,) of the strata
-    cell: Ints  # (n,)
-    weight: Floats  # (n,)
-    pair: Ints  # (n,); -1 outside every group
-    values: Floats  # (Q, n), weighted
+    bounds: Ints1  # (H + 1,) of the strata
+    cell: Ints1  # (n,)
+    weight: Floats1  # (n,)
+    pair: Ints1  # (n,); -1 outside every group
+    values: Floats2  # (Q, n), weighted
 
 
 class Cells(NamedTuple):
-    goal: Floats  # (C,)
-    weight: Floats  # (C,)
-    bounds: Ints  # (C + 1,) of each cell's pairs
-    group: Ints  # (pairs,)
-    values: Floats  # (Q, pairs)
+    goal: Floats1  # (C,)
+    weight: Floats1  # (C,)
+    bounds: Ints1  # (C + 1,) of each cell's pairs
+    group: Ints1  # (pairs,)
+    values: Floats2  # (Q, pairs)
 
 
 class Replicates(NamedTuple):
     """Each is (B,): the multipliers of a row, of the rest of its stratum, and of other strata."""
 
-    row: Ints
-    stratum: Ints
-    own: Floats
-    peers: Floats
-    outside: Floats
+    row: Ints1
+    stratum: Ints1
+    own: Floats1
+    peers: Floats1
+    outside: Floats1
 
 
 @Kernel
 @njit(parallel=True, **OPTIONS)
 def deleted_row_totals(
-    rows: Rows, cells: Cells, replicates: Replicates, n_parts: int, out: Floats, out_empty: Flags
+    rows: Rows, cells: Cells, replicates: Replicates, n_parts: int, out: Floats3, out_empty: Flags1
 ) -> None:
     """Totals (Q, G, B), and the replicates that empty a cell. Task: b."""
     for part in prange(n_parts):

@@ -13,7 +13,10 @@ from numpy.typing import NDArray
 from ._jit import (
     OPTIONS,
     Counts,
+    Counts3,
     Floats,
+    Floats3,
+    Floats4,
     Ints,
     Kernel,
     fused,
@@ -68,7 +71,7 @@ def _keep(totals: Floats, start: int, stop: int, sums: Sums) -> None:
 
 @Kernel
 @njit(parallel=True, **OPTIONS)
-def counted_totals(counts: Counts, table: Floats, n_parts: int, out: Floats) -> None:
+def counted_totals(counts: Counts3, table: Floats3, n_parts: int, out: Floats4) -> None:
     """Add the products with a dense table (Q, S, first units) of one group. Task: (s, b)."""
     for part in prange(n_parts):
         first, last = share(part, n_parts, counts.shape[0] * counts.shape[1])
@@ -112,7 +115,7 @@ def _add_dense_tile(
 
 @Kernel
 @njit(parallel=True, **OPTIONS)
-def counted_group_totals(counts: Counts, table: Entries, n_parts: int, out: Floats) -> None:
+def counted_group_totals(counts: Counts3, table: Entries, n_parts: int, out: Floats4) -> None:
     """Add the products with a sparse table that is held by group. Task: (s, b)."""
     for part in prange(n_parts):
         first, last = share(part, n_parts, counts.shape[0] * counts.shape[1])

@@ -5,7 +5,23 @@ import math
 import numpy as np
 from numba import njit, prange
 
-from ._jit import OPTIONS, Flags, Floats, Ints, Kernel, helper, of_sample, share, span, worker
+from ._jit import (
+    OPTIONS,
+    Flags,
+    Flags2,
+    Floats,
+    Floats2,
+    Floats3,
+    Ints,
+    Ints1,
+    Ints2,
+    Kernel,
+    helper,
+    of_sample,
+    share,
+    span,
+    worker,
+)
 from ._lanes import LANES, lanes_of, load, store
 
 CONVERGED = 1e-13  # the largest relative gap to a total
@@ -15,15 +31,15 @@ MAX_SWEEPS = 60
 @Kernel
 @njit(parallel=True, **OPTIONS)
 def proportional_factors(
-    weights: Floats,
-    index: Ints,
-    bounds: Ints,
-    targets: Floats,
-    start: Floats,
+    weights: Floats3,
+    index: Ints2,
+    bounds: Ints1,
+    targets: Floats3,
+    start: Floats2,
     n_parts: int,
-    out: Floats,
-    out_point: Floats,
-    out_unsolved: Flags,
+    out: Floats3,
+    out_point: Floats3,
+    out_unsolved: Flags2,
 ) -> None:
     """Factors (S, C, B) that bring cell weights (S, C, B) to the margins `targets` (P, S, B).
 

@@ -10,7 +10,7 @@ from llvmlite import ir
 from numba import njit, types
 from numba.extending import intrinsic
 
-from ._jit import OPTIONS, Kernel, Words, fused
+from ._jit import OPTIONS, Kernel, Words1, fused
 
 STREAM_VERSION = 1  # raise it when any draw changes: checkpoints then refuse to extend
 
@@ -33,7 +33,7 @@ def word(key: Any, position: Any) -> Any:
 
 @Kernel
 @njit(**OPTIONS)
-def derive_keys(keys: Words, position: int, out: Words) -> None:
+def derive_keys(keys: Words1, position: int, out: Words1) -> None:
     for s in range(len(keys)):
         out[s] = word(mix(keys[s]), position)
 

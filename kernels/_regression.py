@@ -6,15 +6,32 @@ import numpy as np
 from numba import njit, prange
 from numpy.typing import NDArray
 
-from ._jit import OPTIONS, Floats, Ints, Kernel, fused, helper, of_sample, share, span, worker
+from ._jit import (
+    OPTIONS,
+    Flags3,
+    Floats,
+    Floats2,
+    Floats3,
+    Floats4,
+    Ints1,
+    Ints2,
+    Kernel,
+    Shorts3,
+    fused,
+    helper,
+    of_sample,
+    share,
+    span,
+    worker,
+)
 from ._lanes import LANES, lanes_of, load, short_dot, store, total
 from ._linalg import REDUNDANT, solve_symmetric
 from ._logistic import (
     CHUNK,
     CONVERGED,
     DECREMENT,
-    HALVINGS,
     MAX_STEPS,
+    NEG_LOG2_E,
     UNFINISHED,
     Workspace,
     add_cross_products,
@@ -34,20 +51,20 @@ class Matrix(NamedTuple):
     A later coded term has later coefficients.
     """
 
-    values: Floats  # (S, C, n): the dense columns, then those that only carry a coded term
+    values: Floats3  # (S, C, n): the dense columns, then those that only carry a coded term
     n_dense: int
-    position: NDArray[np.int16]  # (S, F, n) the coefficient of each entry, or -1 for none
-    carrier: Ints  # (F,) the column of `values` that holds a term's entries, or -1 for ones
+    position: Shorts3  # (S, F, n) the coefficient of each entry, or -1 for none
+    carrier: Ints1  # (F,) the column of `values` that holds a term's entries, or -1 for ones
 
 
 class Problem(NamedTuple):
     """A fit in each of G domains, whose rows lie together."""
 
     family: int
-    y: Floats  # (S, n)
-    offset: Floats  # (S, n), or empty
-    bounds: Ints  # (S, G + 1) the rows of each domain
-    aliased: Flags  # (S, G, P) coefficients that are held at zero
+    y: Floats2  # (S, n)
+    offset: Floats2  # (S, n), or empty
+    bounds: Ints2  # (S, G + 1) the rows of each domain
+    aliased: Flags3  # (S, G, P) coefficients that are held at zero
 
 
 @fused
@@ -117,10 +134,10 @@ def _derivatives(
         for i in range(0, n, LANES):
             mean, slope = load(residual, i, n), lanes_of(1.0)
             if problem.family == LOGISTIC:
-                mean = logistic(HALVINGS * mean)
+                mean = logistic(NEG_LOG2_E * mean)
                 slope = mean - mean * mean
             elif problem.family == POISSON:
-                top, bottom = power_of_two(-HALVINGS * mean)
+                top, bottom = power_of_two(-NEG_LOG2_E * mean)
                 mean = slope = top / bottom
             weight = load(weights, start + i, stop)
             store(residual, i, n, weight * (load(y, start + i, stop) - mean))
@@ -155,7 +172,7 @@ def _fit(
 @Kernel
 @njit(parallel=True, **OPTIONS)
 def coefficients(
-    x: Matrix, problem: Problem, weights: Floats, start: Floats, n_parts: int, out: Floats
+    x: Matrix, problem: Problem, weights: Floats3, start: Floats3, n_parts: int, out: Floats4
 ) -> None:
     """Coefficients (S, P, G, B) under weights (S, B, n), from `start` (S, G, P). Task: (s, b).
 
@@ -208,7 +225,7 @@ def _sweep(matrix: Floats, least: Floats, out_aliased: Flags) -> None:
 @Kernel
 @njit(**OPTIONS)
 def inverse_information(
-    x: Matrix, problem: Problem, weights: Floats, at: Floats, out: Floats, out_aliased: Flags
+    x: Matrix, problem: Problem, weights: Floats2, at: Floats3, out: Floats4, out_aliased: Flags3
 ) -> None:
     """The information under weights (S, n) at (S, G, P), swept in order: (S, G, P, P).
 
@@ -228,7 +245,7 @@ def inverse_information(
 
 @Kernel
 @njit(**OPTIONS)
-def predict(x: Matrix, group: Ints, at: Floats, out: Floats) -> None:
+def predict(x: Matrix, group: Ints2, at: Floats3, out: Floats2) -> None:
     """Each row (S, n) times the coefficients (S, G, P) of its group; 0 outside them all."""
     for s in range(len(out)):
         groups = group[of_sample(group, s)]

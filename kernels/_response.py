@@ -3,7 +3,21 @@
 import numpy as np
 from numba import njit, prange
 
-from ._jit import OPTIONS, Floats, Ints, Kernel, Words, of_sample, share, span, worker
+from ._jit import (
+    OPTIONS,
+    Floats,
+    Floats2,
+    Floats3,
+    Ints,
+    Ints2,
+    Kernel,
+    Words,
+    Words1,
+    of_sample,
+    share,
+    span,
+    worker,
+)
 from ._logistic import (
     CHUNK,
     CONVERGED,
@@ -20,7 +34,13 @@ HOPELESS = 1e-4  # a propensity below this, in a fit that has not settled, is on
 @Kernel
 @njit(parallel=True, **OPTIONS)
 def jitter_weights(
-    keys: Words, start: int, rows: Ints, step: Floats, weights: Floats, n_parts: int, out: Floats
+    keys: Words1,
+    start: int,
+    rows: Ints2,
+    step: Floats2,
+    weights: Floats3,
+    n_parts: int,
+    out: Floats3,
 ) -> None:
     """Weights (S, B, rows) times 1 + step * a sign that is random by row. Task: (s, b)."""
     for part in prange(n_parts):
@@ -55,13 +75,13 @@ def _jitter_weights(
 @Kernel
 @njit(parallel=True, **OPTIONS)
 def fit_propensities(
-    x: Floats,
-    sampled: Floats,
-    answered: Floats,
-    start: Floats,
+    x: Floats3,
+    sampled: Floats3,
+    answered: Floats3,
+    start: Floats2,
     n_parts: int,
-    out: Floats,
-    out_coefficients: Floats,
+    out: Floats3,
+    out_coefficients: Floats3,
 ) -> None:
     """The logistic p (S, B, n) that solves sum((answered - sampled * p) * (1, x)) = 0.
 

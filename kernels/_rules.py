@@ -9,7 +9,18 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit, prange
 
-from ._jit import OPTIONS, Floats, Ints, Kernel, fused, helper, share, worker
+from ._jit import (
+    OPTIONS,
+    Floats,
+    Floats2,
+    Floats3,
+    Ints2,
+    Kernel,
+    fused,
+    helper,
+    share,
+    worker,
+)
 from ._lanes import LANES, add_up, load
 from ._quantiles import REACHED
 
@@ -119,22 +130,22 @@ def _quantile(
 class Weighed(NamedTuple):
     """Each group's sorted rows, cut by `bounds`, under a block of replicates."""
 
-    y: Floats  # (S, m)
-    bounds: Ints  # (S, G + 1)
-    weights: Floats  # (S, B, m)
+    y: Floats2  # (S, m)
+    bounds: Ints2  # (S, G + 1)
+    weights: Floats3  # (S, B, m)
 
 
 @Kernel
 @njit(parallel=True, **OPTIONS)
 def quantiles(
     rows: Weighed,
-    below: Floats,
-    total: Floats,
-    last: Floats,
-    p: Floats,
+    below: Floats3,
+    total: Floats3,
+    last: Floats3,
+    p: Floats2,
     rule: Rule,
     n_parts: int,
-    out: Floats,
+    out: Floats3,
 ) -> None:
     """Quantiles (S, G, B) at p (S, G); NaN for an empty group. Task: (s, b).
 

@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from ._jit import OPTIONS, Floats, Ints, Kernel, Words, fused, of_sample
+from ._jit import OPTIONS, Floats, Floats2, Ints2, Kernel, Words1, fused, of_sample
 from ._layout import pad
 from ._random import index_below, word
 
 
 @Kernel
 @njit(**OPTIONS)
-def simple_random(keys: Words, starts: Ints, sizes: Ints, take: Ints, out: Ints) -> None:
+def simple_random(keys: Words1, starts: Ints2, sizes: Ints2, take: Ints2, out: Ints2) -> None:
     """Simple random samples without replacement, in the order drawn.
 
     For each key (S,), takes ``take[s, g]`` of the ``sizes[s, g]`` positions from ``starts[s, g]``
@@ -54,7 +54,7 @@ def _count_below(ends: Floats, place: float, inclusive: bool) -> int:
 
 @Kernel
 @njit(**OPTIONS)
-def locate(ends: Floats, places: Floats, inclusive: bool, out: Ints) -> None:
+def locate(ends: Floats2, places: Floats2, inclusive: bool, out: Ints2) -> None:
     """How many of each sample's rising `ends` lie below (or at) each of its `places` (S, n)."""
     for s in range(len(out)):
         for i in range(out.shape[1]):

@@ -12,10 +12,17 @@ from numba import njit, prange
 from ._jit import (
     OPTIONS,
     Counts,
+    Counts3,
+    Counts4,
     Floats,
+    Floats2,
+    Floats3,
+    Floats4,
     Ints,
+    Ints2,
     Kernel,
     Words,
+    Words1,
     fused,
     helper,
     of_sample,
@@ -33,11 +40,11 @@ CHUNK = 2048  # units whose totals stay in the cache while replicates pass over 
 class Groups(NamedTuple):
     """Groups whose units are drawn with unequal chances."""
 
-    bounds: Ints
-    n_draws: Ints  # (S, H); SIGNS gives each unit 0 or 1, and PAIR moves a count between two
-    chance: Floats  # (S, U) adds to 1 in each group
-    cutoff: Floats  # (S, U) Walker's alias table: a draw lands on a unit, and stays there
-    alias: Ints  # with the probability `cutoff`; otherwise it goes to this unit
+    bounds: Ints2
+    n_draws: Ints2  # (S, H); SIGNS gives each unit 0 or 1, and PAIR moves a count between two
+    chance: Floats2  # (S, U) adds to 1 in each group
+    cutoff: Floats2  # (S, U) Walker's alias table: a draw lands on a unit, and stays there
+    alias: Ints2  # with the probability `cutoff`; otherwise it goes to this unit
 
 
 @fused
@@ -47,7 +54,7 @@ def _fraction(bits: Any) -> Any:
 
 @Kernel
 @njit(**OPTIONS)
-def alias_tables(bounds: Ints, chance: Floats, out_cutoff: Floats, out_alias: Ints) -> None:
+def alias_tables(bounds: Ints2, chance: Floats2, out_cutoff: Floats2, out_alias: Ints2) -> None:
     """The last two fields of `Groups`, from the first and the third."""
     stack = np.empty(chance.shape[1], np.int64)  # the poor from its start, the rich from its end
     for s in range(len(chance)):
@@ -75,7 +82,7 @@ def alias_tables(bounds: Ints, chance: Floats, out_cutoff: Floats, out_alias: In
 @Kernel
 @njit(parallel=True, **OPTIONS)
 def draw_unequal(
-    keys: Words, first_replicate: int, groups: Groups, n_parts: int, out: Counts
+    keys: Words1, first_replicate: int, groups: Groups, n_parts: int, out: Counts3
 ) -> None:
     """Fill `out` (S, B, U) from each sample's key (S,). Task: (s, b)."""
     for part in prange(n_parts):
@@ -142,13 +149,13 @@ def _draw_pair(key: Any, chance: Floats, out: Counts) -> None:
 @Kernel
 @njit(parallel=True, **OPTIONS)
 def keep_or_replace(
-    keys: Words,
+    keys: Words1,
     first_replicate: int,
-    bounds: Ints,
-    keep: Floats,
-    above: Counts,
+    bounds: Ints2,
+    keep: Floats2,
+    above: Counts4,
     n_parts: int,
-    out: Counts,
+    out: Counts4,
 ) -> None:
     """One stage of the Bernoulli bootstrap. Task: (s, b).
 
@@ -202,7 +209,7 @@ def _replace_some(key: Any, keep: float, counts: Counts, kept: Counts) -> None:
 
 @Kernel
 @njit(parallel=True, **OPTIONS)
-def scale_by_group(above: Floats, group: Ints, n_parts: int, out: Floats) -> None:
+def scale_by_group(above: Floats3, group: Ints2, n_parts: int, out: Floats3) -> None:
     """Multiply `out` (S, B, m) by the multiplier (S, B, H) of each one's group. Task: (s, b)."""
     for part in prange(n_parts):
         first, last = share(part, n_parts, out.shape[0] * out.shape[1])
@@ -221,7 +228,7 @@ def _scale_by_group(first: int, last: int, above: Floats, group: Ints, out: Floa
 @Kernel
 @njit(parallel=True, **OPTIONS)
 def nested_totals(
-    counts: Counts, above: Floats, bounds: Ints, table: Floats, n_parts: int, out: Floats
+    counts: Counts3, above: Floats3, bounds: Ints2, table: Floats3, n_parts: int, out: Floats4
 ) -> None:
     """Add a dense table (Q, S, U), times the counts (S, B, U) and their groups' multipliers
     (S, B, H), to `out` (Q, S, 1, B). No unit's multiplier is ever formed. Task: (s, b).

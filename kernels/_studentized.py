@@ -10,7 +10,21 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import njit, prange
 
-from ._jit import OPTIONS, Counts, Floats, Ints, Kernel, fused, of_sample, share, span, worker
+from ._jit import (
+    OPTIONS,
+    Counts,
+    Counts3,
+    Floats,
+    Floats3,
+    Floats5,
+    Ints2,
+    Kernel,
+    fused,
+    of_sample,
+    share,
+    span,
+    worker,
+)
 from ._lanes import LANES, lanes_of, load, load_whole, store
 from ._totals import Entries
 
@@ -21,13 +35,13 @@ VANISHED = 1e-10  # a divisor that falls to this share of the full sample's tota
 
 
 class Formulas(NamedTuple):
-    uses: Ints  # (T, the formula's arguments) the columns of each output
-    whole: Floats  # (Q, S, G) the full sample's totals
+    uses: Ints2  # (T, the formula's arguments) the columns of each output
+    whole: Floats3  # (Q, S, G) the full sample's totals
 
 
 class Strata(NamedTuple):
-    of_unit: Ints  # (S, U)
-    bounds: Ints  # (S, H + 1)
+    of_unit: Ints2  # (S, U)
+    bounds: Ints2  # (S, H + 1)
 
 
 @fused
@@ -70,13 +84,13 @@ def _value(formula: int, totals: Floats, least: Floats) -> tuple[Any, Any]:
 @Kernel
 @njit(parallel=True, **OPTIONS)
 def studentize(
-    counts: Counts,
+    counts: Counts3,
     strata: Strata,
     table: Entries,
     formula: int,
     outputs: Formulas,
     n_parts: int,
-    out: Floats,
+    out: Floats5,
 ) -> None:
     """Fill `out` (2, S, T, G, B) with each replicate's deviation and its own jackknife variance.
 

@@ -13,7 +13,13 @@ from numba.extending import intrinsic
 from ._jit import (
     OPTIONS,
     Floats,
+    Floats2,
+    Floats3,
+    Floats5,
     Ints,
+    Ints1,
+    Ints2,
+    Ints3,
     Kernel,
     fused,
     helper,
@@ -85,14 +91,14 @@ def _add_by_group(a: Floats, b: Floats, c: Floats, x: Floats, groups: Ints, out:
 @Kernel
 @njit(parallel=True, **OPTIONS)
 def column_totals(
-    columns: Ints,
+    columns: Ints3,
     blank_as_zero: bool,
-    terms: Ints,
-    group: Ints,
+    terms: Ints2,
+    group: Ints2,
     n_rows: int,
     n_parts: int,
-    out: Floats,
-    out_sums: Floats,
+    out: Floats5,
+    out_sums: Floats3,
 ) -> None:
     """Add up the terms under each of the columns (S, B, 4), taken as P packs of ABREAST.
 
@@ -151,7 +157,7 @@ def _column_totals(
 @Kernel
 @njit(parallel=True, **OPTIONS)
 def column_entries(
-    columns: Ints, blank_as_zero: bool, rows: Ints, n_parts: int, out: Floats
+    columns: Ints2, blank_as_zero: bool, rows: Ints1, n_parts: int, out: Floats2
 ) -> None:
     """Copy the given rows of each of the columns (B, 4) to `out` (B, rows). Task: b."""
     for part in prange(n_parts):

@@ -3,14 +3,27 @@
 import numpy as np
 from numba import njit
 
-from ._jit import OPTIONS, Floats, Ints, Kernel, helper, of_sample, reduction, span
+from ._jit import (
+    OPTIONS,
+    Floats,
+    Floats2,
+    Floats3,
+    Ints,
+    Ints2,
+    Ints3,
+    Kernel,
+    helper,
+    of_sample,
+    reduction,
+    span,
+)
 
 ROWS, WEIGHT, FIRST, SECOND, OUTSIDE, ORIGIN = range(6)
 
 
 @Kernel
 @njit(**OPTIONS)
-def moments(group: Ints, weights: Floats, values: Floats, out: Floats) -> None:
+def moments(group: Ints2, weights: Floats2, values: Floats2, out: Floats3) -> None:
     """Sums over each group's rows of nonzero weight: `out` (S, G, 6) must arrive as zeros.
 
     With d a value less the group's ORIGIN, they are of 1, w, w * d, w * d**2, and of the values
@@ -65,7 +78,7 @@ def _of_all(weights: Floats, values: Floats, out: Floats) -> None:
 @Kernel
 @njit(**OPTIONS)
 def units_and_strata(
-    order: Ints, bounds: Ints, unit: Ints, stratum: Ints, n_strata: int, out: Ints
+    order: Ints2, bounds: Ints2, unit: Ints2, stratum: Ints2, n_strata: int, out: Ints3
 ) -> None:
     """Count the units and strata in which each group has rows. `out` (2, S, G) arrives as zeros.
 

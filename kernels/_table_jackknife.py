@@ -5,7 +5,22 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit, prange
 
-from ._jit import OPTIONS, Floats, Ints, Kernel, fused, of_sample, reduction, share, span, worker
+from ._jit import (
+    OPTIONS,
+    Floats,
+    Floats2,
+    Floats3,
+    Ints,
+    Ints1,
+    Ints2,
+    Kernel,
+    fused,
+    of_sample,
+    reduction,
+    share,
+    span,
+    worker,
+)
 from ._totals import Deletions
 
 VANISHED = 1e-12  # a domain that falls to this share of its weight has none but rounding
@@ -15,30 +30,30 @@ ROUNDING_OF_A_ROW = 1e-15  # or to this for each row that was taken away
 class Rows(NamedTuple):
     """Unit by unit. A large table has about as many totals by unit as rows, so none is formed."""
 
-    key: Ints  # (S, n) into `Cells`, or -1
-    weight: Floats  # (S, n)
-    unit_ends: Ints  # (S, U + 1)
-    stratum_ends: Ints  # (S, H + 1)
+    key: Ints2  # (S, n) into `Cells`, or -1
+    weight: Floats2  # (S, n)
+    unit_ends: Ints2  # (S, U + 1)
+    stratum_ends: Ints2  # (S, H + 1)
 
 
 class Cells(NamedTuple):
     """C cells in each of G domains, held domain by domain."""
 
-    place: Ints  # (G * C,) of each key of the rows
-    whole: Floats  # (S, G, C) the full sample's totals
+    place: Ints1  # (G * C,) of each key of the rows
+    whole: Floats3  # (S, G, C) the full sample's totals
 
 
 @Kernel
 @njit(parallel=True, **OPTIONS)
 def tally_deletions(
     deletions: Deletions,
-    coefficients: Floats,
+    coefficients: Floats2,
     rows: Rows,
     cells: Cells,
     is_share: bool,
     n_parts: int,
-    out_squares: Floats,
-    out_counts: Floats,
+    out_squares: Floats3,
+    out_counts: Floats2,
 ) -> None:
     """Add a block's c * d**2 to `out_squares` (S, G, C), and count its replicates in `out_counts`.
 

@@ -3,12 +3,12 @@
 import numpy as np
 from numba import njit
 
-from ._jit import OPTIONS, Floats, Kernel, span
+from ._jit import OPTIONS, Floats3, Kernel, span
 
 
 @Kernel
 @njit(**OPTIONS)
-def to_shares(out: Floats) -> None:
+def to_shares(out: Floats3) -> None:
     """Divide totals (S, cells, M) by their sum over the cells, taken in order whatever M is."""
     whole = np.empty(out.shape[2])
     for s in range(len(out)):

@@ -8,8 +8,14 @@ from numba import njit, prange
 from ._jit import (
     OPTIONS,
     Counts,
+    Counts3,
     Floats,
+    Floats2,
+    Floats3,
+    Floats4,
     Ints,
+    Ints1,
+    Ints2,
     Kernel,
     fused,
     helper,
@@ -23,9 +29,9 @@ from ._jit import (
 class Entries(NamedTuple):
     """A sparse table of totals, held by unit and keyed by group, or the other way round."""
 
-    offsets: Ints  # (S, U + 1) the range of entries that each holds
-    key: Ints  # (S, E)
-    totals: Floats  # (Q, S, E)
+    offsets: Ints2  # (S, U + 1) the range of entries that each holds
+    key: Ints2  # (S, E)
+    totals: Floats3  # (Q, S, E)
 
 
 class Deletions(NamedTuple):
@@ -34,16 +40,16 @@ class Deletions(NamedTuple):
     Each is (S, B).
     """
 
-    unit: Ints
-    stratum: Ints
-    own: Floats
-    peers: Floats
-    outside: Floats
+    unit: Ints2
+    stratum: Ints2
+    own: Floats2
+    peers: Floats2
+    outside: Floats2
 
 
 @Kernel
 @njit(**OPTIONS)
-def split_affine(offset: Floats, slope: Floats, out_table: Floats, out_sums: Floats) -> None:
+def split_affine(offset: Floats2, slope: Floats2, out_table: Floats3, out_sums: Floats4) -> None:
     """Ready unit totals (Q, S, U) for the multipliers offset + slope * count, each (S, U).
 
     The table is multiplied by the slopes. `out_sums` (2, Q, S, 1) gets its plain total, and the
@@ -62,7 +68,12 @@ def split_affine(offset: Floats, slope: Floats, out_table: Floats, out_sums: Flo
 @Kernel
 @njit(**OPTIONS)
 def split_affine_by_group(
-    offset: Floats, slope: Floats, bounds: Ints, unit: Ints, out_table: Floats, out_sums: Floats
+    offset: Floats2,
+    slope: Floats2,
+    bounds: Ints2,
+    unit: Ints2,
+    out_table: Floats3,
+    out_sums: Floats4,
 ) -> None:
     """The same for the `Entries` of a table that is held by group; `out_sums` is (2, Q, S, G)."""
     for q in range(len(out_table)):
@@ -81,7 +92,7 @@ def split_affine_by_group(
 @Kernel
 @njit(parallel=True, **OPTIONS)
 def counted_weights(
-    counts: Counts, unit: Ints, offset: Floats, slope: Floats, n_parts: int, out: Floats
+    counts: Counts3, unit: Ints2, offset: Floats2, slope: Floats2, n_parts: int, out: Floats3
 ) -> None:
     """Weights offset + slope * count of the rows whose units are `unit` (S, rows). Task: (s, b)."""
     for part in prange(n_parts):
@@ -119,11 +130,11 @@ def _affine(counts: Counts, unit: Ints, offset: Floats, slope: Floats, out: Floa
 def delete_one_totals(
     deletions: Deletions,
     units: Entries,
-    parent: Ints,
+    parent: Ints2,
     strata: Entries,
-    whole: Floats,
+    whole: Floats3,
     n_parts: int,
-    out: Floats,
+    out: Floats4,
 ) -> None:
     """Totals of delete-one replicates, by updating the `whole` totals (Q, S, G). Task: (s, b).
 
@@ -184,7 +195,7 @@ def _delete_one_totals(
 @Kernel
 @njit(parallel=True, **OPTIONS)
 def delete_one_weights(
-    deletions: Deletions, unit: Ints, stratum: Ints, base: Floats, n_parts: int, out: Floats
+    deletions: Deletions, unit: Ints2, stratum: Ints2, base: Floats2, n_parts: int, out: Floats3
 ) -> None:
     """Weights of delete-one replicates for rows with the given unit and stratum. Task: (s, b)."""
     for part in prange(n_parts):
@@ -216,7 +227,7 @@ def _delete_one_weights(
 @Kernel
 @njit(parallel=True, **OPTIONS)
 def scale_totals(
-    totals: Floats, factors: Floats, group: Ints, cell: Ints, n_parts: int, out: Floats
+    totals: Floats4, factors: Floats4, group: Ints1, cell: Ints1, n_parts: int, out: Floats4
 ) -> None:
     """Add up totals by (group, cell) pair, each times its cell's factors. Task: (s, b).
 
@@ -255,7 +266,7 @@ def _add_products(left: Floats, right: Floats, out: Floats) -> None:
 @Kernel
 @njit(parallel=True, **OPTIONS)
 def scale_weights(
-    weights: Floats, factors: Floats, cell: Ints, basis: Floats, n_parts: int, out: Floats
+    weights: Floats3, factors: Floats4, cell: Ints2, basis: Floats3, n_parts: int, out: Floats3
 ) -> None:
     """Weights times the sum over f of factors[f, s, cell, b] * basis[f, s, row]. Task: (s, b).
 

@@ -3,7 +3,7 @@
 import numpy as np
 from numba import njit, prange
 
-from ._jit import OPTIONS, Floats, Kernel, of_sample, reduction, share, worker
+from ._jit import OPTIONS, Floats, Floats2, Floats3, Kernel, of_sample, reduction, share, worker
 
 MAX_STEPS = 200
 
@@ -11,7 +11,7 @@ MAX_STEPS = 200
 @Kernel
 @njit(parallel=True, **OPTIONS)
 def trimmed_weights(
-    weights: Floats, design: Floats, base: Floats, cap: float, n_parts: int, out: Floats
+    weights: Floats3, design: Floats3, base: Floats2, cap: float, n_parts: int, out: Floats3
 ) -> None:
     """a * min(cap, rho * weights / a), with the multiplier a = `design` (S, B, n) / `base` (S, n).
 

@@ -9,7 +9,20 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from ._jit import OPTIONS, Flags, Floats, Ints, Kernel, Words, fused, helper, of_sample, span
+from ._jit import (
+    OPTIONS,
+    Flags,
+    Floats,
+    Floats2,
+    Ints,
+    Ints2,
+    Kernel,
+    Words1,
+    fused,
+    helper,
+    of_sample,
+    span,
+)
 from ._layout import pad
 from ._random import index_below, word
 
@@ -24,7 +37,7 @@ def _uniform(key: Any, position: Any) -> float:
 
 @Kernel
 @njit(**OPTIONS)
-def inclusion_probabilities(size: Floats, bounds: Ints, take: Ints, out: Floats) -> None:
+def inclusion_probabilities(size: Floats2, bounds: Ints2, take: Ints2, out: Floats2) -> None:
     """Proportional to `size` (S, N), except for the units that this would put above 1."""
     for s in range(len(out)):
         x, ends, p = size[of_sample(size, s)], bounds[of_sample(bounds, s)], out[s]
@@ -56,7 +69,9 @@ def _capped_shares(size: Floats, n: int, out: Floats) -> None:
 
 @Kernel
 @njit(**OPTIONS)
-def poisson(keys: Words, probability: Floats, bounds: Ints, out: Ints, out_counts: Ints) -> None:
+def poisson(
+    keys: Words1, probability: Floats2, bounds: Ints2, out: Ints2, out_counts: Ints2
+) -> None:
     """Each unit by itself. `out_counts` (S, G) is right even where `out` proves too narrow."""
     last = out.shape[1] - 1
     for s in range(len(keys)):
@@ -74,7 +89,7 @@ def poisson(keys: Words, probability: Floats, bounds: Ints, out: Ints, out_count
 @Kernel
 @njit(**OPTIONS)
 def fixed_size(
-    draw: int, keys: Words, probability: Floats, bounds: Ints, take: Ints, room: int, out: Ints
+    draw: int, keys: Words1, probability: Floats2, bounds: Ints2, take: Ints2, room: int, out: Ints2
 ) -> None:
     """Exactly ``take[s, g]`` units. Sampford's tables may have `room` cells, or else it rejects."""
     width = probability.shape[1]

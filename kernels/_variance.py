@@ -3,14 +3,28 @@
 import numpy as np
 from numba import njit, prange
 
-from ._jit import OPTIONS, Flags, Floats, Ints, Kernel, of_sample, share, span, worker
+from ._jit import (
+    OPTIONS,
+    Flags2,
+    Floats,
+    Floats2,
+    Floats3,
+    Floats4,
+    Ints,
+    Ints2,
+    Kernel,
+    of_sample,
+    share,
+    span,
+    worker,
+)
 from ._totals import Entries
 
 
 @Kernel
 @njit(parallel=True, **OPTIONS)
 def tally_replicates(
-    values: Floats, estimate: Floats, coefficients: Floats, n_parts: int, out: Floats
+    values: Floats3, estimate: Floats2, coefficients: Floats2, n_parts: int, out: Floats3
 ) -> None:
     """Add a block of replicates (S, O, B) to `out` (5, S, O), if they are defined. Task: (s, o).
 
@@ -44,7 +58,12 @@ def _tally_replicates(
 @Kernel
 @njit(**OPTIONS)
 def domain_variances(
-    units: Entries, bounds: Ints, coefficient: Floats, centre: Floats, adjusted: Flags, out: Floats
+    units: Entries,
+    bounds: Ints2,
+    coefficient: Floats2,
+    centre: Floats2,
+    adjusted: Flags2,
+    out: Floats2,
 ) -> None:
     """Add one stage's variance of each group's total to `out` (S, G), in time linear in the rows.
 
@@ -88,14 +107,14 @@ def domain_variances(
 @Kernel
 @njit(parallel=True, **OPTIONS)
 def pair_sums(
-    y: Floats,
-    mean: Floats,
-    variance: Floats,
-    weights: Floats,
-    base: Floats,
-    group: Ints,
+    y: Floats2,
+    mean: Floats3,
+    variance: Floats3,
+    weights: Floats3,
+    base: Floats2,
+    group: Ints2,
     n_parts: int,
-    out: Floats,
+    out: Floats4,
 ) -> None:
     """Weighted sums of 1, v, u, u*v and u*u over the pairs inside each group: `out` (5, S, G, B).
 

@@ -8,18 +8,31 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit, prange
 
-from ._jit import OPTIONS, Counts, Floats, Ints, Kernel, fused, share, worker
+from ._jit import (
+    OPTIONS,
+    Counts,
+    Counts3,
+    Floats,
+    Floats2,
+    Floats3,
+    Floats4,
+    Ints2,
+    Kernel,
+    fused,
+    share,
+    worker,
+)
 
 
 class Path(NamedTuple):
     """Each group's sorted rows (S, m), which weigh offset + slope * the count of their unit."""
 
-    y: Floats
-    unit: Ints
-    offset: Floats
-    slope: Floats
-    bounds: Ints  # (S, G + 1)
-    pivot: Ints  # (S, G) the row at which each walk starts
+    y: Floats2
+    unit: Ints2
+    offset: Floats2
+    slope: Floats2
+    bounds: Ints2  # (S, G + 1)
+    pivot: Ints2  # (S, G) the row at which each walk starts
 
 
 @fused
@@ -45,7 +58,9 @@ def _walk(path: Path, s: int, g: int, counts: Counts, excess: float) -> float:
 
 @Kernel
 @njit(parallel=True, **OPTIONS)
-def walk(path: Path, counts: Counts, totals: Floats, p: float, n_parts: int, out: Floats) -> None:
+def walk(
+    path: Path, counts: Counts3, totals: Floats4, p: float, n_parts: int, out: Floats3
+) -> None:
     """The least y (S, G, B) whose cumulated weight reaches p; infinity off the path. Task: (s, b).
 
     `totals` (2, S, G, B) weigh each group and its rows before the pivot. An empty group gives NaN.

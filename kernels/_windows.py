@@ -3,19 +3,19 @@
 import numpy as np
 from numba import njit
 
-from ._jit import OPTIONS, Floats, Ints, Kernel, of_sample, span
+from ._jit import OPTIONS, Floats1, Floats2, Floats3, Ints2, Kernel, of_sample, span
 
 
 @Kernel
 @njit(**OPTIONS)
 def histogram(
-    y: Floats,
-    group: Ints,
-    weights: Floats,
-    low: Floats,
-    width: Floats,
-    out_mass: Floats,
-    out_squares: Floats,
+    y: Floats2,
+    group: Ints2,
+    weights: Floats2,
+    low: Floats1,
+    width: Floats1,
+    out_mass: Floats3,
+    out_squares: Floats2,
 ) -> None:
     """Add weights into equal bins (S, G, bins) from `low` (S,), and their squares into (S, G).
 
@@ -40,14 +40,14 @@ def histogram(
 @Kernel
 @njit(**OPTIONS)
 def cut(
-    y: Floats,
-    group: Ints,
-    low: Floats,
-    high: Floats,
-    mark: Floats,
-    out_below: Floats,
-    out_rows: Ints,
-    out_counts: Ints,
+    y: Floats2,
+    group: Ints2,
+    low: Floats2,
+    high: Floats2,
+    mark: Floats2,
+    out_below: Floats2,
+    out_rows: Ints2,
+    out_counts: Ints2,
 ) -> None:
     """List the rows from their group's `low` to its `high` (S, G); flag those under its `mark`.
 

@@ -13,9 +13,8 @@ from fastboot import kernels
 from fastboot.designs.design import adjusted
 from fastboot.engine.batch import Adjustment
 from fastboot.engine.sample import Layer
-from fastboot.engine.weights.base import Added, Weights
-from fastboot.engine.weights.factors import Factors
-from fastboot.engine.weights.scheme import Scheme
+from fastboot.engine.weights.base import Added, Scheme, Weights
+from fastboot.engine.weights.multiplied import Factors
 from fastboot.methods.replication import Replication
 from fastboot.seeds import derive, uniforms
 from tests.cases import CLUSTERS, UNEVEN

@@ -1,4 +1,4 @@
-"""Post-stratification, raking and calibration to known totals (Deville and Sarndal 1992)."""
+"""Post-stratification, raking and calibration (Deville and Sarndal 1992)."""
 
 from abc import abstractmethod
 from collections.abc import Collection, Sequence
@@ -8,20 +8,19 @@ from typing import Any, Self
 import numpy as np
 
 from fastboot import checks
-from fastboot.adjustments.totals import KnownTotals, covariance_root
+from fastboot.adjustments.totals import KnownTotals, covariance_root, replicate_targets
 from fastboot.arrays import Flags, Floats, Ints, Words
 from fastboot.checks import Names, Numbers, OptionalNames
 from fastboot.data.columns import Columns
+from fastboot.data.predictors import predictors
 from fastboot.engine.adjusted import calibration
 from fastboot.engine.adjusted.calibration import Variables, poststratified
-from fastboot.engine.adjusted.estimated_totals import replicate_targets
 from fastboot.engine.adjusted.households import Households
 from fastboot.engine.batch import Adjustment, Batch
 from fastboot.engine.block import Block
 from fastboot.engine.layout.layout import Layout
 from fastboot.engine.sample import Influence, Layer, Sample
-from fastboot.engine.weights.base import Weights
-from fastboot.engine.weights.scheme import Scheme
+from fastboot.engine.weights.base import Scheme, Weights
 from fastboot.errors import InputError
 from fastboot.rules.table import Fact
 from fastboot.seeds import uniforms
@@ -38,7 +37,7 @@ class ToTotals(Adjustment):
     distance = "linear"
 
     @property
-    def _column_names(self) -> Sequence[str]:
+    def _column_names(self) -> list[str]:
         return [*self._controlled, *self.equal_within]
 
     @property
@@ -68,8 +67,8 @@ class ToTotals(Adjustment):
         return adjustment
 
     @property
-    def _label_names(self) -> Sequence[Sequence[str]]:
-        return self._margins() if self._totals is None else list(self._totals.margins)
+    def _label_names(self) -> list[Sequence[str]]:
+        return list(self._margins() if self._totals is None else self._totals.margins)
 
     @abstractmethod
     def _margins(self) -> Sequence[Sequence[str]]:
@@ -77,9 +76,8 @@ class ToTotals(Adjustment):
 
     def _with_population_totals(self, populations: Batch) -> Self:
         is_single = self.distance != "logit" and not self.equal_within
-        return self._changed(
-            _totals=KnownTotals.of(populations, self._margins(), self.x, is_single)
-        )
+        totals = KnownTotals.of(populations, self._margins(), self.x, is_single)
+        return self._changed(_totals=totals)
 
     def _of_samples(self, samples: Ints) -> Self:
         return self._changed(_totals=self._known.of_samples(samples))
@@ -128,31 +126,24 @@ class ToTotals(Adjustment):
         )
         before = sample.weights if households is None else households.shared(sample)
         bounds, (scheme, targets) = self._limits(), replicate_targets(sample, goals)
+        problem = before, variables, targets
         if variables.is_partition and self.distance != "logit":
-            after, bounds = poststratified(before, variables, targets), None
+            after, bounds = poststratified(*problem), None
         elif bounds is None:
-            after = calibration.linearly_calibrated(
-                before, variables, targets, n_replicates=scheme.n_replicates
-            )
+            after = calibration.linearly_calibrated(*problem, n_replicates=scheme.n_replicates)
         else:
-            after = calibration.iteratively_calibrated(
-                before, variables, targets, bounds, sample.full
-            )
+            after = calibration.iteratively_calibrated(*problem, bounds, sample.full)
         averaged = None if before is sample.weights else households
         return Calibration(variables, before, after, bounds, scheme, averaged)
 
 
 class Poststratify(ToTotals):
-    """Post-stratify each run's sample to the population's counts.
+    """Post-stratify each run's sample to the population's counts. See `Survey.poststratify`.
 
     Parameters
     ----------
     columns
         A column of labels, or several whose combinations are the post-strata.
-
-    References
-    ----------
-    Rao, *Resampling methods for complex surveys*, section 2.
 
     Examples
     --------
@@ -168,16 +159,12 @@ class Poststratify(ToTotals):
 
 
 class Rake(ToTotals):
-    """Rake each run's sample to the population's margins.
+    """Rake each run's sample to the population's margins, as `Survey.rake` does.
 
     Parameters
     ----------
     columns
         Columns of labels, one for each margin.
-
-    References
-    ----------
-    Deville and Sarndal (1992), *Calibration estimators in survey sampling*.
 
     Examples
     --------
@@ -208,10 +195,6 @@ class Calibrate(ToTotals):
     cov
         The covariance matrix of errors in the totals of `x`. Each run draws its own from the normal
         distribution, and its variance allows for them.
-
-    References
-    ----------
-    Deville and Sarndal (1992), *Calibration estimators in survey sampling*.
 
     Examples
     --------
@@ -283,3 +266,50 @@ class Calibration(Layer):
         residuals = self.variables.residuals(z.values, slope)
         residuals = residuals * factor if is_robust else residuals
         return residuals if self.averaged is None else self.averaged.means(residuals)
+
+
+class CalibrateToPhase1(Adjustment):
+    """Calibrate each run's second phase, with an intercept, to its first-phase totals.
+
+    Parameters
+    ----------
+    x
+        Columns that the whole first phase has. See `TwoPhase.calibrate_to_phase1`.
+
+    Examples
+    --------
+    >>> import fastboot as fb
+    >>> fb.TwoPhasePlan(200, 50, adjust=fb.CalibrateToPhase1("x"))
+    TwoPhasePlan(200, 50, adjust=CalibrateToPhase1('x'))
+    """
+
+    x: Names
+
+    def _as_call(self) -> str:
+        return f"calibrate_to_phase1({list(self.x)})"
+
+    def _auxiliaries(self, first_phase: Columns, has_weight: Flags | None) -> list[Floats]:
+        terms = predictors(first_phase, self.x)
+        for name, _, values in terms:
+            is_known = np.isfinite(values) | (False if has_weight is None else ~has_weight)
+            first_phase.require(is_known, name, "is missing or infinite")
+        return [values for _, _, values in terms]
+
+    def _check(self, batch: Batch) -> None:
+        if batch.layout.phase2 is None:
+            raise InputError("CalibrateToPhase1 needs a TwoPhasePlan.")
+        self._auxiliaries(batch.columns, batch.layout.weighted)
+
+    def _apply(self, sample: Sample) -> Layer:
+        first = sample.first_phase
+        assert first is not None
+        x = self._auxiliaries(first.columns, first.has_weight)
+        return _ToFirstPhase(first.calibrate(sample.weights, x))
+
+
+@dataclass(frozen=True, eq=False)
+class _ToFirstPhase(Layer):
+    weights: Weights
+
+    def pull_back(self, z: Influence, sample: Sample, is_robust: bool) -> Floats:
+        raise NotImplementedError("the table of rules refuses to linearise two adjusted phases")

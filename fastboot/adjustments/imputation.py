@@ -1,22 +1,19 @@
 """Imputation, as a design or a plan asks for it."""
 
-from collections.abc import Sequence
 from dataclasses import KW_ONLY, field, replace
 from typing import Literal, Self
 
 import numpy as np
 
 from fastboot.arrays import Ints, Words
-from fastboot.checks import Name, OptionalNames
-from fastboot.data.columns import Columns
-from fastboot.data.labels import Labels
+from fastboot.checks import Groups, Name
 from fastboot.engine.adjusted.imputation import Imputation
 from fastboot.engine.batch import Adjustment, Batch
 from fastboot.engine.layout.layout import Layout
 from fastboot.engine.layout.phase import Response
 from fastboot.engine.sample import Layer, Sample
 from fastboot.errors import InputError
-from fastboot.seeds import derive
+from fastboot.seeds import DONORS, derive
 
 
 class Impute(Adjustment):
@@ -42,22 +39,13 @@ class Impute(Adjustment):
     _: KW_ONLY
     how: Literal["mean", "ratio", "hotdeck"] = "mean"
     aux: Name | None = None
-    classes: OptionalNames = None
+    classes: Groups = None
     rao_shao: bool = True
-    _handles_nonresponse = True
     _seeds: Words = field(init=False)  # for the choice of donors in each sample
 
     def _settle(self) -> None:
         if (self.how == "ratio") != (self.aux is not None):
             raise InputError("Ratio imputation needs aux, and the other kinds take none.")
-
-    @property
-    def _column_names(self) -> Sequence[str]:
-        return [self.column, *self.classes, *filter(None, [self.aux])]
-
-    @property
-    def _label_names(self) -> Sequence[Sequence[str]]:
-        return [self.classes] if self.classes else []
 
     @property
     def _imputes(self) -> str:
@@ -73,15 +61,10 @@ class Impute(Adjustment):
         seed = f", rng={self._seeds[0]}" if self.how == "hotdeck" else ""
         return f"impute({self.column!r}, how={self.how!r}{seed})"
 
-    def _class_labels(self, columns: Columns) -> Labels:
-        if self.classes:
-            return columns.labels(self.classes)
-        return Labels(np.zeros((1, columns.n_rows), np.int64), ["all"])
-
     def _check(self, batch: Batch) -> None:
         columns = batch.observed
         columns.require(~np.isinf(columns.numeric(self.column)), self.column, "is infinite")
-        self._class_labels(columns)
+        columns.labels(self.classes)
         if self.aux is not None:
             columns.finite(self.aux)
 
@@ -89,32 +72,15 @@ class Impute(Adjustment):
         if batch.layout.kind != "Survey":
             return batch.layout
         responded = np.isfinite(batch.observed.numeric(self.column))
-        classes = self._class_labels(batch.observed).codes
-        return replace(
-            batch.layout, response=Response(self.column, responded, classes, self.aux is not None)
-        )
+        classes = batch.observed.labels(self.classes).codes
+        return replace(batch.layout, response=Response(responded, classes, self.aux is not None))
 
     def _apply(self, sample: Sample) -> Layer:
-        columns = sample.columns
-        imputation = Imputation(
-            self.column,
-            columns.numeric(self.column),
-            None
-            if self.aux is None
-            else np.where(sample.has_weight, columns.numeric(self.aux), 0.0),
-            self._class_labels(columns),
-            sample.has_weight,
-            sample.weights,
-            sample.scheme.respondents or sample.weights,
-            sample.full,
-            derive(self._seeds, 1) if self.how == "hotdeck" else None,
-            self.rao_shao,
-        )
+        seeds = derive(self._seeds, DONORS) if self.how == "hotdeck" else None
+        imputation = Imputation(self.column, self.aux, self.classes, sample, seeds, self.rao_shao)
         reason = (
             f"an imputation class has all its respondents for {self.column!r} in one PSU, "
             "so the SE may be too low"
         )
-        sample.full.fall_back(
-            reason, imputation.rests_on_one(sample.psu, sample.layout.certain)[..., None]
-        )
+        sample.full.fall_back(reason, imputation.rests_on_one()[..., None])
         return imputation

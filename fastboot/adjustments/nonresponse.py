@@ -1,21 +1,21 @@
 """Reweighting for unit nonresponse, as a design or a plan asks for it."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from dataclasses import KW_ONLY, field
 
 import numpy as np
 
 from fastboot import checks, limits
 from fastboot.arrays import Flags, Floats, for_each_sample, group_counts, standardised
-from fastboot.checks import OptionalNames
+from fastboot.checks import Groups, OptionalNames
 from fastboot.data.columns import Columns
 from fastboot.data.labels import Labels
 from fastboot.data.predictors import predictors
 from fastboot.engine.adjusted.nonresponse import ByClasses, Logistic, Reweighting
 from fastboot.engine.batch import Adjustment, Batch
-from fastboot.engine.log import GroupNames, refuse
+from fastboot.engine.log import GroupNames
 from fastboot.engine.sample import Layer, Sample
-from fastboot.engine.weights.scheme import Scheme
+from fastboot.engine.weights.base import Scheme
 from fastboot.errors import InputError
 from fastboot.rules.table import Fact
 
@@ -39,22 +39,16 @@ class Nonresponse(Adjustment):
     """
 
     _: KW_ONLY
-    classes: OptionalNames = None
+    classes: Groups = None
     x: OptionalNames = None
     _responded: str | None = field(default=None, init=False)  # a design's own column
-
-    _handles_nonresponse = True
 
     def _marked_by(self, responded: str) -> "Nonresponse":
         return self._changed(_responded=checks.name("responded", responded))
 
     @property
-    def _column_names(self) -> Sequence[str]:
+    def _column_names(self) -> list[str]:
         return [*filter(None, [self._responded]), *self.classes, *self.x]
-
-    @property
-    def _label_names(self) -> Sequence[Sequence[str]]:
-        return [self.classes] if self.classes else []
 
     @property
     def _facts(self) -> Collection[Fact]:
@@ -71,8 +65,7 @@ class Nonresponse(Adjustment):
         name = self._responded or RESPONDED
         values = np.where(has_weight, columns.numeric(name), 0.0)
         columns.require(~np.isnan(values), name, "is missing", "Mark a nonrespondent with 0.")
-        columns.require((values == 0) | (values == 1), name, "must be 0 or 1, but is not")
-        return np.asarray(values == 1)
+        return columns.indicator(name, values)
 
     def _keeps(self, columns: Columns, has_weight: Flags) -> tuple[Columns, Flags]:
         responded = self._respondents(columns, has_weight)
@@ -80,8 +73,6 @@ class Nonresponse(Adjustment):
         return columns.take(for_each_sample(rows, columns.n_samples)), responded
 
     def _class_labels(self, columns: Columns, has_weight: Flags) -> Labels:
-        if not self.classes:
-            return Labels(np.zeros((1, columns.n_rows), np.int64), [None])
         found = columns.labels(self.classes, NEEDED, has_weight)
         return Labels(np.maximum(found.codes, 0), found.levels)
 
@@ -102,23 +93,15 @@ class Nonresponse(Adjustment):
         if any(each._imputes for each in batch.adjustments):
             raise InputError("Adjust for nonresponse first, and impute respondents' gaps after it.")
         columns, has_weight = batch.kept
-        responded, classes = (
-            self._respondents(columns, has_weight),
-            self._class_labels(columns, has_weight),
-        )
+        responded = self._respondents(columns, has_weight)
+        classes = self._class_labels(columns, has_weight)
         self._predictors(columns, has_weight)
-        sampled, answered = (
-            group_counts(classes.codes, len(classes.levels), rows)
-            for rows in (has_weight, responded)
-        )
+        sampled = group_counts(classes.codes, len(classes.levels), has_weight)
+        answered = group_counts(classes.codes, len(classes.levels), responded)
         keys = np.arange(len(classes.levels))[None] if self.classes else None
-        remedy = " Merge classes." * bool(self.classes)
-        refuse(
-            GroupNames(("class", "classes"), keys, classes.levels).notes(
-                (sampled > 0) & (answered == 0),
-                lambda where: f"Nobody in {where} responded.{remedy}",
-            )
-        )
+        problem = "Nobody in {} responded." + " Merge classes." * bool(self.classes)
+        names = GroupNames(("class", "classes"), keys, classes.levels)
+        names.refuse((sampled > 0) & (answered == 0), problem)
 
     def _apply(self, sample: Sample) -> Layer:
         columns, has_weight = sample.columns, sample.has_weight

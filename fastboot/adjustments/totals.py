@@ -14,7 +14,11 @@ from fastboot.engine.adjusted.basis import orthonormalise
 from fastboot.engine.adjusted.calibration import Variables
 from fastboot.engine.adjusted.households import Households
 from fastboot.engine.batch import Batch
+from fastboot.engine.block import Block, PerBlock
+from fastboot.engine.sample import Sample
+from fastboot.engine.weights.base import Scheme
 from fastboot.errors import InputError, SampleError
+from fastboot.seeds import LAYERS, as_keys, derive
 
 Totals = Mapping[str, Mapping[Any, float] | float]
 Key = Sequence[str] | str  # of a margin, or of a numeric column
@@ -108,27 +112,18 @@ class KnownTotals:
         labels = {names: columns.labels(names) for names in margins}
         _check_size([len(each.levels) for each in labels.values()] + [1] * len(x), is_single)
         everyone = np.zeros((1, columns.n_rows), np.int64)
-        return KnownTotals(
-            {
-                names: (each.levels, group_sums(each.codes, len(each.levels), ones))
-                for names, each in labels.items()
-            },
-            {name: group_sums(everyone, 1, ones, columns.finite(name)) for name in x},
-            populations.layout.n_rows[:, None] * 1.0,
-        )
+        counts = {
+            key: (x.levels, group_sums(x.codes, len(x.levels), ones)) for key, x in labels.items()
+        }
+        sums = {name: group_sums(everyone, 1, ones, columns.finite(name)) for name in x}
+        return KnownTotals(counts, sums, populations.layout.n_rows[:, None] * 1.0)
 
     def of_samples(self, samples: Ints) -> "KnownTotals":
         if self.population is None:  # then they are a user's, for all samples alike
             return self
-        return replace(
-            self,
-            margins={
-                names: (levels, cut(counts, samples))
-                for names, (levels, counts) in self.margins.items()
-            },
-            sums={name: cut(total, samples) for name, total in self.sums.items()},
-            population=cut(self.population, samples),
-        )
+        margins = {key: (levels, cut(x, samples)) for key, (levels, x) in self.margins.items()}
+        sums = {name: cut(total, samples) for name, total in self.sums.items()}
+        return replace(self, margins=margins, sums=sums, population=cut(self.population, samples))
 
     def _goals(self, key: Key, totals: Floats) -> Floats:
         """Totals (S, m), followed by their errors: (S, 1 + G, m)."""
@@ -286,3 +281,36 @@ def _match(
         listed = checks.listing([repr(labels.levels[code]) for code in absent])
         raise InputError(f"totals has no positive count for {listed} of {what}.")
     return codes, wanted
+
+
+def replicate_targets(sample: Sample, goals: Floats) -> tuple[Scheme, PerBlock]:
+    """The scheme, and its targets (P, S, B), from totals followed by G errors: (S, 1 + G, P).
+
+    A bootstrap adds every error with a random sign. Any other method gains a replicate for each.
+    """
+    scheme, by_column = sample.scheme, np.ascontiguousarray(goals.transpose(2, 0, 1))
+    totals, errors = np.ascontiguousarray(by_column[..., :1]), by_column[..., 1:]
+    start, n_errors = scheme.n_replicates, errors.shape[2]
+    if not n_errors:
+        return scheme, lambda block: totals
+
+    def one_each(block: Block) -> Floats:
+        first = block.start - start
+        return totals + errors[..., first : first + block.size] if 0 <= first < n_errors else totals
+
+    if not scheme.is_bootstrap:
+        return scheme.followed_by(np.ones(n_errors) / scheme.scale[:, None]), one_each
+    seeds = scheme.seeds if scheme.seeds is not None and len(scheme.seeds) else as_keys(0)
+    keys = derive(seeds, LAYERS + len(sample.layers))
+
+    def with_signs(block: Block) -> Floats:
+        if block.is_full:
+            return totals
+        replicates = derive(keys[:, None], block.start + np.arange(block.size))
+        targets = totals + np.zeros(block.size)
+        for g in range(n_errors):
+            sign = 1.0 - 2.0 * (derive(replicates, g) >> np.uint64(63))
+            targets += errors[..., g, None] * (sign / np.sqrt(scheme.scale)[:, None])
+        return targets
+
+    return scheme, lambda block: block.once(with_signs, with_signs)

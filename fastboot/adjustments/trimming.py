@@ -44,9 +44,7 @@ class Trim(Adjustment):
         def compute(block: Block) -> Floats:
             weights = before(block)
             drawn, out = weights if design is None else design(block), block.empty(*weights.shape)
-            _trimming.trimmed_weights(
-                weights, drawn, sample.base, self.upper, len(out) * block.size, out
-            )
+            _trimming.trimmed_weights(weights, drawn, sample.base, self.upper, out)
             block.fail(reason, np.isnan(out[..., 0]) & np.isfinite(weights[..., 0]))
             return out
 

@@ -2,22 +2,13 @@
 
 import argparse
 import sys
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 from fastboot.errors import InputError
+from fastboot.frozen import arguments
 from fastboot.text import printable
 
-
-@dataclass(frozen=True)
-class Command:
-    name: str
-    summary: str
-    example: str
-    declare: Callable[[argparse.ArgumentParser], None]
-    run: Callable[[argparse.Namespace], None]
-    usage: str | None = None
+SWITCH: dict[str, Any] = {"action": "store_true", "default": None}
 
 
 class Flags:
@@ -37,6 +28,10 @@ class Flags:
     def arguments(self, *names: str) -> dict[str, Any]:
         """Those of `names` that were given."""
         return {name: self.get(name) for name in names if name in self}
+
+    def taken_by(self, kind: type, *but: str) -> dict[str, Any]:
+        """Those that are named as its arguments are."""
+        return self.arguments(*(each.name for each in arguments(kind) if each.name not in but))
 
     def require(self, name: str, purpose: str) -> Any:
         if name not in self:

@@ -5,7 +5,7 @@ import json
 import re
 import tomllib
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, cast, get_args
@@ -13,9 +13,8 @@ from typing import Any, cast, get_args
 import numpy as np
 
 import fastboot as fb
-from fastboot import frozen
 from fastboot.checks import Stages
-from fastboot.cli.command import Flags, spelling
+from fastboot.cli.command import SWITCH, Flags, spelling
 from fastboot.designs.design import Design
 from fastboot.designs.presets import PRESETS
 from fastboot.designs.stages import LONELY_POLICIES, SAMPLINGS
@@ -23,7 +22,7 @@ from fastboot.designs.survey import TELLTALE_REPLICATES
 from fastboot.errors import InputError
 from fastboot.files.options import NAMES as READING
 from fastboot.files.options import FileOptions
-from fastboot.frozen import parts
+from fastboot.frozen import parts, texts
 from fastboot.methods.base import Method
 from fastboot.rules.choice import DEFAULT_REPLICATES
 from fastboot.rules.table import COLUMNS
@@ -38,7 +37,6 @@ METHODS: dict[str, Any] = {  # those that need no function, as "rao-wu-bootstrap
 _SAMPLING = ("weights", "strata", "psu", "population_size", "probability", "each")
 _SECOND_PHASE = ("phase2", "phase2_strata", "phase2_probability")
 _SUPPLIED = ("replicates", "zones", "halves")  # any of these declares replicate weights
-_CONVENTION = ("preset", "scale", "rscales", "fay", "draws", "center", "df")
 
 
 class InOrder(argparse.Action):
@@ -54,23 +52,14 @@ class InOrder(argparse.Action):
 def declare(parser: argparse.ArgumentParser) -> None:
     column: dict[str, Any] = {"metavar": "COL"}
     columns = {**column, "action": "append"}
-    switch: dict[str, Any] = {"action": "store_true", "default": None}
-    parser.add_argument(
-        "file",
-        metavar="FILE",
-        help="CSV, TSV, Parquet, Excel, Stata, SPSS or SAS; - for standard input",
-    )
+    kinds = "CSV, TSV, Parquet, Excel, Stata, SPSS or SAS"
+    parser.add_argument("file", metavar="FILE", help=f"{kinds}; - for standard input")
 
     add = parser.add_argument_group("design (repeat a flag for a list)").add_argument
     add("--weights", **column, help="design weights")
     add("--strata", **columns, help="stratum labels")
     add("--psu", **columns, help="cluster labels, one for each stage")
-    add(
-        "--population-size",
-        metavar="N|COL",
-        action="append",
-        help="for the finite population correction",
-    )
+    add("--population-size", metavar="N|COL", action="append", help="for the correction, 1 - n/N")
     add("--probability", **columns, help="each stage's own; - skips a stage, here or above")
     add("--sampling", choices=SAMPLINGS, action="append", help="how each stage was drawn")
     add("--order", **column, help="by which the frame of a systematic sample was sorted")
@@ -86,8 +75,8 @@ def declare(parser: argparse.ArgumentParser) -> None:
     add("--scale", type=float, help="their overall scale")
     add("--rscales", type=float, action="append", help="their coefficients")
     add("--df", type=float, help="their degrees of freedom")
-    add("--factors", **switch, help="the replicates multiply the weights")
-    add("--blank-as-zero", **switch, help="a missing weight means 0")
+    add("--factors", **SWITCH, help="the replicates multiply the weights")
+    add("--blank-as-zero", **SWITCH, help="a missing weight means 0")
     add("--draws", type=int, metavar="C", help="averaged in each column of a mean bootstrap")
     add("--multiplicities", metavar="PATTERN|COL", action="append", help="one for each replicate")
     add("--zones", **column, help="jackknife zones, from which replicates are built")
@@ -104,16 +93,9 @@ def declare(parser: argparse.ArgumentParser) -> None:
     add("--rake", metavar="TOTALS", **step, help="several such margins")
     add("--calibrate", metavar="TOTALS", **step, help="margins and totals of numeric columns")
     add("--distance", choices=("linear", "raking", "logit"), help="of --calibrate")
-    add(
-        "--bounds",
-        type=float,
-        nargs="+",
-        action="extend",
-        metavar="B",
-        help="lower and upper, for logit",
-    )
+    add("--bounds", type=float, nargs="+", action="extend", metavar="B", help="the two, for logit")
     add("--count", type=float, help="the population size, for --calibrate")
-    add("--rescale", **switch, help="scale rounded margins to --count, or to the first")
+    add("--rescale", **SWITCH, help="scale rounded margins to --count, or to the first")
     add("--totals-cov", metavar="FILE", help="the covariance matrix of estimated totals, as CSV")
     add("--equal-within", **columns, help="households, whose members --calibrate gives one weight")
     add("--trim", type=float, metavar="UPPER", **step, help="cap the weights, and keep their sum")
@@ -127,24 +109,20 @@ def declare(parser: argparse.ArgumentParser) -> None:
         "method (by default, the first that is sound for the design)"
     ).add_argument
     add("--method", metavar="NAME", help=", ".join([*METHODS, "woodruff"]))
-    add(
-        "--n-replicates",
-        type=int,
-        metavar="K",
-        help=f"of a bootstrap; default {DEFAULT_REPLICATES} (80 of successive-difference)",
-    )
+    usual = f"{DEFAULT_REPLICATES} of a bootstrap, 80 of successive-difference"
+    add("--n-replicates", type=int, metavar="K", help=f"default: {usual}")
     add("--center", choices=("estimate", "mean"), help="of the replicates")
     add("--fpc", choices=("auto", "none", "naive"), help="of the jackknife")
     add("--stages", choices=get_args(Stages), help="that the jackknife or a bootstrap resamples")
     add("--groups", type=int, metavar="G", help="of a delete-a-group jackknife")
-    add("--paired", **switch, help="a jackknife with one replicate for each pair of PSUs")
-    add("--circular", **switch, help="successive differences join the last PSU to the first")
-    add("--repair", **switch, help="let fay-replication raise a form that can be negative")
+    add("--paired", **SWITCH, help="a jackknife with one replicate for each pair of PSUs")
+    add("--circular", **SWITCH, help="successive differences join the last PSU to the first")
+    add("--repair", **SWITCH, help="use the nearest joint probabilities with no negative variance")
     add("--fay", type=float, help="Fay's coefficient, of brr or of supplied weights")
     add("--kind", help="of linearization")
-    add("--conditional", **switch, help="hold cell sizes fixed in the mean-adjusted bootstrap")
+    add("--conditional", **SWITCH, help="hold cell sizes fixed in the mean-adjusted bootstrap")
     add("--widen", action=argparse.BooleanOptionalAction, help="studentised limits, to t's")
-    add("--shift-x", **switch, help="the mean adjustment as printed")
+    add("--shift-x", **SWITCH, help="the mean adjustment as printed")
 
     add = parser.add_argument_group("reading the file (rarely needed)").add_argument
     add("--delimiter", metavar="CHAR", help="or 'tab'")
@@ -157,7 +135,7 @@ def declare(parser: argparse.ArgumentParser) -> None:
         action="append",
         help="a column's code for a missing value; with no COL, it replaces NA and the like",
     )
-    add("--value-labels", **switch, help="show the value labels of a Stata or SPSS file")
+    add("--value-labels", **SWITCH, help="show the value labels of a Stata or SPSS file")
 
 
 class DesignRequest:
@@ -168,28 +146,18 @@ class DesignRequest:
         self.seed = resolve_seed(flags.get("seed")) if "seed" in flags else None
         self.inputs = [self.path, f"{self.path}.json"]
         self.reading = flags.arguments(*READING)
-        self.kind: Callable[..., Design] | None
+        self.kind: type[Design] | None
         if self._is_exported(flags):
             self.kind = None
             self.arguments = flags.arguments("center", "df")
-        elif given := [name for name in _SUPPLIED if name in flags]:
-            flags.require("weights", spelling(given[0]))
-            self.kind = fb.ReplicateWeights
-            self.arguments = flags.arguments(
-                "weights", *_SUPPLIED, *_CONVENTION, "multiplicities", "factors", "blank_as_zero"
-            )
-        elif "phase2" in flags:
-            self.kind = fb.TwoPhase
-            self.arguments = flags.arguments(
-                *_SAMPLING, "sampling", *_SECOND_PHASE, "phase2_sampling", "blank_as_zero"
-            )
         else:
-            self.kind = fb.Survey
-            self.arguments = flags.arguments(
-                *_SAMPLING, "sampling", "order", "lonely_psu", "blank_as_zero"
-            )
-            if "joint" in flags:
-                self.arguments["joint"] = self._matrix(flags.get("joint"))
+            self.kind = fb.TwoPhase if "phase2" in flags else fb.Survey
+            if given := [name for name in _SUPPLIED if name in flags]:
+                flags.require("weights", spelling(given[0]))
+                self.kind = fb.ReplicateWeights
+            self.arguments = flags.taken_by(self.kind)
+        if "joint" in self.arguments:
+            self.arguments["joint"] = self._matrix(self.arguments["joint"])
         for key in {"population_size", "probability"} & self.arguments.keys():
             self.arguments[key] = [None if each == "-" else each for each in self.arguments[key]]
         sizes = self.arguments.get("population_size", [])
@@ -261,8 +229,7 @@ class DesignRequest:
 
     def _design_columns(self) -> list[str]:
         keys = (*_SAMPLING, "order", *_SECOND_PHASE, "zones", "halves")
-        named = [self.arguments.get(key) for key in keys]
-        return [part for part in parts(named) if isinstance(part, str)]
+        return texts([self.arguments.get(key) for key in keys])
 
     def _file_options(self, weights: Sequence[Any]) -> FileOptions:
         """`weights` are the names and patterns of the columns that hold them."""
@@ -272,14 +239,9 @@ class DesignRequest:
     def _columns(self) -> list[str]:
         named: list[Any] = [self._design_columns()]
         for _, value, options in self.steps:
-            named += [
-                list(value) if isinstance(value, dict) else value,
-                options.get("aux"),
-                options.get("equal_within"),
-                options.get("classes"),
-                options.get("x"),
-            ]
-        return [part for part in parts(named) if isinstance(part, str)]
+            named.append(list(value) if isinstance(value, dict) else value)
+            named += map(options.get, ("aux", "equal_within", "classes", "x"))
+        return texts(named)
 
     def build(self, other_columns: Sequence[str] | None) -> Design:
         """Read the design's columns and the others (None for all), and declare the design."""
@@ -338,19 +300,12 @@ def _letters(name: str) -> str:
     return re.sub("[^a-z]", "", name.lower()).removesuffix("bootstrap")
 
 
-def _options(flags: Flags, kind: type) -> dict[str, Any]:
-    """The flags that a method takes. --interval is the output's."""
-    return flags.arguments(
-        *(each.name for each in frozen.arguments(kind) if each.name != "interval")
-    )
-
-
 def named_method(flags: Flags, name: str) -> Method:
     """The method of this name, which may be spelt as its class is, with the flags that it takes."""
     for known, kind in METHODS.items():
         if _letters(name) in (_letters(known), _letters(known).removesuffix("jackknife") or known):
             defaults = {"n_replicates": DEFAULT_REPLICATES} if known.endswith("bootstrap") else {}
-            return cast(Method, kind(**defaults | _options(flags, kind)))
+            return cast(Method, kind(**defaults | flags.taken_by(kind, "interval")))
     raise InputError(
         f"There is no method {name!r}. The methods are {', '.join(METHODS)} and woodruff."
     )
@@ -363,7 +318,7 @@ def with_options(flags: Flags, default: Any) -> Any:
         return default._changed(method=method, replicates=replicates)
     if type(default) not in METHODS.values():
         return default
-    options = _options(flags, type(default))
+    options = flags.taken_by(type(default), "interval")  # which is the output's
     return replace(
         default, **({"stages": "first"} if {"groups", "paired"} & options.keys() else {}) | options
     )

@@ -1,4 +1,12 @@
-"""fastboot estimate"""
+r"""Estimate statistics and their standard errors from a file.
+
+examples:
+  fastboot estimate schools.csv --phase2 phase2 --population-size 6194 \
+      --mean score --model linear --aux last_score --seed 1
+  fastboot estimate survey.csv --strata stratum --psu psu --weights w \
+      --mean income --median income --by region --format json
+  fastboot estimate acs.csv --weights PWGTP --replicates 'PWGTP[0-9]+' --preset acs --mean AGEP
+"""
 
 import argparse
 import sys
@@ -6,45 +14,37 @@ from pathlib import Path
 from typing import Any
 
 import fastboot as fb
-from fastboot.cli import design_flags, table_flags
-from fastboot.cli.command import Command, Flags, add_format_flag, add_run_flags, say, spelling
+from fastboot.cli import design_flags
+from fastboot.cli.command import SWITCH, Flags, add_format_flag, add_run_flags, say, spelling
 from fastboot.cli.design_flags import DesignRequest, InOrder, named_method, with_options
-from fastboot.designs.design import samples_of, typical_batch
+from fastboot.designs.design import Design, samples_of, typical_batch
 from fastboot.errors import InputError
 from fastboot.estimators.assisted.models import Model
 from fastboot.estimators.ranks.windows import RULES
 from fastboot.estimators.regression.coefficients import FAMILIES
 from fastboot.files.atomic import atomically, refuse_inputs
+from fastboot.intervals import INTERVALS
+from fastboot.results.hypotheses import INDEPENDENCE
+from fastboot.results.result import EXTRA
 from fastboot.rules.choice import chosen
 from fastboot.statistics.base import Statistic, leaves
 
-EXAMPLE = """examples:
-  fastboot estimate schools.csv --phase2 phase2 --population-size 6194 \\
-      --mean score --model linear --aux last_score --seed 1
-  fastboot estimate survey.csv --strata stratum --psu psu --weights w \\
-      --mean income --median income --by region --format json
-  fastboot estimate acs.csv --weights PWGTP --replicates 'PWGTP[0-9]+' --preset acs --mean AGEP"""
-
-_MODELS: dict[str, Any] = {
-    "ratio": fb.RatioModel,
-    "linear": fb.LinearModel,
-    "logistic": fb.LogisticModel,
-}
+_MODELS = {"ratio": fb.RatioModel, "linear": fb.LinearModel, "logistic": fb.LogisticModel}
 _OF_ONE = {"mean": fb.Mean, "total": fb.Total, "variance": fb.Variance}
 _OF_TWO = {"ratio": fb.Ratio, "correlation": fb.Correlation}
-_OF_INCOMES: dict[str, tuple[Any, tuple[str, ...], str]] = {
+_OF_INCOMES = {
     "low_income_proportion": (
         fb.LowIncomeProportion,
-        ("share", "strict", "rule"),
         "the share at or below --share of the median",
     ),
-    "poverty_gap": (fb.PovertyGap, ("share", "rule"), "how far the median poor fall below it"),
-    "quintile_share_ratio": (fb.QuintileShareRatio, ("rule",), "the top fifth over the bottom"),
-    "gini": (fb.Gini, (), "Gini's coefficient"),
+    "poverty_gap": (fb.PovertyGap, "how far the median poor fall below it"),
+    "quintile_share_ratio": (fb.QuintileShareRatio, "the top fifth over the bottom"),
+    "gini": (fb.Gini, "Gini's coefficient"),
 }
 
 
 def declare(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "fastboot estimate FILE [design] statistics [method] [output]"
     add = parser.add_argument_group("statistics").add_argument
     asked: dict[str, Any] = {"action": InOrder, "dest": "statistics"}
     for name in ("mean", "total", "variance", "median"):
@@ -53,61 +53,64 @@ def declare(parser: argparse.ArgumentParser) -> None:
     add("--p", type=float, action="append", help="a probability")
     add("--cdf", metavar="Y", **asked, help="its distribution function at each --at")
     add("--at", type=float, action="append", help="a threshold")
-    for name, (_, _, meaning) in _OF_INCOMES.items():
+    for name, (_, meaning) in _OF_INCOMES.items():
         add(spelling(name), metavar="Y", **asked, help=meaning)
     add("--share", type=float, help="default 0.5, or 0.6 for the gap")
-    add("--strict", action="store_true", default=None, help="not those exactly on that line")
+    add("--strict", **SWITCH, help="not those exactly on that line")
     add("--rule", choices=tuple(RULES), metavar="RULE", help=f"of quantiles: {', '.join(RULES)}")
     for name in (*_OF_TWO, "regression"):
         add(f"--{name}", nargs="+", metavar=("Y", "X"), **asked, help=f"the {name} of Y and X")
     add("--x", action="append", metavar="COL", help="another way to give those X")
     add("--family", choices=tuple(FAMILIES), help="of --regression")
-    add(
-        "--categorical",
-        action="append",
-        metavar="X[=LEVEL]",
-        help="fit a predictor as levels, perhaps naming the reference",
-    )
+    add("--categorical", action="append", metavar="X[=REFERENCE]", help="fit a predictor as levels")
     add("--interaction", nargs="+", action="append", metavar="X", help="of these predictors")
     add("--exposure", metavar="COL", help="of a Poisson regression")
     add("--offset", metavar="COL", help="enters a regression with coefficient 1")
     add("--model", choices=tuple(_MODELS), help="a working model in the first phase's --aux")
+    add("--model-variance", metavar="COL", help="to which a linear model's is proportional")
+    add("--shares", metavar="Y", **asked, help="the share at each level of a column")
+    add("--counts", metavar="Y", nargs="?", **asked, help="the size of each level, or domain")
+    add("--levels", metavar="LEVEL", action="append", help="those to report; by default all")
+    add("--table", nargs=2, metavar=("ROWS", "COLUMNS"), **asked, help="a two-way table")
+    add("--values", choices=("cell", "row", "column", "count"), help="of --table; default cell")
     add(
-        "--model-variance",
-        metavar="COL",
-        help="what the linear model's variance is proportional to",
+        "--where",
+        metavar="COL[=LEVEL]",
+        action="append",
+        help="a subpopulation: rows with a 1, or at any of the levels given for the column",
     )
-    table_flags.declare_statistics(add, asked)
     add("--by", action="append", metavar="COL", help="domains")
-    add("--dropna", action="store_true", default=None, help="leave out rows with missing values")
-    add(
-        "--woodruff",
-        action="store_true",
-        default=None,
-        help="quantiles from the method's SE of the CDF",
-    )
+    add("--dropna", **SWITCH, help="leave out rows with missing values")
+    add("--woodruff", **SWITCH, help="quantiles from the method's SE of the CDF")
     add("--form", choices=("survey", "saigo"), help="of Woodruff's interval")
     design_flags.declare(parser)
     output = parser.add_argument_group("output")
+    add = output.add_argument
     add_format_flag(output)
-    output.add_argument("--out", type=Path, metavar="FILE", help="write CSV, or JSON, to a file")
-    output.add_argument(
-        "--replicates-out", type=Path, metavar="FILE", help="write each replicate's estimates"
+    add("--out", type=Path, metavar="FILE", help="write CSV, or JSON, to a file")
+    add("--replicates-out", type=Path, metavar="FILE", help="write each replicate's estimates")
+    add("--confidence-level", type=float, help="default 0.95")
+    add("--interval", choices=INTERVALS, help="default: korn-graubard for shares, else t")
+    add("--domain-df", **SWITCH, help="give each output its domain's degrees of freedom")
+    add("--extra", choices=tuple(EXTRA), metavar="NAME", action="append", help=", ".join(EXTRA))
+    add("--exp", **SWITCH, help="exponentiate, as for odds ratios")
+    add(
+        "--independence",
+        nargs="?",
+        const="second_order",
+        choices=tuple(INDEPENDENCE),
+        metavar="KIND",
+        help=f"test a --table: {', '.join(INDEPENDENCE)}",
     )
-    output.add_argument("--confidence-level", type=float, help="default 0.95")
-    table_flags.declare_output(output.add_argument)
     add_run_flags(output)
 
 
 def _model(flags: Flags) -> Model | None:
     if "model" not in flags:
         return None
-    name, aux = flags.get("model"), flags.require("aux", "--model")
-    return (
-        fb.LinearModel(aux, variance=flags.get("model_variance"))
-        if name == "linear"
-        else _MODELS[name](aux)
-    )
+    kind = _MODELS[flags.get("model")]
+    options = {"variance": flags.get("model_variance")} if kind is fb.LinearModel else {}
+    return kind(flags.require("aux", "--model"), **options)
 
 
 def _reference(text: str, x: list[str]) -> tuple[str, str | None]:
@@ -117,9 +120,12 @@ def _reference(text: str, x: list[str]) -> tuple[str, str | None]:
 
 
 def _statistic(flags: Flags, name: str, value: Any) -> Statistic:
-    if name in table_flags.STATISTICS:
-        return table_flags.statistic(flags, name, value)
     shared = flags.arguments("by", "dropna")
+    if name == "table":
+        return fb.Table(value[0], value[1], **flags.arguments("values"), **shared)
+    if name in ("shares", "counts"):
+        levels = flags.arguments("levels") if value else {}
+        return (fb.Share if name == "shares" else fb.Count)(value, **levels, **shared)
     if name in _OF_ONE:
         return _OF_ONE[name](value, model=_model(flags), **shared)
     if name in ("median", "quantile"):
@@ -128,8 +134,7 @@ def _statistic(flags: Flags, name: str, value: Any) -> Statistic:
     if name == "cdf":
         return fb.CDF(value, flags.require("at", "--cdf"), model=_model(flags), **shared)
     if name in _OF_INCOMES:
-        kind, options, _ = _OF_INCOMES[name]
-        return kind(value, **flags.arguments(*options), **shared)
+        return (kind := _OF_INCOMES[name][0])(value, **flags.taken_by(kind))
     y, x = value[0], value[1:] or flags.require("x", spelling(name))
     if name == "regression":
         terms = [*x, *map(tuple, flags.get("interaction", ()))]
@@ -164,7 +169,7 @@ def run(options: argparse.Namespace) -> None:
     level = flags.get("confidence_level", 0.95)
     interval, extra = flags.get("interval"), flags.get("extra", [])
     df, is_exp = "domain" if flags.get("domain_df") else "design", flags.get("exp")
-    kept_to, independence = table_flags.Subpopulation(flags), flags.get("independence")
+    kept_to, independence = Subpopulation(flags), flags.get("independence")
     if independence and [name for name, _ in flags.get("statistics")].count("table") != 1:
         raise InputError("--independence needs one --table.")
     if path is not None:
@@ -209,22 +214,32 @@ def run(options: argparse.Namespace) -> None:
 
 def _footer(design: Any, result: fb.Result, level: float, interval: str | None) -> str:
     facts = [repr(result.method), *result._facts(level, interval)]
+    steps = samples_of(design).adjustments
     if isinstance(design, fb.ReplicateWeights):
         facts.insert(1, f"{result.n_replicates} replicates")
-    elif (
-        design.weights is None and not design.population_size and not samples_of(design).adjustments
-    ):
+    elif not (design.weights or design.population_size or design.probability or steps):
         facts.append("unweighted" + " first phase" * isinstance(design, fb.TwoPhase))
-    if "Bootstrap" in repr(result.method) or "hotdeck" in repr(design):
+    draws = any(isinstance(step, fb.Impute) and step.how == "hotdeck" for step in steps)
+    if draws or (result.method._core._is_random or result._resample):
         facts.append(f"seed {result.seed}")
     return "; ".join(facts)
 
 
-ESTIMATE = Command(
-    "estimate",
-    "Estimate statistics and their standard errors from a file.",
-    EXAMPLE,
-    declare,
-    run,
-    "fastboot estimate FILE [design] statistics [method] [output]",
-)
+class Subpopulation:
+    def __init__(self, flags: Flags) -> None:
+        self._levels: dict[str, list[str]] = {}
+        self._indicators = []
+        for text in flags.get("where", []):
+            column, has_level, level = text.partition("=")
+            if has_level:
+                self._levels.setdefault(column, []).append(level)
+            else:
+                self._indicators.append(column)
+        self.columns = [*self._levels, *self._indicators]
+        self._options = flags.arguments("dropna") if self.columns else {}
+
+    def of(self, design: Design) -> Design:
+        conditions: list[Any] = [self._levels] * bool(self._levels) + self._indicators
+        for condition in conditions:
+            design = design.where(condition, **self._options)
+        return design

@@ -1,6 +1,7 @@
 """The `fastboot` command: results to standard output, everything else to standard error."""
 
 import argparse
+import inspect
 import os
 import sys
 import warnings
@@ -16,14 +17,15 @@ from fastboot.cli.command import say
 from fastboot.errors import InputError, ResamplingWarning
 from fastboot.version import __version__
 
-COMMANDS = (
-    estimate.ESTIMATE,
-    weights.WEIGHTS,
-    simulate.SIMULATE,
-    reproduce.REPRODUCE,
-    machine.WARMUP,
-    machine.INFO,
-)
+# A module with `declare` and `run`, or a function that takes no flags. Its docstring is the help.
+COMMANDS: dict[str, Any] = {
+    "estimate": estimate,
+    "weights": weights,
+    "simulate": simulate,
+    "reproduce": reproduce,
+    "warmup": machine.warm_up,
+    "info": machine.show_info,
+}
 
 
 class _Once(argparse.Action):
@@ -37,7 +39,9 @@ class _Once(argparse.Action):
 
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
-        super().__init__(**options)
+        super().__init__(
+            formatter_class=argparse.RawDescriptionHelpFormatter, allow_abbrev=False, **options
+        )
         self.register("action", None, _Once)
 
     def error(self, message: str) -> NoReturn:
@@ -57,29 +61,16 @@ class _CompileNotice(event.Listener):
 
 
 def build_parser() -> argparse.ArgumentParser:
-    style: dict[str, Any] = {
-        "formatter_class": argparse.RawDescriptionHelpFormatter,
-        "allow_abbrev": False,
-    }
-    parser = _Parser(
-        prog="fastboot",
-        description="Survey variance estimation by resampling.",
-        epilog="example:\n  fastboot reproduce saigo --quick",
-        **style,
-    )
+    parser = _Parser(prog="fastboot", description="Survey variance estimation by resampling.")
+    parser.epilog = "example:\n  fastboot reproduce saigo --quick"
     parser.add_argument("--version", action="version", version=f"fastboot {__version__}")
     commands = parser.add_subparsers(metavar="COMMAND", required=True)
-    for command in COMMANDS:
-        added = commands.add_parser(
-            command.name,
-            usage=command.usage,
-            help=command.summary,
-            description=command.summary,
-            epilog=command.example,
-            **style,
-        )
-        command.declare(added)
-        added.set_defaults(run=command.run)
+    for name, command in COMMANDS.items():
+        summary, _, examples = (inspect.getdoc(command) or "").partition("\n\n")
+        added = commands.add_parser(name, help=summary, description=summary, epilog=examples)
+        if not callable(command):
+            command.declare(added)
+        added.set_defaults(run=getattr(command, "run", command))
     return parser
 
 

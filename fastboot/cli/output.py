@@ -1,5 +1,7 @@
 """Tables on standard output and in folders."""
 
+import shutil
+import textwrap
 from collections.abc import Iterable, Mapping
 from importlib.util import find_spec
 from pathlib import Path
@@ -12,7 +14,7 @@ from fastboot.errors import InputError
 from fastboot.files.atomic import PathLike, atomically, refuse_inputs
 from fastboot.files.write import csv_text, json_text
 from fastboot.results.result import Result
-from fastboot.text import cell
+from fastboot.text import plain_table, printable
 
 
 def as_text(table: pl.DataFrame, format_: str) -> str:
@@ -31,22 +33,10 @@ def replicates(result: Result) -> pl.DataFrame:
 
 def show(table: pl.DataFrame, title: str = "", note: str = "", digits: int = 8) -> None:
     """No cell is cut or read as markup."""
-    from rich import box
-    from rich.console import Console
-    from rich.table import Table
-    from rich.text import Text
-
-    shown = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
-    for name, kind in table.schema.items():
-        shown.add_column(Text(cell(name)), justify="right" if kind.is_numeric() else "left")
-    for row in table.iter_rows():
-        shown.add_row(*(Text(cell(value, digits)) for value in row))
-    prose = Console(width=min(Console().width, 100))
-    if title:
-        prose.print(Text(cell(title), style="bold"))
-    Console(width=100_000).print(shown)
-    if note:
-        prose.print(Text("\n" + cell(note)))
+    width = min(shutil.get_terminal_size().columns, 100)
+    above, below = (textwrap.fill(printable(text), width) for text in (title, note))
+    rows = plain_table(table.to_dict(as_series=False), len(table), digits)
+    print(f"{above}\n{rows}\n\n{below}".strip("\n"))
 
 
 def save(

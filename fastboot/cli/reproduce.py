@@ -1,4 +1,9 @@
-"""fastboot reproduce"""
+r"""Run the simulation study of one of the five papers.
+
+examples:
+  fastboot reproduce saigo --quick
+  fastboot reproduce wu-luan --population schools.csv --y score --x meals --x parents --out wl
+"""
 
 import argparse
 import importlib
@@ -6,13 +11,10 @@ import sys
 from pathlib import Path
 
 from fastboot import checks
-from fastboot.cli.command import Command, Flags, add_format_flag, add_run_flags, say
+from fastboot.cli.command import Flags, add_format_flag, add_run_flags, say
 from fastboot.files.atomic import make_folder
 
 STUDIES = ("saigo", "two-phase-ratio", "wu-luan", "lee-kim", "rao")
-EXAMPLE = """examples:
-  fastboot reproduce saigo --quick
-  fastboot reproduce wu-luan --population schools.csv --y score --x meals --x parents --out wl"""
 
 
 def declare(parser: argparse.ArgumentParser) -> None:
@@ -45,11 +47,8 @@ def run(options: argparse.Namespace) -> None:
     settings = Settings(
         flags.get("quick"), checks.integer("--seed", flags.get("seed", 1), 0), flags.get("threads")
     )
-    own = (
-        flags.arguments("population", "y", "x")
-        if name == "wu-luan" and "population" in flags
-        else {}
-    )
+    has_own = name == "wu-luan" and "population" in flags
+    own = flags.arguments("population", "y", "x") if has_own else {}
     flags.refuse_unread()
     if folder is not None:
         make_folder(folder)
@@ -73,8 +72,3 @@ def run(options: argparse.Namespace) -> None:
         output.save(
             folder, {each.name: each.table for each in report.sections}, report.figures, inputs
         )
-
-
-REPRODUCE = Command(
-    "reproduce", "Run the simulation study of one of the five papers.", EXAMPLE, declare, run
-)

@@ -1,4 +1,9 @@
-"""fastboot simulate"""
+r"""Run a simulation study from a TOML file.
+
+example:
+  fastboot simulate --example > study.toml
+  fastboot simulate study.toml --checkpoint progress --out results
+"""
 
 import argparse
 import re
@@ -10,30 +15,15 @@ from pathlib import Path
 from typing import Any
 
 import fastboot as fb
-from fastboot.cli.command import Command, Flags, add_format_flag, add_run_flags, say
+from fastboot.cli.command import Flags, add_format_flag, add_run_flags, say
 from fastboot.errors import InputError
 from fastboot.files.atomic import make_folder, refuse_inputs
+from fastboot.simulation.reporting.study import HEADLINES
 from fastboot.text import printable
-
-EXAMPLE = """example:
-  fastboot simulate --example > study.toml
-  fastboot simulate study.toml --checkpoint progress --out results"""
 
 # Every file that --out may hold, beside the two tables that are always written.
 OPTIONAL_OUTPUT = re.compile(r"conditional\.csv|(bias|coverage|conditional)(-[1-9]\d*)?\.png")
 MOST_LABELS = 12  # in a plot that has a panel for each
-
-SHOWN = (
-    "condition",
-    "label",
-    "method",
-    "relative_bias",
-    "relative_bias_se",
-    "cv",
-    "coverage",
-    "coverage_se",
-    "failed_runs",
-)
 
 
 def declare(parser: argparse.ArgumentParser) -> None:
@@ -106,17 +96,15 @@ def run(options: argparse.Namespace) -> None:
     if options.format in ("csv", "json"):
         sys.stdout.write(output.as_text(tables["summary"], options.format))
     else:
-        shown = [name for name in SHOWN if name in tables["summary"].columns]
-        output.show(
-            tables["summary"].select(shown if len(shown) > 4 else "*"),
-            note="seed " + ", ".join(dict.fromkeys(str(study.seed) for study in studies)),
-            digits=4,
-        )
+        shown = [
+            name for name in ("condition", "label", *HEADLINES) if name in tables["summary"].columns
+        ]
+        seeds = ", ".join(dict.fromkeys(str(study.seed) for study in studies))
+        table = tables["summary"].select(shown if len(shown) > 4 else "*")
+        output.show(table, note=f"seed {seeds}", digits=4)
     for row in tables["notes"].iter_rows(named=True):
-        say(
-            f"note: {row.get('condition', '')} {row['method']}, in {row['runs']:,} runs: "
-            f"{row['note']}"
-        )
+        where = f"{row.get('condition', '')} {row['method']}"
+        say(f"note: {where}, in {row['runs']:,} runs: {row['note']}")
     if options.out is not None:
         groups = min(20, min(study.runs for study in studies) // 25)
         is_conditional = groups > 1 and all(
@@ -135,14 +123,10 @@ def run(options: argparse.Namespace) -> None:
             for name, plot in plots.items():
                 numbered = f"{name}-{number}" if len(studies) > 1 else name
                 figures[numbered] = partial(_titled, plot, condition)
-        if (
-            isinstance(result, fb.StudyGrid)
-            and len(studies) > 1
-            and "coverage" in tables["summary"]
-        ):
+        if len(studies) > 1 and "coverage" in tables["summary"]:
             labels = list(dict.fromkeys(tables["summary"]["label"]))[:MOST_LABELS]
-            figures["bias"] = partial(result.plot_bias, labels=labels)
-            figures["coverage"] = partial(result.plot_coverage, labels=labels)
+            figures["bias"] = partial(conditions.plot_bias, labels=labels)
+            figures["coverage"] = partial(conditions.plot_coverage, labels=labels)
         earlier = _clear_earlier_study(options.out, inputs)
         output.save(options.out, tables, figures, inputs)
         if gone := [path.name for path in earlier if not path.exists()]:
@@ -170,6 +154,3 @@ def _titled(plot: Callable[[], Any], condition: str | None) -> Any:
     if condition is not None:
         figure.suptitle(printable(condition), **VERBATIM)
     return figure
-
-
-SIMULATE = Command("simulate", "Run a simulation study from a TOML file.", EXAMPLE, declare, run)

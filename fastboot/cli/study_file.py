@@ -12,8 +12,9 @@ from fastboot.files import options
 from fastboot.files.decoding import decode
 from fastboot.files.headers import Wanted
 from fastboot.files.read import read_table
-from fastboot.frozen import Value, parts
+from fastboot.frozen import Value, texts
 from fastboot.papers.populations import EXAMPLES
+from fastboot.simulation.plans.base import Plan
 from fastboot.statistics.base import Statistic
 
 FORMAT_VERSION = 1
@@ -56,18 +57,12 @@ class StudyFile:
             if key not in settings:
                 raise InputError(f"The study has no {key!r}.")
         arguments = {key: settings[key] for key in _NUMBERS if key in settings}
-        arguments |= {
-            key: _build(settings[key]) for key in _OBJECTS if key in settings and key != "methods"
-        }
-        if "methods" in settings:
-            arguments["methods"] = _methods(settings["methods"])
+        for key in filter(settings.__contains__, _OBJECTS):
+            arguments[key] = (_methods if key == "methods" else _build)(settings[key])
         if "seed" in settings:
             arguments["rng"] = settings["seed"]
-        return arguments | {
-            "population": self._population(
-                _table("population", settings["population"]), arguments, folder
-            )
-        }
+        population = _table("population", settings["population"])
+        return arguments | {"population": self._population(population, arguments, folder)}
 
     def _population(self, settings: dict[str, Any], arguments: dict[str, Any], folder: Path) -> Any:
         if "example" in settings:
@@ -81,14 +76,12 @@ class StudyFile:
             raise InputError(
                 'population needs file = "..." or example = "...", and takes only text there.'
             )
-        reading = options.FileOptions.of(given, getattr(arguments["plan"], "_design_columns", ()))
+        plan = arguments["plan"]
+        design = list(plan._marked(checks.COLUMNS, nested=False)) if isinstance(plan, Plan) else []
+        reading = options.FileOptions.of(given, texts(design))
         self.inputs.append(folder / name)
         # Some strings are options, not columns; one that is neither is reported where it is used.
-        return read_table(self.inputs[-1], Wanted(optional=_strings(arguments)), reading)
-
-
-def _strings(value: Any) -> list[str]:
-    return [part for part in parts(value) if isinstance(part, str)]
+        return read_table(self.inputs[-1], Wanted(optional=texts(arguments)), reading)
 
 
 def _table(name: str, value: Any) -> dict[Any, Any]:

@@ -1,31 +1,28 @@
-"""fastboot weights"""
+r"""Write final replicate weights for other software.
+
+example:
+  fastboot weights survey.csv --strata stratum --psu psu --weights w --rake totals.json \
+      --method rao-wu-bootstrap --n-replicates 500 --seed 1 --out weights.parquet
+  fastboot estimate weights.parquet --mean income
+"""
 
 import argparse
 from pathlib import Path
 
 import fastboot as fb
 from fastboot.cli import design_flags
-from fastboot.cli.command import Command, Flags, add_run_flags, say
+from fastboot.cli.command import Flags, add_run_flags, say
 from fastboot.cli.design_flags import DesignRequest, named_method, with_options
 from fastboot.driver.export import export_request
 from fastboot.files.atomic import refuse_inputs
 
-EXAMPLE = """example:
-  fastboot weights survey.csv --strata stratum --psu psu --weights w --rake totals.json \\
-      --method rao-wu-bootstrap --n-replicates 500 --seed 1 --out weights.parquet
-  fastboot estimate weights.parquet --mean income"""
-
 
 def declare(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "fastboot weights FILE [design] [method] --out FILE"
     design_flags.declare(parser)
     output = parser.add_argument_group("output")
-    output.add_argument(
-        "--out",
-        type=Path,
-        required=True,
-        metavar="FILE",
-        help="a .csv or .parquet file; its scale and the like go to FILE.json",
-    )
+    kinds = "a .csv or .parquet file; its scale and the like go to FILE.json"
+    output.add_argument("--out", type=Path, required=True, metavar="FILE", help=kinds)
     output.add_argument(
         "--keep", action="append", metavar="COL", help="data columns to write; default all"
     )
@@ -37,9 +34,7 @@ def run(options: argparse.Namespace) -> None:
 
     flags = Flags(options)
     request = DesignRequest(flags)
-    path = flags.get("out")
-    keep = flags.get("keep")
-    threads = flags.get("threads")
+    path, keep, threads = map(flags.get, ("out", "keep", "threads"))
     method = named_method(flags, flags.get("method")) if "method" in flags else None
     for written in (path, description_path(path)):
         refuse_inputs(written, request.inputs)
@@ -48,13 +43,3 @@ def run(options: argparse.Namespace) -> None:
     flags.refuse_unread()
     fb.write_weights(design, method, path, keep=keep, rng=request.seed, threads=threads)
     say(f"wrote {path} and {description_path(path)} with {method!r}")
-
-
-WEIGHTS = Command(
-    "weights",
-    "Write final replicate weights for other software.",
-    EXAMPLE,
-    declare,
-    run,
-    "fastboot weights FILE [design] [method] --out FILE",
-)

@@ -1,15 +1,17 @@
 """The columns of a batch of samples: chosen rows of a table, checked for missing values."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from fastboot.arrays import Flags, Floats, Ints, cut, pick
+from fastboot.arrays import Flags, Floats, Ints, cut, of_sample, pick
 from fastboot.data.labels import Labels, from_numbers
 from fastboot.data.table import Table
-from fastboot.errors import InputError
+from fastboot.errors import InputError, SampleError
+from fastboot.kernels import _collapse
+from fastboot.limits import MAGNITUDES
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,11 +63,8 @@ class Columns:
         data = {name: self.table.column(name)[rows] for name in self.table.names}
         for name, flags in self.gaps.items():
             blank: Any = None if self.table.holds_words(name) else np.nan
-            data[name] = np.where(flags[min(s, len(flags) - 1), :n_rows], blank, data[name])
-        return data | {
-            name: values[min(s, len(values) - 1), :n_rows].copy()
-            for name, values in self.overrides.items()
-        }
+            data[name] = np.where(of_sample(flags, s)[:n_rows], blank, data[name])
+        return data | {name: of_sample(x, s)[:n_rows].copy() for name, x in self.overrides.items()}
 
     def numeric(self, name: str) -> Floats:
         """(S, n), with NaN where a value is missing."""
@@ -79,9 +78,10 @@ class Columns:
         self.require(np.isfinite(values), name, "is missing or infinite", remedy)
         return values
 
-    def indicator(self, name: str) -> Flags:
-        values = self.finite(name)
-        self.require((values == 0) | (values == 1), name, "must be 0 or 1, but is not")
+    def indicator(self, name: str, values: Floats | None = None, remedy: str = "") -> Flags:
+        """Of a 0/1 column, or of `values` in its place."""
+        values = self.finite(name) if values is None else values
+        self.require((values == 0) | (values == 1), name, "must be 0 or 1, but is not", remedy)
         return values == 1
 
     def labels(
@@ -91,6 +91,8 @@ class Columns:
 
         A label may be missing only in a row that is not `needed`, or with `remedy=None`.
         """
+        if not names:  # the whole sample is one group
+            return Labels(np.zeros((1, self.n_rows), np.int64), [None])
         if len(names) == 1 and names[0] in self.overrides:
             values = self.overrides[names[0]]
             found = from_numbers(
@@ -135,3 +137,63 @@ class Columns:
         where = self.table.describe_row(row)
         remedy = remedy or "Correct the value, or remove the row if it is no observation."
         raise InputError(f"Column {name!r} {problem} in {where}{others}. {remedy}")
+
+
+class _Aliased(Table):
+    def __init__(self, table: Table, aliases: Mapping[str, str]) -> None:
+        self._table, self._aliases, self._encoded = table, aliases, {}
+        self.names = [*table.names, *(name for name in aliases if name not in table.names)]
+        self.n_rows = table.n_rows
+
+    def _actual(self, name: str) -> str:
+        return self._aliases.get(name, name)
+
+    def describe_row(self, row: int) -> str:
+        standing = ", ".join(f"{actual!r} for {name!r}" for name, actual in self._aliases.items())
+        return f"{self._table.describe_row(row)} (with {standing})"
+
+    def raw(self, name: str) -> np.ndarray | Labels:
+        return self._table.raw(self._actual(name))
+
+    def numeric(self, name: str) -> Floats:
+        return self._table.numeric(self._actual(name))
+
+    def labels(self, names: Sequence[str]) -> Labels:
+        return self._table.labels(tuple(map(self._actual, names)))
+
+    def declared_order(self, name: str) -> list[Any] | None:
+        return self._table.declared_order(self._actual(name))
+
+    def has_value_labels(self, name: str) -> bool:
+        return self._table.has_value_labels(self._actual(name))
+
+
+def aliased(columns: Columns, aliases: Mapping[str, str]) -> Columns:
+    """`aliases` gives the column that each name stands for."""
+
+    def renamed(by_column: dict[str, Any]) -> dict[str, Any]:
+        actual = {name: name for name in by_column} | dict(aliases)
+        return {name: by_column[each] for name, each in actual.items() if each in by_column}
+
+    return replace(
+        columns,
+        table=_Aliased(columns.table, aliases),
+        overrides=renamed(columns.overrides),
+        gaps=renamed(columns.gaps),
+    )
+
+
+def are_ordinary(values: Floats, as_weights: bool = False) -> bool:
+    """Whether one pass shows that a column (S, n) needs no closer look."""
+    return bool(_collapse.are_ordinary(values, *MAGNITUDES, as_weights))
+
+
+def check_magnitude(name: str, largest: Floats) -> None:
+    """`largest` (S,) is each sample's largest absolute value."""
+    least, most = MAGNITUDES
+    if (is_beyond := (largest > most) | ((largest < least) & (largest > 0))).any():
+        problem = (
+            f"The largest value of column {name!r} is beyond the limits of {least:g} and {most:g} "
+            "in size. Rescale the column or, if that value is a code, mark it as missing."
+        )
+        raise SampleError(problem, {problem: is_beyond})

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +12,7 @@ from fastboot import checks, limits
 from fastboot.arrays import Flags, Floats, Ints
 from fastboot.data.columns import Columns
 from fastboot.data.labels import Labels
-from fastboot.errors import InputError, ResamplingWarning
+from fastboot.errors import InputError, warn
 from fastboot.frozen import lazy
 
 
@@ -104,11 +103,10 @@ def is_categorical(columns: Columns, name: str) -> bool:
 
 def _doubt_slope(columns: Columns, name: str) -> None:
     if columns.table.has_value_labels(name) and not (columns.is_drawn or name in columns.overrides):
-        message = (
+        warn(
             f"Column {name!r} has value labels, but is fitted as a slope. For a term at each "
             "level, give --value-labels."
         )
-        warnings.warn(message, ResamplingWarning, stacklevel=1)
 
 
 def predictors(columns: Columns, names: Sequence[str]) -> list[tuple[str, str, Floats]]:

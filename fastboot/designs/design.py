@@ -28,9 +28,7 @@ class Design(Frozen):
 
     data: Any
     _batch: Batch | Split = field(init=False)
-    _conditions: Sequence[str] = field(
-        default=(), init=False
-    )  # the calls of `where`, as they print
+    _conditions: Sequence[str] = field(default=(), init=False)  # calls of `where`, as they print
 
     def _open(self) -> Columns:
         data = self.data
@@ -182,11 +180,9 @@ class Design(Frozen):
                 "Samples calibrated to the same estimated totals are not independent, as each= "
                 "takes them to be. Declare each sample by itself, with its own `cov`."
             )
-        options = {"distance": distance, "bounds": bounds}
         households = checks.optional_names("equal_within", equal_within)
-        return self._then(
-            Calibrate._to(totals, count, rescale, cov, equal_within=households, **options)
-        )
+        options = {"distance": distance, "bounds": bounds, "equal_within": households}
+        return self._then(Calibrate._to(totals, count, rescale, cov, **options))
 
     def trim(self, upper: float) -> Self:
         """Cap the weights, and scale up the others to keep their sum.
@@ -276,10 +272,8 @@ class Design(Frozen):
         return self._changed(_batch=batch, _conditions=(*self._conditions, call))
 
     def _arguments(self) -> list[str]:
-        return [
-            f"<{self._batch.columns.table.n_rows:,} rows>",
-            *Frozen._arguments(self._changed(data=None))[1:],
-        ]
+        _, *others = Frozen._arguments(self._changed(data=None))
+        return [f"<{self._batch.columns.table.n_rows:,} rows>", *others]
 
     def __repr__(self) -> str:
         calls = [f".{each._as_call()}" for each in self._batch.adjustments]

@@ -132,12 +132,8 @@ class Convention:
     @property
     def may_be_corrected(self) -> bool:
         """Whether such weights may hold a finite population correction, as an agency's do not."""
-        return self.fay is None and self.preset in (
-            None,
-            "jackknife",
-            "bootstrap",
-            "mean-bootstrap",
-        )
+        general = None, "jackknife", "bootstrap", "mean-bootstrap"
+        return self.fay is None and self.preset in general
 
     def miscount(self) -> list[str]:
         """A caution if the preset's files have another number of replicates."""

@@ -1,6 +1,7 @@
 """From the columns that declare a design to the `Layout` of one sample, or of many."""
 
-from dataclasses import KW_ONLY, replace
+import hashlib
+from dataclasses import KW_ONLY, dataclass, field, replace
 from itertools import zip_longest
 from typing import Annotated, Any
 
@@ -9,19 +10,96 @@ import numpy as np
 from fastboot import checks
 from fastboot.arrays import Flags, Floats, Ints, leading, pick
 from fastboot.checks import Name, OptionalNames
-from fastboot.data.columns import Columns
-from fastboot.designs.joint import JointMatrix
+from fastboot.data.columns import Columns, are_ordinary, check_magnitude
 from fastboot.designs.replicate_sources import known_weights
 from fastboot.engine.layout.layout import STRATA, Layout
-from fastboot.engine.layout.stage import Stage, encode_stage
+from fastboot.engine.layout.stage import Joint, Stage, encode_stage
 from fastboot.engine.log import GroupNames
-from fastboot.engine.magnitude import are_ordinary, check_magnitude
 from fastboot.errors import InputError
 from fastboot.frozen import Frozen
 
+ROUNDING = 1e-5  # relative: a matrix is often saved to six digits
 LONELY_POLICIES = ("fail", "certainty", "remove", "average", "adjust")
 SAMPLINGS = ("srs", "replacement", "pps", "poisson")
 NEARLY_SURE = 1e-12  # a probability this close to 1 is 1, but for rounding
+
+
+@dataclass(frozen=True)
+class JointMatrix:
+    values: Floats = field(compare=False)
+    digest: str
+
+    @staticmethod
+    def of(argument: str, given: Any) -> "JointMatrix":
+        if isinstance(given, JointMatrix):
+            return given
+        try:
+            values = np.array(given, dtype="<f8", order="C")
+        except (TypeError, ValueError):
+            raise InputError(
+                f"joint must be a matrix of numbers, not {checks.brief(given)}."
+            ) from None
+        if values.ndim != 2 or values.shape[0] != values.shape[1]:
+            raise InputError(f"joint must be a square matrix, but its shape is {values.shape}.")
+        _require((values >= 0) & (values <= 1), "is not a probability")
+        _require(abs(values - values.T) <= ROUNDING * values, "differs from its mirror image")
+        return JointMatrix(values, hashlib.sha256(values.tobytes()).hexdigest()[:16])
+
+    def __repr__(self) -> str:
+        return f"<{len(self.values):,} x {len(self.values):,} matrix {self.digest}>"
+
+    def of_units(self, columns: Columns, stage: Stage) -> Joint:
+        size, n_rows = len(self.values), columns.table.n_rows
+        if size == n_rows:
+            index = stage.first_rows
+            index = index if columns.rows is None else pick(columns.rows, index)
+        elif columns.rows is None and size == stage.width:
+            index = stage.first_rows.argsort(axis=1).argsort(axis=1)
+        else:
+            has_psus = columns.rows is None and stage.width < n_rows
+            raise InputError(
+                f"joint has {size:,} rows, but the data have {n_rows:,}"
+                f"{f' in {stage.width:,} PSUs' * has_psus}."
+            )
+        own, declared = np.broadcast_arrays(self.values.diagonal()[index], stage.probability)
+        differs = (abs(own - declared) > ROUNDING * declared) & stage.is_live
+        if differs.any():
+            s, j = np.argwhere(differs)[0]
+            raise InputError(
+                f"joint[{index[s, j]}, {index[s, j]}] is {own[s, j]:g}, but that unit's "
+                f"probability is {declared[s, j]:g}. The diagonal must hold the probabilities, in "
+                "the order of the rows."
+            )
+        joint = Joint(self.values, index)
+        _check_pairs(joint, stage)
+        return joint
+
+
+def _check_pairs(joint: Joint, stage: Stage) -> None:
+    both, p, q = joint.among(), stage.probability[:, :, None], stage.probability[:, None]
+    is_within, product = stage.stratum[:, :, None] == stage.stratum[:, None], p * q
+    is_padding = ~(stage.is_live[:, :, None] & stage.is_live[:, None])
+    is_independent = abs(both - product) <= 3 * ROUNDING * product
+    for holds, problem in (
+        ((both > 0) | ~is_within, "is 0, yet both units are in the sample"),
+        (both <= np.minimum(p, q) * (1 + 2 * ROUNDING), "exceeds one unit's own probability"),
+        (
+            (both >= p + q - 1 - 3 * ROUNDING) | ~is_within,
+            "is below the least that the two units' own probabilities allow",
+        ),
+        (
+            is_within | is_independent | (both == 0),
+            "joins two strata, so it must be the product of their probabilities (or left at 0)",
+        ),
+    ):
+        _require(holds | is_padding, problem, joint.index)
+
+
+def _require(holds: Flags, problem: str, index: Any = None) -> None:
+    if not holds.all():
+        place = np.argwhere(~holds)[0]
+        j, k = place if index is None else index[min(place[0], len(index) - 1), place[1:]]
+        raise InputError(f"joint[{j}, {k}] {problem}.")
 
 
 def _by_stage(argument: str, value: Any) -> tuple[str | None, ...]:
@@ -61,8 +139,8 @@ class Declaration(Frozen):
     strata: OptionalNames = None
     psu: OptionalNames = None
     # These three are held with an entry, or None, for each stage.
-    population_size: Annotated[Any, _population_sizes] = None
-    probability: Annotated[Any, _by_stage] = None
+    population_size: Annotated[Any, _population_sizes, checks.COLUMNS] = None
+    probability: Annotated[Any, _by_stage, checks.COLUMNS] = None
     sampling: Annotated[Any, _samplings] = None
     order: Name | None = None
     joint: Annotated[Any, JointMatrix.of] | None = None
@@ -123,23 +201,14 @@ class Declaration(Frozen):
                 "probability or population_size."
             )
 
-    @property
-    def _design_columns(self) -> list[str]:
-        named = [self.weights, *self.strata, *self.psu, *self.population_size]
-        named += [*self.probability, self.order]
-        return [name for name in named if isinstance(name, str)]
-
     def _layout(self, columns: Columns, n_rows: Ints | None = None) -> Layout:
         """Of samples that have `n_rows` (S,) live rows each. If so, it awaits `Batch.by_shape`."""
         width = columns.n_rows
         is_live = None if n_rows is None else leading(n_rows, width)
         n_rows = np.array([width]) if n_rows is None else n_rows
         keys, levels = columns.keys(self.strata) if self.strata else (None, None)
-        names, stages, implied = (
-            GroupNames(STRATA),
-            list[Stage](),
-            np.ones((1, width * (self.weights is None))),
-        )
+        names, stages = GroupNames(STRATA), list[Stage]()
+        implied = np.ones((1, width * (self.weights is None)))
         for psu, size, probability, sampling in self._stages:
             label = None if psu is None else columns.keys((psu,))[0]
             stage, first_row = encode_stage(
@@ -158,17 +227,10 @@ class Declaration(Frozen):
                 implied = implied * stage.by_row(stage.population / np.maximum(stage.size, 1))
             stages.append(_replaced(stage) if sampling == "replacement" else stage)
         weights, weighted = self._weights(columns, implied, is_live)
-        return Layout(
-            columns.n_samples,
-            n_rows,
-            weights,
-            tuple(stages),
-            names,
-            self.lonely_psu,
-            weighted=weighted,
-            order=None if self.order is None else _order(columns, self.order, stages[0]),
-            joint=None if self.joint is None else self.joint.of_units(columns, stages[0]),
-        )
+        order = None if self.order is None else _order(columns, self.order, stages[0])
+        joint = self.joint and self.joint.of_units(columns, stages[0])
+        plain = columns.n_samples, n_rows, weights, tuple(stages), names, self.lonely_psu
+        return Layout(*plain, weighted=weighted, order=order, joint=joint)
 
     def _weights(
         self, columns: Columns, implied: Floats, is_live: Flags | None
@@ -180,10 +242,8 @@ class Declaration(Frozen):
         else:
             weights = columns.numeric(self.weights)
             if not are_ordinary(weights, as_weights=True):
-                weights, has_zeros = (
-                    known_weights(columns, self.weights, weights, self.blank_as_zero),
-                    True,
-                )
+                weights = known_weights(columns, self.weights, weights, self.blank_as_zero)
+                has_zeros = True
                 columns.require(weights >= 0, self.weights, "is negative")
                 check_magnitude(self.weights, weights.max(axis=1))
                 if not columns.is_drawn and not weights.any():
@@ -211,12 +271,9 @@ def _population(
     population = pick(values, first_row)
     columns.require(values == stage.by_row(population), given, "changes within its stratum")
     if (population < least).any():
-        columns.require(
-            stage.by_row(population >= least),
-            given,
-            "is below the number of units sampled",
-            "population_size is a count of units, not a sampling fraction.",
-        )
+        problem = "is below the number of units sampled"
+        remedy = "population_size is a count of units, not a sampling fraction."
+        columns.require(stage.by_row(population >= least), given, problem, remedy)
     return population
 
 
@@ -224,12 +281,9 @@ def _with_probability(
     columns: Columns, name: str, stage: Stage, first_row: Ints, sampling: str
 ) -> Stage:
     values = columns.finite(name)
-    columns.require(
-        (values > 0) & (values <= 1 + NEARLY_SURE),
-        name,
-        "is not a probability in (0, 1]",
-        "A unit that was sure to be drawn has 1. Weights go in weights.",
-    )
+    is_valid = (values > 0) & (values <= 1 + NEARLY_SURE)
+    remedy = "A unit that was sure to be drawn has 1. Weights go in weights."
+    columns.require(is_valid, name, "is not a probability in (0, 1]", remedy)
     by_unit = _of_units(
         columns, name, stage, "Give each stage's own probability, conditional on the stages before."
     )

@@ -36,13 +36,9 @@ def _rows_inside(batch: Batch, condition: Any, dropna: bool) -> tuple[Flags, boo
     if isinstance(condition, str):
         values = columns.numeric(condition)
         is_known = np.isfinite(values)
-        columns.require(
-            ~is_known | (values == 0) | (values == 1),
-            condition,
-            "must be 0 or 1, but is not",
-            f"To keep some of its levels, give {{{condition!r}: levels}}.",
-        )
-        tests = {condition: (values == 1, is_known)}
+        remedy = f"To keep some of its levels, give {{{condition!r}: levels}}."
+        holds = columns.indicator(condition, np.where(is_known, values, 0.0), remedy)
+        tests = {condition: (holds, is_known)}
     elif isinstance(condition, Mapping) and condition:
         tests = {name: _at_levels(columns, name, levels) for name, levels in condition.items()}
     else:

@@ -12,18 +12,11 @@ from fastboot.checks import Center, Name, Numbers
 from fastboot.data.columns import Columns
 from fastboot.designs import presets, replicate_sources, weight_checks
 from fastboot.designs.design import Design, batch_of
-from fastboot.designs.replicate_sources import (
-    StoredSource,
-    ZoneSource,
-    known_weights,
-    pattern_slips,
-    stored_source,
-    zone_source,
-)
+from fastboot.designs.replicate_sources import StoredSource, ZoneSource, known_weights
 from fastboot.engine.batch import Batch
 from fastboot.engine.layout.layout import Layout
+from fastboot.engine.weights.base import Scheme
 from fastboot.engine.weights.explicit import ENTRIES_AT_A_TIME, Supplied
-from fastboot.engine.weights.scheme import Scheme
 from fastboot.errors import InputError
 from fastboot.frozen import lazy
 
@@ -125,36 +118,23 @@ class ReplicateWeights(Design):
         coefficients, overall = convention.coefficients(), convention.overall_scale(columns)
         with np.errstate(all="ignore"):
             full = known_weights(columns, self.weights, columns.numeric(self.weights), blanks)
-            cautions, audit, doubts = (
-                list(_check_full_weights(columns, self.weights, full)),
-                None,
-                [],
-            )
+            cautions = list(_check_full_weights(columns, self.weights, full))
+            audit, doubts = None, list[str]()
             if isinstance(source, ZoneSource):
                 cautions += source.doubts(overall * float(np.median(coefficients)))
             else:
                 audit = weight_checks.Audit(source, full[0])
                 # A column that is wrong would throw the scale off too.
-                doubts = [
-                    *(audit.cautions or audit.of_rows() or audit.of_scale(overall, convention)),
-                    *audit.of_copies(),
-                ]
+                doubts += audit.cautions or audit.of_rows() or audit.of_scale(overall, convention)
+                doubts += audit.of_copies()
                 cautions += convention.miscount()
                 if is_pattern:
-                    cautions += pattern_slips(source, self.weights, bool(np.ptp(coefficients)))
+                    cautions += replicate_sources.pattern_slips(
+                        source, self.weights, bool(np.ptp(coefficients))
+                    )
         moves_little = self._moves_little(source, overall * coefficients.sum())
-        supplied = _Replicates(
-            source,
-            full[0],
-            center,
-            overall,
-            coefficients,
-            self.df,
-            audit,
-            cautions,
-            doubts,
-            moves_little,
-        )
+        variance = center, overall, coefficients, self.df
+        supplied = _Replicates(source, full[0], *variance, audit, cautions, doubts, moves_little)
         layout = Layout(
             1, np.array([columns.n_rows]), full, supplied=supplied, weighted=supplied.weighted()
         )
@@ -166,7 +146,9 @@ class ReplicateWeights(Design):
         if self.zones is None and self.halves is None:
             if self.replicates is None:
                 raise InputError("Give replicates, or the zones and halves to build them from.")
-            return stored_source(columns, *given, self.factors, blanks), self.preset
+            return replicate_sources.stored_source(
+                columns, *given, self.factors, blanks
+            ), self.preset
         implied = self.preset or "timss"
         if self.factors or any(other is not None for other in (*given, self.fay, self.draws)):
             raise InputError(
@@ -176,7 +158,7 @@ class ReplicateWeights(Design):
         if (per_zone := presets.named(implied).per_zone) is None:
             zoned = [name for name, rule in presets.PRESETS.items() if rule.per_zone]
             raise InputError(f"Preset {self.preset!r} has no zones. These do: {', '.join(zoned)}.")
-        return zone_source(columns, self.zones, self.halves, per_zone), implied
+        return replicate_sources.zone_source(columns, self.zones, self.halves, per_zone), implied
 
     def _arguments(self) -> list[str]:
         long = ("replicates", "rscales", "multiplicities")
@@ -230,10 +212,8 @@ class _Replicates:
         if self.full.all():
             return None
         weighted, weights = self.full != 0, self.source.weights(self.full)
-        idle, step = (
-            np.flatnonzero(~weighted),
-            max(ENTRIES_AT_A_TIME // self.source.n_replicates, 1),
-        )
+        idle = np.flatnonzero(~weighted)
+        step = max(ENTRIES_AT_A_TIME // self.source.n_replicates, 1)
         for rows in np.split(idle, range(step, len(idle), step)):
             weighted[rows] = weights.at(rows).any(axis=0)
         return weighted[None]
@@ -256,14 +236,9 @@ class _Replicates:
         return float((rank or 1) - 1)
 
     def __call__(self) -> Scheme:
-        return Scheme(
-            self.weights(),
-            coefficients=self.rscales[None],
-            scale=np.array([self.scale]),
-            df=np.array([self.df]),
-            cautions=dict.fromkeys([*self.cautions, *self.doubts], True),
-            by_unit=self.moves_little,
-        )
+        variance = self.rscales[None], np.array([self.scale]), np.array([self.df])
+        cautions = dict.fromkeys([*self.cautions, *self.doubts], True)
+        return Scheme(self.weights(), None, *variance, by_unit=self.moves_little, cautions=cautions)
 
 
 def _check_full_weights(columns: Columns, name: str, full: Floats) -> Iterator[str]:

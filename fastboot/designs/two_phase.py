@@ -6,7 +6,7 @@ from typing import Literal, Self
 
 import numpy as np
 
-from fastboot.adjustments.first_phase import CalibrateToPhase1
+from fastboot.adjustments.calibration import CalibrateToPhase1
 from fastboot.arrays import Flags, Floats, Ints, group_sums, pick
 from fastboot.checks import Name, Names, OptionalNames
 from fastboot.data.columns import Columns
@@ -15,7 +15,7 @@ from fastboot.designs.split import samples_in
 from fastboot.designs.stages import Declaration
 from fastboot.engine.layout.layout import CELLS, Layout, subsample
 from fastboot.engine.layout.stage import number_units
-from fastboot.engine.log import GroupNames, refuse
+from fastboot.engine.log import GroupNames
 from fastboot.errors import InputError
 
 
@@ -79,8 +79,8 @@ class TwoPhase(Design, Declaration):
         layout = with_second_phase(layout, columns, is_in, cells, sampling, p)
         if self.each is None:  # one of several is set aside when it is estimated
             layout.check_cells()
-        if name is not None and sampling == "pps":
-            _check_fixed_size(layout, name)
+        if sampling == "pps":
+            _check_fixed_size(layout)
         return layout
 
     def calibrate_to_phase1(self, x: Names) -> Self:
@@ -133,21 +133,15 @@ def _probabilities(columns: Columns, name: str, is_in: Flags, sampling: str) -> 
     return np.nan_to_num(p)
 
 
-def _check_fixed_size(layout: Layout, name: str) -> None:
+def _check_fixed_size(layout: Layout) -> None:
     """Probabilities may be rounded, but those of a fixed size add up to it."""
-    phase = layout.phase2
-    assert phase is not None
-    expected = group_sums(
-        phase.cell, phase.n_cells, phase.by_row * (phase.by_row < 1), layout.is_live * 1.0
-    )
+    phase = layout.subsample
+    chances = phase.by_row * (phase.by_row < 1)
+    expected = group_sums(phase.cell, phase.n_cells, chances, layout.is_live * 1.0)
     is_off = abs(expected - phase.n_uncertain) > 0.02 * phase.n_uncertain
-    refuse(
-        phase.names.notes(
-            is_off,
-            lambda where: (
-                f"Column {name!r} does not add up to the size of the second phase in {where}, as "
-                "it must for phase2_sampling='pps'. Name the cells of fixed size in phase2_strata "
-                "or, if rows entered independently, use phase2_sampling='poisson'."
-            ),
-        )
+    phase.names.refuse(
+        is_off,
+        "phase2_probability does not add up to the size of the second phase in {}, as it must for "
+        "phase2_sampling='pps'. Name the cells of fixed size in phase2_strata or, if rows entered "
+        "independently, use phase2_sampling='poisson'.",
     )

@@ -8,11 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from fastboot.data.aliases import aliased
+from fastboot.data.columns import aliased
 from fastboot.engine.batch import Batch
 from fastboot.methods.base import Task
-from fastboot.methods.deviations import Deviations
-from fastboot.methods.fit import Fit
+from fastboot.methods.fit import Deviations, Fit
 from fastboot.methods.support import Support
 from fastboot.results.compound import Joined, derive, pooled
 from fastboot.results.estimates import Estimates

@@ -15,7 +15,7 @@ from fastboot.arrays import Flags
 from fastboot.engine.batch import Batch
 from fastboot.estimators.assisted.models import LogisticModel
 from fastboot.estimators.base import Estimator
-from fastboot.estimators.levels import LevelTotals
+from fastboot.estimators.of_totals import LevelTotals
 from fastboot.intervals import is_rounding
 from fastboot.methods.base import Job, Method, Task
 from fastboot.methods.fit import Variances
@@ -37,13 +37,12 @@ def guarded_variances(method: Method, task: Task, job: Job) -> Variances:
     is_blind = np.zeros_like(is_flat)
     for estimator, outputs in found.fit.parts:
         n_sampled = found.sample.sampled_rows(estimator.domains.terms([None]))
-        is_sampled = estimator.by_output(n_sampled > 0, len(is_flat))
+        is_sampled = estimator.by_output(n_sampled > 0)
         if isinstance(estimator, LevelTotals):  # a cell with no rows, or all, has no variance
             values = found.estimate[:, outputs]
             is_sampled = is_sampled & (values != 0) & ((values != 1) | (not estimator.is_share))
-        if (
-            is_flat[:, outputs] & is_sampled
-        ).any() and Fact.EXPORTED not in estimator.statistic._facts:
+        is_exported = Fact.EXPORTED in estimator.statistic._facts
+        if (is_flat[:, outputs] & is_sampled).any() and not is_exported:
             blind = _probe(method._core, task.batch, estimator, job)
             repeats = is_sampled.shape[1] // blind.shape[1]
             is_blind[:, outputs] = is_sampled & np.tile(blind, repeats)

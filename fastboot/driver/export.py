@@ -1,22 +1,26 @@
 """Replicate weights written out, for other software."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
 
-from fastboot import limits
+from fastboot import checks, limits
 from fastboot.arrays import Floats, Ints
+from fastboot.checks import Names
 from fastboot.designs.design import Design, batch_of
+from fastboot.designs.supplied import ReplicateWeights
 from fastboot.driver.request import Request
 from fastboot.engine.sample import Sample
-from fastboot.errors import InputError, ResamplingWarning
+from fastboot.errors import InputError, warn
 from fastboot.estimators.base import Domains, Estimator
 from fastboot.estimators.of_totals import OfTotals
+from fastboot.files.atomic import PathLike
 from fastboot.methods.base import Method
 from fastboot.methods.replication import Replication, blocks
+from fastboot.progress import reporting
 from fastboot.results.findings import Code, in_words
 from fastboot.rules.table import Fact
 from fastboot.seeds import Rng, as_keys
@@ -33,8 +37,7 @@ class _WeightSum(Statistic):
     _facts = (Fact.EXPORTED,)
 
     def _prepare(self, sample: Sample) -> Sequence[Estimator]:
-        domains = Domains(sample.columns.n_rows)
-        return [OfTotals(["the weights"], sample, domains, [None], lambda sums: sums)]
+        return [OfTotals(["the weights"], Domains(sample), [None], lambda sums: sums)]
 
 
 def export_request(design: Design, method: Method | None, threads: Any = None) -> Request:
@@ -75,7 +78,7 @@ class WeightStream:
             )
         self.scale = float(scheme.scale[0]) / (len(self.rscales) - 1 if scheme.is_bootstrap else 1)
         for message in in_words(each for each in findings if each.code not in ABOUT_THE_SUM):
-            warnings.warn(message, ResamplingWarning, stacklevel=3)
+            warn(message)
 
     def slabs(self) -> Iterator[tuple[slice, Floats]]:
         """(positions in `rows`, their weights in every replicate)."""
@@ -171,14 +174,100 @@ def replicate_weights(
     weights = np.empty((len(stream.rows), len(stream.rscales)), order="F")
     for rows, slab in stream.slabs():
         weights[rows] = slab
+    variance = stream.scale, stream.rscales, stream.method.center, stream.df
     return ExportedWeights(
-        weights,
-        stream.full_weights,
-        stream.rows.copy(),
-        stream.scale,
-        stream.rscales,
-        stream.method.center,
-        stream.df,
-        stream.method,
-        stream.seed,
+        weights, stream.full_weights, stream.rows.copy(), *variance, stream.method, stream.seed
     )
+
+
+def write_weights(
+    design: Design,
+    method: Method | None,
+    path: PathLike,
+    *,
+    keep: Names | None = None,
+    rng: Rng = None,
+    threads: int | None = None,
+    progress: Any = None,
+) -> None:
+    """Write a design's replicate weights, after every adjustment, to a file for other software.
+
+    The weights are those of `replicate_weights`, streamed so that they are never all in memory.
+    The scale, coefficients, centre and degrees of freedom go to the same name plus ".json".
+
+    Parameters
+    ----------
+    design : Survey, TwoPhase or ReplicateWeights
+        A two-phase design gives its second-phase rows. One with imputation is refused.
+    method : Method or None
+        A jackknife, BRR or a bootstrap; None for the design's default.
+    path : str or Path
+        A name that ends in .csv or .parquet. A file that exists is replaced only on success.
+    keep : str or list of str, optional
+        The data columns to write beside the weights; by default all but supplied replicates.
+    rng : int or numpy.random.Generator, optional
+        With the same seed, `estimate` uses the same replicates.
+    threads : int, optional
+        By default all cores.
+    progress : bool or callable, optional
+        Whether to show a bar, or a function to call with (done, total).
+
+    See Also
+    --------
+    read_weights, replicate_weights
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import fastboot as fb
+    >>> design = fb.Survey({"y": [1, 3], "w": [10, 10]}, weights="w")
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "weights.csv")
+    ...     fb.write_weights(design, fb.Jackknife(), path, keep="y")
+    ...     print(path.read_text().strip())
+    row,y,full_weight,rep_1,rep_2
+    0,1,10.0,0.0,20.0
+    1,3,10.0,20.0,0.0
+    """
+    from fastboot.driver import weights_file as weights
+
+    table = batch_of(design).columns.table
+    names = list(table.names if keep is None else checks.optional_names("keep", keep))
+    if keep is None and isinstance(design, ReplicateWeights):
+        names = [name for name in names if name not in {*design.replicates, *design.multiplicities}]
+    weights.check_destination(Path(path), names)
+    stream = WeightStream(design, export_request(design, method, threads), rng, limits.WORK)
+    with reporting(progress, "Rows") as report:
+        weights.write(stream, table, names, Path(path), report)
+
+
+def read_weights(path: PathLike) -> ReplicateWeights:
+    """Read the design in a file that `write_weights` or ``fastboot weights`` wrote.
+
+    Parameters
+    ----------
+    path : str or Path
+        The .csv or .parquet file. Its description, of the same name plus ".json", must lie beside
+        it, and is refused if it belongs to other weights.
+
+    Returns
+    -------
+    ReplicateWeights
+        All the file's columns, with the stored scale, coefficients, centre and degrees of freedom.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import fastboot as fb
+    >>> data = {"y": [1, 3, 10, 16], "h": [1, 1, 2, 2], "w": [10] * 4}
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "weights.csv")
+    ...     fb.write_weights(fb.Survey(data, weights="w", strata="h"), fb.Jackknife(), path)
+    ...     design = fb.read_weights(path)
+    >>> print(fb.estimate(design, fb.Total("y")).se.round(3))
+    [63.246]
+    """
+    from fastboot.driver import weights_file as weights
+    from fastboot.files.options import FileOptions
+
+    return weights.read(Path(path), None, FileOptions(), {})

@@ -24,8 +24,7 @@ from fastboot.errors import InputError
 from fastboot.frozen import lazy
 from fastboot.intervals import FOR_PROPORTIONS
 from fastboot.methods.base import Job, Method, Task
-from fastboot.methods.deviations import Deviations
-from fastboot.methods.fit import Variances
+from fastboot.methods.fit import Deviations, Variances
 from fastboot.methods.support import Df, Support, check_df, degrees_of_freedom, support_of
 from fastboot.results.estimates import Estimates
 from fastboot.results.findings import Code, Finding, of_outputs, of_variances
@@ -46,8 +45,8 @@ class Request:
     @staticmethod
     def of(batch: Batch, statistics: Any, method: Any, df: Any, threads: Any) -> "Request":
         """From a user's arguments, with the method that `batch` gets by default."""
-        statistics = check_statistics(statistics)
-        return Request(statistics, chosen(method, batch, leaves(statistics)), check_df(df), threads)
+        statistics, df = check_statistics("statistics", statistics), check_df("df", df)
+        return Request(statistics, chosen(method, batch, leaves(statistics)), df, threads)
 
     @lazy
     def interval(self) -> str | None:
@@ -108,11 +107,9 @@ class Bound:
 
         with request.using_threads(self.layout), np.errstate(all="ignore"):
             estimates, steps = assembly(answer)
-            for step in steps:
-                findings += of_outputs(Code.DOUBT, step.notes, step.outputs)
-            findings += of_outputs(
-                Code.DOUBT, estimates.doubts(request.interval), estimates.outputs
-            )
+            doubts = [(step.notes, step) for step in steps]
+            for reasons, about in [*doubts, (estimates.doubts(request.interval), estimates)]:
+                findings += of_outputs(Code.DOUBT, reasons, about.outputs)
         return Outcome(estimates, findings, passes)
 
     def answer(self, batch: Batch, **options: Any) -> Outcome:
@@ -129,24 +126,16 @@ class Bound:
 
     def _estimates(self, task: Task, found: Variances) -> Estimates:
         request, fit = self.request, found.fit
-        about = fit.sample, fit.estimators, found.df, request.df
+        about = fit.estimators, found.df, request.df
         needs_support = not request.in_study or any(
             (request.interval or output.interval) in FOR_PROPORTIONS for output in fit.outputs
         )
         # A result may be pickled, so it holds what can be bound again, and no scheme.
         again = partial(_deviations, request, task.batch, task.statistics, self.seeds)
-        estimates = Estimates(
-            fit.outputs,
-            found.estimate,
-            found.variance,
-            degrees_of_freedom(*about),
-            found.n_failed,
-            support_of(*about) if needs_support else Support.blank(found.estimate.shape),
-            found.deviations or again,
-            found.has_percentiles,
-            found.intervals,
-        )
-        return in_order(estimates, fit)
+        support = support_of(*about) if needs_support else Support.blank(found.estimate.shape)
+        own = found.estimate, found.variance, degrees_of_freedom(*about), found.n_failed, support
+        rest = found.deviations or again, found.has_percentiles, found.intervals
+        return in_order(Estimates(fit.outputs, *own, *rest), fit)
 
 
 def _deviations(
@@ -162,5 +151,4 @@ def _deviations(
     return found.deviations
 
 
-def check_statistics(statistics: Any) -> tuple[Statistic, ...]:
-    return checks.instances("statistics", statistics, Statistic, "Mean('y'), or a list of such")
+check_statistics = partial(checks.instances, kind=Statistic, example="Mean('y'), or a list of such")

@@ -1,7 +1,7 @@
 """Samples as the engine takes them: columns, a layout, and the adjustments of their weights."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Self, TypeVar
 
@@ -12,8 +12,7 @@ from fastboot.data.columns import Columns
 from fastboot.engine.adjusted.first_phase import FirstPhase
 from fastboot.engine.layout.layout import Layout, Shape
 from fastboot.engine.sample import Layer, Sample
-from fastboot.engine.weights.base import Fixed, Spliced
-from fastboot.engine.weights.scheme import Scheme
+from fastboot.engine.weights.base import Fixed, Scheme, Spliced
 from fastboot.errors import InputError, SampleError
 from fastboot.frozen import Value, lazy
 
@@ -26,25 +25,13 @@ class Adjustment(Value, ABC):
     One class serves both a design's method, as in ``design.rake(totals)``, and a plan's `adjust`.
     """
 
-    _handles_nonresponse = False
-
     @property
     def _facts(self) -> Collection[Any]:
         """What it declares to the table of rules."""
         return ()
 
-    @property
-    def _column_names(self) -> Sequence[str]:
-        """The columns that it reads."""
-        return ()
-
     @abstractmethod
     def _apply(self, sample: Sample) -> Layer: ...
-
-    @property
-    def _label_names(self) -> Sequence[Sequence[str]]:
-        """The columns, or crossed ones, that it reads as labels."""
-        return ()
 
     @property
     def _imputes(self) -> str | None:
@@ -171,7 +158,7 @@ class Batch:
         layout = self.layout
         for samples, shape in layout.shapes(padded, among):
             is_as_is = (len(samples), shape, padded) == (
-                layout.n_samples,
+                self.n_samples,
                 layout.shape,
                 layout.is_padded,
             )
@@ -189,7 +176,7 @@ class Batch:
             except SampleError as error:
                 if error.reasons is None and len(samples) > 1:
                     pending += [
-                        (samples[[s]], batch.select(np.array([s]))) for s in range(len(samples))
+                        (samples[s], batch.select(s)) for s in np.arange(len(samples))[:, None]
                     ]
                     continue
                 is_left = np.ones(len(samples), bool)

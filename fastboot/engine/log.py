@@ -1,7 +1,7 @@
 """Everything that casts doubt on a batch's results, by reason and by sample."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -38,6 +38,10 @@ def refuse(reasons: Notes) -> None:
         raise SampleError(text, reasons)
 
 
+def refuse_where(where: Any, reason: str) -> None:
+    refuse(note(where, reason))
+
+
 @dataclass(frozen=True, eq=False)
 class GroupNames:
     """What messages call each sample's strata, or its cells."""
@@ -47,11 +51,11 @@ class GroupNames:
     levels: Sequence[Any] | None = None  # what the keys stand for, if not for themselves
 
     def cut(self, samples: Ints, width: int) -> "GroupNames":
-        return (
-            self
-            if self.keys is None
-            else GroupNames(self.noun, cut(self.keys, samples, width), self.levels)
-        )
+        return self if self.keys is None else replace(self, keys=cut(self.keys, samples, width))
+
+    def refuse(self, which: Flags, problem: str) -> None:
+        """Give up on the samples in which a group is flagged. Their names go in place of {}."""
+        refuse(self.notes(which, problem.format))
 
     def notes(self, which: Flags, word: Callable[[str], str]) -> Notes:
         """Sentences that name the groups flagged (S, G), as in "strata 1, 2"."""

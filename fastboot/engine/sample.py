@@ -12,8 +12,7 @@ from fastboot.engine.adjusted.first_phase import FirstPhase
 from fastboot.engine.block import Block
 from fastboot.engine.layout.layout import Layout
 from fastboot.engine.log import Notes
-from fastboot.engine.weights.base import Terms, Weights
-from fastboot.engine.weights.scheme import Scheme
+from fastboot.engine.weights.base import Scheme, Terms, Weights
 from fastboot.frozen import lazy
 
 
@@ -85,10 +84,6 @@ class Sample:
         return self.layout.base
 
     @property
-    def psu(self) -> Ints:
-        return self.layout.psu
-
-    @property
     def has_adjustments(self) -> bool:
         """Whether any has changed the weights, as imputation does not."""
         return self.weights is not self.scheme.weights
@@ -116,7 +111,7 @@ class Sample:
 
     def sampled_rows(self, groups: Terms) -> Floats:
         """How many rows of each group (S, G) were not sure to be observed."""
-        by_chance, later = ~pick(self.layout.certain, self.psu), self.layout.subsampled
+        by_chance, later = ~pick(self.layout.certain, self.layout.psu), self.layout.subsampled
         by_chance = by_chance if later is None else by_chance | later
         return np.asarray(groups.sums(by_chance * 1.0, self.n_samples)[0])
 

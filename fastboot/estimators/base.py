@@ -1,39 +1,97 @@
 """A statistic prepared on a sample: its domains, and its value in any block of replicates."""
 
+import difflib
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from fastboot import limits
-from fastboot.arrays import NO_INDEX, Floats, Ints, pick, rows_where
-from fastboot.engine.block import Block
-from fastboot.engine.sample import Influence
+from fastboot import checks, limits
+from fastboot.arrays import NO_INDEX, Flags, Floats, Ints, group_sums, pick, rows_where
+from fastboot.engine.block import Block, PerBlock
+from fastboot.engine.sample import Influence, Sample
 from fastboot.engine.weights.base import Terms
-from fastboot.estimators.outputs import Output, spelt
+from fastboot.errors import InputError
 from fastboot.frozen import lazy
 from fastboot.kernels import _collapse, _studentized
 
 Item = TypeVar("Item")
 
 
+class Output(NamedTuple):
+    label: str
+    name: str  # the label without its domain
+    domain: dict[str, Any]  # {column: level}
+    cell: dict[str, Any] = {}  # the levels whose share or count it is
+    term: str | None = None  # the predictor of a coefficient
+    model: tuple[str, ...] = ()  # the names of all the coefficients that were fitted with it
+    interval: str = "t"  # the limits that it gets unless others are asked for
+
+    @staticmethod
+    def named(name: str, domain: dict[str, Any] | None = None, **others: Any) -> "Output":
+        label = f"{name} | {spelt(domain)}" if domain else name
+        return Output(label, name, domain or {}, **others)
+
+    def in_domain(self, domain: dict[str, Any]) -> "Output":
+        return self._replace(label=Output.named(self.name, domain).label, domain=domain)
+
+
+def spelt(levels: Mapping[str, Any]) -> str:
+    return ", ".join(f"{column}={level}" for column, level in levels.items())
+
+
+class Positions:
+    """Finds outputs by label."""
+
+    def __init__(self, outputs: Sequence[Output]) -> None:
+        self._of: dict[str, int | None] = {}
+        for k, output in enumerate(outputs):
+            self._of[output.label] = None if output.label in self._of else k
+
+    def __getitem__(self, label: Any) -> int:
+        if label not in self._of:
+            labels = list(self._of)
+            near = difflib.get_close_matches(str(label), labels[:1000], 5) or labels
+            raise InputError(
+                f"No output has the label {checks.brief(label)}. The labels include "
+                f"{checks.listing([repr(each) for each in near])}."
+            )
+        position = self._of[label]
+        if position is None:
+            raise InputError(f"Several outputs have the label {label!r}, so use their positions.")
+        return position
+
+
 @dataclass(frozen=True, eq=False)
 class Domains:
-    """The G groups of rows in which a statistic is computed."""
+    """The G groups of a sample's rows in which a statistic is computed."""
 
-    n_rows: int
+    sample: Sample
     group: Ints | None = None  # (S, n), -1 outside them all; None is the whole sample
     by: Sequence[str] = ()
     levels: Sequence[Any] = (None,)
-    is_subpopulation: bool = False
+
+    @staticmethod
+    def where(sample: Sample, known: Flags | None) -> "Domains":
+        """One domain, of all the rows or of those flagged (S, n)."""
+        return Domains(sample, None if known is None else known - np.int64(1))
+
+    @property
+    def index(self) -> Ints:
+        """`group`, as kernels take it."""
+        return NO_INDEX if self.group is None else self.group
+
+    @property
+    def n_rows(self) -> int:
+        return self.sample.columns.n_rows
 
     @property
     def are_parts(self) -> bool:
         """Whether rows that have the data may lie outside a domain."""
-        return bool(self.by) or self.is_subpopulation
+        return bool(self.by) or self.sample.layout.inside is not None
 
     @property
     def count(self) -> int:
@@ -46,24 +104,30 @@ class Domains:
     def terms(self, values: Sequence[Floats | None]) -> Terms:
         return Terms(values, self.group, self.count)
 
+    def totals(self, values: Sequence[Floats | None]) -> PerBlock:
+        """In each replicate: (Q, S, G, B)."""
+        return self.sample.weights.totals(self.terms(values))
+
+    def sums(self, weights: Floats, values: Floats | None = None) -> Floats:
+        return group_sums(self.codes, self.count, weights, values)
+
     def to_rows(self, per_domain: Floats) -> Floats:
         """Each row's value of its domain (S, G); arbitrary for rows outside them all."""
         return per_domain if self.count == 1 else pick(per_domain, self.codes)
 
     def rows_of(self, g: int) -> tuple[Ints | None, Ints]:
         """The rows of one domain, as `rows_where` gives them, or None for all."""
-        return (
-            (None, np.array([self.n_rows])) if self.group is None else rows_where(self.group == g)
-        )
+        if self.group is None:
+            return None, np.array([self.n_rows])
+        return rows_where(self.group == g)
 
     def centred(self, values: Floats) -> tuple[Floats, Floats]:
         """Values less their domain's value nearest to zero, and those origins (S, G).
 
         A large mean then costs no precision, and a constant becomes exactly zero.
         """
-        group = NO_INDEX if self.group is None else self.group
-        origin = np.empty((max(len(values), len(group)), self.count))
-        _collapse.nearest_to_zero(values, group, origin)
+        origin = np.empty((max(len(values), len(self.index)), self.count))
+        _collapse.nearest_to_zero(values, self.index, origin)
         return (values - self.to_rows(origin) if origin.any() else values), origin
 
     @lazy
@@ -118,18 +182,18 @@ class Estimator(ABC):
         self.names, self.domains, self.size = list(names), domains, len(names) * domains.count
         limits.OUTPUTS.check(self.size)
         self.origin: Floats = np.zeros((1, len(names), 1))  # (S, T, G)
-        self.has_imputed = False
+        self.sample, self.has_imputed = domains.sample, False
 
     @abstractmethod
     def __call__(self, block: Block) -> Floats:
         """Values less `origin`, (S, T, G, B); not finite where they are undefined."""
 
-    def by_output(self, values: Any, n_samples: int) -> np.ndarray:
+    def by_output(self, values: Any) -> np.ndarray:
         """(S, outputs), from (S, G) or (S, T, G), where any axis may have length 1."""
         values = np.asarray(values)
-        found = np.empty((n_samples, len(self.names), self.domains.count), values.dtype)
+        found = np.empty((self.sample.n_samples, len(self.names), self.domains.count), values.dtype)
         found[...] = values[:, None] if values.ndim == 2 else values
-        return found.reshape(n_samples, -1)
+        return found.reshape(len(found), -1)
 
     def describe(self) -> list[Output]:
         model = tuple(self.names) if self.terms else ()
@@ -141,6 +205,11 @@ class Estimator(ABC):
 
     def influence(self) -> Sequence[Influence]:
         raise NotImplementedError("the table of rules refuses a linearisation")
+
+    def by_domain(self) -> Iterator[Influence]:
+        """Each output's influence, in the weight of every row."""
+        codes, count = self.domains.codes, self.domains.count
+        return (each.of_domain(codes, g) for each in self.influence() for g in range(count))
 
     def in_totals(self) -> "InTotals":
         raise NotImplementedError("the table of rules refuses a formula in totals")

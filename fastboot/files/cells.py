@@ -5,7 +5,6 @@ import re
 import shlex
 import string
 import unicodedata
-import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -18,7 +17,7 @@ from fastboot.arrays import Floats, Ints
 from fastboot.data import labels
 from fastboot.data.labels import Labels
 from fastboot.data.table import Table
-from fastboot.errors import InputError, ResamplingWarning
+from fastboot.errors import InputError, warn
 
 MISSING: tuple[str, ...] = ("", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", ".")
 MISSING += tuple(f".{letter}" for letter in string.ascii_letters + "_")  # Stata's and SAS's
@@ -117,8 +116,7 @@ class CellTable(Table):
         for values in (each for name in self.names for each in self._readings(name)):
             if values[row] and math.isclose(values.sum(), 2 * values[row], rel_tol=1e-3):
                 raise InputError(f"{said}, not an observation. Remove it.")
-        message = f"{said}, but is read as an observation. If it is none, remove it."
-        warnings.warn(message, ResamplingWarning, stacklevel=2)
+        warn(f"{said}, but is read as an observation. If it is none, remove it.")
 
     def _labels(self, name: str) -> Labels:
         """Numbers where they are written plainly, so that 2 sorts before 10; but 01 is not 1."""
@@ -145,11 +143,10 @@ class CellTable(Table):
             word = unicodedata.normalize("NFKC", level).casefold().rstrip(".")
             if (other := seen.setdefault(word, code)) != code and _WORD.search(word):
                 rows = (int((found.codes == each).argmax()) for each in (other, code))
-                message = (
+                warn(
                     f"In column {name!r}, {' and '.join(self._cell(name, row) for row in rows)}. "
                     "They are read as two labels. If they are one, spell them alike."
                 )
-                warnings.warn(message, ResamplingWarning, stacklevel=2)
                 return
 
     def holds_words(self, name: str) -> bool:
@@ -187,12 +184,11 @@ class CellTable(Table):
         above = values.head(-3).sum() + last.fill_null(0).cum_sum() - last
         is_sum = ((last - above).abs() < 1e-5 * above.abs()).fill_null(False)
         if is_sum.any() and not (values < 0).any() and (values > 0).sum() > 10:
-            message = (
+            warn(
                 f"Column {name!r} may end in a total: "
                 f"{self._cell(name, len(values) - 3 + is_sum.arg_true()[0])}, the sum of the rows "
                 "above. It is read as an observation. If it is none, remove it."
             )
-            warnings.warn(message, ResamplingWarning, stacklevel=2)
 
     def _may_be_thousands(self, cells: pl.Series) -> bool:
         pointed = cells.filter(cells.str.contains(".", literal=True))

@@ -10,7 +10,7 @@ from fastboot.checks import Names
 from fastboot.errors import InputError
 from fastboot.files.atomic import PathLike
 from fastboot.files.headers import Wanted
-from fastboot.files.options import FileOptions
+from fastboot.files.options import NAMES, FileOptions
 
 if TYPE_CHECKING:
     import polars as pl
@@ -75,16 +75,8 @@ def read_table(
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path must be the name of a file, not {checks.brief(path)}.")
     names = () if columns is None else checks.names("columns", columns)
-    options = FileOptions.of(
-        {
-            "delimiter": delimiter,
-            "decimal": decimal,
-            "encoding": encoding,
-            "sheet": sheet,
-            "missing": missing,
-            "value_labels": value_labels,
-        }
-    )
+    given = delimiter, decimal, encoding, sheet, missing, value_labels
+    options = FileOptions.of(dict(zip(NAMES, given, strict=True)))
     wanted = Wanted(names, pattern=None if names else re.compile(".+", re.DOTALL))
     table = read.read_table(path, wanted, options)
     return pl.DataFrame([table.series(name) for name in names or table.names])

@@ -1,11 +1,10 @@
 """Codes that mean a missing value, in one column or in all."""
 
-import warnings
 from collections.abc import Sequence
 
 from fastboot import checks
 from fastboot.data.table import no_such_column
-from fastboot.errors import InputError, ResamplingWarning
+from fastboot.errors import InputError, warn
 from fastboot.files.cells import MISSING, CellTable, numbers_among
 from fastboot.files.headers import folded
 from fastboot.files.options import FileOptions
@@ -63,11 +62,10 @@ def _check_single(table: CellTable | TypedTable, names: Sequence[str], code: str
     if isinstance(table, TypedTable) and any(map(table.has_value_labels, names)):
         is_doubtful = not any(table.codes_labelled(name, code) for name in names)
     if is_doubtful:
-        message = (
+        warn(
             f"The missing code {code!r} matches no cell. Give each code by itself, as a plain "
             "number or an exact label, as in --missing COLUMN=8 --missing COLUMN=9."
         )
-        warnings.warn(message, ResamplingWarning, stacklevel=2)
 
 
 def _apply_to(table: CellTable | TypedTable, name: str, code: str) -> None:
@@ -97,11 +95,9 @@ def _apply_to_all(table: CellTable | TypedTable, codes: list[str], options: File
     said = f"The missing code {' or '.join(unusual)}"
     remedy = f"--missing COLUMN={unusual[0]}"
     if lost:
-        message = f"{said} blanked {', '.join(lost)}. For one column alone, give {remedy}."
-        warnings.warn(message, ResamplingWarning, stacklevel=2)
+        warn(f"{said} blanked {', '.join(lost)}. For one column alone, give {remedy}.")
     if spared:
-        message = (
+        warn(
             f"{said} was kept as a value in the design's {checks.listing(spared)}. "
             f"If it means missing there, give {remedy}."
         )
-        warnings.warn(message, ResamplingWarning, stacklevel=2)

@@ -1,13 +1,20 @@
 """The one place where data files are opened. Only the columns needed are parsed."""
 
+import bz2
+import gzip
 import io
+import lzma
+import re
 import sys
-from collections.abc import Sequence
+import zipfile
+import zlib
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import IO
 
+from fastboot import checks
 from fastboot.errors import InputError
-from fastboot.files import containers, delimited, missing, spreadsheet, typed
+from fastboot.files import delimited, missing, spreadsheet, typed
 from fastboot.files.atomic import PathLike
 from fastboot.files.cells import CellTable, Notation
 from fastboot.files.decoding import decode
@@ -35,7 +42,7 @@ def read_table(
 
 
 def _read(file: IO[bytes], wanted: Wanted, options: FileOptions) -> CellTable | TypedTable:
-    kind, file = containers.unpacked(file)
+    kind, file = unpacked(file)
     if kind == "parquet":
         return typed.parquet(file, wanted, options)
     if kind == "text":
@@ -54,3 +61,66 @@ def _read(file: IO[bytes], wanted: Wanted, options: FileOptions) -> CellTable | 
     for row, label in rows.named_totals.items():
         table.doubt_total(row, label)
     return table
+
+
+MOST_LAYERS = 3
+_SIGNATURES = {
+    "gzip": rb"\x1f\x8b",
+    "bzip2": rb"BZh[1-9]1AY&SY",
+    "xz": rb"\xfd7zXZ\x00",
+    "zip": rb"PK\x03\x04",
+    "spreadsheet": rb"\xd0\xcf\x11\xe0",
+    "parquet": rb"PAR1[\x00-\x08\x15]",
+    "dta": rb"<stata_dta>",
+    "old dta": rb"[\x66-\x73][\x00-\x02]\x01",
+    "sav": rb"\$FL[23]",
+    "por": rb".{0,200}SPSS PORT FILE",
+    "sas7bdat": rb"\x00{12}\xc2\xea\x81\x60",
+    "xport": rb"HEADER RECORD\*{7}LIB",
+    "other archive": rb"7z\xbc\xaf|Rar!\x1a|\x28\xb5\x2f\xfd|.{257}ustar[\x00 ]",
+}
+_STREAMS: dict[str, Callable[[bytes], bytes]] = {
+    "gzip": gzip.decompress,
+    "bzip2": bz2.decompress,
+    "xz": lzma.decompress,
+}
+_WORKBOOK_PARTS = {"[Content_Types].xml", "content.xml"}
+_NOT_DATA = re.compile(r"/$|(^|/)(\.|__MACOSX/|readme)|\.(pdf|docx?|html?|md)$", re.IGNORECASE)
+DAMAGE = (OSError, EOFError, ValueError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.error)
+
+
+def unpacked(file: IO[bytes]) -> tuple[str, IO[bytes]]:
+    """The kind of data, and a seekable file of it with any compression undone."""
+    file = file if file.seekable() else io.BytesIO(file.read())
+    for _ in range(MOST_LAYERS + 1):
+        start = file.read(512)
+        file.seek(0)
+        found = (kind for kind, sign in _SIGNATURES.items() if re.match(sign, start, re.DOTALL))
+        kind = next(found, "text")
+        if kind == "other archive":
+            break
+        if kind != "zip" and kind not in _STREAMS:
+            return kind, file
+        try:
+            content = _only_member(file) if kind == "zip" else _STREAMS[kind](file.read())
+        except InputError:
+            raise
+        except DAMAGE as error:
+            raise InputError(f"The {kind} file is damaged or locked: {error}.") from None
+        if content is None:
+            file.seek(0)
+            return "spreadsheet", file
+        file = io.BytesIO(content)
+    raise InputError("This kind of archive must be unpacked first.")
+
+
+def _only_member(file: IO[bytes]) -> bytes | None:
+    """The data in a zip archive, beside any documents. None for a workbook, which is one too."""
+    with zipfile.ZipFile(file) as archive:
+        if _WORKBOOK_PARTS & set(archive.namelist()):
+            return None
+        names = [name for name in archive.namelist() if not _NOT_DATA.search(name)]
+        if len(names) != 1:
+            held = checks.listing(names or archive.namelist())
+            raise InputError(f"The zip archive holds {held}. Unpack it, and name one data file.")
+        return archive.read(names[0])

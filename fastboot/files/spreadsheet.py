@@ -8,8 +8,8 @@ from typing import IO, Any
 from fastboot import checks
 from fastboot.errors import InputError
 from fastboot.files import delimited
-from fastboot.files.containers import DAMAGE
 from fastboot.files.headers import ROWS_SEARCHED, Wanted, find_header
+from fastboot.files.read import DAMAGE
 from fastboot.files.typed import optional
 
 _ERROR_CELL = re.compile(rb'(<(?:\w+:)?c [^<>]*\bt=)"e"')

@@ -1,7 +1,7 @@
 """A user's own bootstrap or variance formula."""
 
 from collections.abc import Callable
-from dataclasses import KW_ONLY, field
+from dataclasses import KW_ONLY, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,17 +13,16 @@ from fastboot.checks import Replicates, Text
 from fastboot.engine.block import Block
 from fastboot.engine.layout.layout import Layout
 from fastboot.engine.layout.stage import Stage
-from fastboot.engine.sample import Sample
-from fastboot.engine.weights.factors import Factors
-from fastboot.engine.weights.scheme import Scheme
+from fastboot.engine.weights.base import Scheme
 from fastboot.errors import InputError
 from fastboot.estimators.base import Estimator
 from fastboot.kernels import _custom
 from fastboot.methods.base import Method
 from fastboot.methods.bootstrap.one_phase import Bootstrap
+from fastboot.methods.forms import factored_scheme
 from fastboot.methods.linearization.taylor import Linearization, linearised_values
-from fastboot.methods.stage_variance import Level, omitted_share, survey_levels
-from fastboot.seeds import derive
+from fastboot.methods.stage_variance import StageVariance, stage_variances
+from fastboot.seeds import OWN_DRAWS, derive
 
 
 class _OfFunction(Method):
@@ -37,12 +36,8 @@ class _Strata:
         self, method: "CustomBootstrap | CustomVariance", stage: Stage, n_samples: int
     ) -> None:
         self.method, self.function = method, method.function
-        self.table = _custom.Strata(
-            *(
-                np.array(for_each_sample(each, n_samples))
-                for each in (stage.bounds, stage.is_varied, stage.probability)
-            )
-        )
+        arrays = stage.bounds, stage.is_varied, stage.probability
+        self.table = _custom.Strata._make(for_each_sample(x, n_samples).copy() for x in arrays)
         self.table.probability.setflags(write=False)
 
     def run(self, loop: Callable[..., Any], n_tasks: int, *arguments: Any, out: Floats) -> None:
@@ -50,7 +45,7 @@ class _Strata:
         try:
             left = np.ones(n_tasks, bool)
             if _custom.is_compiled(self.function):
-                loop(self.function)[0](self.table, *arguments, n_tasks, out, left)
+                loop(self.function)[0](self.table, *arguments, out, left)
             for task in np.flatnonzero(left).tolist():
                 loop(self.function)[1](task, self.table, *arguments, out)
         except Exception as error:
@@ -108,7 +103,7 @@ class CustomBootstrap(Bootstrap, _OfFunction):
     _contract = "It gets a uint64 and a read-only array of floats, and must fill a second array."
 
     def _scheme(self, layout: Layout, seeds: Words) -> Scheme:
-        stage, keys = layout.first_stage, derive(seeds, 0)
+        stage, keys = layout.first_stage, derive(seeds, OWN_DRAWS)
         strata = _Strata(self, stage, layout.n_samples)
 
         def multipliers(block: Block) -> Floats:
@@ -119,15 +114,8 @@ class CustomBootstrap(Bootstrap, _OfFunction):
             block.fail("the function left a multiplier missing or infinite", np.isnan(out[..., 0]))
             return out
 
-        return Scheme(
-            Factors(multipliers, stage.units, layout.base, layout.n_samples),
-            coefficients=np.ones((1, self.n_replicates)),
-            scale=layout.lonely_scale,
-            df=layout.df,
-            is_bootstrap=True,
-            replicate_bytes=8 * stage.width,
-            omitted=omitted_share(layout, 1) if layout.has_adjustments else None,
-        )
+        scheme = factored_scheme(layout, multipliers, self.n_replicates)
+        return replace(scheme, df=layout.df, is_bootstrap=True)
 
 
 class CustomVariance(Linearization):
@@ -167,15 +155,15 @@ class CustomVariance(Linearization):
     _contract = "It gets two arrays of floats, the second read-only, and must return a number."
     _if_negative = "its variance formula gave a negative value"
 
-    def _bind(self, layout: Layout, seeds: Words) -> list[Level]:
-        return survey_levels(layout)
+    def _bind(self, layout: Layout, seeds: Words) -> list[StageVariance]:
+        return stage_variances(layout)
 
     def _of_estimator(
-        self, estimator: Estimator, sample: Sample, levels: list[Level], keep: bool
+        self, estimator: Estimator, levels: list[StageVariance], keep: bool
     ) -> tuple[Floats, list[Floats]]:
-        stage, variances, kept = levels[0].stage, [], []
+        sample, stage, variances, kept = estimator.sample, levels[0].stage, [], []
         strata = _Strata(self, stage, sample.n_samples)
-        for z in linearised_values(estimator, sample, is_robust=True):
+        for z in linearised_values(estimator, is_robust=True):
             totals = for_each_sample(
                 group_sums(stage.unit, stage.width, sample.base, z), sample.n_samples
             )

@@ -1,8 +1,8 @@
-"""Statistics fitted on a batch, and their variances."""
+"""Statistics fitted on a batch, their variances, and what those are made of."""
 
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,12 +12,75 @@ from fastboot.arrays import Flags, Floats, Ints, group_support, pick
 from fastboot.engine.batch import Batch
 from fastboot.engine.block import Block
 from fastboot.engine.log import Log
-from fastboot.engine.weights.scheme import Scheme
-from fastboot.estimators.base import Estimator
-from fastboot.estimators.outputs import Output
+from fastboot.engine.weights.base import Scheme
+from fastboot.estimators.base import Estimator, Output
 from fastboot.frozen import lazy
-from fastboot.methods.deviations import Deviations
 from fastboot.statistics.base import Statistic, check_outputs
+
+
+@dataclass(frozen=True, eq=False)
+class Deviations:
+    """For S samples and O outputs: K replicates less the estimate, then any further terms.
+
+    The variance is sum(coefficients * (replicate - centre)**2) + sum(term**2). A method without
+    replicates may give terms that only have the right correlations.
+    """
+
+    values: Floats  # (S, O, K + terms)
+    coefficients: Floats = field(default_factory=lambda: np.empty((1, 0)))  # (S or 1, K)
+    about_mean: bool = False  # the centre is the replicates' mean, and not the estimate
+    is_bootstrap: bool = False  # the replicates that survive make up for those that fail
+    by_unit: bool = False  # each value is due to one sampling unit
+
+    @property
+    def n_replicates(self) -> int:
+        return self.coefficients.shape[1]
+
+    @property
+    def replicates(self) -> Floats:
+        return self.values[..., : self.n_replicates]
+
+    @property
+    def others(self) -> Floats:
+        return self.values[..., self.n_replicates :]
+
+    def _counted(self) -> Flags:
+        return np.isfinite(self.replicates) & (self.coefficients[:, None] > 0)
+
+    def counts(self) -> tuple[Ints, Ints]:
+        """How many replicates (S, O) are defined, and how many failed."""
+        defined = self._counted().sum(axis=2)
+        return defined, np.count_nonzero(self.coefficients, axis=1)[:, None] - defined
+
+    def terms(self) -> Floats:
+        """(S, O, R), whose squares add to the variance. A replicate that failed gives 0."""
+        others = np.nan_to_num(self.others, nan=0.0, posinf=0.0, neginf=0.0)
+        if not self.n_replicates:
+            return others
+        counted, (defined, failed) = self._counted(), self.counts()
+        values = np.where(counted, self.replicates, 0.0)
+        if self.about_mean:
+            values -= counted * (values.sum(axis=2) / defined.clip(1))[..., None]
+        values *= np.sqrt(self.coefficients)[:, None]
+        if self.is_bootstrap:
+            values *= np.sqrt(1 + failed / (defined - 1).clip(1))[..., None]
+        return np.concatenate([values, others], axis=2)
+
+    def scaled_to(self, variance: Floats) -> "Deviations":
+        """Plain terms with the same correlations, whose squares add to `variance` (S, O)."""
+        terms = self.terms()
+        length = np.square(terms).sum(axis=2)
+        scale = np.sqrt(np.nan_to_num(variance) / np.where(length > 0, length, np.inf))
+        return Deviations(terms * scale[..., None], by_unit=self.by_unit)
+
+    def take(self, outputs: Ints) -> "Deviations":
+        return replace(self, values=self.values.take(outputs, axis=1))
+
+
+def padded(arrays: Sequence[Floats], fill: float = 0.0) -> list[Floats]:
+    """Up to one width: only some outputs have the terms that come last."""
+    width = max(each.shape[2] for each in arrays)
+    return [np.dstack([x, np.full((*x.shape[:2], width - x.shape[2]), fill)]) for x in arrays]
 
 
 class Fit:
@@ -26,16 +89,14 @@ class Fit:
     def __init__(self, batch: Batch, statistics: Sequence[Statistic], scheme: Scheme | None = None):
         self.sample = sample = batch.sample(scheme)
         check_outputs(statistics, sample)
-        self.estimators = list[Estimator]()
+        self.parts, stop = list[tuple[Estimator, slice]](), 0  # each with the place of its outputs
         for statistic in statistics:
             for estimator in statistic._prepare(sample):
                 estimator.statistic = statistic
-                self.estimators.append(estimator)
-        self.parts = with_outputs(self.estimators)
-        limits.OUTPUTS.check(self.parts[-1][1].stop)
-        self.origin = np.empty((sample.n_samples, self.parts[-1][1].stop))
-        for estimator, outputs in self.parts:
-            self.origin[:, outputs] = estimator.by_output(estimator.origin, sample.n_samples)
+                self.parts.append((estimator, slice(stop, stop := stop + estimator.size)))
+        limits.OUTPUTS.check(stop)
+        self.estimators = [estimator for estimator, _ in self.parts]
+        self.origin = np.hstack([each.by_output(each.origin) for each in self.estimators])
         began = time.perf_counter()
         self.at_full = self(sample.full)[..., 0].copy()  # less the origins
         self.seconds = time.perf_counter() - began
@@ -78,21 +139,22 @@ class Variances:
     def __post_init__(self) -> None:
         self.sample, self.estimate = self.fit.sample, self.fit.estimate
 
-    def withhold(self, reason: str, where: Flags) -> None:
+    def withhold(self, reason: str, flags: Flags, outputs: slice = slice(None)) -> None:
         """Replace the variance by NaN, with the reason, unless it has one."""
-        if not where.any():
+        if not flags.any():
             return
+        where = np.zeros(self.variance.shape, bool)
+        where[:, outputs] = flags
         for earlier in self.log.no_variance.values():
-            where = where & ~earlier
+            where &= ~earlier
         if where.any():
             self.variance[where] = np.nan
             self.log.no_variance[reason] = self.log.no_variance.get(reason, False) | where
 
     def withhold_of(self, estimator: Estimator, reason: str, flags: Flags) -> None:
         """The same for one estimator's domains (S, G), or outputs (S, T, G)."""
-        where = np.zeros(self.variance.shape, bool)
-        where[:, dict(self.fit.parts)[estimator]] = estimator.by_output(flags, len(where))
-        self.withhold(reason, where)
+        outputs = dict(self.fit.parts)[estimator]
+        self.withhold(reason, estimator.by_output(flags), outputs)
 
     def withhold_unsupported(self) -> None:
         """Withhold each variance that the sample cannot estimate, and that would come out as 0."""
@@ -116,11 +178,3 @@ class Variances:
             self.withhold_of(
                 estimator, "it has too few rows", (n_rows < estimator.min_rows) & varies
             )
-
-
-def with_outputs(estimators: Sequence[Estimator]) -> list[tuple[Estimator, slice]]:
-    """Each estimator, and the place of its outputs among them all."""
-    found, start = [], 0
-    for estimator in estimators:
-        found.append((estimator, slice(start, start := start + estimator.size)))
-    return found

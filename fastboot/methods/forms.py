@@ -4,27 +4,19 @@ Each is a quadratic form in the PSUs' weighted totals Z (S, U), and serves both 
 replication.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from fastboot import limits
-from fastboot.arrays import (
-    Flags,
-    Floats,
-    Ints,
-    bounds_of,
-    for_each_sample,
-    group_sums,
-    leading,
-    pick,
-    positions_where,
-    spread,
-)
+from fastboot import arrays, limits
+from fastboot.arrays import Flags, Floats, Ints, for_each_sample, group_sums, pick
+from fastboot.engine.block import PerBlock
 from fastboot.engine.layout.layout import Layout
+from fastboot.engine.weights.base import Scheme
+from fastboot.engine.weights.multiplied import Factors
 from fastboot.errors import SampleError
 from fastboot.kernels import _forms
-from fastboot.methods.stage_variance import Level
+from fastboot.methods.stage_variance import StageVariance, first_stage_scheme
 
 ROUNDING = 1e-13  # an eigenvalue below this share of the largest is 0
 NEGATIVE = 1e-8  # and one below minus this share is not due to rounding
@@ -49,19 +41,21 @@ class Differences:
     def __init__(self, layout: Layout, circular: bool = False) -> None:
         assert layout.order is not None
         stage, (is_listed, count) = layout.first_stage, contributing(layout)
-        unit = pick(layout.order, positions_where(pick(is_listed, layout.order), stage.width))
-        stratum, bounds = spread(count, stage.width), bounds_of(count)
+        unit = pick(
+            layout.order, arrays.positions_where(pick(is_listed, layout.order), stage.width)
+        )
+        stratum, bounds = arrays.spread(count, stage.width), arrays.bounds_of(count)
         place, first, n = np.arange(stage.width), pick(bounds, stratum), pick(count, stratum)
         is_last = place >= first + n - 1
         following = pick(unit, np.where(is_last, first, place + 1))
         c = 1 - (pick(stage.probability, unit) + pick(stage.probability, following)) / 2
         factor = np.where(n == 1, 1.0, 0.5 if circular else 0.5 * n / np.maximum(n - 1, 1))
         is_used = (place < bounds[:, -1:]) & (~is_last | (n == 1) | circular)
-        used = positions_where(is_used, stage.width)
+        used = arrays.positions_where(is_used, stage.width)
         self.pairs = _forms.Pairs(
             pick(unit, used),
             pick(np.where(n == 1, -1, following), used),
-            pick(np.sqrt(c * factor), used) * leading(is_used.sum(axis=1), stage.width),
+            pick(np.sqrt(c * factor), used) * arrays.leading(is_used.sum(axis=1), stage.width),
         )
 
     def terms(self, totals: Floats) -> Floats:
@@ -106,7 +100,7 @@ class JointForm:
 
     def _times(self, root: Floats, totals: Floats) -> Floats:
         out = np.zeros((len(root), 1, root.shape[1]))
-        _forms.block_products(root, self.bounds, totals[:, None], len(out), out)
+        _forms.block_products(root, self.bounds, totals[:, None], out)
         return out[:, 0]
 
     def terms(self, totals: Floats) -> Floats:
@@ -138,7 +132,7 @@ def _matrices(
 
 
 @dataclass(frozen=True, eq=False)
-class FormLevel(Level):
+class FormVariance(StageVariance):
     """The first stage's term in a linearisation, where it is one of these forms."""
 
     quadratic: Differences | JointForm = field(kw_only=True)
@@ -156,7 +150,9 @@ class FormLevel(Level):
         return self.quadratic.excess(self._totals(z, weights))
 
 
-def with_declared_form(level: Level, layout: Layout, horvitz_thompson: bool) -> Level:
+def with_declared_form(
+    level: StageVariance, layout: Layout, horvitz_thompson: bool
+) -> StageVariance:
     """The first stage's level, under the design's `order` or `joint` if it has one."""
     if layout.joint is not None:
         quadratic: Differences | JointForm = JointForm(layout, horvitz_thompson)
@@ -164,4 +160,20 @@ def with_declared_form(level: Level, layout: Layout, horvitz_thompson: bool) -> 
         quadratic = Differences(layout)
     else:
         return level
-    return FormLevel(level.stage, level.reach, level.adjusted, level.stand_in, quadratic=quadratic)
+    return FormVariance(
+        level.stage,
+        level.parent_probability,
+        level.lonely_centred,
+        level.stand_in,
+        quadratic=quadratic,
+    )
+
+
+def factored_scheme(
+    layout: Layout, multipliers: PerBlock, n_replicates: int, scale: Floats | float = 1.0
+) -> Scheme:
+    """Of a method that gives each PSU a real multiplier, and is no bootstrap."""
+    stage, ones = layout.first_stage, np.ones((1, n_replicates))
+    weights = Factors(multipliers, stage.units, layout.base, layout.n_samples)
+    scheme = first_stage_scheme(layout, weights, ones, replicate_bytes=8 * stage.width)
+    return replace(scheme, scale=scheme.scale * scale, df=np.minimum(scheme.df, n_replicates - 1))

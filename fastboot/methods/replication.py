@@ -14,11 +14,10 @@ from fastboot.engine.block import Block
 from fastboot.engine.dispatch import general
 from fastboot.engine.layout.layout import Layout
 from fastboot.engine.log import Log, Notes, note_each
-from fastboot.engine.weights.scheme import Scheme
+from fastboot.engine.weights.base import Scheme
 from fastboot.kernels import _draws, _jit, _variance
 from fastboot.methods.base import Job, Method, Task
-from fastboot.methods.deviations import Deviations
-from fastboot.methods.fit import Fit, Variances
+from fastboot.methods.fit import Deviations, Fit, Variances
 from fastboot.methods.response import add_response_variance
 
 BLOCK_BYTES = 2 << 20  # for each thread: small enough to stay in the cache between stages
@@ -58,9 +57,7 @@ class Tally:
         self.count, self._d, self.c, self._cd, self.cdd = self._sums
 
     def add(self, values: Floats, coefficients: Floats) -> None:
-        _variance.tally_replicates(
-            values, self._estimate, coefficients, self._estimate.size, self._sums
-        )
+        _variance.tally_replicates(values, self._estimate, coefficients, self._sums)
 
     def squares(self, about_mean: bool) -> Floats:
         """The sum of c * (d - centre)**2, where the centre is 0 or the mean of d."""
@@ -147,7 +144,6 @@ def variances_of(
 
 def _judge(found: Variances, tally: Tally) -> None:
     """Withhold what the replicates cannot tell, and note where ties have hidden a variance."""
-
     found.withhold_unsupported()
     if found.n_failed.any():
         failed = found.n_failed > 0

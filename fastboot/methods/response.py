@@ -80,12 +80,7 @@ def nonresponse_terms(fit: Fit, is_robust: bool) -> Iterator[tuple[int, Floats]]
     if sample.responded is None or not sample.layout.row_probability.any():
         return
     steps = list(zip(sample.layers, omitted_shares(sample), strict=False))
-    influences = (
-        influence.of_domain(estimator.domains.codes, g)
-        for estimator in fit.estimators
-        for influence in estimator.influence()
-        for g in range(estimator.domains.count)
-    )
+    influences = (z for estimator in fit.estimators for z in estimator.by_domain())
     for output, z in enumerate(influences):
         for layer, omitted in reversed(steps):
             if isinstance(layer, Reweighting):

@@ -9,32 +9,30 @@ from fastboot.arrays import Floats, Ints, group_sums, pick, side_by_side
 from fastboot.engine.block import Block
 from fastboot.engine.layout.layout import Layout
 from fastboot.engine.layout.phase import Phase
-from fastboot.engine.weights.base import Fixed, Spliced, Terms, Weights
+from fastboot.engine.weights.base import Fixed, Scheme, Spliced, Terms, Weights
 from fastboot.engine.weights.scaled import Scaled
-from fastboot.engine.weights.scheme import Scheme
 from fastboot.engine.weights.thinning import thinning
-from fastboot.methods.stage_variance import survey_levels
+from fastboot.methods.stage_variance import stage_variances
+from fastboot.seeds import SECOND_PHASE
 
 Weigh = Callable[[Ints, Floats], Weights]  # rows (S, m) and their base, times the multipliers
 
-STREAM = 99  # of the second phase's signs, under the method's seed
 LOST_CELL = "a cell lost its whole second phase (merge cells)"
 
 
-def on_two_phases(scheme: Scheme, layout: Layout, weigh: Weigh, reach: Floats) -> Scheme:
-    """The first phase's `scheme`, whose correction leaves out `reach` (S, n) of a row's variance.
+def on_two_phases(scheme: Scheme, layout: Layout, weigh: Weigh, omitted: Floats) -> Scheme:
+    """The first phase's `scheme`, whose correction leaves out `omitted` (S, n) of a row's variance.
 
     The second phase is thinned as a Poisson sample. If its size is fixed, each replicate is then
     brought back to that size.
     """
-    phase, n_own = layout.phase2, scheme.n_replicates
-    assert phase is not None
+    phase, n_own = layout.subsample, scheme.n_replicates
     gain: Floats | float = 1.0
     if phase.sampling != "poisson":  # the return to a fixed size shrinks or stretches a deviation
-        shares, spread = phase.shares
-        gain = (1.0 if scheme.is_bootstrap else (1 - shares) ** 2) / spread
-    scheme = replace(scheme, omitted=layout.observed(reach), df=layout.df, shared=None)
-    scheme, thin = thinning(scheme, phase.chance, STREAM, gain)
+        shares, denominator = phase.shares
+        gain = (1.0 if scheme.is_bootstrap else (1 - shares) ** 2) / denominator
+    scheme = replace(scheme, omitted=layout.observed(omitted), df=layout.df, shared=None)
+    scheme, thin = thinning(scheme, phase.chance, SECOND_PHASE, gain)
 
     def weighted(rows: Ints, base: Floats) -> Weights:
         if scheme.n_replicates == n_own:
@@ -45,23 +43,19 @@ def on_two_phases(scheme: Scheme, layout: Layout, weigh: Weigh, reach: Floats) -
         second = thin(weighted(phase.rows, layout.base), layout.base)
     else:
         ones = phase.is_live[:, : phase.widths[0]] * 1.0
-        second = _at_fixed_size(
-            layout,
-            phase,
-            thin(weighted(phase.rows, ones), ones),
-            weighted(phase.order, phase.quota),
-        )
+        counts = thin(weighted(phase.rows, ones), ones)
+        second = _at_fixed_size(layout, phase, counts, weighted(phase.order, phase.quota))
     return replace(scheme, weights=second, first_phase=weighted(phase.order, layout.first_base))
 
 
 def _at_fixed_size(layout: Layout, phase: Phase, counts: Weights, quotas: Weights) -> Weights:
     """Multipliers b become b * (1 + (1 - p) * k), with k such that each cell's meet its quota."""
-    cell, doubt = pick(phase.cell, phase.rows), phase.doubt
+    cell, one_minus_pi = pick(phase.cell, phase.rows), phase.one_minus_pi
     by_cell = (cell if phase.n_cells > 1 else None), phase.n_cells
-    found = counts.totals(Terms([(doubt > 0) * 1.0, doubt], *by_cell))
+    found = counts.totals(Terms([(one_minus_pi > 0) * 1.0, one_minus_pi], *by_cell))
     wanted = quotas.totals(Terms([None], pick(phase.cell, phase.order), phase.n_cells))
-    largest = np.zeros((max(len(cell), len(doubt)), phase.n_cells))
-    np.maximum.at(largest, (np.arange(len(largest))[:, None], cell), doubt)
+    largest = np.zeros((max(len(cell), len(one_minus_pi)), phase.n_cells))
+    np.maximum.at(largest, (np.arange(len(largest))[:, None], cell), one_minus_pi)
 
     def factors(block: Block) -> Floats:
         out = block.filled(1.0, 2, layout.n_samples, phase.n_cells, block.size)
@@ -77,25 +71,27 @@ def _at_fixed_size(layout: Layout, phase: Phase, counts: Weights, quotas: Weight
         out[:] = np.where((is_lost | is_negative)[:, None], np.nan, out)
         return out
 
-    return Scaled(counts, factors, cell, phase.n_cells, [layout.base, layout.base * doubt])
+    return Scaled(counts, factors, cell, phase.n_cells, [layout.base, layout.base * one_minus_pi])
 
 
 class BothPhases:
-    """The variance of a total in closed form, like a `Level`: that of the replicates above."""
+    """The variance of a total under the replicates above, in the form of a `StageVariance`."""
 
     def __init__(self, layout: Layout) -> None:
-        assert layout.phase2 is not None
-        self.layout, self.phase, self.levels = layout, layout.phase2, survey_levels(layout)
+        self.layout, self.phase, self.levels = layout, layout.subsample, stage_variances(layout)
 
     def deviations(self, z: Floats, weights: Floats) -> Floats:
         layout, phase, weighted = self.layout, self.phase, weights * z
         by_row, gain = np.zeros((1, layout.width)), np.ones((1, 1))
         if phase.sampling != "poisson":
-            (shares, spread), cell = phase.shares, pick(phase.cell, phase.rows)
+            (shares, denominator), cell = phase.shares, pick(phase.cell, phase.rows)
             centre = group_sums(cell, phase.n_cells, shares, weighted)
-            weighted, gain = weighted - pick(centre, cell) * (phase.doubt > 0), 1 / spread
+            weighted, gain = (
+                weighted - pick(centre, cell) * (phase.one_minus_pi > 0),
+                1 / denominator,
+            )
             by_row = group_sums(phase.order, layout.width, phase.quota) * pick(centre, phase.cell)
         by_row = by_row + group_sums(phase.rows, layout.width, weighted)
-        lacking = layout.observed(layout.row_probability) * phase.doubt * gain
+        lacking = layout.observed(layout.row_probability) * phase.one_minus_pi * gain
         first = [level.deviations(by_row, layout.is_live * 1.0) for level in self.levels]
         return side_by_side(*first, np.sqrt(lacking) * weighted)

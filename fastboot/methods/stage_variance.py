@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
+from typing import Any
 
 import numpy as np
 
@@ -10,14 +11,13 @@ from fastboot.arrays import Flags, Floats, group_sums, pick
 from fastboot.engine.layout.layout import Layout
 from fastboot.engine.layout.stage import Stage
 from fastboot.engine.log import note_each, refuse
-from fastboot.engine.weights.base import Terms
-from fastboot.engine.weights.scheme import ONE, Scheme
+from fastboot.engine.weights.base import ONE, Scheme, Terms, Weights
 from fastboot.frozen import lazy
 from fastboot.kernels import _variance
 
 
 @dataclass(frozen=True, eq=False)
-class Level:
+class StageVariance:
     """One stage's term: over its strata, the sum of P * c * (Z - sum(q * Z))**2 / D.
 
     Z is a unit's weighted total, c is 1 less its probability, q is its share of its stratum's c,
@@ -25,62 +25,64 @@ class Level:
     """
 
     stage: Stage
-    reach: Floats  # (S, H) P: each stratum's chance of being drawn
-    adjusted: Flags  # (S, H) the lonely strata that are centred elsewhere
+    parent_probability: Floats  # (S, H) P: each stratum's chance of being drawn
+    lonely_centred: Flags  # (S, H) the lonely strata that are centred elsewhere
     stand_in: Floats = field(default_factory=lambda: ONE)  # (S,) makes up for the other lonely ones
     form: str = "deville"
 
     @lazy
     def is_varied(self) -> Flags:
         """The strata (S, H) that add to the variance."""
-        return (self.stage.is_varied | self.adjusted) & (self.reach > 0)
+        return (self.stage.is_varied | self.lonely_centred) & (self.parent_probability > 0)
 
     @lazy
     def is_uncentred(self) -> Flags:
         """The strata (S, H) whose units a replicate moves one by one, as in a Poisson sample."""
-        return self.adjusted | (self.stage.sampling == "poisson")
+        return self.lonely_centred | (self.stage.sampling == "poisson")
 
     @lazy
-    def slack(self) -> Floats:
+    def one_minus_pi(self) -> Floats:
         """c (S, U), or 0 where the stratum adds nothing."""
         stage = self.stage
         return (1 - stage.probability) * (stage.by_unit(self.is_varied) & stage.is_live)
 
     @lazy
-    def total_slack(self) -> Floats:
-        return self.stage.sums(self.slack)
+    def total_one_minus_pi(self) -> Floats:
+        return self.stage.sums(self.one_minus_pi)
 
     @lazy
     def share(self) -> Floats:
         """q (S, U), or 0 where the units are not centred."""
-        return self.slack * self.stage.by_unit(_over(~self.is_uncentred, self.total_slack))
+        return self.one_minus_pi * self.stage.by_unit(
+            _over(~self.is_uncentred, self.total_one_minus_pi)
+        )
 
     @lazy
-    def spread(self) -> Floats:
+    def deville_denominator(self) -> Floats:
         """D (S, H)."""
         return 1 - self.stage.sums(self.share, self.share)
 
     @lazy
     def terms(self) -> tuple[Floats, Floats]:
         """Each unit's coefficient on its square, and its weight in its stratum's centre."""
-        stage, scale = self.stage, self.reach * self.stand_in[:, None]
+        stage, scale = self.stage, self.parent_probability * self.stand_in[:, None]
         n = np.maximum(stage.n_uncertain, 1)
         textbook = scale * np.where(self.is_uncentred, 1.0, _over(n, n - 1))
         if stage.unequal is None:
             by_stratum = textbook * (1 - stage.fraction) * self.is_varied
             return stage.by_unit(by_stratum) * stage.is_live, stage.by_unit(1 / n) * stage.is_live
-        scale = scale / self.spread if self.form == "deville" else textbook
+        scale = scale / self.deville_denominator if self.form == "deville" else textbook
         centre = (self.share > 0) / stage.by_unit(n) if self.form == "brewer" else self.share
-        return self.slack * stage.by_unit(scale), centre
+        return self.one_minus_pi * stage.by_unit(scale), centre
 
     def deviations(self, z: Floats, weights: Floats) -> Floats:
         """Terms (S, U) whose squares add to the variance of the weighted total of z."""
         stage, (coefficient, centre) = self.stage, self.terms
         totals = group_sums(stage.unit, stage.width, weights, z)
         means = group_sums(stage.stratum, stage.size.shape[1], centre, totals)
-        if self.adjusted.any():
+        if self.lonely_centred.any():
             overall = stage.sums(totals).sum(axis=1, keepdims=True) / stage.n_units[:, None]
-            means = np.where(self.adjusted, overall, means)
+            means = np.where(self.lonely_centred, overall, means)
         return np.asarray((totals - stage.by_unit(means)) * np.sqrt(coefficient))
 
     def gradient(self, z: Floats, weights: Floats) -> Floats:
@@ -88,13 +90,15 @@ class Level:
         stage, (coefficient, centre) = self.stage, self.terms
         pulls = self.deviations(z, weights) * np.sqrt(coefficient)
         sums = stage.sums(pulls)
-        overall = (sums * self.adjusted).sum(axis=1, keepdims=True) / stage.n_units[:, None]
-        return pick(pulls - centre * stage.by_unit(sums * ~self.adjusted) - overall, stage.unit)
+        overall = (sums * self.lonely_centred).sum(axis=1, keepdims=True) / stage.n_units[:, None]
+        return pick(
+            pulls - centre * stage.by_unit(sums * ~self.lonely_centred) - overall, stage.unit
+        )
 
     def add_domain_variances(self, z: Terms, weights: Floats, out: Floats) -> None:
         """The same for all domains at once, (S, G), in time that is linear in the rows."""
         units = self.stage.units.by_unit(z, weights, len(out))
-        _variance.domain_variances(units, self.stage.bounds, *self.terms, self.adjusted, out)
+        _variance.domain_variances(units, self.stage.bounds, *self.terms, self.lonely_centred, out)
 
 
 def _over(above: np.ndarray, below: np.ndarray) -> Floats:
@@ -107,12 +111,12 @@ def stages_seen(layout: Layout, stages: str) -> int:
     return len(layout.parent_probabilities) if stages == "all" and layout.stages else 1
 
 
-def survey_levels(
+def stage_variances(
     layout: Layout, n_stages: int | None = None, form: str = "deville"
-) -> list[Level]:
-    levels, policy = list[Level](), layout.lonely_psu
-    for stage, reach in zip(layout.stages, layout.parent_probabilities[:n_stages], strict=False):
-        lonely = stage.is_lonely & (reach > 0)
+) -> list[StageVariance]:
+    levels, policy = list[StageVariance](), layout.lonely_psu
+    for stage, reached in zip(layout.stages, layout.parent_probabilities[:n_stages], strict=False):
+        lonely = stage.is_lonely & (reached > 0)
         n_lonely, depth = lonely.sum(axis=1), len(levels)
         if depth and policy == "fail":
             problem = (
@@ -123,21 +127,35 @@ def survey_levels(
             )
             refuse(note_each(n_lonely > 0, n_lonely, problem.format))
         stand_in = 1 + _over(n_lonely, stage.is_varied.sum(axis=1)) if policy == "average" else ONE
-        levels.append(Level(stage, reach, lonely & (policy == "adjust"), stand_in, form))
+        levels.append(StageVariance(stage, reached, lonely & (policy == "adjust"), stand_in, form))
     return levels
 
 
-def replicated_levels(layout: Layout, n_stages: int) -> list[Level]:
-    """`survey_levels` as replicates take them: PSUs, not strata, stand in for a lonely PSU."""
-    first, *later = survey_levels(layout, n_stages)
+def replicated_variances(layout: Layout, n_stages: int) -> list[StageVariance]:
+    """`stage_variances` as replicates take them: PSUs, not strata, stand in for a lonely PSU."""
+    first, *later = stage_variances(layout, n_stages)
     return [replace(first, stand_in=layout.lonely_scale), *later]
 
 
-def covering(scheme: Scheme, layout: Layout, levels: Sequence[Level]) -> Scheme:
+def first_stage_scheme(
+    layout: Layout, weights: Weights, coefficients: Floats, corrects: Any = True, **facts: Any
+) -> Scheme:
+    """Of a method that `corrects` for the sampling fraction in all strata, in none or in some.
+
+    A lonely PSU that is to be adjusted must differ from zero in its `weights`.
+    """
+    omitted, df = None, layout.df + layout.lonely_centred.sum(axis=1)
+    if layout.has_adjustments:
+        stage = layout.first_stage
+        omitted = omitted_share(layout, 1) * stage.by_row(corrects & (stage.size > 0))
+    return Scheme(weights, None, coefficients, layout.lonely_scale, df, omitted=omitted, **facts)
+
+
+def covering(scheme: Scheme, layout: Layout, levels: Sequence[StageVariance]) -> Scheme:
     """`scheme`, with what follows from the stages that it resamples."""
     return replace(
         scheme,
-        df=stage_df(layout, len(levels)) + levels[0].adjusted.sum(axis=1),
+        df=stage_df(layout, len(levels)) + levels[0].lonely_centred.sum(axis=1),
         omitted=omitted_share(layout, len(levels)) if layout.has_adjustments else None,
     )
 

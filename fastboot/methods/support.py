@@ -7,10 +7,9 @@ import numpy as np
 
 from fastboot import checks
 from fastboot.arrays import NO_INDEX, ONES, Flags, Floats, Ints, order_by
-from fastboot.engine.sample import Sample
 from fastboot.errors import InputError
 from fastboot.estimators.base import Domains, Estimator
-from fastboot.estimators.levels import LevelTotals
+from fastboot.estimators.of_totals import LevelTotals
 from fastboot.kernels import _support
 from fastboot.statistics.maps import Matrix
 
@@ -35,17 +34,6 @@ class Support(NamedTuple):
         n = unknown if n is None else n
         return Support(n, n, unknown, unknown, no, no, no, unknown)
 
-    @staticmethod
-    def mean(each: Sequence["Support"]) -> "Support":
-        fields: list[Any] = [
-            np.all(field, axis=0) if field[0].dtype == bool else sum(field) / len(field)
-            for field in zip(*each, strict=True)
-        ]
-        return Support(*fields)
-
-    def take(self, outputs: Ints) -> "Support":
-        return Support._make(each[:, outputs] for each in self)
-
     def averaged(self, shares: Matrix, estimate: Floats) -> "Support":
         """That of weighted averages of outputs whose domains do not overlap."""
         added = Matrix(shares.uses * 1.0, shares.uses)
@@ -55,37 +43,28 @@ class Support(NamedTuple):
         within, mean, square = (
             shares(each[..., None])[..., 0] for each in (spread, estimate, estimate**2)
         )
-        return Support(
-            n,
-            n_level,
-            weight,
-            np.where(is_mean, (within + square - mean**2) / (n - 1), np.nan),
-            is_mean,
+        simple = np.where(is_mean, (within + square - mean**2) / (n - 1), np.nan)
+        flags = (
             shares.least(self.is_proportion * 1.0) == 1,
             shares.least(-1.0 * self.is_sampled) == -1,
-            shares.least(self.df),
         )
+        return Support(n, n_level, weight, simple, is_mean, *flags, shares.least(self.df))
 
 
-def check_df(df: Any) -> Df:
-    if isinstance(df, str):
-        if df not in ("design", "domain"):
-            raise InputError(f"df must be 'design', 'domain' or a number, not {checks.brief(df)}.")
-        return df
-    return checks.degrees_of_freedom("df", df)
+def check_df(argument: str, df: Any) -> Df:
+    if isinstance(df, str) and df not in ("design", "domain"):
+        raise InputError(f"df must be 'design', 'domain' or a number, not {checks.brief(df)}.")
+    return df if isinstance(df, str) else checks.degrees_of_freedom(argument, df)
 
 
-def degrees_of_freedom(
-    sample: Sample, estimators: Sequence[Estimator], design_df: Floats, choice: Df
-) -> Floats:
+def degrees_of_freedom(estimators: Sequence[Estimator], design_df: Floats, choice: Df) -> Floats:
     """(S, O). A census has none and needs none, so it gets the normal distribution's."""
     parts = []
     for estimator in estimators:
+        df = _usable(design_df) if isinstance(choice, str) else np.full((1, 1), choice)
         if choice == "domain":
-            df = _domain_df(sample, estimator.domains, design_df) + 1 - estimator.n_coefficients
-        else:
-            df = _usable(design_df) if choice == "design" else np.full((1, 1), choice)
-        parts.append(estimator.by_output(df, sample.n_samples))
+            df = _domain_df(estimator.domains, design_df) + 1 - estimator.n_coefficients
+        parts.append(estimator.by_output(df))
     return np.hstack(parts)
 
 
@@ -93,9 +72,9 @@ def _usable(design_df: Floats) -> Floats:
     return np.where(design_df > 0, design_df, np.inf)[:, None]
 
 
-def _domain_df(sample: Sample, domains: Domains, design_df: Floats) -> Floats:
+def _domain_df(domains: Domains, design_df: Floats) -> Floats:
     """Units less strata (S, G), of those that hold rows of the domain; at most the design's."""
-    layout, most = sample.layout, _usable(design_df)
+    sample, layout, most = domains.sample, domains.sample.layout, _usable(design_df)
     if domains.group is None:
         return most
     group = domains.group
@@ -109,8 +88,7 @@ def _domain_df(sample: Sample, domains: Domains, design_df: Floats) -> Floats:
 
     def count(unit: Ints, stratum: Ints, n_strata: int) -> Ints:
         out = np.zeros((2, sample.n_samples, domains.count), np.int64)
-        _support.units_and_strata(order, bounds, unit, stratum, n_strata, out)
-        return out
+        return _support.units_and_strata(order, bounds, unit, stratum, n_strata, out)
 
     # A later stage counts where those before it took everything, if the method sees that stage.
     counts, is_reached = np.zeros((2, 1, 1), np.int64), np.ones((1, 1), bool)
@@ -131,23 +109,18 @@ def _domain_df(sample: Sample, domains: Domains, design_df: Floats) -> Floats:
     return np.minimum(df, most)
 
 
-def support_of(
-    sample: Sample, estimators: Sequence[Estimator], design_df: Floats, choice: Df
-) -> Support:
-    parts = [_support_of(sample, estimator, design_df, choice) for estimator in estimators]
-    if len(parts) == 1:
-        return parts[0]
-    return Support(*map(np.hstack, zip(*parts, strict=True)))
+def support_of(estimators: Sequence[Estimator], design_df: Floats, choice: Df) -> Support:
+    parts = [_support_of(estimator, design_df, choice) for estimator in estimators]
+    return parts[0] if len(parts) == 1 else Support(*map(np.hstack, zip(*parts, strict=True)))
 
 
-def _support_of(sample: Sample, estimator: Estimator, design_df: Floats, choice: Df) -> Support:
-    domains = estimator.domains
+def _support_of(estimator: Estimator, design_df: Floats, choice: Df) -> Support:
+    sample, domains = estimator.sample, estimator.domains
     is_proportion: Any = estimator.statistic._is_proportion
 
     def moments(group: Ints | None, n_groups: int, values: Floats = ONES) -> Floats:
         out = np.zeros((sample.n_samples, n_groups, 6))
-        _support.moments(NO_INDEX if group is None else group, sample.final, values, out)
-        return out
+        return _support.moments(NO_INDEX if group is None else group, sample.final, values, out)
 
     spread: Any = np.nan
     if isinstance(estimator, LevelTotals):
@@ -170,13 +143,9 @@ def _support_of(sample: Sample, estimator: Estimator, design_df: Floats, choice:
     df: Any = np.nan
     is_sampled: Any = False
     if np.any(is_proportion):
-        df = _domain_df(sample, domains, design_df) if isinstance(choice, str) else choice
+        df = _domain_df(domains, design_df) if isinstance(choice, str) else choice
         has_certain = sample.layout.certain.any()
         is_sampled = sample.sampled_rows(domains.terms([None])) > 0 if has_certain else True
     simple = spread / (n - 1) * (1.0 if is_mean else weight**2)
     fields = n, n_level, weight, simple, is_mean, is_proportion, is_sampled, df
-    found = np.empty((len(fields), sample.n_samples, len(estimator.names), domains.count))
-    for out, values in zip(found, map(np.asarray, fields), strict=True):
-        out[...] = values[:, None] if values.ndim == 2 else values
-    by_output = found.reshape(len(fields), sample.n_samples, -1)
-    return Support._make([*by_output[:4], *(by_output[4:7] != 0), by_output[7]])
+    return Support._make(map(estimator.by_output, fields))

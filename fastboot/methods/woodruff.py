@@ -9,8 +9,7 @@ import numpy as np
 from fastboot import checks
 from fastboot.arrays import Floats
 from fastboot.engine.batch import Adjustment
-from fastboot.engine.weights.scheme import INFINITY
-from fastboot.errors import InputError
+from fastboot.engine.weights.base import INFINITY
 from fastboot.estimators.ranks.thresholds import Inversion
 from fastboot.intervals import multipliers
 from fastboot.methods.base import Job, Method, Task
@@ -55,14 +54,9 @@ class Woodruff(Method):
     replicates: Bootstrap | None = None
 
     def _settle(self) -> None:
-        if not isinstance(self.method, Method | None) or isinstance(self.method, Woodruff):
-            raise InputError(
-                f"Woodruff needs another method, like Jackknife(), not {checks.brief(self.method)}."
-            )
-        if not isinstance(self.replicates, Bootstrap | None):
-            raise InputError(
-                f"replicates must be like RaoWuBootstrap(500), not {checks.brief(self.replicates)}."
-            )
+        inner = repr(self.method) if isinstance(self.method, Woodruff) else self.method
+        checks.instance("Woodruff's method", inner, Method | None, "Jackknife()")
+        checks.instance("replicates", self.replicates, Bootstrap | None, "RaoWuBootstrap(500)")
 
     @property
     def _core(self) -> Method:
@@ -82,27 +76,19 @@ class Woodruff(Method):
         for estimator, outputs in found.fit.parts:
             if estimator.inversion is not None:
                 estimator.summed = None  # its outputs are now quantiles
-                dfs = degrees_of_freedom(found.sample, [estimator], found.df, job.df)
+                dfs = degrees_of_freedom([estimator], found.df, job.df)
                 self._invert(found, outputs, estimator.inversion, dfs)
         return found
 
     def _invert(self, found: Variances, outputs: slice, inversion: Inversion, dfs: Floats) -> None:
-        shape, is_survey = inversion.estimate.shape, self.form != "saigo"
-        centre = (
-            found.estimate[:, outputs].reshape(shape).copy() if is_survey else inversion.p[:, None]
-        )
+        shape, share = inversion.estimate.shape, found.estimate[:, outputs].copy()
         error = np.sqrt(found.variance[:, outputs]).reshape(shape)
-        interval = WoodruffInterval(
-            inversion,
-            centre,
-            error,
-            dfs.reshape(shape) if is_survey else None,
-            self.form == "bounded",
-        )
+        centre = inversion.p[:, None] if self.form == "saigo" else share.reshape(shape)
+        interval = WoodruffInterval(inversion, centre, error, dfs.reshape(shape), self.form)
         lower, upper = interval(0.95)
         least, most = interval.probabilities(0.95)
         variance = ((upper - lower) * (error / (most - least)).reshape(lower.shape)) ** 2
-        is_top = (found.estimate[:, outputs] >= 1) & ~found.sample.layout.is_census[:, None]
+        is_top = (share >= 1) & ~found.sample.layout.is_census[:, None]
         variance[(error == 0).reshape(variance.shape)] = 0.0
         variance[is_top] = np.nan  # at the largest y the CDF is 1 in every replicate
         interval.error[is_top.reshape(shape)] = np.nan
@@ -111,11 +97,11 @@ class Woodruff(Method):
             found.deviations.values[:, outputs] *= -1
         found.estimate[:, outputs] = inversion.estimate.reshape(variance.shape)
         found.variance[:, outputs] = variance
-        where = np.zeros(found.variance.shape, bool)
-        where[:, outputs] = np.isnan(variance) & (dfs <= 0)
-        found.withhold("its domain leaves Woodruff's interval no degrees of freedom", where)
-        where[:, outputs] = np.isnan(variance)
-        found.withhold("Woodruff's interval for the CDF reaches outside 0 to 1", where)
+        for reason, where in (
+            ("its domain leaves Woodruff's interval no degrees of freedom", dfs <= 0),
+            ("Woodruff's interval for the CDF reaches outside 0 to 1", True),
+        ):
+            found.withhold(reason, np.isnan(variance) & where, outputs)
         is_tied = (variance == 0).any(axis=1) & ~found.sample.layout.is_census
         found.log.caution("A Woodruff SE is 0 because ties put both limits on one value.", is_tied)
         found.intervals.append((outputs, interval))
@@ -127,12 +113,12 @@ class WoodruffInterval:
     inversion: Inversion
     centre: Floats
     error: Floats  # the SE of the CDF: (S, T, G)
-    dfs: Floats | None  # (S, T, G); None for the normal multiplier
-    is_bounded: bool
+    dfs: Floats
+    form: str
     answers = (None, "t")
 
     def multiplier(self, confidence_level: float) -> Floats:
-        if self.dfs is not None:
+        if self.form != "saigo":
             return multipliers(confidence_level, self.dfs)
         normal = 1.96 if confidence_level == 0.95 else multipliers(confidence_level, INFINITY)
         return np.full(self.error.shape, normal)
@@ -141,7 +127,7 @@ class WoodruffInterval:
         """The interval for the CDF."""
         reach = self.multiplier(confidence_level) * self.error
         least, most = self.centre - reach, self.centre + reach
-        if not self.is_bounded:
+        if self.form != "bounded":
             return least, most
         # All of n independent rows fall under the quantile with a chance of p**n at the most.
         with np.errstate(all="ignore"):

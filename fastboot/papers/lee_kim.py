@@ -12,7 +12,7 @@ import polars as pl
 
 import fastboot as fb
 from fastboot.papers.populations import Population
-from fastboot.papers.report import BIAS, ERRORS, Report, Section, Settings
+from fastboot.papers.report import BIASES, ERRORS, Report, Section, Settings
 from fastboot.threads import resolve_threads
 
 METHODS = {
@@ -58,84 +58,39 @@ def _biases(settings: Settings) -> Section:
     rows = ROWS[1::3] if settings.quick else ROWS
     workers = 1 if settings.quick else resolve_threads(settings.threads)
     # Every sample has its own layout here, so processes help where threads would not.
-    pool = (
-        ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"))
-        if workers > 1
-        else nullcontext()
-    )
-    runs = settings.size(1000, 60)
-    truth_runs = settings.size(10_000, 400)
-    with pool as executor:
-        conditions = {row: condition(*row) for row in rows}
-        grid = fb.simulate_grid(
-            conditions,
-            None,
-            None,
-            fb.Total("y"),
-            METHODS,
-            runs=runs,
-            truth_runs=truth_runs,
-            executor=executor,
-            **settings.run,
-        )
-    keys = ["clusters", "icc", "f1", "f2"]
-    table = pl.DataFrame(
-        dict(zip(keys, row, strict=True)) | found
-        for row, study in grid.items()
-        for found in study.summary()
-        .select("method", "relative_bias", "relative_bias_se")
-        .iter_rows(named=True)
-    )
+    context = multiprocessing.get_context("spawn")
+    runs, truth_runs = settings.size(1000, 60), settings.size(10_000, 400)
+    conditions, keys = {row: condition(*row) for row in rows}, ["clusters", "icc", "f1", "f2"]
+    with ProcessPoolExecutor(workers, context) if workers > 1 else nullcontext() as executor:
+        options = {"runs": runs, "truth_runs": truth_runs, "executor": executor, "names": keys}
+        grid = settings.grid(conditions, None, None, fb.Total("y"), METHODS, **options)
+    table = grid.summary().select(*keys, "method", *BIASES)
     note = (
         f"{runs:,} runs, true MSE from {truth_runs:,}. {ERRORS} The published jackknife is sound "
         "for unclustered y with even counts, for a small f1, or for f2 = 1, and overestimates "
         "elsewhere. At f1 = 1 the naive variance is 0, which is withheld as nan. This table is not "
         "in the paper."
     )
-    return Section(
-        "bias",
-        "% bias of jackknife variances of a two-phase total",
-        table,
-        note,
-        keys,
-        "method",
-        {"": BIAS},
-    )
+    title = "% bias of jackknife variances of a two-phase total"
+    return Section("bias", title, table, note, "method", keys)
 
 
 def _standard_errors(settings: Settings) -> Section:
-    rows = []
-    for correlation in (0.0, 0.05, 0.3):
-        setting = condition("40 x 30", correlation, 0.8, 0.5)
-        runs = settings.size(200, 20)
-        study = fb.simulate(
-            statistics=fb.Mean("y"), methods=METHODS, runs=runs, **setting, **settings.run
-        )
+    rows, runs = [], settings.size(200, 20)
+    for icc in (0.0, 0.05, 0.3):
+        setting = condition("40 x 30", icc, 0.8, 0.5)
+        study = settings.study(statistics=fb.Mean("y"), methods=METHODS, runs=runs, **setting)
         errors = dict(zip(METHODS, np.sqrt(study.variances[..., 0]).mean(axis=1), strict=True))
-        rows += [
-            {
-                "icc": correlation,
-                "method": name,
-                "se": se,
-                "share_of_conservative": se / errors["conservative"],
-            }
-            for name, se in errors.items()
-        ]
+        rows += [(icc, name, se, se / errors["conservative"]) for name, se in errors.items()]
+    table = pl.DataFrame(rows, ["icc", "method", "se", "share_of_conservative"], orient="row")
     note = (
         "The paper's Table 1 makes this comparison on survey data that are not public, so none of "
         "its figures is reproduced. As there, the corrected SE lies well below the conservative "
         "one."
     )
     title = "Mean SE of a mean at f1 = 0.8, f2 = 0.5, and its share of the conservative SE"
-    return Section(
-        "standard_errors",
-        title,
-        pl.DataFrame(rows),
-        note,
-        ["icc"],
-        "method",
-        {"": "{se:.4f} {share_of_conservative:4.0%}"},
-    )
+    cells = "{se:.4f} {share_of_conservative:4.0%}"
+    return Section("standard_errors", title, table, note, "method", ["icc"], cells)
 
 
 def reproduce(settings: Settings) -> Report:

@@ -1,10 +1,19 @@
 """What a reproduced study hands to the command line."""
 
+import tomllib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import polars as pl
+
+import fastboot as fb
+
+PRINTED = tomllib.loads(Path(__file__).with_name("printed.toml").read_text())
+BIAS = "{relative_bias:+6.1f} ({relative_bias_se:.1f})"
+BIASES = "relative_bias", "relative_bias_se"
+ERRORS = "Monte Carlo standard errors are in brackets."
 
 
 @dataclass(frozen=True)
@@ -16,10 +25,13 @@ class Settings:
     def size(self, full: int, quick: int) -> int:
         return quick if self.quick else full
 
-    @property
-    def run(self) -> dict[str, Any]:
-        """Arguments for `simulate`."""
-        return {"rng": self.seed, "threads": self.threads}
+    def grid(self, conditions: Any, *request: Any, **options: Any) -> fb.StudyGrid:
+        return fb.simulate_grid(
+            conditions, *request, **options, rng=self.seed, threads=self.threads
+        )
+
+    def study(self, *request: Any, **options: Any) -> fb.Study:
+        return fb.simulate(*request, **options, rng=self.seed, threads=self.threads)
 
 
 @dataclass(frozen=True)
@@ -30,20 +42,20 @@ class Section:
     title: str
     table: pl.DataFrame
     note: str
-    down: Sequence[str]
     across: str
-    cells: dict[str, str]  # a row's heading, and the format string for its cells
+    down: Sequence[str] = ("method",)
+    cells: str | dict[str, str] = BIAS  # a format string, or one for each of several headed rows
 
     def shown(self) -> pl.DataFrame:
         heads = [str(head) for head in self.table[self.across].unique(maintain_order=True)]
-        lines = []
+        lines, formats = [], {"": self.cells} if isinstance(self.cells, str) else self.cells
         for part in self.table.partition_by(list(self.down), maintain_order=True):
             rows = {str(row[self.across]): row for row in part.iter_rows(named=True)}
             keys = {key: str(part[key][0]) for key in self.down}
-            for heading, template in self.cells.items():
+            for heading, template in formats.items():
                 cells = {head: _filled(template, rows.get(head)) for head in heads}
                 if any(cells.values()):
-                    lines.append(keys | ({" ": heading} if len(self.cells) > 1 else {}) | cells)
+                    lines.append(keys | ({" ": heading} if len(formats) > 1 else {}) | cells)
                     keys = dict.fromkeys(keys, "")
         return pl.DataFrame(lines)
 
@@ -59,7 +71,3 @@ def _filled(template: str, row: dict[str, Any] | None) -> str:
 class Report:
     sections: list[Section]
     figures: dict[str, Callable[[], Any]] = field(default_factory=dict)
-
-
-BIAS = "{relative_bias:+6.1f} ({relative_bias_se:.1f})"
-ERRORS = "Monte Carlo standard errors are in brackets."

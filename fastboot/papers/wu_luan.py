@@ -13,12 +13,18 @@ from fastboot.data.table import Table
 from fastboot.files.headers import Wanted
 from fastboot.files.read import read_table
 from fastboot.papers import populations
-from fastboot.papers.report import BIAS, ERRORS, Report, Section, Settings
+from fastboot.papers.report import BIAS, BIASES, ERRORS, Report, Section, Settings
 
 LEVELS = (0.10, 0.25, 0.50, 0.75, 0.90)
 SIZES = (40, 80, 160)
 FORMULAS = {kind: fb.Linearization(kind) for kind in ("v0", "v1", "v2")}
 JACKKNIVES = {"v0": FORMULAS["v0"], "vJ": fb.Jackknife(fpc="naive"), "vJc": fb.Jackknife()}
+TITLES = (
+    "Table 1. Efficiency against the plain second-phase estimators",
+    "Table 2. % bias of the variance estimators",
+    "Table 3. Their efficiency against v0",
+)
+EFFICIENCIES = "relative_efficiency", "relative_efficiency_se"
 EFFICIENCY = "{relative_efficiency:5.2f} ({relative_efficiency_se:.2f})"
 
 
@@ -28,9 +34,8 @@ def _grid(
     conditions = {n: {"plan": fb.TwoPhasePlan(400, n)} for n in SIZES}
     # Failed runs are counted in the tables.
     with warnings.catch_warnings(action="ignore", category=fb.ResamplingWarning):
-        return fb.simulate_grid(
-            conditions, population, None, statistics, methods, **sizes, **settings.run
-        )
+        sizes.setdefault("runs", settings.size(30_000, 1000))
+        return settings.grid(conditions, population, None, statistics, methods, **sizes)
 
 
 def _gains(
@@ -38,37 +43,20 @@ def _gains(
 ) -> pl.DataFrame:
     """MSE(plain) / MSE(assisted), on the same samples."""
     rows = []
-    for n, study in _grid(
-        settings, population, plain + assisted, [], runs=settings.size(30_000, 1000)
-    ).items():
+    for n, study in _grid(settings, population, plain + assisted, []).items():
         squares = np.split((study.estimates - study.truth) ** 2, 2, axis=1)
         means = [np.nanmean(each, axis=0) for each in squares]
         terms = squares[0] / means[0] - squares[1] / means[1]
         spread = np.nanstd(terms, axis=0) / np.sqrt(study.runs)
         for name, ratio, error in zip(names, means[0] / means[1], spread, strict=True):
-            rows.append(
-                {
-                    "n": n,
-                    "target": name,
-                    "relative_efficiency": ratio,
-                    "relative_efficiency_se": ratio * error,
-                }
-            )
-    return pl.DataFrame(rows)
+            rows.append((n, name, ratio, ratio * error))
+    return pl.DataFrame(rows, ["n", "target", *EFFICIENCIES], orient="row")
 
 
 def _variance_rows(grid: fb.StudyGrid, names: list[str]) -> pl.DataFrame:
-    measures = [
-        "relative_bias",
-        "relative_bias_se",
-        "relative_efficiency",
-        "relative_efficiency_se",
-        "failed_runs",
-    ]
     target = pl.col("label").replace_strict(grid[SIZES[0]].labels, names).alias("target")
-    return grid.summary("v0").select(
-        pl.col("condition").cast(int).alias("n"), "method", target, *measures
-    )
+    n = pl.col("condition").cast(int).alias("n")
+    return grid.summary("v0").select(n, "method", target, *BIASES, *EFFICIENCIES, "failed_runs")
 
 
 def _unequal_variances(settings: Settings, table: Table) -> list[Section]:
@@ -78,31 +66,14 @@ def _unequal_variances(settings: Settings, table: Table) -> list[Section]:
     plain = [fb.Mean("y"), fb.Variance("y")]
     assisted = [fb.Mean("y", model=model), fb.Variance("y", model=model)]
     gains = _gains(settings, population, plain, assisted, ["mean", "S2"])
-    formulas = _variance_rows(
-        _grid(settings, population, assisted[0], FORMULAS, runs=settings.size(30_000, 1000)),
-        ["mean"],
-    )
+    formulas = _variance_rows(_grid(settings, population, assisted[0], FORMULAS), ["mean"])
     cells = {"% bias": BIAS, "efficiency against v0": EFFICIENCY}
     note = "y = api.stu and x = enroll, with the model's variance proportional to x."
+    of_gains = "Unequal variances: efficiency of the estimators"
+    of_formulas = "Unequal variances: the mean's variance estimators"
     return [
-        Section(
-            "unequal_gains",
-            "Unequal variances: efficiency of the estimators",
-            gains,
-            note,
-            ["n"],
-            "target",
-            {"": EFFICIENCY},
-        ),
-        Section(
-            "unequal_variances",
-            "Unequal variances: the mean's variance estimators",
-            formulas,
-            note,
-            ["method"],
-            "n",
-            cells,
-        ),
+        Section("unequal_gains", of_gains, gains, note, "target", ["n"], EFFICIENCY),
+        Section("unequal_variances", of_formulas, formulas, note, "n", cells=cells),
     ]
 
 
@@ -113,16 +84,13 @@ def reproduce(
     x: Sequence[str] = ("meals", "grad.sch"),
 ) -> Report:
     if population is None:
-        table = Table(populations.households(settings.seed))
-        y = "y"
-        x = ("size", "income")
+        table, y, x = Table(populations.households(settings.seed)), "y", ("size", "income")
     else:
         table = read_table(population, Wanted([y, *x], optional=("api.stu", "enroll")))
     model = fb.LinearModel(x)
     names = [f"F({level:.2f})" for level in LEVELS]
-    at = fb.estimate(
-        fb.Survey(table, population_size=table.n_rows), fb.Quantile(y, LEVELS), fb.Woodruff()
-    ).estimate
+    census = fb.Survey(table, population_size=table.n_rows)
+    at = fb.estimate(census, fb.Quantile(y, LEVELS), fb.Woodruff()).estimate
     plain = [fb.Mean(y), fb.Variance(y), fb.CDF(y, at)]
     assisted = [fb.Mean(y, model=model), fb.Variance(y, model=model), fb.CDF(y, at, model=model)]
     gains = _gains(settings, table, plain, assisted, ["mean", "S2", *names])
@@ -150,36 +118,11 @@ def reproduce(
         "fail in the tails at n = 40."
     )
     claim = "The paper finds v1 and v2 always better than v0; for the mean they need not be."
-    down = ["n", "method"]
-    others = variances.filter(pl.col("method") != "v0")
+    down, others = ["n", "method"], variances.filter(pl.col("method") != "v0")
     sections = [
-        Section(
-            "table1",
-            "Table 1. Efficiency against the plain second-phase estimators",
-            gains,
-            caveat,
-            ["n"],
-            "target",
-            {"": EFFICIENCY},
-        ),
-        Section(
-            "table2",
-            "Table 2. % bias of the variance estimators",
-            variances,
-            counts,
-            down,
-            "target",
-            {"": BIAS},
-        ),
-        Section(
-            "table3",
-            "Table 3. Their efficiency against v0",
-            others,
-            claim,
-            down,
-            "target",
-            {"": EFFICIENCY},
-        ),
+        Section("table1", TITLES[0], gains, caveat, "target", ["n"], EFFICIENCY),
+        Section("table2", TITLES[1], variances, counts, "target", down),
+        Section("table3", TITLES[2], others, claim, "target", down, EFFICIENCY),
     ]
     if {"api.stu", "enroll"} <= set(table.names):
         sections += _unequal_variances(settings, table)

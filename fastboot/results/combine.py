@@ -1,11 +1,11 @@
 """One result from several: of independent samples, or of one sample imputed several times."""
 
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from fastboot import checks
 from fastboot.errors import InputError
-from fastboot.estimators.outputs import Output
 from fastboot.results.compound import Stacked, pooled
 from fastboot.results.estimates import Estimates
 from fastboot.results.result import Result
@@ -34,17 +34,15 @@ def combine(results: Mapping[Any, Result]) -> Result:
     >>> print(change.estimate, change.se.round(3), change.dfs.round(2))
     [4.] [1.581] [4.66]
     """
-    if not isinstance(results, Mapping):
-        raise InputError("results must be a dict, like {'2020': result, '2024': result}.")
+    checks.instance("results", results, Mapping, "{'2020': result, '2024': result}")
     each = _checked(results.values())
     column = "sample"
     while any(column in domain for result in each for domain in result.domains):
         column += "_"
     outputs = [
-        output._replace(label=named.label, domain=named.domain)
+        output.in_domain(output.domain | {column: name})
         for name, result in results.items()
         for output in result._estimates.outputs
-        for named in [Output.named(output.name, output.domain | {column: name})]
     ]
     return _made_of(each, Stacked([result._estimates for result in each], outputs), 0)
 
@@ -94,10 +92,7 @@ def _made_of(results: Sequence[Result], estimates: Estimates, n_replicates: int)
         list(dict.fromkeys(getattr(result, name) for result in results))
         for name in ("method", "seed", "_interval")
     )
-    fallbacks: dict[str, int] = {}
-    for result in results:
-        for reason, count in result.fallbacks.items():
-            fallbacks[reason] = fallbacks.get(reason, 0) + count
+    fallbacks = dict(sum((Counter(result.fallbacks) for result in results), Counter[str]()))
     is_lost = intervals == ["percentile"] and estimates.imputations
     return Result(
         estimates,

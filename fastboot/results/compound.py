@@ -1,6 +1,6 @@
 """Estimates that are made of others, and remember it when a limit or a function is asked for."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
@@ -10,11 +10,11 @@ import numpy as np
 from fastboot import limits
 from fastboot.arrays import Flags, Floats
 from fastboot.errors import InputError
-from fastboot.estimators.outputs import Output
+from fastboot.estimators.base import Output
 from fastboot.intervals import Limits
-from fastboot.methods.deviations import Deviations, padded
+from fastboot.methods.fit import Deviations, padded
 from fastboot.methods.support import Support
-from fastboot.results.estimates import UNDEFINED, Estimates
+from fastboot.results.estimates import UNDEFINED, Estimates, figures
 from fastboot.statistics.derivations import Derivation, Exp, Standardize
 from fastboot.statistics.maps import Map, Matrix
 
@@ -80,15 +80,8 @@ class _SideBySide(Estimates):
         self.parts = parts
         ends = np.cumsum([0, *(len(part.outputs) for part in parts)]).tolist()
         self.slices = [slice(*pair) for pair in pairwise(ends)]
-        super().__init__(
-            outputs or [output for part in parts for output in part.outputs],
-            np.hstack([part.estimate for part in parts]),
-            np.hstack([part.variance for part in parts]),
-            np.hstack([part.dfs for part in parts]),
-            np.hstack([part.n_failed for part in parts]),
-            Support(*map(np.hstack, zip(*(part.support for part in parts), strict=True))),
-            self._deviations,
-        )
+        outputs = outputs or [output for part in parts for output in part.outputs]
+        super().__init__(outputs, *figures(np.hstack, parts), self._deviations)
 
     def _deviations(self) -> Deviations:
         raise NotImplementedError
@@ -98,17 +91,12 @@ class _SideBySide(Estimates):
         return [source for part in self.parts for source in part.sources]
 
     def limits(self, confidence_level: float, interval: str | None) -> Limits:
-        lower, upper = zip(
-            *(part.limits(confidence_level, interval) for part in self.parts), strict=True
-        )
-        return np.hstack(lower), np.hstack(upper)
+        lower, upper = np.dstack([part.limits(confidence_level, interval) for part in self.parts])
+        return lower, upper
 
     def tested(self, null: Floats) -> tuple[Estimates, Floats]:
-        parts, nulls = zip(
-            *(part.tested(null[at]) for part, at in zip(self.parts, self.slices, strict=True)),
-            strict=True,
-        )
-        return self._of(parts), np.concatenate(nulls)
+        each = [part.tested(null[at]) for part, at in zip(self.parts, self.slices, strict=True)]
+        return self._of([part for part, _ in each]), np.concatenate([moved for _, moved in each])
 
     def _of(self, parts: Sequence[Estimates]) -> Estimates:
         return type(self)(parts)
@@ -147,21 +135,17 @@ class Joined(_SideBySide):
     def variance_rules(self) -> set[bool]:
         return {rule for part in self.parts for rule in part.variance_rules}
 
-    def _pooled(self) -> Estimates | None:
-        each = self.imputations
-        return Pooled(each, first_only=pooling_rule(self)) if each else None
-
     def _deviations(self) -> Deviations:
-        if pooled := self._pooled():
-            return pooled.deviations
+        if imputations := self.imputations:
+            return Pooled(imputations, first_only=pooling_rule(self)).deviations
         each = [part.deviations for part in self.parts]
         if not all(part.n_replicates for part in each):
             each = [part.terms() for part in self.parts]
         return replace(each[0], values=np.hstack(padded([part.values for part in each])))
 
     def through(self, outputs: list[Output], function: Map) -> Estimates:
-        if pooled := self._pooled():
-            return pooled.through(outputs, function)
+        if imputations := self.imputations:
+            return Pooled(imputations, first_only=pooling_rule(self)).through(outputs, function)
         return super().through(outputs, function)
 
 
@@ -171,9 +155,8 @@ class Stacked(_SideBySide):
     def _of(self, parts: Sequence[Estimates]) -> Estimates:
         outputs = [output for part in parts for output in part.outputs]
         pairs = zip(outputs, self.outputs, strict=True)
-        return Stacked(
-            parts, [new._replace(label=old.label, domain=old.domain) for new, old in pairs]
-        )
+        named = [new._replace(label=old.label, domain=old.domain) for new, old in pairs]
+        return Stacked(parts, named)
 
     def _deviations(self) -> Deviations:
         terms = [part.terms().values for part in self.parts]
@@ -198,21 +181,13 @@ class _Sum(Estimates):
     def __init__(self, estimate: Floats, shares: Sequence[Estimates]) -> None:
         self.shares = shares
         estimate = np.where(np.isfinite(estimate), estimate, np.nan)
-        variances, dfs = (
-            np.array([getattr(share, name) for share in shares]) for name in ("variance", "dfs")
-        )
+        _, variances, dfs, n_failed, support = figures(np.array, shares)
         variance = np.where(np.isnan(estimate), np.nan, variances.sum(axis=0))
-        doubt = np.where(variances > 0, (variances / variance) ** 2 / dfs.clip(0), 0.0).sum(axis=0)
-        super().__init__(
-            shares[0].outputs,
-            estimate,
-            variance,
-            np.where(variance > 0, 1 / doubt, dfs.min(axis=0)),
-            np.max([share.n_failed for share in shares], axis=0),
-            Support.blank(estimate.shape, n=np.min([each.support.n for each in shares], axis=0)),
-            self._deviations,
-            notes={UNDEFINED: np.isnan(estimate)},
-        )
+        inverse_df = np.where(variances > 0, (variances / variance) ** 2 / dfs.clip(0), 0.0)
+        dfs = np.where(variance > 0, 1 / inverse_df.sum(axis=0), dfs.min(axis=0))
+        rest = dfs, n_failed.max(axis=0), Support.blank(estimate.shape, n=support.n.min(axis=0))
+        super().__init__(shares[0].outputs, estimate, variance, *rest, self._deviations)
+        self.notes = {UNDEFINED: np.isnan(estimate)}
 
     def _deviations(self) -> Deviations:
         return Deviations(np.concatenate([each.terms().values for each in self.shares], axis=2))
@@ -261,26 +236,16 @@ class Pooled(Estimates):
         missing = np.nan_to_num(1 - within / variance)
         observed = np.nan_to_num(within / (within + between), nan=1.0)
 
-        def pooled_dfs(of: Callable[[Estimates], Floats]) -> Floats:
-            k = (
-                np.min([of(one) for one in each], axis=0)
-                if df is None
-                else np.full_like(within, df)
-            )
+        def pooled_dfs(of_each: Floats) -> Floats:
+            k = of_each.min(axis=0) if df is None else np.full_like(within, df)
             complete = np.where(np.isinf(k), 0.0, (k + 3) / ((k + 1) * k * observed))
             return np.where(k > 0, 1 / (missing**2 / (m - 1) + complete), k)
 
-        support = Support.mean([one.support for one in each])
-        super().__init__(
-            each[0].outputs,
-            estimate,
-            variance,
-            pooled_dfs(lambda one: one.dfs),
-            np.max([one.n_failed for one in each], axis=0),
-            support._replace(df=pooled_dfs(lambda one: one.support.df)),
-            self._deviations,
-            notes={reason: self._in_any(reason) for reason in each[0].notes},
-        )
+        *_, dfs, n_failed, supports = figures(np.array, each)
+        support = Support._make(x.all(axis=0) if x.dtype == bool else _mean(x) for x in supports)
+        rest = pooled_dfs(dfs), n_failed.max(axis=0), support._replace(df=pooled_dfs(supports.df))
+        super().__init__(each[0].outputs, estimate, variance, *rest, self._deviations)
+        self.notes = {reason: self._in_any(reason) for reason in each[0].notes}
         self._missing = np.where(np.isnan(variance), np.nan, missing)
 
     @property
@@ -313,6 +278,6 @@ class Pooled(Estimates):
         return Pooled(each, df=self.complete_df, first_only=self.first_only)
 
 
-def _mean(arrays: Sequence[Floats]) -> Floats:
+def _mean(arrays: Any) -> Floats:
     """Added one by one, so that the bits do not depend on the shape."""
     return np.asarray(sum(arrays) / len(arrays))

@@ -10,10 +10,10 @@ import numpy as np
 from fastboot import checks, intervals, limits
 from fastboot.arrays import Flags, Floats, Ints
 from fastboot.errors import UnsuitedError
-from fastboot.estimators.outputs import Output
+from fastboot.estimators.base import Output
 from fastboot.frozen import lazy
 from fastboot.intervals import FOR_PROPORTIONS, Limits
-from fastboot.methods.deviations import Deviations
+from fastboot.methods.fit import Deviations
 from fastboot.methods.support import Support
 from fastboot.statistics.maps import Map
 
@@ -88,19 +88,11 @@ class Estimates:
 
     def take(self, chosen: Ints) -> "Estimates":
         """Some outputs of those that a method gave."""
-        return replace(
-            self,
-            outputs=[self.outputs[k] for k in chosen],
-            estimate=self.estimate[:, chosen],
-            variance=self.variance[:, chosen],
-            dfs=self.dfs[:, chosen],
-            n_failed=self.n_failed[:, chosen],
-            support=self.support.take(chosen),
-            source=self.deviations.take(chosen)
-            if self.is_at_hand
-            else partial(_take, self, chosen),
-            places=chosen if self.places is None else self.places[chosen],
-        )
+        outputs, later = [self.outputs[k] for k in chosen], partial(_take, self, chosen)
+        own = figures(lambda each: each[0][:, chosen], [self])
+        places = chosen if self.places is None else self.places[chosen]
+        source = later() if self.is_at_hand else later
+        return Estimates(outputs, *own, source, self.has_percentiles, self.own_limits, places)
 
     def through(self, outputs: list[Output], function: Map) -> "Estimates":
         """A function of the outputs: in each replicate, and by its tangent for any other terms."""
@@ -119,21 +111,11 @@ class Estimates:
         is_defined = np.isfinite(estimate)
         variance[is_lost | ~has_inputs | ~is_defined | np.isinf(variance)] = np.nan
         inherited = -tangent.least(-1.0 * self.n_failed).clip(max=0).astype(np.int64)
-        return Estimates(
-            outputs,
-            estimate,
-            variance,
-            tangent.least(self.dfs),
-            np.maximum(failed, inherited),
-            Support.blank(estimate.shape, n=tangent.least(self.support.n)),
-            deviations,
-            self.has_percentiles,
-            notes={
-                UNDEFINED: ~is_defined,
-                NO_SE: np.isnan(variance) & is_defined & has_inputs,
-                FAILED: (failed > inherited) & np.isfinite(variance),
-            },
-        )
+        notes = {UNDEFINED: ~is_defined, NO_SE: np.isnan(variance) & is_defined & has_inputs}
+        notes[FAILED] = (failed > inherited) & np.isfinite(variance)
+        support = Support.blank(estimate.shape, n=tangent.least(self.support.n))
+        own = estimate, variance, tangent.least(self.dfs), np.maximum(failed, inherited), support
+        return Estimates(outputs, *own, deviations, self.has_percentiles, notes=notes)
 
     def tested(self, null: Floats) -> tuple["Estimates", Floats]:
         """The estimates on the scale where they are tested, and `null` (O,) on that scale."""
@@ -246,3 +228,12 @@ class Estimates:
 
 def _take(estimates: Estimates, chosen: Ints) -> Deviations:
     return estimates.deviations.take(chosen)
+
+
+def figures(
+    combine: Callable[[Any], Any], each: Sequence[Estimates]
+) -> tuple[Floats, Floats, Floats, Ints, Support]:
+    """Every array that has a value for each output, as `combine` makes it from those of `each`."""
+    arrays = ((one.estimate, one.variance, one.dfs, one.n_failed, *one.support) for one in each)
+    estimate, variance, dfs, n_failed, *support = map(combine, zip(*arrays, strict=True))
+    return estimate, variance, dfs, n_failed, Support(*support)

@@ -9,7 +9,7 @@ import numpy as np
 from fastboot import checks
 from fastboot.arrays import Flags
 from fastboot.engine.log import Log
-from fastboot.estimators.outputs import Output
+from fastboot.estimators.base import Output
 from fastboot.methods.fit import Variances
 
 SCALE_IS_KEPT = " The scale is kept, so the SE may be too low."

@@ -11,7 +11,7 @@ import numpy as np
 from fastboot import checks
 from fastboot.arrays import Floats
 from fastboot.errors import InputError
-from fastboot.estimators.outputs import Output, spelt
+from fastboot.estimators.base import Output, spelt
 from fastboot.intervals import ROUNDING_SE
 from fastboot.results.estimates import Estimates
 from fastboot.statistics.derivations import Contrast
@@ -63,10 +63,7 @@ def t_test(estimates: Estimates, null: Any) -> HypothesisTest:
     se, dfs = tested.se[0], tested.dfs[0]
     # An output that cannot vary has an SE of rounding error, which would make any gap significant.
     statistic = (tested.estimate[0] - nulls) / np.where(se > _noise(tested), se, np.nan)
-    tail = np.where(
-        np.isinf(dfs), special.ndtr(-abs(statistic)), special.stdtr(dfs, -abs(statistic))
-    )
-    p = np.where(dfs > 0, 2 * tail, np.nan)
+    p = np.where(dfs > 0, 2 * special.stdtr(dfs, -abs(statistic)), np.nan)
     return HypothesisTest("t test", statistic, dfs, p, estimates.labels)
 
 
@@ -170,11 +167,8 @@ def _f_test(name: str, ratios: dict[str, Ratio], as_chi_squared: bool = False) -
     from scipy import special
 
     statistic, top, bottom = np.array(list(ratios.values()), float).T
-    p = np.where(
-        np.isinf(bottom),
-        special.chdtrc(top, top * statistic),
-        special.fdtrc(top, bottom, statistic),
-    )
+    limit = special.chdtrc(top, top * statistic)
+    p = np.where(np.isinf(bottom), limit, special.fdtrc(top, bottom, statistic))
     columns = [statistic * top if as_chi_squared else statistic, top, bottom, p]
     statistic, top, bottom, p = [each.item() for each in columns] if len(ratios) == 1 else columns
     df = top if as_chi_squared else (top, bottom)

@@ -1,26 +1,24 @@
 """The estimates of many independent samples, computed in batches and given as one row."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastboot import limits
-from fastboot.arrays import Flags, Floats, Ints
-from fastboot.estimators.outputs import Output
+from fastboot.arrays import Flags, Floats, Ints, of_sample
+from fastboot.estimators.base import Output
 from fastboot.frozen import lazy
 from fastboot.intervals import Limits
-from fastboot.methods.deviations import Deviations
+from fastboot.methods.fit import Deviations, padded
 from fastboot.methods.support import Support
 from fastboot.results.compound import Exponentiated, Pooled, Stacked, pooling_rule
-from fastboot.results.estimates import Estimates
+from fastboot.results.estimates import Estimates, figures
 from fastboot.statistics.maps import Map
 
 
-@dataclass(frozen=True, eq=False)
-class Part:
+class Part(NamedTuple):
     """Some samples that were estimated together."""
 
     positions: Ints  # (S,)
@@ -37,32 +35,23 @@ class Independent(Estimates):
         limits.OUTPUTS.check(len(samples))
         self._order = samples.argsort(kind="stable")
         self._sample = samples[self._order]  # of each output
-        self.estimate = self._gathered(lambda each: each.estimate)
-        self.variance = self._gathered(lambda each: each.variance)
-        self.dfs = self._gathered(lambda each: each.dfs)
-        self.n_failed = self._gathered(lambda each: each.n_failed)
-        self.support = Support._make(
-            self._gathered(lambda each, k=k: each.support[k]) for k in range(len(Support._fields))
-        )
+        gathered = figures(self._reported, [part.estimates for part in parts])
+        self.estimate, self.variance, self.dfs, self.n_failed, self.support = gathered
         self.source, self.notes = self._deviations, {}
 
-    def _gathered(self, of: Callable[..., np.ndarray]) -> np.ndarray:
+    def _reported(self, by_part: Iterable[np.ndarray]) -> np.ndarray:
         """From each part's values (S, O, ...), those reported: (1, outputs, ...)."""
-        found = [of(part.estimates)[part.is_reported] for part in self.parts]
+        found = [values[part.is_reported] for part, values in zip(self.parts, by_part, strict=True)]
         return np.concatenate(found)[None, self._order]
+
+    def _gathered(self, of: Callable[..., np.ndarray]) -> np.ndarray:
+        return self._reported(of(part.estimates) for part in self.parts)
 
     def _ragged(self, of: Callable[[Estimates], Floats], fill: float) -> Floats:
         """The same for values (S, O, R) whose R differs between parts: (outputs, most)."""
-        found = []
-        for part in self.parts:
-            found.append(of(part.estimates)[part.is_reported])
-            limits.STORED.check(len(self._sample) * found[-1].shape[1])
-        width = max(each.shape[1] for each in found)
-        padded = [
-            np.pad(each, [(0, 0), (0, width - each.shape[1])], constant_values=fill)
-            for each in found
-        ]
-        return np.concatenate(padded)[self._order]
+        found = [of(part.estimates) for part in self.parts]
+        limits.STORED.check(len(self._sample) * max(each.shape[2] for each in found))
+        return self._reported(padded(found, fill))[0]
 
     @lazy
     def _origins(self) -> Ints:
@@ -76,8 +65,7 @@ class Independent(Estimates):
         outputs = []
         for (part, _, k), s in zip(self._origins.T.tolist(), self._sample.tolist(), strict=True):
             own = self.parts[part].estimates.outputs[k]
-            named = Output.named(own.name, {self.column: self.levels[s]} | own.domain)
-            outputs.append(own._replace(label=named.label, domain=named.domain))
+            outputs.append(own.in_domain({self.column: self.levels[s]} | own.domain))
         return outputs
 
     @property
@@ -127,42 +115,26 @@ class Independent(Estimates):
         """`chosen`, which are of one sample, from estimates that are laid out like its part's."""
         _, (s, *_), outputs = self._origins[:, chosen]
         at, terms = np.ix_([s], outputs), given.deviations
-        own = terms.coefficients[[min(s, len(terms.coefficients) - 1)]]
+        own = replace(
+            terms, values=terms.values[at], coefficients=of_sample(terms.coefficients, s)[None]
+        )
         return Estimates(
-            [self.outputs[k] for k in chosen],
-            given.estimate[at],
-            given.variance[at],
-            given.dfs[at],
-            given.n_failed[at],
-            Support._make(each[at] for each in given.support),
-            replace(terms, values=terms.values[at], coefficients=own),
+            [self.outputs[k] for k in chosen], *figures(lambda x: x[0][at], [given]), own
         )
 
     def take(self, chosen: Ints) -> Estimates:
         if not np.ptp(self._sample[chosen]):
             return self._within(self.parts[self._origins[0, chosen[0]]].estimates, chosen)
-        return Estimates(
-            [self.outputs[k] for k in chosen],
-            self.estimate[:, chosen],
-            self.variance[:, chosen],
-            self.dfs[:, chosen],
-            self.n_failed[:, chosen],
-            self.support.take(chosen),
-            self.deviations.take(chosen),
-        )
+        return super().take(chosen)
 
     def limits(self, confidence_level: float, interval: str | None) -> Limits:
         both = self._gathered(lambda each: np.stack(each.limits(confidence_level, interval), 2))
         return both[..., 0], both[..., 1]
 
     def doubts(self, interval: str | None) -> dict[str, Flags]:
-        each = {part.estimates: part.estimates.doubts(interval) for part in self.parts}
-
-        def flags(reason: str, estimates: Estimates) -> Flags:
-            return each[estimates].get(reason, np.zeros(estimates.estimate.shape, bool))
-
-        reasons = dict.fromkeys(reason for found in each.values() for reason in found)
-        return {reason: self._gathered(partial(flags, reason)) for reason in reasons}
+        each = [(part.estimates.doubts(interval), part.is_reported & False) for part in self.parts]
+        reasons = dict.fromkeys(reason for found, _ in each for reason in found)
+        return {why: self._reported(found.get(why, no) for found, no in each) for why in reasons}
 
     @property
     def is_studentized(self) -> bool:
@@ -171,13 +143,12 @@ class Independent(Estimates):
     def tested(self, null: Floats) -> tuple[Estimates, Floats]:
         ends = np.cumsum([part.is_reported.sum() for part in self.parts])
         parts, nulls = [], []
-        for part, own in zip(
-            self.parts, np.split(null[self._order.argsort()], ends[:-1]), strict=True
-        ):
+        by_part = np.split(null[self._order.argsort()], ends[:-1])
+        for part, own in zip(self.parts, by_part, strict=True):
             given = np.zeros(part.is_reported.shape)
             given[part.is_reported] = own
             tested, moved = part.estimates.tested(given.T)  # outputs come first in `null`
-            parts.append(replace(part, estimates=tested))
+            parts.append(part._replace(estimates=tested))
             nulls.append(moved.T[part.is_reported])
         return Independent(self.column, self.levels, parts), np.concatenate(nulls)[self._order]
 

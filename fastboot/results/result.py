@@ -1,6 +1,5 @@
 """What `estimate` returns."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -11,7 +10,7 @@ import numpy as np
 from fastboot import checks, intervals
 from fastboot.arrays import Flags, Floats, Ints
 from fastboot.checks import Names
-from fastboot.errors import InputError, ResamplingWarning
+from fastboot.errors import InputError, warn
 from fastboot.frozen import lazy
 from fastboot.intervals import is_rounding
 from fastboot.results import hypotheses
@@ -46,9 +45,7 @@ EXTRA = {  # the further columns of a table, and where each has a value
 
 
 def _read_only(values: np.ndarray) -> np.ndarray:
-    values = values.view()
-    values.setflags(write=False)
-    return values
+    return np.broadcast_to(values, values.shape)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -247,30 +244,24 @@ class Result(Derivable["Result"]):
             self._warn(self._estimates.doubts(interval))
         return lower[0], upper[0]
 
-    def _warn(self, doubts: dict[str, Flags], stacklevel: int = 3) -> tuple[str, ...]:
+    def _warn(self, doubts: dict[str, Flags]) -> tuple[str, ...]:
         """Those that it has not raised already."""
         found = in_words(of_outputs(Code.DOUBT, doubts, self._estimates.outputs))
         new = tuple(text for text in found if text not in self.warnings)
         for message in new:
-            warnings.warn(message, ResamplingWarning, stacklevel=stacklevel)
+            warn(message)
         return new
 
     def _derived(self, derivation: Derivation) -> "Result":
-        derived = replace(
-            self,
-            _estimates=derive(self._estimates, derivation),
-            _counts=None,
-            _resample=self._resample and partial(_derive_later, self._resample, derivation),
-        )
+        later = self._resample and partial(_derive_later, self._resample, derivation)
+        estimates = derive(self._estimates, derivation)
+        derived = replace(self, _estimates=estimates, _counts=None, _resample=later)
         try:
             derived.confidence_interval()
         except InputError:  # a difference of proportions is no proportion
             derived = replace(derived, _interval=None)
-        return derived._with_doubts(stacklevel=5)
-
-    def _with_doubts(self, stacklevel: int) -> "Result":
-        doubts = self._estimates.notes | self._estimates.doubts(self._interval)
-        return replace(self, warnings=self.warnings + self._warn(doubts, stacklevel))
+        doubts = estimates.notes | estimates.doubts(derived._interval)
+        return replace(derived, warnings=self.warnings + self._warn(doubts))
 
     def test(self, null: Any = 0) -> HypothesisTest:
         """A two-sided t test of each output: (estimate - null) / se on `dfs`.

@@ -1,14 +1,16 @@
 """What follows from the table of rules: the default method, refusals, warnings and advice."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import MISSING, fields, replace
-from functools import partial
-from typing import Any, cast
+from functools import cache, partial
+from typing import Any, NamedTuple, cast
+
+import numpy as np
 
 from fastboot import checks
 from fastboot.checks import Stages
-from fastboot.engine.batch import Batch
+from fastboot.engine.batch import Adjustment, Batch
 from fastboot.engine.layout.layout import Layout
 from fastboot.engine.log import Notes
 from fastboot.errors import InputError, SampleError, UnsuitedError
@@ -20,12 +22,92 @@ from fastboot.methods.jackknife.delete_one import Jackknife
 from fastboot.methods.linearization.taylor import Linearization
 from fastboot.methods.replication import SuppliedWeights
 from fastboot.methods.woodruff import Woodruff
-from fastboot.rules.conditions import LARGE_FRACTION
-from fastboot.rules.table import Fact, Verdict
-from fastboot.rules.verdicts import objections, worst
+from fastboot.rules.conditions import LARGE_FRACTION, Case
+from fastboot.rules.table import COLUMNS, OPTIONS, SYMBOLS, Fact, Option, Verdict
 from fastboot.statistics.base import Statistic
 
 DEFAULT_REPLICATES = 2000
+
+
+class Objection(NamedTuple):
+    """A fact that holds, and against which a method is not sound."""
+
+    verdict: Verdict
+    fact: Fact
+    figure: str  # or the name of a stratum, or the statistic that declared it
+    where: Any  # flags (S,), or True
+    is_of_statistic: bool
+
+
+def column_of(method: Method) -> str:
+    for kind in type(method).__mro__:
+        for column, names in COLUMNS.items():
+            if kind.__name__ in names:
+                return column
+    raise InputError(f"{method!r} has no column in the table of rules.")
+
+
+def verdicts(column: str, options: Iterable[Option] = ()) -> dict[Fact, Verdict]:
+    position = list(COLUMNS).index(column)
+    symbols = {fact: fact.value.cells.split()[position] for fact in Fact}
+    for option in options:
+        symbols |= {fact: symbol for symbol, facts in option.cells.items() for fact in facts}
+    return {fact: SYMBOLS[symbol] for fact, symbol in symbols.items()}
+
+
+@cache
+def _options(column: str) -> list[Option]:
+    return [option for option in OPTIONS if column in option.columns.split()]
+
+
+@cache
+def _unsound(column: str, chosen: tuple[str, ...], kind: str) -> list[tuple[Verdict, Fact, Any]]:
+    """Refusals first, as later conditions may assume that none holds. With the fact it is given."""
+    found = verdicts(column, (each for each in _options(column) if each.what in chosen))
+    lines = [
+        (verdict, fact) for fact, verdict in found.items() if verdict and kind in fact.value.on
+    ]
+    return [
+        (verdict, fact, fact if (given := fact.value.given) is True else given and Fact(given))
+        for verdict, fact in sorted(lines, key=lambda line: line[0] < Verdict.REFUSED)
+    ]
+
+
+def objections(
+    method: Method,
+    batch: Batch,
+    statistics: Sequence[Statistic],
+    least: Verdict = Verdict.QUADRATIC,
+) -> Iterator[Objection]:
+    """Those that are at `least` so grave. Only the facts that could be such are looked into."""
+    declared: dict[Fact, list[Any]] = {}
+    owners: list[Adjustment | Statistic] = [*batch.adjustments, *statistics]
+    for owner in owners:
+        for fact in method._facts_of(owner):
+            declared.setdefault(fact, []).append(owner)
+    case, core = Case(batch, statistics, declared), method._core
+    column = column_of(core)
+    chosen = tuple([option.what for option in _options(column) if option.is_chosen(core)])
+    for verdict, fact, given in _unsound(column, chosen, batch.layout.kind):
+        if verdict < least or (given and given not in declared):
+            continue
+        holds = fact.value.holds(case)
+        if holds is False or not (isinstance(holds, dict) or np.any(holds)):
+            continue
+        if given:
+            for owner in declared[given]:
+                yield Objection(verdict, fact, repr(owner), holds, isinstance(owner, Statistic))
+        else:
+            for figure, where in holds.items() if isinstance(holds, dict) else [("", holds)]:
+                yield Objection(verdict, fact, figure, where, False)
+
+
+def worst(method: Method, batch: Batch, statistics: Sequence[Statistic]) -> Verdict:
+    found = Verdict.SOUND
+    for objection in objections(method, batch, statistics):
+        if (found := max(found, objection.verdict)) == Verdict.REFUSED:
+            break
+    return found
 
 
 def _stages(layout: Layout) -> Stages:
@@ -58,6 +140,8 @@ def _candidates(batch: Batch, statistics: Sequence[Statistic]) -> Iterator[Metho
         inverted = partial(Woodruff, form="bounded", replicates=None if layout.joint else bootstrap)
         preferred += [FayReplication()] if layout.joint else []
         preferred += [] if layout.order is None else [SuccessiveDifference(stages=stages)]
+        if not all(Fact.QUANTILE in each._facts for each in statistics) and has_quantile:
+            preferred.append(bootstrap)  # whose replicates the others then share with the quantile
     for method in (*preferred, Jackknife(stages=stages), bootstrap, Linearization()):
         yield inverted(method) if has_quantile else method
 
@@ -75,14 +159,12 @@ def chosen(method: Method | None, batch: Batch, statistics: Sequence[Statistic])
     """`method`, with what it leaves open filled in. The default has the least against it."""
     if method is None:
         return _best(batch, statistics)[1]
-    if not isinstance(method, Method):
-        raise InputError(
-            f"method must be like Jackknife() or RaoWuBootstrap(500), not {checks.brief(method)}."
-        )
+    checks.instance("method", method, Method, "Jackknife() or RaoWuBootstrap(500)")
     if not isinstance(method, Woodruff) or method.method is not None:
         return method
     analytical = method._changed(method=Linearization())  # as Saigo (2007) has it
-    is_plain = batch.layout.is_srs and not any(each.by or each.dropna for each in statistics)
+    is_whole = batch.layout.inside is None and not any(s.by or s.dropna for s in statistics)
+    is_plain = batch.layout.is_srs and is_whole
     if method.form == "saigo" and is_plain and not worst(analytical, batch, statistics):
         return analytical
     return method._changed(method=_best(batch, statistics)[1]._core)

@@ -4,7 +4,6 @@ import hashlib
 import inspect
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from functools import partial
 from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,14 +11,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fastboot import checks
+from fastboot.checks import Names
 from fastboot.errors import InputError
 from fastboot.frozen import Frozen
-from fastboot.progress import Report, reporting
+from fastboot.progress import reporting
 from fastboot.seeds import resolve_seed
 from fastboot.simulation.execution.checkpoint import Checkpoint
 from fastboot.simulation.plans.base import Plan
-from fastboot.simulation.reporting.study import Study, _find
-from fastboot.simulation.simulate import Methods, checked_experiment, simulate
+from fastboot.simulation.reporting.study import Study, among
+from fastboot.simulation.simulate import Methods, Simulation, reusable, simulate
 from fastboot.statistics.base import Statistic
 
 if TYPE_CHECKING:
@@ -73,9 +73,7 @@ class StudyGrid(Mapping[Any, Study]):
         taken = {name for table in tables for name in table.columns}
         conditions = conditions.rename(lambda name: f"condition_{name}" if name in taken else name)
         named = [
-            conditions[[k] * len(table)].hstack(table)
-            for k, table in enumerate(tables)
-            if len(table)
+            conditions[[k] * len(rows)].hstack(rows) for k, rows in enumerate(tables) if len(rows)
         ]
         return pl.concat(named, how="diagonal_relaxed") if named else tables[0]
 
@@ -98,12 +96,7 @@ class StudyGrid(Mapping[Any, Study]):
         return self._stacked([study.notes() for study in self.values()])
 
     def plot(
-        self,
-        measure: str,
-        x: str | None = None,
-        *,
-        labels: Sequence[str] | None = None,
-        ax: Any = None,
+        self, measure: str, x: str | None = None, *, labels: Names | None = None, ax: Any = None
     ) -> "Figure":
         """A measure across the conditions, with a line for each method. Needs Matplotlib.
 
@@ -128,19 +121,18 @@ class StudyGrid(Mapping[Any, Study]):
 
         summary = self._after_conditions()
         known = summary["label"].unique(maintain_order=True).to_list()
-        chosen = [known[_find("label", each, known)] for each in checks.several(labels or known)]
         levels = sorted({100 * study.confidence_level for study in self.values()})
         ideals = {"relative_bias": [0.0], "bias": [0.0], "coverage": levels}.get(measure, [])
-        return plots.across(summary, measure, x, chosen, ideals, ax)
+        return plots.across(summary, measure, x, among(known, labels), ideals, ax)
 
     def plot_bias(
-        self, x: str | None = None, *, labels: Sequence[str] | None = None, ax: Any = None
+        self, x: str | None = None, *, labels: Names | None = None, ax: Any = None
     ) -> "Figure":
         """`plot` of each method's relative bias."""
         return self.plot("relative_bias", x, labels=labels, ax=ax)
 
     def plot_coverage(
-        self, x: str | None = None, *, labels: Sequence[str] | None = None, ax: Any = None
+        self, x: str | None = None, *, labels: Names | None = None, ax: Any = None
     ) -> "Figure":
         """`plot` of each method's coverage, against the nominal level."""
         return self.plot("coverage", x, labels=labels, ax=ax)
@@ -193,42 +185,37 @@ def simulate_grid(
     >>> grid.summary().select("power", "n", "failed_runs").rows()
     [(1, 10, 0), (1, 40, 0), (4, 10, 0), (4, 40, 0)]
     """
-    if (
-        not isinstance(conditions, Mapping)
-        or not conditions
-        or not all(isinstance(each, Mapping) for each in conditions.values())
-    ):
+    listed = conditions.values() if isinstance(conditions, Mapping) else ()
+    if not listed or not all(isinstance(each, Mapping) for each in listed):
         raise InputError("conditions must be like {'small': {'plan': SurveyPlan(50)}, ...}.")
-    shared = {
-        "population": population,
-        "plan": plan,
-        "statistics": statistics,
-        "methods": methods,
-        **options,
-    }
-    shared = _reusable(shared)
-    settings = {name: shared | _reusable(changes) for name, changes in conditions.items()}
+    request = {"population": population, "plan": plan, "statistics": statistics, "methods": methods}
+    shared = reusable(request | options)
+    settings = {name: shared | reusable(changes) for name, changes in conditions.items()}
     for name, arguments in settings.items():
         if options.get("checkpoint") is not None and "checkpoint" not in conditions[name]:
             arguments["checkpoint"] = Path(options["checkpoint"]) / _folder_name(name)
     columns = _columns(settings, names)
-    sharing = [settings[name] for name in settings if "rng" not in conditions[name]]
     seed = None if options.get("rng") is None else resolve_seed(options["rng"])
-    for arguments in sharing:
-        arguments["rng"] = seed
     for name, arguments in settings.items():  # a mistake in the last must not waste the others
-        if arguments["rng"] is not None:  # a generator is asked once
-            arguments["rng"] = resolve_seed(arguments["rng"])
+        rng = arguments["rng"] if "rng" in conditions[name] else seed
+        arguments["rng"] = None if rng is None else resolve_seed(rng)  # a generator is asked once
         _try_out(name, arguments)
 
-    studies = {}
+    def tell(part: int, whole: int) -> None:
+        report(1000 * len(studies) + 1000 * part // whole, 1000 * len(settings))
+
+    studies: dict[Any, Study] = {}
+    sharing = [name for name in settings if "rng" not in conditions[name]]
     with reporting(options.get("progress"), "Conditions") as report:
-        for done, (name, arguments) in enumerate(settings.items()):
-            is_unseeded = "rng" not in conditions[name] and arguments["rng"] is None
-            if is_unseeded:  # looked up late, since another job may have begun meanwhile
-                stored = (each.seed for each in map(_checkpoint, [arguments, *sharing]) if each)
-                arguments["rng"] = next((each for each in stored if each is not None), seed)
-            arguments["progress"] = partial(_report_share, report, done, len(settings))
+        for name, arguments in settings.items():
+            if is_unseeded := name in sharing and arguments["rng"] is None:
+                # Looked up late, since another job may have begun meanwhile.
+                folders = filter(
+                    None, (settings[each].get("checkpoint") for each in [name, *sharing])
+                )
+                seeds = (Checkpoint(folder).seed for folder in folders)
+                arguments["rng"] = next((each for each in seeds if each is not None), seed)
+            arguments["progress"] = tell
             studies[name] = simulate(**arguments)
             seed = studies[name].seed if is_unseeded else seed
     return StudyGrid(studies, columns)
@@ -293,21 +280,9 @@ def _settings(arguments: dict[str, Any]) -> Iterator[tuple[str, Any]]:
                 yield name, value
 
 
-def _reusable(arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """Arguments are read several times, which would exhaust a generator of methods."""
-    return {
-        key: list(value) if isinstance(value, Iterator) else value
-        for key, value in arguments.items()
-    }
-
-
 def _folder_name(name: Any) -> str:
     tag = hashlib.sha256(repr(name).encode()).hexdigest()[:8]
     return f"{re.sub('[^A-Za-z0-9]+', '-', str(name))[:40].strip('-')}-{tag}"
-
-
-def _checkpoint(arguments: dict[str, Any]) -> Checkpoint | None:
-    return None if arguments.get("checkpoint") is None else Checkpoint(arguments["checkpoint"])
 
 
 def _try_out(name: Any, arguments: dict[str, Any]) -> None:
@@ -316,14 +291,7 @@ def _try_out(name: Any, arguments: dict[str, Any]) -> None:
     except TypeError as error:
         raise InputError(f"Condition {name!r}: {error}.") from None
     given.apply_defaults()
-    needed = inspect.signature(checked_experiment).parameters
     try:
-        checks.integer("runs", arguments["runs"], 1)
-        given.arguments["stored"] = _checkpoint(arguments)
-        checked_experiment(**{key: given.arguments[key] for key in needed})
+        Simulation(given.arguments)
     except InputError as error:
         raise InputError(f"Condition {name!r}: {error}") from None
-
-
-def _report_share(report: Report, n_done: int, n_conditions: int, part: int, whole: int) -> None:
-    report(1000 * n_done + 1000 * part // whole, 1000 * n_conditions)

@@ -8,7 +8,6 @@ from fastboot.simulation.execution.checkpoint import MANIFEST, Checkpoint
 from fastboot.simulation.execution.records import RUNS, TRUTH_RUNS
 from fastboot.simulation.grid import StudyGrid
 from fastboot.simulation.reporting.study import Study
-from fastboot.simulation.simulate import as_stored
 
 
 def load_study(checkpoint: PathLike) -> Study | StudyGrid:
@@ -37,7 +36,7 @@ def load_study(checkpoint: PathLike) -> Study | StudyGrid:
     ...     fb.load_study(folder).runs
     30
     """
-    if (stored := Checkpoint(checkpoint)).manifest is not None:
+    if (stored := Checkpoint(checkpoint)).manifest:
         return _loaded(stored)
     folders = sorted(path.parent for path in stored.folder.glob(f"*/{MANIFEST}"))
     if not folders:
@@ -58,4 +57,4 @@ def _loaded(stored: Checkpoint) -> Study:
         records[series] = stored.blank(series, size)
         for span, part in ours:
             records[series].place(span.start, part)
-    return as_stored(stored, records)
+    return Study(records, stored.manifest, stored.manifest["study"])

@@ -1,21 +1,17 @@
 """A design, a statistic and a method, repeated over samples from a population."""
 
 import concurrent.futures as futures
-import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 from fastboot import checks, limits
-from fastboot.arrays import Flags
-from fastboot.data.table import Table
-from fastboot.driver.request import check_statistics
-from fastboot.errors import InputError, ResamplingWarning
+from fastboot.errors import InputError, warn
 from fastboot.files.atomic import PathLike
 from fastboot.methods.base import Method
-from fastboot.methods.support import check_df
 from fastboot.progress import reporting
 from fastboot.results.findings import Code
 from fastboot.seeds import Rng, resolve_seed
@@ -116,209 +112,154 @@ def simulate(
     >>> print(np.allclose(study.variances[1], 2 * study.variances[0]))
     True
     """
-    sizes = {
-        RUNS: checks.integer("runs", runs, 1),
-        TRUTH_RUNS: checks.integer("truth_runs", truth_runs or 0, 0),
-    }
-    limits.RUNS.check(max(sizes.values()))
-    most = plan._most_runs if isinstance(plan, Plan) else None
-    if most is not None and (sizes[RUNS] > most or sizes[TRUTH_RUNS]):
-        raise InputError(
-            f"The plan has {most:,} samples, so runs can be at most that, with no truth_runs. "
-            "For more, give it a function that draws them."
-        )
-    n_threads = resolve_threads(threads)
-    stored = None if checkpoint is None else Checkpoint(checkpoint)
-    seed = None if rng is None else resolve_seed(rng)
-    asked, statistics = _listed(methods), check_statistics(statistics)
-    ancillaries = None if ancillary is None else _listed(ancillary)
+    return Simulation(locals()).run()
 
-    def settled() -> tuple[Experiment, dict[str, list[str]]]:
-        found = checked_experiment(
-            population,
-            plan,
-            statistics,
-            asked,
-            truth,
-            ancillaries,
-            confidence_level,
-            df,
-            seed,
-            stored,
-        )
-        limits.STORED.check(
-            len(found.labels) * (runs * (2 + 4 * len(found.methods)) + 2 * sizes[TRUTH_RUNS])
-        )
-        described = (_ancillary_name(each, plan) for each in found.ancillaries)
-        return found, {
-            "methods": _names(
-                methods, (getattr(each, "name", None) or repr(each) for each in found.methods)
-            ),
-            "ancillaries": _names(ancillary, described),
+
+class Simulation:
+    """A call of `simulate`, checked and tried out. That compiles too, before any worker starts."""
+
+    def __init__(self, arguments: dict[str, Any]) -> None:
+        self.given = given = SimpleNamespace(**reusable(arguments))
+        runs = checks.integer("runs", given.runs, 1)
+        self.sizes = {
+            RUNS: runs,
+            TRUTH_RUNS: checks.integer("truth_runs", given.truth_runs or 0, 0),
         }
+        limits.RUNS.check(max(self.sizes.values()))
+        most = given.plan._most_runs if isinstance(given.plan, Plan) else None
+        if most is not None and (runs > most or given.truth_runs):
+            raise InputError(
+                f"The plan has {most:,} samples, so runs can be at most that, with no truth_runs. "
+                "For more, give it a function that draws them."
+            )
+        self.n_threads = resolve_threads(given.threads)
+        self.stored = None if given.checkpoint is None else Checkpoint(given.checkpoint)
+        self._try_out()
 
-    experiment, names = settled()
-    if stored is not None and stored.manifest is None:
-        stored.begin(experiment, names)
-        if seed is None and stored.seed != experiment.seed:  # another job began it meanwhile
-            experiment, names = settled()
-    if experiment.uses_varying_totals():
-        warnings.warn(
-            "The plan takes each generated population's own totals or stratum sizes as known, but "
-            "they vary about the given truth. Every variance will look too small unless the "
-            "populations are far larger than the samples.",
-            ResamplingWarning,
-            stacklevel=2,
+    def _try_out(self) -> None:
+        """A checkpoint that has been begun must match, and supplies the seed if there is none."""
+        given, stored = self.given, self.stored
+        seed = resolve_seed(stored.seed if stored and given.rng is None else given.rng)
+        ancillaries = () if given.ancillary is None else _listed(given.ancillary)
+        request = (
+            given.population,
+            given.plan,
+            given.statistics,
+            _listed(given.methods),
+            ancillaries,
         )
+        with np.errstate(all="ignore"):
+            asked = Experiment(*request, given.truth, given.confidence_level, given.df, seed)
+            self.experiment = experiment = asked.piloted()
+        n_values = self.sizes[RUNS] * (2 + 4 * len(experiment.methods)) + 2 * self.sizes[TRUTH_RUNS]
+        limits.STORED.check(len(experiment.labels) * n_values)
+        methods = (getattr(each, "name", None) or repr(each) for each in experiment.methods)
+        described = (_ancillary_name(each, given.plan) for each in ancillaries)
+        self.names = {
+            "labels": list(experiment.labels),
+            "methods": _names(given.methods, methods),
+            "ancillaries": _names(given.ancillary, described),
+        }
+        if stored and stored.manifest:
+            stored.check(experiment)
+        first = compute(experiment, experiment.first_runs(2))
+        refusals = [event.reason for event in first.events if event.code == Code.UNSUITED]
+        if refusals and np.isnan(first.arrays["variances"]).all():  # no method suits any statistic
+            raise InputError(refusals[0])
 
-    records = {series: experiment.blank(series, size) for series, size in sizes.items()}
-    finished = {series: np.zeros(size, bool) for series, size in sizes.items()}
-
-    def place(span: Span, part: Records) -> None:
-        records[span.series].place(span.start, part)
-        finished[span.series][span.start : span.stop] = True
-
-    if stored is not None:
-        if obstacle := _resume(stored, experiment, records, finished, place):
+    def run(self) -> Study:
+        if (stored := self.stored) and not stored.manifest:
+            stored.begin(self.experiment, self.names)
+            if self.given.rng is None and stored.seed != self.experiment.seed:
+                self._try_out()  # another job began it meanwhile
+        experiment, sizes = self.experiment, self.sizes.items()
+        if experiment.uses_varying_totals():
+            warn(
+                "The plan takes each generated population's own totals or stratum sizes as known, "
+                "but they vary about the given truth. Every variance will look too small unless "
+                "the populations are far larger than the samples."
+            )
+        self.records = {series: experiment.blank(series, size) for series, size in sizes}
+        self.finished = {series: np.zeros(size, bool) for series, size in sizes}
+        if stored and (obstacle := self._resume(stored)):
             remark = f"the checkpoint {obstacle}, so these runs are as another version stored them"
-            return as_stored(stored, records, [remark])
-        stored.rename(names)
-    _fill_gaps(experiment, finished, place, stored, executor, n_threads, progress)
-    axes = experiment.labels, names["methods"], names["ancillaries"]
-    study = Study(
-        records, *axes, experiment.seed, confidence_level, experiment.remarks(), experiment
-    )
-    _report_failures(study, records[RUNS])
-    return study
+            return Study(self.records, stored.manifest, stored.manifest["study"], [remark])
+        self._fill_gaps()
+        study = Study(self.records, self.names, vars(experiment), experiment.remarks(), experiment)
+        _report_failures(study, self.records[RUNS])
+        return study
 
+    def _place(self, span: Span, part: Records) -> None:
+        self.records[span.series].place(span.start, part)
+        self.finished[span.series][span.start : span.stop] = True
 
-def _resume(
-    stored: Checkpoint,
-    experiment: Experiment,
-    records: dict[str, Records],
-    finished: dict[str, Flags],
-    place: Callable[[Span, Records], None],
-) -> str | None:
-    """Place the stored runs. If today's code would not give them, say why: they must be all."""
-    assert stored.manifest is not None
-    obstacle = stored.check(experiment)
-    if not obstacle and not stored.has_blocks:
-        # Of jobs that start together, one stores the first run and the others must match it.
-        stored.write(Span(RUNS, 0, 1), compute(experiment, Span(RUNS, 0, 1)))
-    for span, part in stored.blocks(set_aside=not obstacle):
-        place(span, part)
-    if not obstacle and (name := unrepeated(experiment, records, finished)):
-        obstacle = f"holds other {name} than this study now gives"
-        if stored.manifest["fastboot_version"] == __version__:  # then it is the study that changed
-            raise stored.refusal(obstacle)
-    if obstacle and any(_gaps(finished)):
-        raise stored.refusal(f"{obstacle}, so it opens but cannot be extended")
-    return obstacle
+    def _gaps(self) -> Iterator[Span]:
+        for series, flags in self.finished.items():
+            edges = np.flatnonzero(np.diff(flags, prepend=True, append=True)).tolist()
+            yield from (Span(series, *pair) for pair in zip(edges[::2], edges[1::2], strict=True))
 
+    def _resume(self, stored: Checkpoint) -> str | None:
+        """Place the stored runs. If today's code would not give them, say why: they must be all."""
+        obstacle = stored.check(experiment := self.experiment)
+        if not obstacle and not stored.has_blocks:
+            # Of jobs that start together, one stores the first run and the others must match it.
+            stored.write(Span(RUNS, 0, 1), compute(experiment, Span(RUNS, 0, 1)))
+        for span, part in stored.blocks(set_aside=not obstacle):
+            self._place(span, part)
+        if not obstacle and (name := unrepeated(experiment, self.records, self.finished)):
+            obstacle = f"holds other {name} than this study now gives"
+            if stored.manifest["fastboot_version"] == __version__:  # so the study has changed
+                raise stored.refusal(obstacle)
+        if obstacle and any(self._gaps()):
+            raise stored.refusal(f"{obstacle}, so it opens but cannot be extended")
+        if not obstacle:
+            stored.rename(self.names)
+        return obstacle
 
-def checked_experiment(
-    population: Any,
-    plan: Any,
-    statistics: Any,
-    methods: Methods,
-    truth: Any,
-    ancillary: Any,
-    confidence_level: Any,
-    df: Any,
-    rng: Rng,
-    stored: Checkpoint | None,
-) -> Experiment:
-    """Its first runs are tried, which finds mistakes, and compiles, before any worker starts.
-
-    A checkpoint that has been begun must match it, and supplies the seed if there is none.
-    """
-    if not isinstance(plan, Plan):
-        raise InputError(
-            f"plan must be a SurveyPlan, TwoPhasePlan or GivenSamples, not {checks.brief(plan)}."
-        )
-    if stored is not None and rng is None:
-        rng = stored.seed
-    with np.errstate(all="ignore"):
-        experiment = Experiment(
-            population if callable(population) else Table.of(population),
-            plan,
-            check_statistics(statistics),
-            _listed(methods),
-            None if truth is None else checks.numbers("truth", truth),
-            () if ancillary is None else tuple(map(_check_ancillary, _listed(ancillary))),
-            checks.probability("confidence_level", confidence_level),
-            resolve_seed(rng),
-            check_df(df),
-        ).piloted()
-    if stored is not None and stored.manifest is not None:
-        stored.check(experiment)
-    first = compute(experiment, experiment.first_runs(2))
-    refusals = [event.reason for event in first.events if event.code == Code.UNSUITED]
-    if refusals and np.isnan(first.arrays["variances"]).all():  # no method suits any statistic
-        raise InputError(refusals[0])
-    return experiment
-
-
-def _gaps(finished: dict[str, np.ndarray]) -> Iterator[Span]:
-    for series, flags in finished.items():
-        edges = np.flatnonzero(np.diff(flags, prepend=True, append=True)).tolist()
-        yield from (Span(series, *pair) for pair in zip(edges[::2], edges[1::2], strict=True))
-
-
-def _fill_gaps(
-    experiment: Experiment,
-    finished: dict[str, np.ndarray],
-    place: Callable[[Span, Records], None],
-    stored: Checkpoint | None,
-    executor: Any,
-    n_threads: int,
-    progress: Any,
-) -> None:
-    counts = {series: int(flags.sum()) for series, flags in finished.items()}
-    sizes = {series: len(flags) for series, flags in finished.items() if len(flags)}
-    total = sum(sizes.values())
-    with ExitStack() as stack:
-        report = stack.enter_context(
-            reporting(progress, "Runs (through Python)" if experiment.slow_parts() else "Runs")
-        )
+    def _fill_gaps(self) -> None:
+        experiment, total = self.experiment, sum(self.sizes.values())
+        counts = {series: int(flags.sum()) for series, flags in self.finished.items() if len(flags)}
 
         def receive(span: Span, part: Records) -> None:
-            if stored is not None:
-                stored.write(span, part)
-            place(span, part)
+            if self.stored:
+                self.stored.write(span, part)
+            self._place(span, part)
             counts[span.series] += span.size
             # The two series differ in cost but advance together, so the laggard tells the time.
-            report(min(total * counts[each] // sizes[each] for each in sizes), total)
+            report(min(total * counts[each] // self.sizes[each] for each in counts), total)
 
-        gaps = list(_gaps(finished))
-        if executor is not None and gaps:
-            try:
-                return work_through(gaps, workers_for(experiment, executor), receive)
-            except (futures.BrokenExecutor, OSError) as error:  # or a cluster is out of reach
-                message = (
-                    f"The executor broke ({error}), so the study is being finished in this process."
-                )
-                warnings.warn(message, ResamplingWarning, stacklevel=3)
-                gaps = list(_gaps(finished))
-        pool = futures.ThreadPoolExecutor(min(n_threads, experiment.useful_threads()), "fastboot")
-        stack.callback(pool.shutdown, wait=False, cancel_futures=True)
-        work_through(gaps, Threads(experiment, pool), receive)
+        title = "Runs (through Python)" if experiment.slow_parts() else "Runs"
+        with reporting(self.given.progress, title) as report, ExitStack() as stack:
+            if self.given.executor is not None and any(self._gaps()):
+                try:
+                    return work_through(
+                        self._gaps(), _workers(experiment, self.given.executor), receive
+                    )
+                except (futures.BrokenExecutor, OSError) as error:  # or a cluster is out of reach
+                    warn(f"The executor broke ({error}), so the study is finished in this process.")
+            n_threads = min(self.n_threads, experiment.useful_threads())
+            pool = futures.ThreadPoolExecutor(n_threads, "fastboot")
+            stack.callback(pool.shutdown, wait=False, cancel_futures=True)
+            work_through(self._gaps(), Threads(experiment, pool), receive)
+
+
+def reusable(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Arguments are read several times, which would exhaust a generator of methods."""
+    return {key: list(x) if isinstance(x, Iterator) else x for key, x in arguments.items()}
 
 
 def _report_failures(study: Study, records: Records) -> None:
     for event, counts in records.events.items():
         if event.code == Code.NO_ESTIMATE and counts.all() and len(counts) > 1:
             raise InputError(f"Every run failed: {event.reason}")
-    for text in sorted(event.text for event in records.events if event.code == Code.UNREPORTED)[:1]:
-        warnings.warn(f"In some runs {text}.", ResamplingWarning, stacklevel=3)
+    if unreported := [event.text for event in records.events if event.code == Code.UNREPORTED]:
+        warn(f"In some runs {min(unreported)}.")
     lacking = np.isnan(study.estimates).any(axis=1) | np.isnan(study.variances).any(axis=(0, 2))
     if lacking.any():
-        warnings.warn(
+        warn(
             f"{lacking.sum():,} of {study.runs:,} runs lack an estimate or a variance, and are "
             "left out of the measures that need it: each method is judged against the MSE of the "
-            "runs in which it gave a variance. Study.notes() gives the reasons.",
-            ResamplingWarning,
-            stacklevel=3,
+            "runs in which it gave a variance. Study.notes() gives the reasons."
         )
 
 
@@ -332,22 +273,13 @@ def _names(items: Any, defaults: Iterable[str]) -> list[str]:
     return [f"{name} #{k}" if name in names[:k] else name for k, name in enumerate(names)]
 
 
-def _check_ancillary(ancillary: Any) -> Any:
-    if not (callable(ancillary) or isinstance(ancillary, str | Statistic)):
-        raise InputError(
-            "An ancillary must be a column, a statistic or a function, not "
-            f"{checks.brief(ancillary)}."
-        )
-    return ancillary
-
-
 def _ancillary_name(ancillary: Any, plan: Plan) -> str:
     if isinstance(ancillary, str):
         return f"mean({ancillary})" + ": first phase - second" * isinstance(plan, TwoPhasePlan)
     return str(getattr(ancillary, "__name__", None) or repr(ancillary))
 
 
-def workers_for(experiment: Experiment, executor: Any) -> Threads:
+def _workers(experiment: Experiment, executor: Any) -> Threads:
     if isinstance(executor, futures.ThreadPoolExecutor):
         return Threads(experiment, executor)
     if isinstance(executor, futures.Executor):
@@ -360,12 +292,3 @@ def workers_for(experiment: Experiment, executor: Any) -> Threads:
         "executor must be a dask.distributed.Client or a concurrent.futures.Executor, not "
         f"{checks.brief(executor)}."
     )
-
-
-def as_stored(
-    stored: Checkpoint, records: dict[str, Records], remarks: Sequence[str] = ()
-) -> Study:
-    """A study of stored runs, under their stored names."""
-    held: Any = stored.manifest
-    axes = held["labels"], held["methods"], held["ancillaries"]
-    return Study(records, *axes, held["study"]["seed"], held["study"]["confidence_level"], remarks)

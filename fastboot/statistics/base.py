@@ -8,13 +8,13 @@ import numpy as np
 
 from fastboot import checks, limits
 from fastboot.arrays import Flags, Floats
-from fastboot.checks import OptionalNames
+from fastboot.checks import Groups
+from fastboot.data.columns import are_ordinary, check_magnitude
 from fastboot.data.labels import Labels
-from fastboot.engine.magnitude import are_ordinary, check_magnitude
 from fastboot.engine.sample import Sample
 from fastboot.errors import InputError, SampleError
 from fastboot.estimators.base import Domains, Estimator
-from fastboot.frozen import Value, parts
+from fastboot.frozen import Value
 from fastboot.rules.table import Fact
 from fastboot.statistics.derivations import Derivable, Derivation
 
@@ -30,7 +30,7 @@ class Statistic(Value, Derivable["Statistic"]):
 
     y: Sequence[str] = field(init=False)  # the columns that it is about
     _: KW_ONLY
-    by: OptionalNames = None
+    by: Groups = None
     dropna: bool = False
 
     _is_proportion = False  # each output is a share of its domain's rows
@@ -44,23 +44,11 @@ class Statistic(Value, Derivable["Statistic"]):
         return {Fact.NOT_IN_TOTALS}
 
     @property
-    def _column_names(self) -> list[str]:
-        """The columns that it reads."""
-        roles = [self.__dict__.get(role) for role in ("y", "x", "aux", "model", "by")]
-        return [part for part in parts(roles) if isinstance(part, str)]
-
-    @property
-    def _label_names(self) -> list[Sequence[str]]:
-        """The columns, or crossed ones, whose levels shape its outputs, text predictors aside."""
-        return [self.by] if self.by else []
-
-    @property
     def _least_names(self) -> int:
         """A lower bound on its outputs in each domain."""
         return len(self.y) * len(self.__dict__.get("at") or self.__dict__.get("p") or (1,))
 
     def _derived(self, derivation: Derivation) -> "Statistic":
-
         return Derived(self, derivation)
 
     def _target(self) -> "Statistic":
@@ -68,12 +56,7 @@ class Statistic(Value, Derivable["Statistic"]):
         return self._changed(model=None, expectation=None)
 
     def _read(
-        self,
-        sample: Sample,
-        names: Sequence[str],
-        *,
-        linear: bool = False,
-        known: Flags | None = None,
+        self, sample: Sample, names: Sequence[str], linear: bool = False, known: Flags | None = None
     ) -> tuple[list[Floats], Domains]:
         """Numeric columns and the domains. Only a `linear` statistic may read imputed columns."""
         if not linear:
@@ -115,19 +98,15 @@ class Statistic(Value, Derivable["Statistic"]):
                 known = finite if known is None else known & finite
                 values = np.where(finite, values, 0.0)
             cleaned.append(values)
-        n_rows = sample.columns.n_rows
         if not self.by:
-            group = None if known is None else known - np.int64(1)
-            return cleaned, Domains(
-                n_rows, group, is_subpopulation=sample.layout.inside is not None
-            )
+            return cleaned, Domains.where(sample, known)
         labels = sample.columns.labels(self.by, None if self.dropna else DROPNA_REMEDY, counted)
         if counted is not None and sample.layout.inside is not None:
             labels = _among(labels, counted)
         if not labels.levels:
             raise SampleError(f"No row has a label in {checks.listing(self.by)}.")
         group = labels.codes if known is None else np.where(known, labels.codes, -1)
-        return cleaned, Domains(n_rows, group, self.by, labels.levels)
+        return cleaned, Domains(sample, group, self.by, labels.levels)
 
 
 def check_outputs(statistics: Sequence[Statistic], sample: Sample) -> None:
@@ -167,14 +146,6 @@ class Composite(Statistic):
 
     def _target(self) -> Statistic:
         return self._changed(statistic=self.statistic._target())
-
-    @property
-    def _column_names(self) -> list[str]:
-        return self.statistic._column_names
-
-    @property
-    def _label_names(self) -> list[Sequence[str]]:
-        return self.statistic._label_names
 
 
 class Derived(Composite):

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
@@ -51,7 +51,7 @@ class Custom(Statistic):
     """
 
     function: Callable[[Floats, Floats], Any]
-    columns: Sequence[str]  # one name stays text, as the function then gets a vector
+    columns: Annotated[Sequence[str], checks.COLUMNS]  # one name stays text, and gives a vector
     _: KW_ONLY
     name: Text | None = None
     labels: Any = None
@@ -68,10 +68,8 @@ class Custom(Statistic):
 
     def _names(self, shape: tuple[int, ...]) -> list[str]:
         """Of its outputs, when the function returns this shape."""
-        name, size = (
-            self.name or f"{getattr(self.function, '__name__', 'custom')}".strip("<>"),
-            math.prod(shape),
-        )
+        name = self.name or f"{getattr(self.function, '__name__', 'custom')}".strip("<>")
+        size = math.prod(shape)
         if not self.labels:
             return [f"{name}[{k}]" for k in range(size)] if shape else [name]
         if len(self.labels) != size:
@@ -82,23 +80,21 @@ class Custom(Statistic):
 
     def _prepare(self, sample: Sample) -> Sequence[Estimator]:
         columns, domains = self._read(sample, self.y)
-        return [_CustomEstimator(self, columns, sample, domains)]
+        return [_CustomEstimator(self, columns, domains)]
 
 
 class _CustomEstimator(Estimator):
-    def __init__(
-        self, statistic: Custom, columns: list[Floats], sample: Sample, domains: Domains
-    ) -> None:
-        self.function, self.parts = statistic.function, []
+    def __init__(self, statistic: Custom, columns: list[Floats], domains: Domains) -> None:
+        sample, self.function, self.parts = domains.sample, statistic.function, []
         for g in range(domains.count):
             rows, sizes = domains.rows_of(g)
             if statistic.sort:
                 key = np.where(domains.codes == g, columns[0], np.inf)
                 rows = np.argsort(key, axis=1, kind="stable")[:, : sizes.max()]
             chosen = [for_each_sample(pick(column, rows), sample.n_samples) for column in columns]
-            values = np.ascontiguousarray(
-                chosen[0] if isinstance(statistic.columns, str) else np.stack(chosen, axis=2)
-            ).view()
+            values = (
+                np.array(chosen[0]) if isinstance(statistic.columns, str) else np.dstack(chosen)
+            )
             values.setflags(write=False)
             self.parts.append(
                 (values, for_each_sample(sizes, sample.n_samples), sample.weights.rows(rows))
@@ -136,7 +132,7 @@ class _CustomEstimator(Estimator):
             left = _is_defined(sizes, weights)
             if _custom.is_compiled(self.function):
                 kernel = _custom.custom_kernel(self.function, self.shape == (), values.ndim)
-                kernel(values, sizes, weights, left.size, out, left)
+                kernel(values, sizes, weights, out, left)
             # What raised in the kernel is called again from here, so that its exception is seen.
             for s, b in zip(*np.nonzero(left), strict=True):
                 out[s, :, b] = self._checked_call(values, sizes, weights, s, b)

@@ -12,7 +12,7 @@ from fastboot.arrays import Floats
 from fastboot.checks import Name
 from fastboot.data.labels import from_objects
 from fastboot.errors import InputError
-from fastboot.estimators.outputs import Output, Positions
+from fastboot.estimators.base import Output, Positions
 from fastboot.frozen import Value
 from fastboot.statistics.maps import Exponential, Function, Map, Matrix
 
@@ -145,8 +145,7 @@ class Transform(Derivation):
     labels: Any = None
 
     def _settle(self) -> None:
-        if not callable(self.function):
-            raise InputError(f"function must be callable, not {checks.brief(self.function)}.")
+        checks.function("transform", self.function, "t")
         if self.labels is not None:
             self._set(labels=checks.instances("labels", self.labels, str, "['ratio']"))
 

@@ -9,8 +9,8 @@ from fastboot.arrays import Floats
 from fastboot.checks import Names, Positive
 from fastboot.engine.sample import Sample
 from fastboot.estimators.base import Domains, Estimator
-from fastboot.estimators.ranks import lorenz, poverty
-from fastboot.estimators.ranks.windows import RULES, RuleName
+from fastboot.estimators.ranks import inequality
+from fastboot.estimators.ranks.windows import RULES, RuleName, Windows
 from fastboot.rules.table import Fact
 from fastboot.statistics.base import DROPNA_REMEDY, Statistic, number_label
 
@@ -24,10 +24,8 @@ class Gini(Statistic):
     ----------
     y : str or list of str
         Incomes, or any other amounts.
-    by : str or list of str, optional
-        Columns whose labels form domains.
-    dropna : bool
-        Leave out rows with a missing or infinite value.
+    by, dropna
+        As for `Mean`.
 
     Examples
     --------
@@ -42,7 +40,7 @@ class Gini(Statistic):
     def _prepare(self, sample: Sample) -> Sequence[Estimator]:
         columns, domains = self._read(sample, self.y)
         return [
-            lorenz.GiniCoefficient(f"gini({name})", sample, y, domains)
+            inequality.GiniCoefficient(f"gini({name})", y, domains)
             for name, y in zip(self.y, columns, strict=True)
         ]
 
@@ -85,7 +83,7 @@ class QuintileShareRatio(_OfQuantiles):
         columns, domains = self._read(sample, self.y)
         labels = [self._label("quintile_share_ratio", "upper", name) for name in self.y]
         return [
-            lorenz.ShareRatio(label, sample, y, domains, RULES[self.rule])
+            inequality.ShareRatio(label, y, domains, RULES[self.rule])
             for label, y in zip(labels, columns, strict=True)
         ]
 
@@ -94,7 +92,7 @@ class _OfPovertyLine(_OfQuantiles):
     _: KW_ONLY
     share: Positive = 0.6
 
-    def _poor(self, sample: Sample, strict: bool) -> list[poverty.Poor]:
+    def _poor(self, sample: Sample, strict: bool) -> list[inequality.Poor]:
         domains = self._read(sample, self.y)[1]
         columns: list[Floats] = [sample.columns.numeric(name) for name in self.y]
         if not self.dropna:  # rows outside a subpopulation still set the line
@@ -102,14 +100,9 @@ class _OfPovertyLine(_OfQuantiles):
                 is_usable = np.isfinite(y) | ~sample.has_weight
                 sample.columns.require(is_usable, name, "is missing or infinite", DROPNA_REMEDY)
         known = np.logical_and.reduce([np.isfinite(y) for y in columns]) & sample.has_weight
-        everyone = Domains(domains.n_rows, None if known.all() else known - np.int64(1))
-        rule = RULES[self.rule]
-        return [
-            poverty.Poor(
-                sample, np.where(known, y, 0.0), everyone, domains, self.share, rule, strict
-            )
-            for y in columns
-        ]
+        everyone = Domains.where(sample, None if known.all() else known)
+        medians = (Windows(np.where(known, y, 0.0), everyone, RULES[self.rule]) for y in columns)
+        return [inequality.Poor(each, domains, self.share, strict) for each in medians]
 
 
 class LowIncomeProportion(_OfPovertyLine):
@@ -152,7 +145,7 @@ class LowIncomeProportion(_OfPovertyLine):
     def _prepare(self, sample: Sample) -> Sequence[Estimator]:
         line = number_label(self.share), *["strict"] * self.strict
         return [
-            poverty.Rate(self._label("low_income", "math", name, *line), poor)
+            inequality.Rate(self._label("low_income", "math", name, *line), poor)
             for name, poor in zip(self.y, self._poor(sample, self.strict), strict=True)
         ]
 
@@ -185,6 +178,8 @@ class PovertyGap(_OfPovertyLine):
 
     def _prepare(self, sample: Sample) -> Sequence[Estimator]:
         return [
-            poverty.Gap(self._label("poverty_gap", "upper", name, number_label(self.share)), poor)
+            inequality.Gap(
+                self._label("poverty_gap", "upper", name, number_label(self.share)), poor
+            )
             for name, poor in zip(self.y, self._poor(sample, strict=True), strict=True)
         ]

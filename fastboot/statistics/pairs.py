@@ -1,7 +1,7 @@
 """Totals over pairs of units (Wu and Luan 2003, section 3): O(n**2) time, once, in O(n) memory."""
 
 from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import KW_ONLY
+from dataclasses import KW_ONLY, replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from fastboot.engine.sample import Influence, Sample
 from fastboot.engine.weights.base import Terms, Weights
 from fastboot.errors import InputError
 from fastboot.estimators.assisted.models import first_phase_columns, require_first_phase
-from fastboot.estimators.base import Domains, Estimator
+from fastboot.estimators.base import Estimator
 from fastboot.kernels import _pairs
 from fastboot.rules.table import Fact
 from fastboot.statistics.base import Statistic
@@ -85,8 +85,8 @@ class _Quadratic:
     moves with each of its two rows, but with a PSU that holds both of them only once.
     """
 
-    def __init__(self, sample: Sample, weights: Weights, sums: Floats, domains: Domains) -> None:
-        self._totals = weights.totals(domains.terms(list(sums[0])))
+    def __init__(self, sample: Sample, weights: Weights, sums: Floats, groups: Terms) -> None:
+        self._totals = weights.totals(replace(groups, values=list(sums[0])))
         self._at_full = self._totals(sample.full) / 2  # every pair is in the sums of two rows
         self._within = None
         if sums[1].any():
@@ -95,8 +95,9 @@ class _Quadratic:
             others = [(0, 0), (0, base.shape[1] - final.shape[1])]
             share = np.nan_to_num(np.pad(final, others) / base)
             columns = [np.pad(column, others) * share / 2 for column in sums[1]]
-            group = np.pad(domains.codes, others, constant_values=-1)
-            self._within = drawn.totals(Terms(columns, group, domains.count))
+            codes = np.zeros(final.shape, np.int64) if groups.group is None else groups.group
+            group = np.pad(codes, others, constant_values=-1)
+            self._within = drawn.totals(Terms(columns, group, groups.n_groups))
             self._at_full -= self._within(sample.full)
 
     def __call__(self, block: Block) -> Floats:
@@ -153,7 +154,7 @@ class _PairEstimator(Estimator):
                     terms += [u * value, u, u * u]
                 for q, term in enumerate(terms):
                     sums[:, q, s, rows] = pairs.row_sums(s, rows, weight * term)
-        self._in_domains = _Quadratic(sample, second, sums[:, :2], domains)
+        self._in_domains = _Quadratic(sample, second, sums[:, :2], domains.terms([]))
         self._slopes = sums[0, 0] - sums[1, 0] / 2
 
         self._calibration = None
@@ -166,8 +167,8 @@ class _PairEstimator(Estimator):
                     u = _evaluate(statistic.expectation, x, s, rows, weight != 0)
                     first_sums[:, 0, s, rows] = pairs.row_sums(s, rows, weight * u)
             self._calibration = (
-                _Quadratic(sample, first.weights, first_sums, Domains(weights.shape[1])),
-                _Quadratic(sample, second, sums[:, 2:], Domains(n)),
+                _Quadratic(sample, first.weights, first_sums, Terms([])),
+                _Quadratic(sample, second, sums[:, 2:], Terms([])),
             )
 
     def __call__(self, block: Block) -> Floats:
@@ -192,34 +193,22 @@ class _Pairs:
             np.zeros((1, psu.shape[1]), np.int64) if phase is None else layout.observed(phase.cell)
         )
         excess = np.zeros(cell.shape) if phase is None else phase.of_rows(phase.excess)
-        self.psu, self.stratum, self.size, self.cell, self.excess = (
-            for_each_sample(each, layout.n_samples)
-            for each in (psu, stratum, pick(stage.size, stratum), cell, excess)
-        )
+        by_row = psu, stratum, pick(stage.size, stratum), cell, excess
+        self.by_row = [for_each_sample(each, layout.n_samples) for each in by_row]
 
     def row_sums(self, s: int, rows: Ints, terms: Floats) -> Floats:
         """Each row's sum over all its pairs, and over those inside its PSU."""
-        out = np.empty((2, len(rows)))
-        _pairs.row_sums(terms, self.psu[s], rows[0], out)
-        return out
+        return _pairs.row_sums(terms, self.by_row[0][s], rows[0], np.empty((2, len(rows))))
 
     def weights(
         self, s: int, weights: Floats, probability: Floats, in_second_phase: bool
     ) -> Iterator[tuple[Ints, Floats]]:
         """For a few rows i at a time, w_j * pi_i * pi_j / pi_ij against every other row j."""
-        n = len(weights)
-        design = _pairs.Rows(
-            self.psu[s],
-            self.stratum[s],
-            self.size[s],
-            np.sqrt(probability),
-            self.cell[s],
-            self.excess[s],
-        )
+        n, (psu, stratum, size, cell, excess) = len(weights), (each[s] for each in self.by_row)
+        design = _pairs.Rows(psu, stratum, size, np.sqrt(probability), cell, excess)
         for rows in np.array_split(np.arange(n), min(-(-n * n // PAIRS_AT_A_TIME), n)):
             out = np.empty((len(rows), n))
-            _pairs.pair_weights(design, weights, rows[0], in_second_phase, out)
-            yield rows, out
+            yield rows, _pairs.pair_weights(design, weights, rows[0], in_second_phase, out)
 
 
 def _evaluate(

@@ -41,8 +41,7 @@ class Plausible(Composite):
 
     def _settle(self) -> None:
         statistic, columns = self.statistic, self.columns
-        if not isinstance(statistic, Statistic):
-            raise InputError(f"statistic must be like Mean('y'), not {checks.brief(statistic)}.")
+        checks.instance("statistic", statistic, Statistic, "Mean('y')")
         if is_pooled(statistic):
             raise InputError("Plausible cannot be nested. Give all the names to one of them.")
         if not isinstance(columns, Mapping) or not columns:

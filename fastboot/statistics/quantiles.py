@@ -10,7 +10,7 @@ from fastboot.arrays import Floats
 from fastboot.checks import Numbers
 from fastboot.engine.sample import Sample
 from fastboot.errors import InputError
-from fastboot.estimators.assisted.distribution import (
+from fastboot.estimators.assisted.calibrated import (
     OUTSIDE,
     QUANTILE,
     SHARE,
@@ -59,10 +59,8 @@ class CDF(_OfDistribution):
     model : RatioModel, LinearModel or LogisticModel, optional
         On a two-phase design, gives the empirical-likelihood estimator of Wu and Luan (2003). Its
         weights are built anew at each point, so the estimates need not rise with `at`.
-    by : str or list of str, optional
-        Columns whose labels form domains.
-    dropna : bool
-        Leave out rows with a missing or infinite value.
+    by, dropna
+        As for `Mean`.
 
     Examples
     --------
@@ -79,17 +77,12 @@ class CDF(_OfDistribution):
         columns, domains, auxiliaries = self._columns(sample, len(self.at))
         found: list[Estimator] = []
         for name, y in zip(self.y, columns, strict=True):
-            names, at = (
-                self._labels(name, self.at),
-                np.array(sample.columns.table.as_stored(name, self.at)),
-            )
+            names = self._labels(name, self.at)
+            at = np.array(sample.columns.table.as_stored(name, self.at))
             if auxiliaries is not None:
-                full = sample.full
-                found.append(
-                    ModelDistribution(names, domains, auxiliaries, full, y, SHARE, at[None])
-                )
+                found.append(ModelDistribution(names, domains, auxiliaries, y, SHARE, at[None]))
                 continue
-            found.append(shares_up_to(names, sample, domains, y, at[None, :, None], at))
+            found.append(shares_up_to(names, domains, y, at[None, :, None], at))
             shares = found[-1](sample.full) + found[-1].origin[..., None]
             sample.full.fall_back(OUTSIDE, (shares == 0) | (shares == 1))
         return found
@@ -113,10 +106,8 @@ class Quantile(_OfDistribution):
     model : RatioModel, LinearModel or LogisticModel, optional
         On a two-phase design, takes the weights of `CDF` at the plain second-phase quantile
         (Saigo 2007). It needs the rule "math".
-    by : str or list of str, optional
-        Columns whose labels form domains.
-    dropna : bool
-        Leave out rows with a missing or infinite value.
+    by, dropna
+        As for `Mean`.
 
     Examples
     --------
@@ -153,11 +144,9 @@ class Quantile(_OfDistribution):
             p, rule = np.array(self.p), RULES[self.rule]
             estimator: Estimator
             if auxiliaries is None:
-                estimator = RankEstimator(names, Windows(sample, y, domains, rule), self.p)
+                estimator = RankEstimator(names, Windows(y, domains, rule), self.p)
             else:
-                estimator = ModelDistribution(
-                    names, domains, auxiliaries, sample.full, y, QUANTILE, p[None]
-                )
+                estimator = ModelDistribution(names, domains, auxiliaries, y, QUANTILE, p[None])
             if self._as_shares:
                 estimator = self._shares(estimator, sample, y, auxiliaries)
             if {0, 1} & set(self.p):
@@ -174,10 +163,10 @@ class Quantile(_OfDistribution):
         if isinstance(quantiles, ModelDistribution) and auxiliaries is not None:
             fit_at = whole_sample_quantiles(y, sample, p) if domains.are_parts else estimate[..., 0]
             shares: Estimator = ModelDistribution(
-                names, domains, auxiliaries, sample.full, y, SHARE, fit_at, estimate
+                names, domains, auxiliaries, y, SHARE, fit_at, estimate
             )
             weights = quantiles.tilted.swapaxes(0, 1)
         else:
-            shares = shares_up_to(names, sample, domains, y, estimate, p)
+            shares = shares_up_to(names, domains, y, estimate, p)
         shares.inversion = Inversion.of(y, domains, weights, estimate, p, RULES[self.rule])
         return shares

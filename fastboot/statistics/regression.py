@@ -66,7 +66,7 @@ class Regression(Statistic):
     """
 
     y: Names
-    x: Sequence[Any]  # names, and tuples of them
+    x: Annotated[Sequence[Any], checks.COLUMNS]  # names, and tuples of them
     _: KW_ONLY
     family: Annotated[str, checks.one_of(FAMILIES)] = "linear"
     categorical: Any = None
@@ -86,10 +86,6 @@ class Regression(Statistic):
     @property
     def _shifts(self) -> list[str]:
         return [name for name in (self.offset, self.exposure) if name is not None]
-
-    @property
-    def _column_names(self) -> list[str]:
-        return [*self.y, *self._predictors, *self._shifts, *self.by]
 
     @property
     def _label_names(self) -> list[Sequence[str]]:
@@ -117,7 +113,7 @@ class Regression(Statistic):
         cleaned, domains = self._observe(sample, [(n, columns.numeric(n)) for n in numeric] + gaps)
         values = dict(zip(numeric, cleaned, strict=False))
 
-        used, counted = self._rows_with_levels(sample, domains) if labels else (None, None)
+        used, counted = self._rows_with_levels(domains) if labels else (None, None)
         members: dict[str, Factor | Floats] = values | {
             name: Factor.of(name, found, references.get(name), used, counted)
             for name, found in labels.items()
@@ -125,14 +121,10 @@ class Regression(Statistic):
         terms = [Term({name: members[name] for name in checks.several(each)}) for each in self.x]
         terms = [term for term in terms if term.width]
         self._check_size(terms, domains)
-        matrix = ModelMatrix(terms, domains, sample.n_samples)
+        matrix = ModelMatrix(terms, domains)
         offset = self._offset(columns, domains, values)
-        found = [
-            Coefficients(
-                name, self.family, sample, matrix, self._y(columns, domains, name, values), offset
-            )
-            for name in self.y
-        ]
+        ys = {name: self._y(columns, domains, name, values) for name in self.y}
+        found = [Coefficients(name, self.family, matrix, y, offset) for name, y in ys.items()]
         found[0].cautions = tuple(
             f"Column {name!r} has value labels, but is fitted as a slope. For a coefficient at "
             "each level, list it in categorical."
@@ -141,14 +133,12 @@ class Regression(Statistic):
         )
         return found
 
-    def _rows_with_levels(
-        self, sample: Sample, domains: Domains
-    ) -> tuple[Flags | None, Flags | None]:
+    def _rows_with_levels(self, domains: Domains) -> tuple[Flags | None, Flags | None]:
         """The rows whose levels are outputs, and those whose levels may be the default reference.
 
         The outputs of drawn samples must agree, so there every level of the population counts.
         """
-        if sample.columns.is_drawn:
+        if (sample := domains.sample).columns.is_drawn:
             return None, None
         used = np.logical_and.reduce([np.isfinite(sample.columns.numeric(y)) for y in self.y])
         if sample.layout.inside is not None:

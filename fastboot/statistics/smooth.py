@@ -2,18 +2,20 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import KW_ONLY
+from functools import partial
 from typing import Annotated
 
-import numpy as np
-
+from fastboot import checks
 from fastboot.checks import Name, Names
 from fastboot.engine.sample import Sample
 from fastboot.estimators import of_totals
-from fastboot.estimators.assisted.models import LogisticModel, Model, check_model, read_auxiliaries
-from fastboot.estimators.assisted.moments import CalibratedVariance, assisted_means
+from fastboot.estimators.assisted.calibrated import CalibratedVariance, assisted_means
+from fastboot.estimators.assisted.models import LogisticModel, Model, read_auxiliaries
 from fastboot.estimators.base import Estimator
 from fastboot.rules.table import Fact
 from fastboot.statistics.base import Statistic
+
+MODELS = "RatioModel(x), LinearModel(x) or LogisticModel(x)"
 
 
 class Modelled(Statistic):
@@ -21,7 +23,7 @@ class Modelled(Statistic):
 
     y: Names
     _: KW_ONLY
-    model: Annotated[Model, check_model] | None = None
+    model: Annotated[Model, partial(checks.instance, kind=Model, example=MODELS)] | None = None
 
     @property
     def _facts(self) -> Collection[Fact]:
@@ -50,11 +52,11 @@ class _Linear(Modelled):
         if self.model is None:
             columns, domains = self._read(sample, self.y, linear=True)
             plain = of_totals.totals if is_total else of_totals.means
-            return [plain(names, sample, domains, columns, self.y)]
+            return [plain(names, domains, columns, self.y)]
         auxiliaries = read_auxiliaries(self.model, sample, self.dropna)
         columns, domains = self._read(sample, self.y, known=auxiliaries.known)
         named = list(zip(self.y, columns, strict=True))
-        return assisted_means(names, named, sample, domains, auxiliaries, is_total)
+        return assisted_means(names, named, domains, auxiliaries, is_total)
 
 
 class Mean(_Linear):
@@ -111,10 +113,8 @@ class Variance(Modelled):
         Numeric columns.
     model : RatioModel or LinearModel, optional
         On a two-phase design, gives the model-calibrated estimator of Wu and Luan (2003).
-    by : str or list of str, optional
-        Columns whose labels form domains.
-    dropna : bool
-        Leave out rows with a missing or infinite value.
+    by, dropna
+        As for `Mean`.
 
     Examples
     --------
@@ -130,19 +130,13 @@ class Variance(Modelled):
     def _prepare(self, sample: Sample) -> Sequence[Estimator]:
         if self.model is None:
             columns, domains = self._read(sample, self.y)
-            return [of_totals.variances([self._label(y) for y in self.y], sample, domains, columns)]
+            return [of_totals.variances([self._label(y) for y in self.y], domains, columns)]
         auxiliaries = read_auxiliaries(self.model, sample, self.dropna)
         columns, domains = self._read(sample, self.y, known=auxiliaries.known)
+        named = zip(self.y, columns, strict=True)
         return [
-            CalibratedVariance(
-                self._label(name),
-                y,
-                np.isfinite(sample.columns.numeric(name)) & sample.has_weight,
-                sample,
-                domains,
-                auxiliaries,
-            )
-            for name, y in zip(self.y, columns, strict=True)
+            CalibratedVariance(self._label(name), name, y, domains, auxiliaries)
+            for name, y in named
         ]
 
 
@@ -161,10 +155,8 @@ class Ratio(_OfTwo):
         Numeric columns.
     x : str
         The denominator's column.
-    by : str or list of str, optional
-        Columns whose labels form domains.
-    dropna : bool
-        Leave out rows with a missing or infinite value.
+    by, dropna
+        As for `Mean`.
 
     Examples
     --------
@@ -179,11 +171,7 @@ class Ratio(_OfTwo):
         sources = [self.x, *self.y]
         columns, domains = self._read(sample, sources, linear=True)
         names = [f"ratio({y}, {self.x})" for y in self.y]
-        return [
-            of_totals.OfTotals(
-                names, sample, domains, columns, lambda sums: sums[1:] / sums[0], sources
-            )
-        ]
+        return [of_totals.OfTotals(names, domains, columns, of_totals.ratios, sources)]
 
 
 class Correlation(_OfTwo):
@@ -195,10 +183,8 @@ class Correlation(_OfTwo):
         Numeric columns.
     x : str
         The column that each is correlated with.
-    by : str or list of str, optional
-        Columns whose labels form domains.
-    dropna : bool
-        Leave out rows with a missing or infinite value.
+    by, dropna
+        As for `Mean`.
 
     Examples
     --------
@@ -212,6 +198,6 @@ class Correlation(_OfTwo):
     def _prepare(self, sample: Sample) -> Sequence[Estimator]:
         (x, *ys), domains = self._read(sample, [self.x, *self.y])
         return [
-            of_totals.correlation(f"correlation({name}, {self.x})", sample, domains, [y, x])
+            of_totals.correlation(f"correlation({name}, {self.x})", domains, [y, x])
             for name, y in zip(self.y, ys, strict=True)
         ]

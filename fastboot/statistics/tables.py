@@ -1,7 +1,7 @@
 """Shares, counts and two-way tables."""
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY
+from dataclasses import KW_ONLY, replace
 from math import prod
 from typing import Any, Literal
 
@@ -15,7 +15,7 @@ from fastboot.engine.sample import Sample
 from fastboot.errors import InputError
 from fastboot.estimators import of_totals
 from fastboot.estimators.base import Domains, Estimator
-from fastboot.estimators.levels import LevelTotals
+from fastboot.estimators.of_totals import LevelTotals
 from fastboot.seeds import as_keys, uniforms
 from fastboot.statistics.base import DROPNA_REMEDY, Statistic
 
@@ -26,10 +26,10 @@ class Noise(Statistic):
     table: LevelTotals
 
     def _prepare(self, sample: Sample) -> Sequence[Estimator]:
-        domains = self.table.domains
+        domains = replace(self.table.domains, sample=sample)
         noise = 1 + uniforms(as_keys(0), domains.n_rows)
         kind = of_totals.means if self.table.is_share else of_totals.totals
-        return [kind(["noise"], sample, domains, [noise])]
+        return [kind(["noise"], domains, [noise])]
 
 
 class _OfLevels(Statistic):
@@ -85,15 +85,9 @@ class _OfEachColumn(_OfLevels):
         columns, known = self._classify(sample, self.y, self.levels)
         _, domains = self._observe(sample, [], known)
         if not self.y:
-            return [LevelTotals(sample, domains, np.zeros_like(domains.codes), {}, False)]
+            return [LevelTotals(domains, np.zeros_like(domains.codes), {}, False)]
         return [
-            LevelTotals(
-                sample,
-                domains,
-                labels.codes,
-                {name: labels.levels},
-                isinstance(self, Share),
-            )
+            LevelTotals(domains, labels.codes, {name: labels.levels}, isinstance(self, Share))
             for name, labels in zip(self.y, columns, strict=True)
         ]
 
@@ -190,11 +184,11 @@ class Table(_OfLevels):
         if self.values in ("cell", "count"):
             cell = rows.codes * len(columns.levels) + columns.codes
             levels = {self.rows: rows.levels, self.columns: columns.levels}
-            return [LevelTotals(sample, domains, cell, levels, self.values == "cell")]
+            return [LevelTotals(domains, cell, levels, self.values == "cell")]
         sides = [(self.rows, rows), (self.columns, columns)]
         given, (name, labels) = sides if self.values == "row" else sides[::-1]
         parts, levels = _split(domains, *given), {name: labels.levels}
-        estimator = LevelTotals(sample, parts, labels.codes, levels, True)
+        estimator = LevelTotals(parts, labels.codes, levels, True)
         if self.values == "row":
             by_column = np.arange(prod(shape)).reshape(shape[1], shape[0], shape[2])
             estimator.order = by_column.swapaxes(0, 1).ravel()
@@ -207,4 +201,4 @@ def _split(domains: Domains, name: str, labels: Labels) -> Domains:
     levels = labels.levels
     if domains.by:
         levels = [(level, *key.values()) for level in levels for key, _ in domains.named]
-    return Domains(domains.n_rows, group, (name, *domains.by), levels)
+    return Domains(domains.sample, group, (name, *domains.by), levels)

@@ -235,7 +235,7 @@ def test_a_jackknife_of_rows_updates_single_post_strata(rng, monkeypatch, strata
     design = design.poststratify(margins(data, "cell"))
     statistics = [fb.Mean("y", by="d", dropna=True), fb.Total("x")]
     plain = quietly(fb.estimate, design, statistics, fb.Jackknife(), threads=1)
-    monkeypatch.setattr("fastboot.driver.fast_paths.poststrata.MANY_VISITS", 0)
+    monkeypatch.setattr("fastboot.driver.fast_paths.jackknife.MANY_VISITS", 0)
     monkeypatch.setattr("fastboot.engine.weights.delete_one.DeleteOne.totals", None)
     monkeypatch.setattr("fastboot.driver.blind_spots._is_flat", lambda v, _: v < 0)
     found = quietly(fb.estimate, design, statistics, fb.Jackknife(), threads=1)

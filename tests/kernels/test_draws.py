@@ -10,7 +10,7 @@ from tests.naive import draws
 
 def counts(groups, n_units, n_replicates):
     out = np.empty((1, n_replicates, n_units + _draws.TALLIED), np.uint8)
-    _draws.draw_counts(np.array([7], np.uint64), 0, np.array([groups]), _draws.tallies(), 1, out)
+    _draws.draw_counts(np.array([7], np.uint64), 0, np.array([groups]), _draws.tallies(), out)
     return out[0, :, :n_units]
 
 

@@ -17,7 +17,7 @@ def test_a_dense_table(n_replicates, n_units, n_columns, n_spare, rng):
     counts = rng.integers(256, size=(2, n_replicates, n_units + n_spare), dtype=np.uint8)
     table = rng.integers(-99, 99, size=(n_columns, 2, n_units)) * 1.0  # so sums are exact
     out = np.ones((n_columns, 2, 1, n_replicates))
-    _products.counted_totals(counts, table, 1, out)
+    _products.counted_totals(counts, table, out)
     wanted = 1 + np.einsum("sbj,qsj->qsb", counts[..., :n_units], table)
     np.testing.assert_array_equal(out[:, :, 0], wanted)
 
@@ -32,5 +32,5 @@ def test_a_sparse_table(n_replicates, n_units, n_columns, density, rng):
     offsets = np.append(0, occurs.sum(axis=1).cumsum())
     entries = _totals.Entries(offsets[None], occurs.nonzero()[1][None], table[..., occurs])
     out = np.ones((n_columns, 2, 5, n_replicates))
-    _products.counted_group_totals(counts, entries, 1, out)
+    _products.counted_group_totals(counts, entries, out)
     np.testing.assert_array_equal(out, 1 + np.einsum("sbj,qsgj->qsgb", counts, table))

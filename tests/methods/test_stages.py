@@ -8,7 +8,7 @@ import pytest
 
 import fastboot as fb
 from fastboot.designs.design import batch_of
-from fastboot.methods.bootstrap.stages import RescaledStages
+from fastboot.methods.bootstrap.one_phase import RescaledStages
 from fastboot.seeds import as_keys
 from tests.conftest import REFERENCE
 from tests.helpers import assert_exact, quietly

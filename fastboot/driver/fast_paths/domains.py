@@ -9,22 +9,24 @@ from fastboot.adjustments.calibration import Calibration
 from fastboot.arrays import Floats, Ints, group_sums, pick
 from fastboot.engine.dispatch import pays
 from fastboot.engine.layout.stage import number_units
-from fastboot.engine.sample import Influence, Sample
+from fastboot.engine.sample import Influence
 from fastboot.engine.weights.base import Terms
 from fastboot.estimators.base import Domains, Estimator
-from fastboot.estimators.levels import LevelTotals
+from fastboot.estimators.of_totals import LevelTotals
 from fastboot.methods.linearization.taylor import linearised_variances
-from fastboot.methods.stage_variance import Level
+from fastboot.methods.stage_variance import StageVariance
 
 FEW_DOMAINS = 8  # up to this many, a pass over the rows for each is the quicker way
 CANCELLED = 1e-6  # of V(u): a smaller variance has lost its digits, and is found row by row
 
 
-def _has_many(count: int, levels: Sequence[Level]) -> bool:
-    return pays(count > FEW_DOMAINS) and all(type(level) is Level for level in levels)
+def _has_many(count: int, levels: Sequence[StageVariance]) -> bool:
+    return pays(count > FEW_DOMAINS) and all(type(level) is StageVariance for level in levels)
 
 
-def _of_groups(z: Terms, weights: Floats, levels: Sequence[Level], n_samples: int) -> Floats:
+def _of_groups(
+    z: Terms, weights: Floats, levels: Sequence[StageVariance], n_samples: int
+) -> Floats:
     """The variance (S, G) of each group's total."""
     found = np.zeros((n_samples, z.n_groups))
     for level in levels:
@@ -33,7 +35,10 @@ def _of_groups(z: Terms, weights: Floats, levels: Sequence[Level], n_samples: in
 
 
 def _of_influences(
-    influences: Iterable[Influence], domains: Domains, weights: Floats, levels: Sequence[Level]
+    influences: Iterable[Influence],
+    domains: Domains,
+    weights: Floats,
+    levels: Sequence[StageVariance],
 ) -> Floats:
     columns = (influence.values for influence in influences)
     return np.hstack([_of_groups(domains.terms([z]), weights, levels, len(z)) for z in columns])
@@ -41,16 +46,13 @@ def _of_influences(
 
 @linearised_variances.fast_path
 def calibrated_domains(
-    estimator: Estimator, sample: Sample, levels: Sequence[Level], is_robust: bool
+    estimator: Estimator, levels: Sequence[StageVariance], is_robust: bool
 ) -> Floats | None:
     """A domain's residuals u - X b reach every row, but their variance is
     V(u) - 2 b'C(X, u) + b'V(X) b, in which u is zero outside the domain.
     """
-    layer, domains, n_samples = (
-        sample.layers[:1] and sample.layers[0],
-        estimator.domains,
-        sample.n_samples,
-    )
+    sample, domains = estimator.sample, estimator.domains
+    layer = sample.layers[:1] and sample.layers[0]
     if not isinstance(layer, Calibration) or len(sample.layers) > 1 or layer.averaged:
         return None
     is_many = _has_many(domains.count, levels) and pays(2 * layer.variables.size < domains.count)
@@ -60,7 +62,7 @@ def calibrated_domains(
     weights = sample.base * factor if is_robust else sample.base
     influences = list(estimator.influence())
     u = domains.terms([each.values for each in influences])
-    by_column = []
+    by_column, n_samples = [], sample.n_samples
     for x in variables.columns(sample.columns.n_rows):
         gradient = weights * sum(level.gradient(x, weights) for level in levels)
         by_column.append(
@@ -86,9 +88,13 @@ def calibrated_domains(
 
 @linearised_variances.fast_path
 def unadjusted(
-    estimator: Estimator, sample: Sample, levels: Sequence[Level], is_robust: bool
+    estimator: Estimator, levels: Sequence[StageVariance], is_robust: bool
 ) -> Floats | None:
-    if sample.layers or sample.layout.phase2 is not None or not estimator.is_local:
+    if (
+        (sample := estimator.sample).layers
+        or sample.layout.phase2 is not None
+        or not estimator.is_local
+    ):
         return None
     is_table = isinstance(estimator, LevelTotals) and sample.layout.lonely_psu != "adjust"
     if is_table and _has_many(len(estimator.names), levels):
@@ -98,7 +104,7 @@ def unadjusted(
     return None
 
 
-def _of_cells(table: LevelTotals, levels: Sequence[Level]) -> Floats:
+def _of_cells(table: LevelTotals, levels: Sequence[StageVariance]) -> Floats:
     """A share p = A / B has the variance (V(A) - 2 p C(A, B) + p**2 V(B)) / B**2."""
     weights, n_samples = table.sample.base, table.sample.n_samples
     found = table.by_cell(_of_groups(table.groups, weights, levels, n_samples))
@@ -114,7 +120,7 @@ def _of_cells(table: LevelTotals, levels: Sequence[Level]) -> Floats:
     return found[:, : len(table.names)].reshape(n_samples, -1)
 
 
-def _pull(level: Level, domain: Ints, weights: Floats) -> Floats:
+def _pull(level: StageVariance, domain: Ints, weights: Floats) -> Floats:
     """What each row (S, n) adds, for a unit of its weight, to its cell's C(A, B)."""
     stage, width = level.stage, domain.shape[1]
     coefficient, centre = (pick(each, stage.unit) for each in level.terms)

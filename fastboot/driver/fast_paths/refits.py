@@ -11,7 +11,7 @@ from fastboot.engine.block import Block, PerBlock
 from fastboot.engine.dispatch import pays
 from fastboot.engine.sample import Sample
 from fastboot.engine.weights.base import Terms
-from fastboot.engine.weights.delete_one import DeleteOne, Deletions, deletions
+from fastboot.engine.weights.delete_one import DeleteOne, deletions
 from fastboot.estimators.regression.coefficients import Coefficients, refit
 from fastboot.estimators.regression.model_matrix import ModelMatrix
 from fastboot.kernels import _jit, _least_squares
@@ -92,7 +92,7 @@ def _n_stored(sample: Sample, tables: Sequence[_Table], n_groups: int) -> int:
     if sample.columns.is_drawn:  # the way that a run takes must not depend on its batch
         n_rows = n_units = max(n_rows, BATCH_ROWS)
     elif not sample.has_adjustments:
-        n_units = int(sample.psu.max()) + 1
+        n_units = int(sample.layout.psu.max()) + 1
     return sum(
         min(n_rows, n_units * n_groups * table.n_cells) * (len(table.pairs) + 2 * bool(table.coded))
         for table in tables
@@ -133,18 +133,9 @@ def _from_deletions(
 
     def compute(block: Block) -> Floats:
         out = block.empty(n_samples, size, n_groups, block.size)
-        in_block = (column[:, block.replicates] for column in weights.replicates)
-        chosen = nothing if block.is_full else Deletions._make(in_block)
+        chosen = nothing if block.is_full else weights.of(block)
         _least_squares.solve_deletions(
-            matrix.x,
-            rows,
-            chosen,
-            whole,
-            aliased,
-            min(n_samples * block.size, most_parts),
-            held,
-            stratum,
-            out,
+            matrix.x, rows, chosen, whole, aliased, held, stratum, out, most_parts=most_parts
         )
         return out
 
@@ -166,8 +157,7 @@ def _from_totals(
             stop = start + len(found) * n_cells
             entries[start:stop].reshape(found.shape)[...] = found
             start = stop
-        out, n_tasks = block.empty(n_samples, size, *shape[1:]), n_samples * block.size
-        _least_squares.solve_totals(entries, row, column, aliased, n_tasks, out)
-        return out
+        out = block.empty(n_samples, size, *shape[1:])
+        return _least_squares.solve_totals(entries, row, column, aliased, out)
 
     return compute

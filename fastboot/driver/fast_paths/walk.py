@@ -4,7 +4,7 @@ import numpy as np
 
 from fastboot.arrays import Floats, group_sums, pick
 from fastboot.engine.block import Block, PerBlock
-from fastboot.engine.weights.counted import Counted
+from fastboot.engine.weights.multiplied import Counted
 from fastboot.estimators.ranks.windows import FEW_ROWS, SortedRows, Windows, first_window
 from fastboot.kernels import _rules, _walks
 
@@ -35,8 +35,7 @@ def walk(windows: Windows, p: float) -> PerBlock | None:
             walked = path._replace(offset=base), none
         else:
             walked = path, weights.counts(block)
-        out, n_tasks = block.empty(*pivot.shape, block.size), n_samples * block.size
-        _walks.walk(*walked, totals(block), p * tolerance, n_tasks, out)
-        return out
+        out = block.empty(*pivot.shape, block.size)
+        return _walks.walk(*walked, totals(block), p * tolerance, out)
 
     return compute

@@ -27,7 +27,7 @@ def orthonormalise(
     """
     level = np.zeros((1, x.shape[2]), np.int64) if level is None else level
     goals = np.empty((x.shape[1], 0, len(x))) if goals is None else goals
-    _basis.orthonormalise(weights, level, n_levels, x.shape[1], x, goals)
+    _basis.orthonormalise(weights, level, n_levels, x, goals)
 
 
 def stacked(x: Sequence[Floats]) -> Floats:
@@ -70,8 +70,7 @@ def products_under(weights: Floats, x: Floats) -> Floats:
     """The same under one set of weights (S, n), with B = 1."""
     out = np.empty((len(x) * (len(x) + 1) // 2, len(weights), 1, 1))
     nothing = np.zeros_like(weights[:1]), np.zeros(out.shape[:2])
-    _basis.cross_products(weights[:, None], x, *nothing, len(weights), out)
-    return out
+    return _basis.cross_products(weights[:, None], x, *nothing, out)
 
 
 def _from_rows(inner: Weights, x: Floats, precision: Floats | None) -> PerBlock:
@@ -87,9 +86,6 @@ def _from_rows(inner: Weights, x: Floats, precision: Floats | None) -> PerBlock:
         if block.is_full:
             return whole
         out = block.empty(*whole.shape[:3], block.size)
-        _basis.cross_products(
-            weights(block), x, full, whole[..., 0, 0], inner.n_samples * block.size, out
-        )
-        return out
+        return _basis.cross_products(weights(block), x, full, whole[..., 0, 0], out)
 
     return compute

@@ -20,6 +20,7 @@ from fastboot.kernels import _calibration, _raking
 
 INFEASIBLE = "the calibration is infeasible"
 EMPTY = f"{INFEASIBLE}, as a post-stratum is empty"
+Bounds = tuple[float, float]  # on the factor of a weight
 
 
 @dataclass(frozen=True)
@@ -78,14 +79,7 @@ class Variables:
         out = block.empty(*moments.sums.shape)
         missed = np.empty((out.shape[1], block.size), np.int64)
         _calibration.linear_coefficients(
-            moments,
-            self.index,
-            self.n_leading,
-            targets,
-            adds_one,
-            missed.size,
-            out,
-            missed,
+            moments, self.index, self.n_leading, targets, adds_one, out, missed
         )
         return out, missed
 
@@ -147,11 +141,7 @@ def linearly_calibrated(
 
 
 def iteratively_calibrated(
-    inner: Weights,
-    variables: Variables,
-    targets: PerBlock,
-    bounds: tuple[float, float],
-    full: Block,
+    inner: Weights, variables: Variables, targets: PerBlock, bounds: Bounds, full: Block
 ) -> Weights:
     """Raking, for bounds (0, inf), or the bounded logit."""
     solver = _Solver(variables, targets, bounds, inner.n_rows)
@@ -162,18 +152,14 @@ def iteratively_calibrated(
         )
         full.once(computed, computed.compute)
         return computed
-
-    def factors(block: Block, sums: Floats) -> Floats:
-        return solver.of_cells(block, sums)[None]
-
-    return FromCellSums(inner, factors, variables.cell, len(variables.index))
+    return FromCellSums(inner, solver.of_cells, variables.by_cell([None]))
 
 
 class _Solver:
     """It must meet the full sample first, because replicates start from that solution."""
 
     def __init__(
-        self, variables: Variables, targets: PerBlock, bounds: tuple[float, float], n_rows: int
+        self, variables: Variables, targets: PerBlock, bounds: Bounds, n_rows: int
     ) -> None:
         self.variables, self.targets, self.bounds = variables, targets, bounds
         self.index, self.numeric = variables.index[None], np.empty((1, len(variables.index), 0))
@@ -200,9 +186,7 @@ class _Solver:
             self.index, self.numeric, self.targets(block), lead, *self.bounds
         )
         factors, missed = block.empty(*weights.shape), np.full(wanted.shape, _calibration.MET)
-        _calibration.newton_factors(
-            problem, weights, start, wanted, wanted.size, factors, points, missed
-        )
+        _calibration.newton_factors(problem, weights, start, wanted, factors, points, missed)
         self.variables.report(block, missed, np.isfinite(weights[..., 0]))
         points[missed != _calibration.MET] = 0.0
         return factors
@@ -230,7 +214,6 @@ class _Solver:
                 np.cumsum([0, *variables.margin_sizes]),
                 targets,
                 start,
-                unsolved.size,
                 factors,
                 points if block.is_full else np.empty((0, 0, 0)),
                 unsolved,
@@ -240,7 +223,7 @@ class _Solver:
             np.copyto(factors, found.transpose(0, 2, 1), where=unsolved[:, None])
         if block.is_full:
             self._solution = points[:, 0]
-        return factors
+        return factors[None]
 
 
 @general
@@ -249,4 +232,4 @@ def poststratified(inner: Weights, variables: Variables, targets: PerBlock) -> W
         wanted = targets(block)[variables.index[:, 0]].swapaxes(0, 1)
         return cell_ratios(block, wanted[None], sums[None], EMPTY)
 
-    return FromCellSums(inner, factors, variables.cell, len(variables.index))
+    return FromCellSums(inner, factors, variables.by_cell([None]))

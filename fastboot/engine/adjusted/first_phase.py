@@ -10,8 +10,7 @@ from fastboot.data.columns import Columns
 from fastboot.engine.adjusted.basis import orthonormalise
 from fastboot.engine.adjusted.calibration import Variables, linearly_calibrated
 from fastboot.engine.block import Block, PerBlock
-from fastboot.engine.weights.base import Terms, Weights
-from fastboot.engine.weights.scheme import Shift
+from fastboot.engine.weights.base import Shift, Terms, Weights
 
 
 @dataclass(frozen=True)

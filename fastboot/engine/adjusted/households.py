@@ -9,7 +9,7 @@ from fastboot.data.columns import Columns
 from fastboot.data.labels import compress
 from fastboot.engine.block import Block
 from fastboot.engine.layout.layout import Layout
-from fastboot.engine.log import note, refuse
+from fastboot.engine.log import refuse_where
 from fastboot.engine.sample import Sample
 from fastboot.engine.weights.base import Weights
 from fastboot.engine.weights.explicit import Computed
@@ -32,12 +32,10 @@ class Households:
         self.count = int(self.codes.max()) + 1
         self.sizes = group_sums(self.codes, self.count, has_weight * 1.0)
         if layout.stages:
-            refuse(
-                note(
-                    ~layout.is_clustered & (self.sizes.max(axis=1) > 1),
-                    f"The rows of one {self.what} share a weight, so they were not drawn one by "
-                    f"one. Declare psu={self.what}.",
-                )
+            refuse_where(
+                ~layout.is_clustered & (self.sizes.max(axis=1) > 1),
+                f"The rows of one {self.what} share a weight, so they were not drawn one by "
+                f"one. Declare psu={self.what}.",
             )
 
     def means(self, values: Floats) -> Floats:
@@ -56,12 +54,10 @@ class Households:
     def shared(self, sample: Sample) -> Weights:
         """The sample's weights, averaged wherever a replicate might tell members apart."""
         full, layout = sample.final, sample.layout
-        refuse(
-            note(
-                (abs(self.means(full) - full) > 1e-6 * abs(full)).any(axis=1),
-                f"The weights differ within {self.what} before calibration, so equal_within cannot "
-                "make them equal. Give members one weight, which earlier steps must keep.",
-            )
+        refuse_where(
+            (abs(self.means(full) - full) > 1e-6 * abs(full)).any(axis=1),
+            f"The weights differ within {self.what} before calibration, so equal_within cannot "
+            "make them equal. Give members one weight, which earlier steps must keep.",
         )
         if len(layout.stages) == 1 and layout.phase2 is None and not sample.has_adjustments:
             return sample.weights

@@ -4,23 +4,14 @@ An imputed value is R * z, where z is 1 or an auxiliary and R is the respondents
 a hot deck takes a donor's y instead. A replicate moves it by (its own R - R) * z.
 """
 
-from dataclasses import dataclass
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from fastboot.arrays import (
-    Flags,
-    Floats,
-    Ints,
-    Words,
-    for_each_sample,
-    group_sums,
-    group_support,
-    locate,
-    order_by,
-    pick,
-)
-from fastboot.data.labels import Labels
+from fastboot import arrays
+from fastboot.arrays import Flags, Floats, Ints, for_each_sample, group_sums, pick
+from fastboot.checks import Names
 from fastboot.engine.block import Block, PerBlock
 from fastboot.engine.log import Notes, note
 from fastboot.engine.sample import Influence, Layer, Sample
@@ -30,18 +21,17 @@ from fastboot.frozen import lazy
 from fastboot.seeds import uniforms
 
 
-@dataclass(frozen=True, eq=False)
 class Imputation(Layer):
-    name: str
-    y: Floats  # (S, n), NaN for nonrespondents
-    z: Floats | None
-    classes: Labels
-    has_weight: Flags
-    weights: Weights  # it leaves them as they are
-    fitting: Weights  # those that fit R: the design's, at this point of its adjustments
-    full: Block
-    donor_seeds: Words | None = None  # only for a hot deck
-    rao_shao: bool = True
+    def __init__(
+        self, name: str, aux: str | None, classes: Names, sample: Sample, seeds: Any, rao_shao: bool
+    ) -> None:
+        """It leaves the weights as they are. Only a hot deck has `seeds`, for its donors."""
+        self.name, self.donor_seeds, self.rao_shao = name, seeds, rao_shao
+        self.layout, self.weights, self.full = sample.layout, sample.weights, sample.full
+        self.fitting = sample.scheme.respondents or sample.weights  # the weights that fit R
+        self.y, self.has_weight = sample.columns.numeric(name), sample.has_weight
+        self.z = None if aux is None else np.where(self.has_weight, sample.columns.numeric(aux), 0)
+        self.classes = sample.columns.labels(classes)
 
     @property
     def imputes(self) -> str:
@@ -111,13 +101,13 @@ class Imputation(Layer):
         # Lay the respondents' weights end to end, class by class, and point at a random place.
         mass = np.where(self.responded, np.maximum(self._base, 0.0), 0.0)
         codes = for_each_sample(self.classes.codes, len(mass))
-        order = order_by(codes, len(self.classes.levels))[0]
+        order = arrays.order_by(codes, len(self.classes.levels))[0]
         ends = np.cumsum(pick(mass, order), axis=1)
         class_mass = self._class_sums(self.responded, mass)
         starts = np.cumsum(class_mass, axis=1) - class_mass
         inside = np.clip(uniforms(self.donor_seeds, mass.shape[1]), 1e-9, 1 - 1e-9)
         places = pick(starts, codes) + inside * pick(class_mass, codes)
-        position = locate(ends, places, inclusive=False)
+        position = arrays.locate(ends, places, inclusive=False)
         lacks_donor = np.isnan(self._fitted) | ~self.has_weight
         donated = pick(self.y, pick(order, position.clip(max=mass.shape[1] - 1)))
         return np.where(self.responded, self.y, np.where(lacks_donor, self._fitted, donated))
@@ -126,10 +116,11 @@ class Imputation(Layer):
     def residuals(self) -> Floats:
         return self.completed - self._fitted
 
-    def rests_on_one(self, psu: Ints, certain: Flags) -> Flags:
+    def rests_on_one(self) -> Flags:
         """The classes (S, C) that impute from a single sampled PSU, whose fit then cannot vary."""
-        n_rows, only = group_support(
-            self._class_of(self.responded), len(self.classes.levels), psu, self._ones
+        respondents, certain = self._class_of(self.responded), self.layout.certain
+        n_rows, only = arrays.group_support(
+            respondents, len(self.classes.levels), self.layout.psu, self._ones
         )
         imputes = self._class_sums(~self.responded, self._ones) > 0
         return np.asarray(
@@ -142,9 +133,7 @@ class Imputation(Layer):
         block.fall_back("an imputation class lost all its respondents and kept its fit", emptied)
         return np.where(z_total == 0, 0.0, y_total / z_total - self._ratios[..., None])[None]
 
-    def adjustment(
-        self, final: Weights, group: Ints | None, n_groups: int, apart: bool
-    ) -> PerBlock:
+    def adjustment(self, final: Weights, groups: Terms, apart: bool) -> PerBlock:
         """What each replicate adds to its totals of `completed` under `final`: (S, G, B).
 
         If respondents are resampled `apart`, their residuals count under the weights that fit R.
@@ -154,29 +143,23 @@ class Imputation(Layer):
             if times_change:
                 classes = self.classes
                 weights = Scaled(weights, self._ratio_changes, classes.codes, len(classes.levels))
-            return weights.totals(Terms([values], group, n_groups))
+            return weights.totals(replace(groups, values=[values]))
 
         if not apart:
             moved = total(final, ~self.responded * self.size, True)
             return lambda block: moved(block)[0]
         residuals = self.responded * self.residuals
-        gains = total(final, self.size, True), total(self.fitting, residuals, False)
-        losses = (
-            total(self.fitting, self.responded * self.size, True),
-            total(final, residuals, False),
-        )
-        return lambda block: (
-            gains[0](block) + gains[1](block) - losses[0](block) - losses[1](block)
-        )[0]
+        gain, kept = total(final, self.size, True), total(self.fitting, residuals, False)
+        loss = total(self.fitting, self.responded * self.size, True)
+        lost = total(final, residuals, False)
+        return lambda block: (gain(block) + kept(block) - loss(block) - lost(block))[0]
 
     def pull_back(self, z: Influence, sample: Sample, is_robust: bool) -> Floats:
         """The weights also act through R, on an output that has a slope in the completed column."""
         if self.name not in z.imputed:
             return z.values
-        return (
-            z.values
-            + self._leverage(z.imputed[self.name] * sample.final) * self.responded * self.residuals
-        )
+        leverage = self._leverage(z.imputed[self.name] * sample.final)
+        return z.values + leverage * self.responded * self.residuals
 
     def _leverage(self, weights: Floats) -> Floats:
         imputed = self._class_sums(~self.responded, weights, self.size)

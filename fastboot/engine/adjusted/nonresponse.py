@@ -11,16 +11,15 @@ from fastboot.data.columns import Columns
 from fastboot.engine.adjusted.calibration import Variables
 from fastboot.engine.block import Block
 from fastboot.engine.sample import Influence, Layer, Sample
-from fastboot.engine.weights.base import Terms, Weights
+from fastboot.engine.weights.base import Scheme, Terms, Weights
 from fastboot.engine.weights.explicit import Computed
 from fastboot.engine.weights.scaled import ratio_adjusted, restricted
-from fastboot.engine.weights.scheme import Scheme
 from fastboot.engine.weights.thinning import thinning
 from fastboot.frozen import lazy
 from fastboot.kernels import _response
+from fastboot.seeds import LAYERS
 
 MOST_ADDED = 1000  # replicates for the variance of response; they are exported too
-STREAMS = 100  # plus an adjustment's position, under the method's seed
 
 
 class Propensity(ABC):
@@ -63,9 +62,7 @@ class Logistic(Propensity):
         self, block: Block, sampled: Floats, answered: Floats, start: Floats
     ) -> tuple[Floats, Floats]:
         found = block.empty(*sampled.shape), block.empty(*sampled.shape[:2], start.shape[1])
-        _response.fit_propensities(
-            self.x, sampled, answered, start, len(sampled) * block.size, *found
-        )
+        _response.fit_propensities(self.x, sampled, answered, start, *found)
         return found
 
     def fit(self, sampled: Floats, answered: Floats) -> Floats:
@@ -104,7 +101,7 @@ class Reweighting(Layer):
         before, scheme = for_each_sample(sample.final, sample.n_samples), sample.scheme
         propensity = model.fit(before, before * responded)
         chance = np.where(responded & (propensity > 0) & (propensity < 1 - 1e-6), propensity, 1.0)
-        scheme, thin = thinning(scheme, chance, STREAMS + len(sample.layers), most=MOST_ADDED)
+        scheme, thin = thinning(scheme, chance, LAYERS + len(sample.layers), most=MOST_ADDED)
         answered = thin(restricted(sample.weights, responded), before * responded)
         scheme = replace(scheme, weights=thin(scheme.weights, sample.base))
         weights = model.reweighted(sample.weights, answered)

@@ -11,22 +11,13 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from fastboot.arrays import (
-    Flags,
-    Floats,
-    Ints,
-    cut,
-    group_counts,
-    group_sums,
-    group_support,
-    leading,
-    pick,
-)
+from fastboot import arrays
+from fastboot.arrays import Flags, Floats, Ints, cut, group_counts, group_sums, of_sample, pick
 from fastboot.data.labels import compress
 from fastboot.engine.layout.phase import Phase, Response
 from fastboot.engine.layout.stage import Joint, Stage, number_units
-from fastboot.engine.log import GroupNames, Notes, refuse
-from fastboot.engine.weights.scheme import Scheme
+from fastboot.engine.log import GroupNames, Notes
+from fastboot.engine.weights.base import Scheme
 from fastboot.frozen import lazy
 
 STRATA, CELLS = ("stratum", "strata"), ("cell", "cells")
@@ -87,7 +78,7 @@ class Layout:
 
     @lazy
     def is_live(self) -> Flags:
-        return leading(self.n_rows, self.width)
+        return arrays.leading(self.n_rows, self.width)
 
     @lazy
     def row_probability(self) -> Floats:
@@ -189,7 +180,7 @@ class Layout:
     def cell_strata(self) -> Ints:
         """The stratum (S, C) in which each cell lies; -1 for a cell that crosses strata."""
         cells, strata = self.subsample, self.first_stage.row_strata
-        return group_support(cells.cell, cells.n_cells, strata, self.is_live * 1.0)[1]
+        return arrays.group_support(cells.cell, cells.n_cells, strata, self.is_live * 1.0)[1]
 
     @lazy
     def has_nested_cells(self) -> Flags:
@@ -219,11 +210,7 @@ class Layout:
             sizes = group_counts(self.observed(phase.cell), phase.n_cells, self.has_weight)
         df = np.maximum(sizes - 1, 0).sum(axis=1) * 1.0
         has_psus = self.is_clustered & stage.is_varied.any(axis=1)
-        return (
-            np.where(has_psus, np.minimum(df, stage.df(self.weighted)), df)
-            if has_psus.any()
-            else df
-        )
+        return np.where(has_psus, np.minimum(df, stage.df(self.weighted)), df)
 
     @lazy
     def lonely_scale(self) -> Floats:
@@ -240,36 +227,22 @@ class Layout:
         """The lonely strata (S, H) that lonely_psu="adjust" centres elsewhere."""
         return self.first_stage.is_lonely & (self.lonely_psu == "adjust")
 
-    def omitted(self, fraction: Floats) -> Floats | None:
-        """Each row's share of variance that a correction takes, if imputation may need it."""
-        return (
-            self.first_stage.by_row(fraction) if self.has_adjustments and fraction.any() else None
-        )
-
     def check_cells(self) -> None:
         """Refuse the samples that give no estimate."""
-        phase = self.phase2
-        if phase is not None:
-            refuse(
-                phase.names.notes(
-                    phase.second_sizes == 0, "No row of {} is in the second phase.".format
-                )
-            )
+        if (phase := self.phase2) is not None:
+            phase.names.refuse(phase.second_sizes == 0, "No row of {} is in the second phase.")
 
     def check_lonely(self) -> None:
         """Refuse the samples that give no variance."""
         phase = self.phase2
         if self.stages and self.first_stage.is_lonely.any() and self.lonely_psu != "certainty":
-            refuse(self._lonely_strata())
+            self._check_lonely_strata()
         if phase is not None and phase.sampling != "poisson":
             rows = "row" if phase.probability is None else "row drawn by chance"
-            problem = (
-                f"The second phase has only one {rows} in {{}}, so its variance cannot be "
-                "estimated. Merge cells."
-            )
-            refuse(phase.names.notes(phase.n_uncertain == 1, problem.format))
+            problem = f"The second phase has only one {rows} in {{}}, so its variance cannot be"
+            phase.names.refuse(phase.n_uncertain == 1, f"{problem} estimated. Merge cells.")
 
-    def _lonely_strata(self) -> Notes:
+    def _check_lonely_strata(self) -> None:
         stage, problem = self.first_stage, "There is only one PSU in {}"
         if stage.unequal is not None:
             problem += " that was not sure to be drawn"
@@ -279,11 +252,11 @@ class Layout:
                 "subpopulation, put them back and ask for it as a domain, with by. Otherwise merge "
                 f"strata{'' if self.phase2 else ', or choose a lonely_psu policy'}."
             )
-            return self.strata.notes(stage.is_lonely, problem.format)
+            return self.strata.refuse(stage.is_lonely, problem)
         has_others = stage.is_varied.any(axis=1, keepdims=True)
         has_others |= self.lonely_psu == "adjust" and stage.size.shape[1] > 1
         problem += ", and no other stratum has a variance."
-        return self.strata.notes(stage.is_lonely & ~has_others, problem.format)
+        self.strata.refuse(stage.is_lonely & ~has_others, problem)
 
     @lazy
     def subsample(self) -> Phase:
@@ -299,10 +272,8 @@ class Layout:
     def part_fractions(self) -> tuple[Floats, Floats]:
         """Saigo's (2007) fractions of each cell's `subsample` (A) and of its other rows (B)."""
         cells = self.subsample
-        first, n_others = (
-            pick(self.first_stage.fraction, self.cell_strata),
-            cells.first_sizes - cells.second_sizes,
-        )
+        first = pick(self.first_stage.fraction, self.cell_strata)
+        n_others = cells.first_sizes - cells.second_sizes
         of_a = first * cells.second_sizes / cells.first_sizes
         return of_a, np.where(n_others > 0, first * n_others / cells.first_sizes / (1 - of_a), 0.0)
 
@@ -335,26 +306,17 @@ class Layout:
             samples = np.flatnonzero(key == k)
             yield (
                 samples,
-                {
-                    axis: int(count[min(samples[0], len(count) - 1)])
-                    for axis, count in counts.items()
-                },
+                {axis: int(of_sample(count, samples[0])) for axis, count in counts.items()},
             )
 
     @property
     def shape(self) -> Shape:
-        shape = {"rows": self.width} | {
-            f"units {k}": each.width for k, each in enumerate(self.stages)
-        }
+        shape = {f"units {depth}": stage.width for depth, stage in enumerate(self.stages)}
         if self.stages:
             shape["strata"] = self.first_stage.size.shape[1]
-        if self.phase2 is not None:
-            shape |= {
-                "cells": self.phase2.n_cells,
-                "second": self.phase2.widths[0],
-                "others": self.phase2.widths[1],
-            }
-        return shape
+        if (phase := self.phase2) is not None:
+            shape |= {"cells": phase.n_cells, "second": phase.widths[0], "others": phase.widths[1]}
+        return shape | {"rows": self.width}
 
     def cut(self, samples: Ints, shape: Shape, padded: bool) -> "Layout":
         """Some of the samples, at another shape."""
@@ -362,27 +324,16 @@ class Layout:
         for depth, stage in enumerate(self.stages):
             stages.append(stage.cut(samples, width, n_strata, shape[f"units {depth}"]))
             n_strata = stages[-1].width
-        weights, phase, response = (
-            cut(self.weights, samples, width, 0.0),
-            self.phase2,
-            self.response,
-        )
+        weights, phase = cut(self.weights, samples, width, 0.0), self.phase2
         if phase is not None:
             phase = phase.cut(samples, width, shape["cells"], (shape["second"], shape["others"]))
-        if response is not None:
-            response = replace(
-                response,
-                responded=cut(response.responded, samples, width),
-                classes=cut(response.classes, samples, width),
-            )
-        order = self.order
-        if order is not None:
+        if (order := self.order) is not None:
             units = np.arange(stages[0].width)
             order = np.where(stages[0].is_live, cut(order, samples, len(units)), units)
         return replace(
             self,
             order=order,
-            joint=None if self.joint is None else self.joint.cut(samples, stages[0].width),
+            joint=self.joint and self.joint.cut(samples, stages[0].width),
             n_samples=len(samples),
             n_rows=self.n_rows if len(self.n_rows) == 1 else self.n_rows[samples],
             weights=weights,
@@ -391,7 +342,7 @@ class Layout:
             phase2=phase,
             weighted=weights != 0 if padded or not weights.all() else None,
             inside=None if self.inside is None else cut(self.inside, samples, width),
-            response=response,
+            response=self.response and self.response.cut(samples, width),
             is_padded=padded,
         )
 

@@ -4,17 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastboot.arrays import (
-    Flags,
-    Floats,
-    Ints,
-    cut,
-    group_counts,
-    group_sums,
-    leading,
-    pick,
-    positions_where,
-)
+from fastboot import arrays
+from fastboot.arrays import Flags, Floats, Ints, cut, group_counts, group_sums, pick
 from fastboot.engine.log import GroupNames
 from fastboot.frozen import lazy
 
@@ -56,17 +47,19 @@ class Phase:
 
     @lazy
     def rows(self) -> Ints:
-        return positions_where(self.is_in, self.widths[0])
+        return arrays.positions_where(self.is_in, self.widths[0])
 
     @lazy
     def order(self) -> Ints:
         """`rows`, then the others: the order of first-phase weights. Each part has its padding."""
-        return np.concatenate([self.rows, positions_where(~self.is_in, self.widths[1])], axis=1)
+        return np.concatenate(
+            [self.rows, arrays.positions_where(~self.is_in, self.widths[1])], axis=1
+        )
 
     @lazy
     def is_live(self) -> Flags:
         """For each place in `order`."""
-        parts = [leading(*pair) for pair in zip(self.counts, self.widths, strict=True)]
+        parts = [arrays.leading(*pair) for pair in zip(self.counts, self.widths, strict=True)]
         return np.concatenate(parts, axis=1)
 
     @lazy
@@ -88,7 +81,7 @@ class Phase:
         return np.where(self.is_live[:, : self.widths[0]], pick(self.by_row, self.rows), 1.0)
 
     @lazy
-    def doubt(self) -> Floats:
+    def one_minus_pi(self) -> Floats:
         return 1 - self.chance
 
     @lazy
@@ -96,14 +89,14 @@ class Phase:
         """The subsampled rows (S, C) that might have been missed."""
         if self.probability is None:
             return self.second_sizes * (self.second_sizes < self.first_sizes)
-        return group_counts(pick(self.cell, self.rows), self.n_cells, self.doubt > 0)
+        return group_counts(pick(self.cell, self.rows), self.n_cells, self.one_minus_pi > 0)
 
     @lazy
     def shares(self) -> tuple[Floats, Floats]:
-        """Each subsampled row's share q of its cell's `doubt`, and Deville's 1 - sum(q**2)."""
+        """Each subsampled row's share q of its cell's 1 - p, and Deville's 1 - sum(q**2)."""
         cell = pick(self.cell, self.rows)
-        total = pick(group_sums(cell, self.n_cells, self.doubt), cell)
-        shares = self.doubt / np.where(total > 0, total, 1.0)
+        total = pick(group_sums(cell, self.n_cells, self.one_minus_pi), cell)
+        shares = self.one_minus_pi / np.where(total > 0, total, 1.0)
         return shares, 1 - pick(group_sums(cell, self.n_cells, shares, shares), cell)
 
     @lazy
@@ -126,7 +119,10 @@ class Phase:
 class Response:
     """Who gave a value of an imputed column, for a method that resamples them as a phase."""
 
-    column: str
     responded: Flags  # (S, n)
     classes: Ints  # (S, n)
     uses_auxiliary: bool
+
+    def cut(self, samples: Ints, n_rows: int) -> "Response":
+        by_row = cut(self.responded, samples, n_rows), cut(self.classes, samples, n_rows)
+        return Response(*by_row, self.uses_auxiliary)

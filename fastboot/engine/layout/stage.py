@@ -4,19 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastboot.arrays import (
-    NO_INDEX,
-    Flags,
-    Floats,
-    Ints,
-    bounds_of,
-    cut,
-    group_counts,
-    group_sums,
-    leading,
-    order_by,
-    pick,
-)
+from fastboot import arrays
+from fastboot.arrays import NO_INDEX, Flags, Floats, Ints, cut, group_sums, pick
 from fastboot.engine.weights.collapse import Units
 from fastboot.frozen import lazy
 from fastboot.kernels import _layout
@@ -60,7 +49,7 @@ class Stage:
 
     @lazy
     def bounds(self) -> Ints:
-        return bounds_of(self.size)
+        return arrays.bounds_of(self.size)
 
     @property
     def n_units(self) -> Ints:
@@ -68,12 +57,12 @@ class Stage:
 
     @lazy
     def is_live(self) -> Flags:
-        return leading(self.n_units, self.width)
+        return arrays.leading(self.n_units, self.width)
 
     @lazy
     def first_rows(self) -> Ints:
         """A row (S, U) of each unit: its first, unless the unit is padding."""
-        order, offsets = order_by(self.unit, self.width)
+        order, offsets = arrays.order_by(self.unit, self.width)
         return pick(order, np.minimum(offsets[:, :-1], order.shape[1] - 1))
 
     @lazy
@@ -98,7 +87,9 @@ class Stage:
         """The units (S, H) that were drawn by chance: the n of every variance formula."""
         if self.unequal is None:
             return self.size * ~self.is_whole
-        return group_counts(self.stratum, self.size.shape[1], self.is_live & ~self.is_certain)
+        return arrays.group_counts(
+            self.stratum, self.size.shape[1], self.is_live & ~self.is_certain
+        )
 
     @lazy
     def is_whole(self) -> Flags:
@@ -138,7 +129,7 @@ class Stage:
             has_weight = group_sums(self.unit, self.width, weighted * 1.0) > 0
             if self.unequal is not None:
                 has_weight = has_weight & ~self.is_certain
-            size = np.maximum(group_counts(self.stratum, size.shape[1], has_weight), 1)
+            size = np.maximum(arrays.group_counts(self.stratum, size.shape[1], has_weight), 1)
         return np.maximum(((size - 1) * counted).sum(axis=1), counted.any(axis=1))
 
 
@@ -157,10 +148,8 @@ def _numbered(
 ) -> tuple[Ints, Ints, Ints, bool]:
     stratum, label = (NO_INDEX if each is None else each for each in (stratum, label))
     n_samples = max(len(stratum), len(label), len(n_rows))
-    unit, first_row = (
-        np.empty((n_samples, width), np.int64),
-        (np.empty if n_samples == 1 else np.zeros)((n_samples, width), np.int64),
-    )
+    unit = np.empty((n_samples, width), np.int64)
+    first_row = (np.empty if n_samples == 1 else np.zeros)(unit.shape, np.int64)
     count = np.empty(n_samples, np.int64)
     is_in_order = _layout.number_units(stratum, label, n_rows, unit, first_row, count)
     return unit, first_row[:, : count.max()], count, is_in_order

@@ -29,28 +29,13 @@ class Units:
             return np.arange(self.unit.shape[1])[None], self.runs[None]
         return order_by(self.unit, self.n_units)
 
-    @property
-    def in_order(self) -> Ints | None:
-        """The rows unit by unit; None if they lie so."""
-        return self.order[0] if self.runs is None else None
-
-    @property
-    def ends(self) -> Ints:
-        """Each unit's range (S, U + 1) among the rows `in_order`."""
-        return self.order[1] if self.runs is None else self.runs[None]
-
     def dense(self, terms: Terms, weights: Floats, n_samples: int) -> Floats:
         """Totals (Q, S, `reach`) of terms that have one group."""
         if self.runs is not None and terms.group is None:
             out = np.empty((len(terms.values), 1, self.n_units))
             for column, sums in zip(terms.values, out, strict=True):
-                _collapse.sum_runs(
-                    self.runs,
-                    weights[0],
-                    (ONES if column is None else column)[0],
-                    weights.size // ROWS_FOR_A_THREAD,
-                    sums[0],
-                )
+                values, most = ONES if column is None else column, weights.size // ROWS_FOR_A_THREAD
+                _collapse.sum_runs(self.runs, weights[0], values[0], sums[0], most_parts=most)
             return out
         slot = self.unit if terms.group is None else self.unit | terms.group  # -1 has every bit
         return _by_slot(slot, self.reach, weights, terms.values, n_samples)
@@ -84,10 +69,7 @@ class Units:
     def by_unit(self, terms: Terms, weights: Floats, n_samples: int) -> Entries:
         """The same in order of unit. With one group, a unit with no row may get an entry too."""
         if terms.n_groups == 1 and self.reach == self.n_units <= self.unit.shape[1]:
-            offsets, groups = (
-                np.arange(self.n_units + 1)[None],
-                np.zeros((1, self.n_units), np.int64),
-            )
+            offsets, groups = np.arange(self.n_units + 1)[None], np.zeros((1, self.n_units), int)
             return Entries(offsets, groups, self.dense(terms, weights, n_samples))
         group = np.zeros((1, self.unit.shape[1]), np.int64) if terms.group is None else terms.group
         slot, offsets, groups = _number(*self.order, group, terms.n_groups)
@@ -98,9 +80,7 @@ class Units:
 def merge_units(table: Entries, bounds: Ints, n_groups: int) -> tuple[Entries, Ints]:
     """The table of strata, which own the units cut by `bounds`, and each entry's place in it."""
     n_entries, ends = table.key.shape[1], pick(table.offsets, bounds)
-    if (
-        bounds.shape[1] == 2 and n_groups == 1
-    ):  # one stratum has one entry, and zeros cost no memory
+    if bounds.shape[1] == 2 and n_groups == 1:  # one entry, and zeros cost no memory
         parent, groups = (np.zeros((1, width), np.int64) for width in (n_entries, 1))
         offsets = np.array([[0, 1]])
     else:

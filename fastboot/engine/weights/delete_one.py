@@ -1,5 +1,8 @@
 """Weights of the jackknife family: each replicate singles out one unit of one stratum."""
 
+from dataclasses import dataclass
+from typing import Any
+
 import numpy as np
 
 from fastboot.arrays import Floats, Ints, pick, spread
@@ -11,35 +14,27 @@ from fastboot.kernels import _totals
 Deletions = _totals.Deletions
 
 
-def deletions(
-    unit: Ints,
-    stratum: Ints,
-    own: Floats | float,
-    peers: Floats | float,
-    outside: Floats | float = 1.0,
-) -> Deletions:
+def deletions(unit: Ints, stratum: Ints, own: Any, peers: Any, outside: Any = 1.0) -> Deletions:
     """One replicate for each `unit` (S, K): multipliers for it, its peers and the rest."""
     multipliers = (np.asarray(each, float) for each in (own, peers, outside))
     return Deletions._make(np.broadcast_arrays(unit, stratum, *multipliers))
 
 
+@dataclass(eq=False)
 class DeleteOne(Weights):
     """`bounds` (S, H + 1) cuts the units into strata. Replicates count from `first`."""
 
-    def __init__(
-        self,
-        replicates: Deletions,
-        units: Units,
-        bounds: Ints,
-        base: Floats,
-        n_samples: int,
-        first: int = 0,
-    ) -> None:
-        self.replicates, self.first = replicates, first
-        self.units, self.bounds, self.base = units, bounds, base
-        self.n_samples, self.n_rows = n_samples, base.shape[1]
+    replicates: Deletions
+    units: Units
+    bounds: Ints
+    base: Floats
+    n_samples: int
+    first: int = 0
 
-    def _in(self, block: Block) -> Deletions:
+    def __post_init__(self) -> None:
+        self.n_rows = self.base.shape[1]
+
+    def of(self, block: Block) -> Deletions:
         start = block.start - self.first
         return Deletions._make(column[:, start : start + block.size] for column in self.replicates)
 
@@ -52,9 +47,7 @@ class DeleteOne(Weights):
             if block.is_full:
                 return block.filled(whole[..., None], *whole.shape, 1)
             out = block.empty(*whole.shape, block.size)
-            n_tasks = self.n_samples * block.size
-            _totals.delete_one_totals(self._in(block), units, parent, strata, whole, n_tasks, out)
-            return out
+            return _totals.delete_one_totals(self.of(block), units, parent, strata, whole, out)
 
         return compute
 
@@ -68,8 +61,6 @@ class DeleteOne(Weights):
             if block.is_full:
                 return full(block)
             out = block.empty(self.n_samples, block.size, base.shape[1])
-            n_tasks = self.n_samples * block.size
-            _totals.delete_one_weights(self._in(block), unit, stratum, base, n_tasks, out)
-            return out
+            return _totals.delete_one_weights(self.of(block), unit, stratum, base, out)
 
         return compute

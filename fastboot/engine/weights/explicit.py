@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -40,14 +41,7 @@ class _RowTotals:
         packed = block.filled(0.0, *packs, len(self.values), self.n_groups, abreast)
         sums = block.filled(0.0, *packs, abreast)
         _supplied.column_totals(
-            columns,
-            blank_as_zero,
-            self.addresses,
-            self.group,
-            self.n_rows,
-            packs[0] * packs[1],
-            packed,
-            sums,
+            columns, blank_as_zero, self.addresses, self.group, self.n_rows, packed, sums
         )
         sums = sums.reshape(n_samples, -1)[:, :size]
         out = block.empty(len(self.is_stored), n_samples, self.n_groups, size)
@@ -114,13 +108,12 @@ class Supplied(Weights):
         return np.asarray(gap > reach / 4)  # in two PSUs, the gap is about twice the reach
 
 
+@dataclass(eq=False)
 class _SharedPass:
     """Terms that are totalled together under stored weights. More may join until it starts."""
 
-    def __init__(self, group: Ints | None = None, n_groups: int = 1) -> None:
-        self.group, self.n_groups = group, n_groups
-        self.values: list[Floats | None] = []
-        self.totals: _RowTotals | None = None
+    values: list[Floats | None]
+    totals: _RowTotals | None = None
 
 
 class Stored(Supplied):
@@ -145,7 +138,7 @@ class Stored(Supplied):
         self._columns = np.zeros((1 + len(columns), 4), np.int64)  # the full weights come first
         self._columns[:, :2] = places[: 1 + len(columns)]
         self._columns[1:, 2:] = places[1 + len(columns) :] or 0
-        self._shared = _SharedPass()
+        self._shared = _SharedPass([])
         self._sums, self._is_summed = np.zeros(len(columns)), np.zeros(len(columns), bool)
 
     def sums(self, replicates: slice = slice(None)) -> Floats:
@@ -160,9 +153,7 @@ class Stored(Supplied):
             self._check = None
 
     def _pass(self, shared: _SharedPass, block: Block) -> Floats:
-        if shared.totals is None:
-            terms = Terms(shared.values, shared.group, shared.n_groups)
-            shared.totals = _RowTotals(terms, 1, self.n_rows)
+        shared.totals = shared.totals or _RowTotals(Terms(shared.values), 1, self.n_rows)
         columns = self._columns[None, 1:][:, block.replicates]
         totals, sums = shared.totals(block, columns, self.blank_as_zero)
         self._note_sums(block, sums[0])
@@ -170,10 +161,8 @@ class Stored(Supplied):
 
     def totals(self, terms: Terms) -> PerBlock:
         can_join = terms.group is None and self._shared.totals is None
-        shared = self._shared if can_join else _SharedPass(terms.group, terms.n_groups)
         own = _RowTotals(terms, 1, self.n_rows)
-        if not can_join:
-            shared.totals = own
+        shared = self._shared if can_join else _SharedPass([], own)
         places = slice(len(shared.values), len(shared.values) + len(terms.values))
         shared.values += terms.values
 
@@ -198,8 +187,7 @@ class Stored(Supplied):
 
     def entries(self, rows: Ints, replicates: slice, out: Floats) -> Floats:
         columns = self._columns[1:][replicates]
-        _supplied.column_entries(columns, self.blank_as_zero, rows, len(out), out)
-        return out
+        return _supplied.column_entries(columns, self.blank_as_zero, rows, out)
 
 
 def _steppable(column: Floats) -> Floats:
@@ -248,13 +236,13 @@ class Zoned(Supplied):
         return out
 
 
+@dataclass(eq=False)
 class Computed(Weights):
     """Weights that `compute` makes for all rows, a block at a time: (S, B, n)."""
 
-    def __init__(self, compute: PerBlock, n_samples: int, n_rows: int) -> None:
-        self.compute = compute
-        self.n_samples = n_samples
-        self.n_rows = n_rows
+    compute: PerBlock
+    n_samples: int
+    n_rows: int
 
     def totals(self, terms: Terms) -> PerBlock:
         totals = _RowTotals(terms, self.n_samples, self.n_rows)

@@ -9,11 +9,10 @@ from fastboot.engine.block import Block, PerBlock
 from fastboot.engine.layout.stage import Stage
 from fastboot.engine.weights.base import Terms, Weights
 from fastboot.engine.weights.collapse import Units, add_entries
-from fastboot.engine.weights.counted import Counted, Counts
-from fastboot.engine.weights.factors import Factors
+from fastboot.engine.weights.multiplied import Counted, Counts, Factors
 from fastboot.frozen import lazy
 from fastboot.kernels import _factors, _stages
-from fastboot.seeds import derive
+from fastboot.seeds import OWN_DRAWS, derive
 
 
 class UnequalDraws(Counts):
@@ -23,13 +22,12 @@ class UnequalDraws(Counts):
         chance = for_each_sample(chance, max(len(chance), len(stage.bounds)))
         cutoff, alias = np.ones(chance.shape), np.zeros(chance.shape, np.int64)
         _stages.alias_tables(stage.bounds, chance, cutoff, alias)
-        self.keys, self.width = derive(seeds, 0), stage.width
+        self.keys, self.width = derive(seeds, OWN_DRAWS), stage.width
         self.groups = _stages.Groups(stage.bounds, n_draws, chance, cutoff, alias)
 
     def _make(self, block: Block) -> np.ndarray:
         out = block.empty(len(self.keys), block.size, self.width, dtype=np.uint8)
-        _stages.draw_unequal(self.keys, block.start, self.groups, len(self.keys) * block.size, out)
-        return out
+        return _stages.draw_unequal(self.keys, block.start, self.groups, out)
 
 
 class KeptOrReplaced(Counts):
@@ -42,9 +40,9 @@ class KeptOrReplaced(Counts):
         shape = 2, len(self.seeds), block.size
         above = np.ones((*shape, self.keep[0].shape[1]), np.uint8)
         for depth, (stage, keep) in enumerate(zip(self.stages, self.keep, strict=True)):
-            out, n_tasks = block.empty(*shape, stage.width, dtype=np.uint8), above[0].size
-            keys = derive(derive(self.seeds, 0), depth)
-            _stages.keep_or_replace(keys, block.start, stage.bounds, keep, above, n_tasks, out)
+            out = block.empty(*shape, stage.width, dtype=np.uint8)
+            keys = derive(derive(self.seeds, OWN_DRAWS), depth)
+            _stages.keep_or_replace(keys, block.start, stage.bounds, keep, above, out)
             above = out
         return np.asarray(above[0])
 
@@ -67,7 +65,7 @@ class Nested(Weights):
             out = inner(block)
             if not block.is_full:
                 above = block.once(self.above, self.above)
-                _stages.scale_by_group(above, stratum, self.n_samples * block.size, out)
+                _stages.scale_by_group(above, stratum, out)
             return out
 
         return compute
@@ -87,10 +85,9 @@ class Nested(Weights):
             if block.is_full:
                 return block.filled(whole, *whole.shape)
             out = block.filled(0.0, *whole.shape[:3], block.size)
-            above, n_tasks = block.once(self.above, self.above), self.n_samples * block.size
-            _factors.factor_totals(above, constant, n_tasks, out)
-            _stages.nested_totals(inner.counts(block), above, stage.bounds, table, n_tasks, out)
-            return out
+            above = block.once(self.above, self.above)
+            _factors.factor_totals(above, constant, out)
+            return _stages.nested_totals(inner.counts(block), above, stage.bounds, table, out)
 
         return compute
 

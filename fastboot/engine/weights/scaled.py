@@ -1,6 +1,7 @@
 """Weights times factors that each replicate sets for itself. This is how every adjustment acts."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,23 +12,22 @@ from fastboot.engine.weights.base import Terms, Weights
 from fastboot.kernels import _totals
 
 
+@dataclass(eq=False)
 class Scaled(Weights):
     """Row i of cell c weighs inner * (the sum over f of factors[f, s, c, b] * basis[f][s, i]).
 
     Its totals follow from the inner totals by cell, so no row is visited again.
     """
 
-    def __init__(
-        self,
-        inner: Weights,
-        factors: PerBlock,
-        cell: Ints | None = None,
-        n_cells: int = 1,
-        basis: Sequence[Floats | None] = (None,),
-    ) -> None:
-        self.inner, self.factors, self.basis = inner, factors, basis
-        self.cell, self.n_cells = (cell if n_cells > 1 else None), n_cells
-        self.n_samples, self.n_rows = inner.n_samples, inner.n_rows
+    inner: Weights
+    factors: PerBlock
+    cell: Ints | None = None
+    n_cells: int = 1
+    basis: Sequence[Floats | None] = (None,)
+
+    def __post_init__(self) -> None:
+        self.n_samples, self.n_rows = self.inner.n_samples, self.inner.n_rows
+        self.cell = self.cell if self.n_cells > 1 else None
 
     def _pairs(self, terms: Terms) -> tuple[Ints | None, Ints]:
         """Each row's (group, cell) pair, and each pair's group * n_cells + cell."""
@@ -53,9 +53,7 @@ class Scaled(Weights):
         def compute(block: Block) -> Floats:
             factors = block.once(self.factors, self.factors)
             out = block.filled(0.0, *shape, block.size)
-            n_tasks = self.n_samples * block.size
-            _totals.scale_totals(inner(block), factors, group, cell, n_tasks, out)
-            return out
+            return _totals.scale_totals(inner(block), factors, group, cell, out)
 
         return compute
 
@@ -71,9 +69,7 @@ class Scaled(Weights):
         def compute(block: Block) -> Floats:
             factors = block.once(self.factors, self.factors)
             out = block.empty(self.n_samples, block.size, shape[1])
-            n_tasks = self.n_samples * block.size
-            _totals.scale_weights(inner(block), factors, cell, basis, n_tasks, out)
-            return out
+            return _totals.scale_weights(inner(block), factors, cell, basis, out)
 
         return compute
 
@@ -85,20 +81,16 @@ class FromCellSums(Scaled):
     """
 
     def __init__(
-        self,
-        inner: Weights,
-        solve: Callable[[Block, Floats], Floats],
-        cell: Ints | None,
-        n_cells: int,
+        self, inner: Weights, solve: Callable[[Block, Floats], Floats], cells: Terms
     ) -> None:
         sums: list[PerBlock] = []
 
         def factors(block: Block) -> Floats:
             if not sums:
-                sums.append(inner.totals(Terms([None], cell, n_cells)))
+                sums.append(inner.totals(cells))
             return solve(block, block.once(sums[0], sums[0])[0])
 
-        super().__init__(inner, factors, cell, n_cells)
+        super().__init__(inner, factors, cells.group, cells.n_groups)
         self._sums = sums
 
     def _inner_totals(self, terms: Terms, is_by_cell: bool) -> PerBlock:

@@ -11,11 +11,11 @@ import numpy as np
 
 from fastboot.arrays import Floats, Ints, group_sums, leading, pick
 from fastboot.engine.block import Block, PerBlock
-from fastboot.engine.weights.base import Combined, Terms, Weights
+from fastboot.engine.weights.base import Added, Scheme, Terms, Weights
 from fastboot.engine.weights.collapse import Units
 from fastboot.engine.weights.delete_one import DeleteOne, deletions
 from fastboot.engine.weights.explicit import Computed
-from fastboot.engine.weights.scheme import Scheme
+from fastboot.frozen import lazy
 from fastboot.kernels import _response
 from fastboot.seeds import as_keys, derive, uniforms
 
@@ -66,27 +66,10 @@ def _by_deleting(scheme: Scheme, lacking: Floats, most: int | None) -> tuple[Sch
     def thin(weights: Weights, full: Floats) -> Weights:
         bounds, only = np.arange(width + 2)[None], deletions(each, each, 1.0, 0.0, 0.0)
         changes = DeleteOne(only, units, bounds, full * change, weights.n_samples, start)
-        return _ChangedIn(weights, changes, range(start, start + width))
+        return Added(weights, changes, lambda block: start <= block.start < start + width)
 
     scheme = scheme.followed_by(coefficients * leading(count, width))
     return replace(scheme, by_unit=True), thin
-
-
-class _ChangedIn(Combined):
-    """The left weights, plus the right in some replicates. No block may straddle their ends."""
-
-    def __init__(self, left: Weights, right: Weights, replicates: range) -> None:
-        super().__init__(left, right)
-        self.replicates = replicates
-
-    def _join(self, left: PerBlock, right: PerBlock) -> PerBlock:
-        def compute(block: Block) -> Floats:
-            if block.start not in self.replicates:
-                return left(block)
-            changes = right(block)
-            return np.add(changes, left(block), out=changes)
-
-        return compute
 
 
 class _Jittered(Weights):
@@ -95,30 +78,23 @@ class _Jittered(Weights):
     def __init__(self, inner: Weights, keys: np.ndarray, step: Floats) -> None:
         self.inner, self.keys, self.step = inner, keys, step
         self.n_samples, self.n_rows = inner.n_samples, inner.n_rows
-        self._all: Computed | None = None
 
+    @lazy
     def _everywhere(self) -> Computed:
-        if self._all is None:
-            self._all = Computed(
-                self.rows(np.arange(self.n_rows)[None]), self.n_samples, self.n_rows
-            )
-        return self._all
+        return Computed(self.rows(np.arange(self.n_rows)[None]), self.n_samples, self.n_rows)
 
     def totals(self, terms: Terms) -> PerBlock:
-        return self._everywhere().totals(terms)
+        return self._everywhere.totals(terms)
 
     def rows(self, rows: Ints | None = None) -> PerBlock:
         if rows is None:
-            return self._everywhere().rows()
+            return self._everywhere.rows()
         inner, step = self.inner.rows(rows), pick(self.step, rows)
 
         def compute(block: Block) -> Floats:
             if block.is_full:
                 return inner(block)
             out = block.empty(self.n_samples, block.size, rows.shape[1])
-            _response.jitter_weights(
-                self.keys, block.start, rows, step, inner(block), self.n_samples * block.size, out
-            )
-            return out
+            return _response.jitter_weights(self.keys, block.start, rows, step, inner(block), out)
 
         return compute

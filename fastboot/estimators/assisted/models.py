@@ -2,11 +2,9 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
-from fastboot import checks
 from fastboot.arrays import NO_INDEX, Flags, Floats, pick, times, upper_products
 from fastboot.checks import Name, Names
 from fastboot.data.predictors import predictors
@@ -108,14 +106,6 @@ class LogisticModel(Model):
     >>> round(fb.estimate(design, mean, fb.Jackknife()).estimate.item(), 3)
     0.5
     """
-
-
-def check_model(argument: str, model: Any) -> Model:
-    if not isinstance(model, Model):
-        raise InputError(
-            f"model must be a RatioModel, LinearModel or LogisticModel, not {checks.brief(model)}."
-        )
-    return model
 
 
 @dataclass(frozen=True)
@@ -230,17 +220,12 @@ class LinearFit:
         """Each first-phase row's fitted mean and variance: (S, B, n1)."""
         weights = self.weights(block)
         out = block.empty(2, *weights.shape[:2], self.columns.shape[2])
-        _fitted.linear_moments(
-            self.columns,
-            np.empty((0, 0, 0, 0)) if self.shifts is None else self.shifts(block),
+        shifts = np.empty((0, 0, 0, 0)) if self.shifts is None else self.shifts(block)
+        cell, fit = (
             NO_INDEX if self.shift is None else self.shift.cell,
             self.coefficients(block)[:, :, 0],
-            self.y,
-            self.used,
-            weights,
-            len(weights) * block.size,
-            out,
         )
+        _fitted.linear_moments(self.columns, shifts, cell, fit, self.y, self.used, weights, out)
         return out[0], out[1]
 
 
@@ -248,7 +233,7 @@ def solve(upper: Floats, right: Floats) -> Floats:
     """Solve symmetric systems along the first axis; see `solve_many`."""
     out = np.empty(right.shape)
     flat = upper.reshape(len(upper), -1), right.reshape(len(right), -1)
-    _linalg.solve_many(*flat, right[0].size, out.reshape(len(out), -1))
+    _linalg.solve_many(*flat, out.reshape(len(out), -1))
     return out
 
 

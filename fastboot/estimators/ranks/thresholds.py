@@ -17,13 +17,13 @@ FEW = 8  # up to this many thresholds, an indicator for each is the quicker way
 
 
 def shares_up_to(
-    names: Sequence[str], sample: Sample, domains: Domains, y: Floats, at: Floats, rank: Floats
+    names: Sequence[str], domains: Domains, y: Floats, at: Floats, rank: Floats
 ) -> Estimator:
     """Thresholds `at` are (S, T, G), or (1, T, 1) if shared, and rise with `rank` (T,)."""
     if len(names) > FEW:
-        return BinnedShares(names, sample, domains, y, at, rank)
+        return BinnedShares(names, domains, y, at, rank)
     below = [(y <= _of_rows(domains, at[:, t])) * 1.0 for t in range(len(names))]
-    return of_totals.means(names, sample, domains, below)
+    return of_totals.means(names, domains, below)
 
 
 def _of_rows(domains: Domains, threshold: Floats) -> Floats:
@@ -36,14 +36,13 @@ class BinnedShares(Estimator):
     def __init__(
         self,
         names: Sequence[str],
-        sample: Sample,
         domains: Domains,
         y: Floats,
         at: Floats,
         rank: Floats,
     ) -> None:
         super().__init__(names, domains)
-        self.sample, self.y, self.at = sample, y, at
+        self.y, self.at = y, at
         _, first, self._place = np.unique(rank, return_index=True, return_inverse=True)
         if at.size == len(rank):
             n_passed = np.searchsorted(at.ravel()[first], y)
@@ -52,7 +51,9 @@ class BinnedShares(Estimator):
             for t in first:
                 n_passed += y > _of_rows(domains, at[:, t])
         slot = np.where(domains.codes < 0, -1, n_passed * domains.count + domains.codes)
-        self._totals = sample.weights.totals(Terms([None], slot, (len(first) + 1) * domains.count))
+        self._totals = self.sample.weights.totals(
+            Terms([None], slot, (len(first) + 1) * domains.count)
+        )
 
     def _cumulated(self, block: Block) -> Floats:
         mass = self._totals(block)[0]
@@ -98,7 +99,7 @@ class Inversion:
     def of(
         y: Floats, domains: Domains, weights: Floats, estimate: Floats, p: Floats, rule: Rule
     ) -> "Inversion":
-        rows = SortedRows.of(y, domains, len(estimate))
+        rows = SortedRows.of(y, domains)
         ordered = np.stack([pick(each, rows.rows) for each in weights])
         return Inversion(rows, ordered[:, :, None], estimate, p, rule)
 
@@ -115,7 +116,7 @@ class Inversion:
 
 
 def whole_sample_quantiles(y: Floats, sample: Sample, p: Floats) -> Floats:
-    everyone = Domains(y.shape[1], np.isfinite(y) - np.int64(1))
+    everyone = Domains.where(sample, np.isfinite(y))
     probability = np.broadcast_to(p[:, None], (sample.n_samples, len(p), 1))
     inversion = Inversion.of(y, everyone, sample.final[None], probability, p, RULES["math"])
     return inversion(probability)[..., 0]

@@ -8,15 +8,14 @@ takes its value from the next wider one, so no result depends on a window.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 
 from fastboot import checks
-from fastboot.arrays import NO_INDEX, Floats, Ints, for_each_sample, pick
+from fastboot.arrays import Floats, Ints, for_each_sample, pick
 from fastboot.engine.block import Block, PerBlock
 from fastboot.engine.dispatch import general
-from fastboot.engine.sample import Sample
 from fastboot.estimators.base import Domains, Estimator
 from fastboot.frozen import lazy
 from fastboot.kernels import _inequality, _rules, _windows
@@ -55,7 +54,7 @@ class SortedRows:
         shape = len(low), domains.n_rows
         below, rows = np.empty(shape), np.empty(shape, np.int64)
         bounds, counts = np.zeros((len(low), domains.count + 1), np.int64), np.zeros(low.shape, int)
-        _windows.cut(y, _group(domains), low, high, mark, below, rows, counts)
+        _windows.cut(y, domains.index, low, high, mark, below, rows, counts)
         sizes = counts.cumsum(axis=1, out=bounds[:, 1:])[:, -1:]
         is_padding = np.arange(sizes.max()) >= sizes
         rows = np.where(is_padding, 0, rows[:, : sizes.max()])
@@ -67,9 +66,9 @@ class SortedRows:
         return SortedRows(pick(rows, order), pick(keys[0], order), bounds), below
 
     @staticmethod
-    def of(y: Floats, domains: Domains, n_samples: int) -> "SortedRows":
+    def of(y: Floats, domains: Domains) -> "SortedRows":
         """Every row of every domain."""
-        highest = np.full((n_samples, domains.count), np.inf)
+        highest = np.full((domains.sample.n_samples, domains.count), np.inf)
         return SortedRows.between(y, domains, -highest, highest, highest)[0]
 
     def under(self, weights: Floats) -> _rules.Weighed:
@@ -77,42 +76,26 @@ class SortedRows:
         return _rules.Weighed(self.y, self.bounds, weights)
 
     def invert(
-        self,
-        weights: Floats,
-        below: Floats,
-        total: Floats,
-        last: Floats,
-        p: Floats | float,
-        rule: Rule,
+        self, weights: Floats, below: Floats, total: Floats, last: Floats, p: Any, rule: Rule
     ) -> Floats:
         """Quantiles (S, G, B) at p (S, G); infinity outside the rows. See `_rules.quantiles`."""
         out, p = np.empty(total.shape), np.full(total.shape[:2], p)
-        n_tasks = len(out) * total.shape[2]
-        _rules.quantiles(self.under(weights), below, total, last, p, rule, n_tasks, out)
-        return out
+        return _rules.quantiles(self.under(weights), below, total, last, p, rule, out)
 
     def up_to(self, weights: Floats, line: Floats | float) -> Floats:
         """The weight, the total of y and the last weight of rows with y <= line: (3, S, G, B)."""
         line = np.full((len(weights), self.bounds.shape[1] - 1, weights.shape[1]), line)
-        out, n_tasks = np.empty((3, *line.shape)), len(weights) * weights.shape[1]
-        _inequality.sums_up_to(self.under(weights), line, n_tasks, out)
-        return out
-
-
-def _group(domains: Domains) -> Ints:
-    return NO_INDEX if domains.group is None else domains.group
+        return _inequality.sums_up_to(self.under(weights), line, np.empty((3, *line.shape)))
 
 
 class Window:
     """The rows with y from low to high (S, G) one by one, and those below as totals."""
 
-    def __init__(
-        self, sample: Sample, y: Floats, domains: Domains, low: Floats, high: Floats, of_y: bool
-    ) -> None:
+    def __init__(self, y: Floats, domains: Domains, low: Floats, high: Floats, of_y: bool) -> None:
         self.sorted, below = SortedRows.between(y, domains, low, high, low)
         columns = [None, below, y, y * below] if of_y else [None, below]
-        self._totals = sample.weights.totals(domains.terms(columns))
-        self._weights = sample.weights.rows(self.sorted.rows)
+        self._totals = domains.totals(columns)
+        self._weights = domains.sample.weights.rows(self.sorted.rows)
 
     def totals(self, block: Block) -> Floats:
         """The whole weight and that below the window; with `of_y`, then the same for y."""
@@ -132,10 +115,14 @@ class Window:
 class Windows:
     """Ever wider windows around the quantiles of y, cut from a histogram of the full sample."""
 
-    def __init__(
-        self, sample: Sample, y: Floats, domains: Domains, rule: Rule, of_y: bool = False
-    ) -> None:
-        self.sample, self.y, self.domains, self.rule, self.of_y = sample, y, domains, rule, of_y
+    def __init__(self, y: Floats, domains: Domains, rule: Rule, of_y: bool = False) -> None:
+        self.sample, self.y, self.domains, self.rule, self.of_y = (
+            domains.sample,
+            y,
+            domains,
+            rule,
+            of_y,
+        )
         self._windows: dict[bytes, Window] = {}
 
     @lazy
@@ -148,7 +135,7 @@ class Windows:
         width = np.where(high - low > 1e-290, (high - low) / n_bins, 1.0)
         mass = np.zeros((n_samples, domains.count, n_bins))
         squares = np.zeros(mass.shape[:2])
-        _windows.histogram(y, _group(domains), self.sample.final, low, width, mass, squares)
+        _windows.histogram(y, domains.index, self.sample.final, low, width, mass, squares)
         cumulated = mass.cumsum(axis=2)
         inverse_size = np.fmin(squares / cumulated[..., -1] ** 2, 1.0)
         return low[:, None], width[:, None], cumulated / cumulated[..., -1:], inverse_size
@@ -159,7 +146,7 @@ class Windows:
             highest = np.full((self.sample.n_samples, self.domains.count), np.inf)
             return -highest, highest
         low, width, shares, inverse_size = self.histogram
-        error = self.sample.scheme.spread[:, None] * np.sqrt(p * (1 - p) * inverse_size)
+        error = self.sample.scheme.typical_deviation[:, None] * np.sqrt(p * (1 - p) * inverse_size)
         reach = (FIRST_REACH * error + 2 * inverse_size) * WIDENING**level
         first = (shares[..., :-1] < (p - reach)[..., None]).sum(axis=2)
         last = (shares[..., :-1] < (p + reach)[..., None]).sum(axis=2)
@@ -173,7 +160,7 @@ class Windows:
         low, high = np.broadcast_arrays(low, high, np.empty(self.domains.count))[:2]
         key = low.tobytes() + high.tobytes()
         if key not in self._windows:
-            self._windows[key] = Window(self.sample, self.y, self.domains, low, high, self.of_y)
+            self._windows[key] = Window(self.y, self.domains, low, high, self.of_y)
         return self._windows[key]
 
     def around(self, p: Floats | float, level: int) -> Window:

@@ -5,10 +5,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from fastboot import checks
-from fastboot.arrays import ONES, Flags, Floats, Ints, for_each_sample, group_sums, pick
+from fastboot.arrays import ONES, Flags, Floats, Ints, for_each_sample, order_by, pick
 from fastboot.engine.block import Block, PerBlock
 from fastboot.engine.dispatch import general
-from fastboot.engine.sample import Influence, Sample
+from fastboot.engine.sample import Influence
 from fastboot.estimators.base import Domains, Estimator, OnDemand, zero_outside
 from fastboot.estimators.regression.model_matrix import ModelMatrix
 from fastboot.frozen import lazy
@@ -25,19 +25,13 @@ class Coefficients(Estimator):
     """Replicates start from the full sample's fit. One that loses rank fails as a whole."""
 
     def __init__(
-        self,
-        name: str,
-        family: str,
-        sample: Sample,
-        matrix: ModelMatrix,
-        y: Floats,
-        offset: Floats | None,
+        self, name: str, family: str, matrix: ModelMatrix, y: Floats, offset: Floats | None
     ) -> None:
-        domains = matrix.domains
+        domains, sample = matrix.domains, matrix.domains.sample
         super().__init__([f"{family}({name}: {matrix.labels[k]})" for k in matrix.shown], domains)
         term_at = {k: term.name for term, places in matrix.places.items() for k in places}
         self.terms = [term_at.get(k, "intercept") for k in matrix.shown]  # of each coefficient
-        self.sample, self.matrix, self.family = sample, matrix, family
+        self.matrix, self.family = matrix, family
         self.y, self.offset, level = self._centred(y, offset)
         self.origin = level[:, None] * (np.arange(matrix.size) == 0)[:, None]
         self._unfit = "the regression is singular" + " or separated" * (family != "linear")
@@ -70,10 +64,8 @@ class Coefficients(Estimator):
             offset, origin = domains.centred(offset)
             offset, level = zero_outside(domains, offset), -origin
         if self.family == "poisson":
-            observed, expected = (
-                group_sums(domains.codes, domains.count, self.sample.final, each)
-                for each in (y, None if offset is None else np.exp(offset))
-            )
+            observed = domains.sums(self.sample.final, y)
+            expected = domains.sums(self.sample.final, None if offset is None else np.exp(offset))
             rate = np.where((observed > 0) & (expected > 0), observed / expected, 1.0)
             y, level = y / domains.to_rows(rate), level + np.log(rate)
         return y, offset, level
@@ -165,9 +157,8 @@ class Coefficients(Estimator):
 
     def _fit(self, block: Block, weights: Floats) -> Floats:
         n_samples, n_groups, size = self._start.shape
-        out, n_tasks = block.empty(n_samples, size, n_groups, block.size), n_samples * block.size
-        _regression.coefficients(self._x, self.problem, weights, self._start, n_tasks, out)
-        return out
+        out = block.empty(n_samples, size, n_groups, block.size)
+        return _regression.coefficients(self._x, self.problem, weights, self._start, out)
 
     def _standard(self, block: Block) -> Floats:
         found = self._refit(block)
@@ -223,10 +214,8 @@ def _in_domain_order(domains: Domains) -> tuple[Ints | None, Ints]:
     """The rows (S, m) domain by domain, or None for all in their order, and the bounds of each."""
     if domains.group is None:
         return None, np.array([[0, domains.n_rows]])
-    counts = group_sums(domains.group, domains.count, np.ones((1, domains.n_rows)))
-    bounds = np.pad(counts.astype(np.int64).cumsum(axis=1), [(0, 0), (1, 0)])
-    keys = domains.group.astype(np.min_scalar_type(domains.count))  # unsigned, so -1 comes last
-    return np.argsort(keys, axis=1, kind="stable")[:, : max(bounds[:, -1].max(), 1)], bounds
+    rows, bounds = order_by(domains.group, domains.count)
+    return rows[:, : max(bounds[:, -1].max(), 1)], bounds
 
 
 def _patterns(flags: Flags, names: Sequence[str]) -> Iterator[tuple[list[str], Flags]]:

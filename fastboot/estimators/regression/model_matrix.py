@@ -20,8 +20,8 @@ class ModelMatrix:
     `places` gives each term's coefficients in that order, and `shown` the order of the outputs.
     """
 
-    def __init__(self, terms: Sequence[Term], domains: Domains, n_samples: int) -> None:
-        self.domains, self.n_samples = domains, n_samples
+    def __init__(self, terms: Sequence[Term], domains: Domains) -> None:
+        self.domains, self.n_samples = domains, domains.sample.n_samples
         widest_dense = NARROW if domains.n_rows <= FEW_ROWS else 1
         ordered = sorted(terms, key=lambda t: (t.width > widest_dense, len(t.members), t.width))
         self.places: dict[Term, range] = {}
@@ -70,13 +70,13 @@ class ModelMatrix:
         if values is None:
             return 1.0
         parents = [self._plain.get(frozenset(cell.items())) for cell in term.cells()]
-        count = group_sums(domains.codes, domains.count, np.ones((1, domains.n_rows))).clip(1)
+        count = domains.sums(np.ones((1, domains.n_rows))).clip(1)
         centre = np.zeros_like(count)
         if None not in parents:
             values, origin = domains.centred(values)
-            mean = group_sums(domains.codes, domains.count, values) / count
+            mean = domains.sums(values) / count
             values, centre = values - domains.to_rows(mean), origin + mean
-        spread = group_sums(domains.codes, domains.count, abs(values)) / count
+        spread = domains.sums(abs(values)) / count
         spread[spread == 0] = 1.0
         for k, parent in zip(self.places[term], parents, strict=True):
             self._scalings.append((k, parent or 0, centre[..., None], spread[..., None]))
@@ -101,8 +101,7 @@ class ModelMatrix:
     def times(self, coefficients: Floats) -> Floats:
         """Each row times the coefficients (S, G, P) of its domain: (S, n)."""
         out = np.empty((self.n_samples, self.domains.n_rows))
-        _regression.predict(self.x, self.domains.codes, coefficients, out)
-        return out
+        return _regression.predict(self.x, self.domains.codes, coefficients, out)
 
     def of_rows(self, rows: Ints | None) -> _regression.Matrix:
         if rows is None:

@@ -1,6 +1,6 @@
 """Balanced repeated replication, with Fay's variant."""
 
-from dataclasses import KW_ONLY
+from dataclasses import KW_ONLY, replace
 from typing import Annotated
 
 import numpy as np
@@ -10,10 +10,11 @@ from fastboot.arrays import Ints, Words, leading
 from fastboot.engine.block import Block
 from fastboot.engine.layout.layout import Layout
 from fastboot.engine.layout.stage import Stage
-from fastboot.engine.weights.counted import Counted, Counts
-from fastboot.engine.weights.scheme import Scheme
+from fastboot.engine.weights.base import Scheme
+from fastboot.engine.weights.multiplied import Counted, Counts
 from fastboot.methods.balanced.hadamard import hadamard
 from fastboot.methods.replication import Replication
+from fastboot.methods.stage_variance import first_stage_scheme
 
 
 class BRR(Replication):
@@ -52,25 +53,18 @@ class BRR(Replication):
     def _scheme(self, layout: Layout, seeds: Words) -> Scheme:
         stage, adjusted = layout.first_stage, layout.lonely_centred
         size = stage.size * (stage.is_varied | adjusted)
-        raised = (
-            "There are more than two PSUs in {}, so BRR uses fay=0.5 to keep the weights from "
-            "going negative."
-        )
+        raised = "There are more than two PSUs in {}, so BRR uses fay=0.5 to keep weights positive."
         cautions = layout.strata.notes((size > 2) & (self.fay < 0.5), raised.format)
         fay = np.where(size.max(axis=1) > 2, max(self.fay, 0.5), self.fay)
         patterns = _Patterns(size, stage, layout.n_samples)
         n = stage.by_unit(size)
         slope = 2 * (1 - fay[:, None]) * np.where(n > 2, (n * (n - 1.0)) ** -0.5, n > 0)
         offset = 1 - slope * np.where(n > 2, n - 1, 0.5)
-        return Scheme(
-            Counted(patterns, stage.units, layout.base, layout.n_samples, offset, slope),
-            coefficients=leading(patterns.lengths, patterns.lengths.max()) * 1.0,
-            scale=layout.lonely_scale / (patterns.lengths * (1 - fay) ** 2),
-            df=layout.df + adjusted.sum(axis=1),
-            replicate_bytes=stage.width,
-            omitted=layout.omitted(stage.is_whole * 1.0),
-            cautions=cautions,
-        )
+        weights = Counted(patterns, stage.units, layout.base, layout.n_samples, offset, slope)
+        coefficients = leading(patterns.lengths, patterns.lengths.max()) * 1.0
+        scheme = first_stage_scheme(layout, weights, coefficients, stage.is_whole)
+        scale = scheme.scale / (patterns.lengths * (1 - fay) ** 2)
+        return replace(scheme, scale=scale, replicate_bytes=stage.width, cautions=cautions)
 
 
 class _Patterns(Counts):
@@ -78,11 +72,7 @@ class _Patterns(Counts):
 
     def __init__(self, size: Ints, stage: Stage, n_samples: int) -> None:
         shapes = np.concatenate(np.broadcast_arrays(size, stage.bounds[:, :-1]), axis=1)
-        distinct, which = (
-            np.unique(shapes, axis=0, return_inverse=True)
-            if len(shapes) > 1
-            else (shapes, np.zeros(1, np.int64))
-        )
+        distinct, which = np.unique(shapes, axis=0, return_inverse=True)
         tables = [
             _half_samples(a, b, stage.width) for a, b in distinct.reshape(len(distinct), 2, -1)
         ]

@@ -9,16 +9,15 @@ from fastboot.arrays import Floats, Words
 from fastboot.checks import Stages
 from fastboot.engine.block import Block
 from fastboot.engine.layout.layout import Layout
-from fastboot.engine.log import refuse
-from fastboot.engine.weights.scheme import Scheme
+from fastboot.engine.weights.base import ONE, Scheme, Spliced
 from fastboot.errors import InputError
 from fastboot.kernels import _forms
 from fastboot.methods.balanced.hadamard import hadamard
-from fastboot.methods.factored import factored_scheme, with_later_stages
-from fastboot.methods.forms import Differences, JointForm
+from fastboot.methods.forms import Differences, JointForm, factored_scheme
+from fastboot.methods.jackknife.stages import StageJackknife
 from fastboot.methods.replication import Replication
-from fastboot.methods.stage_variance import stages_seen
-from fastboot.seeds import as_keys, derive, uniforms
+from fastboot.methods.stage_variance import covering, stages_seen
+from fastboot.seeds import OWN_DRAWS, as_keys, derive, uniforms
 
 
 class SuccessiveDifference(Replication):
@@ -70,19 +69,16 @@ class SuccessiveDifference(Replication):
     def _scheme(self, layout: Layout, seeds: Words) -> Scheme:
         pairs, signs = Differences(layout, self.circular).pairs, hadamard(self.n_replicates - 1)
         width = layout.first_stage.width
-        half = np.where(uniforms(derive(seeds, 0), width) < 0.5, 0.5, -0.5)
+        half = np.where(uniforms(derive(seeds, OWN_DRAWS), width) < 0.5, 0.5, -0.5)
         pairs = pairs._replace(load=pairs.load * half)
 
         def multipliers(block: Block) -> Floats:
             out = block.empty(layout.n_samples, block.size, width)
-            _forms.difference_factors(
-                pairs, signs[block.replicates] * 1.0, layout.n_samples * block.size, out
-            )
-            return out
+            return _forms.difference_factors(pairs, signs[block.replicates] * 1.0, out)
 
         scheme = factored_scheme(layout, multipliers, len(signs), 4 / len(signs))
         n_stages = stages_seen(layout, self.stages)
-        return scheme if n_stages == 1 else with_later_stages(scheme, layout, n_stages)
+        return scheme if n_stages == 1 else _with_later_stages(scheme, layout, n_stages)
 
 
 class FayReplication(Replication):
@@ -124,7 +120,7 @@ class FayReplication(Replication):
                 ", so no replicates can reproduce it. Use FayReplication(repair=True), which is "
                 "conservative, or a linearisation."
             )
-            refuse(layout.strata.notes(form.is_indefinite, problem.format))
+            layout.strata.refuse(form.is_indefinite, problem)
         # A hair over the largest row sum, lest rounding leave a weight just below 0.
         largest = abs(form.root).cumsum(axis=2)[..., -1].max(axis=1)
         shrinkage = np.maximum(largest * (1 + 1e-12), 1.0)
@@ -135,16 +131,23 @@ class FayReplication(Replication):
 
         def multipliers(block: Block) -> Floats:
             out = block.filled(1.0, layout.n_samples, block.size, root.shape[1])
-            _forms.block_products(
-                root,
-                form.bounds,
-                signs[None, block.replicates] * 1.0,
-                layout.n_samples * block.size,
-                out,
+            return _forms.block_products(
+                root, form.bounds, signs[None, block.replicates] * 1.0, out
             )
-            return out
 
         scheme = factored_scheme(layout, multipliers, len(signs), shrinkage**2 / len(signs))
         problem += ". That was repaired, so the SE is erratic, and too high on average."
         repaired = layout.strata.notes(form.is_indefinite, problem.format)
         return replace(scheme, cautions=scheme.cautions | repaired)
+
+
+def _with_later_stages(scheme: Scheme, layout: Layout, n_stages: int) -> Scheme:
+    """Followed by the jackknife's replicates of the stages after the first."""
+    stages = StageJackknife(layout, n_stages).stages
+    scheme = replace(scheme, coefficients=scheme.coefficients * scheme.scale[:, None], scale=ONE)
+    for stage in stages[1:]:
+        if stage.unit.size:
+            later = stage.weights(None, layout.base, layout.n_samples, at := scheme.n_replicates)
+            scheme = scheme.followed_by(stage.coefficients)
+            scheme = replace(scheme, weights=Spliced(scheme.weights, later, at), by_unit=True)
+    return covering(scheme, layout, [stage.level for stage in stages])

@@ -1,19 +1,178 @@
-"""Bootstraps of a stratified sample: of its PSUs, or of all its stages."""
+"""The rescaled and the Bernoulli bootstrap of a stratified sample, at one stage or at all."""
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import KW_ONLY
+from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
 from fastboot.arrays import Flags, Floats, Ints, Words, pick, spread
 from fastboot.checks import Center, Replicates, Stages
+from fastboot.engine.block import PerBlock
 from fastboot.engine.layout.layout import Layout
+from fastboot.engine.layout.stage import Stage
+from fastboot.engine.weights.base import Scheme, Weights
 from fastboot.engine.weights.collapse import Units
-from fastboot.engine.weights.counted import Counted, Draws, bernoulli, with_replacement
-from fastboot.engine.weights.scheme import Scheme
-from fastboot.methods.bootstrap.stages import BernoulliStages, RescaledStages, StageBootstrap
+from fastboot.engine.weights.multiplied import Counted, Counts, Draws, bernoulli, with_replacement
+from fastboot.engine.weights.nested import KeptOrReplaced, Nested, UnequalDraws
+from fastboot.kernels import _stages
 from fastboot.methods.replication import Replication
-from fastboot.methods.stage_variance import stages_seen
+from fastboot.methods.stage_variance import (
+    StageVariance,
+    covering,
+    first_stage_scheme,
+    replicated_variances,
+    stages_seen,
+)
+from fastboot.seeds import LATER_STAGES, derive
+
+MOST_EXPECTED = 64  # draws of one unit, so that its count fits in a byte
+
+
+class _Factor(NamedTuple):
+    """One stage's multiplier on its units: offset + slope * count."""
+
+    counts: Counts
+    offset: Floats
+    slope: Floats
+
+
+class StageBootstrap(ABC):
+    """Multipliers whose covariance gives a total the variance of the first `n_stages` stages.
+
+    What stands in for lonely units would push some P above 1, and weights below 0. So the largest
+    such factor scales the whole variance, and `shares` holds what is left of each P beside it.
+    """
+
+    def __init__(self, layout: Layout, n_stages: int) -> None:
+        self.layout, self.levels = layout, replicated_variances(layout, n_stages)
+        self.scale = reduce(np.maximum, (level.stand_in for level in self.levels))
+        self.shares = [
+            each.parent_probability * (each.stand_in / self.scale)[:, None] for each in self.levels
+        ]
+
+    @abstractmethod
+    def _of(self, units: Units, base: Floats) -> Weights: ...
+
+    def weights(self, rows: Ints | None, base: Floats) -> Weights:
+        """Of all the layout's rows, or of some (S, m), whose design weights are `base`."""
+        stage = self.levels[-1].stage
+        units = stage.units if rows is None else Units(pick(stage.unit, rows), stage.width)
+        return self._of(units, base)
+
+    def scheme(self, n_replicates: int) -> Scheme:
+        """Of the first phase, if there are two."""
+        *upper, last = (level.stage.width for level in self.levels)
+        weights, ones = self.weights(None, self.layout.weights), np.ones((1, n_replicates))
+        n_bytes = 9 * sum(upper) + last
+        scheme = Scheme(weights, None, ones, self.scale, is_bootstrap=True, replicate_bytes=n_bytes)
+        return covering(scheme, self.layout, self.levels)
+
+
+class RescaledStages(StageBootstrap):
+    """Each stratum of each stage draws factors a, with the covariance of its term of the variance.
+
+    A row's multiplier is the product over its stages of 1 + sqrt(P / M) * (a - 1), where M is the
+    second moment of the product over the stages before. It is never negative.
+    """
+
+    def __init__(self, layout: Layout, n_stages: int, seeds: Words) -> None:
+        super().__init__(layout, n_stages)
+        self._factors = list[_Factor]()
+        for depth, (level, moment) in enumerate(zip(self.levels, self._moments(), strict=False)):
+            key = derive(seeds, LATER_STAGES + depth) if depth else seeds
+            is_simple = level.stage.unequal is None and layout.lonely_psu != "adjust"
+            step = np.sqrt(self.shares[depth] / moment)
+            self._factors.append((_simple if is_simple else _unequal)(level, key, step))
+        self._above: PerBlock | None = None
+        for depth, level in enumerate(self.levels[:-1]):
+            each = np.arange(level.stage.width)[None]
+            self._above = self._of(Units(each, each.size), np.ones(each.shape), depth).rows()
+
+    def _moments(self) -> Iterator[Floats]:
+        """M (S, H) for the strata of each stage."""
+        moment = self.levels[0].parent_probability
+        for level, share in zip(self.levels, self.shares, strict=True):
+            yield moment
+            by_unit = level.stage.by_unit
+            variance = (
+                level.one_minus_pi * (1 - level.share) * by_unit(share / level.deville_denominator)
+            )
+            moment = by_unit(moment) + variance
+
+    def _of(self, units: Units, base: Floats, depth: int = -1) -> Weights:
+        counts, offset, slope = self._factors[depth]
+        inner = Counted(counts, units, base, self.layout.n_samples, offset, slope)
+        if self._above is None:
+            return inner
+        return Nested(inner, self.levels[depth].stage, self._above)
+
+
+def _simple(level: StageVariance, seeds: Words, step: Floats) -> _Factor:
+    """n - 1 draws with replacement, shrunk by the correction."""
+    stage, size = level.stage, level.stage.size
+    shrink = step * np.sqrt(1 - stage.fraction) * level.is_varied
+    return _Factor(
+        Draws(seeds, with_replacement(size, size - 1, level.is_varied)),
+        stage.by_unit(1 - shrink),
+        stage.by_unit(shrink * size / np.maximum(size - 1, 1)),
+    )
+
+
+def _unequal(level: StageVariance, seeds: Words, step: Floats) -> _Factor:
+    """As many draws with the chances q as leave no factor negative.
+
+    Where even one would, a pair of units moves up and down. Poisson units do so one by one.
+    """
+    stage, total, spread = level.stage, level.total_one_minus_pi, level.deville_denominator
+    is_centred = level.is_varied & ~level.is_uncentred
+    largest = np.where(is_centred, _largest(stage, level.one_minus_pi), 1.0)
+    most = np.minimum(total * spread / largest**2 + 1e-9, MOST_EXPECTED * total / largest)
+    m = np.minimum(stage.n_uncertain - 1, most).astype(np.int64) * is_centred
+    is_pair = is_centred & (m == 0)
+    n_draws = m + _stages.PAIR * is_pair + _stages.SIGNS * (level.is_varied & level.is_uncentred)
+
+    move = np.sqrt(np.where(is_pair, total / 2, total / (spread * np.maximum(m, 1))))
+    expected = np.where(stage.by_unit(is_pair), 1.0, stage.by_unit(m) * level.share)
+    is_alone = stage.by_unit(level.is_uncentred)
+    slope = np.where(
+        is_alone, 2 * np.sqrt(level.one_minus_pi), stage.by_unit(move) * (level.one_minus_pi > 0)
+    )
+    slope = slope * stage.by_unit(step)
+    offset = np.maximum(1 - slope * np.where(is_alone, 0.5, expected), 0.0)  # against rounding
+    return _Factor(UnequalDraws(seeds, stage, n_draws, level.share), offset, slope)
+
+
+def _largest(stage: Stage, per_unit: Floats) -> Floats:
+    """In each stratum (S, H), of values that are not negative."""
+    stratum, per_unit = np.broadcast_arrays(stage.stratum, per_unit)
+    out = np.zeros((len(stratum), stage.size.shape[1]))
+    place = stratum + out.shape[1] * np.arange(len(out))[:, None]
+    np.maximum.at(out.reshape(-1), place.ravel(), per_unit.ravel())
+    return out
+
+
+class BernoulliStages(StageBootstrap):
+    """Each unit is kept, or replaced by another with all its rows. Only kept units go on.
+
+    With G the chance that a stratum's ancestors were all kept, its units are replaced with the
+    probability P * (1 - f) / (2 * G * (1 - 1 / n)), which is at most 1 - f.
+    """
+
+    def __init__(self, layout: Layout, n_stages: int, seeds: Words) -> None:
+        super().__init__(layout, n_stages)
+        keep, kept = list[Floats](), self.levels[0].parent_probability
+        for level, share in zip(self.levels, self.shares, strict=True):
+            stage = level.stage
+            wanted = share * (1 - stage.fraction) * stage.size * level.is_varied
+            keep.append(1 - wanted / np.where(level.is_varied, 2 * kept * (stage.size - 1), 1.0))
+            kept = stage.by_unit(kept * keep[-1])
+        self._counts = KeptOrReplaced(seeds, [level.stage for level in self.levels], keep)
+
+    def _of(self, units: Units, base: Floats) -> Weights:
+        return Counted(self._counts, units, base, self.layout.n_samples)
 
 
 class Bootstrap(Replication):
@@ -38,32 +197,19 @@ class _PsuBootstrap(Bootstrap):
         n_stages = stages_seen(layout, self.stages)
         if n_stages > 1 or layout.first_stage.unequal is not None:
             return self._in_stages(layout, n_stages, seeds).scheme(self.n_replicates)
-        stage, df = layout.first_stage, layout.df
+        stage = layout.first_stage
         units, stratum, size, varied = stage.units, stage.stratum, stage.size, stage.is_varied
-        if (
-            layout.lonely_centred.any()
-        ):  # an empty partner gives a lonely PSU something to differ from
-            adjusted = layout.lonely_centred
-            size, varied, df = size + adjusted, varied | adjusted, df + adjusted.sum(axis=1)
+        if (adjusted := layout.lonely_centred).any():  # each gets an empty partner to differ from
+            size, varied = size + adjusted, varied | adjusted
             stratum = spread(size, stage.width + adjusted.sum(axis=1).max())
-            units = Units(
-                stage.unit + stage.by_row(adjusted.cumsum(axis=1) - adjusted), stratum.shape[1]
-            )
-
+            n_partners = stage.by_row(adjusted.cumsum(axis=1) - adjusted)
+            units = Units(stage.unit + n_partners, stratum.shape[1])
         groups, offset, slope = self._rule(size, stage.fraction, varied)
-        offset, slope = (
-            pick(np.where(varied, offset, 1.0), stratum),
-            pick(np.where(varied, slope, 0.0), stratum),
-        )
-        return Scheme(
-            Counted(Draws(seeds, groups), units, layout.base, layout.n_samples, offset, slope),
-            coefficients=np.ones((1, self.n_replicates)),
-            scale=layout.lonely_scale,
-            df=df,
-            is_bootstrap=True,
-            replicate_bytes=units.n_units,
-            omitted=layout.omitted(stage.fraction),
-        )
+        offset = pick(np.where(varied, offset, 1.0), stratum)
+        slope = pick(np.where(varied, slope, 0.0), stratum)
+        weights = Counted(Draws(seeds, groups), units, layout.base, layout.n_samples, offset, slope)
+        ones, width = np.ones((1, self.n_replicates)), units.n_units
+        return first_stage_scheme(layout, weights, ones, is_bootstrap=True, replicate_bytes=width)
 
 
 class RaoWuBootstrap(_PsuBootstrap):

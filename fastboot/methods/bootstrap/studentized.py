@@ -10,9 +10,8 @@ from fastboot.arrays import Flags, Floats, Words
 from fastboot.checks import Replicates
 from fastboot.engine.block import Block
 from fastboot.engine.layout.layout import Layout
-from fastboot.engine.sample import Sample
-from fastboot.engine.weights.counted import Draws, with_replacement
-from fastboot.engine.weights.scheme import Scheme
+from fastboot.engine.weights.base import Scheme
+from fastboot.engine.weights.multiplied import Draws, with_replacement
 from fastboot.estimators.base import Estimator
 from fastboot.intervals import Limits, is_rounding, multipliers
 from fastboot.kernels import _studentized
@@ -86,19 +85,16 @@ class StudentizedBootstrap(Method):
         is_lost = (n_flat >= MOST_FLAT * self.n_replicates) & ~is_exact
         is_lost &= np.isfinite(found.variance)
         ratios[is_exact], ratios[is_lost] = 0.0, np.nan
-        dfs = degrees_of_freedom(found.sample, found.fit.estimators, found.df, job.df)
+        dfs = degrees_of_freedom(found.fit.estimators, found.df, job.df)
         interval = StudentizedInterval(found, ratios, dfs if self.widen else None, is_lost)
         found.intervals.append((slice(None), interval))
         if self.n_replicates < FEWEST:
             found.log.caution(f"{self!r} has too few replicates for 95% limits. Use 999.")
         return found
 
-    def _prepare(self, estimator: Estimator, sample: Sample) -> InnerJackknife:
-        request, domains, stage = (
-            estimator.in_totals(),
-            estimator.domains,
-            sample.layout.first_stage,
-        )
+    def _prepare(self, estimator: Estimator) -> InnerJackknife:
+        request, domains, sample = estimator.in_totals(), estimator.domains, estimator.sample
+        stage = sample.layout.first_stage
         limits.STORED.check(
             len(request.columns) * min(stage.width * domains.count, sample.layout.width)
         )
@@ -115,15 +111,7 @@ class StudentizedBootstrap(Method):
 
         def compute(block: Block, counts: np.ndarray) -> Floats:
             out = block.empty(2, sample.n_samples, len(request.uses), domains.count, block.size)
-            _studentized.studentize(
-                counts,
-                strata,
-                table,
-                request.formula,
-                outputs,
-                sample.n_samples * -(-block.size // _studentized.LANES),
-                out,
-            )
+            _studentized.studentize(counts, strata, table, request.formula, outputs, out)
             return out.reshape(2, sample.n_samples, -1, block.size)
 
         return compute
@@ -133,18 +121,15 @@ class StudentizedBootstrap(Method):
         limits.STORED.check(found.variance.shape[1] * self.n_replicates)
         ratios = np.empty((*found.variance.shape, self.n_replicates))
         n_flat = np.zeros(found.variance.shape)
-        parts = [self._prepare(estimator, found.sample) for estimator in found.fit.estimators]
+        parts = [self._prepare(estimator) for estimator in found.fit.estimators]
         stage = found.sample.layout.first_stage
         draws = Draws(job.bound.seeds, with_replacement(stage.size, stage.size, stage.is_varied))
         draws.need(stage.width)
         each_once = np.ones((len(ratios), 1, stage.width), np.uint8)
         at_full = np.hstack([part(Block(), each_once)[1] for part in parts])
         rounding = np.where(at_full > 0, FLAT * at_full, np.inf)
-        scheme = replace(
-            found.sample.scheme,
-            coefficients=np.ones((1, self.n_replicates)),
-            replicate_bytes=stage.width,
-        )
+        ones = np.ones((1, self.n_replicates))
+        scheme = replace(found.sample.scheme, coefficients=ones, replicate_bytes=stage.width)
         for block in blocks(scheme, 16 * n_flat.size, 0.0):
             for part, (_, outputs) in zip(parts, found.fit.parts, strict=True):
                 deviation, variance = part(block, draws(block))

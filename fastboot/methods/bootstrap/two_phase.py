@@ -1,27 +1,103 @@
 """Bootstraps that resample, in each cell, the second phase (A) and the other rows (B)."""
 
 from collections.abc import Callable
-from dataclasses import KW_ONLY, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from fastboot.arrays import Floats, Ints, Words, pick
+from fastboot.arrays import Flags, Floats, Ints, Words, pick, rank_by, spread
 from fastboot.checks import Stages
 from fastboot.engine.block import Block, PerBlock
 from fastboot.engine.layout.layout import Layout
 from fastboot.engine.layout.phase import Phase
-from fastboot.engine.weights.base import Weights
+from fastboot.engine.weights.base import Scheme, Shift, Terms, Weights
 from fastboot.engine.weights.collapse import Units
-from fastboot.engine.weights.counted import Counted, Draws, bernoulli, with_replacement
+from fastboot.engine.weights.multiplied import Counted, Counts, Draws, bernoulli, with_replacement
 from fastboot.engine.weights.scaled import Scaled
-from fastboot.engine.weights.scheme import Scheme, Shift
+from fastboot.frozen import lazy
 from fastboot.kernels import _draws
-from fastboot.methods.bootstrap.cells import Cells
-from fastboot.methods.bootstrap.one_phase import Bootstrap
-from fastboot.methods.bootstrap.stages import RescaledStages
+from fastboot.methods.bootstrap.one_phase import Bootstrap, RescaledStages
 from fastboot.methods.second_phase import on_two_phases
 from fastboot.methods.stage_variance import omitted_share, stages_seen
+from fastboot.seeds import CELL_SIZES, CLASS_SIZES, derive
+
+
+@dataclass(frozen=True)
+class Cells:
+    """The rows of a stratified simple random sample, in cells that lie inside strata.
+
+    A method's `rows` are positions (S, m) among them, or None for all in their own order.
+    """
+
+    layout: Layout
+    seeds: Words
+
+    @property
+    def phase(self) -> Phase:
+        return self.layout.subsample
+
+    @lazy
+    def part_sizes(self) -> Ints:
+        """Of A in each cell, then of B."""
+        in_a = self.phase.second_sizes
+        return np.concatenate([in_a, self.phase.first_sizes - in_a], axis=1)
+
+    def ranks(self, group: Ints, n_groups: int) -> Ints:
+        """Each row's number, group by group. Padding comes last."""
+        return rank_by(np.where(self.layout.is_live, group, -1), n_groups)
+
+    @lazy
+    def unit(self) -> Ints:
+        """Rows are numbered with all of A first, so that a plain statistic draws no B."""
+        return self.ranks(
+            self.phase.cell + self.phase.n_cells * ~self.phase.is_in, 2 * self.phase.n_cells
+        )
+
+    def counted(
+        self, draws: Counts, rows: Ints | None, base: Floats, a_held: Any = 0.0, b_held: Any = 0.0
+    ) -> Weights:
+        """Weights of `rows`: base * (held + (1 - held) * count), with `held` by cell in A and B."""
+        width, unit = self.layout.width, pick(self.unit, rows)
+        by_part = np.broadcast_arrays(a_held, b_held, self.phase.second_sizes)[:2]
+        held = pick(np.concatenate(by_part, axis=1) * 1.0, spread(self.part_sizes, width))
+        units = Units(unit, width, int(unit.max()) + 1)
+        return Counted(draws, units, base, self.layout.n_samples, held, 1 - held)
+
+    def by_cell(self, weights: Weights, rows: Ints | None, factors: PerBlock | None) -> Weights:
+        if factors is None:
+            return weights
+        return Scaled(weights, factors, pick(self.phase.cell, rows), self.phase.n_cells)
+
+    def _shares(
+        self, stream: int, groups: Ints, unit: Ints, counts: Flags, sizes: Ints
+    ) -> PerBlock:
+        cell, draws = self.phase.cell, Draws(derive(self.seeds, stream), groups)
+        share = np.where(counts, 1 / pick(sizes, cell), 0.0)
+        weights = Counted(draws, Units(unit, self.layout.width), share, self.layout.n_samples)
+        return weights.totals(Terms([None], np.where(counts, cell, -1), self.phase.n_cells))
+
+    def resampled_sizes(self, fraction: Floats) -> PerBlock | None:
+        """Each cell's size over its observed size, when the rows' cell labels are resampled."""
+        if self.phase.n_cells <= self.layout.first_stage.size.shape[1]:
+            return None
+        stage, sizes = self.layout.first_stage, self.phase.first_sizes
+        return self._shares(
+            CELL_SIZES, bernoulli(stage.size, fraction), stage.unit, self.layout.is_live, sizes
+        )
+
+    def resampled_response(self) -> PerBlock:
+        """The same for the size of A, when membership of A is drawn afresh in each cell."""
+        phase = self.phase
+        groups = bernoulli(phase.first_sizes, np.zeros((1, phase.n_cells)))
+        return self._shares(
+            CLASS_SIZES,
+            groups,
+            self.ranks(phase.cell, phase.n_cells),
+            phase.is_in,
+            phase.second_sizes,
+        )
 
 
 class _OfCells(Bootstrap):
@@ -119,10 +195,8 @@ class ProportionateBootstrap(_OfCells):
 
     Parameters
     ----------
-    n_replicates
-        The number of replicates.
-    center
-        The "mean" of the replicates, or the "estimate".
+    n_replicates, center
+        As in `RaoWuBootstrap`.
 
     Examples
     --------
@@ -148,10 +222,8 @@ class PostStratifiedBootstrap(_OfCells):
 
     Parameters
     ----------
-    n_replicates
-        The number of replicates.
-    center
-        The "mean" of the replicates, or the "estimate".
+    n_replicates, center
+        As in `RaoWuBootstrap`.
 
     Examples
     --------
@@ -189,10 +261,8 @@ class TwoPhaseBootstrap(Bootstrap):
 
     Parameters
     ----------
-    n_replicates
-        The number of replicates.
-    center
-        The "mean" of the replicates, or the "estimate".
+    n_replicates, center
+        As in `RaoWuBootstrap`.
     stages
         "all" the stages of the first phase, or only the "first".
 
@@ -229,15 +299,7 @@ class _NonEmptyDraws(Draws):
         n_samples = len(self.keys)
         counts = block.empty(n_samples, block.size, self._width, dtype=np.uint8)
         factors = block.empty(1, n_samples, 2 * self.in_a.shape[1], block.size)
-        _draws.draw_both_parts(
-            self.keys,
-            block.start,
-            self.groups,
-            self.in_a,
-            n_samples * block.size,
-            counts,
-            factors[0],
-        )
+        _draws.draw_both_parts(self.keys, block.start, self.groups, self.in_a, counts, factors[0])
         return counts, factors
 
     def _make(self, block: Block) -> np.ndarray:

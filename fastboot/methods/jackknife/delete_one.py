@@ -1,23 +1,28 @@
-"""Delete-one jackknives, for one phase and for two (Rao and Sitter 1995)."""
+"""The jackknife: delete one PSU, a group of them, or one of each pair."""
 
 from dataclasses import KW_ONLY, replace
 from typing import Literal
 
 import numpy as np
 
-from fastboot.arrays import Flags, Floats, Ints, Words, leading, pick, positions_where
+from fastboot import arrays
+from fastboot.arrays import Flags, Floats, Words, leading, pick, positions_where
 from fastboot.checks import Center, Replicates, Stages
+from fastboot.engine.block import Block
 from fastboot.engine.layout.layout import Layout
 from fastboot.engine.layout.stage import Stage
+from fastboot.engine.weights.base import Scheme
+from fastboot.engine.weights.collapse import Units
 from fastboot.engine.weights.delete_one import DeleteOne, Deletions, deletions
-from fastboot.engine.weights.scheme import Scheme
 from fastboot.errors import InputError
-from fastboot.methods.jackknife.grouped import delete_a_group, delete_one_of_each_pair
+from fastboot.kernels import _forms
+from fastboot.methods.forms import contributing, factored_scheme
 from fastboot.methods.jackknife.stages import StageJackknife, uncorrected
 from fastboot.methods.jackknife.two_phase import with_second_phase
 from fastboot.methods.replication import Replication
 from fastboot.methods.second_phase import on_two_phases
-from fastboot.methods.stage_variance import omitted_share, stages_seen
+from fastboot.methods.stage_variance import first_stage_scheme, omitted_share, stages_seen
+from fastboot.seeds import OWN_DRAWS, derive, uniforms
 
 
 class Jackknife(Replication):
@@ -86,14 +91,10 @@ class Jackknife(Replication):
         fraction = stage.fraction * (self.fpc != "none")
         listed = ((stage.size > 1) & (fraction < 1)) | adjusted
         replicates, coefficients = delete_each_psu(stage, listed, adjusted, 1 - fraction)
-        scheme = Scheme(
-            DeleteOne(replicates, stage.units, stage.bounds, layout.weights, layout.n_samples),
-            coefficients=coefficients,
-            scale=layout.lonely_scale,
-            df=layout.df + adjusted.sum(axis=1),
-            by_unit=True,
-            shared=(listed.tobytes(), coefficients.shape[1]),
-            omitted=layout.omitted(fraction),
+        weights = DeleteOne(replicates, stage.units, stage.bounds, layout.weights, layout.n_samples)
+        shared = listed.tobytes(), coefficients.shape[1]
+        scheme = first_stage_scheme(
+            layout, weights, coefficients, self.fpc != "none", by_unit=True, shared=shared
         )
         if layout.phase2 is None:
             return scheme
@@ -138,15 +139,49 @@ def delete_each_psu(
     coefficients = pick(1 / (peers * outside) * correction, stratum)
     if count.min() < width:
         coefficients = coefficients * leading(count, width)
-    return deletions(
-        unit, stratum, 0.0, *(per_replicate(each, stratum) for each in (peers, outside))
-    ), coefficients
+    # A value that all strata share takes no memory.
+    others = (pick(each, stratum) if np.ptp(each) else each[:1, :1] for each in (peers, outside))
+    return deletions(unit, stratum, 0.0, *others), coefficients
 
 
-def per_replicate(per_stratum: Floats, stratum: Ints) -> Floats:
-    """A value that all strata share takes no memory."""
-    return (
-        per_stratum[:1, :1]
-        if per_stratum.min() == per_stratum.max()
-        else pick(per_stratum, stratum)
+def delete_a_group(layout: Layout, n_sets: int, seeds: Words, corrects: bool) -> Scheme:
+    """PSUs are shuffled within strata and dealt, in one run, into sets; each is a replicate.
+
+    With r the set's share of a stratum, a PSU gets 1 + step * (r - whether it is in the set). The
+    step, sqrt((1 - f) / (1 - sum of r**2)), makes this unbiased whatever the stratum's size.
+    """
+    stage, (is_listed, n) = layout.first_stage, contributing(layout)
+    lots = uniforms(derive(seeds, OWN_DRAWS), stage.width)
+    shuffled = np.lexsort(np.broadcast_arrays(lots, stage.stratum, ~is_listed), axis=1)
+    dealt_to = np.empty_like(shuffled)
+    np.put_along_axis(dealt_to, shuffled, np.arange(stage.width) % n_sets, axis=1)
+    least, left_over = np.divmod(n, n_sets)
+    squares = (n_sets * least**2 + left_over * (2 * least + 1)) / np.maximum(n, 1) ** 2
+    step = np.sqrt((n > 0) * (1 - stage.fraction * corrects) / np.where(n > 1, 1 - squares, 1.0))
+    deal = _forms.Deal(stage.bounds, dealt_to, step)
+
+    def multipliers(block: Block) -> Floats:
+        out = block.empty(layout.n_samples, block.size, stage.width)
+        return _forms.dealt_factors(deal, block.start, out)
+
+    return factored_scheme(layout, multipliers, n_sets)
+
+
+def delete_one_of_each_pair(layout: Layout, corrects: bool) -> Scheme:
+    """A replicate for each stratum: 1 - sqrt(1 - f) for its first PSU, 1 + that for the other."""
+    stage, (is_listed, n) = layout.first_stage, contributing(layout)
+
+    # Certainty PSUs keep their weights, so they move to a stratum of their own at the end.
+    unit = arrays.rank_by(np.where(is_listed, stage.stratum, -1), n.shape[1])
+    bounds, count = (
+        arrays.side_by_side(arrays.bounds_of(n), np.array([[stage.width]])),
+        (n > 0).sum(axis=1),
     )
+    stratum = positions_where(n > 0, count.max())
+    c = stage.sums(is_listed * (1 - stage.probability * corrects)) / np.maximum(n, 1)
+    step = pick(np.sqrt(c), stratum)
+    first = pick(bounds, stratum).clip(max=stage.width - 1)
+    replicates = deletions(first, stratum, 1 - step, 1 + step)
+    units = Units(pick(unit, stage.unit), stage.width)
+    weights = DeleteOne(replicates, units, bounds, layout.base, layout.n_samples)
+    return first_stage_scheme(layout, weights, leading(count, count.max()) * 1.0)

@@ -6,13 +6,11 @@ from itertools import accumulate
 import numpy as np
 
 from fastboot.arrays import Floats, Ints, leading, pick, positions_where, side_by_side
-from fastboot.engine.block import Block, PerBlock
 from fastboot.engine.layout.layout import Layout
-from fastboot.engine.weights.base import Combined, Spliced, Weights
+from fastboot.engine.weights.base import Added, Scheme, Spliced, Weights
 from fastboot.engine.weights.collapse import Units
 from fastboot.engine.weights.delete_one import DeleteOne, deletions
-from fastboot.engine.weights.scheme import Scheme
-from fastboot.methods.stage_variance import Level, covering, replicated_levels
+from fastboot.methods.stage_variance import StageVariance, covering, replicated_variances
 
 
 class StageJackknife:
@@ -24,7 +22,7 @@ class StageJackknife:
 
     def __init__(self, layout: Layout, n_stages: int) -> None:
         self.layout, self.n_samples = layout, layout.n_samples
-        self.stages = [_Deleted(level) for level in replicated_levels(layout, n_stages)]
+        self.stages = [_Deleted(level) for level in replicated_variances(layout, n_stages)]
         self.coefficients = side_by_side(*(each.coefficients for each in self.stages))
         self.splices = tuple(accumulate(each.unit.shape[1] for each in self.stages[:-1]))
 
@@ -38,12 +36,8 @@ class StageJackknife:
 
     def scheme(self) -> Scheme:
         """Of the first phase, if there are two."""
-        scheme = Scheme(
-            self.weights(None, self.layout.weights),
-            coefficients=self.coefficients,
-            by_unit=True,
-            splices=self.splices,
-        )
+        weights = self.weights(None, self.layout.weights)
+        scheme = Scheme(weights, None, self.coefficients, by_unit=True, splices=self.splices)
         return covering(scheme, self.layout, [each.level for each in self.stages])
 
 
@@ -57,7 +51,7 @@ def uncorrected(layout: Layout) -> Layout:
 class _Deleted:
     """The replicates of one stage."""
 
-    def __init__(self, level: Level) -> None:
+    def __init__(self, level: StageVariance) -> None:
         self.level, stage = level, level.stage
         count = (stage.n_uncertain * level.is_varied).sum(axis=1)
         is_listed = stage.by_unit(level.is_varied) & stage.is_live
@@ -66,14 +60,17 @@ class _Deleted:
         self.unit = positions_where(is_listed, count.max())
         self.stratum, is_live = pick(stage.stratum, self.unit), leading(count, count.max())
         if stage.unequal is None:  # the same by stratum, which spares many passes over the units
-            kept = np.where(level.adjusted, 1.0, 1 - 1 / np.maximum(stage.size, 1))
-            scale = level.reach * level.stand_in[:, None] * (1 - stage.fraction) * kept
+            kept = np.where(level.lonely_centred, 1.0, 1 - 1 / np.maximum(stage.size, 1))
+            scale = level.parent_probability * level.stand_in[:, None] * (1 - stage.fraction) * kept
             self.coefficients = pick(scale, self.stratum) * is_live
             return
-        slack, share = pick(level.slack, self.unit), pick(level.share, self.unit)
-        scale = pick(level.reach * level.stand_in[:, None] / level.spread, self.stratum)
-        self.coefficients = scale * slack * (1 - share) ** 2 * is_live
-        others = pick(level.total_slack, self.stratum) - slack
+        one_minus_pi, share = pick(level.one_minus_pi, self.unit), pick(level.share, self.unit)
+        scale = pick(
+            level.parent_probability * level.stand_in[:, None] / level.deville_denominator,
+            self.stratum,
+        )
+        self.coefficients = scale * one_minus_pi * (1 - share) ** 2 * is_live
+        others = pick(level.total_one_minus_pi, self.stratum) - one_minus_pi
         self.gain = (share > 0) / np.where(share > 0, others, 1.0)  # for each of the others' c
 
     def weights(self, rows: Ints | None, base: Floats, n_samples: int, first: int) -> Weights:
@@ -89,16 +86,5 @@ class _Deleted:
             return deleting(pick(size / np.maximum(size - 1, 1), self.stratum), 1.0, base)
         if stage.sampling == "poisson":
             return deleting(1.0, 1.0, base)
-        gains = deleting(self.gain, 0.0, base * pick(self.level.slack, units.unit))
-        return _WithGains(deleting(1.0, 1.0, base), gains)
-
-
-class _WithGains(Combined):
-    """The left weights, to which the right ones are added in every replicate."""
-
-    def _join(self, left: PerBlock, right: PerBlock) -> PerBlock:
-        def compute(block: Block) -> Floats:
-            out = left(block)
-            return out if block.is_full else np.add(out, right(block), out=out)
-
-        return compute
+        gains = deleting(self.gain, 0.0, base * pick(self.level.one_minus_pi, units.unit))
+        return Added(deleting(1.0, 1.0, base), gains, lambda block: not block.is_full)

@@ -1,29 +1,20 @@
-"""What the delete-one jackknife does about a second phase (Rao and Sitter 1995)."""
+"""Jackknives of two phases: that of Rao and Sitter (1995), and that of Lee and Kim (2002)."""
 
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from fastboot.arrays import (
-    Floats,
-    Ints,
-    bounds_of,
-    group_counts,
-    leading,
-    pick,
-    positions_where,
-    rank_by,
-    side_by_side,
-)
-from fastboot.engine.block import PerBlock
+from fastboot import arrays
+from fastboot.arrays import Floats, Ints, Words, group_sums, pick
+from fastboot.engine.block import Block, PerBlock
 from fastboot.engine.layout.layout import Layout
 from fastboot.engine.layout.phase import Phase
-from fastboot.engine.weights.base import Added, Fixed, Spliced, Terms, Weights
+from fastboot.engine.weights.base import Added, Fixed, Scheme, Spliced, Terms, Weights
 from fastboot.engine.weights.collapse import Units
 from fastboot.engine.weights.delete_one import DeleteOne, Deletions, deletions
-from fastboot.engine.weights.scaled import ratio_adjusted
-from fastboot.engine.weights.scheme import Scheme
+from fastboot.engine.weights.scaled import Scaled, ratio_adjusted
+from fastboot.methods.replication import Replication
 from fastboot.methods.second_phase import LOST_CELL, on_two_phases
 
 FEW_CELLS = 16  # up to this many, each replicate may as well visit them all
@@ -36,16 +27,15 @@ def with_second_phase(
 
     `restored` (S, H) is the fraction by which its correction has shrunk the second's variance.
     """
-    assert layout.phase2 is not None
-    if layout.phase2.probability is not None:
-        phase = layout.phase2
+    phase = layout.subsample
+    if phase.probability is not None:
 
         def weigh(rows: Ints, base: Floats) -> Weights:
             return PhaseRows(layout, phase, rows).weights(replicates, base)
 
         return on_two_phases(scheme, layout, weigh, layout.first_stage.by_row(restored))
-    scheme = replace(scheme, **_reweight_cells(layout, layout.phase2, replicates))
-    return _restore_second_phase(scheme, layout, layout.phase2, restored)
+    scheme = replace(scheme, **_reweight_cells(layout, phase, replicates))
+    return _restore_second_phase(scheme, layout, phase, restored)
 
 
 class PhaseRows:
@@ -76,20 +66,16 @@ def _reweight_cells(layout: Layout, phase: Phase, replicates: Deletions) -> dict
     if phase.n_cells > FEW_CELLS and layout.has_nested_cells.all():
         # A deletion then changes only the cells of its own stratum.
         strata, n_strata = layout.cell_strata, layout.first_stage.size.shape[1]
-        place = rank_by(strata, n_strata) - pick(bounds_of(group_counts(strata, n_strata)), strata)
-        moved = deletions(
-            replicates.unit, replicates.stratum, replicates.own, replicates.peers, 0.0
+        place = arrays.rank_by(strata, n_strata) - pick(
+            arrays.bounds_of(arrays.group_counts(strata, n_strata)), strata
         )
-    everyone, subsample = (
-        PhaseRows(layout, phase, rows, place) for rows in (phase.order, phase.rows)
-    )
-    second = ratio_adjusted(
-        subsample.weights(moved, layout.base),
-        subsample.cells,
-        wanted=everyone.cell_sizes(moved, np.ones((1, phase.n_cells))),
-        found=subsample.cell_sizes(moved, phase.first_sizes / phase.second_sizes),
-        reason=LOST_CELL,
-    )
+        moved = replicates._replace(outside=np.zeros(replicates.unit.shape))
+    everyone = PhaseRows(layout, phase, phase.order, place)
+    subsample = PhaseRows(layout, phase, phase.rows, place)
+    wanted = everyone.cell_sizes(moved, np.ones((1, phase.n_cells)))
+    found = subsample.cell_sizes(moved, phase.first_sizes / phase.second_sizes)
+    second = subsample.weights(moved, layout.base)
+    second = ratio_adjusted(second, subsample.cells, wanted, found, LOST_CELL)
     if place is not None:
         others = subsample.weights(deletions(moved.unit, moved.stratum, 0.0, 0.0), layout.base)
         second = Spliced(Fixed(layout.base, layout.n_samples), Added(second, others), 0)
@@ -109,25 +95,99 @@ def _restore_second_phase(scheme: Scheme, layout: Layout, phase: Phase, restored
     count = np.count_nonzero(share, axis=1)
     if not count.any():
         return scheme
-    chosen, by_row = positions_where(share > 0, count.max()), layout.observed(phase.cell)
-    unit, cell = rank_by(np.where(is_live, by_row, -1), phase.n_cells), pick(by_row, chosen)
+    chosen, by_row = arrays.positions_where(share > 0, count.max()), layout.observed(phase.cell)
+    unit, cell = arrays.rank_by(np.where(is_live, by_row, -1), phase.n_cells), pick(by_row, chosen)
     m = pick(phase.second_sizes, cell)
     step = np.sqrt(pick(share, chosen) * m / np.maximum(m - 1, 1))
     nudges = deletions(pick(unit, chosen), cell, 1 + step / m - step, 1 + step / m)
-    splice, n_samples = scheme.n_replicates, layout.n_samples
+    at, n_samples, units = scheme.n_replicates, layout.n_samples, Units(unit, unit.shape[1])
     extra = DeleteOne(
-        nudges,
-        Units(unit, unit.shape[1]),
-        bounds_of(phase.second_sizes),
-        layout.base,
-        n_samples,
-        splice,
+        nudges, units, arrays.bounds_of(phase.second_sizes), layout.base, n_samples, at
     )
     assert scheme.first_phase is not None
-    return replace(
-        scheme,
-        weights=Spliced(scheme.weights, extra, splice),
-        first_phase=Spliced(scheme.first_phase, Fixed(layout.first_base, n_samples), splice),
-        coefficients=side_by_side(scheme.coefficients, leading(count, count.max()) * 1.0),
-        splices=(splice,),
-    )
+    first = Spliced(scheme.first_phase, Fixed(layout.first_base, n_samples), at)
+    scheme = scheme.followed_by(arrays.leading(count, count.max()) * 1.0)
+    return replace(scheme, weights=Spliced(scheme.weights, extra, at), first_phase=first)
+
+
+class LeeKimJackknife(Replication):
+    """The two-phase jackknife of Lee and Kim (2002), as published: one replicate for each cluster.
+
+    It overestimates when y is clustered and the first-phase fraction is large (by 117% in one case
+    at 0.8), and when clusters hold uneven shares of a cell. `Jackknife()` repairs both.
+    It needs equal first-phase weights in each stratum, and cells inside strata.
+
+    Parameters
+    ----------
+    center
+        "estimate", or the "mean" of the replicates.
+
+    References
+    ----------
+    Lee and Kim (2002), *Jackknife variance estimation for two-phase samples with high sampling
+    fractions*, equations (5) to (10).
+
+    Examples
+    --------
+    >>> import fastboot as fb
+    >>> data = {"y": [1, 3, 8, None, None, None], "in2": [1, 1, 1, 0, 0, 0]}
+    >>> design = fb.TwoPhase(data, phase2="in2", population_size=12)
+    >>> round(fb.estimate(design, fb.Mean("y"), fb.LeeKimJackknife()).se.item(), 3)
+    1.803
+    """
+
+    _is_random, _pads = False, ("TwoPhase",)
+
+    def _scheme(self, layout: Layout, seeds: Words) -> Scheme:
+        phase = layout.subsample
+        stage, size = layout.first_stage, phase.second_sizes[..., None]
+        everyone, subsample = (
+            PhaseRows(layout, phase, phase.order),
+            PhaseRows(layout, phase, phase.rows),
+        )
+        unit, stratum, n = np.arange(stage.width)[None], stage.stratum, stage.by_unit(stage.size)
+        delta = 1 - np.sqrt((1 - stage.probability) * (n - 1) / n)
+        replicates = deletions(unit, stratum, delta, (n - delta) / np.maximum(n - 1, 1))
+        growth = everyone.cell_sizes(replicates, 1 / phase.first_sizes)
+
+        inside = deletions(unit, stratum, 1.0, 0.0, 0.0)
+        outside = deletions(unit, stratum, 0.0, 1.0)
+        held = subsample.cell_sizes(inside, np.ones((1, phase.n_cells)))
+        squared_odds = _cluster_odds(subsample, phase)
+        sampled = pick(stage.fraction, layout.cell_strata) * phase.fraction
+
+        def factors(block: Block) -> tuple[Floats, Floats]:
+            """Equation (10), for the rows inside and outside the replicate's cluster."""
+            grown, own = growth(block), held(block)
+            if block.is_full:  # both parts then hold every row
+                return grown, np.zeros_like(grown)
+            rest = size - own
+            others = squared_odds[..., None] - (own / rest) ** 2
+            damped = np.where(rest == 0, 1.0, 1 - np.sqrt((1 - sampled[..., None]) / (1 + others)))
+            raised = np.where(rest == 0, 1.0, (size - damped * own) / rest)
+            return grown * damped, grown * raised
+
+        def part(which: Deletions, index: int) -> Weights:
+            return Scaled(
+                subsample.weights(which, layout.base),
+                lambda block: block.once(factors, factors)[index],
+                subsample.cells.group,
+                phase.n_cells,
+            )
+
+        return Scheme(
+            Added(part(inside, 0), part(outside, 1)),
+            everyone.weights(replicates, layout.first_base),
+            stage.is_live * 1.0,
+            df=layout.df,
+            by_unit=True,
+            omitted=phase.of_rows(sampled),
+        )
+
+
+def _cluster_odds(subsample: PhaseRows, phase: Phase) -> Floats:
+    """For each cell, the sum of its clusters' squared odds."""
+    pairs = subsample.units.by_unit(subsample.cells, subsample.is_live * 1.0, subsample.n_samples)
+    count, size = pairs.totals[0], pick(phase.second_sizes, pairs.key)
+    odds = np.where(count == size, 0.0, count / np.maximum(size - count, 1))
+    return group_sums(pairs.key, phase.n_cells, odds, odds)

@@ -11,16 +11,14 @@ from fastboot.arrays import Floats, Words, side_by_side
 from fastboot.engine.dispatch import general
 from fastboot.engine.layout.layout import Layout
 from fastboot.engine.layout.stage import Stage
-from fastboot.engine.sample import Sample
 from fastboot.estimators.base import Estimator
 from fastboot.methods.base import Job, Method, Task
-from fastboot.methods.deviations import Deviations
-from fastboot.methods.fit import Variances
-from fastboot.methods.forms import FormLevel, with_declared_form
+from fastboot.methods.fit import Deviations, Variances
+from fastboot.methods.forms import FormVariance, with_declared_form
 from fastboot.methods.linearization import two_phase
 from fastboot.methods.response import add_response_variance, nonresponse_terms, omitted_shares
 from fastboot.methods.second_phase import BothPhases
-from fastboot.methods.stage_variance import Level, stage_df, survey_levels
+from fastboot.methods.stage_variance import StageVariance, stage_df, stage_variances
 from fastboot.rules.table import ONE_PHASE_KINDS, PPS_KINDS, TWO_PHASE_KINDS, Fact
 
 
@@ -55,28 +53,28 @@ class Linearization(Method):
     _is_random = False
     _if_negative = "the calibrated variance formula is negative; try kind='v0'"
 
-    def _bind(self, layout: Layout, seeds: Words) -> list[Level]:
+    def _bind(self, layout: Layout, seeds: Words) -> list[StageVariance]:
         if self.kind in PPS_KINDS:
-            return survey_levels(layout, form=self.kind)
+            return stage_variances(layout, form=self.kind)
         if layout.phase2 is None:
-            first, *later = survey_levels(layout)
+            first, *later = stage_variances(layout)
             return [with_declared_form(first, layout, self.kind == "horvitz-thompson"), *later]
         if layout.phase2.probability is not None:
-            return [cast(Level, BothPhases(layout))]
+            return [cast(StageVariance, BothPhases(layout))]
         unit = np.arange(layout.base.shape[1])[None]  # the two phases make one simple sample
         stage = Stage(
             unit, np.zeros_like(unit), layout.phase2.second_sizes, layout.first_stage.population
         )
-        return [Level(stage, np.ones((1, 1)), np.zeros((1, 1), bool))]
+        return [StageVariance(stage, np.ones((1, 1)), np.zeros((1, 1), bool))]
 
     def _variances(self, task: Task, job: Job) -> Variances:
         layout, levels, fit = task.batch.layout, job.bound, task.fit
         sample, variance = fit.sample, np.zeros(fit.origin.shape)
-        n_outputs = variance.shape[1]
+        n_outputs = len(variance.T)
         keep = job.keep >= n_outputs * layout.width * (len(levels) + len(sample.layers))
         kept: list[list[Floats]] = [[] for _ in range(n_outputs * keep)]
         for estimator, outputs in fit.parts:
-            variance[:, outputs], parts = self._of_estimator(estimator, sample, levels, keep)
+            variance[:, outputs], parts = self._of_estimator(estimator, levels, keep)
             for collected, part in zip(kept[outputs], parts, strict=False):
                 collected.append(part)
             job.progress(outputs.stop, n_outputs)
@@ -101,47 +99,48 @@ class Linearization(Method):
         return found
 
     def _of_estimator(
-        self, estimator: Estimator, sample: Sample, levels: list[Level], keep: bool
+        self, estimator: Estimator, levels: list[StageVariance], keep: bool
     ) -> tuple[Floats, list[Floats]]:
         """Its variances (S, outputs), and the terms (S, R) of each, to `keep`."""
-        is_robust, phase = self.kind != "customary", sample.layout.phase2
+        sample, is_robust = estimator.sample, self.kind != "customary"
+        phase = sample.layout.phase2
         if phase is not None and Fact.MODEL in estimator.statistic._facts:
-            return two_phase.assisted(self.kind, estimator, sample)
+            return two_phase.assisted(self.kind, estimator)
         if keep:
-            terms = list(_deviations(estimator, sample, levels, is_robust))
+            terms = list(_deviations(estimator, levels, is_robust))
             variance = np.stack([np.square(each).sum(axis=1) for each in terms], axis=1)
         else:
-            variance, terms = linearised_variances(estimator, sample, levels, is_robust), []
-        if isinstance(first := levels[0], FormLevel) and first.quadratic.can_be_negative:
-            values = linearised_values(estimator, sample, is_robust)
+            variance, terms = linearised_variances(estimator, levels, is_robust), []
+        if isinstance(first := levels[0], FormVariance) and first.quadratic.can_be_negative:
+            values = linearised_values(estimator, is_robust)
             variance -= np.stack([first.excess(z, sample.base) for z in values], axis=1)
         if phase is not None and phase.probability is None:
             terms = list(map(two_phase.Phases.of(sample.layout).split, terms))
         return variance, terms
 
 
-def linearised_values(estimator: Estimator, sample: Sample, is_robust: bool) -> Iterator[Floats]:
+def linearised_values(estimator: Estimator, is_robust: bool) -> Iterator[Floats]:
     """Each output's derivative (S, n) in the design weights, through every adjustment."""
-    for influence in estimator.influence():
-        for g in range(estimator.domains.count):
-            z = influence.of_domain(estimator.domains.codes, g)
-            for layer in reversed(sample.layers):
-                z = replace(z, values=layer.pull_back(z, sample, is_robust))
-            yield z.values
+    for z in estimator.by_domain():
+        for layer in reversed(estimator.sample.layers):
+            z = replace(z, values=layer.pull_back(z, estimator.sample, is_robust))
+        yield z.values
 
 
 def _deviations(
-    estimator: Estimator, sample: Sample, levels: Sequence[Level], is_robust: bool
+    estimator: Estimator, levels: Sequence[StageVariance], is_robust: bool
 ) -> Iterator[Floats]:
     """For each output, terms (S, units of all stages) whose squares add to its variance."""
-    for z in linearised_values(estimator, sample, is_robust):
-        yield np.concatenate([level.deviations(z, sample.base) for level in levels], axis=1)
+    for z in linearised_values(estimator, is_robust):
+        yield np.concatenate(
+            [level.deviations(z, estimator.sample.base) for level in levels], axis=1
+        )
 
 
 @general
 def linearised_variances(
-    estimator: Estimator, sample: Sample, levels: Sequence[Level], is_robust: bool
+    estimator: Estimator, levels: Sequence[StageVariance], is_robust: bool
 ) -> Floats:
     """(S, outputs), by a pass over the rows for each."""
-    terms = _deviations(estimator, sample, levels, is_robust)
+    terms = _deviations(estimator, levels, is_robust)
     return np.stack([np.square(each).sum(axis=1) for each in terms], axis=1)

@@ -11,9 +11,8 @@ from fastboot.arrays import Floats, upper_products
 from fastboot.engine.layout.layout import Layout
 from fastboot.engine.sample import Sample
 from fastboot.errors import UnsuitedError
-from fastboot.estimators.assisted.distribution import ModelDistribution
+from fastboot.estimators.assisted.calibrated import LogisticMean, ModelDistribution, pair_sums
 from fastboot.estimators.assisted.models import Auxiliaries, LinearFit, read_auxiliaries, solve
-from fastboot.estimators.assisted.moments import LogisticMean, pair_sums
 from fastboot.estimators.base import Estimator
 
 
@@ -83,9 +82,13 @@ def _wu_luan(
     return at.c1 * first + at.c2 * calibrated_variance(residual, 0 * mean, variance, slope)
 
 
-def assisted(kind: str | None, estimator: Estimator, sample: Sample) -> tuple[Floats, list[Floats]]:
+def assisted(kind: str | None, estimator: Estimator) -> tuple[Floats, list[Floats]]:
     """Variances (S, T), and the terms (S, R) of each output."""
-    statistic, at = estimator.statistic, Phases.of(sample.layout)
+    statistic, sample, at = (
+        estimator.statistic,
+        estimator.sample,
+        Phases.of(estimator.sample.layout),
+    )
     if estimator.domains.codes.min() < 0:
         raise UnsuitedError(
             "Linearization of a model-assisted statistic does not cover missing values. Leave the "

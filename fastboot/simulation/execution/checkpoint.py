@@ -6,7 +6,6 @@ import json
 import os
 import re
 import uuid
-import warnings
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -16,7 +15,7 @@ import numpy as np
 from numpy.lib.npyio import NpzFile
 
 from fastboot import checks
-from fastboot.errors import InputError, ResamplingWarning
+from fastboot.errors import InputError, warn
 from fastboot.files.atomic import PathLike, atomically, make_folder
 from fastboot.kernels import _random
 from fastboot.simulation.execution.experiment import Experiment
@@ -63,11 +62,9 @@ class Checkpoint:
     def __init__(self, folder: PathLike) -> None:
         self.folder = Path(folder)
         has_blocks = self.has_blocks  # asked first, as a new job writes its manifest first
-        self.manifest = self._read_manifest() if (self.folder / MANIFEST).exists() else None
-        if has_blocks and self.manifest is None:
-            raise InputError(
-                f"{self.folder} has blocks but no {MANIFEST}, so their study is unknown."
-            )
+        self.manifest = self._read_manifest() if (self.folder / MANIFEST).exists() else {}
+        if has_blocks and not self.manifest:
+            raise InputError(f"{self.folder} has blocks but no {MANIFEST} to name their study.")
 
     def _read_manifest(self) -> dict[str, Any]:
         path = self.folder / MANIFEST
@@ -88,9 +85,7 @@ class Checkpoint:
                 f"{path} has format {manifest['format_version']}, which needs a newer fastboot."
             )
         if not is_whole:
-            raise InputError(
-                f"{path} is damaged or is not a fastboot checkpoint. It was left as it is."
-            )
+            raise InputError(f"{path} is damaged or is not a checkpoint. It was left as it is.")
         return manifest
 
     def refusal(self, problem: str) -> InputError:
@@ -109,7 +104,6 @@ class Checkpoint:
             "study": describe(experiment, as_data),
             "functions": {PYTHON: functions(experiment)},
             "methods_asked": as_data(experiment.asked),
-            "labels": list(experiment.labels),
             **names,
         }
         manifest["digest"] = _digest(manifest)
@@ -118,20 +112,16 @@ class Checkpoint:
 
     def check(self, experiment: Experiment) -> str | None:
         """Refuse any study but the checkpoint's own. Returns why it cannot be extended, if so."""
-        assert self.manifest is not None
         differing, has_other_methods = compare(self.manifest, experiment)
         if differing:
             raise self.refusal(f"belongs to a study that differs in its {', '.join(differing)}")
         if self.manifest["stream_version"] != _random.STREAM_VERSION:
             return "was drawn from another version's random stream"
-        names = checks.listing(self.manifest["methods"])
-        return (
-            f"was begun with {names}, which is no longer the default" if has_other_methods else None
-        )
+        stale = f"was begun with {checks.listing(self.manifest['methods'])}, no longer the default"
+        return stale if has_other_methods else None
 
     def rename(self, names: dict[str, list[str]]) -> None:
         """Give the methods and ancillaries the names that they now have."""
-        assert self.manifest is not None
         if self.manifest | names != self.manifest:
             self._check_still_ours()
             self.manifest |= names
@@ -139,7 +129,6 @@ class Checkpoint:
                 file.write(_as_json(self.manifest))
 
     def _check_still_ours(self) -> None:
-        assert self.manifest is not None
         is_there = (self.folder / MANIFEST).exists()
         if not is_there or self._read_manifest()["digest"] != self.manifest["digest"]:
             raise self.refusal("was removed, or taken by another study, while this one ran")
@@ -150,7 +139,7 @@ class Checkpoint:
 
     @property
     def seed(self) -> int | None:
-        return None if self.manifest is None else int(self.manifest["study"]["seed"])
+        return int(self.manifest["study"]["seed"]) if self.manifest else None
 
     def _block_files(self) -> Iterator[tuple[Span, Path]]:
         for path in sorted(self.folder.iterdir()):
@@ -158,7 +147,6 @@ class Checkpoint:
                 yield Span(match[1], int(match[2]), int(match[3])), path
 
     def blank(self, series: str, n_runs: int) -> Records:
-        assert self.manifest is not None
         counts = (len(self.manifest[key]) for key in ("labels", "methods", "ancillaries"))
         return Records.blank(series, n_runs, *counts)
 
@@ -178,8 +166,7 @@ class Checkpoint:
                     with suppress(FileNotFoundError):
                         path.rename(path.with_name(f"{path.name}.{uuid.uuid4().hex[:8]}.damaged"))
                 fate = "is set aside and its runs are recomputed" if set_aside else "is left out"
-                message = f"The checkpoint block {path.name} is damaged ({error}), so it {fate}."
-                warnings.warn(message, ResamplingWarning, stacklevel=4)
+                warn(f"The checkpoint block {path.name} is damaged ({error}), so it {fate}.")
                 continue
             if records is not None:
                 yield span, records
@@ -189,12 +176,10 @@ class Checkpoint:
                     "the folder, and its runs will be computed for this one."
                 )
             else:
-                message = f"The block {path.name} belongs to another study, so it is left out."
-                warnings.warn(message, ResamplingWarning, stacklevel=4)
+                warn(f"The block {path.name} belongs to another study, so it is left out.")
 
     def _read_block(self, span: Span, content: bytes) -> Records | None:
         """None if it is another study's."""
-        assert self.manifest is not None
         with NpzFile(io.BytesIO(content), allow_pickle=False) as archive:
             header = json.loads(archive["header"].tobytes())
             if header["digest"] != self.manifest["digest"]:
@@ -212,7 +197,6 @@ class Checkpoint:
             return Records(arrays, dict(zip(events, archive["events"], strict=True)))
 
     def write(self, span: Span, records: Records) -> None:
-        assert self.manifest is not None
         header = {"digest": self.manifest["digest"], "span": span, "events": list(records.events)}
         members: dict[str, Any] = {
             "header": np.frombuffer(json.dumps(header).encode(), np.uint8),

@@ -1,29 +1,33 @@
 """Everything that defines a study, and the samples of any range of its runs."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Annotated, Any
 
 import numpy as np
 
+from fastboot import checks
 from fastboot.adjustments.calibration import ToTotals
+from fastboot.adjustments.imputation import Impute
+from fastboot.adjustments.nonresponse import Nonresponse
 from fastboot.arrays import Floats, Ints, Words
+from fastboot.checks import Numbers
 from fastboot.data.columns import Columns
 from fastboot.data.table import Table
 from fastboot.designs.design import Design
 from fastboot.driver.assembly import Assembly
-from fastboot.driver.request import Bound, Request
+from fastboot.driver.request import Bound, Request, check_statistics
 from fastboot.engine.batch import Batch
 from fastboot.errors import InputError, SampleError
-from fastboot.frozen import lazy, parts
+from fastboot.frozen import Frozen, arguments, lazy, parts
 from fastboot.kernels import _custom
 from fastboot.methods.base import Method
-from fastboot.methods.support import Df
+from fastboot.methods.support import check_df
 from fastboot.rules.choice import chosen
-from fastboot.seeds import as_keys, derive
+from fastboot.seeds import METHODS, as_keys, derive
 from fastboot.simulation.execution import populations
 from fastboot.simulation.execution.records import RUNS, Records, Span
-from fastboot.simulation.plans.base import METHODS, Plan, Sampler
+from fastboot.simulation.plans.base import Plan, Sampler
 from fastboot.statistics.base import Statistic, leaves
 
 ROWS_AT_A_TIME = 120_000  # sampled rows that are drawn together
@@ -41,26 +45,36 @@ class Drawn:
     truth: Floats  # (S, outputs), or (1, outputs)
 
 
-@dataclass(frozen=True)
-class Experiment:
+class Experiment(Frozen):
     """No result depends on how runs are grouped, so any range can be computed anywhere."""
 
-    population: Table | populations.Generator
+    population: Any  # a table, or a function that makes one
     plan: Plan
-    statistics: tuple[Statistic, ...]
+    statistics: Annotated[Any, check_statistics]
     asked: tuple[Method | None, ...]
-    truth: tuple[float, ...] | None
     ancillaries: tuple[Any, ...]
-    confidence_level: float
+    truth: Numbers | None
+    confidence_level: Annotated[float, checks.probability]
+    df: Annotated[Any, check_df]
     seed: int
-    df: Df = "design"
     # Known once a pilot run has succeeded:
     methods: tuple[Method, ...] = ()  # with what was left open filled in
     labels: Sequence[str] = ()
     sample_rows: int = ROWS_AT_A_TIME
 
+    def _settle(self) -> None:
+        checks.instance(
+            "plan", self.plan, Plan, "SurveyPlan(50), or a TwoPhasePlan or GivenSamples"
+        )
+        for each in self.ancillaries:
+            checks.instance(
+                "ancillary", each, (str, Statistic, Callable), "a column, statistic or function"
+            )
+        if not callable(self.population):
+            self._set(population=Table.of(self.population))
+
     def __getstate__(self) -> dict[str, Any]:
-        return {name: self.__dict__[name] for name in self.__dataclass_fields__}
+        return {each.name: getattr(self, each.name) for each in arguments(Experiment)}
 
     @lazy
     def requests(self) -> list[Request]:
@@ -82,27 +96,18 @@ class Experiment:
         return Span(RUNS, 0, min(count, self.plan._most_runs or count))
 
     @lazy
-    def _all_statistics(self) -> list[Statistic]:
-        return [
-            *self.statistics,
-            *(each for each in self.ancillaries if isinstance(each, Statistic)),
-        ]
-
-    @lazy
     def column_names(self) -> list[str] | None:
         """The population's columns that it reads; None if a function may read any."""
         if any(map(callable, self.ancillaries)):
             return None
-        names = [name for each in self._all_statistics for name in each._column_names]
-        names += self.plan._column_names
-        names += [each for each in self.ancillaries if isinstance(each, str)]
-        return list(dict.fromkeys(names))
+        named = [each for each in self.ancillaries if isinstance(each, str)]
+        return list(dict.fromkeys(self._column_names + named))
 
     def trimmed(self) -> "Experiment":
         """Without the columns that nothing reads."""
         if not isinstance(self.population, Table) or self.column_names is None:
             return self
-        return replace(self, population=self.population.select(self.column_names))
+        return self._changed(population=self.population.select(self.column_names))
 
     def table(self, key: Any) -> Table:
         if isinstance(self.population, Table):
@@ -114,25 +119,19 @@ class Experiment:
         # A truth given for generated populations is the model's, and a model is never exhausted.
         is_finite = isinstance(self.population, Table) or self.truth is None
         outcomes = list(dict.fromkeys(name for each in self.statistics for name in each.y))
-        sampler = self.plan._sampler(batch, outcomes, is_finite)
+        sampler = self.plan._sampler()(self.plan, batch, outcomes, is_finite)
         if self.truth is not None:
             return sampler, np.array([self.truth])
         targets = [each._target() for each in self.statistics]
-        shapes = (
-            batch.by_shape(True) if batch.columns.is_drawn else [(np.zeros(1, np.int64), batch)]
-        )
-        order, values = zip(
-            *(
-                (samples, Assembly(part, targets).point_estimates().estimate)
-                for samples, part in shapes
-            ),
-            strict=True,
-        )
-        return sampler, np.concatenate(values)[np.concatenate(order).argsort()]
+        truths = np.empty((0, 0))
+        for samples, part in batch.by_shape(batch.columns.is_drawn):
+            found = Assembly(part, targets).point_estimates().estimate
+            truths = truths if truths.size else np.empty((batch.n_samples, found.shape[1]))
+            truths[samples] = found
+        return sampler, truths
 
     @lazy
     def _fixed(self) -> tuple[Sampler, Floats]:
-        assert isinstance(self.population, Table)
         return self._sampler(populations.as_batch(self.population))
 
     def _samplers(
@@ -141,13 +140,8 @@ class Experiment:
         if isinstance(self.population, Table):
             yield np.arange(len(keys)), *self._fixed
             return
-        label_names = [
-            *self.plan._label_names,
-            *(each for statistic in self._all_statistics for each in statistic._label_names),
-        ]
-        for positions, batch in populations.generated(
-            self.population, keys, names, label_names, self.plan._frame.psu
-        ):
+        about = names, self._label_names, self.plan._frame.psu
+        for positions, batch in populations.generated(self.population, keys, *about):
             yield positions, *self._sampler(batch)
 
     def draw(self, span: Span, all_columns: bool = False) -> Iterator[Drawn]:
@@ -190,11 +184,8 @@ class Experiment:
             methods = tuple(
                 chosen(each, drawn.batch, leaves(self.statistics)) for each in self.asked
             )
-            width = drawn.batch.layout.width
-            piloted = replace(self, labels=tuple(labels), methods=methods, sample_rows=width)
-            if "_fixed" in self.__dict__:
-                piloted.__dict__["_fixed"] = self._fixed
-            return piloted
+            self._set(labels=tuple(labels), methods=methods, sample_rows=drawn.batch.layout.width)
+            return self
         raise InputError(f"None of the first {span.size} samples is usable. {problems[0]}")
 
     def slow_parts(self) -> list[str]:
@@ -206,20 +197,15 @@ class Experiment:
             "a statistic's function is not compiled with @njit": leaves(self.statistics),
             "a method's function is not compiled with @njit": self.methods,
         }
-        return [
-            reason
-            for reason, request in requests.items()
-            if any(map(_needs_python, parts(request)))
-        ]
+        return [reason for reason, request in requests.items() if _needs_python(request)]
 
     def remarks(self) -> list[str]:
         """What a study's notes say once, of the request as a whole."""
         remarks = []
         if slow := self.slow_parts():
             remarks.append(f"each run needs Python, which is slow, because {' and '.join(slow)}")
-        if self.plan.response not in (None, 1) and not any(
-            each._handles_nonresponse for each in self.plan.adjust
-        ):
+        is_handled = any(isinstance(each, Impute | Nonresponse) for each in self.plan.adjust)
+        if self.plan.response not in (None, 1) and not is_handled:
             remarks.append(
                 "nothing reweights or imputes for the nonrespondents, so the estimates describe "
                 "the respondents alone and may be biased"
@@ -228,8 +214,7 @@ class Experiment:
 
     def useful_threads(self) -> int:
         """A Python function in the inner loops would only fight for the GIL."""
-        requests = parts([leaves(self.statistics), self.methods])
-        return 1 if any(map(_needs_python, requests)) else 1 << 30
+        return 1 if _needs_python([leaves(self.statistics), self.methods]) else 1 << 30
 
     def uses_varying_totals(self) -> bool:
         """Whether samples take as known what varies between populations, about a fixed truth."""
@@ -244,5 +229,5 @@ class Experiment:
         return len(shares) > 1
 
 
-def _needs_python(part: Any) -> bool:
-    return callable(part) and not _custom.is_compiled(part)
+def _needs_python(request: Any) -> bool:
+    return any(callable(part) and not _custom.is_compiled(part) for part in parts(request))

@@ -1,17 +1,22 @@
 """Whether a checkpoint is a given study's, and whether today's code gives its runs again."""
 
+import dis
+import hashlib
 import json
 import re
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from numbers import Number
+from types import CodeType, FunctionType, MethodType
 from typing import Any
 
 import numpy as np
 
 from fastboot import checks
 from fastboot.arrays import Flags
+from fastboot.data.table import Table
 from fastboot.frozen import Frozen, arguments, parts
-from fastboot.simulation.execution import fingerprints
 from fastboot.simulation.execution.experiment import Experiment
 from fastboot.simulation.execution.records import RUNS, Records, Span
 from fastboot.simulation.execution.runs import compute
@@ -26,7 +31,7 @@ def describe(experiment: Experiment, as_stored: Callable[[Any], Any]) -> dict[st
     if table is experiment.population and experiment.column_names is not None:
         table = table.select(experiment.column_names)
     return {
-        "population": fingerprints.of_table(table),
+        "population": hash_of_table(table),
         "plan": as_stored(experiment.plan),
         "statistics": list(map(as_stored, experiment.statistics)),
         "methods": list(map(as_stored, experiment.methods)),
@@ -55,7 +60,7 @@ def as_data(value: Any) -> Any:
 def functions(experiment: Experiment) -> list[str]:
     e = experiment
     requests = [e.population, e.statistics, e.ancillaries, e.plan, e.methods]
-    return [fingerprints.of_function(part) for part in parts(requests) if callable(part)]
+    return [hash_of_function(part) for part in parts(requests) if callable(part)]
 
 
 def _words(printed: Any) -> list[list[list[str]]]:
@@ -80,10 +85,8 @@ def compare(manifest: dict[str, Any], experiment: Experiment) -> tuple[list[str]
     asked = zip(held["methods"], experiment.asked, experiment.methods, strict=True)
     as_asked = [stored if given != used else as_stored(given) for stored, given, used in asked]
     if "methods_asked" in manifest:
-        as_asked, held["methods"] = (
-            list(map(as_stored, experiment.asked)),
-            manifest["methods_asked"],
-        )
+        as_asked = list(map(as_stored, experiment.asked))
+        held["methods"] = manifest["methods_asked"]
     is_asked_alike = normal(as_asked) == normal(held["methods"])
     return ([], True) if is_asked_alike else (differing, False)
 
@@ -109,3 +112,60 @@ def unrepeated(
                 if not np.allclose(pair[0], pair[1], 1e-7, slack, equal_nan=True):
                     return name
     return None
+
+
+def hash_of_table(table: Table) -> str:
+    digest = hashlib.sha256()
+    for name in sorted(table.names, key=str):
+        digest.update(repr(name).encode())
+        if table.holds_words(name):
+            labels = table.labels((name,))
+            digest.update(repr(list(labels.levels)).encode() + labels.codes.astype("<i8").tobytes())
+        else:
+            values = table.numeric(name)
+            digest.update(np.where(np.isnan(values), np.nan, values).astype("<f8").tobytes())
+    return digest.hexdigest()
+
+
+def hash_of_function(function: Any) -> str:
+    """From its bytecode, so it holds for one Python version, and from the plain values it reads."""
+    return hashlib.sha256(repr(list(_pieces(function, set()))).encode()).hexdigest()
+
+
+def _pieces(value: Any, seen: set[int]) -> Iterator[Any]:
+    """Lists, dicts and other objects are left out: they may be counters or caches."""
+    value = getattr(value, "py_func", value)
+    if isinstance(value, Number | str):
+        yield value
+    elif isinstance(value, np.ndarray) and not value.dtype.hasobject:
+        yield hashlib.sha256(value.tobytes()).hexdigest()
+    elif isinstance(value, tuple):
+        for item in value:
+            yield from _pieces(item, seen)
+    elif isinstance(value, partial):
+        yield from _pieces((value.func, value.args, tuple(value.keywords.items())), seen)
+    elif isinstance(value, MethodType):
+        yield from _pieces(value.__func__, seen)
+    elif isinstance(value, CodeType):
+        yield value.co_code, value.co_names
+        yield from _pieces(value.co_consts, seen)
+    elif isinstance(value, FunctionType) and id(value) not in seen:
+        seen.add(id(value))
+        yield from _pieces((value.__code__, *_values_read(value)), seen)
+
+
+def _values_read(function: FunctionType) -> Iterator[Any]:
+    yield function.__defaults__, tuple((function.__kwdefaults__ or {}).items())
+    yield tuple(cell.cell_contents for cell in function.__closure__ or ())
+    for name in _names(function.__code__):
+        value = function.__globals__.get(name)
+        if not callable(value) or getattr(value, "__module__", None) == function.__module__:
+            yield value
+
+
+def _names(code: CodeType) -> Iterator[str]:
+    """The globals that some code loads, without the attributes that share `co_names` with them."""
+    yield from (step.argval for step in dis.get_instructions(code) if step.opname == "LOAD_GLOBAL")
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _names(constant)

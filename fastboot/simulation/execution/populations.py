@@ -13,8 +13,7 @@ from fastboot.data.labels import Labels
 from fastboot.data.table import Table
 from fastboot.designs.stages import Declaration
 from fastboot.engine.batch import Batch
-from fastboot.seeds import as_keys, derive
-from fastboot.simulation.plans.base import POPULATION
+from fastboot.seeds import POPULATION, as_keys, derive
 
 Generator = Callable[[np.random.Generator], Any]
 
@@ -94,8 +93,5 @@ def generated(
             for members in alike.values():
                 positions, tables = zip(*members, strict=True)
                 joined = Joined(tables, tables[0].names if names is None else names)
-                yield (
-                    np.array(positions),
-                    as_batch(joined, np.array([each.n_rows for each in tables])),
-                )
+                yield np.array(positions), as_batch(joined, np.array([t.n_rows for t in tables]))
             alike, n_rows = {}, 0

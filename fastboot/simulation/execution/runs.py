@@ -164,10 +164,6 @@ def _few_enough(parts: Parts, request: Request, whole: Assembly) -> Iterator[tup
             yield members[some], Assembly(part.batch.select(some), part.statistics)
 
 
-def _defined(values: Floats) -> Floats:
-    return np.where(np.isfinite(values), values, np.nan)
-
-
 def _ancillary(ancillary: Any, batch: Batch) -> Floats:
     layout = batch.layout
     if callable(ancillary):
@@ -181,7 +177,7 @@ def _ancillary(ancillary: Any, batch: Batch) -> Floats:
             raise InputError(f"An ancillary must have one output, but {ancillary!r} has several.")
         return values[:, 0]
     observed = Fit(Batch(batch.columns, layout), [Mean(ancillary)]).estimate[:, 0]
-    if layout.phase2 is None:
-        return _defined(observed)
-    first_phase = Batch(batch.columns, replace(layout, phase2=None))
-    return _defined(Fit(first_phase, [Mean(ancillary)]).estimate[:, 0] - observed)
+    if layout.phase2 is not None:
+        first_phase = Batch(batch.columns, replace(layout, phase2=None))
+        observed = Fit(first_phase, [Mean(ancillary)]).estimate[:, 0] - observed
+    return np.where(np.isfinite(observed), observed, np.nan)

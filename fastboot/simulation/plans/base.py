@@ -18,7 +18,7 @@ from fastboot.engine.batch import Adjustment, Batch
 from fastboot.engine.layout.layout import Layout
 from fastboot.errors import InputError
 from fastboot.frozen import Value
-from fastboot.seeds import derive, uniforms
+from fastboot.seeds import ADJUSTMENTS, RESPONSE, derive, uniforms
 from fastboot.simulation.plans.unequal import DRAWS
 
 Size = int | float | Mapping[Any, int]
@@ -54,29 +54,11 @@ Draw = Annotated[str, checks.one_of(DRAWS)]
 
 class Plan(Value, ABC):
     _: KW_ONLY
-    response: Annotated[float | str, _response] | None = None
+    response: Annotated[float | str, _response, checks.COLUMNS] | None = None
     adjust: Annotated[Any, _steps] = None
 
     @abstractmethod
-    def _sampler(
-        self, populations: Batch, outcomes: Sequence[str], is_finite: bool
-    ) -> "Sampler": ...
-
-    @property
-    @abstractmethod
-    def _design_columns(self) -> list[str]:
-        """The population's columns by which it draws, or declares, a sample."""
-
-    @property
-    def _column_names(self) -> list[str]:
-        """All that it reads."""
-        names = [name for step in self.adjust for name in step._column_names] + self._design_columns
-        return [*names, self.response] if isinstance(self.response, str) else names
-
-    @property
-    def _label_names(self) -> list[Sequence[str]]:
-        """The columns, or crossed ones, whose levels it takes from the population."""
-        return [names for step in self.adjust for names in step._label_names]
+    def _sampler(self) -> type["Sampler"]: ...
 
     @property
     def _frame(self) -> Declaration:
@@ -87,10 +69,6 @@ class Plan(Value, ABC):
     def _most_runs(self) -> int | None:
         """How many samples it has, if it cannot draw more."""
         return None
-
-
-# The streams under a run's key.
-FIRST_STAGE, SECOND_STAGE, RESPONSE, POPULATION, ADJUSTMENTS, METHODS = range(6)
 
 
 class Sampler(ABC):
@@ -116,6 +94,11 @@ class Sampler(ABC):
             self.population.require(
                 (chance >= 0) & (chance <= 1), plan.response, "is not a probability"
             )
+        self._settle(populations)
+
+    @abstractmethod
+    def _settle(self, populations: Batch) -> None:
+        """Work out what serves every run."""
 
     @abstractmethod
     def _select(self, keys: Words, runs: Ints) -> tuple[Columns, Layout]:
@@ -148,9 +131,9 @@ class Sampler(ABC):
             for name in self.blanked:
                 columns = columns.with_gaps(name, ~responds)
         if self.shares_layout:  # one object for all batches of a size, so that it is bound once
-            if self._shared is None or self._shared.n_samples != len(keys):
-                self._shared = replace(layout, has_adjustments=bool(self.adjustments))
-            layout = kept if (kept := self._shared).n_samples == len(keys) else layout
+            if (kept := self._shared) is None or kept.n_samples != len(keys):
+                kept = self._shared = replace(layout, has_adjustments=bool(self.adjustments))
+            layout = kept
         batch = Batch(columns, layout)
         for position, adjustment in enumerate(self.adjustments):
             batch = batch.then(adjustment._seeded(derive(derive(keys, ADJUSTMENTS), position)))

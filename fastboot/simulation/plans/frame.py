@@ -1,14 +1,14 @@
 """What the built-in plans share: a population arranged by stratum and PSU, and draws from it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY
+from dataclasses import KW_ONLY, field
 from typing import Any
 
 import numpy as np
 
 from fastboot import checks, limits
 from fastboot.arrays import Floats, Ints, Words, bounds_of, leading, order_by, pick, spread
-from fastboot.checks import Name, OptionalNames
+from fastboot.checks import Groups, Name
 from fastboot.data.columns import Columns
 from fastboot.data.labels import Labels
 from fastboot.designs.stages import Declaration
@@ -17,11 +17,11 @@ from fastboot.engine.layout.layout import Layout
 from fastboot.engine.layout.stage import Stage
 from fastboot.errors import InputError
 from fastboot.kernels import _sampling
-from fastboot.seeds import derive
-from fastboot.simulation.plans.base import FIRST_STAGE, Plan, Sampler, Size
+from fastboot.seeds import FIRST_STAGE, derive
+from fastboot.simulation.plans.base import Plan, Sampler, Size
 
 # The columns that a drawn sample gains when a user looks at it.
-WEIGHT, PSU, COUNT, COUNT_WITHIN, PHASE2 = "_weight", "_psu", "_N", "_N_within", "_phase2"
+WEIGHT, PSU, COUNTS, PHASE2 = "_weight", "_psu", ("_N", "_N_within"), "_phase2"
 
 
 def allocate(argument: str, size: Size, available: Ints, levels: Sequence[Any]) -> Ints:
@@ -44,8 +44,7 @@ def allocate(argument: str, size: Size, available: Ints, levels: Sequence[Any]) 
 def simple_random(keys: Words, starts: Ints, sizes: Ints, take: Ints) -> Ints:
     """Positions (S, most taken) from groups with the given starts and sizes (S, G)."""
     out = np.empty((len(keys), take.sum(axis=1).max()), np.int64)
-    _sampling.simple_random(keys, starts, sizes, take, out)
-    return out
+    return _sampling.simple_random(keys, starts, sizes, take, out)
 
 
 def places_within(sizes: Ints, group: Ints) -> Ints:
@@ -56,34 +55,25 @@ def places_within(sizes: Ints, group: Ints) -> Ints:
 
 class FramePlan(Plan):
     _: KW_ONLY
-    strata: OptionalNames = None
+    strata: Groups = None
     psu: Name | None = None
+    _first_size: Size = field(init=False)
 
     @property
     def _frame(self) -> Declaration:
         return Declaration(strata=self.strata, psu=self.psu)
 
-    @property
-    def _design_columns(self) -> list[str]:
-        return [*self.strata, *filter(None, [self.psu])]
-
-    @property
-    def _label_names(self) -> list[Sequence[str]]:
-        return [*super()._label_names, *filter(None, [self.strata])]
-
 
 class FrameSampler(Sampler):
     plan: FramePlan
 
-    def __init__(
-        self, plan: FramePlan, populations: Batch, n: Size, outcomes: Sequence[str], is_finite: bool
-    ) -> None:
-        super().__init__(plan, populations, outcomes, is_finite)
-        for name in {WEIGHT, PSU, COUNT, COUNT_WITHIN, PHASE2} & set(self.population.table.names):
+    def _settle(self, populations: Batch) -> None:
+        plan, n = self.plan, self.plan._first_size
+        for name in {WEIGHT, PSU, *COUNTS, PHASE2} & set(self.population.table.names):
             raise InputError(f"The column name {name!r} is kept for drawn samples; rename it.")
         frame = plan._frame._layout(self.population, populations.layout.n_rows)
         self.frame, self.names, self.is_live = frame.first_stage, frame.strata, frame.is_live
-        self.strata = self.population.labels(plan.strata).levels if plan.strata else [None]
+        self.strata = self.population.labels(plan.strata).levels
         self.order, self.offsets = order_by(
             np.where(self.is_live, self.frame.unit, -1), self.frame.width
         )
@@ -153,7 +143,12 @@ class FrameSampler(Sampler):
 
     def _added_columns(self, layout: Layout) -> dict[str, Floats]:
         columns = {WEIGHT: layout.weights}
-        for name, stage in zip((COUNT, COUNT_WITHIN), layout.stages, strict=False):
+        for name, stage in zip(COUNTS, layout.stages, strict=False):
             if np.isfinite(stage.population).any():
                 columns[name] = stage.by_row(stage.population)
         return columns | ({PSU: layout.first_stage.unit * 1.0} if self.plan.psu else {})
+
+    def _first_phase(self, data: dict[str, Any]) -> dict[str, Any]:
+        """The arguments that declare it, by those columns."""
+        sizes, psu = [name if name in data else None for name in COUNTS], self.plan.psu and PSU
+        return {"weights": WEIGHT, "strata": self.plan.strata, "psu": psu, "population_size": sizes}

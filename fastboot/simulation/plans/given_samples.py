@@ -1,7 +1,6 @@
 """Samples that were drawn elsewhere, as a plan."""
 
 import hashlib
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -17,9 +16,9 @@ from fastboot.engine.batch import Batch
 from fastboot.engine.layout.layout import Layout
 from fastboot.errors import InputError
 from fastboot.frozen import arguments
-from fastboot.seeds import derive
+from fastboot.seeds import FIRST_STAGE, derive
 from fastboot.simulation.execution.populations import ONE_AT_A_TIME
-from fastboot.simulation.plans.base import FIRST_STAGE, Plan, Sampler
+from fastboot.simulation.plans.base import Plan, Sampler
 
 
 @dataclass(frozen=True)
@@ -112,17 +111,15 @@ class GivenSamples(Declaration, Plan):
     def _most_runs(self) -> int | None:
         return None if callable(self.rows) else len(self.rows.bounds) - 1
 
-    def _sampler(self, populations: Batch, outcomes: Sequence[str], is_finite: bool) -> Sampler:
-        return _GivenSampler(self, populations, outcomes, is_finite)
+    def _sampler(self) -> type[Sampler]:
+        return _GivenSampler
 
 
 class _GivenSampler(Sampler):
     plan: GivenSamples
 
-    def __init__(
-        self, plan: GivenSamples, populations: Batch, outcomes: Sequence[str], is_finite: bool
-    ) -> None:
-        super().__init__(plan, populations, outcomes, is_finite)
+    def _settle(self, populations: Batch) -> None:
+        plan = self.plan
         self.n_rows = populations.layout.n_rows
         self.sizes_vary = callable(plan.rows) or bool(plan.psu or np.ptp(np.diff(plan.rows.bounds)))
 

@@ -1,6 +1,6 @@
 """Stratified samples of one or two stages."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, replace
 from typing import Any
 
@@ -13,15 +13,11 @@ from fastboot.designs.design import Design
 from fastboot.designs.survey import Survey
 from fastboot.engine.batch import Batch
 from fastboot.engine.layout.layout import Layout
-from fastboot.engine.log import GroupNames, note
+from fastboot.engine.log import GroupNames
 from fastboot.errors import InputError
-from fastboot.seeds import derive, uniforms
-from fastboot.simulation.plans.base import FIRST_STAGE, SECOND_STAGE, Draw, Sampler, SampleSize
+from fastboot.seeds import FIRST_STAGE, SECOND_STAGE, derive, uniforms
+from fastboot.simulation.plans.base import Draw, Sampler, SampleSize
 from fastboot.simulation.plans.frame import (
-    COUNT,
-    COUNT_WITHIN,
-    PSU,
-    WEIGHT,
     FramePlan,
     FrameSampler,
     allocate,
@@ -83,36 +79,29 @@ class SurveyPlan(FramePlan):
     draw: Draw | None = None
 
     def _settle(self) -> None:
+        self._set(_first_size=self.n)
         if self.n_within is not None and self.psu is None:
             raise InputError("n_within needs psu.")
         if self.draw is not None and self.size is None:
             raise InputError("draw needs size. For equal probabilities, name a column of ones.")
 
-    @property
-    def _design_columns(self) -> list[str]:
-        return [*super()._design_columns, *filter(None, [self.size])]
-
-    def _sampler(self, populations: Batch, outcomes: Sequence[str], is_finite: bool) -> Sampler:
-        kind = _SurveySampler if self.draw is None else _UnequalSampler
-        return kind(self, populations, outcomes, is_finite)
+    def _sampler(self) -> type[Sampler]:
+        return _SurveySampler if self.draw is None else _UnequalSampler
 
 
 class _SurveySampler(FrameSampler):
     plan: SurveyPlan
 
-    def __init__(
-        self, plan: SurveyPlan, populations: Batch, outcomes: Sequence[str], is_finite: bool
-    ) -> None:
-        super().__init__(plan, populations, plan.n, outcomes, is_finite)
-        frame, self.rows_taken = self.frame, self.unit_rows
-        self.has_correction = is_finite and (plan.size is None or plan.draw is not None)
+    def _settle(self, populations: Batch) -> None:
+        super()._settle(populations)
+        plan = self.plan
+        frame, wanted = self.frame, self.unit_rows
+        self.has_correction = self.is_finite and (plan.size is None or plan.draw is not None)
         if isinstance(plan.n_within, Mapping):
             wanted = frame.by_unit(allocate("n_within", plan.n_within, frame.size, self.strata))
-            self.rows_taken = np.minimum(wanted, self.unit_rows)
         elif plan.n_within is not None:
-            self.rows_taken = np.minimum(
-                allocate("n_within", plan.n_within, self.unit_rows, ()), self.unit_rows
-            )
+            wanted = allocate("n_within", plan.n_within, self.unit_rows, ())
+        self.rows_taken = np.minimum(wanted, self.unit_rows)
         self.sizes_vary |= bool(plan.psu) and self._is_uneven(self.rows_taken)
         is_even = not plan.psu or not self._is_uneven(self.unit_rows)
         self.shares_layout = is_even and plan.size is None and not self.population.is_drawn
@@ -125,10 +114,7 @@ class _SurveySampler(FrameSampler):
             self.ends = bounds_of(self.measure)
 
     def _proportional_first_stage(self, keys: Words) -> tuple[Ints, Floats]:
-        first, stop = (
-            pick(bounds, self.stratum)
-            for bounds in (self.frame.bounds[:, :-1], self.frame.bounds[:, 1:])
-        )
+        first, stop = (pick(self.frame.bounds, self.stratum + k) for k in (0, 1))
         mass = pick(self.ends, stop) - pick(self.ends, first)
         places = pick(self.ends, first) + mass * uniforms(derive(keys, FIRST_STAGE), mass.shape[1])
         units = np.clip(locate(self.ends, places, inclusive=True) - 1, first, stop - 1)
@@ -153,27 +139,19 @@ class _SurveySampler(FrameSampler):
         return self._assemble(places, counts, weights, self.has_correction, sizes, take)
 
     def _declared(self, data: dict[str, Any], batch: Batch, **unequal: Any) -> Design:
-        return Survey(
-            data,
-            weights=WEIGHT,
-            strata=self.plan.strata,
-            psu=PSU if self.plan.psu else None,
-            population_size=[name if name in data else None for name in (COUNT, COUNT_WITHIN)],
-            **unequal,
-        )
+        return Survey(data, **self._first_phase(data), **unequal)
 
 
 class _UnequalSampler(_SurveySampler):
     """Its first stage is drawn without replacement, by size."""
 
-    def __init__(
-        self, plan: SurveyPlan, populations: Batch, outcomes: Sequence[str], is_finite: bool
-    ) -> None:
-        super().__init__(plan, populations, outcomes, is_finite)
+    def _settle(self, populations: Batch) -> None:
+        super()._settle(populations)
+        plan = self.plan
         for name in {PROBABILITY, ORDER} & set(self.population.table.names):
             raise InputError(f"The column name {name!r} is kept for drawn samples; rename it.")
         self.sampling = "poisson" if plan.draw == "poisson" else "pps"
-        if self.sampling == "poisson" and not is_finite:
+        if self.sampling == "poisson" and not self.is_finite:
             raise InputError(
                 "The variance of a Poisson sample is about its own population's value, not a "
                 "model's. Leave truth out."
@@ -187,14 +165,9 @@ class _UnequalSampler(_SurveySampler):
 
     def _select(self, keys: Words, runs: Ints) -> tuple[Columns, Layout]:
         assert self.plan.draw is not None
-        places, take, chances = proportional(
-            self.plan.draw,
-            derive(keys, FIRST_STAGE),
-            self.listed_measure,
-            self.frame.bounds,
-            self.take,
-            is_fixed=not self.population.is_drawn,
-        )
+        frame, is_fixed = (self.listed_measure, self.frame.bounds), not self.population.is_drawn
+        stream = derive(keys, FIRST_STAGE)
+        places, take, chances = proportional(self.plan.draw, stream, *frame, self.take, is_fixed)
         probability, names = pick(chances, places), self.names
         weights = take.any(axis=1, keepdims=True) / probability
         if self.sampling == "poisson":
@@ -206,13 +179,10 @@ class _UnequalSampler(_SurveySampler):
             first = replace(
                 first, population=uncounted, sampling=self.sampling, unequal=probability
             )
-        return columns, replace(
-            layout,
-            stages=(first, *later),
-            strata=names,
-            order=np.arange(first.width)[None] if self.is_ordered else None,
-            cautions=note(self.is_ordered, NO_UNBIASED_VARIANCE),
-        )
+        if self.is_ordered:
+            cautions = {NO_UNBIASED_VARIANCE: True}
+            layout = replace(layout, order=np.arange(first.width)[None], cautions=cautions)
+        return columns, replace(layout, stages=(first, *later), strata=names)
 
     def _added_columns(self, layout: Layout) -> dict[str, Floats]:
         columns, stage = super()._added_columns(layout), layout.first_stage

@@ -1,27 +1,22 @@
 """Two-phase samples."""
 
-from collections.abc import Sequence
 from dataclasses import KW_ONLY, replace
 from typing import Any, Literal
 
 import numpy as np
 
 from fastboot.arrays import Flags, Floats, Ints, Words, order_by, pick, rank_by
-from fastboot.checks import Name, OptionalNames
+from fastboot.checks import Groups, Name
 from fastboot.data.columns import Columns
-from fastboot.data.labels import Labels
 from fastboot.designs.design import Design
 from fastboot.designs.two_phase import TwoPhase, with_second_phase
 from fastboot.engine.batch import Batch
 from fastboot.engine.layout.layout import CELLS, Layout, subsample
 from fastboot.errors import InputError
-from fastboot.seeds import derive
-from fastboot.simulation.plans.base import SECOND_STAGE, Draw, Sampler, SampleSize
+from fastboot.seeds import SECOND_STAGE, derive
+from fastboot.simulation.plans.base import Draw, Sampler, SampleSize
 from fastboot.simulation.plans.frame import (
-    COUNT,
     PHASE2,
-    PSU,
-    WEIGHT,
     FramePlan,
     FrameSampler,
     allocate,
@@ -61,33 +56,25 @@ class TwoPhasePlan(FramePlan):
     n1: SampleSize
     n2: SampleSize
     _: KW_ONLY
-    phase2_strata: OptionalNames = None
+    phase2_strata: Groups = None
     phase2_size: Name | None = None
     phase2_draw: Draw = "sampford"
 
     def _settle(self) -> None:
+        self._set(_first_size=self.n1)
         if self.phase2_size is None and self.phase2_draw != "sampford":
             raise InputError("phase2_draw needs phase2_size, the column of sizes to draw by.")
 
-    @property
-    def _design_columns(self) -> list[str]:
-        return [*super()._design_columns, *self.phase2_strata, *filter(None, [self.phase2_size])]
-
-    @property
-    def _label_names(self) -> list[Sequence[str]]:
-        return [*super()._label_names, *filter(None, [self.phase2_strata])]
-
-    def _sampler(self, populations: Batch, outcomes: Sequence[str], is_finite: bool) -> Sampler:
-        return _TwoPhaseSampler(self, populations, outcomes, is_finite)
+    def _sampler(self) -> type[Sampler]:
+        return _TwoPhaseSampler
 
 
 class _TwoPhaseSampler(FrameSampler):
     plan: TwoPhasePlan
 
-    def __init__(
-        self, plan: TwoPhasePlan, populations: Batch, outcomes: Sequence[str], is_finite: bool
-    ) -> None:
-        super().__init__(plan, populations, plan.n1, outcomes, is_finite)
+    def _settle(self, populations: Batch) -> None:
+        super()._settle(populations)
+        plan = self.plan
         self._check_enough()
         self.cells = plan.phase2_strata or plan.strata
         self.first_few = None  # rows are in the order drawn, so a stratum's first are a subsample
@@ -109,17 +96,10 @@ class _TwoPhaseSampler(FrameSampler):
         units, weights = self._simple_first_stage(keys)
         columns, layout = self._assemble(*self._whole_units(units), weights, self.is_finite)
         if self.first_few is not None:
-            return columns, replace(
-                layout,
-                phase2=subsample(
-                    self.first_few, self.stratum, layout.is_live, replace(self.names, noun=CELLS)
-                ),
-            )
-        cell = (
-            columns.labels(self.cells)
-            if self.cells
-            else Labels(np.zeros((1, layout.width), np.int64), [None])
-        )
+            names = replace(self.names, noun=CELLS)
+            phase = subsample(self.first_few, self.stratum, layout.is_live, names)
+            return columns, replace(layout, phase2=phase)
+        cell = columns.labels(self.cells)
         codes = np.where(layout.is_live, cell.codes, -1)
         order, bounds = order_by(codes, len(cell.levels))
         sizes = np.diff(bounds)
@@ -153,17 +133,10 @@ class _TwoPhaseSampler(FrameSampler):
         return columns | ({PROBABILITY2: layout.phase2.by_row} if self.plan.phase2_size else {})
 
     def _declared(self, data: dict[str, Any], batch: Batch) -> Design:
-        return TwoPhase(
-            data,
-            phase2=PHASE2,
-            population_size=COUNT if self.is_finite else None,
-            strata=self.plan.strata,
-            psu=PSU if self.plan.psu else None,
-            weights=WEIGHT,
-            phase2_strata=self.plan.phase2_strata,
-            phase2_probability=PROBABILITY2 if self.plan.phase2_size else None,
-            phase2_sampling=self._sampling if self.plan.phase2_size else None,
-        )
+        options = self._first_phase(data) | {"phase2_strata": self.plan.phase2_strata}
+        if self.plan.phase2_size:
+            options |= {"phase2_probability": PROBABILITY2, "phase2_sampling": self._sampling}
+        return TwoPhase(data, phase2=PHASE2, **options)
 
 
 def _flags(order: Ints, chosen: Ints) -> Flags:

@@ -59,8 +59,5 @@ def squared_error(variances: Floats, mse: Measure, series: str) -> Measure:
 
 
 def as_columns(measures: dict[str, Measure]) -> dict[str, float]:
-    return {
-        key: float(value)
-        for name, measure in measures.items()
-        for key, value in ((name, measure.value), (f"{name}_se", measure.se))
-    }
+    pairs = ({name: float(each.value), f"{name}_se": each.se} for name, each in measures.items())
+    return {key: value for pair in pairs for key, value in pair.items()}

@@ -1,6 +1,7 @@
 """What `simulate` returns."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -22,10 +23,21 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def _frame(rows: list[dict[str, Any]]) -> "pl.DataFrame":
+HEADLINES = (
+    "method",
+    "relative_bias",
+    "relative_bias_se",
+    "cv",
+    "coverage",
+    "coverage_se",
+    "failed_runs",
+)
+
+
+def _frame(rows: list[Any], schema: dict[str, type] | None = None) -> "pl.DataFrame":
     import polars as pl
 
-    return pl.DataFrame(rows, infer_schema_length=None)
+    return pl.DataFrame(rows, schema, orient="row", infer_schema_length=None)
 
 
 class Study:
@@ -57,18 +69,16 @@ class Study:
     def __init__(
         self,
         records: dict[str, Records],
-        labels: Sequence[str],
-        method_names: Sequence[str],
-        ancillary_names: Sequence[str],
-        seed: int,
-        confidence_level: float,
+        names: Mapping[str, list[str]],
+        settings: Mapping[str, Any],
         remarks: Sequence[str] = (),
         experiment: Experiment | None = None,
     ) -> None:
+        """`names` and `settings` are as in a checkpoint's manifest."""
         self._records, self._remarks, self._experiment = records, remarks, experiment
-        self.labels, self.method_names = list(labels), list(method_names)
-        self.ancillary_names, self.seed = list(ancillary_names), seed
-        self.confidence_level = confidence_level
+        self.labels, self.method_names = names["labels"], names["methods"]
+        self.ancillary_names = names["ancillaries"]
+        self.seed, self.confidence_level = settings["seed"], settings["confidence_level"]
         arrays = records[RUNS].arrays
         for array in arrays.values():
             array.setflags(write=False)
@@ -80,9 +90,9 @@ class Study:
         self.runs = len(records[RUNS])
         self.truth_runs = len(records[TRUTH_RUNS])
 
-    def _errors(self, series: str, output: int) -> Floats:
+    def _errors(self, series: str, output: int, runs: Any = ...) -> Floats:
         arrays = self._records[series].arrays
-        return np.asarray(arrays["estimates"][:, output] - arrays["truths"][:, output])
+        return np.asarray(arrays["estimates"][runs, output] - arrays["truths"][runs, output])
 
     def _error_moment(self, output: int, power: int) -> Measure:
         series = TRUTH_RUNS if self.truth_runs else RUNS
@@ -93,7 +103,7 @@ class Study:
 
         Truth runs have no variances, so the runs themselves give the ratio of the two MSEs.
         """
-        squares = self._errors(RUNS, output)[runs] ** 2
+        squares = self._errors(RUNS, output, runs) ** 2
         paired = np.where(np.isnan(self.variances[method, runs, output]), np.nan, squares)
         if np.isnan(paired).sum() == np.isnan(squares).sum():
             return mse
@@ -134,41 +144,32 @@ class Study:
             with np.errstate(all="ignore"):
                 mse = self._error_moment(output, 2)
                 of_estimator = as_columns({"bias": self._error_moment(output, 1), "mse": mse})
-                rows = [
-                    self._of_method(m, output, mse, first) for m in range(len(self.method_names))
-                ]
+                rows = [self._of_method(m, output, mse, first) for m in range(len(self.variances))]
             failed = {"failed_runs": int(np.isnan(self.estimates[:, output]).sum())}
             for name, row in zip(self.method_names or [""], rows or [failed], strict=True):
-                yield {
-                    "label": label,
-                    "method": name,
-                    "truth": float(self.truth[output]),
-                    **of_estimator,
-                    **row,
-                }
+                truth = float(self.truth[output])
+                yield {"label": label, "method": name, "truth": truth, **of_estimator, **row}
+
+    def _of_intervals(self, method: int, output: int, runs: Any = ...) -> dict[str, Measure]:
+        truth = self._records[RUNS].arrays["truths"][runs, output]
+        lower, upper = self.lower[method, runs, output], self.upper[method, runs, output]
+        is_covered, unknown = (lower <= truth) & (truth <= upper), np.isnan(lower + upper + truth)
+        events = {"coverage": is_covered, "miss_below": truth < lower, "miss_above": truth > upper}
+        shares = {name: np.where(unknown, np.nan, 100.0 * each) for name, each in events.items()}
+        return {
+            name: Measure.mean(x, RUNS) for name, x in (shares | {"length": upper - lower}).items()
+        }
 
     def _of_method(self, method: int, output: int, mse: Measure, baseline: int) -> dict[str, Any]:
         variances = self.variances[method, :, output]
-        truth = self._records[RUNS].arrays["truths"][:, output]
-        lower = self.lower[method, :, output]
-        upper = self.upper[method, :, output]
         paired = {m: self._paired_mse(mse, m, output) for m in (method, baseline)}
         error = {m: squared_error(self.variances[m, :, output], paired[m], RUNS) for m in paired}
         scale = paired[baseline].over(paired[method])
-
-        def share(happened: np.ndarray) -> Measure:
-            return Measure.mean(
-                np.where(np.isnan(lower + upper + truth), np.nan, happened), RUNS
-            ).percent()
-
         measures = {
             "relative_bias": Measure.mean(variances, RUNS).over(paired[method]).percent(less=1),
             "cv": error[method].root().over(paired[method]),
             "relative_efficiency": error[baseline].over(error[method]).over(scale).over(scale),
-            "coverage": share((lower <= truth) & (truth <= upper)),
-            "miss_below": share(truth < lower),
-            "miss_above": share(truth > upper),
-            "length": Measure.mean(upper - lower, RUNS),
+            **self._of_intervals(method, output),
             "failed_replicates_per_run": Measure.mean(self.n_failed[method, :, output] * 1.0, RUNS),
         }
         return {**as_columns(measures), "failed_runs": int(np.isnan(variances).sum())}
@@ -184,34 +185,24 @@ class Study:
         order = np.argsort(values, kind="stable")[: np.isfinite(values).sum()]
         if checks.integer("groups", groups, 1) > len(order) // 2:
             raise InputError(f"{len(order)} runs are too few for {groups} groups.")
-        rows = []
-        for output, label in enumerate(self.labels):
-            errors = self._errors(RUNS, output)
-            truth = self._records[RUNS].arrays["truths"][:, output]
-            for method, name in enumerate(self.method_names):
-                lower = self.lower[method, :, output]
-                upper = self.upper[method, :, output]
-                covered = np.where(
-                    np.isnan(lower + upper), np.nan, (lower <= truth) & (truth <= upper)
-                )
-                for group, runs in enumerate(np.array_split(order, groups)):
-                    with np.errstate(all="ignore"):
-                        mse = Measure.mean(errors[runs] ** 2, RUNS)
-                        variance = Measure.mean(self.variances[method, runs, output], RUNS)
-                        paired = self._paired_mse(mse, method, output, runs)
-                        measures = {
-                            "bias": Measure.mean(errors[runs], RUNS),
-                            "mse": mse,
-                            "mean_variance": variance,
-                            "relative_bias": variance.over(paired).percent(less=1),
-                            "coverage": Measure.mean(covered[runs], RUNS).percent(),
-                        }
-                    where = {
-                        "group": group,
-                        "runs": len(runs),
-                        "ancillary": float(values[runs].mean()),
-                    }
-                    rows.append({"label": label, "method": name, **where, **as_columns(measures)})
+        rows, parts = [], enumerate(np.array_split(order, groups))
+        cells = product(enumerate(self.labels), enumerate(self.method_names), parts)
+        for (output, label), (method, name), (group, runs) in cells:
+            errors = self._errors(RUNS, output, runs)
+            with np.errstate(all="ignore"):
+                mse = Measure.mean(errors**2, RUNS)
+                variance = Measure.mean(self.variances[method, runs, output], RUNS)
+                measures = {
+                    "bias": Measure.mean(errors, RUNS),
+                    "mse": mse,
+                    "mean_variance": variance,
+                    "relative_bias": variance.over(
+                        self._paired_mse(mse, method, output, runs)
+                    ).percent(less=1),
+                    "coverage": self._of_intervals(method, output, runs)["coverage"],
+                }
+            where = {"group": group, "runs": len(runs), "ancillary": float(values[runs].mean())}
+            rows.append({"label": label, "method": name, **where, **as_columns(measures)})
         return _frame(rows)
 
     def _conditioning(self, on: Any) -> tuple[str, Floats]:
@@ -227,24 +218,16 @@ class Study:
 
     def notes(self) -> "pl.DataFrame":
         """Every caution, fallback and failure: in how many runs it arose, and how often in all."""
-        import polars as pl
-
         by_text: dict[tuple[int, str], Any] = {}  # stored runs of format 1 have notes with no code
         for event, counts in sorted(self._records[RUNS].events.items()):
             by_text[event[:2]] = by_text.get(event[:2], 0) + counts
+        by_text |= {(-1, text): np.ones(self.runs, int) for text in self._remarks}
         rows = [
-            (
-                [*self.method_names, ""][method],
-                text,
-                int(np.count_nonzero(counts)),
-                int(counts.sum()),
-            )
+            ([*self.method_names, ""][method], text, int((counts > 0).sum()), int(counts.sum()))
             for (method, text), counts in by_text.items()
             if counts.any()
         ]
-        rows += [("", text, self.runs, self.runs) for text in self._remarks]
-        schema = {"method": pl.String, "note": pl.String, "runs": pl.Int64, "count": pl.Int64}
-        return pl.DataFrame(rows, schema, orient="row")
+        return _frame(rows, {"method": str, "note": str, "runs": int, "count": int})
 
     def timings(self) -> "pl.DataFrame":
         """Each method's mean CPU `seconds` for a run, over the `runs` that this call computed.
@@ -254,12 +237,9 @@ class Study:
         seconds = self._records[RUNS].seconds
         runs = np.isfinite(seconds).sum(axis=0).tolist()
         totals = np.nansum(seconds, axis=0, dtype=float).tolist()
-        return _frame(
-            [
-                {"method": name, "seconds": total / count if count else np.nan, "runs": count}
-                for name, total, count in zip(self.method_names, totals, runs, strict=True)
-            ]
-        )
+        means = [total / (count or np.nan) for total, count in zip(totals, runs, strict=True)]
+        rows = list(zip(self.method_names, means, runs, strict=True))
+        return _frame(rows, {"method": str, "seconds": float, "runs": int})
 
     def _live(self) -> Experiment:
         if self._experiment is None:
@@ -314,30 +294,18 @@ class Study:
         """
         from fastboot.simulation.reporting import plots
 
-        table = self.conditional(groups, on=on)
-        name = self._conditioning(on)[0]
-        chosen = [
-            self.labels[_find("label", label, self.labels)]
-            for label in checks.several(labels or self.labels)
-        ]
-        return plots.tracking(table, chosen, name, ax)
+        table, name = self.conditional(groups, on=on), self._conditioning(on)[0]
+        return plots.tracking(table, among(self.labels, labels), name, ax)
 
     def __repr__(self) -> str:
         rows = list(self._summary_rows())
-        names = [
-            "label",
-            "method",
-            "relative_bias",
-            "relative_bias_se",
-            "cv",
-            "coverage",
-            "failed_runs",
-        ]
-        columns = {
-            name: [row[name] for row in rows]
-            for name in (names if self.method_names else ["label", "bias", "mse"])
-        }
+        names = HEADLINES if self.method_names else ("bias", "mse")
+        columns = {name: [row[name] for row in rows] for name in ("label", *names)}
         return f"Study of {self.runs:,} runs, seed {self.seed}\n{plain_table(columns, digits=4)}"
+
+
+def among(labels: Sequence[str], chosen: Any) -> list[str]:
+    return [labels[_find("label", each, labels)] for each in checks.several(chosen or labels)]
 
 
 def _find(what: str, key: Any, names: Sequence[str]) -> int:

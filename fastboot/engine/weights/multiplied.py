@@ -1,4 +1,4 @@
-"""Weights whose multiplier is offset + slope * count: every bootstrap, and half-samples."""
+"""Weights with a multiplier for each unit: any real number or, quicker, a + b * a count."""
 
 from abc import ABC, abstractmethod
 from functools import cache
@@ -9,8 +9,8 @@ from fastboot.arrays import NO_INDEX, ONES, Flags, Floats, Ints, Words, pick
 from fastboot.engine.block import Block, PerBlock
 from fastboot.engine.weights.base import Fixed, Terms, Weights
 from fastboot.engine.weights.collapse import Units
-from fastboot.kernels import _draws, _products, _totals
-from fastboot.seeds import derive
+from fastboot.kernels import _draws, _factors, _products, _totals
+from fastboot.seeds import OWN_DRAWS, derive
 
 
 class Counts(ABC):
@@ -38,38 +38,27 @@ class Draws(Counts):
     """Random counts, from a table of groups that `with_replacement` and `bernoulli` make."""
 
     def __init__(self, seeds: Words, groups: Ints) -> None:
-        self.keys, self.groups, self._width = derive(seeds, 0), groups, 0
+        self.keys, self.groups, self._width = derive(seeds, OWN_DRAWS), groups, 0
 
     def need(self, n_units: int) -> None:
         if n_units > self._n_needed:
             super().need(n_units)
             starts = self.groups[..., _draws.START]
             ends = starts + self.groups[..., _draws.SIZE]
-            self._width = ends.max(
-                where=starts < n_units, initial=n_units
-            )  # groups are drawn whole
+            self._width = ends.max(where=starts < n_units, initial=n_units)  # whole groups
 
     def _make(self, block: Block) -> np.ndarray:
-        return self._draw(self.keys, block)
+        out = block.empty(len(self.keys), block.size, self._width + _draws.TALLIED, dtype=np.uint8)
+        return _draws.draw_counts(self.keys, block.start, self.groups, _draws.tallies(), out)
 
     def keep_total(self, values: Floats) -> Flags:
-        out = np.empty(len(values), bool)
-        _draws.keeps_total(self.groups, values, out)
-        return out
-
-    def _draw(self, keys: Words, block: Block) -> np.ndarray:
-        out = block.empty(len(keys), block.size, self._width + _draws.TALLIED, dtype=np.uint8)
-        _draws.draw_counts(
-            keys, block.start, self.groups, _draws.tallies(), len(keys) * block.size, out
-        )
-        return out
+        return _draws.keeps_total(self.groups, values, np.empty(len(values), bool))
 
 
 def _groups(size: Ints, n_draws: Ints, fraction: Floats, listed: Flags | None) -> Ints:
     listed = np.ones((1, size.shape[1]), bool) if listed is None else listed
     out = np.zeros((max(len(size), len(fraction), len(listed)), size.shape[1], 5), np.int64)
-    _draws.list_groups(size, n_draws, fraction, listed, out)
-    return out
+    return _draws.list_groups(size, n_draws, fraction, listed, out)
 
 
 def with_replacement(size: Ints, n_draws: Ints, listed: Flags | None = None) -> Ints:
@@ -112,9 +101,7 @@ class Counted(Weights):
         _totals.split_affine(self.offset, self.slope, table, sums)
         whole, constant = sums[..., None]
         varying = slice(None)
-        if (
-            terms.values[0] is None
-        ):  # a sum of weights that the draws keep must not vary by rounding
+        if terms.values[0] is None:  # a sum of weights that the draws keep must not vary at all
             is_kept = self.counts.keep_total(table[0])
             if is_kept.any():
                 constant[0, is_kept], table[0, is_kept] = whole[0, is_kept], 0.0
@@ -122,9 +109,7 @@ class Counted(Weights):
 
         def compute(block: Block) -> Floats:
             out = block.filled(constant, *table.shape[:2], 1, block.size)
-            _products.counted_totals(
-                self.counts(block), table[varying], self.n_samples * block.size, out[varying]
-            )
+            _products.counted_totals(self.counts(block), table[varying], out[varying])
             return out
 
         return whole, compute
@@ -139,10 +124,7 @@ class Counted(Weights):
 
         def compute(block: Block) -> Floats:
             out = block.filled(constant, *sums.shape[1:], block.size)
-            _products.counted_group_totals(
-                self.counts(block), table, self.n_samples * block.size, out
-            )
-            return out
+            return _products.counted_group_totals(self.counts(block), table, out)
 
         return whole, compute
 
@@ -162,9 +144,50 @@ class Counted(Weights):
                 return full(block)
             unit, offset, slope = by_row()
             out = block.empty(self.n_samples, block.size, offset.shape[1])
-            _totals.counted_weights(
-                self.counts(block), unit, offset, slope, self.n_samples * block.size, out
-            )
-            return out
+            return _totals.counted_weights(self.counts(block), unit, offset, slope, out)
+
+        return compute
+
+
+class Factors(Weights):
+    """base * the multiplier of each row's unit.
+
+    `multipliers` gives them for a block, (S, B, U) or (1, B, U). It is called once for each block,
+    however many `Factors` share it, and never for the full sample.
+    """
+
+    def __init__(self, multipliers: PerBlock, units: Units, base: Floats, n_samples: int) -> None:
+        self.multipliers, self.units, self.base = multipliers, units, base
+        self.n_samples, self.n_rows = n_samples, base.shape[1]
+
+    def _of(self, block: Block) -> Floats:
+        return np.asarray(block.once(self.multipliers, self.multipliers))
+
+    def totals(self, terms: Terms) -> PerBlock:
+        full = Fixed(self.base, self.n_samples).totals(terms)
+        kernel, collapse = (
+            (_factors.factor_totals, self.units.dense)
+            if terms.n_groups == 1
+            else (_factors.factor_group_totals, self.units.by_group)
+        )
+        table = collapse(terms, self.base, self.n_samples)
+
+        def compute(block: Block) -> Floats:
+            if block.is_full:
+                return full(block)
+            out = block.filled(0.0, len(terms.values), self.n_samples, terms.n_groups, block.size)
+            return kernel(self._of(block), table, out)
+
+        return compute
+
+    def rows(self, rows: Ints | None = None) -> PerBlock:
+        full = Fixed(self.base, self.n_samples).rows(rows)
+        unit, base = pick(self.units.unit, rows), pick(self.base, rows)
+
+        def compute(block: Block) -> Floats:
+            if block.is_full:
+                return full(block)
+            out = block.empty(self.n_samples, block.size, base.shape[1])
+            return _factors.factor_weights(self._of(block), unit, base, out)
 
         return compute

@@ -1,34 +1,24 @@
-"""Estimators that count from a poverty line, which every replicate finds anew."""
+"""Estimators of poverty, whose line every replicate finds anew, and of the Lorenz curve."""
 
 import numpy as np
 
-from fastboot.arrays import Flags, Floats, group_sums
+from fastboot.arrays import Flags, Floats, pick
 from fastboot.engine.block import Block, PerBlock
-from fastboot.engine.sample import Influence, Sample
-from fastboot.estimators.base import Domains, Estimator
-from fastboot.estimators.ranks.lorenz import finite
-from fastboot.estimators.ranks.windows import RULES, Rule, Windows, widening
+from fastboot.engine.sample import Influence
+from fastboot.estimators.base import Domains, Estimator, zero_outside
+from fastboot.estimators.ranks.windows import RULES, Rule, SortedRows, Windows, widening
+from fastboot.kernels import _inequality
 
 ON_THE_LINE = 1e-15  # rounding must not decide a tie: 0.6 * 3 falls short of 1.8
 
 
 class Poor:
-    """The rows of each domain under a line, which is `share` times the median of `everyone`."""
+    """The rows of each domain under a line, which is `share` times a median of `medians`."""
 
-    def __init__(
-        self,
-        sample: Sample,
-        y: Floats,
-        everyone: Domains,
-        domains: Domains,
-        share: float,
-        rule: Rule,
-        strict: bool,
-    ) -> None:
-        self.sample, self.y, self.domains = sample, y, domains
+    def __init__(self, medians: Windows, domains: Domains, share: float, strict: bool) -> None:
+        self.sample, self.y, self.domains = domains.sample, medians.y, domains
         self.share, self.strict = share, strict
-        self.medians = Windows(sample, y, everyone, rule)
-        self.windows = Windows(sample, y, domains, rule)
+        self.medians, self.windows = medians, Windows(self.y, domains, medians.rule)
         self._count = widening(self._at_level)
 
     def _greatest_poor(self, median: Floats) -> Floats:
@@ -60,7 +50,7 @@ class Poor:
         median, total, mass, _ = self(self.sample.full)[..., 0]
         to_rows, everyone, middle = self.domains.to_rows, self.medians.domains, median[:, :1]
         held = ((self.y <= self._greatest_poor(middle)) - to_rows(mass / total)) / to_rows(total)
-        crowding = density(self.medians, middle) * group_sums(everyone.codes, 1, self.sample.final)
+        crowding = density(self.medians, middle) * everyone.sums(self.sample.final)
         of_line = self.share * (0.5 - _up_to(self.y, middle)) / crowding * (everyone.codes >= 0)
         return held, density(self.windows, self.share * median), finite(of_line)
 
@@ -77,13 +67,10 @@ def density(windows: Windows, at: Floats) -> Floats:
     the density as a whole, but smooths too much for the variance of the gap.
     """
     sample, y, domains = windows.sample, windows.y, windows.domains
-
-    def total(weights: Floats, values: Floats | None = None) -> Floats:
-        return group_sums(domains.codes, domains.count, weights, values)
-
+    total = domains.sums
     shares = sample.final / domains.to_rows(total(sample.final))
     sd = np.sqrt(total(shares, (y - domains.to_rows(total(shares, y))) ** 2))
-    plain = Windows(sample, y, domains, RULES["math"])
+    plain = Windows(y, domains, RULES["math"])
     lower, upper = (plain.quantile(p)(sample.full)[..., 0] for p in (0.25, 0.75))
     spread = np.where(upper > lower, np.fmin(sd, (upper - lower) / 1.34), sd)
     bandwidth = spread * np.cbrt(total(shares, shares))
@@ -140,3 +127,77 @@ class Gap(_UnderLine):
         slope = middle / line / line - slope / (2 * crowding)
         own = (under - held / 2) / to_rows(crowding)
         return [Influence(finite(own), shared=(finite(slope), of_line))]
+
+
+FIFTHS = 0.2, 0.8
+
+
+class GiniCoefficient(Estimator):
+    """The rows are sorted once, and each replicate passes over them."""
+
+    min_rows = 3
+
+    def __init__(self, name: str, y: Floats, domains: Domains) -> None:
+        super().__init__([name], domains)
+        self.y = zero_outside(domains, y)
+        self._sorted = SortedRows.of(self.y, domains)
+        self._weights = self.sample.weights.rows(self._sorted.rows)
+        self._unit = 1 / domains.sums(abs(self.sample.final))
+
+    def __call__(self, block: Block) -> Floats:
+        out, rows = block.empty(*self._unit.shape, block.size), self._weights(block)
+        _inequality.gini(self._sorted.under(rows), self._unit, out)
+        return out[:, None]
+
+    def influence(self) -> list[Influence]:
+        domains, final, rows = self.domains, self.sample.final, self._sorted.rows
+        distances = np.zeros(final.shape)
+        _inequality.gini_distances(self._sorted.under(pick(final, rows)[:, None]), rows, distances)
+        mass, total = map(domains.to_rows, domains.terms([None, self.y]).sums(final, len(final)))
+        gini = domains.to_rows(self(self.sample.full)[:, 0, :, 0])
+        return [Influence(finite((distances / total - gini * (1 + mass * self.y / total)) / mass))]
+
+
+class ShareRatio(Estimator):
+    is_smooth = False
+
+    def __init__(self, name: str, y: Floats, domains: Domains, rule: Rule) -> None:
+        super().__init__([name], domains)
+        self.y = zero_outside(domains, y)
+        self._windows = Windows(self.y, domains, rule, of_y=True)
+        self._fifths = [self._up_to_quantile(p) for p in FIFTHS]
+
+    def _up_to_quantile(self, p: float) -> PerBlock:
+        """The quantile, the total of y up to it, and the whole total: (3, S, G, B)."""
+
+        def at_level(level: int) -> PerBlock:
+            window = self._windows.around(p, level)
+
+            def compute(block: Block) -> Floats:
+                quantile = self._windows.quantile_in(window, p, block)
+                return np.stack(
+                    [quantile, window.up_to(block, quantile)[1], window.totals(block)[2]]
+                )
+
+            return compute
+
+        return widening(at_level)
+
+    def __call__(self, block: Block) -> Floats:
+        (_, bottom, _), (_, rest, total) = (fifth(block) for fifth in self._fifths)
+        return np.where(bottom > 0, (total - rest) / bottom, np.nan)[:, None]
+
+    def influence(self) -> list[Influence]:
+        y, to_rows = self.y, self.domains.to_rows
+        low, high = (list(map(to_rows, each(self.sample.full)[..., 0])) for each in self._fifths)
+        of_bottom, of_rest = (
+            np.minimum(y - quantile, 0.0) + p * quantile
+            for p, quantile in zip(FIFTHS, (low[0], high[0]), strict=True)
+        )
+        ratio = (high[2] - high[1]) / low[1]
+        return [Influence(finite((y - of_rest - ratio * of_bottom) / low[1]))]
+
+
+def finite(values: Floats) -> Floats:
+    """An undefined domain's variance is withheld anyway, and its NaN must not reach the others."""
+    return np.where(np.isfinite(values), values, 0.0)

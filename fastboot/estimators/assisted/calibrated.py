@@ -1,0 +1,274 @@
+"""What a working model assists: distribution functions, means, totals and variances."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from fastboot.arrays import NO_INDEX, Floats, Ints, for_each_sample, pick
+from fastboot.engine.block import Block
+from fastboot.engine.weights.base import Terms
+from fastboot.errors import InputError
+from fastboot.estimators import of_totals
+from fastboot.estimators.assisted.models import Auxiliaries, LinearFit, LogisticModel, RatioModel
+from fastboot.estimators.base import Domains, Estimator, Summed
+from fastboot.kernels import _distribution, _models, _variance
+
+SHARE = _distribution.SHARE
+QUANTILE = _distribution.QUANTILE
+LINEAR_TOTAL = _distribution.LINEAR_TOTAL
+
+OUTSIDE = "a threshold lies outside the data, where the share is 0 or 1 whatever the weights"
+_FALLBACKS = {
+    _models.SEPARATION: "the logistic fit met separation and stopped at finite coefficients",
+    _models.NO_ROOT: "the empirical likelihood had no root, so the plain weights were used",
+    _models.ONE_SIDED: OUTSIDE,
+}
+
+
+class ModelDistribution(Estimator):
+    """Weights are built at each of `fit_at` (S, T), then read at `read_at` (S, T, G).
+
+    `y` is infinite where it is missing. For quantiles, both arguments are probabilities.
+    """
+
+    def __init__(
+        self,
+        names: Sequence[str],
+        domains: Domains,
+        auxiliaries: Auxiliaries,
+        y: Floats,
+        reading: int,
+        fit_at: Floats,
+        read_at: Floats | None = None,
+    ) -> None:
+        super().__init__(names, domains)
+        self.y, self.is_smooth = y, reading != QUANTILE
+        self.n_samples, full, first = self.sample.n_samples, self.sample.full, auxiliaries.first
+        x, model = auxiliaries.scaled(), _models.LOGISTIC
+        if not isinstance(auxiliaries.model, LogisticModel):
+            auxiliaries.require_positive_variance()
+            x = [*x, np.ones_like(x[0]) if auxiliaries.variance is None else auxiliaries.variance]
+            has_intercept = auxiliaries.has_intercept
+            model = _models.NORMAL if has_intercept else _models.NORMAL_THROUGH_ORIGIN
+        n_coefficients = len(x) + (model == _models.LOGISTIC)
+
+        order = np.argsort(y, axis=1, kind="stable")
+        group = domains.codes if domains.are_parts else NO_INDEX
+        cell = NO_INDEX if first.shift is None else first.shift.cell
+        self._rows = _distribution.Rows(pick(y, order), order, group, np.stack(x, axis=1), cell)
+        self._shifts = None if first.shift is None else first.shift.of(x)
+        self._second = auxiliaries.second.rows()
+        self._first = first.weights.rows()
+
+        shape = self.n_samples, len(names)
+        self.fit_at = for_each_sample(fit_at, self.n_samples)
+        read_at = self.fit_at[..., None] if read_at is None else read_at
+        read_at = np.broadcast_to(read_at, (*shape, domains.count))
+        start = np.zeros((*shape, n_coefficients))
+        unknown = np.empty((self.n_samples, 0)), np.empty((*shape, 0))
+        self._request = _distribution.Request(model, reading, self.fit_at, read_at, start, *unknown)
+        # The full sample comes first: it gives the replicates their starting point.
+        points = np.zeros_like(start)
+        detail = np.zeros((2, *shape, first.columns.n_rows))
+        self._at_full, status = self._solve(full, points, detail)
+        self._request = self._request._replace(
+            read_at=np.ascontiguousarray(read_at),
+            start=points,
+            full_weights=full.once(self._second, self._second)[:, 0],
+            full_g=np.where(status == 0, detail[0], np.nan),
+        )
+        self.fitted = detail[0]  # g over the first phase: (S, T, n1)
+        self.tilted = detail[1, ..., : first.n_second]
+
+    def _solve(self, block: Block, points: Floats, detail: Floats) -> tuple[Floats, np.ndarray]:
+        shape = self.n_samples, len(self.names)
+        out = block.filled(np.nan, *shape, self.domains.count, block.size)
+        status = block.empty(*shape, block.size, dtype=np.int64)
+        shifts: Floats = np.empty((self.n_samples, block.size, 0, 0))
+        if self._shifts is not None:
+            shifts = self._shifts(block).transpose(1, 3, 2, 0)
+        weights = block.once(self._second, self._second), block.once(self._first, self._first)
+        _distribution.model_distribution(
+            self._rows, self._request, *weights, shifts, out, status, points, detail
+        )
+        if status.any():
+            for bit, reason in _FALLBACKS.items():
+                block.fall_back(reason, status & bit > 0)
+            if not block.is_full:
+                undefined = (status & _models.UNDEFINED > 0).any(axis=1)
+                block.fail("the working model cannot be fitted", undefined)
+        return out, status
+
+    def __call__(self, block: Block) -> Floats:
+        if block.is_full:
+            return self._at_full
+        return self._solve(block, np.empty((0, 0, 0)), np.empty((0, 0, 0, 0)))[0]
+
+
+def with_gaps(y: Floats, raw: Floats) -> Floats:
+    """y with infinity where it was missing, as `ModelDistribution` takes it."""
+    return np.where(np.isfinite(raw), y, np.inf)
+
+
+def assisted_means(
+    names: Sequence[str],
+    columns: Sequence[tuple[str, Floats]],
+    domains: Domains,
+    auxiliaries: Auxiliaries,
+    is_total: bool,
+) -> list[Estimator]:
+    """The ratio, regression or logistic-calibrated estimators of each named column."""
+    plain = of_totals.totals if is_total else of_totals.means
+    ys = [y for _, y in columns]
+    if isinstance(auxiliaries.model, RatioModel):
+        return [RatioEstimator(names, domains, ys, auxiliaries, is_total)]
+    if isinstance(auxiliaries.model, LogisticModel):
+        return [
+            LogisticMean(label, column, domains, auxiliaries, is_total)
+            for label, column in zip(names, columns, strict=True)
+        ]
+    auxiliaries.require_positive_variance()
+    weights = auxiliaries.first.calibrate(auxiliaries.second, auxiliaries.x, auxiliaries.variance)
+    estimator = plain(names, replace(domains, sample=replace(domains.sample, weights=weights)), ys)
+    estimator.sample, estimator.domains = domains.sample, domains
+    estimator.min_rows = 1 if domains.are_parts else len(auxiliaries.x) + 2
+    return [estimator]
+
+
+class RatioEstimator(Estimator):
+    """The plain estimate times the first phase's mean (or total) of x over the second phase's."""
+
+    def __init__(
+        self,
+        names: Sequence[str],
+        domains: Domains,
+        ys: Sequence[Floats],
+        auxiliaries: Auxiliaries,
+        is_total: bool,
+    ) -> None:
+        super().__init__(names, domains)
+        self.is_total, self.needs_two_psus = is_total, not is_total
+        self.summed = Summed(ys, is_mean=not is_total)
+        x = auxiliaries.x[0]
+        self._first = auxiliaries.first.totals([x])
+        model_terms = [None, x[:, : auxiliaries.n_second]]
+        if domains.group is None:  # one pass serves the model and y
+            self._second = self.sample.weights.totals(Terms([*model_terms, *ys]))
+        else:
+            self._second = auxiliaries.second.totals(Terms(model_terms))
+            self._by_domain = domains.totals([None, *ys])
+        self._reason = f"the second-phase total of {auxiliaries.model.x[0]!r} is zero"
+
+    def __call__(self, block: Block) -> Floats:
+        second = self._second(block)
+        size, x_total = self._first(block)[:, :, None]
+        block.fail(self._reason, second[1, :, 0] == 0)
+        factor = x_total / second[1] if self.is_total else x_total / (size * second[1])
+        if self.domains.group is None:
+            return (second[2:] * factor).swapaxes(0, 1)
+        sums = self._by_domain(block)
+        if not self.is_total:
+            factor = factor * (second[0] / sums[0])
+        return (sums[1:] * factor).swapaxes(0, 1)
+
+
+class LogisticMean(Estimator):
+    """The model-calibrated mean or total of a 0/1 variable."""
+
+    def __init__(
+        self,
+        label: str,
+        column: tuple[str, Floats],
+        domains: Domains,
+        auxiliaries: Auxiliaries,
+        is_total: bool,
+    ) -> None:
+        super().__init__([label], domains)
+        name, y = column
+        self.sample.columns.indicator(
+            name, y, "LogisticModel needs that. Otherwise use LinearModel."
+        )
+        self.is_total, self.needs_two_psus = is_total, not is_total
+        self.summed = Summed([y], is_mean=not is_total)
+        outcome = with_gaps(-y, self.sample.columns.numeric(name))  # y = 1 is the event -y <= -1/2
+        if domains.group is not None and not domains.are_parts:
+            outcome[domains.group < 0] = np.inf
+        self.total = ModelDistribution(
+            [label], domains, auxiliaries, outcome, LINEAR_TOTAL, np.array([[-0.5]])
+        )
+        self._first = auxiliaries.first.totals([])
+        self._second = auxiliaries.second.totals(Terms([None]))
+        self._by_domain = domains.totals([None])
+
+    def __call__(self, block: Block) -> Floats:
+        total = self.total(block)
+        if self.is_total:
+            return total
+        size = self._by_domain(block)[0] * (self._first(block)[0, :, None] / self._second(block)[0])
+        return total / size[:, None]
+
+
+def pair_sums(
+    y: Floats,
+    mean: Floats,
+    variance: Floats,
+    weights: Floats,
+    base: Floats,
+    group: Ints,
+    n_groups: int,
+) -> Floats:
+    """Sums of 1, v, u, u*v and u*u over pairs, in O(n): (5, S, G, B). See the kernel."""
+    out = np.empty((5, len(weights), n_groups, weights.shape[1]))
+    return _variance.pair_sums(y, mean, variance, weights, base, group, out)
+
+
+class CalibratedVariance(Estimator):
+    """Half the mean of (y_i - y_j)**2, with pair weights calibrated on its model expectation."""
+
+    min_rows = 3
+
+    def __init__(
+        self, label: str, name: str, y: Floats, domains: Domains, auxiliaries: Auxiliaries
+    ) -> None:
+        super().__init__([label], domains)
+        if isinstance(auxiliaries.model, LogisticModel):
+            raise InputError("Variance takes a RatioModel or a LinearModel.")
+        phase = self.sample.layout.phase2
+        if phase is None or len(self.sample.layout.stages) > 1:
+            raise InputError("A model-calibrated variance needs a first phase of one stage.")
+        auxiliaries.require_positive_variance()
+        known = np.isfinite(self.sample.columns.numeric(name)) & self.sample.has_weight
+        if auxiliaries.has_intercept:
+            y = Domains.where(self.sample, known).centred(y)[0]
+        self.y = y
+        self.fit = LinearFit(auxiliaries, y, None if known.all() else known)
+        self.cell = self.sample.layout.observed(phase.cell)
+        self.excess = phase.excess
+        self._second = auxiliaries.second.rows()
+        self._first = auxiliaries.first.weights.rows()
+        self._bases = self._second(self.sample.full)[:, 0], self._first(self.sample.full)[:, 0]
+
+    def __call__(self, block: Block) -> Floats:
+        mean, variance = self.fit(block)
+        n, n_cells = self.y.shape[1], self.excess.shape[1]
+        second = self.y, mean[..., :n], variance[..., :n], self._second(block), self._bases[0]
+
+        def over_second_phase(group: Ints, n_groups: int) -> Floats:
+            pair = np.where(group < 0, -1, group * n_cells + self.cell)
+            within = pair_sums(*second, pair, n_groups * n_cells)
+            sums = pair_sums(*second, group, n_groups)
+            for c, excess in enumerate(self.excess.T):
+                sums += excess[:, None, None] * within[:, :, c::n_cells]
+            return sums
+
+        everyone = np.zeros((1, mean.shape[2]), np.int64)
+        first = pair_sums(
+            everyone * 0.0, mean, variance, self._first(block), self._bases[1], everyone, 1
+        )
+        whole = over_second_phase(everyone[:, :n], 1)
+        gap = first[2] / first[0] * whole[0] - whole[2]
+        multiple = np.where(whole[4] == 0, 0.0, gap / whole[4])
+        domains = self.domains
+        part = whole if domains.group is None else over_second_phase(domains.group, domains.count)
+        return ((part[1] + multiple * part[3]) / (2 * part[0]))[:, None]
