@@ -42,10 +42,10 @@ from fastboot.simulation.plans.survey import SurveyPlan
 from fastboot.simulation.plans.two_phase import TwoPhasePlan
 from fastboot.simulation.reporting.study import Study
 from fastboot.simulation.simulate import simulate
+from fastboot.statistics.base import Plausible
 from fastboot.statistics.custom import Custom
 from fastboot.statistics.inequality import Gini, LowIncomeProportion, PovertyGap, QuintileShareRatio
 from fastboot.statistics.pairs import PairTotal
-from fastboot.statistics.plausible import Plausible
 from fastboot.statistics.quantiles import CDF, Quantile
 from fastboot.statistics.regression import Regression
 from fastboot.statistics.smooth import Correlation, Mean, Ratio, Total, Variance

@@ -61,3 +61,11 @@ def command(capsys):
         return status, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture
+def fast_paths(monkeypatch):
+    """Sets the one switch: "never", "where they pay" or "always"."""
+    from fastboot.engine.dispatch import Switch
+
+    return lambda setting: monkeypatch.setattr(Switch, "fast_paths", setting)

@@ -1,9 +1,11 @@
-"""What docs/architecture.md says of the code, and what every public name owes its reader."""
+"""What CONTRIBUTING.md says of the code, and what every public name owes its reader."""
 
 import ast
 import inspect
 import re
+from collections import Counter
 from dataclasses import dataclass
+from graphlib import TopologicalSorter
 
 import numpy as np
 import pytest
@@ -16,6 +18,7 @@ from fastboot.engine.sample import Layer
 from fastboot.engine.weights.base import Added, Scheme, Weights
 from fastboot.engine.weights.multiplied import Factors
 from fastboot.methods.replication import Replication
+from fastboot.rules.table import COLUMNS
 from fastboot.seeds import derive, uniforms
 from tests.cases import CLUSTERS, UNEVEN
 from tests.helpers import ROOT, assert_exact, bootstrap_tolerance, quietly, survey, survey_data
@@ -29,13 +32,16 @@ SOURCES = {
 
 def ranks():
     """Each folder's row in the page's table."""
-    table = (ROOT / "docs" / "architecture.md").read_text().split("## Folders")[1].split("\n## ")[0]
+    table = (ROOT / "CONTRIBUTING.md").read_text().split("## Folders")[1].split("\n## ")[0]
     rows = [line.split("|")[1] for line in table.splitlines() if line.startswith("| `")]
     return {name: k for k, row in enumerate(rows) for name in re.findall(r"(\w+)/`", row)}
 
 
 def folder_of(path):
     return "kernels" if path.parts[0] == "kernels" else path.parts[1]
+
+
+BELOW_ALL_DECLARATIONS = "fastboot.rules.table", "fastboot.rules.conditions"
 
 
 def imported(tree):
@@ -55,9 +61,28 @@ def test_imports_point_down_the_table():
         own = rank.get(folder_of(path), rank["data"] + 0.5)  # a loose module serves every folder
         for name in imported(tree):
             package, folder, *_ = *name.split("."), ""
+            if name.startswith(BELOW_ALL_DECLARATIONS) and own < rank["engine"]:
+                continue
             if package == "fastboot" and rank.get(folder, own) < own:
                 upward.append(f"{path}: {name}")
     assert upward == []
+
+
+def test_no_files_import_each_other():
+    """Not through others either, nor from inside a function."""
+    modules = {".".join(path.with_suffix("").parts): tree for path, tree in SOURCES.items()}
+    graph = {
+        module: {each for name in imported(tree) for each in (name, name.rpartition(".")[0])}
+        for module, tree in modules.items()
+        if module.startswith("fastboot")
+    }
+    order = TopologicalSorter({module: used & set(graph) for module, used in graph.items()})
+    assert len(list(order.static_order())) == len(graph)
+
+
+def test_no_folder_lists_many_loose_files():
+    folders = Counter(path.parent for path in SOURCES if not path.name.startswith("_"))
+    assert max(folders.values()) <= 15
 
 
 def test_only_designs_read_their_private_fields(rng):
@@ -92,8 +117,7 @@ def test_no_code_is_made_from_strings():
 class Signs(Replication):
     """A scheme that says nothing but its weights and coefficients."""
 
-    def __init__(self, n_replicates):
-        super().__init__("estimate", n_replicates=n_replicates)
+    n_replicates: int
 
     def _scheme(self, layout, seeds):
         stage = layout.first_stage
@@ -110,7 +134,8 @@ class Signs(Replication):
         )
 
 
-def test_a_new_scheme_gets_seeds_exact_samples_and_cautions(rng):
+def test_a_new_scheme_gets_seeds_exact_samples_and_cautions(rng, monkeypatch):
+    monkeypatch.setitem(COLUMNS, "CB", [*COLUMNS["CB"], "Signs"])
     data = survey_data(rng)
     totals = np.bincount(data["h"] * 10 + data["psu"], data["w"] * data["y"])
     one, other = (fb.estimate(survey(data), fb.Total("y"), Signs(4000), rng=k).se for k in (1, 2))
@@ -125,16 +150,9 @@ def test_a_new_scheme_gets_seeds_exact_samples_and_cautions(rng):
         assert_exact(result.se**2, study.variances[0, run])
 
 
-def test_a_new_scheme_is_refused_where_it_has_not_been_taught(rng):
-    data = survey_data(rng)
-    data |= {"p": np.full(len(data["y"]), 0.5), "r": data["w"] * 1.5, "s": data["w"] * 0.5}
-    for design in (
-        fb.Survey(data, probability="p", sampling="poisson"),
-        fb.TwoPhase(data, phase2="d"),
-        fb.ReplicateWeights(data, weights="w", replicates=["r", "s"], scale=1),
-    ):
-        with pytest.raises(fb.InputError, match="does not suit"):
-            fb.estimate(design, fb.Total("y"), Signs(9))
+def test_a_new_scheme_is_refused_until_the_table_has_it(rng):
+    with pytest.raises(fb.InputError, match="no column in the table"):
+        fb.estimate(survey(survey_data(rng)), fb.Total("y"), Signs(9))
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,8 +164,6 @@ class Doubled(Layer):
 
 
 class Double(Adjustment):
-    _column_names = ()
-
     def _apply(self, sample):
         return Doubled(Added(sample.weights, sample.weights))
 

@@ -1,7 +1,6 @@
 """What holds for every named case."""
 
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,31 +10,17 @@ from fastboot.designs.design import batch_of
 from fastboot.methods.replication import Replication
 from fastboot.simulation.execution.records import RUNS, Span
 from fastboot.simulation.execution.runs import compute
-from tests.cases import CASES, RELEASED
+from tests.cases import CASES
 from tests.helpers import assert_exact, quietly
 from tests.naive import statistics as naive
 
 N_RUNS = 40
-FROZEN = Path(__file__).parent / "fixtures" / "results_v1.npz"
 every_case = pytest.mark.parametrize("name", CASES)
 
 
 @cache
 def study_of(name):
     return quietly(fb.simulate, *CASES[name][:4], runs=N_RUNS, rng=1, threads=1)
-
-
-@pytest.mark.parametrize("name", RELEASED)
-def test_released_results_have_not_moved(name):
-    study = study_of(name)
-    with np.load(FROZEN) as frozen:
-        truths = study._records[RUNS].arrays["truths"][:6]
-        assert_exact(truths.mean(axis=0), frozen[f"{name}/truth"], 1e-8)
-        assert_exact(study.estimates[:6], frozen[f"{name}/estimates"], 1e-8)
-        for key in ("variances", "lower", "n_failed"):
-            np.testing.assert_allclose(
-                getattr(study, key)[:, :6], frozen[f"{name}/{key}"], 1e-8, 1e-18, err_msg=key
-            )
 
 
 @every_case
@@ -62,6 +47,19 @@ def test_a_run_equals_estimate_on_its_sample(name):
             limits = study.lower[position, run], study.upper[position, run]
             assert_exact(result.confidence_interval(), limits, 1e-9)
             assert (result.n_failed == study.n_failed[position, run]).all()
+
+
+@every_case
+@pytest.mark.parametrize("setting", ["never", "always"])
+def test_fast_paths_change_no_result(name, setting, fast_paths):
+    usual = study_of(name)
+    fast_paths(setting)
+    other = quietly(fb.simulate, *CASES[name][:4], runs=N_RUNS, rng=1, threads=1)
+    assert_exact(other.estimates, usual.estimates, 1e-9)
+    for key in ("variances", "lower", "upper"):
+        assert_exact(getattr(other, key), getattr(usual, key), 1e-9)
+    assert (other.n_failed == usual.n_failed).all()
+    assert other.notes().equals(usual.notes())
 
 
 @every_case

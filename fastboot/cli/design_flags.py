@@ -318,7 +318,4 @@ def with_options(flags: Flags, default: Any) -> Any:
         return default._changed(method=method, replicates=replicates)
     if type(default) not in METHODS.values():
         return default
-    options = flags.taken_by(type(default), "interval")  # which is the output's
-    return replace(
-        default, **({"stages": "first"} if {"groups", "paired"} & options.keys() else {}) | options
-    )
+    return replace(default, **flags.taken_by(type(default), "interval"))  # that is the output's

@@ -185,7 +185,7 @@ def run(options: argparse.Namespace) -> None:
     if method is None:
         asked = chosen(asked, typical_batch(design), leaves(statistics))
         if "fpc" in flags and isinstance(asked._core, fb.RaoWuBootstrap | fb.TwoPhaseBootstrap):
-            jackknife = fb.Jackknife(stages=asked._core.stages)  # which that flag asks for
+            jackknife = fb.Jackknife()  # which that flag asks for
             asked = jackknife if asked is asked._core else asked._changed(method=jackknife)
         asked = with_options(flags, asked)
     flags.refuse_unread()

@@ -5,17 +5,19 @@
 3. Run it on their values.
 """
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastboot import checks, limits
 from fastboot.arrays import Words
-from fastboot.driver.assembly import Assembly, in_order
+from fastboot.data.columns import aliased
 from fastboot.driver.blind_spots import guarded_variances
 from fastboot.engine.batch import Batch
 from fastboot.engine.layout.layout import Layout
@@ -24,14 +26,77 @@ from fastboot.errors import InputError
 from fastboot.frozen import lazy
 from fastboot.intervals import FOR_PROPORTIONS
 from fastboot.methods.base import Job, Method, Task
-from fastboot.methods.fit import Deviations, Variances
+from fastboot.methods.fit import Deviations, Fit, Variances
 from fastboot.methods.support import Df, Support, check_df, degrees_of_freedom, support_of
+from fastboot.results.compound import Joined, derive, pooled
 from fastboot.results.estimates import Estimates
 from fastboot.results.findings import Code, Finding, of_outputs, of_variances
 from fastboot.rules.choice import check, chosen
 from fastboot.seeds import Rng, resolve_seed
-from fastboot.statistics.base import Composite, Statistic, leaves
+from fastboot.statistics.base import Composite, Derived, Statistic, leaves
 from fastboot.threads import threads_for
+
+# Estimates a task. The flag says that something will be derived from it at once.
+Answer = Callable[[Task, bool], Estimates]
+check_statistics = partial(checks.instances, kind=Statistic, example="Mean('y'), or a list of such")
+
+
+class Assembly:
+    """Statistics of a batch. Its tasks are kept, so that one method's fits serve the next."""
+
+    def __init__(self, batch: Batch, statistics: Sequence[Statistic]) -> None:
+        self.batch, self.statistics, self.tasks = batch, statistics, list[Task]()
+
+    def __call__(self, answer: Answer) -> tuple[Estimates, list[Estimates]]:
+        """With every step by which they were derived or pooled, for its `notes`."""
+        steps, positions = list[Estimates](), itertools.count()
+
+        def plain(batch: Batch, statistics: list[Statistic], is_input: bool) -> Estimates:
+            if (position := next(positions)) == len(self.tasks):
+                self.tasks.append(Task(batch, statistics))
+            return answer(self.tasks[position], is_input)
+
+        def composite(batch: Batch, statistic: Any, is_input: bool) -> Estimates:
+            if isinstance(statistic, Derived):
+                inputs = joined(batch, [statistic.statistic], True)
+                steps.append(derive(inputs, statistic.derivation))
+                return steps[-1]
+            draws = [replace(batch, columns=aliased(batch.columns, j)) for j in statistic._draws]
+            imputations = [joined(draw, [statistic.statistic], is_input) for draw in draws]
+            steps.append(pooled(imputations, first_only=statistic.variance_from == "first"))
+            return steps[-1]
+
+        def joined(batch: Batch, statistics: Sequence[Statistic], is_input: bool) -> Estimates:
+            parts = []
+            for is_composite, run in groupby(statistics, lambda each: isinstance(each, Composite)):
+                if is_composite:
+                    parts += [composite(batch, statistic, is_input) for statistic in run]
+                else:
+                    parts.append(plain(batch, list(run), is_input))
+            return parts[0] if len(parts) == 1 else Joined(parts)
+
+        return joined(self.batch, self.statistics, False), steps
+
+    def point_estimates(self) -> Estimates:
+        """With no variance, but derived and pooled in the same way."""
+
+        def answer(task: Task, is_input: bool) -> Estimates:
+            values = np.where(np.isfinite(task.fit.estimate), task.fit.estimate, np.nan)
+            zeros, terms = np.zeros(values.shape), Deviations(np.empty((*values.shape, 0)))
+            rest = zeros, zeros + np.inf, zeros.astype(int), Support.blank(values.shape), terms
+            return in_order(Estimates(task.fit.outputs, values, *rest), task.fit)
+
+        return self(answer)[0]
+
+
+def in_order(estimates: Estimates, fit: Fit) -> Estimates:
+    """That in which the outputs are reported."""
+    order = None
+    for estimator, outputs in fit.parts:
+        if estimator.order is not None:
+            order = np.arange(len(estimates.outputs)) if order is None else order
+            order[outputs] = outputs.start + estimator.order
+    return estimates if order is None else estimates.take(order)
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,6 +214,3 @@ def _deviations(
             f"That needs more than the limit of {limits.STORED.most:,} {limits.STORED.what}."
         )
     return found.deviations
-
-
-check_statistics = partial(checks.instances, kind=Statistic, example="Mean('y'), or a list of such")

@@ -66,12 +66,9 @@ def write(
     stream: WeightStream, table: Table, keep: Sequence[str], path: Path, report: Report
 ) -> None:
     names = [f"rep_{k}" for k in range(1, len(stream.rscales) + 1)]
+    kept = [_series(name, table.column(name)[stream.rows]) for name in keep]
     leading = pl.DataFrame(
-        [
-            pl.Series(ROW, stream.rows),
-            *(_series(name, table.column(name)[stream.rows]) for name in keep),
-            pl.Series(WEIGHT, stream.full_weights),
-        ]
+        [pl.Series(ROW, stream.rows), *kept, pl.Series(WEIGHT, stream.full_weights)]
     )
     checksum = 0.0
 

@@ -157,11 +157,8 @@ class Batch:
         """Batches of the samples that share a shape: their own, or that rounded up the ladder."""
         layout = self.layout
         for samples, shape in layout.shapes(padded, among):
-            is_as_is = (len(samples), shape, padded) == (
-                self.n_samples,
-                layout.shape,
-                layout.is_padded,
-            )
+            is_whole = len(samples) == self.n_samples
+            is_as_is = is_whole and shape == layout.shape and padded == layout.is_padded
             yield samples, self if is_as_is else self.cut(samples, shape, padded)
 
     def attempt(

@@ -111,10 +111,7 @@ def ratios(sums: np.ndarray) -> np.ndarray:
 
 
 def means(
-    names: Sequence[str],
-    domains: Domains,
-    columns: Sequence[Floats],
-    sources: Sequence[str] = (),
+    names: Sequence[str], domains: Domains, columns: Sequence[Floats], sources: Sequence[str] = ()
 ) -> OfTotals:
     centred, origin = _centre_all(domains, columns)
     estimator = OfTotals(names, domains, [None, *centred], ratios, [None, *sources])
@@ -123,10 +120,7 @@ def means(
 
 
 def totals(
-    names: Sequence[str],
-    domains: Domains,
-    columns: Sequence[Floats],
-    sources: Sequence[str] = (),
+    names: Sequence[str], domains: Domains, columns: Sequence[Floats], sources: Sequence[str] = ()
 ) -> OfTotals:
     centred, origin = _centre_all(domains, columns)
     per_weight = origin.swapaxes(0, 1)[..., None]
@@ -183,11 +177,7 @@ class LevelTotals(Estimator):
     """
 
     def __init__(
-        self,
-        domains: Domains,
-        cell: Ints,
-        levels: dict[str, Sequence[Any]],
-        is_share: bool,
+        self, domains: Domains, cell: Ints, levels: dict[str, Sequence[Any]], is_share: bool
     ) -> None:
         kind, cells = "share" if is_share else "count", [dict[str, Any]()]
         for name, own in levels.items():

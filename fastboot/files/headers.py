@@ -45,11 +45,10 @@ class Wanted:
         ]
         if self.whole_series:
             stems = {cell.rstrip(digits) for cell in matching}
-            matching = [
-                cell
-                for cell in header
-                if cell in matching or (cell[-1:].isdigit() and cell.rstrip(digits) in stems)
-            ]
+            series = {
+                cell for cell in header if cell[-1:].isdigit() and cell.rstrip(digits) in stems
+            }
+            matching = [cell for cell in header if cell in matching or cell in series]
         for name in dict.fromkeys([*self.names, *self.optional, *matching, *self.mentioned]):
             places = [k for k, cell in enumerate(header) if cell == name]
             places = places or [k for k, cell in enumerate(spellings) if cell == folded(name)]

@@ -45,12 +45,9 @@ def _sheets(file: IO[bytes], sheet: str | None) -> dict[str, list[list[Any]]]:
     try:
         book = calamine.CalamineWorkbook.from_filelike(_with_errors_as_text(file))
         if sheet is None or sheet in book.sheet_names:
-            return {
-                name: book.get_sheet_by_name(name, load_merged_cells=False).to_python(
-                    skip_empty_area=False
-                )
-                for name in (book.sheet_names if sheet is None else [sheet])
-            }
+            names = book.sheet_names if sheet is None else [sheet]
+        sheets = {name: book.get_sheet_by_name(name, load_merged_cells=False) for name in names}
+        return {name: each.to_python(skip_empty_area=False) for name, each in sheets.items()}
     except (calamine.CalamineError, *DAMAGE) as error:
         raise InputError(f"The file is not a readable spreadsheet: {error}.") from None
     known = checks.listing(book.sheet_names, 12)

@@ -177,12 +177,8 @@ def statistical(file: IO[bytes], kind: str, wanted: Wanted, options: FileOptions
                     spelling.get(code, code): spelling.get(word, word)
                     for code, word in value_labels[name].items()
                 }
-    return TypedTable(
-        {name: _without_blanks(column) for name, column in columns.items()},
-        value_labels,
-        shown,
-        options.decimal_mark,
-    )
+    columns = {name: _without_blanks(column) for name, column in columns.items()}
+    return TypedTable(columns, value_labels, shown, options.decimal_mark)
 
 
 def _series(values: Sequence[Any], stored_as: str | None) -> pl.Series:

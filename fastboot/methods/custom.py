@@ -21,7 +21,7 @@ from fastboot.methods.base import Method
 from fastboot.methods.bootstrap.one_phase import Bootstrap
 from fastboot.methods.forms import factored_scheme
 from fastboot.methods.linearization.taylor import Linearization, linearised_values
-from fastboot.methods.stage_variance import StageVariance, stage_variances
+from fastboot.methods.stage_variance import Levels, StageVariance, stage_variances
 from fastboot.seeds import OWN_DRAWS, derive
 
 
@@ -159,7 +159,7 @@ class CustomVariance(Linearization):
         return stage_variances(layout)
 
     def _of_estimator(
-        self, estimator: Estimator, levels: list[StageVariance], keep: bool
+        self, estimator: Estimator, levels: Levels, keep: bool
     ) -> tuple[Floats, list[Floats]]:
         sample, stage, variances, kept = estimator.sample, levels[0].stage, [], []
         strata = _Strata(self, stage, sample.n_samples)

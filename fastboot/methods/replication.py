@@ -178,7 +178,6 @@ class SuppliedWeights(Replication):
     _is_random = False
 
     def _scheme(self, layout: Layout, seeds: Words) -> Scheme:
-        assert layout.supplied is not None
         return layout.supplied()
 
     def _variances(self, task: Task, job: Job) -> Variances:

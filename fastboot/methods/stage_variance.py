@@ -101,14 +101,17 @@ class StageVariance:
         _variance.domain_variances(units, self.stage.bounds, *self.terms, self.lonely_centred, out)
 
 
+Levels = Sequence[StageVariance]  # from the first stage down
+
+
 def _over(above: np.ndarray, below: np.ndarray) -> Floats:
     """0 where there is nothing to divide by."""
     return np.asarray(above * (below > 0) / np.where(below > 0, below, 1))
 
 
-def stages_seen(layout: Layout, stages: str) -> int:
+def stages_seen(layout: Layout, stages: str | None) -> int:
     """How many of the stages a method with this option must resample."""
-    return len(layout.parent_probabilities) if stages == "all" and layout.stages else 1
+    return len(layout.parent_probabilities) if stages != "first" and layout.stages else 1
 
 
 def stage_variances(
@@ -123,7 +126,7 @@ def stage_variances(
                 f"{{}} unit(s) of stage {depth} have only one of their units sampled at stage "
                 f"{depth + 1}, so that variance cannot be estimated. "
                 f"{'Choose a lonely_psu policy, or' if layout.phase2 is None else 'You can'} leave "
-                "the later stages out, with Jackknife(stages='first')."
+                "the later stages out, with stages='first'."
             )
             refuse(note_each(n_lonely > 0, n_lonely, problem.format))
         stand_in = 1 + _over(n_lonely, stage.is_varied.sum(axis=1)) if policy == "average" else ONE
@@ -151,7 +154,7 @@ def first_stage_scheme(
     return Scheme(weights, None, coefficients, layout.lonely_scale, df, omitted=omitted, **facts)
 
 
-def covering(scheme: Scheme, layout: Layout, levels: Sequence[StageVariance]) -> Scheme:
+def covering(scheme: Scheme, layout: Layout, levels: Levels) -> Scheme:
     """`scheme`, with what follows from the stages that it resamples."""
     return replace(
         scheme,

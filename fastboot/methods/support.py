@@ -82,9 +82,8 @@ def _domain_df(domains: Domains, design_df: Floats) -> Floats:
         group = np.where(sample.final != 0, group, -1)
     order, bounds = order_by(group, domains.count)
     if not layout.stages:
-        supplied: Any = layout.supplied
         by_domain = np.split(order[0], bounds[0, 1:])[:-1]
-        return np.minimum([[supplied.df_within(rows) for rows in by_domain]], most)
+        return np.minimum([[layout.supplied.df_within(rows) for rows in by_domain]], most)
 
     def count(unit: Ints, stratum: Ints, n_strata: int) -> Ints:
         out = np.zeros((2, sample.n_samples, domains.count), np.int64)

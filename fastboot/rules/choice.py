@@ -1,7 +1,6 @@
 """What follows from the table of rules: the default method, refusals, warnings and advice."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import suppress
 from dataclasses import MISSING, fields, replace
 from functools import cache, partial
 from typing import Any, NamedTuple, cast
@@ -9,14 +8,12 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from fastboot import checks
-from fastboot.checks import Stages
 from fastboot.engine.batch import Adjustment, Batch
-from fastboot.engine.layout.layout import Layout
 from fastboot.engine.log import Notes
 from fastboot.errors import InputError, SampleError, UnsuitedError
 from fastboot.methods.balanced.quadratic import FayReplication, SuccessiveDifference
 from fastboot.methods.base import Method
-from fastboot.methods.bootstrap.one_phase import Bootstrap, RaoWuBootstrap
+from fastboot.methods.bootstrap.one_phase import RaoWuBootstrap
 from fastboot.methods.bootstrap.two_phase import MeanAdjustedBootstrap, TwoPhaseBootstrap
 from fastboot.methods.jackknife.delete_one import Jackknife
 from fastboot.methods.linearization.taylor import Linearization
@@ -110,13 +107,24 @@ def worst(method: Method, batch: Batch, statistics: Sequence[Statistic]) -> Verd
     return found
 
 
-def _stages(layout: Layout) -> Stages:
-    """Every stage that adds to the variance, unless one that adds little cannot be estimated."""
+def _with_stages(method: Method, batch: Batch) -> Method:
+    """It covers every stage that adds to the variance, unless one that adds little is refused."""
+    layout, core = batch.layout, cast(Any, method._core)
     later = list(zip(layout.stages, layout.parent_probabilities, strict=False))[1:]
-    is_refused = layout.lonely_psu == "fail" and any(
-        (stage.is_lonely & (reached > 0)).any() for stage, reached in later
-    )
-    return "first" if not later or (is_refused and later[0][1].max() <= LARGE_FRACTION) else "all"
+    if not later or getattr(core, "stages", "none to choose") is not None:
+        return method
+    try:
+        covering = replace(core, stages="all")
+    except InputError:  # an option of the first stage alone
+        covering = None
+    is_lonely = any((stage.is_lonely & (reached > 0)).any() for stage, reached in later)
+    is_refused = (is_lonely and layout.lonely_psu == "fail") or worst(
+        core, batch, ()
+    ) == Verdict.REFUSED
+    if covering is None or (is_refused and later[0][1].max() <= LARGE_FRACTION):
+        core = core._changed(stages="first")
+        return core if method._core is method else method._changed(method=core)
+    return method
 
 
 def _candidates(batch: Batch, statistics: Sequence[Statistic]) -> Iterator[Method]:
@@ -127,29 +135,28 @@ def _candidates(batch: Batch, statistics: Sequence[Statistic]) -> Iterator[Metho
         yield (own := SuppliedWeights(center=layout.supplied.center))
         yield from [Woodruff(own)] * has_quantile
         return
-    stages, preferred = _stages(layout), list[Method]()
+    preferred = list[Method]()
     # Rao and Wu's rescaling breaks ties in the cumulated weights towards the estimate, so even
     # under a bootstrap a quantile's interval covers better by Woodruff's method.
     inverted = partial(Woodruff, form="survey")
     if layout.phase2 is not None:
         yield MeanAdjustedBootstrap(DEFAULT_REPLICATES)
-        of_first_phase = stages if len(layout.stages) > 1 else "all"
-        bootstrap: Bootstrap = TwoPhaseBootstrap(DEFAULT_REPLICATES, stages=of_first_phase)
+        bootstrap: Any = TwoPhaseBootstrap(DEFAULT_REPLICATES)
     else:
-        bootstrap = RaoWuBootstrap(DEFAULT_REPLICATES, stages=stages)
+        bootstrap = RaoWuBootstrap(DEFAULT_REPLICATES)
         inverted = partial(Woodruff, form="bounded", replicates=None if layout.joint else bootstrap)
         preferred += [FayReplication()] if layout.joint else []
-        preferred += [] if layout.order is None else [SuccessiveDifference(stages=stages)]
+        preferred += [] if layout.order is None else [SuccessiveDifference()]
         if not all(Fact.QUANTILE in each._facts for each in statistics) and has_quantile:
             preferred.append(bootstrap)  # whose replicates the others then share with the quantile
-    for method in (*preferred, Jackknife(stages=stages), bootstrap, Linearization()):
+    for method in (*preferred, Jackknife(), bootstrap, Linearization()):
         yield inverted(method) if has_quantile else method
 
 
 def _best(batch: Batch, statistics: Sequence[Statistic]) -> tuple[Verdict, Method]:
     judged = []
-    for method in _candidates(batch, statistics):
-        judged.append((worst(method, batch, statistics), method))
+    for candidate in _candidates(batch, statistics):
+        judged.append((worst(method := _with_stages(candidate, batch), batch, statistics), method))
         if judged[-1][0] == Verdict.SOUND:
             break
     return min(judged, key=lambda pair: pair[0])
@@ -161,7 +168,7 @@ def chosen(method: Method | None, batch: Batch, statistics: Sequence[Statistic])
         return _best(batch, statistics)[1]
     checks.instance("method", method, Method, "Jackknife() or RaoWuBootstrap(500)")
     if not isinstance(method, Woodruff) or method.method is not None:
-        return method
+        return _with_stages(method, batch)
     analytical = method._changed(method=Linearization())  # as Saigo (2007) has it
     is_whole = batch.layout.inside is None and not any(s.by or s.dropna for s in statistics)
     is_plain = batch.layout.is_srs and is_whole
@@ -178,9 +185,6 @@ def _repairs(method: Method) -> Iterator[Method]:
         for each in fields(core)
         if each.init and each.default is not MISSING
     ]
-    if getattr(core, "stages", None) == "first":
-        with suppress(InputError):  # where it goes with no other option
-            changed.append(replace(cast(Any, core), stages="all"))
     if core is method:
         yield from (*changed, Woodruff(method))
     else:
@@ -190,8 +194,10 @@ def _repairs(method: Method) -> Iterator[Method]:
 def advice(method: Method, batch: Batch, statistics: Sequence[Statistic], against: Verdict) -> str:
     """It names only methods that the table accepts, and that have less `against` them."""
     verdict, default = _best(batch, statistics)
-    repairs = (each for each in _repairs(method) if each != default)
-    repair = next((each for each in repairs if not worst(each, batch, statistics)), None)
+    repairs = (_with_stages(each, batch) for each in _repairs(method))
+    repair = next(
+        (each for each in repairs if each != default and not worst(each, batch, statistics)), None
+    )
     if verdict >= against or default == method:
         return f"Use {repair!r}." if repair else ""
     if batch.layout.supplied is not None:

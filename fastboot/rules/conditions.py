@@ -83,10 +83,6 @@ def lonely(case: Case) -> Any:
     return case.layout.lonely_psu == "adjust" and case.first.is_lonely.any(axis=1)
 
 
-def lonely_in_form(case: Case) -> Any:
-    return (case.layout.order is not None or case.layout.joint is not None) and lonely(case)
-
-
 def lonely_in_stages(case: Case) -> Any:
     layout = case.layout
     if layout.lonely_psu != "adjust" or len(layout.parent_probabilities) == 1:
@@ -107,10 +103,6 @@ def small_cell(case: Case) -> Notes:
 def few_drawn(case: Case) -> Any:
     drawn = case.phase.n_uncertain
     return case.phase.names.notes((drawn > 0) & (drawn < SMALL_CELL), str)
-
-
-def small_unequal_phase(case: Case) -> Any:
-    return case.phase.sampling != "srs" and case.phase.counts[0] < SMALL_PHASE
 
 
 def cell_in_one_cluster(case: Case) -> Any:
@@ -145,10 +137,6 @@ def one_other_row(case: Case) -> Notes:
     is_lone = cells.first_sizes - cells.second_sizes == 1
     lost = ((1 - layout.part_fractions[1]) * is_lone).sum(axis=1) / layout.n_rows
     return note_each(lost > LOST_SHARE, is_lone.sum(axis=1), "{:,}".format)
-
-
-def supplied_move_little(case: Case) -> bool:
-    return case.layout.supplied is not None and case.layout.supplied.moves_little
 
 
 def many_units(case: Case) -> Flags:

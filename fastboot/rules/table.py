@@ -136,7 +136,9 @@ class Fact(Enum):
         "a lonely PSU to 'adjust' under PPS",
         lambda case: case.first.unequal is not None and when.lonely(case), _AT_ZERO, on=SURVEY)
     LONELY_IN_FORM =      Line("x  x  +  +  +  +  x  +  +  +  x  x  x  x  x",
-        "a lonely PSU to 'adjust' with order or joint", when.lonely_in_form, _AT_ZERO, on=SURVEY)
+        "a lonely PSU to 'adjust' with order or joint",
+        lambda case: (case.layout.order is not None or case.layout.joint is not None)
+        and when.lonely(case), _AT_ZERO, on=SURVEY)
     LONELY_IN_STAGES =    Line("x  x  x  +  +  +  x  .  x  .  .  x  x  .  .",
         "a lonely unit to 'adjust' among several stages", when.lonely_in_stages, _AT_ZERO,
         on=SURVEY, by_sample=True)
@@ -173,7 +175,8 @@ class Fact(Enum):
         "under 10 rows drawn by chance from a cell", when.few_drawn,
         "has under 10 rows drawn by chance in {}, so the SE may be too low", on=PHASES)
     SMALL_UNEQUAL_PHASE = Line("x  x  x  x  .  x  !  .  x  x  x  x  x  x  x",
-        "under 100 second-phase rows of unequal probabilities", when.small_unequal_phase,
+        "under 100 second-phase rows of unequal probabilities",
+        lambda case: case.phase.sampling != "srs" and case.phase.counts[0] < when.SMALL_PHASE,
         "gives a somewhat low SE, except for a total, with unequal probabilities and under 100 "
         "rows in the second phase", on=PHASES)
     CELL_IN_ONE_CLUSTER = Line("x  x  x  x  .  x  .  .  x  x  x  !  x  x  x",
@@ -219,8 +222,9 @@ class Fact(Enum):
     RANKS =               Line(".  .  !  !  ?  .  .  .  .  .  x  ?  .  .  .",
         "{}, which rests on ranks", why=_MOVES_LITTLE, on=ANY, given=True)
     RANKS_IF_SUPPLIED =   Line("?  x  x  x  x  x  x  x  x  x  x  x  x  x  x",
-        "{}, which rests on ranks, under supplied jackknife weights", when.supplied_move_little,
-        _MOVES_LITTLE, on=SUPPLIED_KIND, given=RANKS)
+        "{}, which rests on ranks, under supplied jackknife weights",
+        lambda case: case.layout.supplied.moves_little, _MOVES_LITTLE,
+        on=SUPPLIED_KIND, given=RANKS)
     RANKS_IF_REWEIGHTED = Line("x  x  !  !  ?  .  x  .  .  ?  x  x  x  .  .",
         "{}, which rests on ranks, with nonresponse in strata that are taken whole",
         lambda case: Fact.REWEIGHTED in case.declared and case.first.is_whole.any(axis=1),

@@ -141,15 +141,10 @@ class Simulation:
         given, stored = self.given, self.stored
         seed = resolve_seed(stored.seed if stored and given.rng is None else given.rng)
         ancillaries = () if given.ancillary is None else _listed(given.ancillary)
-        request = (
-            given.population,
-            given.plan,
-            given.statistics,
-            _listed(given.methods),
-            ancillaries,
-        )
+        settings = {name: getattr(given, name) for name in ("truth", "confidence_level", "df")}
+        request = given.population, given.plan, given.statistics, _listed(given.methods)
         with np.errstate(all="ignore"):
-            asked = Experiment(*request, given.truth, given.confidence_level, given.df, seed)
+            asked = Experiment(*request, ancillaries, seed=seed, **settings)
             self.experiment = experiment = asked.piloted()
         n_values = self.sizes[RUNS] * (2 + 4 * len(experiment.methods)) + 2 * self.sizes[TRUTH_RUNS]
         limits.STORED.check(len(experiment.labels) * n_values)

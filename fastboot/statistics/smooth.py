@@ -11,7 +11,7 @@ from fastboot.engine.sample import Sample
 from fastboot.estimators import of_totals
 from fastboot.estimators.assisted.calibrated import CalibratedVariance, assisted_means
 from fastboot.estimators.assisted.models import LogisticModel, Model, read_auxiliaries
-from fastboot.estimators.base import Estimator
+from fastboot.estimators.base import Estimator, Summed
 from fastboot.rules.table import Fact
 from fastboot.statistics.base import Statistic
 
@@ -55,8 +55,8 @@ class _Linear(Modelled):
             return [plain(names, domains, columns, self.y)]
         auxiliaries = read_auxiliaries(self.model, sample, self.dropna)
         columns, domains = self._read(sample, self.y, known=auxiliaries.known)
-        named = list(zip(self.y, columns, strict=True))
-        return assisted_means(names, named, domains, auxiliaries, is_total)
+        named = dict(zip(names, self.y, strict=True))
+        return assisted_means(named, Summed(columns, not is_total), domains, auxiliaries)
 
 
 class Mean(_Linear):

@@ -226,7 +226,7 @@ def test_cross_products_by_rows_and_by_units(rng, monkeypatch, large_table, meth
 
 
 @pytest.mark.parametrize("strata", [None, "h"])
-def test_a_jackknife_of_rows_updates_single_post_strata(rng, monkeypatch, strata):
+def test_a_jackknife_of_rows_updates_single_post_strata(rng, monkeypatch, fast_paths, strata):
     data = survey_data(rng)
     n = len(data["w"])
     data |= {"cell": np.minimum(np.arange(n), 1 + np.arange(n) % 20), "N": np.full(n, 500)}
@@ -235,9 +235,9 @@ def test_a_jackknife_of_rows_updates_single_post_strata(rng, monkeypatch, strata
     design = design.poststratify(margins(data, "cell"))
     statistics = [fb.Mean("y", by="d", dropna=True), fb.Total("x")]
     plain = quietly(fb.estimate, design, statistics, fb.Jackknife(), threads=1)
-    monkeypatch.setattr("fastboot.driver.fast_paths.jackknife.MANY_VISITS", 0)
+    fast_paths("always")
     monkeypatch.setattr("fastboot.engine.weights.delete_one.DeleteOne.totals", None)
-    monkeypatch.setattr("fastboot.driver.blind_spots._is_flat", lambda v, _: v < 0)
+    monkeypatch.setattr("fastboot.driver.blind_spots.is_rounding", lambda v, _: v < 0)
     found = quietly(fb.estimate, design, statistics, fb.Jackknife(), threads=1)
     assert_exact(found.replicates, plain.replicates)
     assert found.warnings == plain.warnings
@@ -246,7 +246,7 @@ def test_a_jackknife_of_rows_updates_single_post_strata(rng, monkeypatch, strata
 
 @pytest.mark.parametrize("kind", ["robust", "customary"])
 @pytest.mark.parametrize("step", ["poststratify", "rake", "calibrate"])
-def test_many_linearised_domains_equal_those_taken_one_by_one(rng, monkeypatch, step, kind):
+def test_many_linearised_domains_equal_those_taken_one_by_one(rng, fast_paths, step, kind):
     data = survey_data(rng, n_strata=8)
     data["area"] = np.where(data["b"] == 0, 0, 1 + np.arange(len(data["b"])) % 17)
     data["h"][(data["h"] == 0) & (data["psu"] == 0)] = 99  # a lonely PSU
@@ -261,7 +261,7 @@ def test_many_linearised_domains_equal_those_taken_one_by_one(rng, monkeypatch, 
     design = getattr(fb.Survey(data, weights="w", strata="h", **stages), step)(totals)
     request = design, [fb.Mean("y", by="area"), fb.Total(["y", "one"], by="area")]
     found = figures(*request, fb.Linearization(kind))
-    monkeypatch.setattr("fastboot.methods.linearization.taylor.FEW_DOMAINS", 99)
+    fast_paths("never")
     assert_exact(found, figures(*request, fb.Linearization(kind)), 1e-9)
 
 

@@ -9,7 +9,6 @@ import pytest
 from scipy import stats
 
 import fastboot as fb
-from fastboot.methods.linearization import taylor as linearization
 from tests.helpers import assert_exact, margins, quietly, survey, survey_data, two_phase_data
 
 DECLARATION = ("weights", "strata", "psu", "population_size")
@@ -74,13 +73,13 @@ def test_cells_equal_indicator_columns(case, rng):
 
 @pytest.mark.parametrize("values", ["cell", "row", "count"])
 @pytest.mark.parametrize("case", ["linearised", "rows as units", "two stages"])
-def test_a_large_table_is_linearised_in_one_pass(case, values, rng, monkeypatch):
+def test_a_large_table_is_linearised_in_one_pass(case, values, rng, fast_paths):
     design, method = cases(rng)[case]
     design.data["k"] = rng.integers(12, size=len(design.data["y"]))
     design = fb.Survey(design.data, **{name: getattr(design, name) or None for name in DECLARATION})
     asked = fb.Table("b", "k", values=values, by="d")
     found = quietly(fb.estimate, design, asked, method)
-    monkeypatch.setattr(linearization, "FEW_DOMAINS", 1000)
+    fast_paths("never")
     assert_exact(found.se, quietly(fb.estimate, design, asked, method).se, 1e-9)
 
 

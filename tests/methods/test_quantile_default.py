@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import fastboot as fb
-from fastboot.methods import large_samples
+from fastboot.rules import conditions
 from tests.helpers import assert_exact, quietly, survey, survey_data
 
 MEDIAN, BOOTSTRAP = fb.Quantile("y", 0.5), fb.RaoWuBootstrap(2000)
@@ -75,7 +75,7 @@ def test_a_census_has_its_own_quantile_for_limits(rule):
 
 
 def test_with_many_psus_no_default_passes_over_the_rows_for_each(rng, monkeypatch):
-    monkeypatch.setattr(large_samples, "MANY_UNITS", 50)
+    monkeypatch.setattr(conditions, "MANY_UNITS", 50)
     design = fb.Survey(survey_data(rng))
     for statistic in (fb.Gini("y"), fb.Regression("binary", "x", family="logistic")):
         assert fb.estimate(design, statistic).method == BOOTSTRAP

@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 
 import fastboot as fb
-from fastboot.driver.fast_paths import table_jackknife
 from tests.helpers import assert_exact, quietly, survey, survey_data
 
 TABLES = [
@@ -15,9 +14,9 @@ TABLES = [
 
 @pytest.mark.parametrize("lonely_psu", ["adjust", "average", "certainty"])
 @pytest.mark.parametrize("fpc", ["auto", "none"])
-def test_a_table_alone_has_the_errors_that_it_has_among_others(lonely_psu, fpc, rng, monkeypatch):
+def test_a_table_alone_has_the_errors_that_it_has_among_others(lonely_psu, fpc, rng, fast_paths):
     """Beside a mean, every replicate is formed. One area lies in a single PSU."""
-    monkeypatch.setattr(table_jackknife, "FEW_VALUES", 0)
+    fast_paths("always")
     data = survey_data(rng, n_strata=6)
     data["psu"] = data["psu"] * (data["h"] > 0)
     data["area"] = np.where((data["h"] == 1) & (data["psu"] == 0), 9, data["h"] % 3)
@@ -41,9 +40,9 @@ def test_a_small_table_still_marks_cells_with_few_effective_psus(rng):
 
 @pytest.mark.parametrize("weight", [0.1, 1.1, 37.3])
 @pytest.mark.parametrize("n_rows", [100_000, 300_000])
-def test_deleting_a_huge_psu_empties_its_domain(n_rows, weight, rng, monkeypatch):
+def test_deleting_a_huge_psu_empties_its_domain(n_rows, weight, rng, fast_paths):
     """Equal weights round the same way in every row, so the errors of their sum add up."""
-    monkeypatch.setattr(table_jackknife, "FEW_VALUES", 0)
+    fast_paths("always")
     psu = np.r_[np.zeros(n_rows, int), np.arange(1, 10).repeat(4)]
     data = {"psu": psu, "area": psu > 0, "a": rng.random(len(psu)) < 0.1}
     design = fb.Survey(data | {"w": np.full(len(psu), weight)}, psu="psu", weights="w")

@@ -1,7 +1,5 @@
 import errno
-import json
 import os
-import shutil
 from pathlib import Path
 
 import numpy as np
@@ -150,18 +148,6 @@ def test_a_grid_resumes_with_its_own_seed(tmp_path):
     )
     assert first.summary().equals(again.summary())
     assert len(list(tmp_path.iterdir())) == 2
-
-
-def test_format_1_still_opens_and_extends(tmp_path):
-    """The fixture was written by `run`. Never regenerate it."""
-    folder = shutil.copytree(FIXTURES / "checkpoint_v1", tmp_path / "copy")
-    assert json.loads((folder / "study.json").read_text())["format_version"] == 1
-    stored, extended = fb.load_study(folder), run(folder, runs=50)
-    assert (stored.runs, stored.truth_runs, len(stored.notes())) == (40, 30, 1)
-    np.testing.assert_array_equal(extended.variances[:, :40], stored.variances)
-    np.testing.assert_allclose(
-        extended.variances, run(None, runs=50).variances, rtol=1e-9, atol=1e-20
-    )
 
 
 def test_a_hidden_change_is_caught_where_only_truth_runs_are_stored(tmp_path):

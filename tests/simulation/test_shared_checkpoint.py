@@ -1,4 +1,4 @@
-"""Jobs that share a folder, and checkpoints that an earlier version began."""
+"""Jobs that share a folder, and studies that change between two calls."""
 
 import json
 import os
@@ -11,13 +11,9 @@ import numpy as np
 import pytest
 
 import fastboot as fb
-from fastboot.simulation import stored_methods
 from fastboot.simulation.execution import experiment
 from fastboot.simulation.execution.checkpoint import Checkpoint
-from tests.helpers import quietly
-from tests.simulation import released_studies as released
 
-RELEASED = Path(__file__).parents[1] / "fixtures" / "released"
 POPULATION = {"y": np.arange(200) ** 2 % 37 * 1.0, "g": np.arange(200) % 2}
 
 
@@ -145,41 +141,29 @@ def test_a_job_stops_if_its_folder_is_given_to_another_study(tmp_path):
     assert contents(tmp_path) == theirs
 
 
-@pytest.mark.parametrize("name", released.STUDIES)
-def test_released_checkpoints_of_unequal_samples_open_and_extend(tmp_path, monkeypatch, name):
-    monkeypatch.setattr(experiment, "default_method", lambda *_: fb.BernoulliBootstrap(7))
-    folder = shutil.copytree(RELEASED / name, tmp_path / name)
-    stored = fb.load_study(folder)
-    assert (stored.runs, stored.truth_runs) == (released.STORED, released.STORED // 2)
-    extended = quietly(released.run, name, released.EXTENDED, folder)
-    assert extended.method_names == stored.method_names
-    with np.load(RELEASED / f"{name}.npz") as wanted:
-        for array in released.ARRAYS:
-            np.testing.assert_allclose(getattr(extended, array), wanted[array], rtol=1e-9)
-
-
-def test_the_stored_default_outlives_a_change_of_default(tmp_path, monkeypatch):
-    first = fb.Woodruff(fb.RaoWuBootstrap(20, center="estimate"), form="saigo")
+def test_runs_of_a_former_default_open_but_are_not_extended(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(experiment, "default_method", lambda *_: first)
-        run(tmp_path, rng=1)
-    extended, wanted = run(tmp_path, runs=40), run(None, methods=first, runs=40, rng=1)
-    assert extended.summary().equals(wanted.summary())
+        patch.setattr(experiment, "chosen", lambda *_: fb.RaoWuBootstrap(20))
+        first = run(tmp_path, rng=1)
+    before = contents(tmp_path)
+    assert run(tmp_path).summary().equals(first.summary())
+    with pytest.raises(fb.InputError, match="no longer the default.*load_study.*another folder"):
+        run(tmp_path, runs=40)
+    assert contents(tmp_path) == before
+
+
+def test_a_checkpoint_holds_every_argument(tmp_path):
+    run(tmp_path, methods=fb.RaoWuBootstrap(9))
+    stored = json.loads((tmp_path / "study.json").read_text())
+    method = {"n_replicates": 9, "stages": None, "center": "mean", "interval": None}
+    assert stored["format_version"] == 2
+    assert stored["study"]["methods"] == [{"type": "RaoWuBootstrap", **method}]
 
 
 def test_a_named_method_is_not_taken_for_the_default(tmp_path):
     run(tmp_path, methods=fb.RaoWuBootstrap(2000))
     with pytest.raises(fb.InputError, match="differs in its methods"):
         run(tmp_path)
-
-
-@pytest.mark.parametrize(
-    "text", ["print(1)", "Jackknife().center", "Jackknife(fpc=str(1))", "Jackknife(", "3", "BRR(x)"]
-)
-def test_only_methods_and_literals_are_parsed(text, capsys):
-    with pytest.raises(fb.InputError, match="cannot build"):
-        stored_methods.parse(text)
-    assert capsys.readouterr().out == ""
 
 
 @pytest.mark.parametrize(("error", "is_rounding"), [(1e-13, True), (1e-5, False)])

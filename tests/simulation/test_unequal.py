@@ -8,8 +8,8 @@ from scipy import stats
 
 from fastboot.kernels import _unequal
 from fastboot.seeds import as_keys, derive
-from fastboot.simulation.plans import unequal
-from fastboot.simulation.plans.unequal import DRAWS, proportional
+from fastboot.simulation.plans import frame as unequal
+from fastboot.simulation.plans.frame import FIXED_SIZE, proportional
 
 SIZE = np.array([[3.0, 1, 4, 1, 5, 9, 2, 6]])
 P = 3 * SIZE[0] / SIZE.sum()
@@ -61,7 +61,7 @@ def test_sampford_draws_each_sample_as_often_as_it_should(room, monkeypatch):
     assert stats.chisquare(seen, 200_000 * sampford_design()).pvalue > 1e-4
 
 
-@pytest.mark.parametrize("draw", DRAWS)
+@pytest.mark.parametrize("draw", [*FIXED_SIZE, "poisson"])
 def test_inclusion_frequencies(draw):
     size = np.random.default_rng(0).lognormal(0, 1.3, (1, 130))
     bounds, take, runs = np.array([[0, 90, 90, 93, 100, 128]]), np.array([[25, 2, 5, 0, 1]]), 40_000
@@ -80,7 +80,7 @@ def test_inclusion_frequencies(draw):
         assert drawn.counts.tolist() == [[25, 0, 3, 0, 1]]
 
 
-@pytest.mark.parametrize("draw", DRAWS)
+@pytest.mark.parametrize("draw", [*FIXED_SIZE, "poisson"])
 def test_a_draw_does_not_depend_on_its_batch(draw):
     rng = np.random.default_rng(1)
     size, take = rng.lognormal(size=(9, 400)), rng.integers(1, 60, (9, 2))

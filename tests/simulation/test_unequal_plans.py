@@ -5,7 +5,7 @@ import pytest
 
 import fastboot as fb
 from fastboot.designs.design import batch_of
-from fastboot.simulation.plans.unequal import DRAWS
+from fastboot.simulation.plans.frame import FIXED_SIZE
 from tests.cases import CLUSTERS, UNEVEN, generated_clusters
 from tests.helpers import assert_exact, quietly
 
@@ -15,7 +15,7 @@ def study_of(population, plan, runs, statistic=None, **options):
     return quietly(fb.simulate, population, plan, statistic, runs=runs, rng=1, threads=1, **options)
 
 
-@pytest.mark.parametrize("draw", DRAWS)
+@pytest.mark.parametrize("draw", [*FIXED_SIZE, "poisson"])
 @pytest.mark.parametrize("population", [UNEVEN, generated_clusters], ids=["fixed", "generated"])
 def test_totals_are_unbiased_and_runs_declare_their_designs(population, draw):
     plan = fb.SurveyPlan(3, n_within=2, size="x", draw=draw, **CLUSTERS)

@@ -7,7 +7,6 @@ import pandas as pd
 import pytest
 
 import fastboot as fb
-from fastboot.driver.fast_paths import refits as linear_refits
 from tests.helpers import assert_exact, margins, quietly, survey, survey_data, two_phase_data
 from tests.naive import estimators as naive
 from tests.naive import models
@@ -84,17 +83,17 @@ def test_every_kind_of_term_against_a_dense_fit(data, family, by):
 @pytest.mark.parametrize("method", [fb.Jackknife(), fb.RaoWuBootstrap(20)], ids=repr)
 @pytest.mark.parametrize("design", ["plain", "raked", "unclustered"])
 @pytest.mark.parametrize("by", [None, "d"])
-def test_a_linear_fit_is_the_same_with_no_room_for_totals(data, monkeypatch, method, design, by):
+def test_a_linear_fit_is_the_same_with_no_room_for_totals(data, fast_paths, method, design, by):
     design = {
         "plain": survey(data, population_size="N"),
         "raked": survey(data).rake(margins(data, "a", "b")),
         "unclustered": fb.Survey(data, weights="w", strata="h"),
     }[design]
     asked = design, full_model("linear", by=by), method
-    monkeypatch.setattr(linear_refits, "ROOM", np.inf)
     collapsed = fb.estimate(*asked, rng=1)
-    monkeypatch.setattr(linear_refits, "ROOM", 0)
-    assert_exact(fb.estimate(*asked, rng=1).replicates, collapsed.replicates, 1e-8)
+    for setting in ("always", "never"):
+        fast_paths(setting)
+        assert_exact(fb.estimate(*asked, rng=1).replicates, collapsed.replicates, 1e-8)
 
 
 def test_labels_and_repr(data):
@@ -313,8 +312,8 @@ def test_value_labels_fitted_as_a_slope_are_pointed_out(tmp_path, command):
     assert "slope" not in command(*asked, "--categorical", "g")[2]
 
 
-def test_deletions_give_the_same_bits_on_two_threads(data, monkeypatch):
-    monkeypatch.setattr(linear_refits, "ROOM", 0)
+def test_deletions_give_the_same_bits_on_two_threads(data, fast_paths):
+    fast_paths("always")
     asked = fb.Survey(data, weights="w", strata="h"), full_model("linear", by="d")
     one, two = (fb.estimate(*asked, threads=threads).replicates for threads in (1, 2))
     assert (one == two).all()

@@ -1,6 +1,6 @@
 """Linearised variances of many domains or cells, with no pass over the rows for each."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import cast
 
 import numpy as np
@@ -14,19 +14,17 @@ from fastboot.engine.weights.base import Terms
 from fastboot.estimators.base import Domains, Estimator
 from fastboot.estimators.of_totals import LevelTotals
 from fastboot.methods.linearization.taylor import linearised_variances
-from fastboot.methods.stage_variance import StageVariance
+from fastboot.methods.stage_variance import Levels, StageVariance
 
 FEW_DOMAINS = 8  # up to this many, a pass over the rows for each is the quicker way
 CANCELLED = 1e-6  # of V(u): a smaller variance has lost its digits, and is found row by row
 
 
-def _has_many(count: int, levels: Sequence[StageVariance]) -> bool:
+def _has_many(count: int, levels: Levels) -> bool:
     return pays(count > FEW_DOMAINS) and all(type(level) is StageVariance for level in levels)
 
 
-def _of_groups(
-    z: Terms, weights: Floats, levels: Sequence[StageVariance], n_samples: int
-) -> Floats:
+def _of_groups(z: Terms, weights: Floats, levels: Levels, n_samples: int) -> Floats:
     """The variance (S, G) of each group's total."""
     found = np.zeros((n_samples, z.n_groups))
     for level in levels:
@@ -35,19 +33,14 @@ def _of_groups(
 
 
 def _of_influences(
-    influences: Iterable[Influence],
-    domains: Domains,
-    weights: Floats,
-    levels: Sequence[StageVariance],
+    influences: Iterable[Influence], domains: Domains, weights: Floats, levels: Levels
 ) -> Floats:
     columns = (influence.values for influence in influences)
     return np.hstack([_of_groups(domains.terms([z]), weights, levels, len(z)) for z in columns])
 
 
 @linearised_variances.fast_path
-def calibrated_domains(
-    estimator: Estimator, levels: Sequence[StageVariance], is_robust: bool
-) -> Floats | None:
+def calibrated_domains(estimator: Estimator, levels: Levels, is_robust: bool) -> Floats | None:
     """A domain's residuals u - X b reach every row, but their variance is
     V(u) - 2 b'C(X, u) + b'V(X) b, in which u is zero outside the domain.
     """
@@ -87,9 +80,7 @@ def calibrated_domains(
 
 
 @linearised_variances.fast_path
-def unadjusted(
-    estimator: Estimator, levels: Sequence[StageVariance], is_robust: bool
-) -> Floats | None:
+def unadjusted(estimator: Estimator, levels: Levels, is_robust: bool) -> Floats | None:
     if (
         (sample := estimator.sample).layers
         or sample.layout.phase2 is not None
@@ -104,7 +95,7 @@ def unadjusted(
     return None
 
 
-def _of_cells(table: LevelTotals, levels: Sequence[StageVariance]) -> Floats:
+def _of_cells(table: LevelTotals, levels: Levels) -> Floats:
     """A share p = A / B has the variance (V(A) - 2 p C(A, B) + p**2 V(B)) / B**2."""
     weights, n_samples = table.sample.base, table.sample.n_samples
     found = table.by_cell(_of_groups(table.groups, weights, levels, n_samples))

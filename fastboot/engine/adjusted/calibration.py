@@ -208,16 +208,9 @@ class _Solver:
         unsolved = np.ones((len(sums), block.size), bool)
         points = block.empty(*unsolved.shape, start.shape[1])
         if self.is_raking:
-            _raking.proportional_factors(
-                sums,
-                variables.index,
-                np.cumsum([0, *variables.margin_sizes]),
-                targets,
-                start,
-                factors,
-                points if block.is_full else np.empty((0, 0, 0)),
-                unsolved,
-            )
+            margins = variables.index, np.cumsum([0, *variables.margin_sizes])
+            kept = points if block.is_full else np.empty((0, 0, 0))
+            _raking.proportional_factors(sums, *margins, targets, start, factors, kept, unsolved)
         if unsolved.any():
             found = self._newton(block, sums.transpose(0, 2, 1), start, unsolved, points)
             np.copyto(factors, found.transpose(0, 2, 1), where=unsolved[:, None])

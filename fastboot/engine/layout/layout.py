@@ -7,7 +7,7 @@ must come from here, never from a shape.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -17,21 +17,10 @@ from fastboot.data.labels import compress
 from fastboot.engine.layout.phase import Phase, Response
 from fastboot.engine.layout.stage import Joint, Stage, number_units
 from fastboot.engine.log import GroupNames, Notes
-from fastboot.engine.weights.base import Scheme
 from fastboot.frozen import lazy
 
 STRATA, CELLS = ("stratum", "strata"), ("cell", "cells")
 Shape = dict[str, int]  # the length of each axis of a layout
-
-
-class SuppliedReplicates(Protocol):
-    @property
-    def center(self) -> Any: ...
-
-    @property
-    def moves_little(self) -> bool: ...
-
-    def __call__(self) -> Scheme: ...
 
 
 def rung(count: Ints) -> Ints:
@@ -52,7 +41,7 @@ class Layout:
     strata: GroupNames = GroupNames(STRATA)
     lonely_psu: str = "fail"
     phase2: Phase | None = None
-    supplied: SuppliedReplicates | None = None  # replicates that came with the sample
+    supplied: Any = None  # replicates that came with the sample: see designs/supplied.py
     weighted: Flags | None = None  # (S, n) the rows that have weight anywhere, unless all do
     inside: Flags | None = None  # (S, n) the subpopulation, if the design is kept to one
     response: Response | None = None

@@ -112,25 +112,20 @@ def with_gaps(y: Floats, raw: Floats) -> Floats:
 
 
 def assisted_means(
-    names: Sequence[str],
-    columns: Sequence[tuple[str, Floats]],
-    domains: Domains,
-    auxiliaries: Auxiliaries,
-    is_total: bool,
+    names: dict[str, str], summed: Summed, domains: Domains, auxiliaries: Auxiliaries
 ) -> list[Estimator]:
-    """The ratio, regression or logistic-calibrated estimators of each named column."""
-    plain = of_totals.totals if is_total else of_totals.means
-    ys = [y for _, y in columns]
+    """The ratio, regression or logistic-calibrated estimators. `names` is {label: column}."""
+    plain, ys = of_totals.means if summed.is_mean else of_totals.totals, summed.columns
     if isinstance(auxiliaries.model, RatioModel):
-        return [RatioEstimator(names, domains, ys, auxiliaries, is_total)]
+        return [RatioEstimator(list(names), domains, summed, auxiliaries)]
     if isinstance(auxiliaries.model, LogisticModel):
-        return [
-            LogisticMean(label, column, domains, auxiliaries, is_total)
-            for label, column in zip(names, columns, strict=True)
-        ]
+        each = zip(names, names.values(), (Summed([y], summed.is_mean) for y in ys), strict=True)
+        return [LogisticMean(*column, domains, auxiliaries) for column in each]
     auxiliaries.require_positive_variance()
     weights = auxiliaries.first.calibrate(auxiliaries.second, auxiliaries.x, auxiliaries.variance)
-    estimator = plain(names, replace(domains, sample=replace(domains.sample, weights=weights)), ys)
+    estimator = plain(
+        list(names), replace(domains, sample=replace(domains.sample, weights=weights)), ys
+    )
     estimator.sample, estimator.domains = domains.sample, domains
     estimator.min_rows = 1 if domains.are_parts else len(auxiliaries.x) + 2
     return [estimator]
@@ -140,17 +135,11 @@ class RatioEstimator(Estimator):
     """The plain estimate times the first phase's mean (or total) of x over the second phase's."""
 
     def __init__(
-        self,
-        names: Sequence[str],
-        domains: Domains,
-        ys: Sequence[Floats],
-        auxiliaries: Auxiliaries,
-        is_total: bool,
+        self, names: Sequence[str], domains: Domains, summed: Summed, auxiliaries: Auxiliaries
     ) -> None:
         super().__init__(names, domains)
-        self.is_total, self.needs_two_psus = is_total, not is_total
-        self.summed = Summed(ys, is_mean=not is_total)
-        x = auxiliaries.x[0]
+        self.summed, self.is_total, self.needs_two_psus = summed, not summed.is_mean, summed.is_mean
+        x, ys = auxiliaries.x[0], summed.columns
         self._first = auxiliaries.first.totals([x])
         model_terms = [None, x[:, : auxiliaries.n_second]]
         if domains.group is None:  # one pass serves the model and y
@@ -177,20 +166,14 @@ class LogisticMean(Estimator):
     """The model-calibrated mean or total of a 0/1 variable."""
 
     def __init__(
-        self,
-        label: str,
-        column: tuple[str, Floats],
-        domains: Domains,
-        auxiliaries: Auxiliaries,
-        is_total: bool,
+        self, label: str, name: str, summed: Summed, domains: Domains, auxiliaries: Auxiliaries
     ) -> None:
         super().__init__([label], domains)
-        name, y = column
+        (y,) = summed.columns
         self.sample.columns.indicator(
             name, y, "LogisticModel needs that. Otherwise use LinearModel."
         )
-        self.is_total, self.needs_two_psus = is_total, not is_total
-        self.summed = Summed([y], is_mean=not is_total)
+        self.summed, self.is_total, self.needs_two_psus = summed, not summed.is_mean, summed.is_mean
         outcome = with_gaps(-y, self.sample.columns.numeric(name))  # y = 1 is the event -y <= -1/2
         if domains.group is not None and not domains.are_parts:
             outcome[domains.group < 0] = np.inf
@@ -209,18 +192,11 @@ class LogisticMean(Estimator):
         return total / size[:, None]
 
 
-def pair_sums(
-    y: Floats,
-    mean: Floats,
-    variance: Floats,
-    weights: Floats,
-    base: Floats,
-    group: Ints,
-    n_groups: int,
-) -> Floats:
-    """Sums of 1, v, u, u*v and u*u over pairs, in O(n): (5, S, G, B). See the kernel."""
-    out = np.empty((5, len(weights), n_groups, weights.shape[1]))
-    return _variance.pair_sums(y, mean, variance, weights, base, group, out)
+def pair_sums(model: Sequence[Floats], weights: Floats, base: Floats, groups: Terms) -> Floats:
+    """Sums of 1, v, u, u*v and u*u over pairs: (5, S, G, B). `model` is y, mean and variance."""
+    group = np.zeros((1, weights.shape[2]), np.int64) if groups.group is None else groups.group
+    out = np.empty((5, len(weights), groups.n_groups, weights.shape[1]))
+    return _variance.pair_sums(*model, weights, base, group, out)
 
 
 class CalibratedVariance(Estimator):
@@ -252,21 +228,19 @@ class CalibratedVariance(Estimator):
     def __call__(self, block: Block) -> Floats:
         mean, variance = self.fit(block)
         n, n_cells = self.y.shape[1], self.excess.shape[1]
-        second = self.y, mean[..., :n], variance[..., :n], self._second(block), self._bases[0]
+        second = (self.y, mean[..., :n], variance[..., :n]), self._second(block), self._bases[0]
 
         def over_second_phase(group: Ints, n_groups: int) -> Floats:
             pair = np.where(group < 0, -1, group * n_cells + self.cell)
-            within = pair_sums(*second, pair, n_groups * n_cells)
-            sums = pair_sums(*second, group, n_groups)
+            within = pair_sums(*second, Terms([], pair, n_groups * n_cells))
+            sums = pair_sums(*second, Terms([], group, n_groups))
             for c, excess in enumerate(self.excess.T):
                 sums += excess[:, None, None] * within[:, :, c::n_cells]
             return sums
 
-        everyone = np.zeros((1, mean.shape[2]), np.int64)
-        first = pair_sums(
-            everyone * 0.0, mean, variance, self._first(block), self._bases[1], everyone, 1
-        )
-        whole = over_second_phase(everyone[:, :n], 1)
+        no_y = np.zeros((1, mean.shape[2]))
+        first = pair_sums((no_y, mean, variance), self._first(block), self._bases[1], Terms([]))
+        whole = over_second_phase(np.zeros((1, n), np.int64), 1)
         gap = first[2] / first[0] * whole[0] - whole[2]
         multiple = np.where(whole[4] == 0, 0.0, gap / whole[4])
         domains = self.domains

@@ -34,12 +34,7 @@ class BinnedShares(Estimator):
     """The bins between thresholds are totalled as groups, so a row costs the same for any T."""
 
     def __init__(
-        self,
-        names: Sequence[str],
-        domains: Domains,
-        y: Floats,
-        at: Floats,
-        rank: Floats,
+        self, names: Sequence[str], domains: Domains, y: Floats, at: Floats, rank: Floats
     ) -> None:
         super().__init__(names, domains)
         self.y, self.at = y, at

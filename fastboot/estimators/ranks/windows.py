@@ -116,13 +116,8 @@ class Windows:
     """Ever wider windows around the quantiles of y, cut from a histogram of the full sample."""
 
     def __init__(self, y: Floats, domains: Domains, rule: Rule, of_y: bool = False) -> None:
-        self.sample, self.y, self.domains, self.rule, self.of_y = (
-            domains.sample,
-            y,
-            domains,
-            rule,
-            of_y,
-        )
+        self.sample, self.y, self.domains = domains.sample, y, domains
+        self.rule, self.of_y = rule, of_y
         self._windows: dict[bytes, Window] = {}
 
     @lazy

@@ -40,7 +40,7 @@ class SuccessiveDifference(Replication):
     center
         "estimate" or "mean" (of the replicates).
     stages
-        "first", or "all" to add the replicates that `Jackknife` gives the later stages.
+        As in `Jackknife`, whose replicates the later stages get.
 
     Examples
     --------
@@ -53,7 +53,7 @@ class SuccessiveDifference(Replication):
     n_replicates: int = 80
     _: KW_ONLY
     circular: bool = False
-    stages: Stages = "first"
+    stages: Stages | None = None
     _pads = ("Survey",)
 
     def _settle(self) -> None:

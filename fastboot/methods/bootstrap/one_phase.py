@@ -15,8 +15,16 @@ from fastboot.engine.layout.layout import Layout
 from fastboot.engine.layout.stage import Stage
 from fastboot.engine.weights.base import Scheme, Weights
 from fastboot.engine.weights.collapse import Units
-from fastboot.engine.weights.multiplied import Counted, Counts, Draws, bernoulli, with_replacement
-from fastboot.engine.weights.nested import KeptOrReplaced, Nested, UnequalDraws
+from fastboot.engine.weights.multiplied import (
+    Counted,
+    Counts,
+    Draws,
+    KeptOrReplaced,
+    Nested,
+    UnequalDraws,
+    bernoulli,
+    with_replacement,
+)
 from fastboot.kernels import _stages
 from fastboot.methods.replication import Replication
 from fastboot.methods.stage_variance import (
@@ -183,7 +191,7 @@ class Bootstrap(Replication):
 
 class _PsuBootstrap(Bootstrap):
     _: KW_ONLY
-    stages: Stages = "first"
+    stages: Stages | None = None
     _pads = ("Survey",)
 
     @abstractmethod
@@ -227,16 +235,14 @@ class RaoWuBootstrap(_PsuBootstrap):
     center
         "mean" (of the replicates) or "estimate".
     stages
-        "first", or "all" to resample the later stages too (Beaumont and Emond 2022), which matters
-        when the first-stage fraction is large.
+        As in `Jackknife`. Later stages are resampled as by Beaumont and Emond (2022).
 
     Examples
     --------
     >>> import fastboot as fb
     >>> data = {"y": [1, 9, 2, 6], "c": [1, 1, 2, 2], "N": [2] * 4, "M": [8] * 4}
     >>> design = fb.Survey(data, psu="c", population_size=["N", "M"])
-    >>> method = fb.RaoWuBootstrap(20_000, stages="all")
-    >>> print(fb.estimate(design, fb.Total("y"), method, rng=1).se.round(-1))
+    >>> print(fb.estimate(design, fb.Total("y"), fb.RaoWuBootstrap(20_000), rng=1).se.round(-1))
     [30.]
     """
 
@@ -256,10 +262,8 @@ class BernoulliBootstrap(_PsuBootstrap):
 
     Parameters
     ----------
-    n_replicates, center
-        As in `RaoWuBootstrap`.
-    stages
-        "first", or "all" to do the same inside each unit that is kept.
+    n_replicates, center, stages
+        As in `RaoWuBootstrap`. A later stage does the same inside each unit that is kept.
 
     Examples
     --------

@@ -91,13 +91,8 @@ class Cells:
         """The same for the size of A, when membership of A is drawn afresh in each cell."""
         phase = self.phase
         groups = bernoulli(phase.first_sizes, np.zeros((1, phase.n_cells)))
-        return self._shares(
-            CLASS_SIZES,
-            groups,
-            self.ranks(phase.cell, phase.n_cells),
-            phase.is_in,
-            phase.second_sizes,
-        )
+        unit = self.ranks(phase.cell, phase.n_cells)
+        return self._shares(CLASS_SIZES, groups, unit, phase.is_in, phase.second_sizes)
 
 
 class _OfCells(Bootstrap):
@@ -261,10 +256,8 @@ class TwoPhaseBootstrap(Bootstrap):
 
     Parameters
     ----------
-    n_replicates, center
+    n_replicates, center, stages
         As in `RaoWuBootstrap`.
-    stages
-        "all" the stages of the first phase, or only the "first".
 
     Examples
     --------
@@ -277,7 +270,7 @@ class TwoPhaseBootstrap(Bootstrap):
     """
 
     _: KW_ONLY
-    stages: Stages = "all"
+    stages: Stages | None = None
     _pads = ("TwoPhase",)
 
     def _scheme(self, layout: Layout, seeds: Words) -> Scheme:

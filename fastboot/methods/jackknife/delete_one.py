@@ -41,8 +41,8 @@ class Jackknife(Replication):
     center
         "estimate" or "mean" (of the replicates). A Poisson sample and `paired` need the first.
     stages
-        "first", or "all" for a replicate for each unit of the later stages too, which matters when
-        the first-stage fraction is large.
+        "all", with a replicate for each unit of the later stages too, or only the "first". The
+        default is all, unless they cannot be served and the first-stage fraction is under 0.05.
     groups
         Delete a group: PSUs are dealt at random into this many sets, with a replicate for each.
         For a total it equals the delete-one variance on average, with at most `groups` - 1 degrees
@@ -64,7 +64,7 @@ class Jackknife(Replication):
     _: KW_ONLY
     fpc: Literal["auto", "none", "naive"] = "auto"
     center: Center = "estimate"
-    stages: Stages = "first"
+    stages: Stages | None = None
     groups: Replicates | None = None
     paired: bool = False
     _pads = "Survey", "TwoPhase"

@@ -1,6 +1,6 @@
 """Taylor linearisation: the variance of each statistic's influence values, over every stage."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Annotated, cast
 
@@ -18,7 +18,7 @@ from fastboot.methods.forms import FormVariance, with_declared_form
 from fastboot.methods.linearization import two_phase
 from fastboot.methods.response import add_response_variance, nonresponse_terms, omitted_shares
 from fastboot.methods.second_phase import BothPhases
-from fastboot.methods.stage_variance import StageVariance, stage_df, stage_variances
+from fastboot.methods.stage_variance import Levels, StageVariance, stage_df, stage_variances
 from fastboot.rules.table import ONE_PHASE_KINDS, PPS_KINDS, TWO_PHASE_KINDS, Fact
 
 
@@ -99,7 +99,7 @@ class Linearization(Method):
         return found
 
     def _of_estimator(
-        self, estimator: Estimator, levels: list[StageVariance], keep: bool
+        self, estimator: Estimator, levels: Levels, keep: bool
     ) -> tuple[Floats, list[Floats]]:
         """Its variances (S, outputs), and the terms (S, R) of each, to `keep`."""
         sample, is_robust = estimator.sample, self.kind != "customary"
@@ -127,9 +127,7 @@ def linearised_values(estimator: Estimator, is_robust: bool) -> Iterator[Floats]
         yield z.values
 
 
-def _deviations(
-    estimator: Estimator, levels: Sequence[StageVariance], is_robust: bool
-) -> Iterator[Floats]:
+def _deviations(estimator: Estimator, levels: Levels, is_robust: bool) -> Iterator[Floats]:
     """For each output, terms (S, units of all stages) whose squares add to its variance."""
     for z in linearised_values(estimator, is_robust):
         yield np.concatenate(
@@ -138,9 +136,7 @@ def _deviations(
 
 
 @general
-def linearised_variances(
-    estimator: Estimator, levels: Sequence[StageVariance], is_robust: bool
-) -> Floats:
+def linearised_variances(estimator: Estimator, levels: Levels, is_robust: bool) -> Floats:
     """(S, outputs), by a pass over the rows for each."""
     terms = _deviations(estimator, levels, is_robust)
     return np.stack([np.square(each).sum(axis=1) for each in terms], axis=1)

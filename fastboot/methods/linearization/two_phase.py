@@ -10,6 +10,7 @@ import numpy as np
 from fastboot.arrays import Floats, upper_products
 from fastboot.engine.layout.layout import Layout
 from fastboot.engine.sample import Sample
+from fastboot.engine.weights.base import Terms
 from fastboot.errors import UnsuitedError
 from fastboot.estimators.assisted.calibrated import LogisticMean, ModelDistribution, pair_sums
 from fastboot.estimators.assisted.models import Auxiliaries, LinearFit, read_auxiliaries, solve
@@ -64,9 +65,8 @@ def calibrated_variance(
     """var_A(y) + slope * (first-phase less second-phase model expectation of it)."""
     n = y.shape[1]
     if slope is None:
-        ones = np.ones((len(y), 1, n))
-        everyone = np.zeros((1, n), np.int64)
-        sums = pair_sums(y, mean[:, None, :n], variance[:, None, :n], ones, ones[:, 0], everyone, 1)
+        ones, model = np.ones((len(y), 1, n)), (y, mean[:, None, :n], variance[:, None, :n])
+        sums = pair_sums(model, ones, ones[:, 0], Terms([]))
         slope = np.where(sums[4] == 0, 0.0, sums[3] / sums[4])[:, 0, 0]  # type: ignore[assignment]
     gap = _var(mean) - _var(mean[:, :n]) + variance.mean(axis=1) - variance[:, :n].mean(axis=1)
     return np.asarray(_var(y) + slope * gap)
@@ -84,11 +84,8 @@ def _wu_luan(
 
 def assisted(kind: str | None, estimator: Estimator) -> tuple[Floats, list[Floats]]:
     """Variances (S, T), and the terms (S, R) of each output."""
-    statistic, sample, at = (
-        estimator.statistic,
-        estimator.sample,
-        Phases.of(estimator.sample.layout),
-    )
+    statistic, sample = estimator.statistic, estimator.sample
+    at = Phases.of(sample.layout)
     if estimator.domains.codes.min() < 0:
         raise UnsuitedError(
             "Linearization of a model-assisted statistic does not cover missing values. Leave the "

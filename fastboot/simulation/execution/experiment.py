@@ -15,8 +15,7 @@ from fastboot.checks import Numbers
 from fastboot.data.columns import Columns
 from fastboot.data.table import Table
 from fastboot.designs.design import Design
-from fastboot.driver.assembly import Assembly
-from fastboot.driver.request import Bound, Request, check_statistics
+from fastboot.driver.request import Assembly, Bound, Request, check_statistics
 from fastboot.engine.batch import Batch
 from fastboot.errors import InputError, SampleError
 from fastboot.frozen import Frozen, arguments, lazy, parts

@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 
 from fastboot.arrays import Floats, Ints, Words
-from fastboot.driver.assembly import Assembly
-from fastboot.driver.request import Bound, Outcome, Request
+from fastboot.driver.request import Assembly, Bound, Outcome, Request
 from fastboot.engine.batch import Batch
 from fastboot.errors import InputError, UnsuitedError
 from fastboot.intervals import Limits

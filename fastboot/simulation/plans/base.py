@@ -19,7 +19,6 @@ from fastboot.engine.layout.layout import Layout
 from fastboot.errors import InputError
 from fastboot.frozen import Value
 from fastboot.seeds import ADJUSTMENTS, RESPONSE, derive, uniforms
-from fastboot.simulation.plans.unequal import DRAWS
 
 Size = int | float | Mapping[Any, int]
 
@@ -49,7 +48,6 @@ def _steps(argument: str, value: Any) -> tuple[Adjustment, ...]:
 
 
 SampleSize = Annotated[Size, sample_size]
-Draw = Annotated[str, checks.one_of(DRAWS)]
 
 
 class Plan(Value, ABC):

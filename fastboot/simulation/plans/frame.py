@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, field
-from typing import Any
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
@@ -16,12 +16,21 @@ from fastboot.engine.batch import Batch
 from fastboot.engine.layout.layout import Layout
 from fastboot.engine.layout.stage import Stage
 from fastboot.errors import InputError
-from fastboot.kernels import _sampling
+from fastboot.kernels import _sampling, _unequal
 from fastboot.seeds import FIRST_STAGE, derive
 from fastboot.simulation.plans.base import Plan, Sampler, Size
 
 # The columns that a drawn sample gains when a user looks at it.
 WEIGHT, PSU, COUNTS, PHASE2 = "_weight", "_psu", ("_N", "_N_within"), "_phase2"
+FIXED_SIZE = {
+    "sampford": _unequal.SAMPFORD,
+    "systematic": _unequal.SYSTEMATIC,
+    "random_systematic": _unequal.RANDOM_SYSTEMATIC,
+    "pivotal": _unequal.PIVOTAL,
+}
+Draw = Annotated[str, checks.one_of([*FIXED_SIZE, "poisson"])]
+# Cells in Sampford's tables, beyond which rejection is cheaper: if they serve every run, or one.
+SHARED_TABLES, OWN_TABLES = 2**23, 2**13
 
 
 def allocate(argument: str, size: Size, available: Ints, levels: Sequence[Any]) -> Ints:
@@ -68,7 +77,7 @@ class FrameSampler(Sampler):
     plan: FramePlan
 
     def _settle(self, populations: Batch) -> None:
-        plan, n = self.plan, self.plan._first_size
+        plan, n, self.has_correction = self.plan, self.plan._first_size, self.is_finite
         for name in {WEIGHT, PSU, *COUNTS, PHASE2} & set(self.population.table.names):
             raise InputError(f"The column name {name!r} is kept for drawn samples; rename it.")
         frame = plan._frame._layout(self.population, populations.layout.n_rows)
@@ -124,18 +133,19 @@ class FrameSampler(Sampler):
         places: Ints,
         sizes: Ints | None,
         weights: Floats,
-        has_correction: bool,
-        within: Ints | None = None,
-        take: Ints | None = None,
+        within: Any = None,
+        take: Any = None,
     ) -> tuple[Columns, Layout]:
         """From the rows drawn, and each unit's count of them, weight and `within` population."""
         take, stratum = (self.take, self.stratum) if take is None else (take, spread(take))
         n_rows = (take if sizes is None else sizes).sum(axis=1)
         own = np.minimum(np.arange(places.shape[1]), n_rows[:, None] - 1)  # each row as a unit
         psu = own if sizes is None else spread(sizes)
-        population = self.frame.size * 1.0 if has_correction else np.full(self.take.shape, np.inf)
+        population = (
+            self.frame.size * 1.0 if self.has_correction else np.full(self.take.shape, np.inf)
+        )
         stages = [Stage(psu, stratum, take, population)]
-        if sizes is not None and within is not None and has_correction:
+        if sizes is not None and within is not None and self.has_correction:
             stages.append(Stage(own, psu, sizes, np.maximum(within, 1.0)))
         weights = pick(weights, psu) * leading(n_rows, places.shape[1])
         layout = Layout(len(places), n_rows, weights, tuple(stages), self.names)
@@ -152,3 +162,35 @@ class FrameSampler(Sampler):
         """The arguments that declare it, by those columns."""
         sizes, psu = [name if name in data else None for name in COUNTS], self.plan.psu and PSU
         return {"weights": WEIGHT, "strata": self.plan.strata, "psu": psu, "population_size": sizes}
+
+
+class Drawn(NamedTuple):
+    positions: Ints  # (S, most drawn), rising; padding repeats the last, or is 0 if there is none
+    counts: Ints  # (S, G) drawn from each group
+    probability: Floats  # (S, N) of every unit, drawn or not; 1 beyond the last group
+
+
+def proportional(
+    draw: str, keys: Words, size: Floats, bounds: Ints, take: Ints, is_fixed: bool = False
+) -> Drawn:
+    """For each key, `take` (S, G) units of each group, by a `Draw`; "poisson" on average.
+
+    Sizes (S, N) must be positive. A group with too few units is taken whole. `is_fixed` says that
+    every run of the study has these same sizes: a run's draw must not depend on its batch.
+    """
+    take = np.minimum(take, np.diff(bounds))
+    probability = np.empty((max(len(size), len(take)), size.shape[1]))
+    _unequal.inclusion_probabilities(size, bounds, take, probability)
+    width = int(take.sum(axis=1).max())
+    if draw in FIXED_SIZE:
+        out = np.empty((len(keys), max(width, 1)), np.int64)
+        room = SHARED_TABLES if is_fixed else OWN_TABLES
+        _unequal.fixed_size(FIXED_SIZE[draw], keys, probability, bounds, take, room, out)
+        return Drawn(out, take, probability)
+    counts = np.empty((len(keys), take.shape[1]), np.int64)
+    while True:
+        out = np.empty((len(keys), width + 5 * int(width**0.5) + 1), np.int64)
+        _unequal.poisson(keys, probability, bounds, out, counts)
+        width = int(counts.sum(axis=1).max())
+        if width < out.shape[1]:
+            return Drawn(out[:, : max(width, 1)], counts, probability)

@@ -16,14 +16,15 @@ from fastboot.engine.layout.layout import Layout
 from fastboot.engine.log import GroupNames
 from fastboot.errors import InputError
 from fastboot.seeds import FIRST_STAGE, SECOND_STAGE, derive, uniforms
-from fastboot.simulation.plans.base import Draw, Sampler, SampleSize
+from fastboot.simulation.plans.base import Sampler, SampleSize
 from fastboot.simulation.plans.frame import (
+    Draw,
     FramePlan,
     FrameSampler,
     allocate,
+    proportional,
     simple_random,
 )
-from fastboot.simulation.plans.unequal import proportional
 
 PROBABILITY, ORDER = "_probability", "_order"  # more columns that a drawn sample may gain
 IN_FRAME_ORDER = ("systematic", "pivotal")
@@ -96,7 +97,7 @@ class _SurveySampler(FrameSampler):
         super()._settle(populations)
         plan = self.plan
         frame, wanted = self.frame, self.unit_rows
-        self.has_correction = self.is_finite and (plan.size is None or plan.draw is not None)
+        self.has_correction &= plan.size is None or plan.draw is not None
         if isinstance(plan.n_within, Mapping):
             wanted = frame.by_unit(allocate("n_within", plan.n_within, frame.size, self.strata))
         elif plan.n_within is not None:
@@ -132,11 +133,11 @@ class _SurveySampler(FrameSampler):
         """The sample of the rows of the PSUs drawn."""
         if self.plan.n_within is None:
             places, counts = self._whole_units(units, take)
-            return self._assemble(places, counts, weights, self.has_correction, take=take)
+            return self._assemble(places, counts, weights, take=take)
         sizes, counts = pick(self.unit_rows, units), self._of_drawn(self.rows_taken, units, take)
         places = simple_random(derive(keys, SECOND_STAGE), pick(self.offsets, units), sizes, counts)
         weights = weights * sizes / np.maximum(counts, 1)
-        return self._assemble(places, counts, weights, self.has_correction, sizes, take)
+        return self._assemble(places, counts, weights, sizes, take)
 
     def _declared(self, data: dict[str, Any], batch: Batch, **unequal: Any) -> Design:
         return Survey(data, **self._first_phase(data), **unequal)

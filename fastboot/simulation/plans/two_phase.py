@@ -14,16 +14,17 @@ from fastboot.engine.batch import Batch
 from fastboot.engine.layout.layout import CELLS, Layout, subsample
 from fastboot.errors import InputError
 from fastboot.seeds import SECOND_STAGE, derive
-from fastboot.simulation.plans.base import Draw, Sampler, SampleSize
+from fastboot.simulation.plans.base import Sampler, SampleSize
 from fastboot.simulation.plans.frame import (
     PHASE2,
+    Draw,
     FramePlan,
     FrameSampler,
     allocate,
     places_within,
+    proportional,
     simple_random,
 )
-from fastboot.simulation.plans.unequal import proportional
 
 PROBABILITY2 = "_phase2_probability"  # a column that a drawn sample gains
 
@@ -94,7 +95,7 @@ class _TwoPhaseSampler(FrameSampler):
 
     def _select(self, keys: Words, runs: Ints) -> tuple[Columns, Layout]:
         units, weights = self._simple_first_stage(keys)
-        columns, layout = self._assemble(*self._whole_units(units), weights, self.is_finite)
+        columns, layout = self._assemble(*self._whole_units(units), weights)
         if self.first_few is not None:
             names = replace(self.names, noun=CELLS)
             phase = subsample(self.first_few, self.stratum, layout.is_live, names)
