@@ -13,6 +13,7 @@ import pytest
 import fastboot as fb
 from fastboot import kernels
 from fastboot.designs.design import adjusted
+from fastboot.designs.stages import Declaration
 from fastboot.engine.batch import Adjustment
 from fastboot.engine.sample import Layer
 from fastboot.engine.weights.base import Added, Scheme, Weights
@@ -91,7 +92,7 @@ def test_only_designs_read_their_private_fields(rng):
     supplied = fb.ReplicateWeights(data, weights="w", replicates=["r1", "r2"], scale=1)
     designs = [survey(data), fb.TwoPhase(data, phase2="d"), supplied]
     private = {name for each in designs for name in dir(each) if re.match("_[a-z]", name)}
-    private -= set(dir(fb.Mean("y")))  # what every immutable object has
+    private -= set(dir(fb.Mean("y"))) | set(dir(Declaration))  # which plans have too
     assert "_batch" in private
     readers = [
         f"{path}:{node.lineno}"

@@ -89,7 +89,7 @@ def statistic_of(case):
 def method_of(case):
     method = None
     if case["method"] in ("jk1", "jkn"):
-        method = fb.Jackknife(center=case["center"])
+        method = fb.Jackknife(center=case["center"], stages="first")
     elif case["method"] in ("brr", "fay"):
         method = fb.BRR(fay=case["design"].get("fay", 0.0), center=case["center"])
     elif case["method"] == "linearization":

@@ -18,6 +18,7 @@ import numpy as np
 from fastboot import checks, limits
 from fastboot.arrays import Words
 from fastboot.data.columns import aliased
+from fastboot.driver import fast_paths  # noqa: F401  (which puts them in use)
 from fastboot.driver.blind_spots import guarded_variances
 from fastboot.engine.batch import Batch
 from fastboot.engine.layout.layout import Layout

@@ -15,7 +15,6 @@ import polars as pl
 from fastboot import checks
 from fastboot.data.table import Table
 from fastboot.designs.supplied import ReplicateWeights, vouched_for
-from fastboot.driver.export import WeightStream
 from fastboot.errors import InputError
 from fastboot.files.atomic import atomically
 from fastboot.files.cells import CellTable
@@ -62,9 +61,8 @@ def check_destination(path: Path, keep: Sequence[str]) -> None:
         )
 
 
-def write(
-    stream: WeightStream, table: Table, keep: Sequence[str], path: Path, report: Report
-) -> None:
+def write(stream: Any, table: Table, keep: Sequence[str], path: Path, report: Report) -> None:
+    """`stream` is an export's `WeightStream`."""
     names = [f"rep_{k}" for k in range(1, len(stream.rscales) + 1)]
     kept = [_series(name, table.column(name)[stream.rows]) for name in keep]
     leading = pl.DataFrame(

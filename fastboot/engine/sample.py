@@ -74,7 +74,7 @@ class Sample:
     layers: tuple[Layer, ...] = ()
     responded: Flags | None = None  # the rows that keep a weight after nonresponse
 
-    @property
+    @lazy
     def n_samples(self) -> int:
         return self.layout.n_samples
 

@@ -93,7 +93,7 @@ class Domains:
         """Whether rows that have the data may lie outside a domain."""
         return bool(self.by) or self.sample.layout.inside is not None
 
-    @property
+    @lazy
     def count(self) -> int:
         return len(self.levels)
 

@@ -7,7 +7,6 @@ import lzma
 import re
 import sys
 import zipfile
-import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import IO
@@ -20,6 +19,7 @@ from fastboot.files.cells import CellTable, Notation
 from fastboot.files.decoding import decode
 from fastboot.files.headers import Wanted
 from fastboot.files.options import ENCODING_REMEDY, FileOptions
+from fastboot.files.spreadsheet import DAMAGE
 from fastboot.files.typed import TypedTable
 
 __all__ = ["FileOptions", "read_table"]
@@ -86,7 +86,6 @@ _STREAMS: dict[str, Callable[[bytes], bytes]] = {
 }
 _WORKBOOK_PARTS = {"[Content_Types].xml", "content.xml"}
 _NOT_DATA = re.compile(r"/$|(^|/)(\.|__MACOSX/|readme)|\.(pdf|docx?|html?|md)$", re.IGNORECASE)
-DAMAGE = (OSError, EOFError, ValueError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.error)
 
 
 def unpacked(file: IO[bytes]) -> tuple[str, IO[bytes]]:

@@ -1,18 +1,20 @@
 """Excel and OpenDocument workbooks."""
 
 import io
+import lzma
 import re
 import zipfile
+import zlib
 from typing import IO, Any
 
 from fastboot import checks
 from fastboot.errors import InputError
 from fastboot.files import delimited
 from fastboot.files.headers import ROWS_SEARCHED, Wanted, find_header
-from fastboot.files.read import DAMAGE
 from fastboot.files.typed import optional
 
 _ERROR_CELL = re.compile(rb'(<(?:\w+:)?c [^<>]*\bt=)"e"')
+DAMAGE = (OSError, EOFError, ValueError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.error)
 
 
 def _cell_text(value: Any, mark: str = ".") -> str:

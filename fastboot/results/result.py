@@ -261,7 +261,7 @@ class Result(Derivable["Result"]):
         except InputError:  # a difference of proportions is no proportion
             derived = replace(derived, _interval=None)
         doubts = estimates.notes | estimates.doubts(derived._interval)
-        return replace(derived, warnings=self.warnings + self._warn(doubts))
+        return replace(derived, warnings=self.warnings + derived._warn(doubts))
 
     def test(self, null: Any = 0) -> HypothesisTest:
         """A two-sided t test of each output: (estimate - null) / se on `dfs`.

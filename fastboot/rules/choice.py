@@ -110,9 +110,9 @@ def worst(method: Method, batch: Batch, statistics: Sequence[Statistic]) -> Verd
 def _with_stages(method: Method, batch: Batch) -> Method:
     """It covers every stage that adds to the variance, unless one that adds little is refused."""
     layout, core = batch.layout, cast(Any, method._core)
-    later = list(zip(layout.stages, layout.parent_probabilities, strict=False))[1:]
-    if not later or getattr(core, "stages", "none to choose") is not None:
+    if len(layout.stages) < 2 or getattr(core, "stages", "none to choose") is not None:
         return method
+    later = list(zip(layout.stages, layout.parent_probabilities, strict=False))[1:]
     try:
         covering = replace(core, stages="all")
     except InputError:  # an option of the first stage alone
@@ -121,16 +121,16 @@ def _with_stages(method: Method, batch: Batch) -> Method:
     is_refused = (is_lonely and layout.lonely_psu == "fail") or worst(
         core, batch, ()
     ) == Verdict.REFUSED
-    if covering is None or (is_refused and later[0][1].max() <= LARGE_FRACTION):
+    if later and (covering is None or (is_refused and later[0][1].max() <= LARGE_FRACTION)):
         core = core._changed(stages="first")
         return core if method._core is method else method._changed(method=core)
     return method
 
 
-def _candidates(batch: Batch, statistics: Sequence[Statistic]) -> Iterator[Method]:
-    """In order of preference."""
+def _candidates(batch: Batch, statistics: Sequence[Statistic], shares: bool) -> Iterator[Method]:
+    """In order of preference. With `shares`, others beside a quantile share its bootstrap."""
     layout = batch.layout
-    has_quantile = any(Fact.QUANTILE in statistic._facts for statistic in statistics)
+    has_quantile = any(is_quantile := [Fact.QUANTILE in each._facts for each in statistics])
     if layout.supplied is not None:
         yield (own := SuppliedWeights(center=layout.supplied.center))
         yield from [Woodruff(own)] * has_quantile
@@ -147,15 +147,16 @@ def _candidates(batch: Batch, statistics: Sequence[Statistic]) -> Iterator[Metho
         inverted = partial(Woodruff, form="bounded", replicates=None if layout.joint else bootstrap)
         preferred += [FayReplication()] if layout.joint else []
         preferred += [] if layout.order is None else [SuccessiveDifference()]
-        if not all(Fact.QUANTILE in each._facts for each in statistics) and has_quantile:
-            preferred.append(bootstrap)  # whose replicates the others then share with the quantile
+        preferred += [bootstrap] * (shares and has_quantile and not all(is_quantile))
     for method in (*preferred, Jackknife(), bootstrap, Linearization()):
         yield inverted(method) if has_quantile else method
 
 
-def _best(batch: Batch, statistics: Sequence[Statistic]) -> tuple[Verdict, Method]:
+def _best(
+    batch: Batch, statistics: Sequence[Statistic], shares: bool = True
+) -> tuple[Verdict, Method]:
     judged = []
-    for candidate in _candidates(batch, statistics):
+    for candidate in _candidates(batch, statistics, shares):
         judged.append((worst(method := _with_stages(candidate, batch), batch, statistics), method))
         if judged[-1][0] == Verdict.SOUND:
             break
@@ -174,7 +175,7 @@ def chosen(method: Method | None, batch: Batch, statistics: Sequence[Statistic])
     is_plain = batch.layout.is_srs and is_whole
     if method.form == "saigo" and is_plain and not worst(analytical, batch, statistics):
         return analytical
-    return method._changed(method=_best(batch, statistics)[1]._core)
+    return method._changed(method=_best(batch, statistics, shares=False)[1]._core)
 
 
 def _repairs(method: Method) -> Iterator[Method]:

@@ -144,8 +144,11 @@ class Fact(Enum):
         on=SURVEY, by_sample=True)
 
     # A second phase            Su MA Fa SD Jk RW TP Li Be BR St LK Pr CB CV
-    CLUSTERED_PHASES =    Line("x  x  x  x  .  x  .  .  x  x  x  !  x  x  x",
-        "two phases in clusters", lambda case: case.layout.is_clustered,
+    CLUSTERED_PHASES =    Line("x  x  x  x  .  x  .  .  x  x  x  .  x  x  x",
+        "two phases in clusters", lambda case: case.layout.is_clustered, on=PHASES)
+    PART_OF_CLUSTERS =    Line("x  x  x  x  .  x  .  .  x  x  x  !  x  x  x",
+        "a subsample of clusters' rows",
+        lambda case: case.layout.is_clustered & (case.phase.counts[1] > 0),
         "is biased upward when y is clustered or clusters hold uneven shares of a cell, most at a "
         "large first-phase fraction", on=PHASES)
     UNEQUAL_WEIGHTS =     Line("x  x  x  x  .  x  .  .  x  x  x  x  x  x  x",

@@ -230,7 +230,7 @@ def test_exported_weights_are_recognised(command, file):
     assert_exact(back["se"], direct["se"])
 
 
-@pytest.mark.parametrize("name", [each.name for each in COMMANDS])
+@pytest.mark.parametrize("name", COMMANDS)
 def test_help_has_an_example(command, name, capsys):
     with pytest.raises(SystemExit):
         command(name, "--help")

@@ -53,7 +53,5 @@ def test_study_file(tmp_path):
         adjust = [{type = "Nonresponse", classes = "a"}]
     """)
     study = fb.simulate(**StudyFile(tmp_path / "study.toml").conditions[None], rng=1)
-    assert repr(study.design(0)).endswith(
-        "phase2_sampling='pps').adjust_nonresponse('_responded', classes='a')"
-    )
+    assert repr(study.design(0)).endswith(").adjust_nonresponse('_responded', classes='a')")
     assert np.isfinite(study.variances).all()

@@ -12,7 +12,7 @@ import pytest
 import fastboot as fb
 from fastboot.data import labels
 from fastboot.data.table import Table
-from fastboot.simulation.execution import fingerprints
+from fastboot.simulation.execution.identity import hash_of_table
 
 ORDER = ["low", "mid", "high"]
 GRADES = pd.DataFrame({"g": pd.Categorical(["high", None, "low"], ORDER)})
@@ -44,7 +44,7 @@ def test_numbered_categories_are_labels_that_still_read_as_numbers():
     data = pd.DataFrame(plain).astype({"x": "category"})
     result = fb.estimate(fb.Survey(data), [fb.Regression("y", "x"), fb.Mean("x")], threads=1)
     np.testing.assert_allclose(result.estimate, [2, 10, 0, 2], atol=1e-12)
-    assert fingerprints.of_table(Table(data)) == fingerprints.of_table(Table(plain))
+    assert hash_of_table(Table(data)) == hash_of_table(Table(plain))
 
 
 def spelt(found):

@@ -134,7 +134,7 @@ MISTAKES = [
         "rscales",
     ),
     (lambda: fb.estimate(survey(), fb.Mean("y", model=fb.RatioModel("w"))), "needs a TwoPhase"),
-    (lambda: fb.estimate(survey(), fb.Mean("y"), fb.MeanAdjustedBootstrap(9)), "RaoWuBootstrap"),
+    (lambda: fb.estimate(survey(), fb.Mean("y"), fb.MeanAdjustedBootstrap(9)), "Use Jackknife"),
     (lambda: fb.estimate(survey(), "y"), "statistics must be like"),
     (lambda: fb.estimate(survey(), fb.Mean("y"), fb.Jackknife), "method must be like"),
     (lambda: fb.estimate(survey(), fb.Mean("y"), rng=-1), "seed"),
@@ -181,7 +181,7 @@ def test_presets(options, scale, rng):
 )
 def test_requests_are_immutable_picklable_and_print_as_built(request_):
     assert eval(repr(request_), vars(fb)) == request_ == pickle.loads(pickle.dumps(request_))
-    with pytest.raises(AttributeError, match="immutable"):
+    with pytest.raises(AttributeError, match="cannot assign"):
         request_.anything = 1
 
 

@@ -71,5 +71,7 @@ def test_adjustments_do_not_hide_a_domain_in_one_psu(rng):
 
 def test_a_small_jackknife_is_known_by_its_coefficients(data):
     plain = {name: data[name] for name in ("y", "w", "h", "psu")}
-    with pytest.warns(fb.ResamplingWarning, match="jackknife is not consistent"):
-        fb.estimate(exported(survey(plain), fb.Jackknife()), fb.Quantile("y", 0.5))
+    supplied = exported(survey(plain), fb.Jackknife())
+    assert isinstance(fb.estimate(supplied, fb.Quantile("y", 0.5)).method, fb.Woodruff)
+    with pytest.warns(fb.ResamplingWarning, match="not consistent"):
+        fb.estimate(supplied, fb.LowIncomeProportion("y"))

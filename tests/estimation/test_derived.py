@@ -10,7 +10,6 @@ import pytest
 from scipy import stats
 
 import fastboot as fb
-from fastboot.driver.estimate import estimate as estimation
 from fastboot.methods.base import Method
 from tests.helpers import assert_exact, margins, quietly, survey, survey_data, two_phase_data
 
@@ -104,7 +103,7 @@ def test_statistics_of_every_kind_share_one_covariance(rng, monkeypatch):
     assert_exact(result.replicates, np.hstack([each.replicates for each in alone]))
     assert_exact(result.confidence_interval(), np.hstack([r.confidence_interval() for r in alone]))
     assert_exact(result.test().p, np.hstack([each.test().p for each in alone]))
-    monkeypatch.setattr(estimation, "KEPT_AT_ONCE", 1)
+    monkeypatch.setattr("fastboot.driver.estimate.KEPT_AT_ONCE", 1)
     later = pickle.loads(pickle.dumps(fb.estimate(design, asked, method, rng=1)))
     assert_exact(later.cov, result.cov)
 

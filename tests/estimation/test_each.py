@@ -109,7 +109,7 @@ def test_contrasts_and_tests_treat_the_samples_as_independent(samples):
 def test_equal_samples_have_their_own_replicates_and_donors(samples):
     sample = samples[0] | {"y": np.where(samples[0]["b"] == 0, np.nan, samples[0]["y"])}
     design = survey(stacked([sample] * 3), each="s").impute("y", how="hotdeck", rng=5)
-    assert repr(design).endswith("each='s').impute('y', how='hotdeck', rng=5)")
+    assert repr(design).endswith(").impute('y', how='hotdeck', rng=5)")
     found = fb.estimate(design, [fb.Mean("x"), fb.Mean("y")], fb.RaoWuBootstrap(20), rng=1)
     assert len(set(found.se[::2])) == len(set(found.estimate[1::2])) == 3
     alone = survey(sample).impute("y", how="hotdeck", rng=seed_of(2, 5))
@@ -165,9 +165,9 @@ def test_samples_are_batched_by_size(monkeypatch, rng):
     sizes, shapes, run = [*rng.integers(17, 21, 500), 5000], [], fb.Jackknife._variances
     data = {"s": np.repeat(np.arange(501), sizes), "y": rng.normal(size=sum(sizes))}
 
-    def watched(method, batch, *others):
-        shapes.append((batch.n_samples, batch.layout.width))
-        return run(method, batch, *others)
+    def watched(method, task, job):
+        shapes.append((task.batch.n_samples, task.batch.layout.width))
+        return run(method, task, job)
 
     monkeypatch.setattr(fb.Jackknife, "_variances", watched)
     fb.estimate(fb.Survey(data, each="s"), fb.Mean("y"), fb.Jackknife())

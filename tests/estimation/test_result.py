@@ -8,7 +8,6 @@ import pytest
 from scipy import stats
 
 import fastboot as fb
-from fastboot.driver.estimate import estimate as estimation
 from fastboot.kernels import _jit
 from fastboot.methods import replication
 from tests.helpers import assert_exact, margins, quietly, survey, survey_data, two_phase_data
@@ -103,7 +102,7 @@ def test_large_results_compute_their_details_on_demand_even_after_pickling(
     asked = [fb.Mean("y", by="b"), *[fb.Quantile("y", 0.5)] * isinstance(method, fb.Woodruff)]
     request = survey(survey_data(rng)), asked, method
     kept = fb.estimate(*request, rng=1)
-    monkeypatch.setattr(estimation, "KEPT_AT_ONCE", 1)
+    monkeypatch.setattr("fastboot.driver.estimate.KEPT_AT_ONCE", 1)
     later = pickle.loads(pickle.dumps(fb.estimate(*request, rng=1)))
     np.testing.assert_array_equal(later.cov, kept.cov)
     np.testing.assert_array_equal(later.replicates, kept.replicates)

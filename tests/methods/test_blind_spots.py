@@ -123,8 +123,10 @@ def test_percentiles_are_refused_when_replicates_carry_only_part_of_the_variance
 def test_many_cells_with_one_row_outside_the_second_phase_warn(rng):
     row, x = np.arange(300), rng.normal(size=300)
     design = fb.TwoPhase({"x": x, "h": row // 3, "in2": row % 3 < 2}, phase2="in2", strata="h")
-    with pytest.warns(fb.ResamplingWarning, match="In 100 cell.*only one row"):
-        fb.estimate(design, fb.Mean("x", model=fb.LinearModel("x")))
+    asked = design, fb.Mean("x", model=fb.LinearModel("x"))
+    assert fb.estimate(*asked).method == fb.Jackknife()
+    with pytest.warns(fb.ResamplingWarning, match="100 cell.*only one row"):
+        fb.estimate(*asked, fb.MeanAdjustedBootstrap(50))
 
 
 def test_a_threshold_outside_one_domain_is_counted():

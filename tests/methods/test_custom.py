@@ -138,7 +138,7 @@ def test_wrong_signatures_and_designs_are_refused(data):
     with pytest.raises(fb.InputError, match=r"\(z, probability\)"):
         fb.CustomVariance(signs)
     for method in (fb.CustomBootstrap(signs, 5), fb.CustomVariance(textbook)):
-        with pytest.raises(fb.InputError, match="does not suit this TwoPhase"):
+        with pytest.raises(fb.InputError, match="does not suit two phases"):
             fb.estimate(fb.TwoPhase(data, phase2="d"), fb.Mean("y"), method)
 
 

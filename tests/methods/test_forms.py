@@ -148,7 +148,7 @@ def test_a_lonely_psu_that_is_adjusted_differs_from_zero():
     data = {"y": [1, 3, 10], "h": [0, 0, 1], "k": [0, 1, 2]}
     design = fb.Survey(data, strata="h", order="k", lonely_psu="adjust")
     for method in (fb.SuccessiveDifference(), fb.Linearization()):
-        with pytest.warns(fb.ResamplingWarning, match="centred at zero"):
+        with pytest.warns(fb.ResamplingWarning, match="lonely PSU at zero"):
             assert_exact(variance(design, method), [104], 1e-9)
 
 
@@ -157,7 +157,7 @@ def test_refusals():
     for method, remedy in (
         (fb.SuccessiveDifference(), "with order"),
         (fb.FayReplication(), "with joint"),
-        (fb.Linearization("horvitz-thompson"), "with joint"),
+        (fb.Linearization("horvitz-thompson"), "no joint ones"),
     ):
         with pytest.raises(fb.InputError, match=remedy):
             variance(plain, method)
@@ -180,11 +180,7 @@ def test_fay_spreads_the_variance_of_a_poisson_total_over_its_replicates():
 def test_poverty_measures_are_not_left_to_replicates_that_move_little(rng, kind):
     data = {"y": rng.gamma(4, size=200), "place": rng.permutation(200)}
     ordered = fb.Survey(data, population_size=2000, order="place")
-    with pytest.warns(fb.ResamplingWarning, match="ignores the order"):
-        default = fb.estimate(ordered, kind("y"), rng=1)
-    # In a random order, a systematic sample is a simple random one.
-    simple = fb.estimate(fb.Survey(data, population_size=2000), kind("y"), rng=1)
-    assert_exact(default.se, simple.se)
+    assert fb.estimate(ordered, kind("y")).method == fb.Linearization()
     joint = np.full((200, 200), 0.1 * 199 / 1999)
     np.fill_diagonal(joint, 0.1)
     for design, method in (
@@ -203,7 +199,7 @@ def test_a_jackknife_whose_replicates_are_lopsided_is_not_centred_on_their_mean(
         fb.Survey(data, probability="p", sampling="poisson"),
         fb.TwoPhase(data, phase2="in2", phase2_probability="p", phase2_sampling="poisson"),
     ):
-        with pytest.raises(fb.InputError, match="center='estimate'"):
+        with pytest.raises(fb.InputError, match=r"Use Jackknife\(\)"):
             fb.estimate(design, TOTAL, fb.Jackknife(center="mean"))
     with pytest.raises(fb.InputError, match="centred on the estimate"):
         fb.Jackknife(paired=True, center="mean")

@@ -66,11 +66,11 @@ def test_exported_weights_give_the_same_variance(rng, method):
 def test_refusals(rng):
     data = stratified(rng, [2, 3, 1])
     adjusted = fb.Survey(data, strata="h", lonely_psu="adjust")
-    with pytest.raises(fb.InputError, match="more in stratum 1"):
+    with pytest.raises(fb.InputError, match="more than two PSUs in stratum 1"):
         fb.estimate(adjusted, fb.Total("y"), fb.Jackknife(paired=True))
-    with pytest.raises(fb.InputError, match="no PSU to 'adjust'"):
+    with pytest.raises(fb.InputError, match="lonely PSU to 'adjust'"):
         fb.estimate(adjusted, fb.Total("y"), fb.Jackknife(groups=2))
-    with pytest.raises(fb.InputError, match="does not suit this TwoPhase"):
+    with pytest.raises(fb.InputError, match="does not suit two phases"):
         fb.estimate(fb.TwoPhase(data, phase2="d"), fb.Total("y"), fb.Jackknife(groups=2))
     with pytest.raises(fb.InputError, match="not both"):
         fb.Jackknife(groups=2, paired=True)

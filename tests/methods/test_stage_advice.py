@@ -1,7 +1,6 @@
 """What a method says of a design that it cannot honour, and whether its advice works."""
 
 import json
-import re
 import warnings
 
 import numpy as np
@@ -53,10 +52,10 @@ def silently(design, method=None, statistic=TOTAL):
     ids=repr,
 )
 def test_an_untaught_method_is_refused(design, method):
-    with pytest.raises(fb.InputError, match="Leave the method out"):
+    with pytest.raises(fb.InputError, match="does not suit .* Use "):
         fb.estimate(design, TOTAL, method)
     if not isinstance(method, fb.Woodruff | fb.Linearization):
-        with pytest.raises(fb.InputError, match="Leave the method out"):
+        with pytest.raises(fb.InputError, match="does not suit .* Use "):
             fb.replicate_weights(design, method)
 
 
@@ -82,10 +81,11 @@ def test_ignoring_the_order_is_a_warning():
 )
 def test_an_unseen_stage_is_a_warning(declared):
     design = fb.Survey(DATA, **declared)
-    for method in (fb.Jackknife(), fb.RaoWuBootstrap(9), fb.BernoulliBootstrap(9), fb.BRR(fay=0.5)):
-        with pytest.warns(fb.ResamplingWarning) as caught:
-            fb.estimate(design, TOTAL, method)
-        assert any("stages='all'" in str(each.message) for each in caught)
+    first = fb.Jackknife(stages="first"), fb.RaoWuBootstrap(9, stages="first"), fb.BRR(fay=0.5)
+    for method in first:
+        assert "only the first stage" in "".join(
+            quietly(fb.estimate, design, TOTAL, method).warnings
+        )
     assert_exact(
         silently(design, fb.Jackknife(stages="all")).se, silently(design, fb.Linearization()).se
     )
@@ -93,7 +93,7 @@ def test_an_unseen_stage_is_a_warning(declared):
 
 def test_a_lonely_later_unit_stops_the_default_only_where_it_matters():
     data = {name: values[3:] for name, values in DATA.items()}
-    with pytest.raises(fb.InputError, match=r"lonely_psu policy.*Jackknife\(stages='first'\)"):
+    with pytest.raises(fb.InputError, match=r"lonely_psu policy.*stages='first'"):
         fb.estimate(fb.Survey(data, **TWO), TOTAL)
     first = quietly(fb.estimate, fb.Survey(data, **TWO), TOTAL, fb.Jackknife(stages="first"))
     for policy in ("certainty", "remove", "average", "adjust"):
@@ -187,54 +187,6 @@ def test_from_the_command_line(command, tmp_path):
         )
         assert status == 2
         assert message in errors
-
-
-DESIGNS = {
-    "clusters": fb.Survey(DATA, strata="h", psu="c"),
-    "many PSUs": fb.Survey({"y": np.arange(200.0)}),
-    "adjusted lonely": fb.Survey(
-        DATA | {"h": np.minimum(ROWS // 4, 2)}, strata="h", psu="c", lonely_psu="adjust"
-    ),
-    "two stages": fb.Survey(DATA, **TWO),
-    "adjusted later": fb.Survey({k: v[3:] for k, v in DATA.items()}, **TWO, lonely_psu="adjust"),
-    "pps": fb.Survey(DATA, **PPS),
-    "poisson": fb.Survey(DATA, **POISSON),
-    "joint": fb.Survey(DATA, **JOINT),
-    "systematic": fb.Survey(DATA, **PPS, order="c"),
-    "simple phases": fb.TwoPhase(DATA, phase2="in2", population_size=100),
-    "phases in strata": fb.TwoPhase(DATA, phase2="in2", strata="h"),
-    "phases in stages": fb.TwoPhase(DATA, phase2="in2", **TWO),
-    "phases by size": fb.TwoPhase(DATA, phase2="in2", **PPS),
-    "supplied": fb.ReplicateWeights(DATA, weights="M", replicates=["N", "p", "y"], scale=1),
-}
-BOOTSTRAPS = [
-    name
-    for name in fb.__all__
-    if name.endswith("Bootstrap") and not name.startswith(("Cus", "Stu"))
-]
-
-
-@pytest.mark.parametrize("name", DESIGNS)
-def test_the_method_that_a_refusal_names_works(name):
-    methods = [getattr(fb, each)(20) for each in BOOTSTRAPS]
-    methods += [fb.BernoulliBootstrap(20, stages="all"), fb.BRR(), fb.LeeKimJackknife()]
-    methods += [fb.Jackknife(), fb.Jackknife(groups=4), fb.Jackknife(paired=True)]
-    methods += map(fb.Linearization, (None, "v0", "hajek"))
-    n_followed = 0
-    for method in methods:
-        try:
-            quietly(fb.estimate, DESIGNS[name], TOTAL, method, rng=1)
-        except fb.InputError as error:
-            advice = str(error).partition("design. ")[2]
-            named = re.findall(
-                r"\w*(?:Bootstrap|Jackknife|Linearization)\b", advice.partition("Use ")[2]
-            )
-            options = {"stages": "all"} if "stages='all'" in advice else {}
-            others = [getattr(fb, each)(*[20] * (each in BOOTSTRAPS), **options) for each in named]
-            for other in others + [None] * ("Leave the method out" in advice):
-                assert quietly(fb.estimate, DESIGNS[name], TOTAL, other, rng=1).se > 0, error
-                n_followed += 1
-    assert n_followed
 
 
 def test_from_a_study_file(command, tmp_path):

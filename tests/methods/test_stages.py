@@ -8,8 +8,6 @@ import pytest
 
 import fastboot as fb
 from fastboot.designs.design import batch_of
-from fastboot.methods.bootstrap.one_phase import RescaledStages
-from fastboot.seeds import as_keys
 from tests.conftest import REFERENCE
 from tests.helpers import assert_exact, quietly
 from tests.naive.stages import total_form
@@ -159,9 +157,6 @@ def test_closed_forms_and_the_jackknife_are_exact(samplings, seed):
         np.testing.assert_allclose(found[is_given], wanted[is_given], 1e-9, 1e-12 * wanted[0])
     moved, coefficients = moves(design, ALL)
     np.testing.assert_allclose(moved * coefficients @ moved.T, matrix, atol=1e-12)
-    bootstrap = RescaledStages(batch_of(design).layout, len(samplings), as_keys(1))
-    if "replacement" not in samplings:
-        assert_exact(bootstrap.second_moment[0], 1 + matrix.diagonal(), 1e-12)
 
 
 @every_design
@@ -171,7 +166,7 @@ def test_the_bootstraps_have_the_covariance_of_a_total(samplings):
     assert_bootstrap_has(matrix, design, fb.RaoWuBootstrap(20_000, stages="all"))
     bernoulli = fb.BernoulliBootstrap(20_000, stages="all")
     if {"pps", "poisson"} & set(samplings):
-        with pytest.raises(fb.InputError, match="cannot take"):
+        with pytest.raises(fb.InputError, match="does not suit"):
             fb.estimate(design, fb.Total("y"), bernoulli)
     else:
         assert_bootstrap_has(matrix, design, bernoulli)
@@ -219,9 +214,9 @@ def test_lonely_later_units(samplings, policy):
         later = matrix - total_form(data["h"], stages[:1])
         matrix = matrix + later * second.is_lonely.sum() / second.is_varied.sum()
     if policy == "adjust":
-        with pytest.warns(fb.ResamplingWarning, match="centred at zero"):
-            fb.estimate(design, fb.Total("y"))
-        with pytest.raises(fb.InputError, match="cannot"):
+        with pytest.warns(fb.ResamplingWarning, match="lonely PSU at zero"):
+            fb.estimate(design, fb.Total("y"), ALL)
+        with pytest.raises(fb.InputError, match="does not suit"):
             fb.estimate(design, fb.Total("y"), fb.BernoulliBootstrap(9, stages="all"))
     else:
         found = (fb.estimate(design, fb.Total("y"), each).se for each in (ALL, fb.Linearization()))

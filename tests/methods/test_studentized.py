@@ -155,9 +155,9 @@ def test_derived_results_say_that_they_use_t(data):
 def test_refusals(data, rng):
     method, design = fb.StudentizedBootstrap(99), survey(data)
     for statistic in (fb.Quantile("y", 0.5), fb.Regression("y", "x"), fb.Gini("y")):
-        with pytest.raises(fb.InputError, match="formulas in totals"):
+        with pytest.raises(fb.InputError, match="formula in totals"):
             fb.estimate(design, statistic, method)
-    with pytest.raises(fb.InputError, match="formulas in totals"):
+    with pytest.raises(fb.InputError, match="formula in totals"):
         fb.estimate(design, fb.Quantile("y", 0.5), fb.Woodruff(method))
     for other, reason in (
         (design.rake(margins(data, "a")), "adjustment"),

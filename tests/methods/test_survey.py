@@ -275,8 +275,8 @@ def test_two_stages(data):
     assert_exact(
         variance(design, fb.Total("y"), fb.Linearization()), 0.75 * closed_form(data, z) + within
     )
-    with pytest.warns(fb.ResamplingWarning, match="only the first stage.*stages='all'"):
-        fb.estimate(design, fb.Total("y"), fb.Jackknife())
+    with pytest.warns(fb.ResamplingWarning, match="only the first stage.*Use Jackknife"):
+        fb.estimate(design, fb.Total("y"), fb.Jackknife(stages="first"))
 
 
 def test_quantiles_that_leave_their_window_are_still_right(rng):

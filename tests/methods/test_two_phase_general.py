@@ -109,7 +109,7 @@ class TestLeeKim:
         assert_exact(fb.estimate(design, fb.Total("y"), fb.LeeKimJackknife()).se ** 2, wanted)
 
     def test_crossing_cells_are_refused(self, data):
-        with pytest.raises(fb.InputError, match="cross strata"):
+        with pytest.raises(fb.InputError, match="does not suit"):
             fb.estimate(crossing(data), fb.Mean("y"), fb.LeeKimJackknife())
 
     def test_a_lone_certain_cluster_warns_and_the_default_is_right(self):

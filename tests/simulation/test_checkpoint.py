@@ -135,7 +135,9 @@ def test_a_full_disk_leaves_earlier_blocks_whole(tmp_path, monkeypatch):
 def test_another_stream_opens_but_does_not_extend(tmp_path, monkeypatch):
     first = run(tmp_path)
     monkeypatch.setattr(_random, "STREAM_VERSION", 2)
-    assert_same(run(tmp_path), first)
+    opened = run(tmp_path)
+    assert opened.summary().equals(first.summary())
+    assert "another version's random stream" in opened.notes()["note"][-1]
     with pytest.raises(fb.InputError, match="cannot be extended"):
         run(tmp_path, runs=41)
 

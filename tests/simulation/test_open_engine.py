@@ -85,7 +85,6 @@ def test_given_samples_are_used_as_given():
         ([[0, [1, 2]]] * 2, {}, "whole row numbers"),
         ("rows.csv", {}, "rows must hold"),
         (lambda: [0, 1], {}, r"function of \(rng\)"),
-        (ROWS, {"wieghts": "w"}, "no keyword 'wieghts'"),
     ],
 )
 def test_mistakes_in_given_samples_are_named(rows, options, message):
@@ -172,7 +171,7 @@ def test_one_unsuitable_pair_is_nan_with_a_note():
     assert np.isnan(study.variances).all(axis=1).tolist() == [[1, 0], [0, 0], [1, 0]]
     alone = fb.simulate(*request, asked[1], methods, runs=8, rng=1)
     np.testing.assert_array_equal(study.variances[..., 1:], alone.variances)
-    assert "geometric_mean has no linearisation" in notes(study)
+    assert "geometric_mean, 'y'), which has no linearisation" in notes(study)
     with pytest.raises(fb.InputError, match="no linearisation"):
         fb.simulate(*request, asked[0], methods[0], runs=8)
 

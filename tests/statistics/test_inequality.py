@@ -88,7 +88,7 @@ def test_defaults_and_the_jackknifes_warning(data):
     assert fb.estimate(survey(data), fb.Gini("y")).method == fb.Jackknife()
     for statistic in poverty():
         assert isinstance(fb.estimate(survey(data), statistic).method, fb.RaoWuBootstrap)
-        with pytest.warns(fb.ResamplingWarning, match="jackknife is not consistent"):
+        with pytest.warns(fb.ResamplingWarning, match="is not consistent"):
             fb.estimate(survey(data), statistic, fb.Jackknife())
 
 

@@ -56,12 +56,12 @@ class Layout:
         """The public name of such a design."""
         return "TwoPhase" if self.phase2 else "Survey" if self.stages else "ReplicateWeights"
 
-    @property
+    @lazy
     def width(self) -> int:
         """n: the rows, padding included."""
         return self.weights.shape[1]
 
-    @property
+    @lazy
     def first_stage(self) -> Stage:
         return self.stages[0]
 

@@ -13,6 +13,7 @@ import numpy as np
 from fastboot.arrays import Floats, Ints, Words, for_each_sample, group_sums, pick, side_by_side
 from fastboot.engine.block import Block, PerBlock
 from fastboot.engine.log import Notes
+from fastboot.frozen import lazy
 
 ONE, INFINITY = np.ones(1), np.full(1, np.inf)
 
@@ -155,7 +156,7 @@ class Scheme:
             splices=(*self.splices, self.n_replicates),
         )
 
-    @property
+    @lazy
     def n_replicates(self) -> int:
         return self.coefficients.shape[1]
 
