@@ -1,1 +1,1 @@
-"""The engine comparison. Run it with ``python -m benchmarks``; see docs/performance.md."""
+"""The engine comparison. Run it with ``python -m benchmarks``; see benchmarks/README.md."""

@@ -38,20 +38,20 @@ def _aim(aim: str, is_met: bool) -> str:
 
 
 def _workload_row(name: str, each: dict[str, Any]) -> list[str]:
-    found, ratio, target = dict(each["engines"]), each.get("to_numpy"), each.get("target")
+    found, ratio = dict(each["engines"]), each.get("to_numpy")
     return [
         name,
         each["title"],
         _cell(found.pop("fastboot")),
         _cell(found.pop("numpy", None)),
         _ratio(ratio),
-        _aim(f"{target:g}x", ratio is None or ratio >= target) if target else "",
         "<br>".join(f"{peer}: {_cell(theirs)}" for peer, theirs in found.items()),
         _ratio(each.get("to_released")),
     ]
 
 
-def markdown(results: dict[str, Any]) -> str:
+def comparison(results: dict[str, Any]) -> str:
+    """What the manual shows."""
     machine = results["machine"]
     versions = ", ".join(f"{name} {version}" for name, version in results["engines"].items())
     parts = [
@@ -60,9 +60,18 @@ def markdown(results: dict[str, Any]) -> str:
         f"Engines: {versions}.\n"
     ]
     if loads := results["workloads"]:
-        header = ["", "Work", "fastboot", "NumPy", "Ratio", "Aim", "Released engines", "Ratio"]
+        header = ["", "Work", "fastboot", "NumPy", "Ratio", "Released engines", "Ratio"]
         parts.append(_table(header, (_workload_row(*each) for each in loads.items())))
-    sections: dict[str, list[list[str]]] = {}
+    return "\n".join(parts)
+
+
+def markdown(results: dict[str, Any]) -> str:
+    """The comparison, and then everything that has an aim."""
+    parts, sections = [comparison(results)], dict[str, list[list[str]]]()
+    for name, each in results["workloads"].items():
+        if (target := each.get("target")) and (ratio := each.get("to_numpy")):
+            row = [name, times(ratio), _aim(f"{target:g}x", ratio >= target)]
+            sections.setdefault("Against NumPy", []).append(row)
     for check in results["checks"].values():
         for what, measured, aim, is_met in check["rows"]:
             sections.setdefault(check["section"], []).append([what, measured, _aim(aim, is_met)])
@@ -88,17 +97,14 @@ def chart(results: dict[str, Any], path: Path) -> None:
         axes.axvline(1, color="0.3", linewidth=0.8)
         axes.set(xscale="log", xlabel=f"Times faster than\n{peer}")
         axes.xaxis.set(major_formatter="{x:,g}", minor_formatter="")
-    aims = {k: each["target"] for k, each in enumerate(loads) if each.get("target")}
-    left.scatter(list(aims.values()), list(aims), marker="|", s=150, color="black", label="aim")
     left.set_yticks(range(len(names)), [name.replace("`", "") for name in names])
     left.invert_yaxis()
-    figure.legend(frameon=False, loc="outside lower left")
     figure.savefig(path, dpi=100)
 
 
 def update_page(page: Path, results: dict[str, Any]) -> None:
     text = page.read_text()
     page.write_text(
-        f"{text[: text.index(START)]}{START}\n{markdown(results)}{text[text.index(END) :]}"
+        f"{text[: text.index(START)]}{START}\n{comparison(results)}{text[text.index(END) :]}"
     )
     chart(results, page.with_suffix(".png"))

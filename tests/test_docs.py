@@ -15,7 +15,7 @@ import fastboot as fb
 from fastboot import limits
 from tests.helpers import ROOT, code_blocks, environment
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md")), ROOT / "benchmarks/README.md"]
 
 
 def is_run_elsewhere(language, code):
@@ -27,7 +27,7 @@ def outputs(page, capsys):
     """What each block prints, or None if it was not run."""
     scope = {"__name__": "__main__"}
     for language, code in code_blocks(page):
-        if language == "text" or is_run_elsewhere(language, code):
+        if language in ("text", "diff") or is_run_elsewhere(language, code):
             yield None
         elif language == "python":
             if "import svy" in code:
@@ -44,7 +44,7 @@ def outputs(page, capsys):
             yield done.stdout
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_code_blocks(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     previous = None
@@ -54,7 +54,7 @@ def test_code_blocks(page, tmp_path, monkeypatch, capsys):
         previous = printed
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_links_lead_somewhere(page):
     for name, anchor in re.findall(r"\]\(([\w./-]+)(?:#([\w-]+))?\)", page.read_text()):
         target = page.parent / name

@@ -19,6 +19,7 @@ from fastboot.frozen import lazy
 from fastboot.kernels import _collapse, _studentized
 
 Item = TypeVar("Item")
+DROPNA_REMEDY = "To leave such rows out, set dropna."
 
 
 class Output(NamedTuple):

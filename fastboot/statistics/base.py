@@ -14,12 +14,10 @@ from fastboot.data.columns import are_ordinary, check_magnitude
 from fastboot.data.labels import Labels
 from fastboot.engine.sample import Sample
 from fastboot.errors import InputError, SampleError
-from fastboot.estimators.base import Domains, Estimator
+from fastboot.estimators.base import DROPNA_REMEDY, Domains, Estimator
 from fastboot.frozen import Value
 from fastboot.rules.table import Fact
 from fastboot.statistics.derivations import Derivable, Derivation
-
-DROPNA_REMEDY = "To leave such rows out, set dropna."
 
 
 class Statistic(Value, Derivable["Statistic"]):

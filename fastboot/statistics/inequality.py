@@ -8,11 +8,11 @@ import numpy as np
 from fastboot.arrays import Floats
 from fastboot.checks import Names, Positive
 from fastboot.engine.sample import Sample
-from fastboot.estimators.base import Domains, Estimator
+from fastboot.estimators.base import DROPNA_REMEDY, Domains, Estimator
 from fastboot.estimators.ranks import inequality
 from fastboot.estimators.ranks.windows import RULES, RuleName, Windows
 from fastboot.rules.table import Fact
-from fastboot.statistics.base import DROPNA_REMEDY, Statistic, number_label
+from fastboot.statistics.base import Statistic, number_label
 
 
 class Gini(Statistic):

@@ -14,10 +14,10 @@ from fastboot.data.labels import Labels
 from fastboot.engine.sample import Sample
 from fastboot.errors import InputError
 from fastboot.estimators import of_totals
-from fastboot.estimators.base import Domains, Estimator
+from fastboot.estimators.base import DROPNA_REMEDY, Domains, Estimator
 from fastboot.estimators.of_totals import LevelTotals
 from fastboot.seeds import as_keys, uniforms
-from fastboot.statistics.base import DROPNA_REMEDY, Statistic
+from fastboot.statistics.base import Statistic
 
 
 class Noise(Statistic):

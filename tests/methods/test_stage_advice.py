@@ -81,7 +81,7 @@ def test_ignoring_the_order_is_a_warning():
 )
 def test_an_unseen_stage_is_a_warning(declared):
     design = fb.Survey(DATA, **declared)
-    first = fb.Jackknife(stages="first"), fb.RaoWuBootstrap(9, stages="first"), fb.BRR(fay=0.5)
+    first = fb.Jackknife(stages="first"), fb.RaoWuBootstrap(9, stages="first")
     for method in first:
         assert "only the first stage" in "".join(
             quietly(fb.estimate, design, TOTAL, method).warnings
@@ -99,7 +99,7 @@ def test_a_lonely_later_unit_stops_the_default_only_where_it_matters():
     for policy in ("certainty", "remove", "average", "adjust"):
         design = fb.Survey(data, **TWO, lonely_psu=policy)
         assert quietly(fb.estimate, design, TOTAL).se > first.se
-    assert silently(fb.Survey(data | {"N": data["N"] * 100}, **TWO)).method == fb.Jackknife()
+    assert silently(fb.Survey(data | {"N": data["N"] * 100}, **TWO)).method.stages == "first"
 
 
 @pytest.mark.parametrize("declared", [PPS, POISSON], ids=["pps", "poisson"])

@@ -161,7 +161,7 @@ def test_refusals(data, rng):
         fb.estimate(design, fb.Quantile("y", 0.5), fb.Woodruff(method))
     for other, reason in (
         (design.rake(margins(data, "a")), "adjustment"),
-        (fb.TwoPhase(two_phase_data(rng), phase2="in2"), "one phase"),
+        (fb.TwoPhase(two_phase_data(rng), phase2="in2"), "two phases"),
         (fb.Survey(data | {"p": 1 / data["w"]}, probability="p", sampling="pps"), "equal prob"),
         (survey(data | {"psu": data["psu"] * (data["h"] > 0)}, lonely_psu="adjust"), "average"),
         (fb.ReplicateWeights(data, weights="w", replicates=["x", "y"], scale=1), "supplied"),

@@ -13,6 +13,7 @@ from fastboot.rules import choice
 from fastboot.rules.table import COLUMNS, OPTIONS, SYMBOLS, Fact, Verdict
 from fastboot.statistics.base import leaves
 from tests.helpers import quietly
+from tests.rules import manual
 from tests.rules.grid import ADJUSTMENTS, DESIGNS, METHODS, STATISTICS
 
 NAMES = vars(fb) | {"SuppliedWeights": SuppliedWeights}
@@ -127,3 +128,7 @@ def test_a_named_method_covers_the_designs_stages(kind):
     assert usual.se == every.se
     with pytest.warns(fb.ResamplingWarning, match="only the first stage"):
         fb.estimate(design, fb.Total("y"), kind(*size, stages="first"))
+
+
+def test_the_manuals_tables_follow_from_the_rules():
+    assert manual.PAGE.read_text(encoding="utf-8") == manual.page()

@@ -14,9 +14,9 @@ from fastboot.engine.sample import Sample
 from fastboot.engine.weights.base import Terms, Weights
 from fastboot.engine.weights.scaled import restricted
 from fastboot.errors import InputError
+from fastboot.estimators.base import DROPNA_REMEDY
 from fastboot.frozen import Value
 from fastboot.kernels import _fitted, _linalg
-from fastboot.statistics.base import DROPNA_REMEDY
 
 
 class Model(Value):
