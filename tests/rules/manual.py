@@ -61,7 +61,7 @@ def biases():
                 if fact in facts and Verdict.QUADRATIC < SYMBOLS[symbol] < Verdict.REFUSED:
                     named[symbol].append(f"`{option.what}`" if "=" in option.what else option.what)
         if any(named.values()):
-            what = fact.value.what.format("a statistic")
+            what = fact.value.what.replace("{}, which", "a statistic that").replace("{}, ", "")
             cells = named["+"], named["!"] + named["?"]
             rows.append([what[0].upper() + what[1:], *map(", ".join, cells)])
     text = table(["With", "Conservative", "Wrong"], *rows)
