@@ -9,6 +9,7 @@ from kernels import _draws as _draws
 from kernels import _factors as _factors
 from kernels import _fitted as _fitted
 from kernels import _forms as _forms
+from kernels import _formulas as _formulas
 from kernels import _inequality as _inequality
 from kernels import _jit as _jit
 from kernels import _labels as _labels

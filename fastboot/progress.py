@@ -12,10 +12,6 @@ Report = Callable[[int, int], None]
 PATIENCE = 0.5  # seconds before a bar that nobody asked for appears
 
 
-def is_watched() -> bool:
-    return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
-
-
 @contextmanager
 def reporting(progress: Any, description: str) -> Iterator[Report]:
     """A function of (done, total). `progress` is True, False, None (if watched) or a function."""
@@ -24,7 +20,8 @@ def reporting(progress: Any, description: str) -> Iterator[Report]:
         return
     if progress not in (None, True, False):
         raise InputError("progress must be True, False, None or a function of (done, total).")
-    if not (is_watched() if progress is None else progress):
+    is_watched = "ipykernel" in sys.modules or (sys.stderr and sys.stderr.isatty())
+    if not (is_watched if progress is None else progress):
         yield lambda done, total: None
         return
     appears = time.monotonic() + PATIENCE * (progress is None)

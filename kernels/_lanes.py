@@ -83,6 +83,31 @@ def lanes_of(typing_context: Any, value: Any) -> Any:
     return _LANES(types.float64), lambda _, builder, __, values: _filled(builder, values[0])
 
 
+def root(value: Any) -> Any:
+    """The square root of lanes or, outside a kernel, of an array."""
+    return value**0.5
+
+
+type_callable(root)(lambda _: lambda value: _LANES if value == _LANES else None)
+
+
+@lower_builtin(root, _LANES)
+def _root(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    kind, name = ir.FunctionType(_VECTOR, [_VECTOR]), f"llvm.sqrt.v{LANES}f64"
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
+
+
+@intrinsic
+def choose(typing_context: Any, condition: Any, if_so: Any, if_not: Any) -> Any:
+    """`np.where`, of a comparison's lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        holds = builder.fcmp_ordered("!=", values[0], ir.Constant(_VECTOR, None))
+        return builder.select(holds, *(_filled(builder, each) for each in values[1:]))
+
+    return _LANES(_LANES, if_so, if_not), generate
+
+
 @intrinsic
 def add_up(typing_context: Any, lanes: Any) -> Any:
     """The sum of the lanes, by halves."""

@@ -4,12 +4,12 @@ Entries hold z, a PSU's total times sqrt(1 - f). In a stratum of n PSUs that wer
 deleting one copy of a PSU takes the totals from T* to T* + (sum(m z) - n z) / (n - 1).
 """
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit, prange
 
+from ._formulas import CORRELATION, MOST_TOTALS, get, in_lanes, put
 from ._jit import (
     OPTIONS,
     Counts,
@@ -25,12 +25,9 @@ from ._jit import (
     span,
     worker,
 )
-from ._lanes import LANES, lanes_of, load, load_whole, store
+from ._lanes import LANES, choose, lanes_of, load, store
 from ._totals import Entries
 
-# The formulas, which take totals of (y), (x, y), (1, y, yy) and (1, y, x, yy, xx, xy).
-TOTAL, RATIO, VARIANCE, CORRELATION = range(4)
-MOST_TOTALS = 6
 VANISHED = 1e-10  # a divisor that falls to this share of the full sample's total is only rounding
 
 
@@ -45,40 +42,19 @@ class Strata(NamedTuple):
 
 
 @fused
-def _get(totals: Floats, k: int) -> Any:
-    return load_whole(totals, k * LANES)
-
-
-@fused
-def _put(totals: Floats, k: int, lanes: Any) -> None:
-    store(totals, k * LANES, (k + 1) * LANES, lanes)
-
-
-@fused
 def _drawn(by_unit: Counts, j: int) -> Any:
     return load(by_unit, j * LANES, (j + 1) * LANES)
 
 
+_IN_ORDER = np.arange(MOST_TOTALS)
+
+
 @fused
-def _value(formula: int, totals: Floats, least: Floats) -> tuple[Any, Any]:
-    """The formula, which is always finite, and 1 in the lanes where it is defined."""
-    first = _get(totals, 0)
-    if formula == TOTAL:
-        return first, lanes_of(1.0)
-    is_defined = least[0] <= max(first, 0.0 - first)
-    scale = is_defined / (first + (1.0 - is_defined))
-    y = _get(totals, 1)
-    if formula == RATIO:
-        return y * scale, is_defined
-    if formula == VARIANCE:
-        return (_get(totals, 2) - y * y * scale) * scale, is_defined
-    x = _get(totals, 2)
-    yy, xx = _get(totals, 3) - y * y * scale, _get(totals, 4) - x * x * scale
-    is_defined = is_defined * (least[3] <= yy) * (least[4] <= xx)
-    _put(totals, MOST_TOTALS, max(yy, least[3]) * max(xx, least[4]))
-    for b in span(MOST_TOTALS * LANES, (MOST_TOTALS + 1) * LANES):
-        totals[b] = math.sqrt(totals[b])
-    return (_get(totals, 5) - x * y * scale) / _get(totals, MOST_TOTALS), is_defined
+def _value(formula: int, totals: Floats, least: float) -> tuple[Any, Any]:
+    """The formula, or 0, and 1 in the lanes where it is defined."""
+    value = in_lanes(formula, totals, _IN_ORDER, least, VANISHED if formula == CORRELATION else -1)
+    is_defined = value - value <= 0.0
+    return choose(is_defined, value, 0.0), is_defined
 
 
 @Kernel
@@ -115,7 +91,7 @@ def _studentize(
 ) -> None:
     n_replicates, n_units = counts.shape[1], strata.of_unit.shape[1]
     by_unit = np.zeros(n_units * LANES, np.uint8)
-    scratch, least = np.empty((3, (MOST_TOTALS + 1) * LANES)), np.empty(MOST_TOTALS)
+    scratch = np.zeros((3, MOST_TOTALS * LANES))
     for task in range(first, last):
         s, tile = divmod(task, -(-n_replicates // LANES))
         start, stop = tile * LANES, min((tile + 1) * LANES, n_replicates)
@@ -126,7 +102,7 @@ def _studentize(
         for g in range(out.shape[3]):
             for t in range(out.shape[2]):
                 deviation, variance = _of_output(
-                    s, g, t, by_unit, strata, table, formula, outputs, scratch, least
+                    s, g, t, by_unit, strata, table, formula, outputs, scratch
                 )
                 store(out[0, s, t, g], start, stop, deviation)
                 store(out[1, s, t, g], start, stop, variance)
@@ -143,7 +119,6 @@ def _of_output(
     formula: int,
     outputs: Formulas,
     scratch: Floats,
-    least: Floats,
 ) -> tuple[Any, Any]:
     unit, offsets = table.key[of_sample(table.key, s)], table.offsets[of_sample(table.offsets, s)]
     stratum = strata.of_unit[of_sample(strata.of_unit, s)]
@@ -155,9 +130,9 @@ def _of_output(
         whole, z, moved = outputs.whole[uses[k], s, g], table.totals[uses[k], s], lanes_of(0.0)
         for e in span(start, end):
             moved += (_drawn(by_unit, unit[e]) - 1.0) * z[e]
-        least[k] = VANISHED * abs(whole)
-        _put(without_none, k, lanes_of(whole))
-        _put(replicate, k, moved + whole)
+        put(without_none, k, lanes_of(whole))
+        put(replicate, k, moved + whole)
+    least = VANISHED * abs(outputs.whole[uses[0], s, g])
     estimate, _ = _value(formula, without_none, least)
     value, is_defined = _value(formula, replicate, least)
 
@@ -174,12 +149,12 @@ def _of_output(
             z, total = table.totals[uses[k], s], lanes_of(0.0)
             for e in span(start, stop):
                 total += _drawn(by_unit, unit[e]) * z[e]
-            _put(without_none, k, _get(replicate, k) + total * step)
+            put(without_none, k, get(replicate, k) + total * step)
         for e in range(start, stop + (stop - start < n)):  # and once for all the absent
             m = _drawn(by_unit, unit[e]) if e < stop else absent
             for k in range(len(uses)):
                 own = table.totals[uses[k], s, e] if e < stop else 0.0
-                _put(without_one, k, _get(without_none, k) - n * step * own)
+                put(without_one, k, get(without_none, k) - n * step * own)
             deleted, is_kept = _value(formula, without_one, least)
             squares += m * (deleted - value) * (deleted - value)
             n_undefined += m * (1.0 - is_kept)

@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY, field
 
 import numpy as np
 
-from fastboot import checks, limits
+from fastboot import limits
 from fastboot.arrays import Flags, Floats, for_each_sample, group_counts, standardised
 from fastboot.checks import Groups, OptionalNames
 from fastboot.data.columns import Columns
@@ -42,9 +42,6 @@ class Nonresponse(Adjustment):
     classes: Groups = None
     x: OptionalNames = None
     _responded: str | None = field(default=None, init=False)  # a design's own column
-
-    def _marked_by(self, responded: str) -> "Nonresponse":
-        return self._changed(_responded=checks.name("responded", responded))
 
     @property
     def _column_names(self) -> list[str]:

@@ -14,7 +14,7 @@ from fastboot.engine.adjusted.basis import orthonormalise
 from fastboot.engine.adjusted.calibration import Variables
 from fastboot.engine.adjusted.households import Households
 from fastboot.engine.batch import Batch
-from fastboot.engine.block import Block, PerBlock
+from fastboot.engine.block import Block, PerBlock, shared
 from fastboot.engine.sample import Sample
 from fastboot.engine.weights.base import Scheme
 from fastboot.errors import InputError, SampleError
@@ -313,4 +313,4 @@ def replicate_targets(sample: Sample, goals: Floats) -> tuple[Scheme, PerBlock]:
             targets += errors[..., g, None] * (sign / np.sqrt(scheme.scale)[:, None])
         return targets
 
-    return scheme, lambda block: block.once(with_signs, with_signs)
+    return scheme, shared(with_signs)

@@ -56,8 +56,7 @@ class _CompileNotice(event.Listener):
             self.is_shown = True
             say("compiling kernels for this machine; later runs load them from the cache")
 
-    def on_end(self, _: Any) -> None:
-        return
+    on_end = on_start
 
 
 def build_parser() -> argparse.ArgumentParser:

@@ -76,7 +76,8 @@ class Design(Frozen):
         >>> fb.estimate(design, fb.Total("y")).estimate.item()
         32.0
         """
-        return self._then(Nonresponse(classes=classes, x=x)._marked_by(responded))
+        marks = checks.name("responded", responded)
+        return self._then(Nonresponse(classes=classes, x=x)._changed(_responded=marks))
 
     def poststratify(self, totals: Totals) -> Self:
         """Scale the weights in each post-stratum to its known count.

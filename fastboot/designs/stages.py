@@ -107,7 +107,7 @@ def _by_stage(argument: str, value: Any) -> tuple[str | None, ...]:
     listed = [] if value is None else list(checks.several(value))
     while listed and listed[-1] is None:
         listed.pop()
-    if not all(each is None or isinstance(each, str) for each in listed):
+    if listed and not all(isinstance(each, str | None) for each in listed):
         raise InputError(
             f"{argument} must be a column name or a list of names, not {checks.brief(value)}."
         )

@@ -114,7 +114,7 @@ def with_second_phase(
     cell, names = np.zeros((1, layout.width), np.int64), GroupNames(CELLS)
     if cells and sampling != "poisson":
         keys, levels = columns.keys(cells)
-        cell, first_row, _ = number_units(None, keys, layout.n_rows, layout.width)
+        cell, first_row, *_ = number_units(None, keys, layout.n_rows, layout.width)
         names = GroupNames(CELLS, pick(keys, first_row), levels)
     phase = subsample(is_in, cell, layout.is_live, names)
     return replace(layout, phase2=replace(phase, sampling=sampling, probability=p))

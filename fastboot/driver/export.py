@@ -15,9 +15,10 @@ from fastboot.designs.supplied import ReplicateWeights
 from fastboot.driver.request import Request
 from fastboot.engine.sample import Sample
 from fastboot.errors import InputError, warn
-from fastboot.estimators.base import Domains, Estimator
+from fastboot.estimators.base import Domains, Estimator, InTotals
 from fastboot.estimators.of_totals import OfTotals
 from fastboot.files.atomic import PathLike
+from fastboot.kernels import _formulas
 from fastboot.methods.base import Method
 from fastboot.methods.replication import Replication, blocks
 from fastboot.progress import reporting
@@ -37,7 +38,11 @@ class _WeightSum(Statistic):
     _facts = (Fact.EXPORTED,)
 
     def _prepare(self, sample: Sample) -> Sequence[Estimator]:
-        return [OfTotals(["the weights"], Domains(sample), [None], lambda sums: sums)]
+        return [
+            OfTotals(
+                ["the weights"], Domains(sample), InTotals(_formulas.TOTAL, [None], [slice(1)])
+            )
+        ]
 
 
 def export_request(design: Design, method: Method | None, threads: Any = None) -> Request:

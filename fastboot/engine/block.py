@@ -66,3 +66,8 @@ class Block:
 
 
 PerBlock = Callable[[Block], Floats]
+
+
+def shared(compute: PerBlock) -> PerBlock:
+    """The same, computed once for each block however many ask."""
+    return lambda block: block.once(compute, compute)

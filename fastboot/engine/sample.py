@@ -28,21 +28,20 @@ class Influence:
 
     def of_domain(self, group: Ints, g: int) -> "Influence":
         """The derivative of domain g's output in the weight of every row."""
-        own = self.within(group == g)
+        inside = group == g
+        own = Influence(self.values * inside, {k: x * inside for k, x in self.imputed.items()})
         if self.shared is None:
             return own
         slopes, values = self.shared
         return replace(own, values=own.values + slopes[:, g, None] * values)
-
-    def within(self, domain: Flags) -> "Influence":
-        slopes = {name: slope * domain for name, slope in self.imputed.items()}
-        return Influence(self.values * domain, slopes)
 
 
 class Layer(ABC):
     """An adjustment that has been applied to a sample."""
 
     weights: Weights  # after it
+    cautions: Notes = {}
+    imputes: str | None = None  # the column whose gaps it fills
 
     @abstractmethod
     def pull_back(self, z: Influence, sample: "Sample", is_robust: bool) -> Floats:
@@ -50,15 +49,6 @@ class Layer(ABC):
 
     def after(self, sample: "Sample") -> "Sample":
         return replace(sample, weights=self.weights, layers=(*sample.layers, self))
-
-    @property
-    def cautions(self) -> Notes:
-        return {}
-
-    @property
-    def imputes(self) -> str | None:
-        """The column whose gaps it fills."""
-        return None
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,7 +16,7 @@ from fastboot.engine.sample import Influence, Sample
 from fastboot.engine.weights.base import Terms
 from fastboot.errors import InputError
 from fastboot.frozen import lazy
-from fastboot.kernels import _collapse, _studentized
+from fastboot.kernels import _collapse
 
 Item = TypeVar("Item")
 DROPNA_REMEDY = "To leave such rows out, set dropna."
@@ -114,7 +114,7 @@ class Domains:
 
     def to_rows(self, per_domain: Floats) -> Floats:
         """Each row's value of its domain (S, G); arbitrary for rows outside them all."""
-        return per_domain if self.count == 1 else pick(per_domain, self.codes)
+        return per_domain if per_domain.shape[1] == 1 else pick(per_domain, self.codes)
 
     def rows_of(self, g: int) -> tuple[Ints | None, Ints]:
         """The rows of one domain, as `rows_where` gives them, or None for all."""
@@ -149,19 +149,19 @@ class Summed(NamedTuple):
 
 
 class InTotals(NamedTuple):
-    """Up to a constant term and factor, each output is a kernel's `formula` of columns' totals."""
+    """Each output is origin + unit * a kernel's `formula` of some columns' totals."""
 
     formula: int
     columns: Sequence[Floats | None]  # None is a column of ones
-    uses: Ints  # (T, the formula's arguments)
+    arguments: Sequence[int | slice] = (0, slice(1, None))  # a column for all outputs, or for each
+    origin: Floats | float = 0.0  # (S, T, G)
+    unit: Floats | float = 1.0  # (S, T, G)
 
-    @staticmethod
-    def each(columns: Sequence[Floats | None], is_ratio: bool) -> "InTotals":
-        """The total of each column after the first, or its ratio to the first's."""
-        later = np.arange(1, len(columns))[:, None]
-        if is_ratio:
-            return InTotals(_studentized.RATIO, columns, np.hstack([0 * later, later]))
-        return InTotals(_studentized.TOTAL, columns, later)
+    @property
+    def uses(self) -> Ints:
+        """The columns (T, arguments) of each output."""
+        columns = np.arange(len(self.columns))
+        return np.column_stack(np.broadcast_arrays(*(columns[k] for k in self.arguments)))
 
 
 class Estimator(ABC):

@@ -1,6 +1,6 @@
 """Estimators that are a formula in weighted totals. These never visit a row per replicate."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from itertools import product
 from typing import Any
 
@@ -11,27 +11,20 @@ from fastboot.engine.block import Block
 from fastboot.engine.sample import Influence
 from fastboot.engine.weights.base import Terms
 from fastboot.estimators.base import Domains, Estimator, InTotals, OnDemand, Output, Summed, spelt
-from fastboot.kernels import _studentized, _tables
+from fastboot.kernels import _formulas, _tables
 
-Formula = Callable[[np.ndarray], np.ndarray]  # totals (Q, S, G, B) -> values (T, S, G, B)
+CONSTANT = 1e-13  # of a column's mean square: a smaller variance is rounding
 
 
 class OfTotals(Estimator):
     """`sources` names the data column, if any, in which each of `columns` is linear."""
 
-    moments: InTotals | None = None  # unless it is a total or a ratio
-
     def __init__(
-        self,
-        names: Sequence[str],
-        domains: Domains,
-        columns: Sequence[Floats | None],
-        formula: Formula,
-        sources: Sequence[str | None] = (),
+        self, names: Sequence[str], domains: Domains, terms: InTotals, sources: Sequence[Any] = ()
     ) -> None:
         super().__init__(names, domains)
-        sample, self.columns, self.formula = self.sample, columns, formula
-        self._totals = domains.totals(columns)
+        sample, self._in_totals, self.columns = self.sample, terms, terms.columns
+        self.origin, self._totals = self.origin + terms.origin, domains.totals(self.columns)
         apart = sample.scheme.respondents is not None
         adjusted = [name for name, each in sample.imputations.items() if each.rao_shao]
         self._imputed = {q: name for q, name in enumerate(sources) if name in adjusted}
@@ -49,13 +42,19 @@ class OfTotals(Estimator):
             totals[q] += adjustment(block)
         return totals
 
+    def formula(self, sums: np.ndarray) -> np.ndarray:
+        """From totals (Q, S, G, B), real or complex, to values (T, S, G, B)."""
+        formula, _, arguments, *_ = self._in_totals
+        least = CONSTANT if formula == _formulas.CORRELATION else -1.0
+        return np.asarray(
+            _formulas.evaluate(formula, list(map(sums.__getitem__, arguments)), least)
+        )
+
     def __call__(self, block: Block) -> Floats:
         return self.formula(self.totals(block)).swapaxes(0, 1)
 
     def in_totals(self) -> InTotals:
-        if self.summed and not self.summed.is_mean:  # its own columns are centred
-            return InTotals.each([None, *self.summed.columns], is_ratio=False)
-        return self.moments or InTotals.each(self.columns, is_ratio=True)
+        return self._in_totals
 
     def influence(self) -> list[Influence]:
         # A complex step differentiates the formula itself, exactly, so no gradient is hand-written.
@@ -88,15 +87,13 @@ class OfTotals(Estimator):
 
 
 def _in_units(domains: Domains, columns: Sequence[Floats]) -> tuple[list[Floats], Floats]:
-    """Centred columns, each over a power of two (T, S, G, 1) that keeps its squares in range."""
-    centred, units = _centre_all(domains, columns)[0], []
-    for y in centred:
-        size = domains.sums(abs(y))
-        units.append(np.ldexp(1.0, np.frexp(size)[1]))
+    """Centred columns, each over a power of two (S, T, G) that keeps its squares in range."""
+    centred = _centre_all(domains, columns)[0]
+    units = [np.ldexp(1.0, np.frexp(domains.sums(abs(y)))[1]) for y in centred]
     scaled: list[Floats] = [
         y / domains.to_rows(unit) for y, unit in zip(centred, units, strict=True)
     ]
-    return scaled, np.stack(np.broadcast_arrays(*units))[..., None]
+    return scaled, np.stack(np.broadcast_arrays(*units), axis=1)
 
 
 def _centre_all(domains: Domains, columns: Sequence[Floats]) -> tuple[list[Floats], Floats]:
@@ -106,65 +103,64 @@ def _centre_all(domains: Domains, columns: Sequence[Floats]) -> tuple[list[Float
     return list(centred), np.stack(np.broadcast_arrays(*origins), axis=1)
 
 
-def ratios(sums: np.ndarray) -> np.ndarray:
-    return np.asarray(sums[1:] / sums[0])
-
-
 def means(
     names: Sequence[str], domains: Domains, columns: Sequence[Floats], sources: Sequence[str] = ()
 ) -> OfTotals:
     centred, origin = _centre_all(domains, columns)
-    estimator = OfTotals(names, domains, [None, *centred], ratios, [None, *sources])
-    estimator.origin, estimator.summed = origin, Summed(columns, is_mean=True)
+    terms = InTotals(_formulas.RATIO, [None, *centred], origin=origin)
+    estimator = OfTotals(names, domains, terms, [None, *sources])
+    estimator.summed = Summed(columns, is_mean=True)
     return estimator
 
 
-def totals(
-    names: Sequence[str], domains: Domains, columns: Sequence[Floats], sources: Sequence[str] = ()
-) -> OfTotals:
-    centred, origin = _centre_all(domains, columns)
-    per_weight = origin.swapaxes(0, 1)[..., None]
+class Totals(OfTotals):
+    """Centred, so that a large y does not scale up the rounding in a fixed sum of weights."""
 
-    def formula(sums: np.ndarray) -> np.ndarray:
-        # Where the design fixes the sum of weights, a large y must not scale up its rounding.
-        change = sums[0] - size
-        change -= np.where(abs(change.real) < 1e-12 * abs(size), change.real, 0.0)
-        return np.asarray(sums[1:] + per_weight * change)
+    needs_two_psus = False
 
-    estimator = OfTotals(names, domains, [None, *centred], formula, [None, *sources])
-    size = estimator.totals(domains.sample.full)[0]
-    estimator.origin = origin * size[:, None, :, 0]
-    estimator.needs_two_psus, estimator.summed = False, Summed(columns, is_mean=False)
-    return estimator
+    def __init__(
+        self,
+        names: Sequence[str],
+        domains: Domains,
+        y: Sequence[Floats],
+        sources: Sequence[str] = (),
+    ) -> None:
+        centred, origin = _centre_all(domains, y)
+        super().__init__(
+            names, domains, InTotals(_formulas.TOTAL, [None, *centred]), [None, *sources]
+        )
+        self._size = self.totals(self.sample.full)[0]
+        self._per_weight = origin.swapaxes(0, 1)[..., None]
+        self.origin, self.summed = origin * self._size[:, None, :, 0], Summed(y, is_mean=False)
+        self._in_totals = InTotals(_formulas.TOTAL, y, (slice(None),))
+
+    def formula(self, sums: np.ndarray) -> np.ndarray:
+        change = sums[0] - self._size
+        change -= np.where(abs(change.real) < 1e-12 * abs(self._size), change.real, 0.0)
+        return np.asarray(sums[1:] + self._per_weight * change)
 
 
-def variances(names: Sequence[str], domains: Domains, columns: Sequence[Floats]) -> OfTotals:
-    centred, unit = _in_units(domains, columns)
-    n_rows = domains.sums((domains.sample.base != 0) * 1.0)[..., None]
+class Dispersions(OfTotals):
+    min_rows = 3
 
-    def formula(sums: np.ndarray) -> np.ndarray:
-        mean, mean_square = np.split(sums[1:] / sums[0], 2)
-        return np.asarray(n_rows / (n_rows - 1) * (mean_square - mean * mean) * unit**2)
+    def __init__(self, names: Sequence[str], domains: Domains, y: Sequence[Floats]) -> None:
+        centred, unit = _in_units(domains, y)
+        columns, end = [None, *centred, *(each * each for each in centred)], len(y) + 1
+        arguments = 0, slice(1, end), slice(end, None)
+        super().__init__(
+            names, domains, InTotals(_formulas.VARIANCE, columns, arguments, unit=unit**2)
+        )
+        n_rows = domains.sums((self.sample.base != 0) * 1.0)[:, None]
+        self._scale = (n_rows / (n_rows - 1) * unit**2).swapaxes(0, 1)[..., None]
 
-    estimator = OfTotals(names, domains, [None, *centred, *(y * y for y in centred)], formula)
-    first = np.arange(1, len(names) + 1)
-    uses = np.column_stack([0 * first, first, first + len(names)])
-    estimator.moments = InTotals(_studentized.VARIANCE, estimator.columns, uses)
-    estimator.min_rows = 3
-    return estimator
+    def formula(self, sums: np.ndarray) -> np.ndarray:
+        return np.asarray(self._scale * super().formula(sums))
 
 
 def correlation(name: str, domains: Domains, columns: Sequence[Floats]) -> OfTotals:
     (y, x), _ = _in_units(domains, columns)
-
-    def formula(sums: np.ndarray) -> np.ndarray:
-        mean_y, mean_x, yy, xx, xy = sums[1:] / sums[0]
-        var_y, var_x = yy - mean_y * mean_y, xx - mean_x * mean_x
-        varies = (var_y.real > 1e-13 * yy.real) & (var_x.real > 1e-13 * xx.real)
-        return np.where(varies, (xy - mean_x * mean_y) / np.sqrt(var_y * var_x), np.nan)[None]
-
-    estimator = OfTotals([name], domains, [None, y, x, y * y, x * x, x * y], formula)
-    estimator.moments = InTotals(_studentized.CORRELATION, estimator.columns, np.arange(6)[None])
+    products, arguments = [None, y, y * y, x, x * x, x * y], (slice(1), 1, 2, 3, 4, 5)
+    estimator = OfTotals([name], domains, InTotals(_formulas.CORRELATION, products, arguments))
     estimator.min_rows = 3
     return estimator
 
@@ -225,7 +221,9 @@ class LevelTotals(Estimator):
 
     def in_totals(self) -> InTotals:
         columns = OnDemand(lambda q: (self.cell == q - 1) * 1.0 if q else None, len(self.cells) + 1)
-        return InTotals.each(columns, self.is_share)
+        if self.is_share:
+            return InTotals(_formulas.RATIO, columns)
+        return InTotals(_formulas.TOTAL, columns, (slice(1, None),))
 
     def describe(self) -> list[Output]:
         interval = "korn-graubard" if self.is_share else "t"

@@ -160,13 +160,8 @@ def with_declared_form(
         quadratic = Differences(layout)
     else:
         return level
-    return FormVariance(
-        level.stage,
-        level.parent_probability,
-        level.lonely_centred,
-        level.stand_in,
-        quadratic=quadratic,
-    )
+    shared = level.stage, level.parent_probability, level.lonely_centred, level.stand_in
+    return FormVariance(*shared, quadratic=quadratic)
 
 
 def factored_scheme(

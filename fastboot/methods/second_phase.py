@@ -86,10 +86,8 @@ class BothPhases:
         if phase.sampling != "poisson":
             (shares, denominator), cell = phase.shares, pick(phase.cell, phase.rows)
             centre = group_sums(cell, phase.n_cells, shares, weighted)
-            weighted, gain = (
-                weighted - pick(centre, cell) * (phase.one_minus_pi > 0),
-                1 / denominator,
-            )
+            weighted = weighted - pick(centre, cell) * (phase.one_minus_pi > 0)
+            gain = 1 / denominator
             by_row = group_sums(phase.order, layout.width, phase.quota) * pick(centre, phase.cell)
         by_row = by_row + group_sums(phase.rows, layout.width, weighted)
         lacking = layout.observed(layout.row_probability) * phase.one_minus_pi * gain

@@ -117,15 +117,11 @@ class WoodruffInterval:
     form: str
     answers = (None, "t")
 
-    def multiplier(self, confidence_level: float) -> Floats:
-        if self.form != "saigo":
-            return multipliers(confidence_level, self.dfs)
-        normal = 1.96 if confidence_level == 0.95 else multipliers(confidence_level, INFINITY)
-        return np.full(self.error.shape, normal)
-
     def probabilities(self, confidence_level: float) -> tuple[Floats, Floats]:
         """The interval for the CDF."""
-        reach = self.multiplier(confidence_level) * self.error
+        is_saigo = self.form == "saigo"
+        t = multipliers(confidence_level, INFINITY if is_saigo else self.dfs)
+        reach = (1.96 if is_saigo and confidence_level == 0.95 else t) * self.error
         least, most = self.centre - reach, self.centre + reach
         if self.form != "bounded":
             return least, most

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fastboot import limits
-from fastboot.arrays import Flags, Floats
+from fastboot.arrays import Floats
 from fastboot.errors import InputError
 from fastboot.estimators.base import Output
 from fastboot.intervals import Limits
@@ -76,15 +76,14 @@ class Exponentiated(Estimates):
 class _SideBySide(Estimates):
     """The outputs of several parts, each of which keeps its own limits and tests."""
 
+    _deviations: Any
+
     def __init__(self, parts: Sequence[Estimates], outputs: list[Output] | None = None) -> None:
         self.parts = parts
         ends = np.cumsum([0, *(len(part.outputs) for part in parts)]).tolist()
         self.slices = [slice(*pair) for pair in pairwise(ends)]
         outputs = outputs or [output for part in parts for output in part.outputs]
         super().__init__(outputs, *figures(np.hstack, parts), self._deviations)
-
-    def _deviations(self) -> Deviations:
-        raise NotImplementedError
 
     @property
     def sources(self) -> list[Estimates]:
@@ -228,7 +227,7 @@ class Pooled(Estimates):
         self, each: Sequence[Estimates], *, df: float | None = None, first_only: bool = False
     ) -> None:
         self.each, self.complete_df, self.first_only = list(each), df, first_only
-        m = len(each)
+        m, self._for_variance = len(each), each[:1] if first_only else each
         estimate = _mean([one.estimate for one in each])
         within = _mean([one.variance for one in self._for_variance])
         between = _mean([(one.estimate - estimate) ** 2 for one in each]) * m / (m - 1)
@@ -245,19 +244,13 @@ class Pooled(Estimates):
         support = Support._make(x.all(axis=0) if x.dtype == bool else _mean(x) for x in supports)
         rest = pooled_dfs(dfs), n_failed.max(axis=0), support._replace(df=pooled_dfs(supports.df))
         super().__init__(each[0].outputs, estimate, variance, *rest, self._deviations)
-        self.notes = {reason: self._in_any(reason) for reason in each[0].notes}
+        for reason in each[0].notes:
+            self.notes[reason] = np.any([x.notes[reason] for x in each if reason in x.notes], 0)
         self._missing = np.where(np.isnan(variance), np.nan, missing)
 
     @property
     def missing_information(self) -> Floats:
         return self._missing + 2 * (1 - self._missing) / (self.dfs + 3)
-
-    def _in_any(self, reason: str) -> Flags:
-        return np.logical_or.reduce([one.notes[reason] for one in self.each if reason in one.notes])
-
-    @property
-    def _for_variance(self) -> list[Estimates]:
-        return self.each[:1] if self.first_only else self.each
 
     @property
     def imputations(self) -> list[Estimates]:

@@ -80,11 +80,14 @@ class Estimates:
         se = self.se[0]
         if len(se) == 1:
             return se[None] ** 2
-        terms = self.terms().values[0]
-        cov = terms @ terms.T
+        cov = self._products()
         cov[np.isnan(se)] = cov[:, np.isnan(se)] = np.nan
         np.fill_diagonal(cov, se**2)
-        return np.asarray(cov)
+        return cov
+
+    def _products(self) -> Floats:
+        terms = self.terms().values[0]
+        return np.asarray(terms @ terms.T)
 
     def take(self, chosen: Ints) -> "Estimates":
         """Some outputs of those that a method gave."""

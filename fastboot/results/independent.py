@@ -83,13 +83,8 @@ class Independent(Estimates):
         """Each output's terms (outputs, R) within its own sample."""
         return self._ragged(lambda each: each.terms().values, 0.0)
 
-    def cov(self) -> Floats:
-        limits.COVARIANCE.check(len(self._sample))
-        cov = np.where(self._sample[:, None] == self._sample, self._terms @ self._terms.T, 0.0)
-        is_unknown = np.isnan(self.se[0])
-        cov[is_unknown] = cov[:, is_unknown] = np.nan
-        np.fill_diagonal(cov, self.se[0] ** 2)
-        return cov
+    def _products(self) -> Floats:
+        return np.where(self._sample[:, None] == self._sample, self._terms @ self._terms.T, 0.0)
 
     def _deviations(self) -> Deviations:
         terms, n_outputs = self._terms, len(self._sample)

@@ -34,28 +34,20 @@ class Case:
         self.reweightings = [step for step in batch.adjustments if not step._imputes]
 
 
-def _if_large(fractions: Floats) -> Notes:
+def if_large(fractions: Floats) -> Notes:
     largest = fractions.max(axis=1)
     return note_each(largest > LARGE_FRACTION, largest, "{:.2f}".format)
-
-
-def large_fraction(case: Case) -> Notes:
-    return _if_large(case.first.fraction * case.first.is_varied)
 
 
 def whole_strata(case: Case) -> Notes:
     """Where no other stratum's fraction is large enough to be quoted."""
     is_quoted = (case.first.fraction * case.first.is_varied > LARGE_FRACTION).any(axis=1)
-    return _if_large(case.first.fraction * ~is_quoted[:, None])
+    return if_large(case.first.fraction * ~is_quoted[:, None])
 
 
 def most_are_sampled(case: Case) -> Flags:
     sampled = case.layout.row_probability * (1 if case.phase is None else case.phase.by_row)
     return np.asarray(((sampled > MOST_SAMPLED) & (sampled < 1)).any(axis=1))
-
-
-def mixes_certain_psus(case: Case) -> Flags:
-    return np.asarray((case.first.n_uncertain % np.maximum(case.first.size, 1)).any(axis=1))
 
 
 def strata_over(case: Case, n_psus: int) -> Notes:
@@ -72,11 +64,11 @@ def later_stages(case: Case) -> Notes:
     if not case.later_sampling:
         return {}
     chance = _chance_if_subsampled(case)
-    return _if_large(chance * (chance < 1).all(axis=1, keepdims=True))
+    return if_large(chance * (chance < 1).all(axis=1, keepdims=True))
 
 
 def stages_in_certain_psus(case: Case) -> Notes:
-    return _if_large(_chance_if_subsampled(case) == 1) if case.later_sampling else {}
+    return if_large(_chance_if_subsampled(case) == 1) if case.later_sampling else {}
 
 
 def lonely(case: Case) -> Any:
@@ -89,10 +81,6 @@ def lonely_in_stages(case: Case) -> Any:
         return False
     stages = zip(layout.stages, layout.parent_probabilities, strict=False)
     return reduce(np.logical_or, ((stage.is_lonely & (p > 0)).any(axis=1) for stage, p in stages))
-
-
-def subsampled_at_fraction(case: Case) -> Notes:
-    return _if_large(case.first.fraction * (case.phase.counts[1] > 0)[:, None])
 
 
 def small_cell(case: Case) -> Notes:
@@ -124,10 +112,6 @@ def single_respondent(case: Case) -> Any:
         return False
     classes = case.layout.subsample
     return ((classes.second_sizes == 1) & (classes.first_sizes > 1)).any(axis=1)
-
-
-def random_cells(case: Case) -> bool:
-    return case.layout.subsample.n_cells > (case.first.size.shape[1] if case.phase else 1)
 
 
 def one_other_row(case: Case) -> Notes:

@@ -105,11 +105,13 @@ class Fact(Enum):
         lambda case: case.first.sampling == "pps" and case.layout.joint is None)
     CERTAIN_AMONG_PPS =   Line("x  x  .  .  .  .  .  .  x  x  x  x  x  .  .",
         "certainty PSUs among others in a stratum",
-        lambda case: case.first.sampling == "pps" and when.mixes_certain_psus(case))
+        lambda case: case.first.sampling == "pps"
+        and (case.first.n_uncertain % case.first.size.clip(1)).any(axis=1))
     POISSON =             Line("x  x  .  .  .  .  .  .  x  x  x  x  x  .  .",
         "a Poisson sample", lambda case: case.first.sampling == "poisson")
     LARGE_FRACTION =      Line("x  .  .  .  .  .  .  .  .  +  .  .  +  .  .",
-        "a first-stage fraction above 0.05", when.large_fraction, _FRACTION)
+        "a first-stage fraction above 0.05",
+        lambda case: when.if_large(case.first.fraction * case.first.is_varied), _FRACTION)
     WHOLE_STRATA =        Line("x  .  .  .  .  .  .  .  .  .  .  .  +  .  .",
         "strata that are taken whole", when.whole_strata, _FRACTION)
     OVER_TWO_PSUS =       Line("x  .  .  .  .  .  .  .  .  .  .  .  .  .  .",
@@ -167,7 +169,8 @@ class Fact(Enum):
     ADJUSTED_PHASES =     Line("x  .  x  x  .  x  .  x  x  x  x  .  .  x  x",
         "an adjustment in two phases", lambda case: case.layout.has_adjustments, on=PHASES)
     PHASES_AT_FRACTION =  Line("x  .  x  x  .  x  .  .  x  x  x  .  .  x  x",
-        "a second phase below a first-phase fraction above 0.05", when.subsampled_at_fraction,
+        "a second phase below a first-phase fraction above 0.05",
+        lambda case: when.if_large(case.first.fraction * (case.phase.counts[1] > 0)[:, None]),
         "shrinks the second phase's variance by the first phase's fraction (up to {}), so the SE "
         "is too low", on=PHASES)
     SMALL_CELL =          Line("x  .  x  x  .  x  .  .  x  x  x  .  !  x  x",
@@ -195,7 +198,8 @@ class Fact(Enum):
         "an imputation class with a single respondent in some stratum", when.single_respondent,
         remedy="Merge classes.", on=SURVEY, by_sample=True)
     RANDOM_CELLS =        Line("x  .  .  .  .  .  .  .  .  .  .  .  .  .  .",
-        "cells or classes whose sizes vary from sample to sample", when.random_cells,
+        "cells or classes whose sizes vary from sample to sample",
+        lambda case: case.layout.subsample.n_cells > (len(case.first.size.T) if case.phase else 1),
         "holds the sizes of the cells fixed, although they vary from sample to sample, so the SE "
         "is too low as an unconditional one")
     ONE_OTHER_ROW =       Line("x  !  .  .  .  .  .  .  .  .  .  .  .  .  .",

@@ -77,12 +77,9 @@ class StudyGrid(Mapping[Any, Study]):
         ]
         return pl.concat(named, how="diagonal_relaxed") if named else tables[0]
 
-    def _after_conditions(self, baseline: int | str = 0) -> "pl.DataFrame":
-        return self._stacked([study.summary(baseline) for study in self.values()], in_full=True)
-
     def summary(self, baseline: int | str = 0) -> "pl.DataFrame":
         """`Study.summary` for all conditions, between their names and the rest of `conditions`."""
-        table = self._after_conditions(baseline)
+        table = self._stacked([study.summary(baseline) for study in self.values()], in_full=True)
         names, end = table.columns, 1 + len(self._columns)
         # Last, so that a measure's place does not depend on what the conditions differ in.
         return table[[names[0], *names[end:], *names[1:end]]]
@@ -119,7 +116,7 @@ class StudyGrid(Mapping[Any, Study]):
         """
         from fastboot.simulation.reporting import plots
 
-        summary = self._after_conditions()
+        summary = self._stacked([study.summary() for study in self.values()], in_full=True)
         known = summary["label"].unique(maintain_order=True).to_list()
         levels = sorted({100 * study.confidence_level for study in self.values()})
         ideals = {"relative_bias": [0.0], "bias": [0.0], "coverage": levels}.get(measure, [])

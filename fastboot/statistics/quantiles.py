@@ -30,13 +30,11 @@ class _OfDistribution(Modelled):
     def _columns(
         self, sample: Sample, n_points: int
     ) -> tuple[list[Floats], Domains, Auxiliaries | None]:
-        if self.model is None:
-            columns, domains = self._read(sample, self.y)
-            limits.OUTPUTS.check(len(self.y) * n_points * domains.count)
-            return columns, domains, None
-        auxiliaries = read_auxiliaries(self.model, sample, self.dropna)
-        columns, domains = self._read(sample, self.y, known=auxiliaries.known)
+        auxiliaries = read_auxiliaries(self.model, sample, self.dropna) if self.model else None
+        columns, domains = self._read(sample, self.y, known=getattr(auxiliaries, "known", None))
         limits.OUTPUTS.check(len(self.y) * n_points * domains.count)
+        if auxiliaries is None:
+            return columns, domains, None
         limits.STORED.check(len(self.y) * n_points * auxiliaries.first.columns.n_rows)
         if domains.group is not None:
             raw = sum(sample.columns.numeric(name) * 0 for name in self.y)

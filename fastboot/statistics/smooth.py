@@ -11,7 +11,8 @@ from fastboot.engine.sample import Sample
 from fastboot.estimators import of_totals
 from fastboot.estimators.assisted.calibrated import CalibratedVariance, assisted_means
 from fastboot.estimators.assisted.models import LogisticModel, Model, read_auxiliaries
-from fastboot.estimators.base import Estimator, Summed
+from fastboot.estimators.base import Estimator, InTotals, Summed
+from fastboot.kernels import _formulas
 from fastboot.rules.table import Fact
 from fastboot.statistics.base import Statistic
 
@@ -51,7 +52,7 @@ class _Linear(Modelled):
         is_total = isinstance(self, Total)
         if self.model is None:
             columns, domains = self._read(sample, self.y, linear=True)
-            plain = of_totals.totals if is_total else of_totals.means
+            plain = of_totals.Totals if is_total else of_totals.means
             return [plain(names, domains, columns, self.y)]
         auxiliaries = read_auxiliaries(self.model, sample, self.dropna)
         columns, domains = self._read(sample, self.y, known=auxiliaries.known)
@@ -130,7 +131,7 @@ class Variance(Modelled):
     def _prepare(self, sample: Sample) -> Sequence[Estimator]:
         if self.model is None:
             columns, domains = self._read(sample, self.y)
-            return [of_totals.variances([self._label(y) for y in self.y], domains, columns)]
+            return [of_totals.Dispersions([self._label(y) for y in self.y], domains, columns)]
         auxiliaries = read_auxiliaries(self.model, sample, self.dropna)
         columns, domains = self._read(sample, self.y, known=auxiliaries.known)
         named = zip(self.y, columns, strict=True)
@@ -171,7 +172,7 @@ class Ratio(_OfTwo):
         sources = [self.x, *self.y]
         columns, domains = self._read(sample, sources, linear=True)
         names = [f"ratio({y}, {self.x})" for y in self.y]
-        return [of_totals.OfTotals(names, domains, columns, of_totals.ratios, sources)]
+        return [of_totals.OfTotals(names, domains, InTotals(_formulas.RATIO, columns), sources)]
 
 
 class Correlation(_OfTwo):

@@ -28,7 +28,7 @@ class Noise(Statistic):
     def _prepare(self, sample: Sample) -> Sequence[Estimator]:
         domains = replace(self.table.domains, sample=sample)
         noise = 1 + uniforms(as_keys(0), domains.n_rows)
-        kind = of_totals.means if self.table.is_share else of_totals.totals
+        kind = of_totals.means if self.table.is_share else of_totals.Totals
         return [kind(["noise"], domains, [noise])]
 
 

@@ -95,7 +95,8 @@ def test_the_report_shows_losses_and_misses():
     text = report.markdown(
         {"machine": machine, "engines": {}, "workloads": {"W": found}, "checks": {}}
     )
-    assert "| **0.500x** (slower) | 2x **missed** | svy: 2 ms, 1 MB | **120x** |" in text
+    assert "| **0.500x** (slower) | svy: 2 ms, 1 MB | **120x** |" in text
+    assert "| 0.500x | 2x **missed** |" in text
 
 
 def test_the_generated_schools_are_as_unequal_as_the_real_ones(reference_data):

@@ -83,7 +83,7 @@ def test_the_two_phase_jackknife_is_rs_closed_form_but_for_its_divisors():
     inflation = (n1 - 1) / n1 * n2 / (n2 - 1)  # Rao and Sitter (1995)
     ratio = ((1 - f1) * inflation + f1 * (1 - f2)) / (1 - f1 * f2)
     found = fb.estimate(CASES["two phases"][0], fb.Total("y"), JACKKNIFE)
-    assert_exact(found.se, R["figures"]["two phases"]["total"]["se"] * ratio**0.5, 1e-8)
+    assert_exact(found.se, np.sqrt(ratio) * R["figures"]["two phases"]["total"]["se"][0], 1e-8)
 
 
 @pytest.mark.parametrize(

@@ -238,7 +238,7 @@ def test_two_stages_of_apipop_are_batched_with_a_bar(
     plan = '{ type = "SurveyPlan", n = 40, psu = "dnum", n_within = 5 }'
     path = study_file(tmp_path, reference_file("apipop.csv"), plan, "api00")
     monkeypatch.setattr("fastboot.progress.PATIENCE", 0)
-    monkeypatch.setattr("fastboot.progress.is_watched", lambda: True)
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     bars = []
     monkeypatch.setattr(
         "rich.progress.Progress.update", lambda _, task, **state: bars.append(state)

@@ -15,7 +15,6 @@ from fastboot.engine.dispatch import general
 from fastboot.engine.weights.base import Terms, Weights
 from fastboot.engine.weights.explicit import Computed
 from fastboot.engine.weights.scaled import FromCellSums, Scaled, cell_ratios
-from fastboot.frozen import lazy
 from fastboot.kernels import _calibration, _raking
 
 INFEASIBLE = "the calibration is infeasible"
@@ -50,10 +49,6 @@ class Variables:
     def n_leading(self) -> int:
         """The levels of the first margin."""
         return self.margin_sizes[0] if self.margin_sizes else self.n_indicators
-
-    @lazy
-    def _stacked(self) -> Floats:
-        return stacked(self.numeric)
 
     def by_cell(self, values: Sequence[Floats | None]) -> Terms:
         return Terms(values, self.cell, len(self.index))
@@ -101,7 +96,7 @@ class Variables:
         targets = self.totals(weights * z, n_samples).T[..., None]
         products: Floats = np.empty((0, n_samples, 1, 1))
         if len(self.numeric):
-            products = products_under(for_each_sample(weights, n_samples), self._stacked)
+            products = products_under(for_each_sample(weights, n_samples), stacked(self.numeric))
         moments = _calibration.Moments(0 * by_cell[..., None], by_cell[..., None], products)
         fit = self.coefficients(Block(), moments, targets, False)[0][..., 0]
         for coefficients, column in zip(fit, self.basis, strict=True):

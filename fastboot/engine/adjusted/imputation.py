@@ -13,7 +13,7 @@ from fastboot import arrays
 from fastboot.arrays import Flags, Floats, Ints, for_each_sample, group_sums, pick
 from fastboot.checks import Names
 from fastboot.engine.block import Block, PerBlock
-from fastboot.engine.log import Notes, note
+from fastboot.engine.log import note
 from fastboot.engine.sample import Influence, Layer, Sample
 from fastboot.engine.weights.base import Terms, Weights
 from fastboot.engine.weights.scaled import Scaled
@@ -31,26 +31,14 @@ class Imputation(Layer):
         self.fitting = sample.scheme.respondents or sample.weights  # the weights that fit R
         self.y, self.has_weight = sample.columns.numeric(name), sample.has_weight
         self.z = None if aux is None else np.where(self.has_weight, sample.columns.numeric(aux), 0)
-        self.classes = sample.columns.labels(classes)
-
-    @property
-    def imputes(self) -> str:
-        return self.name
-
-    @property
-    def cautions(self) -> Notes:
-        return note(
-            not self.rao_shao,
-            f"Imputed values of {self.name!r} count as observed, so the SE is too low.",
-        )
+        self.classes, self.imputes = sample.columns.labels(classes), name
+        self._ones = self.has_weight * 1.0
+        too_low = f"Imputed values of {name!r} count as observed, so the SE is too low."
+        self.cautions = note(not rao_shao, too_low)
 
     @lazy
     def responded(self) -> Flags:
         return np.isfinite(self.y) & self.has_weight
-
-    @lazy
-    def _ones(self) -> Floats:
-        return self.has_weight * 1.0
 
     @lazy
     def size(self) -> Floats:

@@ -135,17 +135,10 @@ class Stage:
 
 def number_units(
     stratum: Ints | None, label: Ints | None, n_rows: Ints, width: int
-) -> tuple[Ints, Ints, Ints]:
-    """Each row's unit, each unit's first row, and each sample's count of units.
-
-    A label in two strata is two units. With no `label`, each row is a unit.
-    """
-    return _numbered(stratum, label, n_rows, width)[:3]
-
-
-def _numbered(
-    stratum: Ints | None, label: Ints | None, n_rows: Ints, width: int
 ) -> tuple[Ints, Ints, Ints, bool]:
+    """Each row's unit, each unit's first row, each sample's count of units, and whether the rows
+    lie in their order. A label in two strata is two units. With no `label`, each row is a unit.
+    """
     stratum, label = (NO_INDEX if each is None else each for each in (stratum, label))
     n_samples = max(len(stratum), len(label), len(n_rows))
     unit = np.empty((n_samples, width), np.int64)
@@ -162,7 +155,7 @@ def encode_stage(
 
     A sample that `is_alone`, never to be batched, may be summed in whichever way suits its order.
     """
-    unit, first_row, n_units, is_in_order = _numbered(stratum, label, n_rows, width)
+    unit, first_row, n_units, is_in_order = number_units(stratum, label, n_rows, width)
     has_runs = is_alone and is_in_order and LONG_RUN * n_units[0] <= width
     parent, size, row = np.zeros((3, *first_row.shape), np.int64)
     count = np.empty(len(unit), np.int64)

@@ -65,12 +65,15 @@ class Fixed(Weights):
         return lambda block: block.filled(base[:, None], self.n_samples, block.size, base.shape[1])
 
 
+@dataclass(eq=False)
 class Combined(Weights):
     """Two sets of weights for the same rows, joined by `_join`."""
 
-    def __init__(self, left: Weights, right: Weights) -> None:
-        self.left, self.right = left, right
-        self.n_samples, self.n_rows = left.n_samples, left.n_rows
+    left: Weights
+    right: Weights
+
+    def __post_init__(self) -> None:
+        self.n_samples, self.n_rows = self.left.n_samples, self.left.n_rows
 
     @abstractmethod
     def _join(self, left: PerBlock, right: PerBlock) -> PerBlock: ...
@@ -82,14 +85,11 @@ class Combined(Weights):
         return self._join(self.left.rows(rows), self.right.rows(rows))
 
 
+@dataclass(eq=False)
 class Added(Combined):
     """The left weights plus the right, in the blocks `where` that is wanted: by default in all."""
 
-    def __init__(
-        self, left: Weights, right: Weights, where: Callable[[Block], bool] = lambda _: True
-    ) -> None:
-        super().__init__(left, right)
-        self.where = where
+    where: Callable[[Block], bool] = lambda _: True
 
     def _join(self, left: PerBlock, right: PerBlock) -> PerBlock:
         def compute(block: Block) -> Floats:
@@ -100,12 +100,11 @@ class Added(Combined):
         return compute
 
 
+@dataclass(eq=False)
 class Spliced(Combined):
     """Replicates before `at` from the left, the others from the right. No block may straddle it."""
 
-    def __init__(self, left: Weights, right: Weights, at: int) -> None:
-        super().__init__(left, right)
-        self.at = at
+    at: int
 
     def _join(self, left: PerBlock, right: PerBlock) -> PerBlock:
         return lambda block: left(block) if block.start < self.at else right(block)

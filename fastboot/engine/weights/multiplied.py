@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 
 from fastboot.arrays import NO_INDEX, ONES, Flags, Floats, Ints, Words, for_each_sample, pick
-from fastboot.engine.block import Block, PerBlock
+from fastboot.engine.block import Block, PerBlock, shared
 from fastboot.engine.layout.stage import Stage
 from fastboot.engine.weights.base import Fixed, Terms, Weights
 from fastboot.engine.weights.collapse import Units, add_entries
@@ -160,11 +160,8 @@ class Factors(Weights):
     """
 
     def __init__(self, multipliers: PerBlock, units: Units, base: Floats, n_samples: int) -> None:
-        self.multipliers, self.units, self.base = multipliers, units, base
+        self.multipliers, self.units, self.base = shared(multipliers), units, base
         self.n_samples, self.n_rows = n_samples, base.shape[1]
-
-    def _of(self, block: Block) -> Floats:
-        return np.asarray(block.once(self.multipliers, self.multipliers))
 
     def totals(self, terms: Terms) -> PerBlock:
         full = Fixed(self.base, self.n_samples).totals(terms)
@@ -179,7 +176,7 @@ class Factors(Weights):
             if block.is_full:
                 return full(block)
             out = block.filled(0.0, len(terms.values), self.n_samples, terms.n_groups, block.size)
-            return kernel(self._of(block), table, out)
+            return kernel(self.multipliers(block), table, out)
 
         return compute
 
@@ -191,7 +188,7 @@ class Factors(Weights):
             if block.is_full:
                 return full(block)
             out = block.empty(self.n_samples, block.size, base.shape[1])
-            return _factors.factor_weights(self._of(block), unit, base, out)
+            return _factors.factor_weights(self.multipliers(block), unit, base, out)
 
         return compute
 
@@ -235,7 +232,7 @@ class Nested(Weights):
     """
 
     def __init__(self, inner: Counted, stage: Stage, above: PerBlock) -> None:
-        self.inner, self.stage, self.above = inner, stage, above
+        self.inner, self.stage, self.above = inner, stage, shared(above)
         self.n_samples, self.n_rows = inner.n_samples, inner.n_rows
 
     def rows(self, rows: Ints | None = None) -> PerBlock:
@@ -245,8 +242,7 @@ class Nested(Weights):
         def compute(block: Block) -> Floats:
             out = inner(block)
             if not block.is_full:
-                above = block.once(self.above, self.above)
-                _stages.scale_by_group(above, stratum, out)
+                _stages.scale_by_group(self.above(block), stratum, out)
             return out
 
         return compute
@@ -266,7 +262,7 @@ class Nested(Weights):
             if block.is_full:
                 return block.filled(whole, *whole.shape)
             out = block.filled(0.0, *whole.shape[:3], block.size)
-            above = block.once(self.above, self.above)
+            above = self.above(block)
             _factors.factor_totals(above, constant, out)
             return _stages.nested_totals(inner.counts(block), above, stage.bounds, table, out)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from fastboot.arrays import ONES, Flags, Floats, Ints, pick, times
 from fastboot.data.labels import compress
-from fastboot.engine.block import Block, PerBlock
+from fastboot.engine.block import Block, PerBlock, shared
 from fastboot.engine.weights.base import Terms, Weights
 from fastboot.kernels import _totals
 
@@ -27,7 +27,7 @@ class Scaled(Weights):
 
     def __post_init__(self) -> None:
         self.n_samples, self.n_rows = self.inner.n_samples, self.inner.n_rows
-        self.cell = self.cell if self.n_cells > 1 else None
+        self.cell, self.factors = self.cell if self.n_cells > 1 else None, shared(self.factors)
 
     def _pairs(self, terms: Terms) -> tuple[Ints | None, Ints]:
         """Each row's (group, cell) pair, and each pair's group * n_cells + cell."""
@@ -51,9 +51,8 @@ class Scaled(Weights):
         shape = len(terms.values), self.n_samples, terms.n_groups
 
         def compute(block: Block) -> Floats:
-            factors = block.once(self.factors, self.factors)
             out = block.filled(0.0, *shape, block.size)
-            return _totals.scale_totals(inner(block), factors, group, cell, out)
+            return _totals.scale_totals(inner(block), self.factors(block), group, cell, out)
 
         return compute
 
@@ -67,9 +66,8 @@ class Scaled(Weights):
             basis = np.stack(np.broadcast_arrays(*columns))
 
         def compute(block: Block) -> Floats:
-            factors = block.once(self.factors, self.factors)
             out = block.empty(self.n_samples, block.size, shape[1])
-            return _totals.scale_weights(inner(block), factors, cell, basis, out)
+            return _totals.scale_weights(inner(block), self.factors(block), cell, basis, out)
 
         return compute
 
@@ -98,7 +96,7 @@ class FromCellSums(Scaled):
         if self._sums or not is_by_cell or not terms.values or terms.values[0] is not None:
             return totals
         self._sums.append(totals)
-        return lambda block: block.once(totals, totals)
+        return shared(totals)
 
 
 def restricted(weights: Weights, kept: Flags) -> Weights:

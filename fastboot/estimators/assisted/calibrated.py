@@ -115,7 +115,7 @@ def assisted_means(
     names: dict[str, str], summed: Summed, domains: Domains, auxiliaries: Auxiliaries
 ) -> list[Estimator]:
     """The ratio, regression or logistic-calibrated estimators. `names` is {label: column}."""
-    plain, ys = of_totals.means if summed.is_mean else of_totals.totals, summed.columns
+    plain, ys = of_totals.means if summed.is_mean else of_totals.Totals, summed.columns
     if isinstance(auxiliaries.model, RatioModel):
         return [RatioEstimator(list(names), domains, summed, auxiliaries)]
     if isinstance(auxiliaries.model, LogisticModel):

@@ -12,6 +12,7 @@ from fastboot.engine.weights.base import Terms
 from fastboot.estimators import of_totals
 from fastboot.estimators.base import Domains, Estimator, InTotals, OnDemand
 from fastboot.estimators.ranks.windows import RULES, Rule, SortedRows
+from fastboot.kernels import _formulas
 
 FEW = 8  # up to this many thresholds, an indicator for each is the quicker way
 
@@ -22,12 +23,8 @@ def shares_up_to(
     """Thresholds `at` are (S, T, G), or (1, T, 1) if shared, and rise with `rank` (T,)."""
     if len(names) > FEW:
         return BinnedShares(names, domains, y, at, rank)
-    below = [(y <= _of_rows(domains, at[:, t])) * 1.0 for t in range(len(names))]
+    below = [(y <= domains.to_rows(at[:, t])) * 1.0 for t in range(len(names))]
     return of_totals.means(names, domains, below)
-
-
-def _of_rows(domains: Domains, threshold: Floats) -> Floats:
-    return threshold if threshold.shape[1] == 1 else domains.to_rows(threshold)
 
 
 class BinnedShares(Estimator):
@@ -44,7 +41,7 @@ class BinnedShares(Estimator):
         else:
             n_passed = np.zeros((len(at), domains.n_rows), np.int64)
             for t in first:
-                n_passed += y > _of_rows(domains, at[:, t])
+                n_passed += y > domains.to_rows(at[:, t])
         slot = np.where(domains.codes < 0, -1, n_passed * domains.count + domains.codes)
         self._totals = self.sample.weights.totals(
             Terms([None], slot, (len(first) + 1) * domains.count)
@@ -64,9 +61,9 @@ class BinnedShares(Estimator):
 
     def in_totals(self) -> InTotals:
         def column(q: int) -> Floats | None:
-            return (self.y <= _of_rows(self.domains, self.at[:, q - 1])) * 1.0 if q else None
+            return (self.y <= self.domains.to_rows(self.at[:, q - 1])) * 1.0 if q else None
 
-        return InTotals.each(OnDemand(column, len(self.names) + 1), is_ratio=True)
+        return InTotals(_formulas.RATIO, OnDemand(column, len(self.names) + 1))
 
     def influence(self) -> Sequence[Influence]:
         cumulated, domains = self._cumulated(self.sample.full)[..., 0], self.domains
@@ -74,7 +71,7 @@ class BinnedShares(Estimator):
 
         def of_output(t: int) -> Influence:
             share = domains.to_rows(cumulated[:, self._place[t]] / total)
-            is_below = self.y <= _of_rows(domains, self.at[:, t])
+            is_below = self.y <= domains.to_rows(self.at[:, t])
             return Influence((is_below - share) / domains.to_rows(total))
 
         return OnDemand(of_output, len(self.names))

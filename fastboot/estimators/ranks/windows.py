@@ -14,7 +14,7 @@ import numpy as np
 
 from fastboot import checks
 from fastboot.arrays import Floats, Ints, for_each_sample, pick
-from fastboot.engine.block import Block, PerBlock
+from fastboot.engine.block import Block, PerBlock, shared
 from fastboot.engine.dispatch import general
 from fastboot.estimators.base import Domains, Estimator
 from fastboot.frozen import lazy
@@ -94,15 +94,9 @@ class Window:
     def __init__(self, y: Floats, domains: Domains, low: Floats, high: Floats, of_y: bool) -> None:
         self.sorted, below = SortedRows.between(y, domains, low, high, low)
         columns = [None, below, y, y * below] if of_y else [None, below]
-        self._totals = domains.totals(columns)
-        self._weights = domains.sample.weights.rows(self.sorted.rows)
-
-    def totals(self, block: Block) -> Floats:
-        """The whole weight and that below the window; with `of_y`, then the same for y."""
-        return np.asarray(block.once(self._totals, self._totals))
-
-    def weights(self, block: Block) -> Floats:
-        return np.asarray(block.once(self._weights, self._weights))
+        # The whole weight and that below the window; with `of_y`, then the same for y.
+        self.totals = shared(domains.totals(columns))
+        self.weights = shared(domains.sample.weights.rows(self.sorted.rows))
 
     def up_to(self, block: Block, line: Floats | float) -> Floats:
         """As `SortedRows.up_to`, with the rows below. A line that is not finite is handed on."""

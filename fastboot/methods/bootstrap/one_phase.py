@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import KW_ONLY
 from functools import reduce
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -193,9 +193,7 @@ class _PsuBootstrap(Bootstrap):
     _: KW_ONLY
     stages: Stages | None = None
     _pads = ("Survey",)
-
-    @abstractmethod
-    def _in_stages(self, layout: Layout, n_stages: int, seeds: Words) -> StageBootstrap: ...
+    _in_stages: ClassVar[type[RescaledStages | BernoulliStages]]
 
     @abstractmethod
     def _rule(self, size: Ints, fraction: Floats, varied: Flags) -> tuple[Ints, Floats, Floats]:
@@ -246,8 +244,7 @@ class RaoWuBootstrap(_PsuBootstrap):
     [30.]
     """
 
-    def _in_stages(self, layout: Layout, n_stages: int, seeds: Words) -> StageBootstrap:
-        return RescaledStages(layout, n_stages, seeds)
+    _in_stages = RescaledStages
 
     def _rule(self, size: Ints, fraction: Floats, varied: Flags) -> tuple[Ints, Floats, Floats]:
         shrink = np.sqrt(1 - fraction)
@@ -273,8 +270,7 @@ class BernoulliBootstrap(_PsuBootstrap):
     [8. 8. 8.]
     """
 
-    def _in_stages(self, layout: Layout, n_stages: int, seeds: Words) -> StageBootstrap:
-        return BernoulliStages(layout, n_stages, seeds)
+    _in_stages = BernoulliStages
 
     def _rule(self, size: Ints, fraction: Floats, varied: Flags) -> tuple[Ints, Floats, Floats]:
         return bernoulli(size, fraction, varied), np.zeros(1), np.ones(1)

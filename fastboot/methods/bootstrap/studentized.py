@@ -14,7 +14,7 @@ from fastboot.engine.weights.base import Scheme
 from fastboot.engine.weights.multiplied import Draws, with_replacement
 from fastboot.estimators.base import Estimator
 from fastboot.intervals import Limits, is_rounding, multipliers
-from fastboot.kernels import _studentized
+from fastboot.kernels import _formulas, _studentized
 from fastboot.methods.base import Job, Method, Task
 from fastboot.methods.fit import Variances
 from fastboot.methods.jackknife.delete_one import Jackknife
@@ -102,7 +102,7 @@ class StudentizedBootstrap(Method):
         shrink = stage.by_row(np.sqrt(1 - stage.fraction) * stage.is_varied)
         table = stage.units.by_group(terms, sample.base * shrink, sample.n_samples)
         whole: Floats
-        if request.formula == _studentized.TOTAL:  # a large total would only cost precision
+        if request.formula == _formulas.TOTAL:  # a large total would only cost precision
             whole = np.zeros((len(request.columns), sample.n_samples, domains.count))
         else:
             whole = terms.sums(sample.base, sample.n_samples)

@@ -234,10 +234,8 @@ class PostStratifiedBootstrap(_OfCells):
         cells = Cells(layout, seeds)
         phase = cells.phase
         part = 2 * phase.cell + ~phase.is_in
-        unit, draws = (
-            cells.ranks(part, 2 * phase.n_cells),
-            _NonEmptyDraws(seeds, phase, layout.width),
-        )
+        unit = cells.ranks(part, 2 * phase.n_cells)
+        draws = _NonEmptyDraws(seeds, phase, layout.width)
 
         def weigh(rows: Ints, base: Floats) -> Weights:
             counted = Counted(draws, Units(pick(unit, rows), layout.width), base, layout.n_samples)

@@ -173,10 +173,8 @@ def delete_one_of_each_pair(layout: Layout, corrects: bool) -> Scheme:
 
     # Certainty PSUs keep their weights, so they move to a stratum of their own at the end.
     unit = arrays.rank_by(np.where(is_listed, stage.stratum, -1), n.shape[1])
-    bounds, count = (
-        arrays.side_by_side(arrays.bounds_of(n), np.array([[stage.width]])),
-        (n > 0).sum(axis=1),
-    )
+    bounds = arrays.side_by_side(arrays.bounds_of(n), np.array([[stage.width]]))
+    count = (n > 0).sum(axis=1)
     stratum = positions_where(n > 0, count.max())
     c = stage.sums(is_listed * (1 - stage.probability * corrects)) / np.maximum(n, 1)
     step = pick(np.sqrt(c), stratum)

@@ -162,7 +162,7 @@ class Experiment(Frozen):
 
     def blank(self, series: str, n_runs: int) -> Records:
         return Records.blank(
-            series, n_runs, len(self.labels), len(self.methods), len(self.ancillaries)
+            series, n_runs, *map(len, (self.labels, self.methods, self.ancillaries))
         )
 
     def piloted(self) -> "Experiment":

@@ -75,10 +75,11 @@ class FramePlan(Plan):
 
 class FrameSampler(Sampler):
     plan: FramePlan
+    reserved = {WEIGHT, PSU, *COUNTS, PHASE2}
 
     def _settle(self, populations: Batch) -> None:
         plan, n, self.has_correction = self.plan, self.plan._first_size, self.is_finite
-        for name in {WEIGHT, PSU, *COUNTS, PHASE2} & set(self.population.table.names):
+        for name in self.reserved & set(self.population.table.names):
             raise InputError(f"The column name {name!r} is kept for drawn samples; rename it.")
         frame = plan._frame._layout(self.population, populations.layout.n_rows)
         self.frame, self.names, self.is_live = frame.first_stage, frame.strata, frame.is_live

@@ -146,11 +146,12 @@ class _SurveySampler(FrameSampler):
 class _UnequalSampler(_SurveySampler):
     """Its first stage is drawn without replacement, by size."""
 
+    reserved = {*FrameSampler.reserved, PROBABILITY, ORDER}
+
     def _settle(self, populations: Batch) -> None:
         super()._settle(populations)
         plan = self.plan
-        for name in {PROBABILITY, ORDER} & set(self.population.table.names):
-            raise InputError(f"The column name {name!r} is kept for drawn samples; rename it.")
+
         self.sampling = "poisson" if plan.draw == "poisson" else "pps"
         if self.sampling == "poisson" and not self.is_finite:
             raise InputError(
