@@ -3,6 +3,7 @@ from kernels import *  # noqa: F403
 from kernels import _basis as _basis
 from kernels import _calibration as _calibration
 from kernels import _collapse as _collapse
+from kernels import _collapsed as _collapsed
 from kernels import _custom as _custom
 from kernels import _distribution as _distribution
 from kernels import _draws as _draws
@@ -10,6 +11,9 @@ from kernels import _factors as _factors
 from kernels import _fitted as _fitted
 from kernels import _forms as _forms
 from kernels import _formulas as _formulas
+from kernels import _fused as _fused
+from kernels import _fused_bootstrap as _fused_bootstrap
+from kernels import _fused_quantiles as _fused_quantiles
 from kernels import _inequality as _inequality
 from kernels import _jit as _jit
 from kernels import _labels as _labels

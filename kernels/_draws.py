@@ -295,12 +295,12 @@ def _draw_counts(
         key = keys[s]
         for b in span(0, PACK):
             pack_keys[b] = word(key, np.uint64(first_replicate + start) + b)
-        _draw_pack(pack_keys, groups[of_sample(groups, s)], table, words, lots, out[s, start:stop])
+        draw_pack(pack_keys, groups[of_sample(groups, s)], table, words, lots, out[s, start:stop])
         first += stop - start
 
 
 @helper
-def _draw_pack(
+def draw_pack(
     keys: Words, groups: Ints, table: Counts, words: Words, lots: Lots, out: Counts
 ) -> None:
     """A few replicates, group by group, so that they take the same branches."""

@@ -19,6 +19,7 @@ import os
 import pickle
 import re
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
@@ -54,6 +55,7 @@ Counts2 = Annotated[Counts, numba.uint8, 2]
 Counts3 = Annotated[Counts, numba.uint8, 3]
 Counts4 = Annotated[Counts, numba.uint8, 4]
 Words1 = Annotated[Words, numba.uint64, 1]
+Words2 = Annotated[Words, numba.uint64, 2]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
@@ -220,6 +222,8 @@ def _bundled(inputs: Any) -> Any:
     return inputs._make(map(_read_only, inputs))
 
 
+# Seconds that a kernel runs on one thread before compiling its parallel twin is likely to pay.
+PATIENCE = 4.0
 _SCALARS = {int: numba.int64, float: numba.float64, bool: numba.boolean}
 
 
@@ -236,14 +240,15 @@ class Kernel:
     """An ``@njit`` function as the facade calls it: cached safely, and with a serial twin.
 
     The caller leaves out `n_parts`, which is the number of threads. The twin runs when that is 1,
-    as it is wherever Numba's pool is not safe. Like a ufunc, it returns its first output, unless
-    the function returns something.
+    as it is wherever Numba's pool is not safe, and until the parallel build is cached or worth
+    compiling. Like a ufunc, it returns its first output, unless the function returns something.
     """
 
     def __init__(self, driver: Any, cache: bool = True) -> None:
         self.function, self.cache = getattr(driver, "py_func", driver), cache
         self.__doc__ = self.function.__doc__
         self.builds: dict[bool, Any] = {}  # by whether they are parallel
+        self._waited: float | None = None  # on one thread, when more were allowed
         self._kinds = dict(self.function.__annotations__)
         returns, names = self._kinds.pop("return"), list(self._kinds)
         self.n_parts = names.index("n_parts") if "n_parts" in names else None  # its position
@@ -256,14 +261,29 @@ class Kernel:
         ]
 
     def __call__(self, *arguments: Any, most_parts: int = 1 << 30) -> Any:
-        given, is_parallel = list(arguments), False
+        given, run = list(arguments), self.builds.get(False)
         if self.n_parts is not None:
             given.insert(self.n_parts, n_parts := min(_launch.threads, most_parts) or 1)
-            is_parallel = n_parts > 1
+            run = run if n_parts == 1 else self.builds.get(True, self._until_parallel_pays)
         for position, normal in self._inputs:
             given[position] = normal(given[position])
-        found = (self.builds.get(is_parallel) or self.compiled(is_parallel))(*given)
+        found = (run or self.compiled(False))(*given)
         return found if self._returned is None else given[self._returned]
+
+    def _until_parallel_pays(self, *given: Any) -> Any:
+        if self._waited is None:
+            self._waited = PATIENCE * self._is_cached(build(self.function, True, self.cache))
+        if self._waited >= PATIENCE:
+            return self.compiled(True)(*given)
+        serial, began = self.compiled(False), time.perf_counter()
+        found = serial(*given)
+        self._waited += time.perf_counter() - began
+        return found
+
+    @staticmethod
+    def _is_cached(dispatcher: Any) -> bool:
+        folder = dispatcher.stats.cache_path
+        return bool(folder) and any(Path(folder).glob(f"*{dispatcher.py_func.__qualname__}*"))
 
     def compiled(self, is_parallel: bool) -> Any:
         kinds = self._kinds.items()

@@ -114,7 +114,7 @@ def _interpolated(
 
 
 @fused
-def _quantile(
+def quantile(
     y: Floats, weights: Floats, below: float, total: float, last: float, p: float, rule: Rule
 ) -> float:
     if not (total > 0.0 and 0.0 <= p <= PASSED):
@@ -174,6 +174,6 @@ def _quantiles(
         for g in range(out.shape[1]):
             start, end = rows.bounds[s, g], rows.bounds[s, g + 1]
             y, weights = rows.y[s, start:end], rows.weights[s, b, start:end]
-            out[s, g, b] = _quantile(
+            out[s, g, b] = quantile(
                 y, weights, below[s, g, b], total[s, g, b], last[s, g, b], p[s, g], rule
             )

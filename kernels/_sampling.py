@@ -5,9 +5,22 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from ._jit import OPTIONS, Floats, Floats2, Ints2, Kernel, Words1, fused, of_sample
+from ._jit import OPTIONS, Floats, Floats2, Ints, Ints2, Kernel, Words1, fused, of_sample, span
 from ._layout import pad
 from ._random import index_below, word
+
+
+@fused
+def draw_from_deck(
+    key: Any, position: int, start: int, size: int, deck: Ints, swaps: Ints, out: Ints
+) -> None:
+    """Fill `out` from the `size` positions from `start`. The `deck` counts from 0, and stays so."""
+    for i in span(0, len(out)):
+        j = i + index_below(np.uint64(size) - i, word(key, np.uint64(position) + i))
+        out[i] = start + deck[j]
+        deck[j], swaps[i] = deck[i], j
+    for i in span(0, len(out)):  # restoring the deck costs the sample, not the population
+        deck[np.uint64(swaps[i])] = swaps[i]
 
 
 @Kernel
@@ -30,12 +43,7 @@ def simple_random(keys: Words1, starts: Ints2, sizes: Ints2, take: Ints2, out: I
         for g in range(take.shape[1]):
             start, size = starts[of_sample(starts, s), g], sizes[of_sample(sizes, s), g]
             count = take[of_sample(take, s), g]
-            for i in range(count):
-                j = i + np.int64(index_below(size - i, word(keys[s], done + i)))
-                out[s, done + i] = start + deck[j]
-                deck[j], swaps[i] = deck[i], j
-            for i in range(count):  # restoring the deck costs the sample, not the population
-                deck[swaps[i]] = swaps[i]
+            draw_from_deck(keys[s], done, start, size, deck, swaps, out[s, done : done + count])
             done += count
         pad(out[s], done)
 

@@ -6,9 +6,12 @@ import numpy as np
 import polars as pl
 import pytest
 
+from fastboot.kernels import _jit
+
 REFERENCE = Path(__file__).resolve().parents[2] / "shared" / "reference"
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+_jit.PATIENCE = 0  # a test that asks for threads gets them
 
 
 @pytest.fixture

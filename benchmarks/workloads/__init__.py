@@ -2,7 +2,7 @@
 
 A workload either brings its own `jobs`, or describes itself by `method`
 and the fields after it, and each engine decides how to do it.
-docs/performance.md has an example.
+benchmarks/README.md has an example.
 """
 
 import importlib
@@ -24,9 +24,10 @@ class Workload:
     make: Callable[[int], Data]  # from a number of rows
     rows: int
     replicates: int  # 0 where nothing is drawn, so that the engines must agree to rounding
-    target: float | None = None  # times faster than NumPy, on one thread each
+    target: float | None = None  # times faster than the expert's page, on one thread each
     jobs: Mapping[str, Callable[["Workload", Data], Job]] = field(default_factory=dict)  # by engine
     runs: int = 1
+    is_of_runs: bool = False  # its jobs give each run's estimates and variances, of their own draws
     two_threads: float | None = None  # the speed aimed at, over one thread's
     method: str | None = None  # rao-wu, jackknife, supplied, independent, mean-adjusted, simulation
     statistics: tuple[str, ...] = ()

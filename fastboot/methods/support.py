@@ -61,20 +61,20 @@ def degrees_of_freedom(estimators: Sequence[Estimator], design_df: Floats, choic
     """(S, O). A census has none and needs none, so it gets the normal distribution's."""
     parts = []
     for estimator in estimators:
-        df = _usable(design_df) if isinstance(choice, str) else np.full((1, 1), choice)
+        df = usable(design_df) if isinstance(choice, str) else np.full((1, 1), choice)
         if choice == "domain":
             df = _domain_df(estimator.domains, design_df) + 1 - estimator.n_coefficients
         parts.append(estimator.by_output(df))
     return np.hstack(parts)
 
 
-def _usable(design_df: Floats) -> Floats:
+def usable(design_df: Floats) -> Floats:
     return np.where(design_df > 0, design_df, np.inf)[:, None]
 
 
 def _domain_df(domains: Domains, design_df: Floats) -> Floats:
     """Units less strata (S, G), of those that hold rows of the domain; at most the design's."""
-    sample, layout, most = domains.sample, domains.sample.layout, _usable(design_df)
+    sample, layout, most = domains.sample, domains.sample.layout, usable(design_df)
     if domains.group is None:
         return most
     group = domains.group

@@ -10,7 +10,7 @@ import numpy as np
 from fastboot import checks, limits
 from fastboot.arrays import Flags, Floats
 from fastboot.checks import Groups
-from fastboot.data.columns import are_ordinary, check_magnitude
+from fastboot.data.columns import Columns, are_ordinary, check_magnitude
 from fastboot.data.labels import Labels
 from fastboot.engine.sample import Sample
 from fastboot.errors import InputError, SampleError
@@ -42,10 +42,11 @@ class Statistic(Value, Derivable["Statistic"]):
         """What it declares to the table of rules."""
         return {Fact.NOT_IN_TOTALS}
 
-    @property
-    def _least_names(self) -> int:
-        """A lower bound on its outputs in each domain."""
-        return len(self.y) * len(self.__dict__.get("at") or self.__dict__.get("p") or (1,))
+    def _least_outputs(self, columns: Columns) -> int:
+        """A lower bound, where every domain of the table is reported."""
+        n_domains = len(columns.table.labels(self.by).levels) if self.by else 1
+        points = self.__dict__.get("at") or self.__dict__.get("p") or (1,)
+        return n_domains * len(self.y) * len(points)
 
     def _derived(self, derivation: Derivation) -> "Statistic":
         return Derived(self, derivation)
@@ -111,11 +112,7 @@ class Statistic(Value, Derivable["Statistic"]):
 def check_outputs(statistics: Sequence[Statistic], sample: Sample) -> None:
     """Refuse, before any is prepared, statistics that are sure to have too many between them."""
     if len(statistics) > 1 and sample.layout.inside is None:
-        count = 0
-        for each in statistics:
-            n_domains = len(sample.columns.table.labels(each.by).levels) if each.by else 1
-            count += n_domains * each._least_names
-        limits.OUTPUTS.check(count)
+        limits.OUTPUTS.check(sum(each._least_outputs(sample.columns) for each in statistics))
 
 
 def _among(labels: Labels, rows: Flags) -> Labels:

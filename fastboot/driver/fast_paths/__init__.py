@@ -3,6 +3,6 @@
 Each begins with its condition, and gives None where that fails. Importing it puts it in use.
 """
 
-from fastboot.driver.fast_paths import domains, jackknife, refits, walk
+from fastboot.driver.fast_paths import domains, fused, jackknife, refits, walk
 
-__all__ = ["domains", "jackknife", "refits", "walk"]
+__all__ = ["domains", "fused", "jackknife", "refits", "walk"]

@@ -7,6 +7,7 @@ Asking for totals does the work that all replicates share, once, and returns a f
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -127,6 +128,14 @@ class Shift:
         return lambda block: self.gain[..., None] * (observed - means(block))
 
 
+class Textbook(NamedTuple):
+    """Marks replicates that follow from the stages alone, so that a kernel can make them itself."""
+
+    kind: Literal["jackknife", "rao-wu", "bernoulli"]
+    n_stages: int
+    corrects: bool = True
+
+
 @dataclass(frozen=True, eq=False)
 class Scheme:
     """Replicate weights before adjustment. Variance = scale * sum(coefficients * deviation**2)."""
@@ -146,6 +155,7 @@ class Scheme:
     omitted: Floats | None = None  # each row's share of variance left out as not due to sampling
     cautions: Notes = field(default_factory=dict)
     seeds: Words | None = None  # of a random method, for adjustments that draw too
+    textbook: Textbook | None = None
 
     def followed_by(self, coefficients: Floats) -> "Scheme":
         """With more replicates, whose weights whoever adds them must supply."""

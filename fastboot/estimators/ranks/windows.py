@@ -205,7 +205,7 @@ class RankEstimator(Estimator):
 
     def __init__(self, names: Sequence[str], windows: Windows, ps: Sequence[float]) -> None:
         super().__init__(names, windows.domains)
-        self.outputs = [windows.quantile(p) for p in ps]
+        self.y, self.outputs = windows.y, [windows.quantile(p) for p in ps]
 
     def __call__(self, block: Block) -> Floats:
         return np.stack([output(block) for output in self.outputs], axis=1)

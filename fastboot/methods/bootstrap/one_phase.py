@@ -2,9 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import KW_ONLY
+from dataclasses import KW_ONLY, replace
 from functools import reduce
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from fastboot.checks import Center, Replicates, Stages
 from fastboot.engine.block import PerBlock
 from fastboot.engine.layout.layout import Layout
 from fastboot.engine.layout.stage import Stage
-from fastboot.engine.weights.base import Scheme, Weights
+from fastboot.engine.weights.base import Scheme, Textbook, Weights
 from fastboot.engine.weights.collapse import Units
 from fastboot.engine.weights.multiplied import (
     Counted,
@@ -194,6 +194,7 @@ class _PsuBootstrap(Bootstrap):
     stages: Stages | None = None
     _pads = ("Survey",)
     _in_stages: ClassVar[type[RescaledStages | BernoulliStages]]
+    _kind: ClassVar[Literal["rao-wu", "bernoulli"]]
 
     @abstractmethod
     def _rule(self, size: Ints, fraction: Floats, varied: Flags) -> tuple[Ints, Floats, Floats]:
@@ -202,7 +203,8 @@ class _PsuBootstrap(Bootstrap):
     def _scheme(self, layout: Layout, seeds: Words) -> Scheme:
         n_stages = stages_seen(layout, self.stages)
         if n_stages > 1 or layout.first_stage.unequal is not None:
-            return self._in_stages(layout, n_stages, seeds).scheme(self.n_replicates)
+            scheme = self._in_stages(layout, n_stages, seeds).scheme(self.n_replicates)
+            return replace(scheme, textbook=Textbook(self._kind, n_stages))
         stage = layout.first_stage
         units, stratum, size, varied = stage.units, stage.stratum, stage.size, stage.is_varied
         if (adjusted := layout.lonely_centred).any():  # each gets an empty partner to differ from
@@ -214,8 +216,9 @@ class _PsuBootstrap(Bootstrap):
         offset = pick(np.where(varied, offset, 1.0), stratum)
         slope = pick(np.where(varied, slope, 0.0), stratum)
         weights = Counted(Draws(seeds, groups), units, layout.base, layout.n_samples, offset, slope)
-        ones, width = np.ones((1, self.n_replicates)), units.n_units
-        return first_stage_scheme(layout, weights, ones, is_bootstrap=True, replicate_bytes=width)
+        facts = {"replicate_bytes": units.n_units, "textbook": Textbook(self._kind, 1)}
+        ones = np.ones((1, self.n_replicates))
+        return first_stage_scheme(layout, weights, ones, is_bootstrap=True, **facts)
 
 
 class RaoWuBootstrap(_PsuBootstrap):
@@ -245,6 +248,7 @@ class RaoWuBootstrap(_PsuBootstrap):
     """
 
     _in_stages = RescaledStages
+    _kind = "rao-wu"
 
     def _rule(self, size: Ints, fraction: Floats, varied: Flags) -> tuple[Ints, Floats, Floats]:
         shrink = np.sqrt(1 - fraction)
@@ -271,6 +275,7 @@ class BernoulliBootstrap(_PsuBootstrap):
     """
 
     _in_stages = BernoulliStages
+    _kind = "bernoulli"
 
     def _rule(self, size: Ints, fraction: Floats, varied: Flags) -> tuple[Ints, Floats, Floats]:
         return bernoulli(size, fraction, varied), np.zeros(1), np.ones(1)

@@ -11,7 +11,7 @@ from fastboot.checks import Center, Replicates, Stages
 from fastboot.engine.block import Block
 from fastboot.engine.layout.layout import Layout
 from fastboot.engine.layout.stage import Stage
-from fastboot.engine.weights.base import Scheme
+from fastboot.engine.weights.base import Scheme, Textbook
 from fastboot.engine.weights.collapse import Units
 from fastboot.engine.weights.delete_one import DeleteOne, Deletions, deletions
 from fastboot.errors import InputError
@@ -97,7 +97,7 @@ class Jackknife(Replication):
             layout, weights, coefficients, self.fpc != "none", by_unit=True, shared=shared
         )
         if layout.phase2 is None:
-            return scheme
+            return replace(scheme, textbook=Textbook("jackknife", 1, self.fpc != "none"))
         return with_second_phase(scheme, layout, replicates, fraction * (self.fpc == "auto"))
 
     def _in_stages(self, layout: Layout) -> Scheme:
@@ -106,7 +106,7 @@ class Jackknife(Replication):
         jackknife = StageJackknife(seen, n_stages)
         scheme = jackknife.scheme()
         if layout.phase2 is None:
-            return scheme
+            return replace(scheme, textbook=Textbook("jackknife", n_stages, self.fpc != "none"))
         restored = omitted_share(seen, n_stages) * (self.fpc != "naive")
         return on_two_phases(replace(scheme, df=layout.df), layout, jackknife.weights, restored)
 

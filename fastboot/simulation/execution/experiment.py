@@ -84,6 +84,11 @@ class Experiment(Frozen):
         """Each request as it was last bound, which serves while samples share a layout."""
         return {}
 
+    @lazy
+    def passes(self) -> dict[str, Any]:
+        """What a fast path has prepared for each series of runs."""
+        return {}
+
     def keys(self, span: Span) -> Words:
         series = derive(as_keys(self.seed), int(span.series != RUNS))
         return derive(series, np.arange(span.start, span.stop))
@@ -130,23 +135,26 @@ class Experiment(Frozen):
         return sampler, truths
 
     @lazy
-    def _fixed(self) -> tuple[Sampler, Floats]:
+    def fixed(self) -> tuple[Sampler, Floats]:
         return self._sampler(populations.as_batch(self.population))
 
     def _samplers(
         self, keys: Words, names: Sequence[str] | None
     ) -> Iterator[tuple[Ints, Sampler, Floats]]:
         if isinstance(self.population, Table):
-            yield np.arange(len(keys)), *self._fixed
+            yield np.arange(len(keys)), *self.fixed
             return
         about = names, self._label_names, self.plan._frame.psu
         for positions, batch in populations.generated(self.population, keys, *about):
             yield positions, *self._sampler(batch)
 
-    def draw(self, span: Span, all_columns: bool = False) -> Iterator[Drawn]:
-        keys = self.keys(span)
+    def draw(
+        self, span: Span, only: Ints | None = None, all_columns: bool = False
+    ) -> Iterator[Drawn]:
+        """The span's samples, or `only` those at some positions in it."""
+        keys, wanted = self.keys(span), np.arange(span.size) if only is None else only
         step = max(ROWS_AT_A_TIME // self.sample_rows, 1)
-        for chunk in np.split(np.arange(span.size), range(step, span.size, step)):
+        for chunk in (wanted[start : start + step] for start in range(0, len(wanted), step)):
             for members, sampler, truth in self._samplers(
                 keys[chunk], None if all_columns else self.column_names
             ):

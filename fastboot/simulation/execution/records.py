@@ -57,7 +57,7 @@ class Records:
     def __len__(self) -> int:
         return len(self.arrays["estimates"])
 
-    def note(self, method: int, finding: Finding, runs: Ints) -> None:
+    def note(self, method: int, finding: Finding, runs: Ints | slice) -> None:
         """Of several passes over the same runs, the highest count stands."""
         if (text := finding.in_words("study")) is not None:
             counts = self._counts(Event(method, text, finding.code, finding.reason))

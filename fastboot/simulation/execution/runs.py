@@ -19,6 +19,7 @@ from fastboot.methods.fit import Fit
 from fastboot.results.estimates import Estimates
 from fastboot.results.findings import Code, Finding
 from fastboot.simulation.execution.experiment import Drawn, Experiment
+from fastboot.simulation.execution.fused import fill_usual
 from fastboot.simulation.execution.records import RUNS, Records, Span
 from fastboot.statistics.base import Statistic
 from fastboot.statistics.smooth import Mean
@@ -33,7 +34,7 @@ def compute(
     """`check` is called often, and may raise to stop the work."""
     records = experiment.blank(span.series, span.size)
     with np.errstate(all="ignore"):
-        for drawn in experiment.draw(span):
+        for drawn in experiment.draw(span, fill_usual(experiment, span, records, check)):
             check()
             _Runs(experiment, records, drawn, check).fill(with_variances=span.series == RUNS)
     return records

@@ -1,10 +1,10 @@
 """What every plan has. A plan says how each run's sample is drawn from the population."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, replace
 from numbers import Integral
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from fastboot.engine.batch import Adjustment, Batch
 from fastboot.engine.layout.layout import Layout
 from fastboot.errors import InputError
 from fastboot.frozen import Value
+from fastboot.kernels import _collapsed
 from fastboot.seeds import ADJUSTMENTS, RESPONSE, derive, uniforms
 
 Size = int | float | Mapping[Any, int]
@@ -69,6 +70,15 @@ class Plan(Value, ABC):
         return None
 
 
+class Drawable(NamedTuple):
+    """One population as the fused pass draws from it."""
+
+    frame: _collapsed.Frame
+    order: Ints  # (1, N) of its rows
+    weights: Floats  # (1, N) that each has if it is drawn, in that order
+    draws: Callable[[Words], _collapsed.Draws]  # from the runs' keys
+
+
 class Sampler(ABC):
     """`populations` holds one for all runs, or one for each of the runs that will be drawn."""
 
@@ -105,6 +115,10 @@ class Sampler(ABC):
     @abstractmethod
     def _declared(self, data: dict[str, Any], batch: Batch) -> Design:
         """The same design as a user would declare it, on the columns that `named` gives."""
+
+    def drawable(self) -> Drawable | None:
+        """None if a kernel cannot draw its samples."""
+        return None
 
     def _added_columns(self, layout: Layout) -> dict[str, Floats]:
         """The layout in columns, for a user who looks at a sample."""

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fastboot.arrays import Floats, Ints, Words, bounds_of, group_sums, locate, pick
+from fastboot.arrays import NO_INDEX, ONES, Floats, Ints, Words, bounds_of, group_sums, locate, pick
 from fastboot.checks import Name
 from fastboot.data.columns import Columns
 from fastboot.designs.design import Design
@@ -15,10 +15,12 @@ from fastboot.engine.batch import Batch
 from fastboot.engine.layout.layout import Layout
 from fastboot.engine.log import GroupNames
 from fastboot.errors import InputError
-from fastboot.seeds import FIRST_STAGE, SECOND_STAGE, derive, uniforms
-from fastboot.simulation.plans.base import Sampler, SampleSize
+from fastboot.kernels import _collapsed
+from fastboot.seeds import FIRST_STAGE, SECOND_STAGE, as_keys, derive, uniforms
+from fastboot.simulation.plans.base import Drawable, Sampler, SampleSize
 from fastboot.simulation.plans.frame import (
     Draw,
+    Drawn,
     FramePlan,
     FrameSampler,
     allocate,
@@ -122,10 +124,49 @@ class _SurveySampler(FrameSampler):
         return units, mass / (pick(self.take, self.stratum) * pick(self.measure, units))
 
     def _select(self, keys: Words, runs: Ints) -> tuple[Columns, Layout]:
-        draw = (
-            self._simple_first_stage if self.plan.size is None else self._proportional_first_stage
-        )
+        draw = self._proportional_first_stage if self.plan.size else self._simple_first_stage
         return self._within(keys, *draw(keys))
+
+    @property
+    def _expected(self) -> Floats:
+        """How often each PSU is drawn, on average."""
+        if self.plan.size is None:
+            return self.frame.by_unit(self.take / self.frame.size)
+        return self.measure * self.frame.by_unit(self.take / self.frame.sums(self.measure))
+
+    def _units(self, keys: Words) -> Ints:
+        """The PSUs drawn, unless the fused pass can draw them itself."""
+        return self._proportional_first_stage(keys)[0] if self.plan.size else NO_INDEX
+
+    def drawable(self) -> Drawable | None:
+        plan, frame, expected = self.plan, self.frame, self._expected
+        if plan.draw == "poisson" or plan.response is not None:
+            return None
+        within, has_stage = self.rows_taken / self.unit_rows, plan.n_within and self.has_correction
+        most_rows = frame.by_unit(self.take) * self.rows_taken if plan.psu else self.take
+        most_rows = (
+            np.maximum.reduceat(most_rows[0], frame.bounds[0, :-1]) if plan.psu else most_rows
+        )
+        found = _collapsed.Frame(
+            frame.bounds,
+            self.take,
+            expected * self.has_correction,
+            self.offsets if plan.psu else NO_INDEX,
+            self.rows_taken,
+            within if has_stage else ONES,
+            NO_INDEX,
+            plan.draw is not None and self.has_correction,
+            0,
+            int(most_rows.sum()),
+        )
+
+        def draws(keys: Words) -> _collapsed.Draws:
+            first = derive(keys[:0] if plan.size else keys, FIRST_STAGE)
+            second = derive(keys if plan.n_within else keys[:0], SECOND_STAGE)
+            return _collapsed.Draws(first, second, self._units(keys))
+
+        weights = pick(1 / (expected * within), pick(frame.unit, self.order))
+        return Drawable(found, self.order, weights, draws)
 
     def _within(
         self, keys: Words, units: Ints, weights: Floats, take: Ints | None = None
@@ -165,11 +206,20 @@ class _UnequalSampler(_SurveySampler):
         self.listing = np.lexsort(keys, axis=1)
         self.listed_measure = pick(self.measure, self.listing)
 
-    def _select(self, keys: Words, runs: Ints) -> tuple[Columns, Layout]:
+    def _drawn(self, keys: Words) -> Drawn:
         assert self.plan.draw is not None
         frame, is_fixed = (self.listed_measure, self.frame.bounds), not self.population.is_drawn
-        stream = derive(keys, FIRST_STAGE)
-        places, take, chances = proportional(self.plan.draw, stream, *frame, self.take, is_fixed)
+        return proportional(self.plan.draw, derive(keys, FIRST_STAGE), *frame, self.take, is_fixed)
+
+    @property
+    def _expected(self) -> Floats:
+        return pick(self._drawn(as_keys(0)).probability, self.listing.argsort(axis=1))
+
+    def _units(self, keys: Words) -> Ints:
+        return pick(self.listing, self._drawn(keys).positions)
+
+    def _select(self, keys: Words, runs: Ints) -> tuple[Columns, Layout]:
+        places, take, chances = self._drawn(keys)
         probability, names = pick(chances, places), self.names
         weights = take.any(axis=1, keepdims=True) / probability
         if self.sampling == "poisson":

@@ -1,0 +1,206 @@
+"""The fused pass: draw, collapse, replicate, apply the formula and tally, one sample at a time.
+
+No replicate is stored. A sample that needs any of the facade's care, such as one with a lonely
+PSU, a tiny domain, an undefined replicate or an SE lost in rounding, gets NaN and is left to it.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import njit, prange
+
+from ._collapsed import (
+    IS_UNEQUAL,
+    SIZE,
+    START,
+    STOP,
+    Draws,
+    Frame,
+    Sample,
+    collapse,
+    scratch,
+)
+from ._formulas import get, in_lanes, put
+from ._jit import (
+    OPTIONS,
+    Floats,
+    Floats1,
+    Floats2,
+    Floats3,
+    Floats4,
+    Ints,
+    Ints2,
+    Ints3,
+    Kernel,
+    fused,
+    helper,
+    of_sample,
+    share,
+    worker,
+)
+from ._lanes import LANES, add_up, choose, lanes_of, load_whole
+
+VALUE, VARIANCE, LOWER, UPPER = range(4)
+DIGITS_LEFT = 1e-5  # a divisor, pivot or SE below this share of its size has lost too many
+_RAMP = np.arange(1.0, LANES + 1)
+
+
+class Outputs(NamedTuple):
+    """T formulas in the totals of Q columns.
+
+    With P `known` totals, the columns are the upper triangle of the calibration variables' products
+    and then those variables times each column c, whose calibrated total `uses` finds at Q + P + c.
+    """
+
+    values: Floats3  # (Q, S, N) weighted
+    formula: int
+    uses: Ints2  # (T, MOST_TOTALS)
+    known: Floats2  # (S, P)
+
+
+class Sums(NamedTuple):
+    """Scratch."""
+
+    whole: Floats1  # (Q,)
+    of_segment: Floats1  # (Q,)
+    totals: Floats1  # of LANES replicates
+    full: Floats1  # (T,)
+    least_divisor: Floats1  # (T,)
+    squares: Floats1  # (T,) in lanes
+
+
+@worker
+def sums_for(outputs: Outputs) -> Sums:
+    n, t = len(outputs.values), len(outputs.uses)
+    lanes = np.zeros(3 * n * LANES), np.empty(t * LANES)
+    return Sums(np.empty(n), np.empty(n), lanes[0], np.empty(t), np.empty(t), lanes[1])
+
+
+@fused
+def first_lanes(count: int) -> Any:
+    """1 in so many lanes, and 0 in the others."""
+    return load_whole(_RAMP, 0) <= float(count)
+
+
+@fused
+def total_of(z: Floats, start: int, stop: int) -> float:
+    sums = lanes_of(0.0)
+    for i in range(start, stop, LANES):
+        sums += load_whole(z, i) * first_lanes(stop - i)
+    return add_up(sums)
+
+
+@helper
+def calibrate(known: Floats, whole: Floats, t: Floats) -> None:
+    """Linear calibration (Deville and Sarndal 1992): b'M^-1 X, by elimination in every lane."""
+    size, x = len(known), len(whole)
+    b, found = size * (size + 1) // 2, x + size
+    n_columns, ii = (x - b) // size, 0
+    for i in range(size):
+        put(t, x + i, lanes_of(known[i]))
+    for c in range(n_columns):
+        put(t, found + c, lanes_of(0.0))
+    for i in range(size):
+        inverse = choose(DIGITS_LEFT * whole[ii] <= get(t, ii), 1.0 / get(t, ii), np.nan)
+        for c in range(n_columns):
+            put(
+                t, found + c, get(t, found + c) + get(t, b + c * size + i) * get(t, x + i) * inverse
+            )
+        jj = ii + size - i
+        for j in range(i + 1, size):
+            factor = get(t, ii + j - i) * inverse
+            for k in range(size - j):
+                put(t, jj + k, get(t, jj + k) - factor * get(t, ii + j - i + k))
+            for first in range(b, found, size):  # each column's sums, and then the known totals
+                put(t, first + j, get(t, first + j) - factor * get(t, first + i))
+            jj += size - j
+        ii += size - i
+
+
+@fused
+def deviation(outputs: Outputs, t: int, is_full: bool, sums: Sums) -> Any:
+    """Of output t, under the totals in `sums`. The full sample's must come first."""
+    uses = outputs.uses[t]
+    if is_full:
+        sums.least_divisor[t] = DIGITS_LEFT * abs(sums.totals[uses[0] * LANES])
+    value = in_lanes(outputs.formula, sums.totals, uses, sums.least_divisor[t], DIGITS_LEFT)
+    if is_full:
+        sums.full[t] = add_up(value) / LANES
+    return value - sums.full[t]
+
+
+@fused
+def trusted(variance: float, value: float) -> float:
+    return variance if (DIGITS_LEFT * value) ** 2 < variance < np.inf else np.nan
+
+
+@helper
+def delete_each(sample: Sample, g: int, outputs: Outputs, known: Floats, sums: Sums) -> None:
+    """Leaves domain g's `full` values in `sums`, and the `squares` that add to their variances.
+
+    Deleting one of n units takes a total T to T + (Z - n z) / (n - 1), where Z is its stratum's.
+    Units outside the domain all have z = 0, as the spare lanes do, so those stand for them.
+    """
+    z, first = sample.z, sample.ends[2, g]
+    for q in range(len(z)):
+        sums.whole[q] = total_of(z[q, sample.shift :], sample.ends[1, g], sample.ends[1, g + 1])
+    for t in range(len(sums.full)):
+        put(sums.squares, t, lanes_of(0.0))
+    for k in range(first, sample.ends[2, g + 1]):
+        segment, coefficient = sample.segments[k], sample.coefficient[k]
+        start, stop, is_unequal = segment[START], segment[STOP], segment[IS_UNEQUAL]
+        n_absent, size = segment[SIZE] - (stop - start), float(segment[SIZE])
+        spare = coefficient * n_absent / (LANES - (stop - start) % LANES)
+        step = lanes_of(1.0 / (size - 1))
+        for q in range(len(z)):
+            sums.of_segment[q] = 0.0 if is_unequal else total_of(z[q], start, stop)
+            for i in range(start, stop if is_unequal else start):
+                sums.of_segment[q] += sample.unequal[0, i - sample.shift] * z[q, i]
+        for i in range(start, stop + (n_absent > 0), LANES):
+            is_live = first_lanes(stop - i)
+            weight = choose(is_live, coefficient, spare)
+            if is_unequal:  # 1 - p counts in place of each unit, and `coefficient` is their sum
+                step = choose(is_live, load_whole(sample.unequal[1], i - sample.shift), 0.0)
+                weight = choose(is_live, load_whole(sample.unequal[2], i - sample.shift), 0.0)
+                size = coefficient
+            for q in range(len(z)):
+                moved = sums.of_segment[q] - size * is_live * load_whole(z[q], i)
+                put(sums.totals, q, sums.whole[q] + step * moved)
+            if len(known):
+                calibrate(known, sums.whole, sums.totals)
+            for t in range(len(sums.full)):
+                d = deviation(outputs, t, k == first, sums)
+                put(sums.squares, t, get(sums.squares, t) + weight * d * d)
+
+
+@Kernel
+@njit(parallel=True, **OPTIONS)
+def jackknife(
+    frame: Frame, draws: Draws, outputs: Outputs, n_parts: int, out: Floats4, out_counts: Ints3
+) -> None:
+    """Each output's VALUE and VARIANCE (2, S, T, G), and the domains' counts. Task: s."""
+    for part in prange(n_parts):
+        first, last = share(part, n_parts, len(out_counts))
+        _jackknife(first, last, frame, draws, outputs, out, out_counts)
+
+
+@worker
+def _jackknife(
+    first: int,
+    last: int,
+    frame: Frame,
+    draws: Draws,
+    outputs: Outputs,
+    out: Floats,
+    out_counts: Ints,
+) -> None:
+    sample, sums = scratch(frame, draws, len(outputs.values), out.shape[3]), sums_for(outputs)
+    for s in range(first, last):
+        is_usual = collapse(frame, draws, outputs.values, s, sample, out_counts[s])
+        for g in range(out.shape[3]):
+            delete_each(sample, g, outputs, outputs.known[of_sample(outputs.known, s)], sums)
+            for t in range(out.shape[2]):
+                value, variance = sums.full[t], add_up(get(sums.squares, t))
+                variance = trusted(variance, value) if frame.n_stages else variance
+                out[VALUE, s, t, g] = value
+                out[VARIANCE, s, t, g] = variance if is_usual else np.nan
