@@ -46,6 +46,7 @@ START, SIZE, N_DRAWS, KEEP, VIA_CANDIDATES = range(5)
 
 CHUNK = 2048  # units that take their lots, of 16 bits each, at a time
 PACK, PACK_BYTES = 32, 1 << 18  # replicates that are drawn together, and their counts
+IN_TURNS = 128  # units of a group, up to which its draws often fall on the same count
 SMALL_GROUP = 1 << 12  # up to this size, one word holds four draws
 
 
@@ -262,6 +263,30 @@ def _draw_group_in_tallies(
         store_tally(out[b], start, tally_up(tally, table, picks[place]) if n_draws & 1 else tally)
 
 
+@helper
+def _draw_group_in_turns(keys: Words, groups: Ints, g: int, picks: Words, out: Counts) -> None:
+    """The same for a larger group. Replicates take turns, so that no count waits for its last."""
+    start, size, n_draws = (
+        np.uint64(groups[g, START]),
+        np.uint64(groups[g, SIZE]),
+        groups[g, N_DRAWS],
+    )
+    states = keys[PACK:]
+    for b in span(0, PACK):
+        states[b] = word(keys[b], 2 * g)
+    for first in range(0, n_draws, 4):
+        for b in span(0, PACK):
+            states[b] += GAMMA
+            bits = halves_of(mix(states[b]))
+            for k in range(4):
+                j, bits = narrow_product(bits, size)
+                picks[np.uint64(k * PACK) + b] = start + j
+        for k in range(min(n_draws - first, 4)):
+            own = picks[k * PACK :]
+            for b in span(0, len(out)):
+                out[b, own[b]] += 1
+
+
 @Kernel
 @njit(parallel=True, **OPTIONS)
 def draw_counts(
@@ -311,9 +336,11 @@ def draw_pack(
         start, stop = groups[g, START], groups[g, START] + groups[g, SIZE]
         if not start < stop <= out.shape[1] - TALLIED:
             continue
-        is_few = max(stop - start, groups[g, N_DRAWS]) <= TALLIED and len(out) >= PACK // 8
-        if is_few and groups[g, KEEP] | groups[g, VIA_CANDIDATES] == 0:
+        is_plain = groups[g, KEEP] | groups[g, VIA_CANDIDATES] == 0 and len(out) >= PACK // 8
+        if is_plain and max(stop - start, groups[g, N_DRAWS]) <= TALLIED:
             _draw_group_in_tallies(keys, groups, g, table, words, out)
+        elif is_plain and stop - start <= IN_TURNS:
+            _draw_group_in_turns(keys, groups, g, words, out)
         else:
             for b in range(len(out)):
                 _draw_group(keys[b], groups, g, words, lots, out[b, start:stop])

@@ -46,7 +46,6 @@ from ._jit import (
     Words,
     Words2,
     fused,
-    helper,
     of_sample,
     share,
     span,
@@ -115,27 +114,29 @@ def _drawn(tile: Counts, unit: Any) -> Any:
     return load_whole(tile, unit * PACK)
 
 
-@helper
+@fused
 def _replicate(
     sample: Sample, g: int, n_stages: int, factors: Floats, tiles: Counts, lane: int, out: Floats
 ) -> None:
-    """Domain g's totals in LANES replicates."""
-    of_psus, of_rows = tiles[0, lane:], tiles[n_stages - 1, lane:]
-    for q in range(len(sample.z)):
-        z, total = sample.z[q], lanes_of(0.0)
+    """Domain g's totals in LANES replicates: two columns at a time, which share each multiplier."""
+    of_psus, of_rows, shift = tiles[0, lane:], tiles[n_stages - 1, lane:], np.uint64(sample.shift)
+    for q in range(0, len(sample.z), 2):
+        partner = min(q + 1, len(sample.z) - 1)
+        y, z, of_y, of_z = sample.z[q], sample.z[partner], lanes_of(0.0), lanes_of(0.0)
         for e in span(sample.ends[1, g], sample.ends[1, g + 1]):
             j = np.uint64(sample.entry_psu[e])
-            own = lanes_of(z[np.uint64(sample.shift) + e])
+            factor = factors[0, OFFSET, j] + factors[0, SLOPE, j] * _drawn(of_psus, j)
             if n_stages > 1 and factors[1, SLOPE, j] > 0:
-                drawn = lanes_of(0.0)
+                slope, factor = factor * factors[1, SLOPE, j], factor * factors[1, OFFSET, j]
                 for k in span(sample.entry_start[e], sample.entry_start[e + np.uint64(1)]):
-                    drawn += z[k] * _drawn(of_rows, sample.row[k])
-                own = factors[1, OFFSET, j] * own + factors[1, SLOPE, j] * drawn
-            total += (factors[0, OFFSET, j] + factors[0, SLOPE, j] * _drawn(of_psus, j)) * own
-        put(out, q, total)
+                    drawn = slope * _drawn(of_rows, sample.row[k])
+                    of_y, of_z = of_y + drawn * y[k], of_z + drawn * z[k]
+            of_y, of_z = of_y + factor * y[shift + e], of_z + factor * z[shift + e]
+        put(out, q, of_y)
+        put(out, partner, of_z)
 
 
-@helper
+@fused
 def _draw_tile(
     keys: Words, groups: Ints, table: Counts, words: Words, lots: Lots, counts: Counts, out: Counts
 ) -> None:
@@ -146,7 +147,7 @@ def _draw_tile(
             transpose(counts[lane:], j, out[j * PACK + lane :], PACK)
 
 
-@helper
+@fused
 def _tally(outputs: Outputs, known: Floats, n_live: int, sums: Sums, out: Floats) -> None:
     """Add the deviations of so many lanes, and their squares. With none, it is the full sample."""
     if len(known):
