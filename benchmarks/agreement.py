@@ -20,10 +20,23 @@ def with_error(work: Workload, answer: Answer) -> Answer:
     return answer._replace(se_error=float(error))
 
 
+def _of_runs(reference: Answer, answer: Answer) -> str | None:
+    """Two studies with draws of their own must agree in their mean estimates and variances."""
+    for what, *pair in zip(("estimates", "variances"), reference, answer, strict=False):
+        ours, theirs = (np.reshape(each, (len(each), -1)) for each in pair)
+        error = np.sqrt(sum(each.var(axis=0, ddof=1) / len(each) for each in (ours, theirs)))
+        reach = norm.isf(FALSE_ALARMS / 4 / len(error)) * error
+        if not (abs(ours.mean(axis=0) - theirs.mean(axis=0)) <= reach).all():
+            return f"the mean {what} differ"
+    return None
+
+
 def disagreement(
     work: Workload, reference: Answer, answer: Answer, is_released: bool
 ) -> str | None:
     """`reference` has its `se_error`. A released engine may define a median in another way."""
+    if work.is_of_runs:
+        return _of_runs(reference, answer)
     wanted, wanted_se, found, found_se = (
         np.asarray(values, float) for each in (reference, answer) for values in each[:2]
     )

@@ -10,7 +10,8 @@ from benchmarks.engines import Answer, Job
 from benchmarks.measure import OutOfPatience, best_times, one_call, patience, problem
 from benchmarks.workloads import Data, Workload
 
-OURS = ("fastboot", "numpy")
+EXPERTS = ("numpy", "numba")
+OURS = ("fastboot", *EXPERTS)
 SECONDS_EACH = 1.0  # of calls to one engine
 SLOW = 0.5  # a released engine that takes longer than this is timed on one call
 PATIENCE = 90
@@ -68,7 +69,7 @@ def compare(work: Workload, names: list[str], tiny: bool) -> dict[str, Any]:
     return {
         "title": work.title,
         "target": work.target,
-        "to_numpy": ratio("numpy"),
+        "to_expert": ratio(min(seconds.keys() & EXPERTS, key=seconds.get, default=None)),
         "to_released": ratio(released),
         "fastest_released": released,
         "engines": found,

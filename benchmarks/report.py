@@ -6,6 +6,7 @@ from typing import Any
 
 START = "<!-- generated: start -->"
 END = "<!-- generated: end -->"
+HEADLINES = ("M3s", "M4", "W8", "W1", "W2", "W3", "W4", "W6", "F2", "T1")
 
 
 def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
@@ -38,12 +39,12 @@ def _aim(aim: str, is_met: bool) -> str:
 
 
 def _workload_row(name: str, each: dict[str, Any]) -> list[str]:
-    found, ratio = dict(each["engines"]), each.get("to_numpy")
+    found, ratio = dict(each["engines"]), each.get("to_expert")
     return [
         name,
         each["title"],
         _cell(found.pop("fastboot")),
-        _cell(found.pop("numpy", None)),
+        _cell(found.pop("numpy", None) or found.pop("numba", None)),
         _ratio(ratio),
         "<br>".join(f"{peer}: {_cell(theirs)}" for peer, theirs in found.items()),
         _ratio(each.get("to_released")),
@@ -60,7 +61,7 @@ def comparison(results: dict[str, Any]) -> str:
         f"Engines: {versions}.\n"
     ]
     if loads := results["workloads"]:
-        header = ["", "Work", "fastboot", "NumPy", "Ratio", "Released engines", "Ratio"]
+        header = ["", "Work", "fastboot", "Expert's page", "Ratio", "Released engines", "Ratio"]
         parts.append(_table(header, (_workload_row(*each) for each in loads.items())))
     return "\n".join(parts)
 
@@ -69,9 +70,9 @@ def markdown(results: dict[str, Any]) -> str:
     """The comparison, and then everything that has an aim."""
     parts, sections = [comparison(results)], dict[str, list[list[str]]]()
     for name, each in results["workloads"].items():
-        if (target := each.get("target")) and (ratio := each.get("to_numpy")):
-            row = [name, times(ratio), _aim(f"{target:g}x", ratio >= target)]
-            sections.setdefault("Against NumPy", []).append(row)
+        if (target := each.get("target")) and (ratio := each.get("to_expert")):
+            row = [name, times(ratio), _aim(f"{target:.2g}x", ratio >= target)]
+            sections.setdefault("Against the expert's page", []).append(row)
     for check in results["checks"].values():
         for what, measured, aim, is_met in check["rows"]:
             sections.setdefault(check["section"], []).append([what, measured, _aim(aim, is_met)])
@@ -87,7 +88,7 @@ def chart(results: dict[str, Any], path: Path) -> None:
     figure = Figure(figsize=(10, 1.2 + 0.28 * len(loads)), layout="constrained")
     left, right = figure.subplots(1, 2, sharey=True)
     panels = (
-        (left, "to_numpy", "an expert's NumPy"),
+        (left, "to_expert", "an expert's Numba (M) or NumPy"),
         (right, "to_released", "the fastest released engine"),
     )
     for axes, key, peer in panels:
@@ -102,9 +103,31 @@ def chart(results: dict[str, Any], path: Path) -> None:
     figure.savefig(path, dpi=100)
 
 
-def update_page(page: Path, results: dict[str, Any]) -> None:
+def headlines(results: dict[str, Any]) -> str:
+    """What the README shows: some rows, and all that are lost."""
+    rows = []
+    for name, each in results["workloads"].items():
+        ratio, found = each.get("to_expert"), each["engines"]
+        if ratio and (name in HEADLINES or ratio < 1):
+            shown = f"**{ratio:#.2g}**" if ratio < 1 else f"{ratio:#.2g}".rstrip(".")
+            released = each.get("to_released")
+            ours, peer = (
+                duration(found["fastboot"]["seconds"]),
+                "Numba" if "numba" in found else "NumPy",
+            )
+            others = f"{float(f'{released:.2g}'):,.0f}" if released else ""
+            rows.append([name, each["title"], ours, peer, shown, others])
+    return _table(["", "Work", "fastboot", "Peer", "Times faster", "Than svy or R"], rows)
+
+
+def _fill(page: Path, table: str) -> None:
     text = page.read_text()
-    page.write_text(
-        f"{text[: text.index(START)]}{START}\n{comparison(results)}{text[text.index(END) :]}"
-    )
+    page.write_text(f"{text[: text.index(START)]}{START}\n{table}{text[text.index(END) :]}")
+
+
+def update_page(page: Path, results: dict[str, Any]) -> None:
+    """And the README in the folder above, if there is one."""
+    _fill(page, comparison(results))
     chart(results, page.with_suffix(".png"))
+    if (readme := page.resolve().parents[1] / "README.md").exists():
+        _fill(readme, headlines(results))

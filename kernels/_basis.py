@@ -3,22 +3,18 @@
 import math
 
 import numpy as np
-from numba import njit, prange
 
 from ._jit import (
-    OPTIONS,
     Floats,
     Floats2,
     Floats3,
     Floats4,
     Ints,
     Ints2,
-    Kernel,
     helper,
+    in_parallel,
     of_sample,
-    share,
     span,
-    worker,
 )
 from ._lanes import short_dot
 
@@ -27,10 +23,15 @@ SLIGHT = 1e-5  # of its spread: if they leave less, a total that is far off is n
 TILE = 128  # rows whose products are summed together
 
 
-@Kernel
-@njit(parallel=True, **OPTIONS)
+@in_parallel("out", 1)
 def orthonormalise(
-    weights: Floats2, level: Ints2, n_levels: int, n_parts: int, out: Floats3, out_goals: Floats3
+    first: int,
+    last: int,
+    weights: Floats2,
+    level: Ints2,
+    n_levels: int,
+    out: Floats3,
+    out_goals: Floats3,
 ) -> None:
     """Centre columns (V, S, >= n) within levels, and make them orthonormal under weights (S, n).
 
@@ -38,21 +39,16 @@ def orthonormalise(
     they follow. A redundant column becomes 0 in the first n rows, and keeps its unit elsewhere, so
     that a total which contradicts the others shows as missed. Task: s.
     """
-    for part in prange(n_parts):
-        first, last = share(part, n_parts, out.shape[1])
-        _orthonormalise(first, last, weights, level, n_levels, out, out_goals)
-
-
-@worker
-def _orthonormalise(
-    first: int, last: int, weights: Floats, level: Ints, n_levels: int, out: Floats, goals: Floats
-) -> None:
-    n, shift = weights.shape[1], goals.shape[2] - len(out)
+    n, shift = weights.shape[1], out_goals.shape[2] - len(out)
     shares, weighted = np.empty(n), np.empty(n)
     mass, mean, units = np.empty(n_levels), np.empty(n_levels), np.empty(len(out))
     spreads = np.empty(len(out))
     for s in range(first, last):
-        given, levels, goal = weights[of_sample(weights, s)], level[of_sample(level, s)], goals[s]
+        given, levels, goal = (
+            weights[of_sample(weights, s)],
+            level[of_sample(level, s)],
+            out_goals[s],
+        )
         whole = 0.0
         for i in range(n):
             whole += abs(given[i])
@@ -121,25 +117,21 @@ def _centre(
         x[i] -= mean[np.uint64(level[i])]
 
 
-@Kernel
-@njit(parallel=True, **OPTIONS)
+@in_parallel("out", 1, 3)
 def cross_products(
-    weights: Floats3, x: Floats3, known: Floats2, at_known: Floats2, n_parts: int, out: Floats4
+    first: int,
+    last: int,
+    weights: Floats3,
+    x: Floats3,
+    known: Floats2,
+    at_known: Floats2,
+    out: Floats4,
 ) -> None:
     """Totals (V (V + 1) / 2, S, 1, B) of the products of x (V, S, n), under weights (S, B, n).
 
     `at_known` (V (V + 1) / 2, S) has them under the weights `known` (S, n). Most of a jackknife
     replicate is one multiple of those, so only the other rows are visited. Task: (s, b).
     """
-    for part in prange(n_parts):
-        first, last = share(part, n_parts, out.shape[1] * out.shape[3])
-        _cross_products(first, last, weights, x, known, at_known, out)
-
-
-@worker
-def _cross_products(
-    first: int, last: int, weights: Floats, x: Floats, known: Floats, at_known: Floats, out: Floats
-) -> None:
     tile, excess, scaled = np.empty((len(x), TILE)), np.empty(TILE), np.empty(TILE)
     sums, n = np.empty(len(out)), weights.shape[2]
     for task in range(first, last):

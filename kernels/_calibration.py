@@ -10,11 +10,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit, prange
 
 from ._jit import (
-    OPTIONS,
-    Flags,
     Flags2,
     Floats,
     Floats2,
@@ -23,13 +20,11 @@ from ._jit import (
     Ints,
     Ints2,
     Ints3,
-    Kernel,
     fused,
     helper,
+    in_parallel,
     of_sample,
-    share,
     span,
-    worker,
 )
 
 REDUNDANT = 1e-10  # a pivot this far below its diagonal marks a column that the others explain
@@ -100,15 +95,15 @@ class Moments(NamedTuple):
     products: Floats4  # (V (V + 1) / 2, S, 1, B), also with it: the upper triangle, row by row
 
 
-@Kernel
-@njit(parallel=True, **OPTIONS)
+@in_parallel("out", 1, 3)
 def linear_coefficients(
+    first: int,
+    last: int,
     moments: Moments,
     index: Ints2,
     lead: int,
     targets: Floats3,
     adds_one: bool,
-    n_parts: int,
     out: Floats4,
     out_missed: Ints2,
 ) -> None:
@@ -117,23 +112,6 @@ def linear_coefficients(
     `targets` (P, S, B) are the totals to meet, and `out_missed` (S, B) names one that is not met.
     With `adds_one`, they give the whole factor and not its excess over 1. Task: (s, b).
     """
-    for part in prange(n_parts):
-        first, last = share(part, n_parts, out.shape[1] * out.shape[3])
-        _linear_coefficients(first, last, moments, index, lead, targets, adds_one, out, out_missed)
-
-
-@worker
-def _linear_coefficients(
-    first: int,
-    last: int,
-    moments: Moments,
-    index: Ints,
-    lead: int,
-    targets: Floats,
-    adds_one: bool,
-    out: Floats,
-    out_missed: Ints,
-) -> None:
     sums, by_cell, products = moments
     size, n_numeric = len(targets), len(sums) - 1
     shift = size - n_numeric - 1  # numeric column v, counted from 1, sits at v + shift
@@ -265,14 +243,14 @@ def _evaluate(
     return math.sqrt(squares)
 
 
-@Kernel
-@njit(parallel=True, **OPTIONS)
+@in_parallel("out", 0, 1)
 def newton_factors(
+    first: int,
+    last: int,
     problem: Problem,
     weights: Floats3,
     start: Floats2,
     wanted: Flags2,
-    n_parts: int,
     out: Floats3,
     out_point: Floats3,
     out_missed: Ints2,
@@ -282,23 +260,6 @@ def newton_factors(
     Only the `wanted` replicates (S, B) are written. `out_point` (S, B, P) receives the multipliers,
     and `out_missed` (S, B) names a total that is not met; the factors are then NaN. Task: (s, b).
     """
-    for part in prange(n_parts):
-        first, last = share(part, n_parts, out.shape[0] * out.shape[1])
-        _newton_factors(first, last, problem, weights, start, wanted, out, out_point, out_missed)
-
-
-@worker
-def _newton_factors(
-    first: int,
-    last: int,
-    problem: Problem,
-    weights: Floats,
-    start: Floats,
-    wanted: Flags,
-    out: Floats,
-    out_point: Floats,
-    out_missed: Ints,
-) -> None:
     size, lead = start.shape[1], problem.lead
     step = np.empty(size)
     work = _Equations(np.empty(lead), np.empty((size, size - lead)), np.empty(size), np.empty(size))

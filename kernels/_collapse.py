@@ -4,10 +4,8 @@ To `nearest_to_zero` and `group_support`, an empty `group` is one group of all t
 """
 
 import numpy as np
-from numba import njit, prange
 
 from ._jit import (
-    OPTIONS,
     Flags2,
     Floats,
     Floats1,
@@ -18,8 +16,8 @@ from ._jit import (
     Ints2,
     Kernel,
     helper,
+    in_parallel,
     of_sample,
-    share,
     span,
 )
 from ._lanes import short_dot, total
@@ -40,7 +38,6 @@ def _accumulate(slot: Ints, weights: Floats, values: Floats, out: Floats) -> Non
 
 
 @Kernel
-@njit(**OPTIONS)
 def accumulate(slot: Ints2, weights: Floats2, values: Floats2, out: Floats2) -> None:
     """Add weights * values (S, n) into `out` (S, M) by slot. Empty values stand for ones."""
     for s in range(len(out)):
@@ -52,26 +49,17 @@ def accumulate(slot: Ints2, weights: Floats2, values: Floats2, out: Floats2) -> 
         )
 
 
-@Kernel
-@njit(parallel=True, **OPTIONS)
-def sum_runs(bounds: Ints1, weights: Floats1, values: Floats1, n_parts: int, out: Floats1) -> None:
-    """The same for one sample whose rows (n,) lie unit by unit, cut by `bounds`. Task: j."""
-    for part in prange(n_parts):
-        first, last = share(part, n_parts, len(out))
-        _sum_runs(first, last, bounds, weights, values, out)
-
-
-@helper
-def _sum_runs(
-    first: int, last: int, bounds: Ints, weights: Floats, values: Floats, out: Floats
+@in_parallel("out", 0, allocates=False)
+def sum_runs(
+    first: int, last: int, bounds: Ints1, weights: Floats1, values: Floats1, out: Floats1
 ) -> None:
+    """The same for one sample whose rows (n,) lie unit by unit, cut by `bounds`. Task: j."""
     for j in span(first, last):
         own = weights[bounds[j] : bounds[j + 1]]
         out[j] = short_dot(own, values[bounds[j] : bounds[j + 1]]) if len(values) else total(own)
 
 
 @Kernel
-@njit(**OPTIONS)
 def cross_totals(
     unit: Ints2, group: Ints2, weights: Floats2, values: Floats2, out: Floats3
 ) -> None:
@@ -90,7 +78,6 @@ def cross_totals(
 
 
 @Kernel
-@njit(**OPTIONS)
 def compact(out_totals: Floats3, out_offsets: Ints2, out_unit: Ints2) -> None:
     """Turn a table (Q, S, G * U) into `Entries` by group, in place, less the pairs that are 0."""
     n_groups = out_offsets.shape[1] - 1
@@ -116,7 +103,6 @@ def compact(out_totals: Floats3, out_offsets: Ints2, out_unit: Ints2) -> None:
 
 
 @Kernel
-@njit(**OPTIONS)
 def number_by_unit(
     order: Ints2,
     offsets: Ints2,
@@ -151,7 +137,6 @@ def number_by_unit(
 
 
 @Kernel
-@njit(**OPTIONS)
 def number_by_group(
     order: Ints2, unit: Ints2, group: Ints2, out_slot: Ints2, out_offsets: Ints2, out_unit: Ints2
 ) -> None:
@@ -180,7 +165,6 @@ def number_by_group(
 
 
 @Kernel
-@njit(**OPTIONS)
 def are_ordinary(values: Floats2, least: float, most: float, as_weights: bool) -> bool:
     """Whether all values (S, n) are below `most` in size, and some in each sample above `least`.
 
@@ -197,7 +181,6 @@ def are_ordinary(values: Floats2, least: float, most: float, as_weights: bool) -
 
 
 @Kernel
-@njit(**OPTIONS)
 def nearest_to_zero(values: Floats2, group: Ints2, out: Floats2) -> None:
     """Each group's value of least magnitude, (S, G); but 0 where its values differ so much that
     subtracting one gains no precision. Most groups show that within their first few rows.
@@ -223,7 +206,6 @@ def nearest_to_zero(values: Floats2, group: Ints2, out: Floats2) -> None:
 
 
 @Kernel
-@njit(**OPTIONS)
 def group_support(
     group: Ints2, unit: Ints2, weights: Floats2, enough: int, out_rows: Ints2, out_unit: Ints2
 ) -> None:
@@ -247,7 +229,6 @@ def group_support(
 
 
 @Kernel
-@njit(**OPTIONS)
 def standardise(values: Floats2, used: Flags2, out: Floats2, out_constants: Floats2) -> None:
     """(values - centre) / spread, (S, n), with both constants (2, S) taken from the `used` rows.
 

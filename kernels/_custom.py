@@ -5,25 +5,23 @@ from typing import Any, NamedTuple
 
 import numba
 import numpy as np
-from numba import njit, prange
+from numba import njit
 
 from ._jit import (
     OPTIONS,
-    Flags,
     Flags1,
     Flags2,
     Floats,
     Floats1,
     Floats2,
     Floats3,
-    Ints,
     Ints1,
     Ints2,
     Kernel,
     Words,
     Words1,
+    in_parallel,
     reduction,
-    share,
     span,
 )
 from ._random import word
@@ -51,16 +49,18 @@ def custom_kernel(function: Any, is_scalar: bool, ndim: int) -> Kernel:
 
     store = njit(store_scalar if is_scalar else store_vector, **OPTIONS)
 
-    @njit(**OPTIONS)
-    def evaluate(
+    def custom_statistic(
         first: int,
         last: int,
-        values: Floats,
-        sizes: Ints,
-        weights: Floats,
-        out: Floats,
-        out_left: Flags,
+        values: Floats3,
+        sizes: Ints1,
+        weights: Floats3,
+        out: Floats3,
+        out_left: Flags2,
     ) -> None:
+        """`out` (S, outputs, B) under weights (S, B, n). `out_left` (S, B) marks what is to do:
+        beforehand the replicates that are wanted, and afterwards those that raised.
+        """
         for task in range(first, last):
             s, b = divmod(task, out.shape[2])
             if not out_left[s, b]:
@@ -71,24 +71,8 @@ def custom_kernel(function: Any, is_scalar: bool, ndim: int) -> Kernel:
                 stored = False
             out_left[s, b] = not stored
 
-    @njit(parallel=True, **OPTIONS)
-    def custom_statistic(
-        values: Floats3,
-        sizes: Ints1,
-        weights: Floats3,
-        n_parts: int,
-        out: Floats3,
-        out_left: Flags2,
-    ) -> None:
-        """`out` (S, outputs, B) under weights (S, B, n). `out_left` (S, B) marks what is to do:
-        beforehand the replicates that are wanted, and afterwards those that raised.
-        """
-        for part in prange(n_parts):
-            first, last = share(part, n_parts, out_left.size)
-            evaluate(first, last, values, sizes, weights, out, out_left)
-
-    custom_statistic.py_func.__annotations__["values"] = Floats2 if ndim == 2 else Floats3
-    return Kernel(custom_statistic, cache=False)
+    custom_statistic.__annotations__["values"] = Floats2 if ndim == 2 else Floats3
+    return in_parallel("out_left", 0, 1, cache=False)(custom_statistic)
 
 
 class Strata(NamedTuple):
@@ -121,16 +105,17 @@ def bootstrap_loop(function: Any) -> tuple[Kernel, Any]:
 
     compiled = njit(replicate, **OPTIONS)
 
-    @njit(**OPTIONS)
-    def replicates(
+    @in_parallel("out_raised", 0, cache=False)
+    def custom_multipliers(
         first: int,
         last: int,
         strata: Strata,
-        keys: Words,
+        keys: Words1,
         first_replicate: int,
-        out: Floats,
-        out_raised: Flags,
+        out: Floats3,
+        out_raised: Flags1,
     ) -> None:
+        """Multipliers (S, B, U); all NaN in a replicate that has any. Task: (s, b)."""
         for task in range(first, last):
             try:
                 compiled(task, strata, keys, first_replicate, out)
@@ -138,21 +123,7 @@ def bootstrap_loop(function: Any) -> tuple[Kernel, Any]:
             except Exception:
                 out_raised[task] = True
 
-    @njit(parallel=True, **OPTIONS)
-    def custom_multipliers(
-        strata: Strata,
-        keys: Words1,
-        first_replicate: int,
-        n_parts: int,
-        out: Floats3,
-        out_raised: Flags1,
-    ) -> None:
-        """Multipliers (S, B, U); all NaN in a replicate that has any. Task: (s, b)."""
-        for part in prange(n_parts):
-            first, last = share(part, n_parts, len(out_raised))
-            replicates(first, last, strata, keys, first_replicate, out, out_raised)
-
-    return Kernel(custom_multipliers, cache=False), replicate
+    return custom_multipliers, replicate
 
 
 @lru_cache(maxsize=32)
@@ -170,10 +141,11 @@ def variance_loop(function: Any) -> tuple[Kernel, Any]:
 
     compiled = njit(variance, **OPTIONS)
 
-    @njit(**OPTIONS)
-    def variances(
-        first: int, last: int, strata: Strata, z: Floats, out: Floats, out_raised: Flags
+    @in_parallel("out", 0, cache=False)
+    def custom_variances(
+        first: int, last: int, strata: Strata, z: Floats2, out: Floats1, out_raised: Flags1
     ) -> None:
+        """Each sample's variance (S,), from its PSUs' totals (S, U). Task: s."""
         for s in range(first, last):
             try:
                 compiled(s, strata, z, out)
@@ -181,16 +153,7 @@ def variance_loop(function: Any) -> tuple[Kernel, Any]:
             except Exception:
                 out_raised[s] = True
 
-    @njit(parallel=True, **OPTIONS)
-    def custom_variances(
-        strata: Strata, z: Floats2, n_parts: int, out: Floats1, out_raised: Flags1
-    ) -> None:
-        """Each sample's variance (S,), from its PSUs' totals (S, U). Task: s."""
-        for part in prange(n_parts):
-            first, last = share(part, n_parts, len(out))
-            variances(first, last, strata, z, out, out_raised)
-
-    return Kernel(custom_variances, cache=False), variance
+    return custom_variances, variance
 
 
 @reduction

@@ -7,10 +7,8 @@ their mean of g is the first phase's, and read the result off the tilted weights
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit, prange
 
 from ._jit import (
-    OPTIONS,
     Floats,
     Floats2,
     Floats3,
@@ -18,14 +16,12 @@ from ._jit import (
     Ints,
     Ints2,
     Ints3,
-    Kernel,
     fused,
     helper,
+    in_parallel,
     of_sample,
     reduction,
-    share,
     span,
-    worker,
 )
 from ._lanes import LANES, add_up, lanes_of, load, short_dot, store, total
 from ._likelihood import likelihood_weights
@@ -218,15 +214,15 @@ def _solve_replicate(
                 out_detail[1, s, t, row] = tilted[i] if i < n else 0.0
 
 
-@Kernel
-@njit(parallel=True, **OPTIONS)
+@in_parallel("out", 0, 3)
 def model_distribution(
+    first: int,
+    last: int,
     rows: Rows,
     request: Request,
     second_weights: Floats3,
     first_weights: Floats3,
     shift: Floats4,
-    n_parts: int,
     out: Floats4,
     out_status: Ints3,
     out_points: Floats3,
@@ -238,37 +234,6 @@ def model_distribution(
     `out_points` (S, T, P + 1) receives the coefficients and `out_detail` (2, S, T, n1) each row's g
     and tilted weight; ask for those only with B = 1. Task: (s, b).
     """
-    for part in prange(n_parts):
-        first, last = share(part, n_parts, out.shape[0] * out.shape[3])
-        _model_distribution(
-            first,
-            last,
-            rows,
-            request,
-            second_weights,
-            first_weights,
-            shift,
-            out,
-            out_status,
-            out_points,
-            out_detail,
-        )
-
-
-@worker
-def _model_distribution(
-    first: int,
-    last: int,
-    rows: Rows,
-    request: Request,
-    second_weights: Floats,
-    first_weights: Floats,
-    shift: Floats,
-    out: Floats,
-    out_status: Ints,
-    out_points: Floats,
-    out_detail: Floats,
-) -> None:
     n_x, capacity, size = rows.x.shape[1], rows.x.shape[2], request.start.shape[2]
     by_row = np.empty((8, capacity))
     present = Present(

@@ -10,17 +10,14 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from numba import njit, prange
 from numpy.typing import NDArray
 
 from ._jit import (
-    OPTIONS,
     Counts,
     Counts2,
     Counts3,
     Flags1,
     Flags2,
-    Floats,
     Floats2,
     Floats3,
     Ints,
@@ -31,10 +28,9 @@ from ._jit import (
     Words1,
     fused,
     helper,
+    in_parallel,
     of_sample,
-    share,
     span,
-    worker,
 )
 from ._lanes import TALLIED, empty_tally, store_tally, tally_up
 from ._random import GAMMA, halves_of, index_below, mix, narrow_product, wide_product, word
@@ -62,7 +58,6 @@ def bernoulli_rule(size: int, fraction: float) -> tuple[int, int]:
 
 
 @Kernel
-@njit(**OPTIONS)
 def list_groups(size: Ints2, n_draws: Ints2, fraction: Floats2, listed: Flags2, out: Ints3) -> None:
     """The table (S, G, 5) of the `listed` ones among groups that lie end to end. It arrives as 0.
 
@@ -89,7 +84,6 @@ def list_groups(size: Ints2, n_draws: Ints2, fraction: Floats2, listed: Flags2, 
 
 
 @Kernel
-@njit(**OPTIONS)
 def keeps_total(groups: Ints3, values: Floats2, out: Flags1) -> None:
     """Whether counts times values (S, U) have one total: a group's counts have a fixed sum."""
     for s in range(len(out)):
@@ -287,30 +281,20 @@ def _draw_group_in_turns(keys: Words, groups: Ints, g: int, picks: Words, out: C
                 out[b, own[b]] += 1
 
 
-@Kernel
-@njit(parallel=True, **OPTIONS)
+@in_parallel("out", 0, 1)
 def draw_counts(
-    keys: Words1, first_replicate: int, groups: Ints3, table: Counts2, n_parts: int, out: Counts3
+    first: int,
+    last: int,
+    keys: Words1,
+    first_replicate: int,
+    groups: Ints3,
+    table: Counts2,
+    out: Counts3,
 ) -> None:
     """Fill `out` (S, B, U + TALLIED) from each sample's key and groups (S, G, 5). Task: (s, b).
 
     `table` is `tallies()`. A group that ends beyond U is not drawn: no statistic needs it.
     """
-    for part in prange(n_parts):
-        first, last = share(part, n_parts, out.shape[0] * out.shape[1])
-        _draw_counts(first, last, keys, first_replicate, groups, table, out)
-
-
-@worker
-def _draw_counts(
-    first: int,
-    last: int,
-    keys: Words,
-    first_replicate: int,
-    groups: Ints,
-    table: Counts,
-    out: Counts,
-) -> None:
     words, pack_keys = np.empty(CHUNK // 4, np.uint64), np.zeros(2 * PACK, np.uint64)
     lots, are_small = words.view(np.uint16), out.shape[2] <= TALLIED * (groups.shape[1] + 1)
     most = PACK if are_small else max(min(PACK, PACK_BYTES // out.shape[2]), 1)
@@ -346,36 +330,20 @@ def draw_pack(
                 _draw_group(keys[b], groups, g, words, lots, out[b, start:stop])
 
 
-@Kernel
-@njit(parallel=True, **OPTIONS)
+@in_parallel("out", 0, 1)
 def draw_both_parts(
+    first: int,
+    last: int,
     keys: Words1,
     first_replicate: int,
     groups: Ints3,
     in_first: Ints2,
-    n_parts: int,
     out: Counts3,
     out_factors: Floats3,
 ) -> None:
     """Like `draw_counts`, but a group that misses its `in_first` (S, G) units, or all its others,
     is drawn again. `out_factors` (S, 2 * G, B) gets each part's size over its draws. Task: (s, b).
     """
-    for part in prange(n_parts):
-        first, last = share(part, n_parts, out.shape[0] * out.shape[1])
-        _draw_both_parts(first, last, keys, first_replicate, groups, in_first, out, out_factors)
-
-
-@worker
-def _draw_both_parts(
-    first: int,
-    last: int,
-    keys: Words,
-    first_replicate: int,
-    groups: Ints,
-    in_first: Ints,
-    out: Counts,
-    out_factors: Floats,
-) -> None:
     words = np.empty(CHUNK // 4, np.uint64)
     lots = words.view(np.uint16)
     for task in range(first, last):

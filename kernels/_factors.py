@@ -1,22 +1,17 @@
 """Totals and weights under real multipliers on units, (S, B, U)."""
 
 import numpy as np
-from numba import njit, prange
 
 from ._jit import (
-    OPTIONS,
     Floats,
     Floats2,
     Floats3,
     Floats4,
-    Ints,
     Ints2,
-    Kernel,
     fused,
+    in_parallel,
     of_sample,
-    share,
     span,
-    worker,
 )
 from ._lanes import LANES, add_up, lanes_of, load, load_whole
 from ._totals import Entries
@@ -59,35 +54,19 @@ def _add_dots(weights: Floats, table: Floats, s: int, out: Floats) -> None:
         out[len(table) - 1] += _dot_one(weights, table[len(table) - 1, s])
 
 
-@Kernel
-@njit(parallel=True, **OPTIONS)
-def factor_totals(factors: Floats3, table: Floats3, n_parts: int, out: Floats4) -> None:
+@in_parallel("out", 1, 3)
+def factor_totals(first: int, last: int, factors: Floats3, table: Floats3, out: Floats4) -> None:
     """Add factors times a dense table (Q, S, U) to `out` (Q, S, 1, B). Task: (s, b)."""
-    for part in prange(n_parts):
-        first, last = share(part, n_parts, out.shape[1] * out.shape[3])
-        _factor_totals(first, last, factors, table, out)
-
-
-@worker
-def _factor_totals(first: int, last: int, factors: Floats, table: Floats, out: Floats) -> None:
     for task in range(first, last):
         s, b = divmod(task, out.shape[3])
         _add_dots(factors[of_sample(factors, s), b, : table.shape[2]], table, s, out[:, s, 0, b])
 
 
-@Kernel
-@njit(parallel=True, **OPTIONS)
-def factor_group_totals(factors: Floats3, table: Entries, n_parts: int, out: Floats4) -> None:
-    """The same for a sparse table that is held by group; `out` is (Q, S, G, B). Task: (s, b)."""
-    for part in prange(n_parts):
-        first, last = share(part, n_parts, out.shape[1] * out.shape[3])
-        _factor_group_totals(first, last, factors, table, out)
-
-
-@worker
-def _factor_group_totals(
-    first: int, last: int, factors: Floats, table: Entries, out: Floats
+@in_parallel("out", 1, 3)
+def factor_group_totals(
+    first: int, last: int, factors: Floats3, table: Entries, out: Floats4
 ) -> None:
+    """The same for a sparse table that is held by group; `out` is (Q, S, G, B). Task: (s, b)."""
     for task in range(first, last):
         s, b = divmod(task, out.shape[3])
         by_unit, t = factors[of_sample(factors, s), b], of_sample(table.key, s)
@@ -101,21 +80,11 @@ def _factor_group_totals(
                 out[q, s, g, b] += total
 
 
-@Kernel
-@njit(parallel=True, **OPTIONS)
+@in_parallel("out", 0, 1)
 def factor_weights(
-    factors: Floats3, unit: Ints2, base: Floats2, n_parts: int, out: Floats3
+    first: int, last: int, factors: Floats3, unit: Ints2, base: Floats2, out: Floats3
 ) -> None:
     """Weights (S, B, rows) of the rows whose units are `unit` (S, rows). Task: (s, b)."""
-    for part in prange(n_parts):
-        first, last = share(part, n_parts, out.shape[0] * out.shape[1])
-        _factor_weights(first, last, factors, unit, base, out)
-
-
-@worker
-def _factor_weights(
-    first: int, last: int, factors: Floats, unit: Ints, base: Floats, out: Floats
-) -> None:
     for task in range(first, last):
         s, b = divmod(task, out.shape[1])
         by_unit = factors[of_sample(factors, s), b]

@@ -1,29 +1,26 @@
 """A working model's fitted mean and variance for every row of the first phase."""
 
 import numpy as np
-from numba import njit, prange
 
 from ._jit import (
-    OPTIONS,
     Floats,
     Floats2,
     Floats3,
     Floats4,
     Ints,
     Ints2,
-    Kernel,
     helper,
+    in_parallel,
     of_sample,
     reduction,
-    share,
     span,
-    worker,
 )
 
 
-@Kernel
-@njit(parallel=True, **OPTIONS)
+@in_parallel("out", 1, 2)
 def linear_moments(
+    first: int,
+    last: int,
     columns: Floats3,
     moves: Floats4,
     cell: Ints2,
@@ -31,7 +28,6 @@ def linear_moments(
     y: Floats2,
     used: Floats2,
     weights: Floats3,
-    n_parts: int,
     out: Floats4,
 ) -> None:
     """Means and variances (2, S, B, n1) from `coefficients` (P or 1 + P, S, B). Task: (s, b).
@@ -40,24 +36,6 @@ def linear_moments(
     comes first, with y, `used` (1 or 0) and `weights` (S, B, n). Outside it, the columns shift by
     the `moves` (P + 1, S, C, B) of each row's cell, if there are any.
     """
-    for part in prange(n_parts):
-        first, last = share(part, n_parts, out.shape[1] * out.shape[2])
-        _linear_moments(first, last, columns, moves, cell, coefficients, y, used, weights, out)
-
-
-@worker
-def _linear_moments(
-    first: int,
-    last: int,
-    columns: Floats,
-    moves: Floats,
-    cell: Ints,
-    coefficients: Floats,
-    y: Floats,
-    used: Floats,
-    weights: Floats,
-    out: Floats,
-) -> None:
     n_slopes, n = columns.shape[1] - 1, weights.shape[2]
     has_intercept = len(coefficients) - n_slopes
     for task in range(first, last):

@@ -2,21 +2,15 @@
 
 from typing import NamedTuple
 
-from numba import njit, prange
-
 from ._jit import (
-    OPTIONS,
     Floats,
     Floats2,
     Floats3,
-    Ints,
     Ints2,
-    Kernel,
+    in_parallel,
     of_sample,
     reduction,
-    share,
     span,
-    worker,
 )
 
 
@@ -28,17 +22,9 @@ class Pairs(NamedTuple):
     load: Floats2  # 0 for padding
 
 
-@Kernel
-@njit(parallel=True, **OPTIONS)
-def difference_factors(pairs: Pairs, signs: Floats2, n_parts: int, out: Floats3) -> None:
+@in_parallel("out", 0, 1)
+def difference_factors(first: int, last: int, pairs: Pairs, signs: Floats2, out: Floats3) -> None:
     """Each difference takes the next column of `signs` (B, C), starting again when they run out."""
-    for part in prange(n_parts):
-        first, last = share(part, n_parts, out.shape[0] * out.shape[1])
-        _difference_factors(first, last, pairs, signs, out)
-
-
-@worker
-def _difference_factors(first: int, last: int, pairs: Pairs, signs: Floats, out: Floats) -> None:
     for task in range(first, last):
         s, b = divmod(task, out.shape[1])
         left, right = pairs.left[of_sample(pairs.left, s)], pairs.right[of_sample(pairs.right, s)]
@@ -53,24 +39,14 @@ def _difference_factors(first: int, last: int, pairs: Pairs, signs: Floats, out:
             column = column + 1 if column + 1 < signs.shape[1] else 0
 
 
-@Kernel
-@njit(parallel=True, **OPTIONS)
+@in_parallel("out", 0, 1)
 def block_products(
-    blocks: Floats3, bounds: Ints2, vectors: Floats3, n_parts: int, out: Floats3
+    first: int, last: int, blocks: Floats3, bounds: Ints2, vectors: Floats3, out: Floats3
 ) -> None:
     """Add a block-diagonal matrix times each of `vectors` (S, B, U) to `out`.
 
     Row j of `blocks` (S, U, largest stratum) begins at the first unit of j's stratum.
     """
-    for part in prange(n_parts):
-        first, last = share(part, n_parts, out.shape[0] * out.shape[1])
-        _block_products(first, last, blocks, bounds, vectors, out)
-
-
-@worker
-def _block_products(
-    first: int, last: int, blocks: Floats, bounds: Ints, vectors: Floats, out: Floats
-) -> None:
     n_vectors = out.shape[1]
     for s in range(first // n_vectors, -(-last // n_vectors)):
         rows, ends = blocks[of_sample(blocks, s)], bounds[of_sample(bounds, s)]
@@ -97,17 +73,9 @@ class Deal(NamedTuple):
     step: Floats2  # (S, H)
 
 
-@Kernel
-@njit(parallel=True, **OPTIONS)
-def dealt_factors(deal: Deal, start: int, n_parts: int, out: Floats3) -> None:
+@in_parallel("out", 0, 1)
+def dealt_factors(first: int, last: int, deal: Deal, start: int, out: Floats3) -> None:
     """1 + step * (the set's share of the stratum - whether the unit is in it), from set `start`."""
-    for part in prange(n_parts):
-        first, last = share(part, n_parts, out.shape[0] * out.shape[1])
-        _dealt_factors(first, last, deal, start, out)
-
-
-@worker
-def _dealt_factors(first: int, last: int, deal: Deal, start: int, out: Floats) -> None:
     for task in range(first, last):
         s, b = divmod(task, out.shape[1])
         ends, dealt_to = deal.bounds[of_sample(deal.bounds, s)], deal.dealt_to[s]

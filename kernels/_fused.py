@@ -7,7 +7,6 @@ PSU, a tiny domain, an undefined replicate or an SE lost in rounding, gets NaN a
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit, prange
 
 from ._collapsed import (
     IS_UNEQUAL,
@@ -22,20 +21,17 @@ from ._collapsed import (
 )
 from ._formulas import get, in_lanes, put
 from ._jit import (
-    OPTIONS,
     Floats,
     Floats1,
     Floats2,
     Floats3,
     Floats4,
-    Ints,
     Ints2,
     Ints3,
-    Kernel,
     fused,
     helper,
+    in_parallel,
     of_sample,
-    share,
     worker,
 )
 from ._lanes import LANES, add_up, choose, lanes_of, load_whole
@@ -173,27 +169,17 @@ def delete_each(sample: Sample, g: int, outputs: Outputs, known: Floats, sums: S
                 put(sums.squares, t, get(sums.squares, t) + weight * d * d)
 
 
-@Kernel
-@njit(parallel=True, **OPTIONS)
+@in_parallel("out_counts", 0)
 def jackknife(
-    frame: Frame, draws: Draws, outputs: Outputs, n_parts: int, out: Floats4, out_counts: Ints3
-) -> None:
-    """Each output's VALUE and VARIANCE (2, S, T, G), and the domains' counts. Task: s."""
-    for part in prange(n_parts):
-        first, last = share(part, n_parts, len(out_counts))
-        _jackknife(first, last, frame, draws, outputs, out, out_counts)
-
-
-@worker
-def _jackknife(
     first: int,
     last: int,
     frame: Frame,
     draws: Draws,
     outputs: Outputs,
-    out: Floats,
-    out_counts: Ints,
+    out: Floats4,
+    out_counts: Ints3,
 ) -> None:
+    """Each output's VALUE and VARIANCE (2, S, T, G), and the domains' counts. Task: s."""
     sample, sums = scratch(frame, draws, len(outputs.values), out.shape[3]), sums_for(outputs)
     for s in range(first, last):
         is_usual = collapse(frame, draws, outputs.values, s, sample, out_counts[s])

@@ -6,7 +6,6 @@ It makes the draws of `draw_counts`, and the multipliers of `RescaledStages`.
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit, prange
 
 from ._collapsed import Draws, Frame, Sample, collapse, scratch
 from ._draws import (
@@ -35,21 +34,18 @@ from ._fused import (
     trusted,
 )
 from ._jit import (
-    OPTIONS,
     Counts,
     Counts2,
     Floats,
     Floats4,
     Ints,
     Ints3,
-    Kernel,
     Words,
     Words2,
     fused,
+    in_parallel,
     of_sample,
-    share,
     span,
-    worker,
 )
 from ._lanes import LANES, TALLIED, add_up, lanes_of, load_whole, transpose
 from ._random import word
@@ -158,34 +154,18 @@ def _tally(outputs: Outputs, known: Floats, n_live: int, sums: Sums, out: Floats
         put(out, 2 * t + 1, get(out, 2 * t + 1) + d * d)
 
 
-@Kernel
-@njit(parallel=True, **OPTIONS)
+@in_parallel("out_counts", 0)
 def bootstrap(
-    frame: Frame,
-    draws: Draws,
-    outputs: Outputs,
-    replicates: Replicates,
-    n_parts: int,
-    out: Floats4,
-    out_counts: Ints3,
-) -> None:
-    """As `jackknife`, where probabilities are equal within strata. Task: s."""
-    for part in prange(n_parts):
-        first, last = share(part, n_parts, len(out_counts))
-        _bootstrap(first, last, frame, draws, outputs, replicates, out, out_counts)
-
-
-@worker
-def _bootstrap(
     first: int,
     last: int,
     frame: Frame,
     draws: Draws,
     outputs: Outputs,
     replicates: Replicates,
-    out: Floats,
-    out_counts: Ints,
+    out: Floats4,
+    out_counts: Ints3,
 ) -> None:
+    """As `jackknife`, where probabilities are equal within strata. Task: s."""
     (n_outputs, n_groups), n_stages, width = out.shape[2:], frame.n_stages, frame.most_rows
     sample, sums = scratch(frame, draws, len(outputs.values), n_groups), sums_for(outputs)
     groups, factors = np.empty((2, width + 1, 5), np.int64), np.empty((2, 2, width))

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit, prange
 
 from ._collapsed import Draws, Frame, Sample, collapse, scratch, total_entries
 from ._formulas import get
@@ -19,7 +18,6 @@ from ._fused import (
     trusted,
 )
 from ._jit import (
-    OPTIONS,
     Floats,
     Floats1,
     Floats2,
@@ -27,12 +25,10 @@ from ._jit import (
     Ints,
     Ints1,
     Ints3,
-    Kernel,
     fused,
     helper,
-    share,
+    in_parallel,
     span,
-    worker,
 )
 from ._lanes import add_up
 from ._rules import Rule, quantile
@@ -89,26 +85,8 @@ def _invert(y: Floats, weights: Floats, rule: Rule, sums: Sums, t: Floats, out: 
     out[VARIANCE] = trusted((width / (2 * t[0])) ** 2, out[VALUE])
 
 
-@Kernel
-@njit(parallel=True, **OPTIONS)
+@in_parallel("out_counts", 0)
 def woodruff(
-    frame: Frame,
-    draws: Draws,
-    outputs: Outputs,
-    quantiles: Quantiles,
-    rule: Rule,
-    n_parts: int,
-    out: Floats4,
-    out_counts: Ints3,
-) -> None:
-    """As `jackknife`, with the limits too: (4, S, T, G). Task: s."""
-    for part in prange(n_parts):
-        first, last = share(part, n_parts, len(out_counts))
-        _woodruff(first, last, frame, draws, outputs, quantiles, rule, out, out_counts)
-
-
-@worker
-def _woodruff(
     first: int,
     last: int,
     frame: Frame,
@@ -116,9 +94,10 @@ def _woodruff(
     outputs: Outputs,
     quantiles: Quantiles,
     rule: Rule,
-    out: Floats,
-    out_counts: Ints,
+    out: Floats4,
+    out_counts: Ints3,
 ) -> None:
+    """As `jackknife`, with the limits too: (4, S, T, G). Task: s."""
     n_groups, width = out.shape[3], frame.most_rows
     sample, sums = scratch(frame, draws, 2, n_groups), sums_for(outputs)
     keys, ends = np.empty((2, width), np.int64), np.empty(1 << RADIX, np.int64)

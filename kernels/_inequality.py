@@ -1,37 +1,25 @@
 """Sums along sorted rows, for measures of inequality and poverty."""
 
 import numpy as np
-from numba import njit, prange
 
 from ._jit import (
-    OPTIONS,
-    Floats,
     Floats2,
     Floats3,
     Floats4,
     Ints2,
     Kernel,
-    share,
+    in_parallel,
     span,
-    worker,
 )
 from ._rules import Weighed
 
 
-@Kernel
-@njit(parallel=True, **OPTIONS)
-def sums_up_to(rows: Weighed, line: Floats3, n_parts: int, out: Floats4) -> None:
+@in_parallel("line", 0, 2)
+def sums_up_to(first: int, last: int, rows: Weighed, line: Floats3, out: Floats4) -> None:
     """Of the rows with y <= line (S, G, B): the weight, the total of y and the last nonzero weight.
 
     `out` is (3, S, G, B). Task: (s, b).
     """
-    for part in prange(n_parts):
-        first, last = share(part, n_parts, line.shape[0] * line.shape[2])
-        _sums_up_to(first, last, rows, line, out)
-
-
-@worker
-def _sums_up_to(first: int, last: int, rows: Weighed, line: Floats, out: Floats) -> None:
     for task in range(first, last):
         s, b = divmod(task, line.shape[2])
         for g in range(line.shape[1]):
@@ -46,20 +34,12 @@ def _sums_up_to(first: int, last: int, rows: Weighed, line: Floats, out: Floats)
             out[0, s, g, b], out[1, s, g, b], out[2, s, g, b] = mass, amount, latest
 
 
-@Kernel
-@njit(parallel=True, **OPTIONS)
-def gini(rows: Weighed, unit: Floats2, n_parts: int, out: Floats3) -> None:
+@in_parallel("out", 0, 2)
+def gini(first: int, last: int, rows: Weighed, unit: Floats2, out: Floats3) -> None:
     """Gini's coefficient (S, G, B); NaN unless the totals are positive. Task: (s, b).
 
     Weights times `unit` (S, G) should add to about 1, so that their products cannot overflow.
     """
-    for part in prange(n_parts):
-        first, last = share(part, n_parts, out.shape[0] * out.shape[2])
-        _gini(first, last, rows, unit, out)
-
-
-@worker
-def _gini(first: int, last: int, rows: Weighed, unit: Floats, out: Floats) -> None:
     for task in range(first, last):
         s, b = divmod(task, out.shape[2])
         for g in range(out.shape[1]):
@@ -78,7 +58,6 @@ def _gini(first: int, last: int, rows: Weighed, unit: Floats, out: Floats) -> No
 
 
 @Kernel
-@njit(**OPTIONS)
 def gini_distances(rows: Weighed, order: Ints2, out: Floats2) -> None:
     """Each row's weighted sum of |y_i - y_j| over its group, put at `order` (S, m) in (S, n)."""
     for s in range(len(out)):

@@ -5,9 +5,8 @@ Conventions for all kernels:
 - Index letters: ``s`` sample, ``b`` replicate within a block, ``h`` stratum, ``j`` unit,
   ``i`` row, ``g`` group, ``q`` column. In shapes the capitals are their counts.
 - An input that all samples share has length 1 on its sample axis; see `of_sample`.
-- A hot loop is a driver, which holds one ``prange`` over `n_parts` and nothing else, and a serial
-  `worker` for a range of tasks (or a `helper`, if it allocates nothing). A task writes only its own
-  outputs, so threads change no result.
+- A hot loop is a kernel `in_parallel`. It does a range of tasks, and `_drive` gives each thread
+  one. A task writes only its own outputs, so threads change no result.
 - Arguments named ``out...`` are written. The others arrive contiguous and read-only. A kernel has
   one signature, which its annotations give: `Floats2` is a float64 array with two axes.
 - Kernels never raise, because Numba loses exceptions on worker threads. They write NaN or a status.
@@ -22,16 +21,17 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import cache
+from functools import cache, partial
 from importlib import import_module
 from pathlib import Path
 from types import FunctionType
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core import cgutils
 from numba.core.compiler_lock import global_compiler_lock
-from numba.extending import register_jitable
+from numba.extending import intrinsic, register_jitable
 from numpy.typing import NDArray
 
 Floats = NDArray[np.floating]
@@ -64,7 +64,7 @@ _HELPER = {**OPTIONS, "_nrt": False}
 
 
 def worker(function: Function) -> Function:
-    """The serial body of a driver. Unlike a `helper`, it may allocate its scratch space."""
+    """Like `helper`, but it may allocate scratch space."""
     return register_jitable(fastmath=False, **OPTIONS)(function)
 
 
@@ -98,13 +98,6 @@ def of_sample(array: NDArray[Any], s: int) -> int:
 def span(start: Any, stop: Any) -> Any:
     """An unsigned range. Signed indices carry a wrap-around check that blocks vectorising."""
     return range(np.uint64(start), np.uint64(stop))
-
-
-@fused
-def share(part: Any, n_parts: int, n_tasks: int) -> tuple[Any, Any]:
-    """The first task of a part, and the one after its last."""
-    k = np.int64(part)
-    return k * n_tasks // n_parts, (k + 1) * n_tasks // n_parts
 
 
 class _Launch(threading.local):
@@ -178,8 +171,8 @@ def _stamp(module: str) -> str:
     return hashlib.sha256("".join([source, *map(_stamp, imported)]).encode()).hexdigest()[:8]
 
 
-def build(function: Any, parallel: bool = False, cache: bool = True) -> Any:
-    """A dispatcher under a name of its own, because Numba's cache ignores the options."""
+def build(function: Any, cache: bool = True, owner: Any = None, **options: Any) -> Any:
+    """A dispatcher that is cached under its `owner`'s name, with a hash of that one's sources."""
     if numba.config.DISABLE_JIT:
         from fastboot.errors import InputError
 
@@ -187,21 +180,23 @@ def build(function: Any, parallel: bool = False, cache: bool = True) -> Any:
     twin = FunctionType(
         function.__code__, function.__globals__, None, function.__defaults__, function.__closure__
     )
-    stamp = _stamp(function.__module__.rpartition(".")[2])
-    twin.__qualname__ = f"{function.__name__}_{'par' if parallel else 'ser'}_{stamp}"
-    options = {**OPTIONS, "parallel": parallel, "fastmath": False, "no_cfunc_wrapper": True}
+    owner = owner or function
+    stamp = _stamp(owner.__module__.rpartition(".")[2])
+    twin.__qualname__ = f"{owner.__name__}_{'ser' if owner is function else 'par'}_{stamp}"
+    options = {**OPTIONS, "fastmath": False, "no_cfunc_wrapper": True, **options}
     if cache:
         with suppress(RuntimeError):  # nowhere to write a cache
             return numba.njit(twin, cache=True, **options)
     return numba.njit(twin, **options)
 
 
-def compile_for(dispatcher: Any, signature: tuple[Any, ...]) -> None:
+def compile_for(dispatcher: Any, signature: tuple[Any, ...]) -> Any:
     try:
         dispatcher.compile(signature)
     except (EOFError, pickle.UnpicklingError):  # a crash or a full disk left the cache damaged
         dispatcher.recompile()  # this empties its index
         dispatcher.compile(signature)
+    return dispatcher
 
 
 def cache_folder() -> str | None:
@@ -222,8 +217,7 @@ def _bundled(inputs: Any) -> Any:
     return inputs._make(map(_read_only, inputs))
 
 
-# Seconds that a kernel runs on one thread before compiling its parallel twin is likely to pay.
-PATIENCE = 4.0
+PATIENCE = 1.0  # seconds that a kernel runs on one thread before a driver is worth compiling
 _SCALARS = {int: numba.int64, float: numba.float64, bool: numba.boolean}
 
 
@@ -237,21 +231,16 @@ def _numba_type(kind: Any, is_written: bool) -> Any:
 
 
 class Kernel:
-    """An ``@njit`` function as the facade calls it: cached safely, and with a serial twin.
+    """An ``@njit`` function as the facade calls it: with one signature, and cached safely.
 
-    The caller leaves out `n_parts`, which is the number of threads. The twin runs when that is 1,
-    as it is wherever Numba's pool is not safe, and until the parallel build is cached or worth
-    compiling. Like a ufunc, it returns its first output, unless the function returns something.
+    Like a ufunc, it returns its first output, unless the function returns something.
     """
 
-    def __init__(self, driver: Any, cache: bool = True) -> None:
-        self.function, self.cache = getattr(driver, "py_func", driver), cache
-        self.__doc__ = self.function.__doc__
-        self.builds: dict[bool, Any] = {}  # by whether they are parallel
-        self._waited: float | None = None  # on one thread, when more were allowed
-        self._kinds = dict(self.function.__annotations__)
+    def __init__(self, function: Any, cache: bool = True, **options: Any) -> None:
+        self.function, self.cache, self.options = function, cache, options
+        self.__doc__, self.dispatcher = function.__doc__, cast(Any, None)
+        self._kinds = dict(function.__annotations__)
         returns, names = self._kinds.pop("return"), list(self._kinds)
-        self.n_parts = names.index("n_parts") if "n_parts" in names else None  # its position
         outputs = [position for position, name in enumerate(names) if name.startswith("out")]
         self._returned = outputs[0] if returns is None else None
         self._inputs = [
@@ -260,41 +249,121 @@ class Kernel:
             if kind not in _SCALARS and position not in outputs
         ]
 
-    def __call__(self, *arguments: Any, most_parts: int = 1 << 30) -> Any:
-        given, run = list(arguments), self.builds.get(False)
-        if self.n_parts is not None:
-            given.insert(self.n_parts, n_parts := min(_launch.threads, most_parts) or 1)
-            run = run if n_parts == 1 else self.builds.get(True, self._until_parallel_pays)
+    def __call__(self, *arguments: Any) -> Any:
+        given = list(arguments)
         for position, normal in self._inputs:
             given[position] = normal(given[position])
-        found = (run or self.compiled(False))(*given)
+        found = (self.dispatcher or self.compiled())(*given)
         return found if self._returned is None else given[self._returned]
 
-    def _until_parallel_pays(self, *given: Any) -> Any:
-        if self._waited is None:
-            self._waited = PATIENCE * self._is_cached(build(self.function, True, self.cache))
-        if self._waited >= PATIENCE:
-            return self.compiled(True)(*given)
-        serial, began = self.compiled(False), time.perf_counter()
-        found = serial(*given)
-        self._waited += time.perf_counter() - began
+    @property
+    def signature(self) -> tuple[Any, ...]:
+        return tuple(
+            _numba_type(kind, name.startswith("out")) for name, kind in self._kinds.items()
+        )
+
+    def compiled(self) -> Any:
+        with global_compiler_lock:
+            if self.dispatcher is None:
+                dispatcher = build(self.function, self.cache, **self.options)
+                # A writable array then passes as a read-only one.
+                compile_for(dispatcher, self.signature).disable_compile()
+                self.dispatcher = dispatcher
+        return self.dispatcher
+
+    def warm_up(self, threads: int) -> None:
+        self.compiled()
+
+
+@intrinsic
+def _address_of(typing_context: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.ptrtoint(cgutils.alloca_once_value(builder, values[0]), cgutils.intp_t)
+
+    return numba.intp(value), generate
+
+
+@intrinsic
+def _arguments_at(typing_context: Any, address: Any, kernel: Any) -> Any:
+    kind = numba.types.BaseTuple.from_types(kernel.signature.args[2:])
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        found = builder.load(builder.inttoptr(values[0], context.get_value_type(kind).as_pointer()))
+        context.nrt.incref(builder, kind, found)
         return found
 
-    @staticmethod
-    def _is_cached(dispatcher: Any) -> bool:
-        folder = dispatcher.stats.cache_path
-        return bool(folder) and any(Path(folder).glob(f"*{dispatcher.py_func.__qualname__}*"))
+    return kind(address, kernel), generate
 
-    def compiled(self, is_parallel: bool) -> Any:
-        kinds = self._kinds.items()
-        signature = tuple(_numba_type(kind, name.startswith("out")) for name, kind in kinds)
-        with global_compiler_lock:
-            if is_parallel not in self.builds:
-                dispatcher = build(self.function, is_parallel, self.cache)
-                compile_for(dispatcher, signature)
-                dispatcher.disable_compile()  # a writable array now passes as a read-only one
-                self.builds[is_parallel] = dispatcher
-        return self.builds[is_parallel]
+
+@numba.njit(parallel=True, **OPTIONS)
+def _drive(kernel: Any, n_parts: int, n_tasks: int, arguments: Any) -> None:
+    """The parallel loop of every kernel. It calls through a pointer, so none is compiled twice."""
+    address = _address_of(arguments)  # a `prange` cannot take in nested tuples
+    for part in numba.prange(n_parts):
+        k = np.int64(part)
+        kernel(
+            k * n_tasks // n_parts, (k + 1) * n_tasks // n_parts, *_arguments_at(address, kernel)
+        )
+
+
+class ParallelKernel(Kernel):
+    """Its caller leaves out the first two arguments: a range of tasks.
+
+    It stays on one thread wherever Numba's pool is not safe, and until its driver is cached or
+    worth compiling.
+    """
+
+    def __init__(self, function: Any, tasks: str, axes: tuple[int, ...], **options: Any) -> None:
+        super().__init__(function, no_cfunc_wrapper=False, **options)
+        self._tasks, self._axes = list(self._kinds).index(tasks), axes
+        self.driver: Any = None
+        self._waited: float | None = None  # on one thread, when more were allowed
+
+    def __call__(self, *arguments: Any, most_parts: int = 1 << 30) -> Any:
+        given: list[Any] = [0, 1, *arguments]
+        for position, normal in self._inputs:
+            given[position] = normal(given[position])
+        for axis in self._axes:
+            given[1] *= given[self._tasks].shape[axis]
+        if (n_parts := min(_launch.threads, most_parts, given[1])) < 2:
+            (self.dispatcher or self.compiled())(*given)
+        elif self.driver or self._has_waited(given):
+            for position, _ in self._inputs:
+                given[position] = _read_only(given[position])
+            self.driver(self._pointer, n_parts, given[1], tuple(given[2:]))
+        return given[self._returned or 0]
+
+    def _has_waited(self, given: list[Any]) -> bool:
+        """If not, it does the work itself."""
+        if self._waited is None:
+            driver = build(_drive.py_func, self.cache, self.function)
+            folder, name = driver.stats.cache_path, driver.py_func.__qualname__
+            self._waited = PATIENCE * bool(folder and any(Path(folder).glob(f"*.{name}-*")))
+        if self._waited >= PATIENCE:
+            self.warm_up(_launch.threads)
+            return True
+        serial, began = self.compiled(), time.perf_counter()
+        serial(*given)
+        self._waited += time.perf_counter() - began
+        return False
+
+    def warm_up(self, threads: int) -> None:
+        (built,), types = self.compiled().overloads.values(), numba.types
+        if threads > 1:
+            self._pointer = types.CompileResultWAP(built)
+            self._pointer._numba_type_ = kind = types.FunctionType(built.signature)
+            signature = kind, numba.intp, numba.intp, types.Tuple(built.signature.args[2:])
+            driver = build(_drive.py_func, self.cache, self.function, parallel=True)
+            compile_for(driver, signature).disable_compile()
+            self.driver = driver
+
+
+def in_parallel(
+    tasks: str, *axes: int, allocates: bool = True, cache: bool = True
+) -> Callable[[Any], ParallelKernel]:
+    """There is a task for each place on those `axes` of the argument named `tasks`."""
+    options = {} if allocates else _HELPER
+    return partial(ParallelKernel, tasks=tasks, axes=axes, cache=cache, **options)
 
 
 def every_kernel() -> dict[str, Kernel]:
@@ -306,6 +375,6 @@ def every_kernel() -> dict[str, Kernel]:
     return found
 
 
-def compile_kernel(name: str, is_parallel: bool) -> None:
+def warm_up(name: str, threads: int) -> None:
     """By name, so that another process can be asked to."""
-    every_kernel()[name].compiled(is_parallel)
+    every_kernel()[name].warm_up(threads)

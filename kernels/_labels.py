@@ -7,9 +7,8 @@ The hashing kernels number labels as they first appear, and write each one's fir
 from typing import Any
 
 import numpy as np
-from numba import njit
 
-from ._jit import OPTIONS, Ints, Ints1, Kernel, fused, helper, span
+from ._jit import Ints, Ints1, Kernel, fused, helper, span
 from ._strings import eight_bytes, lock_python, unlock_python, utf8_of
 
 _ONE, _HALF = np.uint64(1), np.uint64(32)
@@ -17,7 +16,6 @@ _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
 @Kernel
-@njit(**OPTIONS)
 def rank_close_keys(keys: Ints1, out_codes: Ints1, out_distinct: Ints1) -> int:
     """Sorted codes for keys in a narrow range. Keys that are their own codes are not copied."""
     low = high = keys[0]
@@ -49,7 +47,6 @@ def _mixed(word: Any) -> Any:
 
 
 @Kernel
-@njit(**OPTIONS)
 def number_keys(keys: Ints1, out_codes: Ints1, out_first: Ints1) -> int:
     """Codes for any 64-bit keys."""
     slots = np.zeros(2 * len(out_first), np.int64)  # a code plus one
@@ -87,7 +84,6 @@ def _is_same(left: tuple[int, int], right: tuple[int, int]) -> bool:
 
 
 @Kernel
-@njit(**OPTIONS)
 def number_strings(objects: Ints1, out_codes: Ints1, out_first: Ints1) -> int:
     """Codes for Python's strings, read where they lie. It declines any other of the `objects`."""
     slots, texts = np.zeros(2 * len(out_first), np.int64), np.empty((len(out_first), 2), np.int64)

@@ -6,10 +6,8 @@ Samples differ in size, so each output is padded by repeating its last live entr
 from typing import Any
 
 import numpy as np
-from numba import njit
 
 from ._jit import (
-    OPTIONS,
     Flags2,
     Ints,
     Ints1,
@@ -35,7 +33,6 @@ def pad(out: Ints, n_live: Any) -> None:
 
 
 @Kernel
-@njit(**OPTIONS)
 def number_units(
     stratum: Ints2, label: Ints2, n_rows: Ints1, out_unit: Ints2, out_row: Ints2, out_count: Ints1
 ) -> bool:
@@ -203,7 +200,6 @@ def _number_by_sorting(
 
 
 @Kernel
-@njit(**OPTIONS)
 def number_strata(
     stratum: Ints2,
     first_row: Ints2,
@@ -230,7 +226,6 @@ def number_strata(
 
 
 @Kernel
-@njit(**OPTIONS)
 def order_by_group(group: Ints2, out_offsets: Ints2, out_order: Ints2, out_rank: Ints2) -> None:
     """A stable counting sort of rows (S, n). Rows of group -1 come last, outside every range.
 
@@ -253,7 +248,6 @@ def order_by_group(group: Ints2, out_offsets: Ints2, out_order: Ints2, out_rank:
 
 
 @Kernel
-@njit(**OPTIONS)
 def spread(sizes: Ints2, out: Ints2) -> None:
     """Lay groups of the given sizes (S, G) end to end, and write the group of each place (S, n)."""
     for s in range(len(out)):
@@ -266,7 +260,6 @@ def spread(sizes: Ints2, out: Ints2) -> None:
 
 
 @Kernel
-@njit(**OPTIONS)
 def positions_where(mask: Flags2, out: Ints2) -> None:
     """The positions (S, width) at which `mask` (S, n) holds."""
     for s in range(len(out)):
@@ -280,7 +273,6 @@ def positions_where(mask: Flags2, out: Ints2) -> None:
 
 
 @Kernel
-@njit(**OPTIONS)
 def gather(values: Ints2, index: Ints2, out: Ints2) -> None:
     """out[s] = values[s, index[s]], for values of any eight-byte type, viewed as integers."""
     for s in range(len(out)):

@@ -7,24 +7,20 @@ then eliminated first and fills nothing in.
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit, prange
 
 from ._jit import (
-    OPTIONS,
     Flags3,
     Floats,
     Floats2,
     Floats4,
-    Ints,
     Ints1,
     Ints2,
     Kernel,
     fused,
     helper,
+    in_parallel,
     of_sample,
-    share,
     span,
-    worker,
 )
 from ._linalg import solve_symmetric
 from ._regression import Flags, Matrix, entry, hold_at_zero
@@ -45,24 +41,14 @@ def _solve_reversed(
         out[k] = np.nan if is_singular else solution[last - k]
 
 
-@Kernel
-@njit(parallel=True, **OPTIONS)
+@in_parallel("out", 0, 3)
 def solve_totals(
-    totals: Floats4, row: Ints1, column: Ints1, aliased: Flags3, n_parts: int, out: Floats4
+    first: int, last: int, totals: Floats4, row: Ints1, column: Ints1, aliased: Flags3, out: Floats4
 ) -> None:
     """Coefficients (S, P, G, B) from the nonzero cross-products (E, S, G, B). Task: (s, b).
 
     Entry e lies at row[e] <= column[e]; column P is the right side. `aliased` is (S, G, P).
     """
-    for part in prange(n_parts):
-        first, last = share(part, n_parts, out.shape[0] * out.shape[3])
-        _solve_totals(first, last, totals, row, column, aliased, out)
-
-
-@worker
-def _solve_totals(
-    first: int, last: int, totals: Floats, row: Ints, column: Ints, aliased: Flags, out: Floats
-) -> None:
     size = out.shape[1]
     matrix, right, solution = np.empty((size, size)), np.empty(size), np.empty(size)
     for task in range(first, last):
@@ -128,7 +114,6 @@ def _add_multiple(multiple: float, values: Floats, out: Floats) -> None:
 
 
 @Kernel
-@njit(**OPTIONS)
 def whole_equations(x: Matrix, rows: Rows, out: Floats4) -> None:
     """The reversed equations of every row: (S, G, P, P + 1)."""
     row = np.empty(out.shape[3])
@@ -136,15 +121,15 @@ def whole_equations(x: Matrix, rows: Rows, out: Floats4) -> None:
         _moments(x, rows, s, 0, rows.units.shape[1] - 1, row, out[s])
 
 
-@Kernel
-@njit(parallel=True, **OPTIONS)
+@in_parallel("out", 0, 3)
 def solve_deletions(
+    first: int,
+    last: int,
     x: Matrix,
     rows: Rows,
     deletions: Deletions,
     whole: Floats4,
     aliased: Flags3,
-    n_parts: int,
     out_held: Ints2,
     out_stratum: Floats4,
     out: Floats4,
@@ -155,27 +140,8 @@ def solve_deletions(
     from one call to the next. The differences are grouped so that a level lying inside the deleted
     unit comes to exactly zero.
     """
-    for part in prange(n_parts):
-        first, last = share(part, n_parts, out.shape[0] * out.shape[3])
-        _solve_deletions(
-            first, last, x, rows, deletions, whole, aliased, out_held[part], out_stratum[part], out
-        )
-
-
-@worker
-def _solve_deletions(
-    first: int,
-    last: int,
-    x: Matrix,
-    rows: Rows,
-    deletions: Deletions,
-    whole: Floats,
-    aliased: Flags,
-    held: Ints,
-    stratum: Floats,
-    out: Floats,
-) -> None:
-    size = out.shape[1]
+    size, part = out.shape[1], -(-first * len(out_held) // (out.shape[0] * out.shape[3]))
+    held, stratum = out_held[part], out_stratum[part]
     unit, row = np.empty(stratum.shape), np.empty(size + 1)
     matrix, right, solution = np.empty((size, size + 1)), np.empty(size), np.empty(size)
     for task in range(first, last):

@@ -1,9 +1,8 @@
 """Small symmetric systems that may be singular. LAPACK would raise, and compiles slowly."""
 
 import numpy as np
-from numba import njit, prange
 
-from ._jit import OPTIONS, Floats, Floats2, Kernel, fused, share, span, worker
+from ._jit import Floats, Floats2, fused, in_parallel, span
 
 REDUNDANT = 1e-10  # a pivot this far below its diagonal marks a column that the others explain
 
@@ -38,20 +37,12 @@ def solve_symmetric(matrix: Floats, right: Floats, out: Floats) -> int:
     return rank
 
 
-@Kernel
-@njit(parallel=True, **OPTIONS)
-def solve_many(upper: Floats2, right: Floats2, n_parts: int, out: Floats2) -> None:
+@in_parallel("out", 1)
+def solve_many(first: int, last: int, upper: Floats2, right: Floats2, out: Floats2) -> None:
     """Solve M systems given as upper triangles, row by row (P(P+1)/2, M), and right sides (P, M).
 
     Redundant columns get zero. Task: m.
     """
-    for part in prange(n_parts):
-        first, last = share(part, n_parts, out.shape[1])
-        _solve_many(first, last, upper, right, out)
-
-
-@worker
-def _solve_many(first: int, last: int, upper: Floats, right: Floats, out: Floats) -> None:
     size = len(right)
     matrix, vector, solution = np.empty((size, size)), np.empty(size), np.empty(size)
     for m in range(first, last):

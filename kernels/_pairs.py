@@ -2,9 +2,7 @@
 
 from typing import NamedTuple
 
-from numba import njit
-
-from ._jit import OPTIONS, Floats1, Floats2, Ints1, Kernel, span
+from ._jit import Floats1, Floats2, Ints1, Kernel, span
 
 
 class Rows(NamedTuple):
@@ -19,7 +17,6 @@ class Rows(NamedTuple):
 
 
 @Kernel
-@njit(**OPTIONS)
 def pair_weights(rows: Rows, weights: Floats1, first: int, in_second: bool, out: Floats2) -> None:
     """w_j * pi_i * pi_j / pi_ij for the rows i from `first` on, against every other row j."""
     for k in range(len(out)):
@@ -37,7 +34,6 @@ def pair_weights(rows: Rows, weights: Floats1, first: int, in_second: bool, out:
 
 
 @Kernel
-@njit(**OPTIONS)
 def row_sums(terms: Floats2, psu: Ints1, first: int, out: Floats2) -> None:
     """For the rows from `first` on, the sum of their `terms`, and that inside their own PSU."""
     for k in range(len(terms)):

@@ -3,21 +3,15 @@
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit, prange
 
 from ._jit import (
-    OPTIONS,
-    Flags,
     Flags1,
-    Floats,
     Floats1,
     Floats2,
     Floats3,
     Ints1,
-    Kernel,
     fused,
-    share,
-    worker,
+    in_parallel,
 )
 
 
@@ -49,32 +43,17 @@ class Replicates(NamedTuple):
     outside: Floats1
 
 
-@Kernel
-@njit(parallel=True, **OPTIONS)
+@in_parallel("out", 2)
 def deleted_row_totals(
-    rows: Rows, cells: Cells, replicates: Replicates, n_parts: int, out: Floats3, out_empty: Flags1
-) -> None:
-    """Totals (Q, G, B), and the replicates that empty a cell. Task: b."""
-    for part in prange(n_parts):
-        first, last = share(part, n_parts, out.shape[2])
-        _deleted_row_totals(first, last, rows, cells, replicates, out, out_empty)
-
-
-@fused
-def _ratio(goal: float, weight: float) -> float:
-    return 1.0 if goal == 0.0 and weight == 0.0 else goal / weight
-
-
-@worker
-def _deleted_row_totals(
     first: int,
     last: int,
     rows: Rows,
     cells: Cells,
     replicates: Replicates,
-    out: Floats,
-    out_empty: Flags,
+    out: Floats3,
+    out_empty: Flags1,
 ) -> None:
+    """Totals (Q, G, B), and the replicates that empty a cell. Task: b."""
     n_columns, n_groups, _ = out.shape
     weight, values = np.empty(cells.weight.shape), np.empty(cells.values.shape)
     totals, state = np.empty((n_columns, n_groups)), (-1, 0.0, 0.0)
@@ -109,3 +88,8 @@ def _deleted_row_totals(
                 moved = values[q, p] + (change * rows.values[q, i] if p == rows.pair[i] else 0.0)
                 g = cells.group[p]
                 out[q, g, b] = (out[q, g, b] - before * values[q, p]) + after * moved
+
+
+@fused
+def _ratio(goal: float, weight: float) -> float:
+    return 1.0 if goal == 0.0 and weight == 0.0 else goal / weight

@@ -7,24 +7,20 @@ cache. Every sum runs in order of unit, so neither tiles nor lanes change a resu
 from typing import Any
 
 import numpy as np
-from numba import njit, prange
 from numpy.typing import NDArray
 
 from ._jit import (
-    OPTIONS,
     Counts,
     Counts3,
     Floats,
     Floats3,
     Floats4,
     Ints,
-    Kernel,
     fused,
     helper,
+    in_parallel,
     of_sample,
-    share,
     span,
-    worker,
 )
 from ._lanes import HAS_WIDE_REGISTERS, LANES, TALLIED, load, load_whole, store, transpose
 from ._totals import Entries
@@ -69,17 +65,9 @@ def _keep(totals: Floats, start: int, stop: int, sums: Sums) -> None:
         store(totals, start + LANES, stop, sums[1])
 
 
-@Kernel
-@njit(parallel=True, **OPTIONS)
-def counted_totals(counts: Counts3, table: Floats3, n_parts: int, out: Floats4) -> None:
+@in_parallel("counts", 0, 1)
+def counted_totals(first: int, last: int, counts: Counts3, table: Floats3, out: Floats4) -> None:
     """Add the products with a dense table (Q, S, first units) of one group. Task: (s, b)."""
-    for part in prange(n_parts):
-        first, last = share(part, n_parts, counts.shape[0] * counts.shape[1])
-        _counted_totals(first, last, counts, table, out)
-
-
-@worker
-def _counted_totals(first: int, last: int, counts: Counts, table: Floats, out: Floats) -> None:
     tile, n_units = np.zeros(BYTE_TILE * ABREAST, np.uint8), table.shape[2]
     while first < last:
         s, start = divmod(first, counts.shape[1])
@@ -113,19 +101,11 @@ def _add_dense_tile(
         _keep(out[q, s, 0], start, stop, left_sums)
 
 
-@Kernel
-@njit(parallel=True, **OPTIONS)
-def counted_group_totals(counts: Counts3, table: Entries, n_parts: int, out: Floats4) -> None:
-    """Add the products with a sparse table that is held by group. Task: (s, b)."""
-    for part in prange(n_parts):
-        first, last = share(part, n_parts, counts.shape[0] * counts.shape[1])
-        _counted_group_totals(first, last, counts, table, out)
-
-
-@worker
-def _counted_group_totals(
-    first: int, last: int, counts: Counts, table: Entries, out: Floats
+@in_parallel("counts", 0, 1)
+def counted_group_totals(
+    first: int, last: int, counts: Counts3, table: Entries, out: Floats4
 ) -> None:
+    """Add the products with a sparse table that is held by group. Task: (s, b)."""
     n_groups, n_replicates, n_units = out.shape[2], counts.shape[1], counts.shape[2]
     n_entries = table.offsets[0, -1] + 1
     as_floats = n_entries * ((len(out) + 1) // 2) > OFTEN * n_units

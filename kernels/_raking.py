@@ -3,10 +3,8 @@
 import math
 
 import numpy as np
-from numba import njit, prange
 
 from ._jit import (
-    OPTIONS,
     Flags,
     Flags2,
     Floats,
@@ -15,12 +13,10 @@ from ._jit import (
     Ints,
     Ints1,
     Ints2,
-    Kernel,
     helper,
+    in_parallel,
     of_sample,
-    share,
     span,
-    worker,
 )
 from ._lanes import LANES, lanes_of, load, store
 
@@ -28,15 +24,15 @@ CONVERGED = 1e-13  # the largest relative gap to a total
 MAX_SWEEPS = 60
 
 
-@Kernel
-@njit(parallel=True, **OPTIONS)
+@in_parallel("out", 0, 2)
 def proportional_factors(
+    first: int,
+    last: int,
     weights: Floats3,
     index: Ints2,
     bounds: Ints1,
     targets: Floats3,
     start: Floats2,
-    n_parts: int,
     out: Floats3,
     out_point: Floats3,
     out_unsolved: Flags2,
@@ -47,26 +43,6 @@ def proportional_factors(
     `start` (S, P) has the logarithms of the levels' factors; if `out_point` (S, B, P) is not empty,
     it receives them. A replicate that does not settle is flagged (S, B). Task: (s, b).
     """
-    for part in prange(n_parts):
-        first, last = share(part, n_parts, out.shape[0] * out.shape[2])
-        _proportional_factors(
-            first, last, weights, index, bounds, targets, start, out, out_point, out_unsolved
-        )
-
-
-@worker
-def _proportional_factors(
-    first: int,
-    last: int,
-    weights: Floats,
-    index: Ints,
-    bounds: Ints,
-    targets: Floats,
-    start: Floats,
-    out: Floats,
-    out_point: Floats,
-    out_unsolved: Flags,
-) -> None:
     size, n_margins = len(targets), index.shape[1]
     mass, gap, is_moving = np.empty(len(index) * LANES), np.empty(LANES), np.empty(LANES, np.bool_)
     factor, goal, ratio = np.empty(size * LANES), np.empty(size * LANES), np.empty(size * LANES)

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import njit, types
+from numba import types
 from numba.extending import intrinsic
 
-from ._jit import OPTIONS, Kernel, Words1, fused
+from ._jit import Kernel, Words1, fused
 
 STREAM_VERSION = 1  # raise it when any draw changes: checkpoints then refuse to extend
 
@@ -32,7 +32,6 @@ def word(key: Any, position: Any) -> Any:
 
 
 @Kernel
-@njit(**OPTIONS)
 def derive_keys(keys: Words1, position: int, out: Words1) -> None:
     for s in range(len(keys)):
         out[s] = word(mix(keys[s]), position)

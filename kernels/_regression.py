@@ -3,11 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit, prange
 from numpy.typing import NDArray
 
 from ._jit import (
-    OPTIONS,
     Flags3,
     Floats,
     Floats2,
@@ -19,10 +17,9 @@ from ._jit import (
     Shorts3,
     fused,
     helper,
+    in_parallel,
     of_sample,
-    share,
     span,
-    worker,
 )
 from ._lanes import LANES, lanes_of, load, short_dot, store, total
 from ._linalg import REDUNDANT, solve_symmetric
@@ -169,25 +166,21 @@ def _fit(
     return False
 
 
-@Kernel
-@njit(parallel=True, **OPTIONS)
+@in_parallel("out", 0, 3)
 def coefficients(
-    x: Matrix, problem: Problem, weights: Floats3, start: Floats3, n_parts: int, out: Floats4
+    first: int,
+    last: int,
+    x: Matrix,
+    problem: Problem,
+    weights: Floats3,
+    start: Floats3,
+    out: Floats4,
 ) -> None:
     """Coefficients (S, P, G, B) under weights (S, B, n), from `start` (S, G, P). Task: (s, b).
 
     A linear fit gives their change from `start`. One that is separated, singular or does not
     converge gives NaN.
     """
-    for part in prange(n_parts):
-        first, last = share(part, n_parts, out.shape[0] * out.shape[3])
-        _coefficients(first, last, x, problem, weights, start, out)
-
-
-@worker
-def _coefficients(
-    first: int, last: int, x: Matrix, problem: Problem, weights: Floats, start: Floats, out: Floats
-) -> None:
     size = out.shape[1]
     work = Workspace(np.empty((size, size)), np.zeros((3, size)), np.empty((3, CHUNK)))
     point = np.empty(size)
@@ -223,7 +216,6 @@ def _sweep(matrix: Floats, least: Floats, out_aliased: Flags) -> None:
 
 
 @Kernel
-@njit(**OPTIONS)
 def inverse_information(
     x: Matrix, problem: Problem, weights: Floats2, at: Floats3, out: Floats4, out_aliased: Flags3
 ) -> None:
@@ -244,7 +236,6 @@ def inverse_information(
 
 
 @Kernel
-@njit(**OPTIONS)
 def predict(x: Matrix, group: Ints2, at: Floats3, out: Floats2) -> None:
     """Each row (S, n) times the coefficients (S, G, P) of its group; 0 outside them all."""
     for s in range(len(out)):

@@ -1,22 +1,15 @@
 """Who responds, or enters a second phase: its random part, and the fit of its propensity."""
 
 import numpy as np
-from numba import njit, prange
 
 from ._jit import (
-    OPTIONS,
-    Floats,
     Floats2,
     Floats3,
-    Ints,
     Ints2,
-    Kernel,
-    Words,
     Words1,
+    in_parallel,
     of_sample,
-    share,
     span,
-    worker,
 )
 from ._logistic import (
     CHUNK,
@@ -31,34 +24,18 @@ from ._random import word
 HOPELESS = 1e-4  # a propensity below this, in a fit that has not settled, is on its way to 0
 
 
-@Kernel
-@njit(parallel=True, **OPTIONS)
+@in_parallel("out", 0, 1)
 def jitter_weights(
+    first: int,
+    last: int,
     keys: Words1,
     start: int,
     rows: Ints2,
     step: Floats2,
     weights: Floats3,
-    n_parts: int,
     out: Floats3,
 ) -> None:
     """Weights (S, B, rows) times 1 + step * a sign that is random by row. Task: (s, b)."""
-    for part in prange(n_parts):
-        first, last = share(part, n_parts, out.shape[0] * out.shape[1])
-        _jitter_weights(first, last, keys, start, rows, step, weights, out)
-
-
-@worker
-def _jitter_weights(
-    first: int,
-    last: int,
-    keys: Words,
-    start: int,
-    rows: Ints,
-    step: Floats,
-    weights: Floats,
-    out: Floats,
-) -> None:
     for task in range(first, last):
         s, b = divmod(task, out.shape[1])
         key, row, steps = (
@@ -72,14 +49,14 @@ def _jitter_weights(
             after[i] = before[i] * (1.0 + (steps[i] if is_up else -steps[i]))
 
 
-@Kernel
-@njit(parallel=True, **OPTIONS)
+@in_parallel("out", 0, 1)
 def fit_propensities(
+    first: int,
+    last: int,
     x: Floats3,
     sampled: Floats3,
     answered: Floats3,
     start: Floats2,
-    n_parts: int,
     out: Floats3,
     out_coefficients: Floats3,
 ) -> None:
@@ -87,22 +64,6 @@ def fit_propensities(
 
     x is (S, P, n) and `start` (S, P + 1). Where some row has no chance, all get NaN. Task: (s, b).
     """
-    for part in prange(n_parts):
-        first, last = share(part, n_parts, out.shape[0] * out.shape[1])
-        _fit_propensities(first, last, x, sampled, answered, start, out, out_coefficients)
-
-
-@worker
-def _fit_propensities(
-    first: int,
-    last: int,
-    x: Floats,
-    sampled: Floats,
-    answered: Floats,
-    start: Floats,
-    out: Floats,
-    out_coefficients: Floats,
-) -> None:
     size, share_answered = start.shape[1], np.empty(out.shape[2])
     work = Workspace(np.zeros((size, size)), np.zeros((3, size)), np.zeros((3, CHUNK)))
     for task in range(first, last):

@@ -7,19 +7,15 @@ that lies outside it.
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit, prange
 
 from ._jit import (
-    OPTIONS,
     Floats,
     Floats2,
     Floats3,
     Ints2,
-    Kernel,
     fused,
     helper,
-    share,
-    worker,
+    in_parallel,
 )
 from ._lanes import LANES, add_up, load
 from ._quantiles import REACHED
@@ -135,16 +131,16 @@ class Weighed(NamedTuple):
     weights: Floats3  # (S, B, m)
 
 
-@Kernel
-@njit(parallel=True, **OPTIONS)
+@in_parallel("out", 0, 2)
 def quantiles(
+    first: int,
+    stop: int,
     rows: Weighed,
     below: Floats3,
     total: Floats3,
     last: Floats3,
     p: Floats2,
     rule: Rule,
-    n_parts: int,
     out: Floats3,
 ) -> None:
     """Quantiles (S, G, B) at p (S, G); NaN for an empty group. Task: (s, b).
@@ -152,23 +148,6 @@ def quantiles(
     `below`, `total` and `last` (S, G, B) weigh the rows under the window, the whole group and its
     greatest weighted row. Only a rule with b != 0 needs the last.
     """
-    for part in prange(n_parts):
-        first, stop = share(part, n_parts, out.shape[0] * out.shape[2])
-        _quantiles(first, stop, rows, below, total, last, p, rule, out)
-
-
-@worker
-def _quantiles(
-    first: int,
-    stop: int,
-    rows: Weighed,
-    below: Floats,
-    total: Floats,
-    last: Floats,
-    p: Floats,
-    rule: Rule,
-    out: Floats,
-) -> None:
     for task in range(first, stop):
         s, b = divmod(task, out.shape[2])
         for g in range(out.shape[1]):

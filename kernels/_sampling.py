@@ -3,9 +3,8 @@
 from typing import Any
 
 import numpy as np
-from numba import njit
 
-from ._jit import OPTIONS, Floats, Floats2, Ints, Ints2, Kernel, Words1, fused, of_sample, span
+from ._jit import Floats, Floats2, Ints, Ints2, Kernel, Words1, fused, of_sample, span
 from ._layout import pad
 from ._random import index_below, word
 
@@ -24,7 +23,6 @@ def draw_from_deck(
 
 
 @Kernel
-@njit(**OPTIONS)
 def simple_random(keys: Words1, starts: Ints2, sizes: Ints2, take: Ints2, out: Ints2) -> None:
     """Simple random samples without replacement, in the order drawn.
 
@@ -61,7 +59,6 @@ def _count_below(ends: Floats, place: float, inclusive: bool) -> int:
 
 
 @Kernel
-@njit(**OPTIONS)
 def locate(ends: Floats2, places: Floats2, inclusive: bool, out: Ints2) -> None:
     """How many of each sample's rising `ends` lie below (or at) each of its `places` (S, n)."""
     for s in range(len(out)):

@@ -7,10 +7,8 @@ A group is a stratum of the first stage, or the sampled units inside one unit of
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit, prange
 
 from ._jit import (
-    OPTIONS,
     Counts,
     Counts3,
     Counts4,
@@ -21,14 +19,12 @@ from ._jit import (
     Ints,
     Ints2,
     Kernel,
-    Words,
     Words1,
     fused,
     helper,
+    in_parallel,
     of_sample,
-    share,
     span,
-    worker,
 )
 from ._lanes import LANES, add_up, lanes_of, load
 from ._random import GAMMA, index_below, mix, wide_product, word
@@ -53,7 +49,6 @@ def _fraction(bits: Any) -> Any:
 
 
 @Kernel
-@njit(**OPTIONS)
 def alias_tables(bounds: Ints2, chance: Floats2, out_cutoff: Floats2, out_alias: Ints2) -> None:
     """The last two fields of `Groups`, from the first and the third."""
     stack = np.empty(chance.shape[1], np.int64)  # the poor from its start, the rich from its end
@@ -79,21 +74,11 @@ def alias_tables(bounds: Ints2, chance: Floats2, out_cutoff: Floats2, out_alias:
                     n_poor -= 1
 
 
-@Kernel
-@njit(parallel=True, **OPTIONS)
+@in_parallel("out", 0, 1)
 def draw_unequal(
-    keys: Words1, first_replicate: int, groups: Groups, n_parts: int, out: Counts3
+    first: int, last: int, keys: Words1, first_replicate: int, groups: Groups, out: Counts3
 ) -> None:
     """Fill `out` (S, B, U) from each sample's key (S,). Task: (s, b)."""
-    for part in prange(n_parts):
-        first, last = share(part, n_parts, out.shape[0] * out.shape[1])
-        _draw_unequal(first, last, keys, first_replicate, groups, out)
-
-
-@worker
-def _draw_unequal(
-    first: int, last: int, keys: Words, first_replicate: int, groups: Groups, out: Counts
-) -> None:
     for task in range(first, last):
         s, b = divmod(task, out.shape[1])
         _draw_groups(word(keys[s], first_replicate + b), groups, s, out[s, b])
@@ -146,15 +131,15 @@ def _draw_pair(key: Any, chance: Floats, out: Counts) -> None:
     out[up], out[down] = 2, 0
 
 
-@Kernel
-@njit(parallel=True, **OPTIONS)
+@in_parallel("out", 1, 2)
 def keep_or_replace(
+    first: int,
+    last: int,
     keys: Words1,
     first_replicate: int,
     bounds: Ints2,
     keep: Floats2,
     above: Counts4,
-    n_parts: int,
     out: Counts4,
 ) -> None:
     """One stage of the Bernoulli bootstrap. Task: (s, b).
@@ -163,22 +148,6 @@ def keep_or_replace(
     itself, for the next stage to resample. `above` is the same for the groups, and `keep` (S, H)
     is the chance that a unit stays.
     """
-    for part in prange(n_parts):
-        first, last = share(part, n_parts, out.shape[1] * out.shape[2])
-        _keep_or_replace(first, last, keys, first_replicate, bounds, keep, above, out)
-
-
-@worker
-def _keep_or_replace(
-    first: int,
-    last: int,
-    keys: Words,
-    first_replicate: int,
-    bounds: Ints,
-    keep: Floats,
-    above: Counts,
-    out: Counts,
-) -> None:
     for task in range(first, last):
         s, b = divmod(task, out.shape[2])
         key, ends = word(keys[s], first_replicate + b), bounds[of_sample(bounds, s)]
@@ -207,17 +176,9 @@ def _replace_some(key: Any, keep: float, counts: Counts, kept: Counts) -> None:
         counts[index_below(size, word(~key, candidate))] += 1
 
 
-@Kernel
-@njit(parallel=True, **OPTIONS)
-def scale_by_group(above: Floats3, group: Ints2, n_parts: int, out: Floats3) -> None:
+@in_parallel("out", 0, 1)
+def scale_by_group(first: int, last: int, above: Floats3, group: Ints2, out: Floats3) -> None:
     """Multiply `out` (S, B, m) by the multiplier (S, B, H) of each one's group. Task: (s, b)."""
-    for part in prange(n_parts):
-        first, last = share(part, n_parts, out.shape[0] * out.shape[1])
-        _scale_by_group(first, last, above, group, out)
-
-
-@worker
-def _scale_by_group(first: int, last: int, above: Floats, group: Ints, out: Floats) -> None:
     for task in range(first, last):
         s, b = divmod(task, out.shape[1])
         by_group, groups, values = above[s, b], group[of_sample(group, s)], out[s, b]
@@ -225,23 +186,19 @@ def _scale_by_group(first: int, last: int, above: Floats, group: Ints, out: Floa
             values[i] *= by_group[np.uint64(groups[i])]
 
 
-@Kernel
-@njit(parallel=True, **OPTIONS)
+@in_parallel("out", 1, 3)
 def nested_totals(
-    counts: Counts3, above: Floats3, bounds: Ints2, table: Floats3, n_parts: int, out: Floats4
+    first: int,
+    last: int,
+    counts: Counts3,
+    above: Floats3,
+    bounds: Ints2,
+    table: Floats3,
+    out: Floats4,
 ) -> None:
     """Add a dense table (Q, S, U), times the counts (S, B, U) and their groups' multipliers
     (S, B, H), to `out` (Q, S, 1, B). No unit's multiplier is ever formed. Task: (s, b).
     """
-    for part in prange(n_parts):
-        first, last = share(part, n_parts, out.shape[1] * out.shape[3])
-        _nested_totals(first, last, counts, above, bounds, table, out)
-
-
-@worker
-def _nested_totals(
-    first: int, last: int, counts: Counts, above: Floats, bounds: Ints, table: Floats, out: Floats
-) -> None:
     while first < last:
         s, start = divmod(first, out.shape[3])
         stop, ends = min(out.shape[3], start + last - first), bounds[of_sample(bounds, s)]

@@ -7,23 +7,19 @@ deleting one copy of a PSU takes the totals from T* to T* + (sum(m z) - n z) / (
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit, prange
 
 from ._formulas import CORRELATION, MOST_TOTALS, get, in_lanes, put
 from ._jit import (
-    OPTIONS,
     Counts,
     Counts3,
     Floats,
     Floats3,
     Floats5,
     Ints2,
-    Kernel,
     fused,
+    in_parallel,
     of_sample,
-    share,
     span,
-    worker,
 )
 from ._lanes import LANES, choose, lanes_of, load, store
 from ._totals import Entries
@@ -57,44 +53,30 @@ def _value(formula: int, totals: Floats, least: float) -> tuple[Any, Any]:
     return choose(is_defined, value, 0.0), is_defined
 
 
-@Kernel
-@njit(parallel=True, **OPTIONS)
+@in_parallel("counts", 0, 1)
 def studentize(
+    first: int,
+    last: int,
     counts: Counts3,
     strata: Strata,
     table: Entries,
     formula: int,
     outputs: Formulas,
-    n_parts: int,
     out: Floats5,
 ) -> None:
     """Fill `out` (2, S, T, G, B) with each replicate's deviation and its own jackknife variance.
 
     The variance is 0 where it is undefined. `table` is held by group, in order of unit.
-    Task: (s, LANES replicates).
+    Task: (s, b).
     """
-    for part in prange(n_parts):
-        first, last = share(part, n_parts, len(counts) * -(-counts.shape[1] // LANES))
-        _studentize(first, last, counts, strata, table, formula, outputs, out)
-
-
-@worker
-def _studentize(
-    first: int,
-    last: int,
-    counts: Counts,
-    strata: Strata,
-    table: Entries,
-    formula: int,
-    outputs: Formulas,
-    out: Floats,
-) -> None:
     n_replicates, n_units = counts.shape[1], strata.of_unit.shape[1]
     by_unit = np.zeros(n_units * LANES, np.uint8)
     scratch = np.zeros((3, MOST_TOTALS * LANES))
     for task in range(first, last):
-        s, tile = divmod(task, -(-n_replicates // LANES))
-        start, stop = tile * LANES, min((tile + 1) * LANES, n_replicates)
+        s, start = divmod(task, n_replicates)
+        if start % LANES:  # the first of so many replicates does them all
+            continue
+        stop = min(start + LANES, n_replicates)
         for b in range(start, stop):
             drawn, lane = counts[s, b], by_unit[b - start :]
             for j in span(0, n_units):

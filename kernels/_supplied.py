@@ -7,11 +7,10 @@ multiplies it, or zeros. The caller keeps them alive.
 from typing import Any
 
 import numpy as np
-from numba import carray, njit, prange, types
+from numba import carray, types
 from numba.extending import intrinsic
 
 from ._jit import (
-    OPTIONS,
     Floats,
     Floats2,
     Floats3,
@@ -20,14 +19,12 @@ from ._jit import (
     Ints1,
     Ints2,
     Ints3,
-    Kernel,
     fused,
     helper,
+    in_parallel,
     of_sample,
     reduction,
-    share,
     span,
-    worker,
 )
 
 # Columns read side by side keep several fetches from memory in flight. The sums of a fourth would
@@ -88,15 +85,15 @@ def _add_by_group(a: Floats, b: Floats, c: Floats, x: Floats, groups: Ints, out:
             _add((a[i] * x[i], b[i] * x[i], c[i] * x[i]), out[np.uint64(groups[i])])
 
 
-@Kernel
-@njit(parallel=True, **OPTIONS)
+@in_parallel("out", 0, 1)
 def column_totals(
+    first: int,
+    last: int,
     columns: Ints3,
     blank_as_zero: bool,
     terms: Ints2,
     group: Ints2,
     n_rows: int,
-    n_parts: int,
     out: Floats5,
     out_sums: Floats3,
 ) -> None:
@@ -106,23 +103,6 @@ def column_totals(
     in one group. The totals go to `out` (S, P, Q, G, ABREAST), and the sums of the columns
     themselves to `out_sums` (S, P, ABREAST). Task: (s, pack).
     """
-    for part in prange(n_parts):
-        first, last = share(part, n_parts, out.shape[0] * out.shape[1])
-        _column_totals(first, last, columns, blank_as_zero, terms, group, n_rows, out, out_sums)
-
-
-@worker
-def _column_totals(
-    first: int,
-    last: int,
-    columns: Ints,
-    blank_as_zero: bool,
-    terms: Ints,
-    group: Ints,
-    n_rows: int,
-    out: Floats,
-    out_sums: Floats,
-) -> None:
     buffers, at = np.empty((ABREAST, CHUNK)), np.empty(ABREAST, np.int64)
     for start in range(0, n_rows, CHUNK):
         size = min(CHUNK, n_rows - start)
@@ -154,21 +134,11 @@ def _column_totals(
                 _add_by_group(a, b, c, x, groups, totals[q])
 
 
-@Kernel
-@njit(parallel=True, **OPTIONS)
+@in_parallel("out", 0)
 def column_entries(
-    columns: Ints2, blank_as_zero: bool, rows: Ints1, n_parts: int, out: Floats2
+    first: int, last: int, columns: Ints2, blank_as_zero: bool, rows: Ints1, out: Floats2
 ) -> None:
     """Copy the given rows of each of the columns (B, 4) to `out` (B, rows). Task: b."""
-    for part in prange(n_parts):
-        first, last = share(part, n_parts, len(out))
-        _column_entries(first, last, columns, blank_as_zero, rows, out)
-
-
-@worker
-def _column_entries(
-    first: int, last: int, columns: Ints, blank_as_zero: bool, rows: Ints, out: Floats
-) -> None:
     for b in range(first, last):
         column = columns[b]
         for i in span(0, len(rows)):

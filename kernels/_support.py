@@ -1,10 +1,8 @@
 """What the rows of each domain amount to: their number, their spread and their PSUs."""
 
 import numpy as np
-from numba import njit
 
 from ._jit import (
-    OPTIONS,
     Floats,
     Floats2,
     Floats3,
@@ -22,7 +20,6 @@ ROWS, WEIGHT, FIRST, SECOND, OUTSIDE, ORIGIN = range(6)
 
 
 @Kernel
-@njit(**OPTIONS)
 def moments(group: Ints2, weights: Floats2, values: Floats2, out: Floats3) -> None:
     """Sums over each group's rows of nonzero weight: `out` (S, G, 6) must arrive as zeros.
 
@@ -76,7 +73,6 @@ def _of_all(weights: Floats, values: Floats, out: Floats) -> None:
 
 
 @Kernel
-@njit(**OPTIONS)
 def units_and_strata(
     order: Ints2, bounds: Ints2, unit: Ints2, stratum: Ints2, n_strata: int, out: Ints3
 ) -> None:

@@ -3,23 +3,19 @@
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit, prange
 
 from ._jit import (
-    OPTIONS,
     Floats,
     Floats2,
     Floats3,
     Ints,
     Ints1,
     Ints2,
-    Kernel,
     fused,
+    in_parallel,
     of_sample,
     reduction,
-    share,
     span,
-    worker,
 )
 from ._totals import Deletions
 
@@ -43,15 +39,15 @@ class Cells(NamedTuple):
     whole: Floats3  # (S, G, C) the full sample's totals
 
 
-@Kernel
-@njit(parallel=True, **OPTIONS)
+@in_parallel("out_squares", 0)
 def tally_deletions(
+    first: int,
+    last: int,
     deletions: Deletions,
     coefficients: Floats2,
     rows: Rows,
     cells: Cells,
     is_share: bool,
-    n_parts: int,
     out_squares: Floats3,
     out_counts: Floats2,
 ) -> None:
@@ -60,48 +56,6 @@ def tally_deletions(
     d is the deviation of a cell's total, or of its share of the domain's, and c the coefficient
     (S, B). A replicate that empties a domain (S, G) is left out of its shares. Task: s.
     """
-    for part in prange(n_parts):
-        first, last = share(part, n_parts, len(out_squares))
-        _tally_deletions(
-            first, last, deletions, coefficients, rows, cells, is_share, out_squares, out_counts
-        )
-
-
-@fused
-def _add(rows: Rows, s: int, ends: Ints, factor: float, cells: Cells, out: Floats) -> None:
-    """Add the rows from ends[0] to ends[1]."""
-    key, weight = rows.key[of_sample(rows.key, s)], rows.weight[of_sample(rows.weight, s)]
-    for i in span(ends[0], ends[1]):
-        if key[i] >= 0:
-            out[np.uint64(cells.place[np.uint64(key[i])])] += factor * weight[i]
-
-
-@reduction
-def _sum(values: Floats, start: int, stop: int) -> float:
-    found = 0.0
-    for k in span(start, stop):
-        found += values[k]
-    return found
-
-
-@fused
-def _copy(values: Floats, factor: float, out: Floats) -> None:
-    for k in span(0, len(out)):
-        out[k] = factor * values[k]
-
-
-@worker
-def _tally_deletions(
-    first: int,
-    last: int,
-    deletions: Deletions,
-    coefficients: Floats,
-    rows: Rows,
-    cells: Cells,
-    is_share: bool,
-    out_squares: Floats,
-    out_counts: Floats,
-) -> None:
     n_domains, n_cells = cells.whole.shape[1:]
     by_cell, size = np.zeros((3, n_domains * n_cells)), np.zeros(n_domains)
     # Totals move `of_stratum` whichever of its units is deleted, and by `moved` in all.
@@ -138,3 +92,26 @@ def _tally_deletions(
                 for k in span(g * n_cells, (g + 1) * n_cells):
                     deviation = moved[k] - p[k] * change
                     squares[k] += weight * deviation * deviation
+
+
+@fused
+def _add(rows: Rows, s: int, ends: Ints, factor: float, cells: Cells, out: Floats) -> None:
+    """Add the rows from ends[0] to ends[1]."""
+    key, weight = rows.key[of_sample(rows.key, s)], rows.weight[of_sample(rows.weight, s)]
+    for i in span(ends[0], ends[1]):
+        if key[i] >= 0:
+            out[np.uint64(cells.place[np.uint64(key[i])])] += factor * weight[i]
+
+
+@reduction
+def _sum(values: Floats, start: int, stop: int) -> float:
+    found = 0.0
+    for k in span(start, stop):
+        found += values[k]
+    return found
+
+
+@fused
+def _copy(values: Floats, factor: float, out: Floats) -> None:
+    for k in span(0, len(out)):
+        out[k] = factor * values[k]

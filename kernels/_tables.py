@@ -1,13 +1,11 @@
 """The totals of a table's cells, turned into shares."""
 
 import numpy as np
-from numba import njit
 
-from ._jit import OPTIONS, Floats3, Kernel, span
+from ._jit import Floats3, Kernel, span
 
 
 @Kernel
-@njit(**OPTIONS)
 def to_shares(out: Floats3) -> None:
     """Divide totals (S, cells, M) by their sum over the cells, taken in order whatever M is."""
     whole = np.empty(out.shape[2])

@@ -3,10 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit, prange
 
 from ._jit import (
-    OPTIONS,
     Counts,
     Counts3,
     Floats,
@@ -18,11 +16,9 @@ from ._jit import (
     Ints2,
     Kernel,
     fused,
-    helper,
+    in_parallel,
     of_sample,
-    share,
     span,
-    worker,
 )
 
 
@@ -48,7 +44,6 @@ class Deletions(NamedTuple):
 
 
 @Kernel
-@njit(**OPTIONS)
 def split_affine(offset: Floats2, slope: Floats2, out_table: Floats3, out_sums: Floats4) -> None:
     """Ready unit totals (Q, S, U) for the multipliers offset + slope * count, each (S, U).
 
@@ -66,7 +61,6 @@ def split_affine(offset: Floats2, slope: Floats2, out_table: Floats3, out_sums: 
 
 
 @Kernel
-@njit(**OPTIONS)
 def split_affine_by_group(
     offset: Floats2,
     slope: Floats2,
@@ -89,21 +83,17 @@ def split_affine_by_group(
                 out_sums[0, q, s, g], out_sums[1, q, s, g] = whole, constant
 
 
-@Kernel
-@njit(parallel=True, **OPTIONS)
+@in_parallel("out", 0, 1, allocates=False)
 def counted_weights(
-    counts: Counts3, unit: Ints2, offset: Floats2, slope: Floats2, n_parts: int, out: Floats3
+    first: int,
+    last: int,
+    counts: Counts3,
+    unit: Ints2,
+    offset: Floats2,
+    slope: Floats2,
+    out: Floats3,
 ) -> None:
     """Weights offset + slope * count of the rows whose units are `unit` (S, rows). Task: (s, b)."""
-    for part in prange(n_parts):
-        first, last = share(part, n_parts, out.shape[0] * out.shape[1])
-        _counted_weights(first, last, counts, unit, offset, slope, out)
-
-
-@helper
-def _counted_weights(
-    first: int, last: int, counts: Counts, unit: Ints, offset: Floats, slope: Floats, out: Floats
-) -> None:
     for task in range(first, last):
         s, b = divmod(task, counts.shape[1])
         _affine(
@@ -125,15 +115,15 @@ def _affine(counts: Counts, unit: Ints, offset: Floats, slope: Floats, out: Floa
             out[i] = offset[i] + slope[i] * counts[np.uint64(unit[i])]
 
 
-@Kernel
-@njit(parallel=True, **OPTIONS)
+@in_parallel("out", 1, 3, allocates=False)
 def delete_one_totals(
+    first: int,
+    last: int,
     deletions: Deletions,
     units: Entries,
     parent: Ints2,
     strata: Entries,
     whole: Floats3,
-    n_parts: int,
     out: Floats4,
 ) -> None:
     """Totals of delete-one replicates, by updating the `whole` totals (Q, S, G). Task: (s, b).
@@ -141,22 +131,6 @@ def delete_one_totals(
     `parent` (S, E) is the entry of `strata` that holds each entry of `units`. The differences are
     grouped so that a group lying inside the deleted unit comes to exactly zero.
     """
-    for part in prange(n_parts):
-        first, last = share(part, n_parts, out.shape[1] * out.shape[3])
-        _delete_one_totals(first, last, deletions, units, parent, strata, whole, out)
-
-
-@helper
-def _delete_one_totals(
-    first: int,
-    last: int,
-    deletions: Deletions,
-    units: Entries,
-    parent: Ints,
-    strata: Entries,
-    whole: Floats,
-    out: Floats,
-) -> None:
     n_columns, _, n_groups, n_replicates = out.shape
     while first < last:
         s, start = divmod(first, n_replicates)
@@ -192,27 +166,17 @@ def _delete_one_totals(
         first += stop - start
 
 
-@Kernel
-@njit(parallel=True, **OPTIONS)
+@in_parallel("out", 0, 1, allocates=False)
 def delete_one_weights(
-    deletions: Deletions, unit: Ints2, stratum: Ints2, base: Floats2, n_parts: int, out: Floats3
-) -> None:
-    """Weights of delete-one replicates for rows with the given unit and stratum. Task: (s, b)."""
-    for part in prange(n_parts):
-        first, last = share(part, n_parts, out.shape[0] * out.shape[1])
-        _delete_one_weights(first, last, deletions, unit, stratum, base, out)
-
-
-@helper
-def _delete_one_weights(
     first: int,
     last: int,
     deletions: Deletions,
-    unit: Ints,
-    stratum: Ints,
-    base: Floats,
-    out: Floats,
+    unit: Ints2,
+    stratum: Ints2,
+    base: Floats2,
+    out: Floats3,
 ) -> None:
+    """Weights of delete-one replicates for rows with the given unit and stratum. Task: (s, b)."""
     for task in range(first, last):
         s, b = divmod(task, out.shape[1])
         units, strata = unit[of_sample(unit, s)], stratum[of_sample(stratum, s)]
@@ -224,24 +188,20 @@ def _delete_one_weights(
             out[s, b, i] = weights[i] * (own if units[i] == j else multiplier)
 
 
-@Kernel
-@njit(parallel=True, **OPTIONS)
+@in_parallel("out", 1, 3, allocates=False)
 def scale_totals(
-    totals: Floats4, factors: Floats4, group: Ints1, cell: Ints1, n_parts: int, out: Floats4
+    first: int,
+    last: int,
+    totals: Floats4,
+    factors: Floats4,
+    group: Ints1,
+    cell: Ints1,
+    out: Floats4,
 ) -> None:
     """Add up totals by (group, cell) pair, each times its cell's factors. Task: (s, b).
 
     `totals` is (F * Q, S, pairs, B) and `factors` (F, S, C, B); `out` must arrive as zeros.
     """
-    for part in prange(n_parts):
-        first, last = share(part, n_parts, out.shape[1] * out.shape[3])
-        _scale_totals(first, last, totals, factors, group, cell, out)
-
-
-@helper
-def _scale_totals(
-    first: int, last: int, totals: Floats, factors: Floats, group: Ints, cell: Ints, out: Floats
-) -> None:
     n_columns, _, _, n_replicates = out.shape
     while first < last:
         s, start = divmod(first, n_replicates)
@@ -263,24 +223,20 @@ def _add_products(left: Floats, right: Floats, out: Floats) -> None:
         out[i] += left[i] * right[i]
 
 
-@Kernel
-@njit(parallel=True, **OPTIONS)
+@in_parallel("out", 0, 1)
 def scale_weights(
-    weights: Floats3, factors: Floats4, cell: Ints2, basis: Floats3, n_parts: int, out: Floats3
+    first: int,
+    last: int,
+    weights: Floats3,
+    factors: Floats4,
+    cell: Ints2,
+    basis: Floats3,
+    out: Floats3,
 ) -> None:
     """Weights times the sum over f of factors[f, s, cell, b] * basis[f, s, row]. Task: (s, b).
 
     A basis with no rows stands for ones.
     """
-    for part in prange(n_parts):
-        first, last = share(part, n_parts, out.shape[0] * out.shape[1])
-        _scale_weights(first, last, weights, factors, cell, basis, out)
-
-
-@worker
-def _scale_weights(
-    first: int, last: int, weights: Floats, factors: Floats, cell: Ints, basis: Floats, out: Floats
-) -> None:
     by_cell = np.empty(factors.shape[2])
     for task in range(first, last):
         s, b = divmod(task, out.shape[1])

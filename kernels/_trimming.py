@@ -1,31 +1,33 @@
 """Weights cut back to a cap, with the others scaled up to keep their sum."""
 
 import numpy as np
-from numba import njit, prange
 
-from ._jit import OPTIONS, Floats, Floats2, Floats3, Kernel, of_sample, reduction, share, worker
+from ._jit import (
+    Floats,
+    Floats2,
+    Floats3,
+    in_parallel,
+    of_sample,
+    reduction,
+)
 
 MAX_STEPS = 200
 
 
-@Kernel
-@njit(parallel=True, **OPTIONS)
+@in_parallel("out", 0, 1)
 def trimmed_weights(
-    weights: Floats3, design: Floats3, base: Floats2, cap: float, n_parts: int, out: Floats3
+    first: int,
+    last: int,
+    weights: Floats3,
+    design: Floats3,
+    base: Floats2,
+    cap: float,
+    out: Floats3,
 ) -> None:
     """a * min(cap, rho * weights / a), with the multiplier a = `design` (S, B, n) / `base` (S, n).
 
     A replicate whose sum cannot be kept gets NaN. Task: (s, b).
     """
-    for part in prange(n_parts):
-        first, last = share(part, n_parts, out.shape[0] * out.shape[1])
-        _trimmed_weights(first, last, weights, design, base, cap, out)
-
-
-@worker
-def _trimmed_weights(
-    first: int, last: int, weights: Floats, design: Floats, base: Floats, cap: float, out: Floats
-) -> None:
     for task in range(first, last):
         s, b = divmod(task, out.shape[1])
         row, drawn, full, most = weights[s, b], design[s, b], base[of_sample(base, s)], out[s, b]

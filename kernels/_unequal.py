@@ -7,10 +7,8 @@ own stream, and the positions drawn are written in the order of the frame.
 from typing import Any
 
 import numpy as np
-from numba import njit
 
 from ._jit import (
-    OPTIONS,
     Flags,
     Floats,
     Floats2,
@@ -36,7 +34,6 @@ def _uniform(key: Any, position: Any) -> float:
 
 
 @Kernel
-@njit(**OPTIONS)
 def inclusion_probabilities(size: Floats2, bounds: Ints2, take: Ints2, out: Floats2) -> None:
     """Proportional to `size` (S, N), except for the units that this would put above 1."""
     for s in range(len(out)):
@@ -68,7 +65,6 @@ def _capped_shares(size: Floats, n: int, out: Floats) -> None:
 
 
 @Kernel
-@njit(**OPTIONS)
 def poisson(
     keys: Words1, probability: Floats2, bounds: Ints2, out: Ints2, out_counts: Ints2
 ) -> None:
@@ -87,7 +83,6 @@ def poisson(
 
 
 @Kernel
-@njit(**OPTIONS)
 def fixed_size(
     draw: int, keys: Words1, probability: Floats2, bounds: Ints2, take: Ints2, room: int, out: Ints2
 ) -> None:

@@ -1,45 +1,30 @@
 """Running sums that turn replicates into variances, and sums over pairs in one pass."""
 
 import numpy as np
-from numba import njit, prange
 
 from ._jit import (
-    OPTIONS,
     Flags2,
-    Floats,
     Floats2,
     Floats3,
     Floats4,
-    Ints,
     Ints2,
     Kernel,
+    in_parallel,
     of_sample,
-    share,
     span,
-    worker,
 )
 from ._totals import Entries
 
 
-@Kernel
-@njit(parallel=True, **OPTIONS)
+@in_parallel("estimate", 0, 1)
 def tally_replicates(
-    values: Floats3, estimate: Floats2, coefficients: Floats2, n_parts: int, out: Floats3
+    first: int, last: int, values: Floats3, estimate: Floats2, coefficients: Floats2, out: Floats3
 ) -> None:
     """Add a block of replicates (S, O, B) to `out` (5, S, O), if they are defined. Task: (s, o).
 
     With d the deviation from `estimate` and c the coefficient (S, B), the sums are of 1, d, c,
     c * d and c * d**2. They run in replicate order, so they do not depend on the blocks.
     """
-    for part in prange(n_parts):
-        first, last = share(part, n_parts, estimate.size)
-        _tally_replicates(first, last, values, estimate, coefficients, out)
-
-
-@worker
-def _tally_replicates(
-    first: int, last: int, values: Floats, estimate: Floats, coefficients: Floats, out: Floats
-) -> None:
     for task in range(first, last):
         s, o = divmod(task, estimate.shape[1])
         sums, by_replicate = out[:, s, o], coefficients[of_sample(coefficients, s)]
@@ -56,7 +41,6 @@ def _tally_replicates(
 
 
 @Kernel
-@njit(**OPTIONS)
 def domain_variances(
     units: Entries,
     bounds: Ints2,
@@ -104,16 +88,16 @@ def domain_variances(
             out[s, g] += lonely * overall[g] ** 2
 
 
-@Kernel
-@njit(parallel=True, **OPTIONS)
+@in_parallel("out", 1, 3)
 def pair_sums(
+    first: int,
+    last: int,
     y: Floats2,
     mean: Floats3,
     variance: Floats3,
     weights: Floats3,
     base: Floats2,
     group: Ints2,
-    n_parts: int,
     out: Floats4,
 ) -> None:
     """Weighted sums of 1, v, u, u*v and u*u over the pairs inside each group: `out` (5, S, G, B).
@@ -122,23 +106,6 @@ def pair_sums(
     `group` are (S, n), the others (S, B, n). A pair weighs weights_i * weights_j; a row pairs with
     its own bootstrap copies, but not with itself, whose weight is `base`. Task: (s, b).
     """
-    for part in prange(n_parts):
-        first, last = share(part, n_parts, out.shape[1] * out.shape[3])
-        _pair_sums(first, last, y, mean, variance, weights, base, group, out)
-
-
-@worker
-def _pair_sums(
-    first: int,
-    last: int,
-    y: Floats,
-    mean: Floats,
-    variance: Floats,
-    weights: Floats,
-    base: Floats,
-    group: Ints,
-    out: Floats,
-) -> None:
     centres, sums = np.empty((out.shape[2], 3)), np.empty((out.shape[2], 9))
     for task in range(first, last):
         s, b = divmod(task, out.shape[3])

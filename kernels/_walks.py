@@ -6,21 +6,16 @@ Only the rows between the pivot and a replicate's quantile are weighed. No weigh
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit, prange
 
 from ._jit import (
-    OPTIONS,
     Counts,
     Counts3,
-    Floats,
     Floats2,
     Floats3,
     Floats4,
     Ints2,
-    Kernel,
     fused,
-    share,
-    worker,
+    in_parallel,
 )
 
 
@@ -56,24 +51,14 @@ def _walk(path: Path, s: int, g: int, counts: Counts, excess: float) -> float:
     return np.inf
 
 
-@Kernel
-@njit(parallel=True, **OPTIONS)
+@in_parallel("out", 0, 2)
 def walk(
-    path: Path, counts: Counts3, totals: Floats4, p: float, n_parts: int, out: Floats3
+    first: int, last: int, path: Path, counts: Counts3, totals: Floats4, p: float, out: Floats3
 ) -> None:
     """The least y (S, G, B) whose cumulated weight reaches p; infinity off the path. Task: (s, b).
 
     `totals` (2, S, G, B) weigh each group and its rows before the pivot. An empty group gives NaN.
     """
-    for part in prange(n_parts):
-        first, last = share(part, n_parts, out.shape[0] * out.shape[2])
-        _walks(first, last, path, counts, totals, p, out)
-
-
-@worker
-def _walks(
-    first: int, last: int, path: Path, counts: Counts, totals: Floats, p: float, out: Floats
-) -> None:
     for task in range(first, last):
         s, b = divmod(task, out.shape[2])
         for g in range(out.shape[1]):

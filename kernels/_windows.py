@@ -1,13 +1,11 @@
 """The two passes over the rows that cut a window of y. An empty `group` is one group of all."""
 
 import numpy as np
-from numba import njit
 
-from ._jit import OPTIONS, Floats1, Floats2, Floats3, Ints2, Kernel, of_sample, span
+from ._jit import Floats1, Floats2, Floats3, Ints2, Kernel, of_sample, span
 
 
 @Kernel
-@njit(**OPTIONS)
 def histogram(
     y: Floats2,
     group: Ints2,
@@ -38,7 +36,6 @@ def histogram(
 
 
 @Kernel
-@njit(**OPTIONS)
 def cut(
     y: Floats2,
     group: Ints2,

@@ -5,13 +5,13 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
 
 import fastboot as fb
 from benchmarks.checks import Check, Row, Settings
 from benchmarks.measure import best_times
 from benchmarks.report import times
 from benchmarks.workloads import Data
+from benchmarks.workloads.studies import schools
 
 RUNS, REPLICATES = 2000, 200
 
@@ -21,13 +21,6 @@ def clusters(sizes: np.ndarray) -> Data:
     x = 630 + rng.normal(0, 90, len(sizes))[cluster] + rng.normal(0, 90, len(cluster))
     cell = np.searchsorted(np.quantile(x, [0.25, 0.5, 0.75]), x)
     return {"cluster": cluster, "cell": cell, "x": x, "y": x + rng.normal(30, 30, len(x))}
-
-
-def schools() -> Data:
-    """Like California's `apipop`: 6,194 rows in 757 districts, of one school to over 500."""
-    sizes = np.exp(1.3 + 1.22 * ndtri((np.arange(757) + 0.5) / 757)).round().clip(1).astype(int)
-    sizes[-1] += 6194 - sizes.sum()
-    return clusters(np.random.default_rng(2).permutation(sizes))
 
 
 def studies(name: str, runs: int) -> list[Any]:

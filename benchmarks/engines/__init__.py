@@ -5,7 +5,7 @@
   that workload. Only that function is timed: it builds the design, makes replicates and estimates,
   and returns an `Answer`.
 
-Every engine but fastboot and numpy counts as a released one.
+Every engine but fastboot, numba and numpy counts as a released one.
 """
 
 import importlib

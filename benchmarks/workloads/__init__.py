@@ -42,15 +42,15 @@ class Workload:
             self,
             rows=min(self.rows, 4000),
             replicates=min(self.replicates, 200),
-            runs=min(self.runs, 20),
+            runs=min(self.runs, 200 if self.is_of_runs else 20),
         )
 
 
 def load() -> dict[str, Workload]:
+    """Studies come first."""
     modules = [
         importlib.import_module(f"{__name__}.{each.name}")
         for each in pkgutil.iter_modules(__path__)
     ]
-    return dict(
-        sorted((workload.name, workload) for module in modules for workload in module.WORKLOADS)
-    )
+    found = (workload for module in modules for workload in module.WORKLOADS)
+    return {each.name: each for each in sorted(found, key=lambda x: (x.runs == 1, x.name))}

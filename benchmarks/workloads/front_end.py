@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 from benchmarks.workloads import Data, Workload
+from benchmarks.workloads.multistage import clustered
 
 
 def samples(rows: int) -> Data:
@@ -14,12 +15,12 @@ def samples(rows: int) -> Data:
         "stratum": position % 50 // 10,
         "psu": position % 50 // 2,
         "w": rng.uniform(50, 150, rows),
-        "y": rng.lognormal(0, 1, rows),
+        "y": clustered(position // 2),
     }
 
 
 workload = partial(Workload, make=samples, replicates=500, method="rao-wu", statistics=("mean",))
 WORKLOADS = [
-    workload("F1", "W1 on 50 rows", rows=50, target=1),
+    workload("F1", "W1 on 50 rows", rows=50, target=0.4),
     workload("F2", "10,000 such samples through `each=`", rows=500_000, each="sample", target=5),
 ]

@@ -10,14 +10,26 @@ MARGINS = {"a": 2, "b": 5, "c": 8}
 CONTINUOUS = ("x", "z", "v")
 
 
+def clustered(psu: np.ndarray) -> np.ndarray:
+    """Skewed like an income: its logarithm has an SD of 0.5 within PSUs, and 0.15 between."""
+    rng = np.random.default_rng(4)
+    return np.exp(6 + rng.normal(0, 0.15, psu.max() + 1)[psu] + rng.normal(0, 0.5, len(psu)))
+
+
 def sample(rows: int) -> Data:
     rng, position = np.random.default_rng(1), np.arange(rows)
     data = {"stratum": position // 1000, "psu": position // 50, "w": rng.uniform(50, 150, rows)}
-    data |= {name: rng.lognormal(0, 1, rows) for name in ("y", *CONTINUOUS)}
+    data |= {name: rng.lognormal(0, 1, rows) for name in CONTINUOUS}
+    data["y"] = clustered(data["psu"])
     data |= {
         name: rng.integers(levels, size=rows) for name, levels in (MARGINS | {"domain": 50}).items()
     }
     return data | {"event": (rng.random(rows) < 1 / (1 + np.exp(1 - 0.3 * data["x"]))) * 1.0}
+
+
+def heaped(rows: int) -> Data:
+    data = sample(rows)
+    return data | {"y": data["y"].round()}
 
 
 def shuffled(rows: int) -> Data:
@@ -51,11 +63,12 @@ workload = partial(
     method="rao-wu",
     statistics=("mean",),
 )
-jackknife = partial(workload, method="jackknife", replicates=0, statistics=("ratio",), target=1.2)
+jackknife = partial(workload, method="jackknife", replicates=0, statistics=("ratio",), target=0.6)
 WORKLOADS = [
     workload("W1", "Rao-Wu bootstrap of a mean", target=2.5),
     workload("W1s", "W1, rows shuffled", make=shuffled, target=2.5),
-    workload("W2", "Rao-Wu bootstrap of a median", statistics=("median",), target=4),
+    workload("W2", "Rao-Wu bootstrap of a median", statistics=("median",), target=3),
+    workload("W2h", "W2, with y in whole numbers", make=heaped, statistics=("median",), target=2.5),
     workload("W3", "Raked mean", adjust="rake", target=1.5, two_threads=1.7),
     workload("W4", "50 domain means", by="domain", target=1.7, two_threads=1.7),
     jackknife("W5", "Jackknife of a ratio"),

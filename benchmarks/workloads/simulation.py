@@ -3,10 +3,11 @@
 import numpy as np
 
 from benchmarks.workloads import Data, Workload
+from benchmarks.workloads.multistage import clustered
 
 
 def population(rows: int) -> Data:
-    return {"stratum": np.arange(rows) % 10, "y": np.random.default_rng(1).gamma(4.0, size=rows)}
+    return {"stratum": np.arange(rows) % 10, "y": clustered(np.arange(rows) // 50)}
 
 
 WORKLOADS = [

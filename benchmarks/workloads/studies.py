@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import numba
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
@@ -26,7 +27,8 @@ def schools(rows: int = 0) -> Data:
     x = (630 + rng.normal(0, 90, 757)[cluster] + rng.normal(0, 90, 6194)).round()
     kind = rng.permutation(np.repeat(np.arange(3), [4421, 755, 1018]))
     data = {"cluster": cluster, "kind": kind, "x": x, "y": (x + rng.normal(30, 30, 6194)).round()}
-    return data | {"domain": rng.integers(DOMAINS, size=6194)}
+    cell = np.searchsorted(np.quantile(x, [0.25, 0.5, 0.75]), x)
+    return data | {"cell": cell, "domain": rng.integers(DOMAINS, size=6194)}
 
 
 STRATA = {"n": N, "strata": "kind"}
@@ -52,6 +54,7 @@ def with_fastboot(work: Workload, data: Data) -> Job:
 
 def with_numba(work: Workload, data: Data) -> Job:
     def run() -> Answer:
+        numba.set_num_threads(1)
         label = data["cluster" if work.name[1] in "23" else "kind"]
         order, bounds = label.argsort(kind="stable"), np.append(0, np.bincount(label).cumsum())
         y, x, domain = (data[name][order] for name in ("y", "x", "domain"))
@@ -65,7 +68,10 @@ def with_numba(work: Workload, data: Data) -> Job:
             "M5": (y, x, bounds, N),
             "M6": (y, domain, DOMAINS, bounds, N),
         }
-        return Answer(*page(*arguments[work.name], work.runs, 1))
+        try:
+            return Answer(*page(*arguments[work.name], work.runs, 1))
+        finally:
+            numba.set_num_threads(numba.config.NUMBA_NUM_THREADS)
 
     return run
 

@@ -35,13 +35,11 @@ def warm_up(options: argparse.Namespace) -> None:
     began, threads, folder = time.perf_counter(), resolve_threads(None), _jit.cache_folder()
     if folder is None:
         raise InputError("No folder is writable, so nothing can be cached. Set NUMBA_CACHE_DIR.")
-    kernels = _jit.every_kernel()
-    twins = [(name, True) for name in kernels if threads > 1 and kernels[name].n_parts is not None]
-    builds = twins + [(name, False) for name in kernels]  # the slowest first
+    names = list(_jit.every_kernel())
     pool = ProcessPoolExecutor(min(threads, MOST_COMPILERS), multiprocessing.get_context("spawn"))
     with pool, reporting(None, "Compiling") as report:
-        for done, _ in enumerate(pool.map(_jit.compile_kernel, *zip(*builds, strict=True)), 1):
-            report(done, len(builds))
+        for done, _ in enumerate(pool.map(_jit.warm_up, names, [threads] * len(names)), 1):
+            report(done, len(names))
     print(f"Kernels are ready after {time.perf_counter() - began:.0f} s, and cached in {folder}")
 
 

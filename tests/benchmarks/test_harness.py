@@ -84,12 +84,12 @@ def test_a_workload_with_its_own_jobs_and_no_ratio_to_a_wrong_peer(ddof):
     work = workloads.Workload("N", "A mean", lambda n: {"y": np.arange(n)}, 50, 0, jobs=jobs)
     found = compare.compare(work, engines.names(), tiny=True)
     assert list(found["engines"]) == ["fastboot", "numpy"]
-    assert (found["to_numpy"] is None) == ("problem" in found["engines"]["numpy"]) == (ddof == 0)
+    assert (found["to_expert"] is None) == ("problem" in found["engines"]["numpy"]) == (ddof == 0)
 
 
 def test_the_report_shows_losses_and_misses():
     timing = {"seconds": 0.002, "peak_mb": 1}
-    found = {"title": "Work", "target": 2, "to_numpy": 0.5, "to_released": 120.0}
+    found = {"title": "Work", "target": 2, "to_expert": 0.5, "to_released": 120.0}
     found["engines"] = dict.fromkeys(("fastboot", "numpy", "svy"), timing)
     machine = dict.fromkeys(("cpu", "cpu features", "threads", "platform", "python", "numba"), "")
     text = report.markdown(

@@ -59,7 +59,7 @@ def test_each_kernel_has_one_signature(rng):
         for item in vars(module).values()
         if isinstance(item, _jit.Kernel)
     ]
-    assert {len(build.signatures) for kernel in found for build in kernel.builds.values()} == {1}
+    assert {len(kernel.dispatcher.signatures) for kernel in found if kernel.dispatcher} == {1}
 
 
 def test_asking_for_more_replicates_keeps_the_first(rng):
