@@ -26,7 +26,9 @@ from ._jit import (
 from ._lanes import LANES
 from ._sampling import draw_from_deck
 
-START, STOP, SIZE, IS_UNEQUAL = range(4)  # of a segment; SIZE counts the units of its stratum
+# Of a segment. SIZE counts the units of its stratum, and PARENT is the entry that totals its rows.
+START, STOP, SIZE, PARENT = range(4)
+NO_PARENT, UNEQUAL = -1, -2  # for a segment of PSUs
 # Of a domain: its rows and PSUs; the units and strata that give it df; those strata's own df.
 ROWS, PSUS, UNITS, STRATA, STRATA_DF = range(5)
 N_COUNTS = 5
@@ -223,10 +225,12 @@ def _list_entries(start: int, stop: int, first: int, out: Sample) -> Any:
 
 
 @fused
-def _add_segment(k: int, start: int, stop: int, size: int, share: float, out: Sample) -> None:
+def _add_segment(
+    k: int, start: int, stop: int, size: int, parent: int, share: float, out: Sample
+) -> None:
     """`share` is the stratum's chance of being reached, times its correction."""
     segment = out.segments[k]
-    segment[START], segment[STOP], segment[SIZE], segment[IS_UNEQUAL] = start, stop, size, 0
+    segment[START], segment[STOP], segment[SIZE], segment[PARENT] = start, stop, size, parent
     out.coefficient[k] = share * (size - 1) / size
 
 
@@ -242,7 +246,7 @@ def _list_segments(frame: Frame, s: int, g: int, out: Sample, out_counts: Ints) 
     """Domain g's: one that deletes nothing, then each stage's. Returns the one after the last."""
     first, last, k = out.ends[1, g], out.ends[1, g + 1], out.ends[2, g]
     probability, e = _at(frame.probability, s), first
-    _add_segment(k, 0, 0, 2, 0.0, out)
+    _add_segment(k, 0, 0, 2, NO_PARENT, 0.0, out)
     k += 1
     while e < last and frame.n_stages:
         h, p = out.stratum[out.entry_psu[e]], probability[out.unit[out.entry_psu[e]]]
@@ -250,10 +254,10 @@ def _list_segments(frame: Frame, s: int, g: int, out: Sample, out_counts: Ints) 
         stop = e if frame.group.shape[1] else e + size
         while stop < last and out.entry_psu[stop] < out.unit_ends[h + 1]:
             stop += 1
-        _add_segment(k, out.shift + e, out.shift + stop, size, 1.0 - p, out)
+        _add_segment(k, out.shift + e, out.shift + stop, size, NO_PARENT, 1.0 - p, out)
         n_units = (stop - e) * (p < 1)
         if frame.is_unequal:
-            out.segments[k, IS_UNEQUAL], out.coefficient[k], n_units = 1, 0.0, 0
+            out.segments[k, PARENT], out.coefficient[k], n_units = UNEQUAL, 0.0, 0
             for j in span(e, stop):
                 out.coefficient[k] += out.unequal[0, j]
                 n_units += out.unequal[0, j] > 0
@@ -269,7 +273,7 @@ def _list_segments(frame: Frame, s: int, g: int, out: Sample, out_counts: Ints) 
             out.entry_start[e + 1],
             _at(frame.rows_taken, s)[unit],
         )
-        _add_segment(k, start, stop, size, p * (1.0 - f), out)
+        _add_segment(k, start, stop, size, out.shift + e, p * (1.0 - f), out)
         if p == 1 and f < 1:
             _count(stop - start, size, out_counts)
         k += out.coefficient[k] > 0

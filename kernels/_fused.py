@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ._collapsed import (
-    IS_UNEQUAL,
+    PARENT,
     SIZE,
     START,
     STOP,
+    UNEQUAL,
     Draws,
     Frame,
     Sample,
@@ -34,7 +35,7 @@ from ._jit import (
     of_sample,
     worker,
 )
-from ._lanes import LANES, add_up, choose, lanes_of, load_whole
+from ._lanes import LANES, add_up, choose, lanes_of, load_whole, short_dot
 
 VALUE, VARIANCE, LOWER, UPPER = range(4)
 DIGITS_LEFT = 1e-5  # a divisor, pivot or SE below this share of its size has lost too many
@@ -144,14 +145,19 @@ def delete_each(sample: Sample, g: int, outputs: Outputs, known: Floats, sums: S
         put(sums.squares, t, lanes_of(0.0))
     for k in range(first, sample.ends[2, g + 1]):
         segment, coefficient = sample.segments[k], sample.coefficient[k]
-        start, stop, is_unequal = segment[START], segment[STOP], segment[IS_UNEQUAL]
+        start, stop, is_unequal = segment[START], segment[STOP], segment[PARENT] == UNEQUAL
         n_absent, size = segment[SIZE] - (stop - start), float(segment[SIZE])
         spare = coefficient * n_absent / (LANES - (stop - start) % LANES)
         step = lanes_of(1.0 / (size - 1))
         for q in range(len(z)):
-            sums.of_segment[q] = 0.0 if is_unequal else total_of(z[q], start, stop)
-            for i in range(start, stop if is_unequal else start):
-                sums.of_segment[q] += sample.unequal[0, i - sample.shift] * z[q, i]
+            if segment[PARENT] >= 0:
+                sums.of_segment[q] = z[q, np.uint64(segment[PARENT])]
+            elif is_unequal:
+                sums.of_segment[q] = short_dot(
+                    sample.unequal[0, start - sample.shift :], z[q, start:stop]
+                )
+            else:
+                sums.of_segment[q] = total_of(z[q], start, stop)
         for i in range(start, stop + (n_absent > 0), LANES):
             is_live = first_lanes(stop - i)
             weight = choose(is_live, coefficient, spare)

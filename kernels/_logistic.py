@@ -153,7 +153,7 @@ def clear(work: Workspace) -> None:
 
 
 @helper
-def _derivatives(x: Floats, y: Floats, weights: Floats, at: Floats, work: Workspace) -> None:
+def derivatives(x: Floats, y: Floats, weights: Floats, at: Floats, work: Workspace) -> None:
     clear(work)
     intercept, slope, column = NEG_LOG2_E * at[0], NEG_LOG2_E * at[1], x[0]
     for start in range(0, len(y), CHUNK):
@@ -170,7 +170,9 @@ def _derivatives(x: Floats, y: Floats, weights: Floats, at: Floats, work: Worksp
 
 
 @fused
-def newton_step(work: Workspace, tolerance: float, ascent: float, out: Floats) -> tuple[int, float]:
+def newton_step(
+    work: Workspace, tolerance: float, ascent: float, out: Floats, solve: Any
+) -> tuple[int, float]:
     """Move `out` by the derivatives in `work`. Returns a status and the next `ascent`.
 
     That is the slope of the log-likelihood along the last step, where that step began, and 0 at
@@ -187,7 +189,7 @@ def newton_step(work: Workspace, tolerance: float, ascent: float, out: Floats) -
             step[k] /= 2
             out[k] -= step[k]
         return UNFINISHED, ascent / 2
-    rank = solve_symmetric(work.hessian, gradient, step)
+    rank = solve(work.hessian, gradient, step)
     decrement = steepness = longest = largest = 0.0
     for k in range(len(out)):
         decrement, steepness = decrement + saved[k] * step[k], steepness + abs(saved[k])
@@ -214,8 +216,8 @@ def fit_logistic(x: Floats, y: Floats, weights: Floats, work: Workspace, out: Fl
     """
     tolerance, ascent = DECREMENT * abs(total(weights[: len(y)])), 0.0
     for _ in range(MAX_STEPS):
-        _derivatives(x, y, weights, out, work)
-        status, ascent = newton_step(work, tolerance, ascent, out)
+        derivatives(x, y, weights, out, work)
+        status, ascent = newton_step(work, tolerance, ascent, out, solve_symmetric)
         if status != UNFINISHED:
             return status
     return DIVERGED

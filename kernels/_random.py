@@ -12,7 +12,7 @@ from numba.extending import intrinsic
 
 from ._jit import Kernel, Words1, fused
 
-STREAM_VERSION = 1  # raise it when any draw changes: checkpoints then refuse to extend
+STREAM_VERSION = 2  # raise it when any draw changes
 
 GAMMA = np.uint64(0x9E3779B97F4A7C15)
 

@@ -160,7 +160,7 @@ def _fit(
         _derivatives(x, problem, s, g, weights, out, work)
         if problem.family == LINEAR:
             return solve_symmetric(work.hessian, work.vectors[0], out) == len(out)
-        status, ascent = newton_step(work, tolerance, ascent, out)
+        status, ascent = newton_step(work, tolerance, ascent, out, solve_symmetric)
         if status != UNFINISHED:
             return status == CONVERGED
     return False

@@ -47,7 +47,7 @@ def simple_random(keys: Words1, starts: Ints2, sizes: Ints2, take: Ints2, out: I
 
 
 @fused
-def _count_below(ends: Floats, place: float, inclusive: bool) -> int:
+def count_below(ends: Floats, place: float, inclusive: bool) -> int:
     low, high = 0, len(ends)
     while low < high:
         middle = (low + high) // 2
@@ -63,4 +63,4 @@ def locate(ends: Floats2, places: Floats2, inclusive: bool, out: Ints2) -> None:
     """How many of each sample's rising `ends` lie below (or at) each of its `places` (S, n)."""
     for s in range(len(out)):
         for i in range(out.shape[1]):
-            out[s, i] = _count_below(ends[of_sample(ends, s)], places[s, i], inclusive)
+            out[s, i] = count_below(ends[of_sample(ends, s)], places[s, i], inclusive)

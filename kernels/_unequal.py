@@ -23,8 +23,10 @@ from ._jit import (
 )
 from ._layout import pad
 from ._random import index_below, word
+from ._sampling import count_below
 
 SAMPFORD, SYSTEMATIC, RANDOM_SYSTEMATIC, PIVOTAL = range(4)
+MOST_REPEATS = 4.0  # the sum of the squared odds, which is twice the repeats to be expected
 NEARLY_ONE = 1 - 1e-12
 
 
@@ -93,12 +95,19 @@ def fixed_size(
     deck, is_in = np.empty(width, np.int64), np.zeros(width, np.bool_)
     tables, done = np.empty((0, 2)), np.zeros(len(keys), np.int64)
     m = n = 0
+    sure, ends, odds_ends, is_sparse = (
+        np.empty(width, np.int64),
+        np.empty(width),
+        np.empty(width),
+        False,
+    )
     for g in range(take.shape[1]):
         for s in range(len(keys)):
             first, stop = bounds[of_sample(bounds, s), g], bounds[of_sample(bounds, s), g + 1]
             chance, key = probability[of_sample(probability, s), first:stop], word(keys[s], g)
             if s == 0 or not is_shared:
-                m = _uncertain(chance, p, place)
+                m = _uncertain(chance, p, place, sure)
+                is_sparse = _cumulate(p[:m], ends, odds_ends)
                 n = take[of_sample(take, s), g] - (len(chance) - m)
                 if draw == SAMPFORD and (m + 1) * (n + 1) <= room:
                     if len(tables) < (m + 1) * (n + 1):
@@ -108,16 +117,20 @@ def fixed_size(
                 pass
             elif draw == PIVOTAL:
                 _pivotal(key, p[:m], n, deck)
-            elif draw != SAMPFORD:
-                _systematic(key, p[:m], n, draw == RANDOM_SYSTEMATIC, deck)
+            elif draw == SYSTEMATIC:
+                _systematic(key, ends[:m], n, deck)
+            elif draw == RANDOM_SYSTEMATIC:
+                _shuffled_systematic(key, p[:m], n, deck)
             elif (m + 1) * (n + 1) <= room:
                 _sampford(key, p[:m], n, tables, deck)
+            elif is_sparse:
+                _with_replacement(key, ends[:m], odds_ends[:m], n, deck)
             else:
                 _rejective(key, p[:m], n, deck)
-            if m == len(chance) and draw in (SAMPFORD, SYSTEMATIC):  # they are in order already
-                for k in range(n):
-                    out[s, done[s] + k] = first + deck[k]
-                done[s] += n
+            if draw in (SAMPFORD, SYSTEMATIC):  # they are in order already
+                done[s] += _merge(
+                    first, place, deck[:n], sure[: len(chance) - m], out[s, done[s] :]
+                )
             else:
                 for k in range(n):
                     is_in[place[deck[k]]] = True
@@ -127,13 +140,36 @@ def fixed_size(
 
 
 @helper
-def _uncertain(chance: Floats, out_p: Floats, out_place: Ints) -> int:
+def _uncertain(chance: Floats, out_p: Floats, out_place: Ints, out_sure: Ints) -> int:
     m = 0
     for j in range(len(chance)):
         if chance[j] < 1:
             out_p[m], out_place[m] = chance[j], j
             m += 1
+        else:
+            out_sure[j - m] = j
     return m
+
+
+@helper
+def _cumulate(p: Floats, out: Floats, out_odds: Floats) -> bool:
+    """The running sums of p and of its odds, and whether draws with replacement seldom repeat."""
+    total = odds = squares = 0.0
+    for j in range(len(p)):
+        own = p[j] / (1 - p[j])
+        total, odds, squares = total + p[j], odds + own, squares + own * own
+        out[j], out_odds[j] = total, odds
+    return squares < MOST_REPEATS
+
+
+@helper
+def _merge(first: int, place: Ints, drawn: Ints, sure: Ints, out: Ints) -> int:
+    k = 0
+    for i in range(len(drawn) + len(sure)):
+        is_drawn = k < len(drawn) and (i - k == len(sure) or place[drawn[k]] < sure[i - k])
+        out[i] = first + (place[drawn[k]] if is_drawn else sure[i - k])
+        k += is_drawn
+    return len(drawn) + len(sure)
 
 
 @helper
@@ -151,13 +187,20 @@ def _list_drawn(first: int, chance: Floats, is_in: Flags, out: Ints) -> int:
 
 
 @helper
-def _systematic(key: Any, p: Floats, n: int, shuffled: bool, out: Ints) -> None:
+def _systematic(key: Any, ends: Floats, n: int, out: Ints) -> None:
+    start, j = _uniform(key, 0), -1
+    for k in range(n):  # rounding must not leave it short
+        out[k] = j = min(max(count_below(ends, start + k, True), j + 1), len(ends) - n + k)
+
+
+@helper
+def _shuffled_systematic(key: Any, p: Floats, n: int, out: Ints) -> None:
     m = len(p)
     for j in range(m):
         out[j] = j
     start, reached, count = _uniform(key, 0), 0.0, 0
     for j in range(m):
-        other = j + np.int64(index_below(m - j, word(key, j + 1))) if shuffled else j
+        other = j + np.int64(index_below(m - j, word(key, j + 1)))
         unit, out[other] = out[other], out[j]
         reached += p[unit]
         if reached > start + count or m - j == n - count:  # rounding must not leave it short
@@ -165,6 +208,28 @@ def _systematic(key: Any, p: Floats, n: int, shuffled: bool, out: Ints) -> None:
             count += 1
             if count == n:
                 break
+
+
+@helper
+def _with_replacement(key: Any, ends: Floats, odds_ends: Floats, n: int, out: Ints) -> None:
+    """Sampford's own way: one unit by p and the others by its odds, until all differ."""
+    position, count, last = 0, 0, len(ends) - 1
+    while count < n:
+        special = min(count_below(ends, _uniform(key, position) * ends[last], True), last)
+        position, count, latest, left, is_placed = position + 1, 0, -1, 1.0, False
+        for k in range(n - 1, -1, -1):
+            j = last + 1
+            if k:  # the least of k uniform numbers, so that the units come in order
+                left *= (1.0 - _uniform(key, position)) ** (1.0 / k)
+                j = min(count_below(odds_ends, (1.0 - left) * odds_ends[last], True), last)
+                position += 1
+            if j in (latest, special):
+                count = 0
+                break
+            if j > special and not is_placed:
+                out[count], count, is_placed = special, count + 1, True
+            if k:
+                out[count], count, latest = j, count + 1, j
 
 
 @helper

@@ -13,7 +13,7 @@ from benchmarks.measure import best_time, one_call, patience
 from benchmarks.report import duration
 from benchmarks.workloads import Data, multistage, two_phase
 
-PATIENCE = 10  # seconds for the larger job
+PATIENCE = 20  # seconds for the larger job
 MOST_MEMORY = 8 << 30  # beyond which it fails, and the machine is spared
 Request = tuple[Data, Callable[[], Any]]  # the columns that a job reads, and the job
 
@@ -26,22 +26,22 @@ class Axis(NamedTuple):
     is_quadratic: bool = False
 
 
-def _table(rows: int, *names: str, is_clustered: bool = True, **more: np.ndarray) -> Data:
+def table(rows: int, *names: str, is_clustered: bool = True, **more: np.ndarray) -> Data:
     data = multistage.sample(rows)
     design = ("stratum", "psu") if is_clustered else ()
     return {name: data[name] for name in ("w", "y", *design, *names)} | more
 
 
-def _survey(data: Data) -> fb.Survey:
+def survey(data: Data) -> fb.Survey:
     design = {"strata": "stratum", "psu": "psu"} if "psu" in data else {}
     return fb.Survey(data, weights="w", **design)
 
 
-def _levels(count: int, rows: int) -> np.ndarray:
+def levels(count: int, rows: int) -> np.ndarray:
     return np.random.default_rng(count).permutation(rows) % count
 
 
-def _margin(data: Data, name: str) -> dict[int, float]:
+def margin(data: Data, name: str) -> dict[int, float]:
     counts = np.bincount(data[name], data["w"])
     counts *= np.linspace(0.95, 1.05, len(counts))
     return dict(enumerate((counts * data["w"].sum() / counts.sum()).tolist()))
@@ -53,52 +53,52 @@ def _continuous(count: int, rows: int) -> Data:
 
 def regression_columns(size: int, rows: int) -> Request:
     columns = _continuous(size, rows)
-    data = _table(rows, **columns)
-    return data, lambda: fb.estimate(_survey(data), fb.Regression("y", list(columns)))
+    data = table(rows, **columns)
+    return data, lambda: fb.estimate(survey(data), fb.Regression("y", list(columns)))
 
 
 def regression_rows(size: int, _: int) -> Request:
     states = np.array([f"state {k}" for k in range(51)], object)
-    data = _table(size, state=states[_levels(51, size)])
-    return data, lambda: fb.estimate(_survey(data), fb.Regression("y", "state"))
+    data = table(size, state=states[levels(51, size)])
+    return data, lambda: fb.estimate(survey(data), fb.Regression("y", "state"))
 
 
 def calibration_columns(size: int, rows: int) -> Request:
     columns = _continuous(size, rows)
-    data = _table(rows, **columns)
+    data = table(rows, **columns)
     totals = dict.fromkeys(columns, 4 * data["w"].sum())
-    return data, lambda: fb.estimate(_survey(data).calibrate(totals), fb.Mean("y"))
+    return data, lambda: fb.estimate(survey(data).calibrate(totals), fb.Mean("y"))
 
 
 def thresholds(size: int, rows: int) -> Request:
-    data = _table(rows)
+    data = table(rows)
     statistic = fb.CDF("y", np.quantile(data["y"], np.linspace(0.01, 0.99, size)))
-    return data, lambda: fb.estimate(_survey(data), statistic)
+    return data, lambda: fb.estimate(survey(data), statistic)
 
 
 def raking_levels(size: int, rows: int) -> Request:
-    data = _table(rows, "b", level=_levels(size, rows))
-    totals = {name: _margin(data, name) for name in ("level", "b")}
-    return data, lambda: fb.estimate(_survey(data).rake(totals), fb.Mean("y"))
+    data = table(rows, "b", level=levels(size, rows))
+    totals = {name: margin(data, name) for name in ("level", "b")}
+    return data, lambda: fb.estimate(survey(data).rake(totals), fb.Mean("y"))
 
 
 def post_strata(size: int, rows: int) -> Request:
-    data = _table(rows, is_clustered=False, level=_levels(size, rows))
-    totals = {"level": _margin(data, "level")}
-    return data, lambda: fb.estimate(_survey(data).poststratify(totals), fb.Mean("y"))
+    data = table(rows, is_clustered=False, level=levels(size, rows))
+    totals = {"level": margin(data, "level")}
+    return data, lambda: fb.estimate(survey(data).poststratify(totals), fb.Mean("y"))
 
 
 def linearised_domains(size: int, rows: int) -> Request:
-    data = _table(rows, "c", is_clustered=False, level=_levels(size, rows))
-    totals, statistic = {"c": _margin(data, "c")}, fb.Mean("y", by="level")
+    data = table(rows, "c", is_clustered=False, level=levels(size, rows))
+    totals, statistic = {"c": margin(data, "c")}, fb.Mean("y", by="level")
     return data, lambda: fb.estimate(
-        _survey(data).poststratify(totals), statistic, fb.Linearization()
+        survey(data).poststratify(totals), statistic, fb.Linearization()
     )
 
 
 def domains(size: int, _: int) -> Request:
-    data = _table(50 * size, is_clustered=False, level=_levels(size, 50 * size))
-    return data, lambda: fb.estimate(_survey(data), fb.Mean("y", by="level"))
+    data = table(50 * size, is_clustered=False, level=levels(size, 50 * size))
+    return data, lambda: fb.estimate(survey(data), fb.Mean("y", by="level"))
 
 
 def two_phase_strata(size: int, _: int) -> Request:
@@ -109,9 +109,9 @@ def two_phase_strata(size: int, _: int) -> Request:
 
 
 def logistic_rows(size: int, _: int) -> Request:
-    data = _table(size, "event", "x", "z", is_clustered=False)
+    data = table(size, "event", "x", "z", is_clustered=False)
     statistic = fb.Regression("event", ["x", "z"], family="logistic")
-    return data, lambda: fb.estimate(_survey(data), statistic)
+    return data, lambda: fb.estimate(survey(data), statistic)
 
 
 def _weighted_two_phase(statistic: Any, size: int, _: int) -> Request:
@@ -181,7 +181,11 @@ def grow(axis: Axis, settings: Settings) -> Iterator[Row]:
     )
 
 
-CHECKS = [
-    Check(f"growth.{name}", "Growth", partial(grow, axis), _title(axis), is_alone=True)
-    for name, axis in AXES.items()
-]
+def checks_of(axes: dict[str, Axis]) -> list[Check]:
+    return [
+        Check(f"growth.{name}", "Growth", partial(grow, axis), _title(axis), is_alone=True)
+        for name, axis in axes.items()
+    ]
+
+
+CHECKS = checks_of(AXES)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -43,6 +44,8 @@ def _row(title: str, job: Callable[[], Any], aim: float | None, settings: Settin
 
 def workload(work: workloads.Workload, settings: Settings) -> Iterator[Row]:
     work = work.shrunk() if settings.tiny else work
+    if work.is_of_runs and not settings.tiny:  # long enough for its start to count little
+        work = replace(work, runs=int(work.runs * (10 if work.name[1] != "3" else 2)))
     job = engines.job("fastboot", work, work.make(work.rows))
     yield _row(work.name, job, work.two_threads, settings)
 

@@ -87,6 +87,8 @@ TITLES = {
 }
 JOBS = {"fastboot": with_fastboot, "numba": with_numba}
 WORKLOADS = [
-    Workload(name, title, schools, 6194, K, 1 / most, JOBS, runs=40_000, is_of_runs=True)
+    Workload(
+        name, title, schools, 6194, K, 1 / most, JOBS, 40_000, is_of_runs=True, two_threads=1.7
+    )
     for name, (title, most) in TITLES.items()
 ]

@@ -74,16 +74,13 @@ class Nonresponse(Adjustment):
         return Labels(np.maximum(found.codes, 0), found.levels)
 
     def _predictors(self, columns: Columns, has_weight: Flags) -> list[Floats]:
-        """Those of x, and an intercept for each further class."""
-        classes, found = self._class_labels(columns, has_weight), []
+        found = []
         for name, _, values in predictors(columns, self.x):
             columns.require(
                 np.isfinite(values) | ~has_weight, name, "is missing or infinite", NEEDED
             )
             found.append(np.where(has_weight, values, 0.0))
-        if found:
-            limits.MODEL_COLUMNS.check(len(found) + len(classes.levels) - 1)
-            found += [(classes.codes == code) * 1.0 for code in range(1, len(classes.levels))]
+        limits.MODEL_COLUMNS.check(len(found))
         return [standardised(values, has_weight)[0] * has_weight for values in found]
 
     def _check(self, batch: Batch) -> None:
@@ -103,6 +100,7 @@ class Nonresponse(Adjustment):
     def _apply(self, sample: Sample) -> Layer:
         columns, has_weight = sample.columns, sample.has_weight
         classes, x = self._class_labels(columns, has_weight), self._predictors(columns, has_weight)
-        model = Logistic(x) if x else ByClasses(classes.codes, len(classes.levels))
+        by_class = classes.codes, len(classes.levels)
+        model = Logistic(x, *by_class) if x else ByClasses(*by_class)
         kept, responded = self._keeps(columns, has_weight)
         return Reweighting.of(sample, responded, model, kept)

@@ -35,7 +35,7 @@ class StudyFile:
     """`conditions` are those of `simulate_grid`; a file without any has the one named None."""
 
     def __init__(self, path: Path, overrides: dict[str, Any] | None = None) -> None:
-        self.inputs = [path]
+        self.inputs, self._tables = [path], dict[str, Any]()
         try:
             content = tomllib.loads(decode(path.read_bytes(), None))
         except OSError as error:
@@ -81,7 +81,10 @@ class StudyFile:
         reading = options.FileOptions.of(given, texts(design))
         self.inputs.append(folder / name)
         # Some strings are options, not columns; one that is neither is reported where it is used.
-        return read_table(self.inputs[-1], Wanted(optional=texts(arguments)), reading)
+        request = self.inputs[-1], Wanted(optional=sorted(set(texts(arguments)))), reading
+        if repr(request) not in self._tables:  # conditions often share a population
+            self._tables[repr(request)] = read_table(*request)
+        return self._tables[repr(request)]
 
 
 def _table(name: str, value: Any) -> dict[Any, Any]:

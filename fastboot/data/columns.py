@@ -21,6 +21,7 @@ class Columns:
     overrides: dict[str, Floats] = field(default_factory=dict)  # columns made for these samples
     is_drawn: bool = False  # one of many samples, whose outputs must agree whatever levels it holds
     gaps: dict[str, Flags] = field(default_factory=dict)  # where these samples lack a table's value
+    has_own_domains: bool = False  # only those in which it has rows are reported
     _known: dict[Hashable, Any] = field(default_factory=dict, init=False)
 
     @property

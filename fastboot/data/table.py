@@ -3,6 +3,7 @@
 import copy
 import difflib
 import re
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from numbers import Real
@@ -48,9 +49,11 @@ class Table:
         return f"row {row} (counting from 0)"
 
     def _check_name(self, name: str) -> None:
-        if name not in self.names:
+        if ("names", None) not in self._encoded:
+            self._encoded["names", None] = Counter(self.names)
+        if (count := self._encoded["names", None][name]) == 0:
             raise no_such_column(name, self.names)
-        if self.names.count(name) > 1:
+        if count > 1:
             raise InputError(f"Several columns are named {name!r}.")
 
     def raw(self, name: str) -> np.ndarray | Labels:

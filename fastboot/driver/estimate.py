@@ -23,10 +23,11 @@ from fastboot.results.findings import Code, Finding, in_words
 from fastboot.results.independent import Independent, Part, Unknown
 from fastboot.results.result import Result
 from fastboot.seeds import Rng, as_keys, derive
-from fastboot.statistics.base import Statistic
+from fastboot.statistics.base import Composite, Statistic
 from fastboot.statistics.tables import Table
 
 KEPT_AT_ONCE = 1_000_000  # replicate values; a result computes more only if it is asked for them
+FEW_SAMPLES = 32
 
 
 class Answered(NamedTuple):
@@ -53,7 +54,7 @@ def of_each(request: Request, split: Split, key: Words, report: Report) -> Answe
             told[f"Every output is NaN. {reason}"].append(positions[samples])
             lost.append((positions[samples], batch.select(samples)))
 
-    for positions, shaped in _batches(split, request.method):
+    for positions, shaped in _batches(split, request):
         attempts = shaped.attempt(partial(answer, positions), partial(give_up, positions, shaped))
         for samples, batch, (estimates, found, passes) in attempts:
             own = positions[samples]
@@ -75,6 +76,8 @@ def of_each(request: Request, split: Split, key: Words, report: Report) -> Answe
         raise SampleError(f"No sample can be estimated. {messages[0]}")
     outputs = max((part.estimates.outputs for part in parts), key=len)
     for positions, batch in lost:
+        if batch.columns.has_own_domains:
+            outputs = _outputs_in(batch, outputs)
         parts.append(
             Part(positions, Unknown(outputs, len(positions)), _has_domains(batch, outputs))
         )
@@ -82,12 +85,36 @@ def of_each(request: Request, split: Split, key: Words, report: Report) -> Answe
     return Answered(estimates, findings, messages, float(df), n_replicates)
 
 
-def _batches(split: Split, method: Method) -> Iterator[tuple[Ints, Batch]]:
+def _batches(split: Split, request: Request) -> Iterator[tuple[Ints, Batch]]:
+    statistics, table = request.statistics, split.columns.table
+    n_domains = max((len(table.labels(x.by).levels) for x in statistics if x.by), default=1)
+    is_plain = not any(isinstance(each, Composite) for each in statistics)
     for positions, batch in split.parts:
         layout = batch.layout
         is_even = len(next(layout.shapes(False))[0]) == layout.n_samples
-        for samples, shaped in batch.by_shape(not is_even and layout.kind in method._core._pads):
-            yield positions[samples], shaped
+        pads = not is_even and layout.kind in request.method._core._pads
+        for samples, shaped in batch.by_shape(pads):
+            if n_domains <= max(layout.width, FEW_SAMPLES) or not is_plain:
+                yield positions[samples], shaped
+                continue
+            # Most samples lack most domains, so a few at a time are given only their own.
+            for some in np.array_split(np.arange(len(samples)), len(samples) // FEW_SAMPLES + 1):
+                few = shaped.select(some)
+                yield (
+                    positions[samples[some]],
+                    replace(few, columns=replace(few.columns, has_own_domains=True)),
+                )
+
+
+def _outputs_in(batch: Batch, like: Sequence[Output]) -> list[Output]:
+    """The same statistics as another batch's outputs, in this one's domains."""
+    found = []
+    for output in {(each.name, *each.domain): each for each in like}.values():
+        labels = batch.columns.labels(by := tuple(output.domain), None)
+        for code in np.unique(labels.codes[labels.codes >= 0]).tolist():
+            level = labels.levels[code] if len(by) > 1 else [labels.levels[code]] * len(by)
+            found.append(output.in_domain(dict(zip(by, level, strict=True))))
+    return found
 
 
 def _naming(split: Split, positions: Ints) -> str:

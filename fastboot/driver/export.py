@@ -1,5 +1,6 @@
 """Replicate weights written out, for other software."""
 
+import tempfile
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -62,7 +63,7 @@ def export_request(design: Design, method: Method | None, threads: Any = None) -
 
 
 class WeightStream:
-    """Final replicate weights, a slab of rows at a time. Undefined replicates are left out."""
+    """Final replicate weights, a few at a time. Undefined replicates are left out."""
 
     def __init__(self, design: Design, request: Request, rng: Rng, limit: limits.Limit) -> None:
         batch, self._request, self.seed = batch_of(design), request, request.seed(rng)
@@ -85,18 +86,35 @@ class WeightStream:
         for message in in_words(each for each in findings if each.code not in ABOUT_THE_SUM):
             warn(message)
 
-    def slabs(self) -> Iterator[tuple[slice, Floats]]:
-        """(positions in `rows`, their weights in every replicate)."""
-        sample, n_replicates = self._sample, len(self._defined)
-        step = max(1, VALUES_AT_A_TIME // n_replicates)
-        for start in range(0, len(self.rows), step):
-            rows = np.arange(start, min(start + step, len(self.rows)))
-            slab = np.empty((n_replicates, len(rows)))
+    def replicates(self) -> Iterator[Floats]:
+        """A few at a time: (replicates, rows)."""
+        sample, weights = self._sample, self._sample.weights.rows()
+        for block in blocks(sample.scheme, 8 * len(self.rows) + sample.full.n_bytes, 0.0):
             with self._request.using_threads(sample.layout), np.errstate(all="ignore"):
-                weights = sample.weights.rows(rows[None])
-                for block in blocks(sample.scheme, 8 * len(rows) + sample.full.n_bytes, 0.0):
-                    slab[block.replicates] = weights(block)[0]
-            yield slice(start, start + len(rows)), slab[self._defined].T
+                found = weights(block)[0]
+            yield found[self._defined[block.replicates]]
+
+    def matrix(self) -> Floats:
+        found, done = np.empty((len(self.rscales), len(self.rows))), 0
+        for some in self.replicates():
+            found[done : (done := done + len(some))] = some
+        return found.T
+
+    def slabs(self, folder: Path) -> Iterator[tuple[slice, Floats]]:
+        """(positions in `rows`, their weights in every replicate); through a file, if many."""
+        n_rows, n_replicates = len(self.rows), len(self.rscales)
+        if n_rows <= (step := max(1, VALUES_AT_A_TIME // n_replicates)):
+            yield slice(0, n_rows), self.matrix()
+            return
+        with tempfile.TemporaryFile(dir=folder) as file:
+            for some in self.replicates():
+                file.write(some.data)
+            for start in range(0, n_rows, step):
+                slab = np.empty((n_replicates, min(step, n_rows - start)))
+                for k, weights in enumerate(slab):
+                    file.seek(8 * (k * n_rows + start))
+                    file.readinto(weights.data)
+                yield slice(start, start + slab.shape[1]), slab.T
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -176,9 +194,7 @@ def replicate_weights(
            [9., 9., 0.]])
     """
     stream = WeightStream(design, export_request(design, method, threads), rng, limits.STORED)
-    weights = np.empty((len(stream.rows), len(stream.rscales)), order="F")
-    for rows, slab in stream.slabs():
-        weights[rows] = slab
+    weights = stream.matrix()
     variance = stream.scale, stream.rscales, stream.method.center, stream.df
     return ExportedWeights(
         weights, stream.full_weights, stream.rows.copy(), *variance, stream.method, stream.seed

@@ -6,7 +6,7 @@
 """
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import partial
@@ -27,7 +27,8 @@ from fastboot.errors import InputError
 from fastboot.frozen import lazy
 from fastboot.intervals import FOR_PROPORTIONS
 from fastboot.methods.base import Job, Method, Task
-from fastboot.methods.fit import Deviations, Fit, Variances
+from fastboot.methods.fit import Deviations, Fit, Pieces, Variances
+from fastboot.methods.replication import Replication, in_pieces
 from fastboot.methods.support import Df, Support, check_df, degrees_of_freedom, support_of
 from fastboot.results.compound import Joined, derive, pooled
 from fastboot.results.estimates import Estimates
@@ -166,7 +167,7 @@ class Bound:
         findings = [Finding(Code.CAUTION, *caution) for caution in self.cautions.items()]
 
         def answer(task: Task, is_input: bool) -> Estimates:
-            must_keep = is_input or request.interval == "percentile"
+            must_keep = request.interval == "percentile" or (is_input and not self._divides(task))
             passes.append(found := self._variances(task, keep, must_keep, **options))
             findings.extend(of_variances(found, found.fit.outputs))
             return self._estimates(task, found)
@@ -185,6 +186,14 @@ class Bound:
         refuse({str(finding.in_words("one")): finding.counts for finding in fatal})
         return outcome
 
+    def _divides(self, task: Task) -> bool:
+        """Whether its deviations can be had in `Pieces`."""
+        method, is_alone = self.request.method, not task.batch.columns.is_drawn
+        if not (isinstance(method, Replication) and is_alone and self.scheme.by_unit):
+            return False
+        is_imputed = any(step._imputes for step in task.batch.adjustments)
+        return method.center == "estimate" and not (is_imputed or self.scheme.is_bootstrap)
+
     def _variances(self, task: Task, keep: int, must_keep: bool, **options: Any) -> Variances:
         keep = limits.STORED.most // self.layout.n_samples if must_keep else keep
         job = Job(self.scheme, self.request.df, keep, must_keep, **options)
@@ -197,7 +206,10 @@ class Bound:
             (request.interval or output.interval) in FOR_PROPORTIONS for output in fit.outputs
         )
         # A result may be pickled, so it holds what can be bound again, and no scheme.
-        again = partial(_deviations, request, task.batch, task.statistics, self.seeds)
+        held = request, task.batch, task.statistics, self.seeds
+        again: Any = partial(_deviations, *held)
+        if found.deviations is None and self._divides(task):
+            again = Pieces(partial(_pieces, *held))
         support = support_of(*about) if needs_support else Support.blank(found.estimate.shape)
         own = found.estimate, found.variance, degrees_of_freedom(*about), found.n_failed, support
         rest = found.deviations or again, found.has_percentiles, found.intervals
@@ -215,3 +227,10 @@ def _deviations(
             f"That needs more than the limit of {limits.STORED.most:,} {limits.STORED.what}."
         )
     return found.deviations
+
+
+def _pieces(
+    request: Request, batch: Batch, statistics: Sequence[Statistic], seeds: Words
+) -> Iterator[Deviations]:
+    with np.errstate(all="ignore"):
+        yield from in_pieces(Task(batch, statistics), request.bind(batch, seeds).scheme)

@@ -72,7 +72,7 @@ def write(stream: Any, table: Table, keep: Sequence[str], path: Path, report: Re
 
     def frames() -> Iterator[pl.DataFrame]:
         nonlocal checksum
-        for rows, slab in stream.slabs():
+        for rows, slab in stream.slabs(path.parent):
             checksum += float(np.square(slab[:, 0]).sum())
             yield leading[rows].hstack(pl.DataFrame(slab, names, orient="row"))
             report(rows.stop, len(stream.rows))

@@ -5,7 +5,7 @@ import io
 import itertools
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -15,6 +15,7 @@ from fastboot.errors import InputError
 from fastboot.files.headers import ROWS_SEARCHED, Wanted, find_header, is_header, total_label
 
 DELIMITERS = ",;\t|"
+AT_A_TIME = 1 << 22  # characters
 NumberedRow = tuple[int, list[str]]
 
 
@@ -40,7 +41,10 @@ def _rows(text: str, delimiter: str, strict: bool = False) -> Iterator[NumberedR
     if strict:  # spaces after a closing quote are harmless; anything else there is not
         text = re.sub(rf'" +(?=[{re.escape(delimiter)}\n]|$)', '"', text)
     reader = csv.reader(
-        io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=strict
+        (line[0] for line in re.finditer(".*\n|.+", text)),
+        delimiter=delimiter,
+        skipinitialspace=True,
+        strict=strict,
     )
     line = 1
     try:
@@ -94,33 +98,45 @@ def usual_mark(text: str, delimiter: str) -> str | None:
 def _split_regular(
     text: str, delimiter: str, header_line: int, width: int, positions: dict[str, int]
 ) -> Rows | None:
-    """The quick way, where every line is one full row. Polars would pad or cut any other."""
-    body = "".join(text.split("\n", header_line)[header_line:]).rstrip("\n")
-    mark = rf"\x{ord(delimiter):02x}"
-    lines = pl.Series(body.split("\n"), dtype=pl.String)
-    bare = lines.str.replace_all(rf'(^|{mark})"[^"]*"', "${1}") if '"' in body else lines
-    if (
-        width < 2
-        or (bare.str.count_matches(delimiter, literal=True) != width - 1).any()
-        or bare.str.contains('"', literal=True).any()
-        or not lines.str.contains(rf'[^{mark}\s"]').all()
-    ):
+    """The quick way, where every line is a full row or blank. Polars would pad or cut any other."""
+    mark, schema = rf"\x{ord(delimiter):02x}", {str(k): pl.String for k in range(width)}
+    pieces, start, n_lines, ends, names = [], 0, 0, list[str](), list[pl.Series]()
+    while start < len(text) and width > 1:
+        stop = text.find("\n", start + AT_A_TIME) + 1 or len(text)
+        lines = pl.Series(text[start:stop].removesuffix("\n").split("\n"), dtype=pl.String)
+        numbers = np.arange(n_lines, n_lines := n_lines + len(lines)) + 1
+        is_row = (numbers > header_line) & lines.str.contains(rf'[^{mark}\s"]').to_numpy()
+        bare = lines.str.replace_all(rf'(^|{mark})"[^"]*"', "${1}").filter(numbers > header_line)
+        is_full = bare.str.count_matches(delimiter, literal=True) == width - 1
+        start, lines = stop, lines.filter(is_row)
+        if (
+            bare.str.contains('"', literal=True).any()
+            or not is_full.filter(is_row[numbers > header_line]).all()
+        ):
+            return None
+        if len(lines):
+            body = io.BytesIO(lines.str.join("\n").item().encode() + b"\n")
+            try:
+                scan = pl.scan_csv(body, has_header=False, separator=delimiter, schema=schema)
+                scan = scan.select(pl.col(str(k)).alias(name) for name, k in positions.items())
+                pieces.append((scan.collect(), numbers[is_row]))
+            except pl.exceptions.PolarsError:
+                return None
+            ends = [*(ends or lines)[:1], lines[-1]]
+            names.append(lines.filter(lines.str.contains("(?i)total|sum")))
+    if not pieces:
         return None
-    numbers = np.arange(len(lines)) + header_line + 1
-    first, last = (next(_rows(lines[k], delimiter), (0, [""]))[1] for k in (0, -1))
-    schema = {str(k): pl.String for k in range(width)}
-    try:
-        cells = pl.scan_csv(
-            io.BytesIO((body + "\n").encode()), has_header=False, separator=delimiter, schema=schema
-        )
-        chosen = cells.select(pl.col(str(k)).alias(name) for name, k in positions.items())
-        return Rows(chosen.collect(), numbers, _named_totals(first, last, lines))
-    except pl.exceptions.PolarsError:
-        return None
+    frames, numbered = zip(*pieces, strict=True)
+    first, last = (next(_rows(line, delimiter))[1] for line in ends)
+    cells, like_totals = pl.concat(frames), pl.concat(names)
+    return Rows(
+        cells, np.concatenate(numbered), _named_totals(first, last, like_totals, len(cells))
+    )
 
 
-def _named_totals(first: list[str], last: list[str], rows: list[str] | pl.Series) -> dict[int, str]:
-    found = {0: total_label(first, rows[1:]), len(rows) - 1: total_label(last, rows[:-1])}
+def _named_totals(first: list[str], last: list[str], rows: Any, n_rows: int) -> dict[int, str]:
+    """`rows` are the text of at least those that name a total."""
+    found = {0: total_label(first, rows[1:]), n_rows - 1: total_label(last, rows[:-1])}
     return {row: label for row, label in found.items() if label}
 
 
@@ -147,4 +163,4 @@ def gather(rows: Iterable[NumberedRow], header: Sequence[str], positions: dict[s
     while len(header) == 1 and kept and not kept[-1][0]:
         del kept[-1], lines[-1]
     cells = pl.DataFrame(kept, dict.fromkeys(positions, pl.String), orient="row")
-    return Rows(cells, np.array(lines), _named_totals(first, last, leads[: len(kept)]))
+    return Rows(cells, np.array(lines), _named_totals(first, last, leads[: len(kept)], len(kept)))

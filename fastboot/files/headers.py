@@ -39,7 +39,10 @@ class Wanted:
         """Each column's position, under the name by which it was asked for."""
         header = [cell.strip() for cell in header]
         found: dict[str, int] = {}
-        spellings = list(map(folded, header))
+        exact, alike = dict[str, list[int]](), dict[str, list[int]]()
+        for k, cell in enumerate(header):
+            exact.setdefault(cell, []).append(k)
+            alike.setdefault(folded(cell), []).append(k)
         matching = [
             cell for cell in header if cell and self.pattern and self.pattern.fullmatch(cell)
         ]
@@ -48,16 +51,19 @@ class Wanted:
             series = {
                 cell for cell in header if cell[-1:].isdigit() and cell.rstrip(digits) in stems
             }
-            matching = [cell for cell in header if cell in matching or cell in series]
-        for name in dict.fromkeys([*self.names, *self.optional, *matching, *self.mentioned]):
-            places = [k for k, cell in enumerate(header) if cell == name]
-            places = places or [k for k, cell in enumerate(spellings) if cell == folded(name)]
+            series.update(matching)
+            matching = [cell for cell in header if cell in series]
+        named = dict.fromkeys([*self.names, *self.optional])
+        taken = set[int]()
+        for name in dict.fromkeys([*named, *matching, *self.mentioned]):
+            places = exact.get(name) or alike.get(folded(name), [])
             if len(places) > 1:
                 raise InputError(f"Several columns of the file are named {name!r}. Rename one.")
-            if places and name not in (*self.names, *self.optional) and places[0] in found.values():
+            if places and name not in named and places[0] in taken:
                 continue  # it was asked for by name, in another spelling
             if places:
                 found[name] = places[0]
+                taken.add(places[0])
             elif name in self.names:
                 raise no_such_column(name, [cell for cell in header if cell])
             else:  # if it turns out to be a misspelt column, its error can then suggest these

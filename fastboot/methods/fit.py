@@ -1,8 +1,9 @@
 """Statistics fitted on a batch, their variances, and what those are made of."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -64,7 +65,7 @@ class Deviations:
         values *= np.sqrt(self.coefficients)[:, None]
         if self.is_bootstrap:
             values *= np.sqrt(1 + failed / (defined - 1).clip(1))[..., None]
-        return np.concatenate([values, others], axis=2)
+        return np.concatenate([values, others], axis=2) if others.size else values
 
     def scaled_to(self, variance: Floats) -> "Deviations":
         """Plain terms with the same correlations, whose squares add to `variance` (S, O)."""
@@ -75,6 +76,30 @@ class Deviations:
 
     def take(self, outputs: Ints) -> "Deviations":
         return replace(self, values=self.values.take(outputs, axis=1))
+
+
+@dataclass(frozen=True)
+class Pieces:
+    """A jackknife's deviations that are too many to hold: a few replicates at a time, on demand.
+
+    They are centred on the estimate, so every sum of squares adds up over them.
+    """
+
+    make: Callable[[], Iterator[Deviations]]
+
+    def __call__(self) -> Deviations:
+        held, n_values = [], 0
+        for piece in self.make():
+            limits.STORED.check(n_values := n_values + piece.values.size)
+            held.append(piece)
+        coefficients = np.hstack([piece.coefficients for piece in held])
+        return replace(piece, values=np.dstack([x.values for x in held]), coefficients=coefficients)
+
+    def _changed(self, change: Callable[[Deviations], Deviations]) -> Iterator[Deviations]:
+        return map(change, self.make())
+
+    def map(self, change: Callable[[Deviations], Deviations]) -> "Pieces":
+        return Pieces(partial(self._changed, change))
 
 
 def padded(arrays: Sequence[Floats], fill: float = 0.0) -> list[Floats]:

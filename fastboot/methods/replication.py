@@ -120,6 +120,21 @@ def replicated(task: Task, job: Job, about_mean: bool) -> Variances:
     return variances_of(fit, tally, log, about_mean, kept)
 
 
+def in_pieces(task: Task, scheme: Scheme) -> Iterator[Deviations]:
+    """Of a fixed size, so that sums over them repeat to the bit."""
+    fit, block, start = Fit(task.batch, task.statistics, scheme), None, 0
+    scheme, size = (
+        fit.sample.scheme,
+        BLOCK_BYTES // (8 * fit.origin.size + fit.sample.full.n_bytes) + 1,
+    )
+    for stop in (*scheme.splices, scheme.n_replicates):
+        while start < stop:
+            block = Block(start, min(size, stop - start), after=block)
+            coefficients = scheme.coefficients[:, block.replicates] * scheme.scale[:, None]
+            yield Deviations(fit(block) - fit.at_full[..., None], coefficients, by_unit=True)
+            start += block.size
+
+
 def variances_of(
     fit: Fit, tally: Tally, log: Log, about_mean: bool = False, kept: Floats | None = None
 ) -> Variances:

@@ -1,6 +1,6 @@
 """O outputs of S samples, with their uncertainty. `estimate` has one sample; `simulate` many."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -13,9 +13,9 @@ from fastboot.errors import UnsuitedError
 from fastboot.estimators.base import Output
 from fastboot.frozen import lazy
 from fastboot.intervals import FOR_PROPORTIONS, Limits
-from fastboot.methods.fit import Deviations
+from fastboot.methods.fit import Deviations, Pieces
 from fastboot.methods.support import Support
-from fastboot.statistics.maps import Map
+from fastboot.statistics.maps import Map, Tangent
 
 NO_DF = "the limits and p are NaN, as the domain's PSUs leave no degrees of freedom"
 NO_EVENTS = "the share is 0 or 1, so the limits rest on the number of rows and ignore clustering"
@@ -86,6 +86,9 @@ class Estimates:
         return cov
 
     def _products(self) -> Floats:
+        if isinstance(self.source, Pieces):
+            pieces = (piece.terms()[0] for piece in self.source.make())
+            return np.asarray(sum(terms @ terms.T for terms in pieces))
         terms = self.terms().values[0]
         return np.asarray(terms @ terms.T)
 
@@ -94,7 +97,9 @@ class Estimates:
         outputs, later = [self.outputs[k] for k in chosen], partial(_take, self, chosen)
         own = figures(lambda each: each[0][:, chosen], [self])
         places = chosen if self.places is None else self.places[chosen]
-        source = later() if self.is_at_hand else later
+        source: Any = later() if self.is_at_hand else later
+        if isinstance(self.source, Pieces):
+            source = self.source.map(partial(Deviations.take, outputs=chosen))
         return Estimates(outputs, *own, source, self.has_percentiles, self.own_limits, places)
 
     def through(self, outputs: list[Output], function: Map) -> "Estimates":
@@ -102,14 +107,22 @@ class Estimates:
         estimate = function(self.estimate[..., None])[..., 0]
         estimate[~np.isfinite(estimate)] = np.nan
         tangent = function.tangent(self.estimate, self.se)
-        given = self.deviations if self.deviations.n_replicates else self.terms()
-        moved = [tangent(given.others)]
-        if given.n_replicates:
-            moved.insert(0, function.change(self.estimate, given.replicates))
-        deviations = replace(given, values=np.concatenate(moved, axis=2))
-        variance = np.square(deviations.terms()).sum(axis=2)
-        defined, failed = deviations.counts()
-        is_lost = ((failed > 0) & (defined < 2)) | ~np.isfinite(deviations.others).all(axis=2)
+        move = partial(_moved, function, tangent, self.estimate)
+        source: Pieces | Deviations
+        if isinstance(self.source, Pieces):
+            pieces: Iterable[Deviations] = (source := self.source.map(move)).make()
+        else:
+            pieces = [
+                source := move(self.deviations if self.deviations.n_replicates else self.terms())
+            ]
+        variance, defined, failed = (
+            np.zeros(estimate.shape),
+            *np.zeros((2, *estimate.shape), np.int64),
+        )
+        for piece in pieces:
+            variance += np.square(piece.terms()).sum(axis=2)
+            defined, failed = np.add((defined, failed), piece.counts())
+        is_lost = ((failed > 0) & (defined < 2)) | ~np.isfinite(piece.others).all(axis=2)
         has_inputs = tangent.least(np.isfinite(self.variance) * 1.0) > 0
         is_defined = np.isfinite(estimate)
         variance[is_lost | ~has_inputs | ~is_defined | np.isinf(variance)] = np.nan
@@ -118,7 +131,7 @@ class Estimates:
         notes[FAILED] = (failed > inherited) & np.isfinite(variance)
         support = Support.blank(estimate.shape, n=tangent.least(self.support.n))
         own = estimate, variance, tangent.least(self.dfs), np.maximum(failed, inherited), support
-        return Estimates(outputs, *own, deviations, self.has_percentiles, notes=notes)
+        return Estimates(outputs, *own, source, self.has_percentiles, notes=notes)
 
     def tested(self, null: Floats) -> tuple["Estimates", Floats]:
         """The estimates on the scale where they are tested, and `null` (O,) on that scale."""
@@ -227,6 +240,15 @@ class Estimates:
         has_no_df = (dfs <= 0) & (self.variance > 0) & ~is_end
         found = {NO_DF: has_no_df, NO_EVENTS: is_end, OUT_OF_RANGE: is_out}
         return found | self._own_doubts(interval)
+
+
+def _moved(function: Map, tangent: Tangent, estimate: Floats, given: Deviations) -> Deviations:
+    if not given.n_replicates:
+        return replace(given, values=tangent(given.others))
+    moved = function.change(estimate, given.replicates)
+    return replace(
+        given, values=np.dstack([moved, tangent(given.others)]) if given.others.size else moved
+    )
 
 
 def _take(estimates: Estimates, chosen: Ints) -> Deviations:

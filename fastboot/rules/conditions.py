@@ -19,6 +19,7 @@ SMALL_CELL = 10  # below this, n draws from n lose over a tenth of the variance
 SMALL_PHASE = 100  # at 60 rows of unequal weight, a bootstrap's variances fall up to 17% short
 LOST_SHARE = 0.05  # of the first phase's variance, above which leaving it out is worth a warning
 MANY_UNITS = 5000
+MANY_VISITS = 20_000_000
 MANY_GROUPS = 100  # domains, or cells that cross strata: every replicate visits them all
 
 
@@ -128,6 +129,12 @@ def many_units(case: Case) -> Flags:
     return case.layout.stages[len(case.layout.parent_probabilities) - 1].n_units > MANY_UNITS
 
 
+def many_visits(case: Case) -> Flags:
+    """In clusters, where even a bootstrap would visit the rows as often as the jackknife."""
+    n_rows, n_psus = case.layout.n_rows, case.first.n_units
+    return np.asarray((n_psus * n_rows > MANY_VISITS) & (n_psus < n_rows))
+
+
 def many_groups(case: Case) -> bool:
     layout, phase = case.layout, case.phase
     if not many_units(case).any():
@@ -138,5 +145,7 @@ def many_groups(case: Case) -> bool:
             is_simple and len(layout.parent_probabilities) == 1 and layout.has_nested_cells.all()
         ):
             return True
-    domains = (case.batch.columns.labels(each.by, None) for each in case.statistics if each.by)
-    return any(len(labels.levels) > MANY_GROUPS for labels in domains)
+    groups = [each.by for each in case.statistics]
+    groups += [getattr(step, "classes", ()) for step in case.batch.adjustments]
+    found = (case.batch.columns.table.labels(names) for names in groups if names)
+    return any(len(labels.levels) > MANY_GROUPS for labels in found)

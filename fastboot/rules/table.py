@@ -257,8 +257,14 @@ class Fact(Enum):
     # Cost                      Su MA Fa SD Jk RW TP Li Be BR St LK Pr CB CV
     VISITS_ROWS =         Line("x  .  .  .  $  .  .  .  .  .  .  $  .  .  .",
         "over 5,000 units, with a refit on the rows in each replicate", when.many_units, given=True)
+    VISITS_IN_STAGES =    Line("x  .  .  $  $  .  .  .  .  .  .  $  .  .  .",
+        "over 5,000 units at a later stage, with such a refit",
+        lambda case: bool(case.later_sampling) and when.many_units(case), given=VISITS_ROWS)
+    REFITS =              Line("x  .  .  $  $  $  $  .  $  .  .  $  .  .  .",
+        "over 20 million clusters x rows, with a refit that has a linearisation", when.many_visits,
+        given=True)
     MANY_GROUPS =         Line("x  .  .  .  $  .  .  .  .  .  .  $  .  .  .",
-        "over 5,000 units, with over 100 domains or complex cells", when.many_groups)
+        "over 5,000 units, with over 100 domains, classes or complex cells", when.many_groups)
 
 
 class Option(NamedTuple):

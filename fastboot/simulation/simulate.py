@@ -1,6 +1,7 @@
 """A design, a statistic and a method, repeated over samples from a population."""
 
 import concurrent.futures as futures
+import copy
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from types import SimpleNamespace
@@ -180,6 +181,7 @@ class Simulation:
             remark = f"the checkpoint {obstacle}, so these runs are as another version stored them"
             return Study(self.records, stored.manifest, stored.manifest["study"], [remark])
         self._fill_gaps()
+        experiment = copy.copy(experiment)  # without what was prepared from the population
         study = Study(self.records, self.names, vars(experiment), experiment.remarks(), experiment)
         _report_failures(study, self.records[RUNS])
         return study

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, field
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -101,8 +101,8 @@ class Statistic(Value, Derivable["Statistic"]):
         if not self.by:
             return cleaned, Domains.where(sample, known)
         labels = sample.columns.labels(self.by, None if self.dropna else DROPNA_REMEDY, counted)
-        if counted is not None and sample.layout.inside is not None:
-            labels = _among(labels, counted)
+        if sample.layout.inside is not None or sample.columns.has_own_domains:
+            labels = _among(labels, np.True_ if counted is None else counted)
         if not labels.levels:
             raise SampleError(f"No row has a label in {checks.listing(self.by)}.")
         group = labels.codes if known is None else np.where(known, labels.codes, -1)
@@ -111,11 +111,11 @@ class Statistic(Value, Derivable["Statistic"]):
 
 def check_outputs(statistics: Sequence[Statistic], sample: Sample) -> None:
     """Refuse, before any is prepared, statistics that are sure to have too many between them."""
-    if len(statistics) > 1 and sample.layout.inside is None:
+    if len(statistics) > 1 and sample.layout.inside is None and not sample.columns.has_own_domains:
         limits.OUTPUTS.check(sum(each._least_outputs(sample.columns) for each in statistics))
 
 
-def _among(labels: Labels, rows: Flags) -> Labels:
+def _among(labels: Labels, rows: Any) -> Labels:
     """With only the levels that those rows have."""
     present = np.unique(labels.codes[rows & (labels.codes >= 0)])
     recode = np.full(len(labels.levels) + 1, -1)

@@ -35,7 +35,7 @@ class Gini(Statistic):
     """
 
     y: Names
-    _facts = Fact.NOT_IN_TOTALS, Fact.VISITS_ROWS
+    _facts = Fact.NOT_IN_TOTALS, Fact.VISITS_ROWS, Fact.REFITS
 
     def _prepare(self, sample: Sample) -> Sequence[Estimator]:
         columns, domains = self._read(sample, self.y)

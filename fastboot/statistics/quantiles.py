@@ -19,7 +19,7 @@ from fastboot.estimators.assisted.calibrated import (
 )
 from fastboot.estimators.assisted.models import Auxiliaries, read_auxiliaries
 from fastboot.estimators.base import Domains, Estimator
-from fastboot.estimators.ranks.thresholds import Inversion, shares_up_to, whole_sample_quantiles
+from fastboot.estimators.ranks.thresholds import Inversion, shares_up_to
 from fastboot.estimators.ranks.windows import RULES, RankEstimator, RuleName, Windows
 from fastboot.rules.table import Fact
 from fastboot.statistics.base import number_label
@@ -141,30 +141,32 @@ class Quantile(_OfDistribution):
             names = self._labels(name, self.p, *[self.rule] * (self.rule != "math"))
             p, rule = np.array(self.p), RULES[self.rule]
             estimator: Estimator
-            if auxiliaries is None:
-                estimator = RankEstimator(names, Windows(y, domains, rule), self.p)
-            else:
+            if auxiliaries is not None:
                 estimator = ModelDistribution(names, domains, auxiliaries, y, QUANTILE, p[None])
-            if self._as_shares:
-                estimator = self._shares(estimator, sample, y, auxiliaries)
+                estimator = (
+                    self._shares(estimator, y, auxiliaries) if self._as_shares else estimator
+                )
+            elif self._as_shares:  # for Woodruff's method: the CDF at quantiles that stay fixed
+                inversion = Inversion.of(y, domains, sample.final[None], p, rule)
+                estimator = shares_up_to(names, domains, y, inversion.estimate, p)
+                estimator.inversion = inversion
+            else:
+                estimator = RankEstimator(names, Windows(y, domains, rule), self.p)
             if {0, 1} & set(self.p):
                 estimator.cautions = (f"No SE of the least or the greatest {name} can be trusted.",)
             found.append(estimator)
         return found
 
     def _shares(
-        self, quantiles: Estimator, sample: Sample, y: Floats, auxiliaries: Auxiliaries | None
+        self, quantiles: ModelDistribution, y: Floats, auxiliaries: Auxiliaries
     ) -> Estimator:
-        """For Woodruff's method: the CDF at the estimated quantiles, which stay fixed."""
-        names, domains, p = quantiles.names, quantiles.domains, np.array(self.p)
-        estimate, weights = quantiles(sample.full)[..., 0], sample.final[None]
-        if isinstance(quantiles, ModelDistribution) and auxiliaries is not None:
-            fit_at = whole_sample_quantiles(y, sample, p) if domains.are_parts else estimate[..., 0]
-            shares: Estimator = ModelDistribution(
-                names, domains, auxiliaries, y, SHARE, fit_at, estimate
-            )
-            weights = quantiles.tilted.swapaxes(0, 1)
-        else:
-            shares = shares_up_to(names, domains, y, estimate, p)
-        shares.inversion = Inversion.of(y, domains, weights, estimate, p, RULES[self.rule])
+        """The same under a working model."""
+        domains, sample, p = quantiles.domains, quantiles.sample, np.array(self.p)
+        estimate = fit_at = quantiles(sample.full)[..., 0]
+        if domains.are_parts:
+            everyone = Domains.where(sample, np.isfinite(y))
+            fit_at = Inversion.of(y, everyone, sample.final[None], p, RULES["math"]).estimate
+        request = quantiles.names, domains, auxiliaries, y, SHARE, fit_at[..., 0], estimate
+        shares, weights = ModelDistribution(*request), quantiles.tilted.swapaxes(0, 1)
+        shares.inversion = Inversion.of(y, domains, weights, p, RULES[self.rule], estimate)
         return shares

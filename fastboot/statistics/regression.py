@@ -93,7 +93,7 @@ class Regression(Statistic):
 
     @property
     def _facts(self) -> Collection[Fact]:
-        return {Fact.NOT_IN_TOTALS, *[Fact.VISITS_ROWS] * (self.family != "linear")}
+        return {Fact.NOT_IN_TOTALS, *[Fact.VISITS_ROWS, Fact.REFITS] * (self.family != "linear")}
 
     def _prepare(self, sample: Sample) -> Sequence[Estimator]:
         columns, references = sample.columns, self.categorical or {}

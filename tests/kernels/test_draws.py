@@ -25,7 +25,7 @@ def test_generator_gives_splitmix64s_known_answers():
 )
 def test_stream_is_pinned(size, fraction):
     """If this must change, so must STREAM_VERSION."""
-    assert _random.STREAM_VERSION == 1
+    assert _random.STREAM_VERSION == 2
     assert (
         kernels.bernoulli_counts(11, 5, size, fraction) == draws.bernoulli(11, 5, size, fraction)
     ).all()

@@ -1,26 +1,26 @@
-"""A quantile under counted weights, by a walk from the middle of its first window."""
+"""A quantile under counted weights, by a walk from the middle of a window."""
 
 import numpy as np
 
 from fastboot.arrays import Floats, group_sums, pick
 from fastboot.engine.block import Block, PerBlock
 from fastboot.engine.weights.multiplied import Counted
-from fastboot.estimators.ranks.windows import FEW_ROWS, SortedRows, Windows, first_window
+from fastboot.estimators.ranks.windows import FEW_ROWS, SortedRows, Windows, in_window
 from fastboot.kernels import _rules, _walks
 
 
-@first_window.fast_path
-def walk(windows: Windows, p: float) -> PerBlock | None:
+@in_window.fast_path
+def walk(windows: Windows, p: float, level: int) -> PerBlock | None:
     weights, domains, n_samples = windows.sample.weights, windows.domains, windows.sample.n_samples
     tolerance = {_rules.LOWER: _rules.REACHED, _rules.UPPER: _rules.PASSED}.get(windows.rule.kind)
     if not isinstance(weights, Counted) or tolerance is None or p in (0, 1):
         return None
     if domains.n_rows < FEW_ROWS or min(weights.offset.min(), weights.slope.min()) < 0:
         return None
-    low, high = windows.limits(p, 0)
+    low, high = windows.limits(p, level + 0.5)  # rows that no walk reaches cost only their sorting
     start, width, shares, _ = windows.histogram
     mark = (start + (shares < p).sum(axis=2) * width).clip(low, high)
-    rows, before = SortedRows.between(windows.y, domains, low, high, mark)
+    rows, before = SortedRows.between(windows.y, domains, low, high, mark, is_stable=False)
     group = pick(domains.codes, rows.rows) if domains.count > 1 else 0 * rows.rows
     n_before = group_sums(group, domains.count, (rows.y < pick(mark, group)) * 1.0)
     unit, base = pick(weights.units.unit, rows.rows), pick(weights.base, rows.rows)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fastboot.arrays import Flags, Floats, Ints, for_each_sample, pick
+from fastboot.arrays import Flags, Floats, Ints, for_each_sample, order_by, pick
 from fastboot.data.columns import Columns
 from fastboot.engine.adjusted.calibration import Variables
 from fastboot.engine.block import Block
@@ -52,24 +52,34 @@ class ByClasses(Propensity):
 
 
 class Logistic(Propensity):
-    """In standardised columns x, with an intercept."""
+    """In standardised columns x, with an intercept for each class."""
 
-    def __init__(self, x: Sequence[Floats]) -> None:
-        self.x = np.stack(np.broadcast_arrays(*x), axis=1)
-        self.variables = Variables(None, np.zeros((1, 1), np.int64), 1, x)
+    def __init__(self, x: Sequence[Floats], codes: Ints, n_classes: int) -> None:
+        self.variables = Variables(codes, np.arange(n_classes)[:, None], n_classes, x)
+        self.classes = order, bounds = _response.Classes(*order_by(codes, n_classes))
+        own = pick(codes, order)
+        first, size = pick(bounds, own), pick(np.diff(bounds), own)
+        self.x = np.empty((max(map(len, [codes, *x])), len(x) * codes.shape[1]))
+        for k, column in enumerate(x):
+            places = first * (len(x) - 1) + k * size + np.arange(codes.shape[1])
+            np.put_along_axis(self.x, places, pick(column, order), axis=1)
 
     def _solve(
         self, block: Block, sampled: Floats, answered: Floats, start: Floats
     ) -> tuple[Floats, Floats]:
         found = block.empty(*sampled.shape), block.empty(*sampled.shape[:2], start.shape[1])
-        _response.fit_propensities(self.x, sampled, answered, start, *found)
+        _response.fit_propensities(self.x, self.classes, sampled, answered, start, *found)
         return found
 
     def fit(self, sampled: Floats, answered: Floats) -> Floats:
-        start = np.zeros((len(sampled), self.x.shape[1] + 1))
+        start, n_classes = (
+            np.zeros((len(sampled), self.variables.size)),
+            self.variables.n_indicators,
+        )
         fitted, coefficients = self._solve(Block(), sampled[:, None], answered[:, None], start)
         # A replicate could not find its way back from a fit that has run off towards infinity.
-        is_far = ~(abs(coefficients[:, 0]).sum(axis=1, keepdims=True) < 8)
+        intercepts, slopes = np.split(abs(coefficients), [n_classes], axis=2)
+        is_far = ~(intercepts.max(axis=2) + slopes.sum(axis=2) < 8)
         self._start = np.where(is_far, 0.0, coefficients[:, 0])
         return fitted[:, 0]
 

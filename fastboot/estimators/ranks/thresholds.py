@@ -1,18 +1,19 @@
 """The share of each domain with y at or below each of some thresholds, and its inverse."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from fastboot.arrays import Floats, pick
 from fastboot.engine.block import Block
-from fastboot.engine.sample import Influence, Sample
+from fastboot.engine.sample import Influence
 from fastboot.engine.weights.base import Terms
 from fastboot.estimators import of_totals
 from fastboot.estimators.base import Domains, Estimator, InTotals, OnDemand
-from fastboot.estimators.ranks.windows import RULES, Rule, SortedRows
-from fastboot.kernels import _formulas
+from fastboot.estimators.ranks.windows import Rule, SortedRows
+from fastboot.kernels import _formulas, _rules
 
 FEW = 8  # up to this many thresholds, an indicator for each is the quicker way
 
@@ -89,11 +90,15 @@ class Inversion:
 
     @staticmethod
     def of(
-        y: Floats, domains: Domains, weights: Floats, estimate: Floats, p: Floats, rule: Rule
+        y: Floats, domains: Domains, weights: Floats, p: Floats, rule: Rule, estimate: Any = None
     ) -> "Inversion":
         rows = SortedRows.of(y, domains)
         ordered = np.stack([pick(each, rows.rows) for each in weights])
-        return Inversion(rows, ordered[:, :, None], estimate, p, rule)
+        found = Inversion(rows, ordered[:, :, None], estimate, p, rule)
+        if estimate is None:
+            shape = domains.sample.n_samples, len(p), domains.count
+            estimate = found(np.broadcast_to(p.clip(_rules.LEAST)[:, None], shape))
+        return replace(found, estimate=estimate)
 
     def __call__(self, probability: Floats) -> Floats:
         """Quantiles at probabilities (S, T, G); NaN outside (0, 1]."""
@@ -105,10 +110,3 @@ class Inversion:
             at = self.sorted.invert(weights, 0 * total, total, last, probability[:, t], self.rule)
             found[:, t] = at[..., 0]
         return np.where(np.isinf(found) | (probability <= 0), np.nan, found)
-
-
-def whole_sample_quantiles(y: Floats, sample: Sample, p: Floats) -> Floats:
-    everyone = Domains.where(sample, np.isfinite(y))
-    probability = np.broadcast_to(p[:, None], (sample.n_samples, len(p), 1))
-    inversion = Inversion.of(y, everyone, sample.final[None], probability, p, RULES["math"])
-    return inversion(probability)[..., 0]

@@ -48,7 +48,7 @@ class SortedRows:
 
     @staticmethod
     def between(
-        y: Floats, domains: Domains, low: Floats, high: Floats, mark: Floats
+        y: Floats, domains: Domains, low: Floats, high: Floats, mark: Floats, is_stable: bool = True
     ) -> tuple["SortedRows", Floats]:
         """The rows from low to high (S, G), and an indicator (S, n) of those under the mark."""
         shape = len(low), domains.n_rows
@@ -62,7 +62,8 @@ class SortedRows:
         if domains.count > 1:
             group = np.where(is_padding, domains.count, pick(domains.codes, rows))
             keys.append(group.astype(np.min_scalar_type(domains.count)))
-        order = np.lexsort(keys, axis=1)
+        is_free = len(keys) == 1 and not is_stable
+        order = keys[0].argsort(axis=1) if is_free else np.lexsort(keys, axis=1)
         return SortedRows(pick(rows, order), pick(keys[0], order), bounds), below
 
     @staticmethod
@@ -129,7 +130,7 @@ class Windows:
         inverse_size = np.fmin(squares / cumulated[..., -1] ** 2, 1.0)
         return low[:, None], width[:, None], cumulated / cumulated[..., -1:], inverse_size
 
-    def limits(self, p: Floats | float, level: int) -> tuple[Floats, Floats]:
+    def limits(self, p: Floats | float, level: float) -> tuple[Floats, Floats]:
         """The least and greatest y (S, G) of a window."""
         if self.domains.n_rows < FEW_ROWS:
             highest = np.full((self.sample.n_samples, self.domains.count), np.inf)
@@ -170,18 +171,12 @@ class Windows:
 
     def quantile(self, p: float) -> PerBlock:
         """(S, G, B)."""
-
-        def at_level(level: int) -> PerBlock:
-            if level == 0:
-                return first_window(self, p)
-            return partial(self.quantile_in, self.around(p, level), p)
-
-        return widening(at_level)
+        return widening(partial(in_window, self, p))
 
 
 @general
-def first_window(windows: Windows, p: float) -> PerBlock:
-    return partial(windows.quantile_in, windows.around(p, 0), p)
+def in_window(windows: Windows, p: float, level: int) -> PerBlock:
+    return partial(windows.quantile_in, windows.around(p, level), p)
 
 
 def widening(at_level: Callable[[int], PerBlock]) -> PerBlock:

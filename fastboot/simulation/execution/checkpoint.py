@@ -115,8 +115,6 @@ class Checkpoint:
         differing, has_other_methods = compare(self.manifest, experiment)
         if differing:
             raise self.refusal(f"belongs to a study that differs in its {', '.join(differing)}")
-        if self.manifest["stream_version"] != _random.STREAM_VERSION:
-            return "was drawn from another version's random stream"
         stale = f"was begun with {checks.listing(self.manifest['methods'])}, no longer the default"
         return stale if has_other_methods else None
 
