@@ -21,15 +21,26 @@ def multipliers(confidence_level: float, dfs: Floats) -> Floats:
     """Student's two-sided multiplier for each of `dfs`; NaN where that is not positive."""
     from scipy import special  # it takes a fifth of a second to import
 
-    distinct, position = np.unique(dfs, return_inverse=True)
+    if (least := np.min(dfs, initial=np.inf)) == np.max(dfs, initial=-np.inf):  # spares a sort
+        distinct, position = np.array([least]), None
+    else:
+        distinct, position = np.unique(dfs, return_inverse=True)
     tail = (1 + confidence_level) / 2
     found = np.where(np.isinf(distinct), special.ndtri(tail), special.stdtrit(distinct, tail))
-    return np.where(distinct > 0, found, np.nan)[position].reshape(np.shape(dfs))
+    found = np.where(distinct > 0, found, np.nan)
+    shape = np.shape(dfs)
+    return np.broadcast_to(found[0], shape) if position is None else found[position].reshape(shape)
 
 
 def margin(confidence_level: float, se: Floats, dfs: Floats) -> Floats:
     """Half the width of the t interval. What cannot vary needs no degrees of freedom."""
     return np.where(se == 0, 0.0, multipliers(confidence_level, dfs) * se)
+
+
+def t_limits(confidence_level: float, estimate: Floats, se: Floats, dfs: Floats) -> Limits:
+    with np.errstate(all="ignore"):
+        reach = margin(confidence_level, se, dfs)
+        return estimate - reach, estimate + reach
 
 
 def percentiles(confidence_level: float, values: Floats) -> Limits:

@@ -146,9 +146,11 @@ def _draw_rows(frame: Frame, draws: Draws, s: int, n_psus: int, out: Sample) -> 
         else:
             for i in range(len(own)):
                 own[i] = start + i
-        for i in span(done, done + len(own)):
+        for i in span(done, done + len(own) * (frame.group.shape[1] > 0)):
             out.psu[i] = j
+        out.entry_psu[j], out.entry_start[j] = j, done  # which stand unless there are domains
         done += len(own)
+    out.entry_start[n_psus] = done
     return done
 
 
@@ -304,7 +306,9 @@ def collapse(
     rows, entries, segments = out.ends[0], out.ends[1], out.ends[2]
     entries[0] = segments[0] = 0
     for g in range(n_groups):
-        entries[g + 1] = _list_entries(rows[g], rows[g + 1], entries[g], out)
+        entries[g + 1] = out.unit_ends[-1]
+        if frame.group.shape[1]:
+            entries[g + 1] = _list_entries(rows[g], rows[g + 1], entries[g], out)
         counts = out_counts[g]
         counts[ROWS], counts[PSUS] = rows[g + 1] - rows[g], entries[g + 1] - entries[g]
         counts[UNITS] = counts[STRATA] = counts[STRATA_DF] = 0

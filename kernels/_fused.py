@@ -67,8 +67,8 @@ class Sums(NamedTuple):
 
 
 @worker
-def sums_for(outputs: Outputs) -> Sums:
-    n, t = len(outputs.values), len(outputs.uses)
+def sums_for(wanted: Outputs) -> Sums:
+    n, t = len(wanted.values), len(wanted.uses)
     lanes = np.zeros(3 * n * LANES), np.empty(t * LANES)
     return Sums(np.empty(n), np.empty(n), lanes[0], np.empty(t), np.empty(t), lanes[1])
 
@@ -115,12 +115,12 @@ def calibrate(known: Floats, whole: Floats, t: Floats) -> None:
 
 
 @fused
-def deviation(outputs: Outputs, t: int, is_full: bool, sums: Sums) -> Any:
+def deviation(wanted: Outputs, t: int, is_full: bool, sums: Sums) -> Any:
     """Of output t, under the totals in `sums`. The full sample's must come first."""
-    uses = outputs.uses[t]
+    uses = wanted.uses[t]
     if is_full:
         sums.least_divisor[t] = DIGITS_LEFT * abs(sums.totals[uses[0] * LANES])
-    value = in_lanes(outputs.formula, sums.totals, uses, sums.least_divisor[t], DIGITS_LEFT)
+    value = in_lanes(wanted.formula, sums.totals, uses, sums.least_divisor[t], DIGITS_LEFT)
     if is_full:
         sums.full[t] = add_up(value) / LANES
     return value - sums.full[t]
@@ -132,7 +132,7 @@ def trusted(variance: float, value: float) -> float:
 
 
 @helper
-def delete_each(sample: Sample, g: int, outputs: Outputs, known: Floats, sums: Sums) -> None:
+def delete_each(sample: Sample, g: int, wanted: Outputs, known: Floats, sums: Sums) -> None:
     """Leaves domain g's `full` values in `sums`, and the `squares` that add to their variances.
 
     Deleting one of n units takes a total T to T + (Z - n z) / (n - 1), where Z is its stratum's.
@@ -171,7 +171,7 @@ def delete_each(sample: Sample, g: int, outputs: Outputs, known: Floats, sums: S
             if len(known):
                 calibrate(known, sums.whole, sums.totals)
             for t in range(len(sums.full)):
-                d = deviation(outputs, t, k == first, sums)
+                d = deviation(wanted, t, k == first, sums)
                 put(sums.squares, t, get(sums.squares, t) + weight * d * d)
 
 
@@ -181,16 +181,16 @@ def jackknife(
     last: int,
     frame: Frame,
     draws: Draws,
-    outputs: Outputs,
+    wanted: Outputs,
     out: Floats4,
     out_counts: Ints3,
 ) -> None:
     """Each output's VALUE and VARIANCE (2, S, T, G), and the domains' counts. Task: s."""
-    sample, sums = scratch(frame, draws, len(outputs.values), out.shape[3]), sums_for(outputs)
+    sample, sums = scratch(frame, draws, len(wanted.values), out.shape[3]), sums_for(wanted)
     for s in range(first, last):
-        is_usual = collapse(frame, draws, outputs.values, s, sample, out_counts[s])
+        is_usual = collapse(frame, draws, wanted.values, s, sample, out_counts[s])
         for g in range(out.shape[3]):
-            delete_each(sample, g, outputs, outputs.known[of_sample(outputs.known, s)], sums)
+            delete_each(sample, g, wanted, wanted.known[of_sample(wanted.known, s)], sums)
             for t in range(out.shape[2]):
                 value, variance = sums.full[t], add_up(get(sums.squares, t))
                 variance = trusted(variance, value) if frame.n_stages else variance

@@ -144,12 +144,12 @@ def _draw_tile(
 
 
 @fused
-def _tally(outputs: Outputs, known: Floats, n_live: int, sums: Sums, out: Floats) -> None:
+def _tally(wanted: Outputs, known: Floats, n_live: int, sums: Sums, out: Floats) -> None:
     """Add the deviations of so many lanes, and their squares. With none, it is the full sample."""
     if len(known):
         calibrate(known, sums.whole, sums.totals)
     for t in range(len(sums.full)):
-        d = deviation(outputs, t, n_live == 0, sums) * first_lanes(n_live)
+        d = deviation(wanted, t, n_live == 0, sums) * first_lanes(n_live)
         put(out, 2 * t, get(out, 2 * t) + d)
         put(out, 2 * t + 1, get(out, 2 * t + 1) + d * d)
 
@@ -160,14 +160,14 @@ def bootstrap(
     last: int,
     frame: Frame,
     draws: Draws,
-    outputs: Outputs,
+    wanted: Outputs,
     replicates: Replicates,
     out: Floats4,
     out_counts: Ints3,
 ) -> None:
     """As `jackknife`, where probabilities are equal within strata. Task: s."""
     (n_outputs, n_groups), n_stages, width = out.shape[2:], frame.n_stages, frame.most_rows
-    sample, sums = scratch(frame, draws, len(outputs.values), n_groups), sums_for(outputs)
+    sample, sums = scratch(frame, draws, len(wanted.values), n_groups), sums_for(wanted)
     groups, factors = np.empty((2, width + 1, 5), np.int64), np.empty((2, 2, width))
     words, keys = np.empty(CHUNK // 4, np.uint64), np.zeros(2 * PACK, np.uint64)
     counts, tiles = (
@@ -177,9 +177,9 @@ def bootstrap(
     full, tallies = np.empty((n_groups, 2, n_outputs)), np.empty((n_groups, 2 * n_outputs * LANES))
     lots, count = words.view(np.uint16), replicates.n_replicates
     for s in range(first, last):
-        is_usual = collapse(frame, draws, outputs.values, s, sample, out_counts[s])
+        is_usual = collapse(frame, draws, wanted.values, s, sample, out_counts[s])
         probability = frame.probability[of_sample(frame.probability, s)]
-        known = outputs.known[of_sample(outputs.known, s)]
+        known = wanted.known[of_sample(wanted.known, s)]
         n_listed = (
             _list_strata(probability, sample, replicates.is_bernoulli, groups[0], factors[0]),
             _list_psus(frame, s, sample, groups[1], factors[1]) if n_stages > 1 else 0,
@@ -205,7 +205,7 @@ def bootstrap(
                 for lane in range(-LANES if b == 0 else 0, size, LANES):
                     if lane >= 0:
                         _replicate(sample, g, n_stages, factors, tiles, lane, sums.totals)
-                    _tally(outputs, known, size - lane if lane >= 0 else 0, of_domain, tallies[g])
+                    _tally(wanted, known, size - lane if lane >= 0 else 0, of_domain, tallies[g])
         for g in range(n_groups):
             for t in range(n_outputs):
                 moved, squares = add_up(get(tallies[g], 2 * t)), add_up(get(tallies[g], 2 * t + 1))

@@ -91,7 +91,7 @@ def woodruff(
     last: int,
     frame: Frame,
     draws: Draws,
-    outputs: Outputs,
+    wanted: Outputs,
     quantiles: Quantiles,
     rule: Rule,
     out: Floats4,
@@ -99,12 +99,12 @@ def woodruff(
 ) -> None:
     """As `jackknife`, with the limits too: (4, S, T, G). Task: s."""
     n_groups, width = out.shape[3], frame.most_rows
-    sample, sums = scratch(frame, draws, 2, n_groups), sums_for(outputs)
+    sample, sums = scratch(frame, draws, 2, n_groups), sums_for(wanted)
     keys, ends = np.empty((2, width), np.int64), np.empty(1 << RADIX, np.int64)
     rows, weights, below = np.empty((3, width)), sample.z[0], sample.z[1]
     y, sorted_y, sorted_weights = rows[0], rows[1], rows[2]
     for s in range(first, last):
-        is_usual = collapse(frame, draws, outputs.values, s, sample, out_counts[s])
+        is_usual = collapse(frame, draws, wanted.values, s, sample, out_counts[s])
         bounds = sample.ends[0]
         _sort(quantiles.rank, quantiles.rank_bits, bounds[n_groups], sample, keys, ends)
         for i in span(0, bounds[n_groups]):
@@ -123,7 +123,7 @@ def woodruff(
             for g in range(n_groups):
                 out[VARIANCE, s, t, g] = 0.0 * out[VALUE, s, t, g]
                 if frame.n_stages:
-                    delete_each(sample, g, outputs, outputs.known[0], sums)
+                    delete_each(sample, g, wanted, wanted.known[0], sums)
                     df = 0
                     for c in range(len(quantiles.df)):
                         df += quantiles.df[c] * out_counts[s, g, c]

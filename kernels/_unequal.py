@@ -15,6 +15,7 @@ from ._jit import (
     Ints,
     Ints2,
     Kernel,
+    Words,
     Words1,
     fused,
     helper,
@@ -27,6 +28,7 @@ from ._sampling import count_below
 
 SAMPFORD, SYSTEMATIC, RANDOM_SYSTEMATIC, PIVOTAL = range(4)
 MOST_REPEATS = 4.0  # the sum of the squared odds, which is twice the repeats to be expected
+ABREAST = 32  # samples
 NEARLY_ONE = 1 - 1e-12
 
 
@@ -89,30 +91,27 @@ def fixed_size(
     draw: int, keys: Words1, probability: Floats2, bounds: Ints2, take: Ints2, room: int, out: Ints2
 ) -> None:
     """Exactly ``take[s, g]`` units. Sampford's tables may have `room` cells, or else it rejects."""
-    width = probability.shape[1]
-    is_shared = len(probability) == len(bounds) == len(take) == 1
-    p, place = np.empty(width), np.empty(width, np.int64)  # of a group's uncertain units
-    deck, is_in = np.empty(width, np.int64), np.zeros(width, np.bool_)
+    width, is_shared = probability.shape[1], len(probability) == len(bounds) == len(take) == 1
+    floats, ints = np.empty((3, width + 1)), np.empty((3, width), np.int64)
+    p, ends, odds_ends = floats[0], floats[1], floats[2]  # of a group's uncertain units
+    place, sure, deck, is_in = ints[0], ints[1], ints[2], np.zeros(width, np.bool_)
     tables, done = np.empty((0, 2)), np.zeros(len(keys), np.int64)
+    together, taken = np.empty((out.shape[1] + 1, ABREAST), np.int64), np.empty((2, ABREAST))
     m = n = 0
-    sure, ends, odds_ends, is_sparse = (
-        np.empty(width, np.int64),
-        np.empty(width),
-        np.empty(width),
-        False,
-    )
+    has_tables = is_sparse = False
     for g in range(take.shape[1]):
         for s in range(len(keys)):
             first, stop = bounds[of_sample(bounds, s), g], bounds[of_sample(bounds, s), g + 1]
             chance, key = probability[of_sample(probability, s), first:stop], word(keys[s], g)
             if s == 0 or not is_shared:
                 m = _uncertain(chance, p, place, sure)
-                is_sparse = _cumulate(p[:m], ends, odds_ends)
                 n = take[of_sample(take, s), g] - (len(chance) - m)
-                if draw == SAMPFORD and (m + 1) * (n + 1) <= room:
-                    if len(tables) < (m + 1) * (n + 1):
-                        tables = np.empty(((m + 1) * (n + 1), 2))
-                    sampford_tables(p[:m], n, tables)
+                has_tables = draw == SAMPFORD and (m + 1) * (n + 1) <= room
+                if has_tables and len(tables) < (m + 1) * (n + 1):
+                    tables = np.empty(((m + 1) * (n + 1), 2))
+                has_tables = has_tables and sampford_tables(p[:m], n, ends, tables)
+                if draw == SYSTEMATIC or (draw == SAMPFORD and not has_tables):
+                    is_sparse = _cumulate(p[:m], draw == SAMPFORD, ends, odds_ends)
             if n == 0:
                 pass
             elif draw == PIVOTAL:
@@ -121,8 +120,20 @@ def fixed_size(
                 _systematic(key, ends[:m], n, deck)
             elif draw == RANDOM_SYSTEMATIC:
                 _shuffled_systematic(key, p[:m], n, deck)
-            elif (m + 1) * (n + 1) <= room:
-                _sampford(key, p[:m], n, tables, deck)
+            elif has_tables:
+                lane = s % ABREAST * is_shared
+                if lane == 0:
+                    _sampford(
+                        keys[s : s + 1 + (ABREAST - 1) * is_shared],
+                        g,
+                        p[:m],
+                        n,
+                        tables,
+                        taken,
+                        together,
+                    )
+                for k in range(n):
+                    deck[k] = together[k + 1, lane]
             elif is_sparse:
                 _with_replacement(key, ends[:m], odds_ends[:m], n, deck)
             else:
@@ -152,13 +163,15 @@ def _uncertain(chance: Floats, out_p: Floats, out_place: Ints, out_sure: Ints) -
 
 
 @helper
-def _cumulate(p: Floats, out: Floats, out_odds: Floats) -> bool:
+def _cumulate(p: Floats, with_odds: bool, out: Floats, out_odds: Floats) -> bool:
     """The running sums of p and of its odds, and whether draws with replacement seldom repeat."""
     total = odds = squares = 0.0
     for j in range(len(p)):
         own = p[j] / (1 - p[j])
         total, odds, squares = total + p[j], odds + own, squares + own * own
-        out[j], out_odds[j] = total, odds
+        out[j] = total
+        if with_odds:
+            out_odds[j] = odds
     return squares < MOST_REPEATS
 
 
@@ -251,11 +264,15 @@ def _pivotal(key: Any, p: Floats, n: int, out: Ints) -> None:
 
 
 @helper
-def sampford_tables(p: Floats, n: int, out: Floats) -> None:
-    """Row k * (m + 1) + j: under Poisson sampling of the units from j on, the chance of exactly k,
-    and that times the mean sum of their 1 - p.
+def sampford_tables(p: Floats, n: int, passed: Floats, out: Floats) -> bool:
+    """Row k * (m + 1) + j: under Poisson sampling, the chance of none of the units before j and of
+    exactly k from it on, and that times the mean sum of their 1 - p. False if those underflow.
     """
-    m = len(p)
+    m, passed[0] = len(p), 1e300
+    for j in range(m):
+        passed[j + 1] = passed[j] * (1 - p[j])
+    if passed[m] < 1e-20:
+        return False
     for k in range(n + 1):
         row = k * (m + 1)
         chance, mass = 1.0 * (k == 0), 0.0
@@ -269,21 +286,39 @@ def sampford_tables(p: Floats, n: int, out: Floats) -> None:
             if chance < 1e-280:  # never reached, and subnormal numbers are slow
                 chance = mass = 0.0
             out[row + j, 0], out[row + j, 1] = chance, mass
+    for k in range(n + 1):
+        for j in range(m + 1):
+            out[k * (m + 1) + j, 0] *= passed[j]
+            out[k * (m + 1) + j, 1] *= passed[j]
+    return True
 
 
 @helper
-def _sampford(key: Any, p: Floats, n: int, tables: Floats, out: Ints) -> None:
-    """Sampford (1967). One uniform number decides how many units are passed over before each."""
-    m, j, taken = len(p), 0, 0.0  # the sum of 1 - p over those taken
+def _sampford(
+    keys: Words, g: int, p: Floats, n: int, tables: Floats, scratch: Floats, out: Ints
+) -> None:
+    """Sampford (1967), into `out[1:]`. A uniform number decides how many units are passed over.
+
+    Several samples bisect side by side, so that none waits for its own last step.
+    """
+    m, taken, level = len(p), scratch[0], scratch[1]  # `taken` sums 1 - p over those taken
+    for b in range(len(keys)):
+        out[0, b], taken[b] = -1, 0.0
     for k in range(n, 0, -1):
-        row = tables[k * (m + 1) :]
-        level, passed = _uniform(key, k) * (taken * row[j, 0] + row[j, 1]), 1 - p[j]
-        for i in span(j + 1, m - k + 1):
-            if passed * (taken * row[i, 0] + row[i, 1]) <= level:
-                break
-            j, passed = j + 1, passed * (1 - p[i])
-        out[n - k], taken = j, taken + (1 - p[j])
-        j += 1
+        row, found, step = tables[k * (m + 1) :], out[n - k + 1], 1
+        for b in span(0, len(keys)):
+            found[b] = j = out[n - k, b] + 1
+            level[b] = _uniform(word(keys[b], g), k) * (taken[b] * row[j, 0] + row[j, 1])
+        while 2 * step <= m:
+            step *= 2
+        while step:
+            for b in span(0, len(keys)):
+                i = np.uint64(min(found[b] + step, m - k))
+                is_passed = taken[b] * row[i, 0] + row[i, 1] > level[b]
+                found[b] += is_passed * (np.int64(i) - found[b])
+            step //= 2
+        for b in span(0, len(keys)):
+            taken[b] += 1 - p[np.uint64(found[b])]
 
 
 @helper

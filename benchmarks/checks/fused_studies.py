@@ -62,7 +62,7 @@ def gil(name: str, settings: Settings) -> Iterator[Row]:
     ):
         child.stdout.readline()
         spy, path = Path(sys.executable).with_name("py-spy"), os.path.join(folder, "samples")
-        options = f"record --gil --rate 500 --format raw --duration {SECONDS} --pid {child.pid} -o"
+        options = f"record --gil --nonblocking -r 500 -f raw -d {SECONDS} -p {child.pid} -o"
         try:
             said = subprocess.run(
                 [spy, *options.split(), path], capture_output=True, text=True, check=True

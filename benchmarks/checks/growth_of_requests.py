@@ -131,7 +131,8 @@ def _command(*arguments: object) -> None:
 def _export(size: int, name: str, rows: int = 50) -> Request:
     data = table(rows, is_clustered=False)
     method = fb.RaoWuBootstrap(max(size, 2))
-    return data, lambda: fb.write_weights(survey(data), method, _path(name), rng=1)
+    whole = data | {"weights": np.empty((rows, size))}
+    return whole, lambda: fb.write_weights(survey(data), method, _path(name), rng=1)
 
 
 def _wide(read: object, size: int, _: int) -> Request:

@@ -10,6 +10,7 @@ import numpy as np
 
 from fastboot import limits
 from fastboot.arrays import Flags, Ints, Words, group_counts
+from fastboot.data.labels import compress
 from fastboot.designs.design import Design, samples_of, typical_batch
 from fastboot.designs.split import Split
 from fastboot.driver.request import Outcome, Request
@@ -131,8 +132,9 @@ def _has_domains(batch: Batch, outputs: Sequence[Output]) -> Flags:
         if not set(by) <= set(batch.columns.table.names):
             continue
         labels = batch.columns.labels(by, None)
-        has_rows = group_counts(labels.codes, len(labels.levels), rows) > 0
-        code_of = {level: code for code, level in enumerate(labels.levels)}
+        codes, present = compress(labels.codes)
+        has_rows = group_counts(codes, len(present), rows) > 0
+        code_of = {labels.levels[code]: k for k, code in enumerate(present.tolist()) if code >= 0}
         for k, output in enumerate(outputs):
             if tuple(output.domain) == by:
                 level = tuple(output.domain.values())

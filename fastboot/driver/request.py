@@ -174,14 +174,15 @@ class Bound:
 
         with request.using_threads(self.layout), np.errstate(all="ignore"):
             estimates, steps = assembly(answer)
-            doubts = [(step.notes, step) for step in steps]
-            for reasons, about in [*doubts, (estimates.doubts(request.interval), estimates)]:
-                findings += of_outputs(Code.DOUBT, reasons, about.outputs)
+            for step in steps:
+                findings += of_outputs(Code.DOUBT, step.notes, step.outputs)
+            if doubts := estimates.doubts(request.interval):
+                findings += of_outputs(Code.DOUBT, doubts, estimates.outputs)
         return Outcome(estimates, findings, passes)
 
-    def answer(self, batch: Batch, **options: Any) -> Outcome:
+    def answer(self, batch: Batch, keep: int = 0, **options: Any) -> Outcome:
         """`run`, but a sample that has no estimate is refused."""
-        outcome = self.run(Assembly(batch, self.request.statistics), **options)
+        outcome = self.run(Assembly(batch, self.request.statistics), keep, **options)
         fatal = [each for each in outcome.findings if each.code == Code.NO_ESTIMATE]
         refuse({str(finding.in_words("one")): finding.counts for finding in fatal})
         return outcome

@@ -10,7 +10,7 @@ from fastboot.arrays import Floats, Ints
 from fastboot.engine.block import Block
 from fastboot.engine.sample import Influence
 from fastboot.engine.weights.base import Terms
-from fastboot.estimators.base import Domains, Estimator, InTotals, OnDemand, Output, Summed, spelt
+from fastboot.estimators.base import Domains, Estimator, InTotals, OnDemand, Output, Summed
 from fastboot.kernels import _formulas, _tables
 
 CONSTANT = 1e-13  # of a column's mean square: a smaller variance is rounding
@@ -175,10 +175,9 @@ class LevelTotals(Estimator):
     def __init__(
         self, domains: Domains, cell: Ints, levels: dict[str, Sequence[Any]], is_share: bool
     ) -> None:
-        kind, cells = "share" if is_share else "count", [dict[str, Any]()]
-        for name, own in levels.items():
-            cells = [{**cell, name: level} for cell in cells for level in own]
-        parts = product(*([spelt({name: level}) for level in own] for name, own in levels.items()))
+        kind = "share" if is_share else "count"
+        cells = list(map(dict, product(*([(k, x) for x in own] for k, own in levels.items()))))
+        parts = product(*([f"{name}={level}" for level in own] for name, own in levels.items()))
         super().__init__(
             [f"{kind}({', '.join(each)})" if each else kind for each in parts], domains
         )

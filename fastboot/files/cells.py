@@ -69,22 +69,32 @@ def _tidied(cells: pl.Series) -> pl.Series:
     )
 
 
+def _of_every_cell(
+    change: Callable[[pl.Series], pl.Series], cells: pl.DataFrame, names: Sequence[str]
+) -> pl.DataFrame:
+    """In one call, as each costs as much as thousands of cells."""
+    whole, n = change(pl.concat([each.alias("") for each in cells])), len(cells)
+    return pl.DataFrame({name: whole.slice(k * n, n) for k, name in enumerate(names)})
+
+
 class CellTable(Table):
     """A table of text. `lines` are the rows' line numbers in the file."""
 
     def __init__(
         self, cells: pl.DataFrame, lines: Ints, notation: Notation, unit: str = "line"
     ) -> None:
-        stripped = pl.all().str.strip_chars()
-        is_missing = stripped.is_in(["", *notation.missing])
-        cells = cells.select(pl.when(~is_missing).then(stripped).name.keep())
+        def cleaned(text: pl.Series) -> pl.Series:
+            text = text.str.strip_chars()
+            return text.set(text.is_in(["", *notation.missing]).fill_null(False), None)
+
+        cells = _of_every_cell(cleaned, cells, cells.columns)
         super().__init__(cells)
         self._cells, self.lines, self.notation, self._unit = cells, lines, notation, unit
 
     def rewritten(self, change: Callable[[pl.Series], pl.Series]) -> "CellTable":
         """With `change` made to every cell and column name."""
-        cells = dict(zip(change(pl.Series(self.names)), map(change, self._cells), strict=True))
-        return CellTable(pl.DataFrame(cells), self.lines, self.notation)
+        cells = _of_every_cell(change, self._cells, change(pl.Series(self.names)).to_list())
+        return CellTable(cells, self.lines, self.notation)
 
     def describe_row(self, row: int) -> str:
         return f"{self._unit} {self.lines[row]}"
@@ -178,19 +188,23 @@ class CellTable(Table):
         self._doubt_sums(name, values)
         return values.to_numpy()
 
-    def _doubt_sums(self, name: str, values: pl.Series) -> None:
+    def _doubt_sums(self, name: str, column: pl.Series) -> None:
         """A spreadsheet's closing sum, whatever its label. It may also be chance."""
-        last = values.tail(3)
-        above = values.head(-3).sum() + last.fill_null(0).cum_sum() - last
-        is_sum = ((last - above).abs() < 1e-5 * above.abs()).fill_null(False)
+        values = column.fill_null(0).to_numpy() if column.null_count() else column.to_numpy()
+        with np.errstate(all="ignore"):
+            last = values[-3:]
+            above = values[:-3].sum() + last.cumsum() - last
+            is_sum = abs(last - above) < 1e-5 * abs(above)
         if is_sum.any() and not (values < 0).any() and (values > 0).sum() > 10:
             warn(
                 f"Column {name!r} may end in a total: "
-                f"{self._cell(name, len(values) - 3 + is_sum.arg_true()[0])}, the sum of the rows "
+                f"{self._cell(name, len(values) - 3 + int(is_sum.argmax()))}, the sum of the rows "
                 "above. It is read as an observation. If it is none, remove it."
             )
 
     def _may_be_thousands(self, cells: pl.Series) -> bool:
+        if len(cells) and re.search(r"\.(\d{4}|\d?\d?$)", cells[0] or ""):  # which settles it
+            return False
         pointed = cells.filter(cells.str.contains(".", literal=True))
         return len(pointed) > 0 and bool(_is_grouped(pointed.head(1000), ",").all())
 

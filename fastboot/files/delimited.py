@@ -117,9 +117,17 @@ def _split_regular(
         if len(lines):
             body = io.BytesIO(lines.str.join("\n").item().encode() + b"\n")
             try:
-                scan = pl.scan_csv(body, has_header=False, separator=delimiter, schema=schema)
-                scan = scan.select(pl.col(str(k)).alias(name) for name, k in positions.items())
-                pieces.append((scan.collect(), numbers[is_row]))
+                used = sorted({*positions.values()})
+                read = pl.read_csv(
+                    body,
+                    has_header=False,
+                    separator=delimiter,
+                    schema=schema,
+                    columns=used if len(used) < width else None,
+                )
+                by_position = dict(zip(used, read, strict=True))
+                cells = pl.DataFrame({name: by_position[k] for name, k in positions.items()})
+                pieces.append((cells, numbers[is_row]))
             except pl.exceptions.PolarsError:
                 return None
             ends = [*(ends or lines)[:1], lines[-1]]

@@ -153,8 +153,10 @@ class Estimates:
 
     def limits(self, confidence_level: float, interval: str | None) -> Limits:
         """Lower and upper limits. With no `interval`, each output gets its own."""
-        found = np.full((2, *self.estimate.shape), np.nan)
         kinds = self._kinds(interval)
+        if not self.own_limits and (kinds == "t").all():
+            return intervals.t_limits(confidence_level, self.estimate, self.se, self.dfs)
+        found = np.full((2, *self.estimate.shape), np.nan)
         for own, chosen, places in self._own(interval):
             found[..., chosen] = np.array(own(confidence_level))[..., places]
             kinds[chosen] = ""
@@ -205,8 +207,7 @@ class Estimates:
     def _limits_of(self, kind: str, level: float, chosen: Flags) -> Limits:
         estimate, se = self.estimate[:, chosen], self.se[:, chosen]
         if kind == "t":
-            reach = intervals.margin(level, se, self.dfs[:, chosen])
-            return estimate - reach, estimate + reach
+            return intervals.t_limits(level, estimate, se, self.dfs[:, chosen])
         if kind == "percentile":
             if not self.has_percentiles:
                 raise UnsuitedError(

@@ -74,7 +74,7 @@ def objections(
     method: Method,
     batch: Batch,
     statistics: Sequence[Statistic],
-    least: Verdict = Verdict.QUADRATIC,
+    least: Verdict = Verdict.SLOW,
 ) -> Iterator[Objection]:
     """Those that are at `least` so grave. Only the facts that could be such are looked into."""
     declared: dict[Fact, list[Any]] = {}
@@ -157,10 +157,13 @@ def _best(
 ) -> tuple[Verdict, Method]:
     judged = []
     for candidate in _candidates(batch, statistics, shares):
-        judged.append((worst(method := _with_stages(candidate, batch), batch, statistics), method))
-        if judged[-1][0] == Verdict.SOUND:
-            break
-    return min(judged, key=lambda pair: pair[0])
+        verdict = worst(method := _with_stages(candidate, batch), batch, statistics)
+        if verdict == Verdict.SOUND:
+            return verdict, method
+        n_costs = len([*objections(method, batch, statistics)]) if verdict == Verdict.SLOW else 0
+        judged.append((verdict, n_costs, method))
+    verdict, _, method = min(judged, key=lambda each: each[:2])
+    return verdict, method
 
 
 def chosen(method: Method | None, batch: Batch, statistics: Sequence[Statistic]) -> Method:

@@ -21,7 +21,7 @@ class Verdict(IntEnum):
     """From the best to the worst."""
 
     SOUND = 0
-    QUADRATIC = 1  # sound, but its time grows as the square of the sample
+    SLOW = 1  # sound, but at this size its time grows faster than the sample
     CONSERVATIVE = 2
     BIASED = 3
     INCONSISTENT = 4

@@ -7,6 +7,7 @@ import pytest
 
 import fastboot as fb
 from fastboot.designs.design import batch_of
+from fastboot.driver.estimate import KEPT_AT_ONCE
 from fastboot.driver.request import Request
 from fastboot.seeds import as_keys
 from tests.helpers import ROOT, assert_exact, quietly, survey, survey_data
@@ -36,7 +37,7 @@ def test_a_bootstrap_of_a_clustered_mean_takes_few_calls(rng):
     batch = batch_of(survey(data))
     request = Request.of(batch, fb.Mean("y"), fb.RaoWuBootstrap(200), "design", None)
     bound = request.bind(batch, as_keys(1))
-    counts = n_calls(declare_and_estimate), n_calls(lambda: bound.answer(batch))
+    counts = n_calls(declare_and_estimate), n_calls(lambda: bound.answer(batch, KEPT_AT_ONCE))
     assert counts[0] <= 400 and counts[1] <= 200, counts
 
 

@@ -58,7 +58,7 @@ def biases():
             named.get(symbol, []).extend(f"`{each}`" for each in names)
         for option in OPTIONS:
             for symbol, facts in option.cells.items():
-                if fact in facts and Verdict.QUADRATIC < SYMBOLS[symbol] < Verdict.REFUSED:
+                if fact in facts and Verdict.SLOW < SYMBOLS[symbol] < Verdict.REFUSED:
                     named[symbol].append(f"`{option.what}`" if "=" in option.what else option.what)
         if any(named.values()):
             what = fact.value.what.replace("{}, which", "a statistic that").replace("{}, ", "")

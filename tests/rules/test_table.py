@@ -64,11 +64,11 @@ def test_the_default_is_sound_wherever_some_method_is(name):
         for label, statistics in STATISTICS.items():
             plain = listed(statistics)
             default = choice.chosen(None, batch, plain)
-            if choice.worst(default, batch, plain) <= Verdict.QUADRATIC:
+            if choice.worst(default, batch, plain) <= Verdict.SLOW:
                 continue
             for method in (*METHODS, *map(fb.Woodruff, METHODS[:-3])):
                 method = choice.chosen(method, batch, plain)
-                if choice.worst(method, batch, plain) <= Verdict.QUADRATIC:
+                if choice.worst(method, batch, plain) <= Verdict.SLOW:
                     assert told(design, statistics, method)[0] is None, (step, label, method)
 
 

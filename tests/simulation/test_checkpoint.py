@@ -132,14 +132,11 @@ def test_a_full_disk_leaves_earlier_blocks_whole(tmp_path, monkeypatch):
     assert contents(tmp_path) == before
 
 
-def test_another_stream_opens_but_does_not_extend(tmp_path, monkeypatch):
+def test_another_stream_extends_only_if_it_gives_the_stored_runs(tmp_path, monkeypatch):
     first = run(tmp_path)
-    monkeypatch.setattr(_random, "STREAM_VERSION", 2)
-    opened = run(tmp_path)
-    assert opened.summary().equals(first.summary())
-    assert "another version's random stream" in opened.notes()["note"][-1]
-    with pytest.raises(fb.InputError, match="cannot be extended"):
-        run(tmp_path, runs=41)
+    monkeypatch.setattr(_random, "STREAM_VERSION", _random.STREAM_VERSION + 1)
+    assert run(tmp_path).summary().equals(first.summary())
+    assert (run(tmp_path, runs=41).estimates[:40] == first.estimates).all()
 
 
 def test_a_grid_resumes_with_its_own_seed(tmp_path):

@@ -1,6 +1,7 @@
 """The samplers without replacement, against the designs' own probabilities."""
 
 from itertools import combinations
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,19 +10,25 @@ from scipy import stats
 from fastboot.kernels import _unequal
 from fastboot.seeds import as_keys, derive
 from fastboot.simulation.plans import frame as unequal
-from fastboot.simulation.plans.frame import FIXED_SIZE, proportional
+from fastboot.simulation.plans.frame import FIXED_SIZE
 
 SIZE = np.array([[3.0, 1, 4, 1, 5, 9, 2, 6]])
 P = 3 * SIZE[0] / SIZE.sum()
 SAMPLES = list(combinations(range(8), 3))
 
 
+def proportional(draw, keys, size, bounds, take, *options):
+    p = unequal.inclusion_probabilities(size, bounds, take)
+    drawn = unequal.proportional(draw, keys, p, bounds, take, *options)
+    return SimpleNamespace(**drawn._asdict(), probability=p)
+
+
 def keys(count):
     return derive(as_keys(7), np.arange(count))
 
 
-def sampford_design():
-    mass = np.array([(1 - P[[*s]]).sum() * (P / (1 - P))[[*s]].prod() for s in SAMPLES])
+def sampford_design(p=P):
+    mass = np.array([(1 - p[[*s]]).sum() * (p / (1 - p))[[*s]].prod() for s in SAMPLES])
     return mass / mass.sum()
 
 
@@ -37,13 +44,13 @@ def capped(size, n):
 
 def test_sampford_paths_have_the_designs_probabilities():
     tables = np.empty((4 * 9, 2))
-    _unequal.sampford_tables(P, 3, tables)
+    assert _unequal.sampford_tables(P, 3, np.empty(9), tables)
     chance, mass = tables.T.reshape(2, 4, 9)
 
     def path(sample):
         found, k, taken = 1.0, 3, 0.0
         for j in range(sample[-1] + 1):
-            passed = (1 - P[j]) * (taken * chance[k, j + 1] + mass[k, j + 1])
+            passed = taken * chance[k, j + 1] + mass[k, j + 1]
             passed /= taken * chance[k, j] + mass[k, j]
             found *= 1 - passed if j in sample else passed
             k, taken = k - (j in sample), taken + (1 - P[j]) * (j in sample)
@@ -52,13 +59,17 @@ def test_sampford_paths_have_the_designs_probabilities():
     np.testing.assert_allclose([path(s) for s in SAMPLES], sampford_design(), rtol=1e-12)
 
 
-@pytest.mark.parametrize("room", [0, 100], ids=["rejective", "tables"])
-def test_sampford_draws_each_sample_as_often_as_it_should(room, monkeypatch):
+@pytest.mark.parametrize(
+    ("room", "size"),
+    [(0, SIZE), (0, SIZE + 8), (100, SIZE)],
+    ids=["rejective", "with replacement", "tables"],
+)
+def test_sampford_draws_each_sample_as_often_as_it_should(room, size, monkeypatch):
     monkeypatch.setattr(unequal, "OWN_TABLES", room)
-    drawn = proportional("sampford", keys(200_000), SIZE, np.array([[0, 8]]), np.array([[3]]))
+    drawn = proportional("sampford", keys(200_000), size, np.array([[0, 8]]), np.array([[3]]))
     seen = np.bincount((1 << drawn.positions).sum(axis=1), minlength=256)
     seen = seen[[sum(1 << j for j in s) for s in SAMPLES]]
-    assert stats.chisquare(seen, 200_000 * sampford_design()).pvalue > 1e-4
+    assert stats.chisquare(seen, 200_000 * sampford_design(3 * size[0] / size.sum())).pvalue > 1e-4
 
 
 @pytest.mark.parametrize("draw", [*FIXED_SIZE, "poisson"])

@@ -87,7 +87,7 @@ def outputs_of(
     values = np.empty((len(columns), estimator.sample.n_samples, order.shape[1]))
     for out, column in zip(values, columns, strict=True):
         np.multiply(weights, 1.0 if column is None else pick(column, order), out=out)
-    uses = uses[:, np.arange(_formulas.MOST_TOTALS).clip(max=uses.shape[1] - 1)]
+    uses = uses.take(np.arange(_formulas.MOST_TOTALS), axis=1, mode="clip")
     return _fused.Outputs(values, terms.formula, uses, known)
 
 
@@ -143,6 +143,7 @@ def _as_frame(batch: Batch, n_stages: int) -> tuple[Frame, Ints]:
     last = layout.stages[n_stages - 1]
     order, ends = order_by(np.where(layout.is_live, last.unit, -1), last.width)
     offsets = pick(ends, last.bounds) if n_stages > 1 else ends
+    offsets = offsets if n_stages > 1 or layout.is_clustered.any() else NO_INDEX
     fraction = np.where(last.size > 0, last.fraction, 1.0) if n_stages > 1 else ONES
     psus = first.bounds, first.size, first.probability, offsets, np.diff(offsets), fraction
     return Frame(*psus, NO_INDEX, first.unequal is not None, n_stages, layout.width), order
@@ -152,10 +153,10 @@ def _as_frame(batch: Batch, n_stages: int) -> tuple[Frame, Ints]:
 def given_samples(task: Task, job: Job, about_mean: bool) -> Variances | None:
     scheme, batch, layout = job.bound, task.batch, task.batch.layout
     textbook, statistics = scheme.textbook, task.statistics
-    if textbook is None or job.must_keep or not all(map(is_in_totals, statistics)):
-        return None
     # One sample's bootstrap is better shared out between threads, and its replicates kept.
-    if (job.keep and scheme.is_bootstrap) or (about_mean and not scheme.is_bootstrap):
+    if textbook is None or job.must_keep or (job.keep if scheme.is_bootstrap else about_mean):
+        return None
+    if not all(map(is_in_totals, statistics)):
         return None
     stages = layout.stages[: textbook.n_stages]
     samplings = [stage.sampling for stage in stages]
@@ -186,6 +187,7 @@ def given_samples(task: Task, job: Job, about_mean: bool) -> Variances | None:
     )
     if not is_usual.all():
         found = replicated.function(task, job, about_mean)
+        found.estimate[is_usual] = fit.estimate[is_usual]
         found.variance[is_usual] = variance[is_usual]
         return found
     job.progress(scheme.n_replicates, scheme.n_replicates)

@@ -128,11 +128,15 @@ class Experiment(Frozen):
             return sampler, np.array([self.truth])
         targets = [each._target() for each in self.statistics]
         truths = np.empty((0, 0))
-        for samples, part in batch.by_shape(batch.columns.is_drawn):
+        for samples, part in batch.by_shape(batch.layout.weighted is not None):
             found = Assembly(part, targets).point_estimates().estimate
             truths = truths if truths.size else np.empty((batch.n_samples, found.shape[1]))
             truths[samples] = found
         return sampler, truths
+
+    @lazy
+    def _first_size(self) -> int:
+        return self.table(self.keys(Span(RUNS, 0, 1))[0]).n_rows
 
     @lazy
     def fixed(self) -> tuple[Sampler, Floats]:
@@ -144,7 +148,7 @@ class Experiment(Frozen):
         if isinstance(self.population, Table):
             yield np.arange(len(keys)), *self.fixed
             return
-        about = names, self._label_names, self.plan._frame.psu
+        about = names, self._label_names, self.plan._frame.psu, self._first_size
         for positions, batch in populations.generated(self.population, keys, *about):
             yield positions, *self._sampler(batch)
 

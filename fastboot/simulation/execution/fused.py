@@ -4,6 +4,7 @@ Statistics are prepared once, on the population, and a kernel draws each sample 
 The runs that it finds unusual are left to the general path, which knows what to say of them.
 """
 
+import copy
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -27,7 +28,6 @@ from fastboot.methods.support import Support, usable
 from fastboot.methods.woodruff import Woodruff
 from fastboot.results.estimates import Estimates
 from fastboot.results.findings import Code, Finding
-from fastboot.simulation.execution import populations
 from fastboot.simulation.execution.experiment import PILOT_RUNS, Experiment
 from fastboot.simulation.execution.records import RUNS, Records, Span
 from fastboot.simulation.plans.base import Drawable
@@ -75,8 +75,10 @@ def _is_plain_quantile(statistic: Quantile) -> bool:
 
 class _Study:
     def __init__(self, experiment: Experiment, drawable: Drawable, fit: Fit, parts: list[_Part]):
-        self.experiment, self.drawable, self.fit, self.parts = experiment, drawable, fit, parts
-        self.n_drawn = drawable.draws(np.zeros(1, np.uint64)).units.size
+        self.truth = experiment.fixed[1]
+        self.experiment = copy.copy(experiment)  # the original holds this, and a cycle would linger
+        self.drawable, self.fit, self.parts = drawable, fit, parts
+        self.n_drawn = int(drawable.frame.take.sum()) * bool(getattr(experiment.plan, "size", None))
         self.methods: list[Bound] = []  # each as it was bound to a usual sample
 
     @staticmethod
@@ -96,12 +98,13 @@ class _Study:
             return None
         with suppress(InputError):  # the general path tells of it, in the runs where it matters
             study = _Study._prepared(experiment)
-            return study if study and study._bind(requests) else None
+            return study if study and study._bind(experiment, requests) else None
         return None
 
     @staticmethod
     def _prepared(experiment: Experiment) -> "_Study | None":
-        sampler, population = experiment.fixed[0], populations.as_batch(experiment.population)
+        sampler = experiment.fixed[0]
+        population = sampler.populations
         if (drawable := sampler.drawable()) is None or drawable.frame.most_rows > MOST_ROWS:
             return None
         calibrated = fused.calibration_of(replace(population, adjustments=(*sampler.adjustments,)))
@@ -131,9 +134,9 @@ class _Study:
             parts.append(_Part(estimator, group, outputs, None))
         return _Study(experiment, drawable, fit, parts)
 
-    def _bind(self, requests: list[Request]) -> bool:
+    def _bind(self, experiment: Experiment, requests: list[Request]) -> bool:
         """To the first usual sample, of which the table of rules says what it would of any."""
-        experiment, frame = self.experiment, self.drawable.frame
+        frame = self.drawable.frame
         span, has_stage = experiment.first_runs(PILOT_RUNS), frame.fraction.size > 0
         keys = experiment.keys(span)
         for position in range(span.size if requests else 0):
@@ -154,14 +157,14 @@ class _Study:
     def fill(self, records: Records, runs: slice, keys: Words) -> Flags:
         """Returns which runs are usual. What it stores of the others must be written again."""
         arrays, draws = records.arrays, self.drawable.draws(keys)
-        is_usual, truth = np.ones(len(keys), bool), self.experiment.fixed[1]
+        is_usual = np.ones(len(keys), bool)
         for position, bound in enumerate(self.methods or [None]):
             began, seeds = time.thread_time(), self.experiment.method_keys(keys, position)
             found = self._estimates(bound, draws, seeds)
             if np.isnan(found.variance.sum()):
                 is_usual &= ~np.isnan(found.variance).any(axis=1)
             if position == 0:
-                arrays["estimates"][runs], arrays["truths"][runs] = found.estimate, truth
+                arrays["estimates"][runs], arrays["truths"][runs] = found.estimate, self.truth
             if bound is not None:
                 level, interval = self.experiment.confidence_level, bound.request.interval
                 arrays["variances"][runs, position] = found.variance

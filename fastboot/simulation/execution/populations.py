@@ -1,7 +1,7 @@
 """The populations of a study as batches: one table for all runs, or one generated for each."""
 
 import threading
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from fastboot.seeds import POPULATION, as_keys, derive
 
 Generator = Callable[[np.random.Generator], Any]
 
-ROWS_HELD = 500_000  # of generated populations, at a time
+ROWS_HELD = 250_000  # of generated populations, at a time
 # A user's function may refill its own arrays, so no thread may call it until they are copied.
 ONE_AT_A_TIME = threading.RLock()
 
@@ -27,7 +27,7 @@ class Joined(Table):
 
     def __init__(self, tables: Sequence[Table], names: Sequence[str]) -> None:
         first = tables[0]
-        super().__init__({"": range(sum(table.n_rows for table in tables))})
+        self.n_rows, self._encoded = sum(table.n_rows for table in tables), {}
         self.names, self._first = first.names, getattr(first, "_first", first)
         self._columns = {
             name: _join([table.raw(name) for table in tables])
@@ -62,10 +62,13 @@ def generate(function: Generator, key: Any, names: Sequence[str] | None = None) 
         return Joined([table], table.names if names is None else names)
 
 
-def as_batch(table: Table, sizes: Ints | None = None) -> Batch:
+def as_batch(table: Table, sizes: Ints | None = None, is_even: bool = False) -> Batch:
     """A table as one population, or as several of the given sizes that lie end to end."""
     columns = Columns(table)
-    if sizes is not None:
+    if sizes is not None and is_even:
+        rows = np.arange(table.n_rows).reshape(len(sizes), -1)
+        columns, sizes = Columns(table, rows, is_drawn=True), None
+    elif sizes is not None:
         starts = (sizes.cumsum() - sizes)[:, None]
         rows = starts + np.minimum(np.arange(sizes.max()), sizes[:, None] - 1)
         columns = Columns(table, rows, is_drawn=True)
@@ -78,20 +81,27 @@ def generated(
     names: Sequence[str] | None,
     label_names: Sequence[Sequence[str]],
     psu: Sequence[str],
+    usual_size: int,
 ) -> Iterator[tuple[Ints, Batch]]:
-    """Populations that have the same levels, with their runs' positions among the keys."""
-    alike: dict[Hashable, list[tuple[int, Table]]] = {}
+    """Populations that have the same levels, with their runs' positions among the keys.
+
+    Those of the `usual_size` go together, and share a layout that has no padding.
+    """
+    alike: dict[tuple[Any, ...], list[tuple[int, Table]]] = {}
     n_rows = 0
     for position, key in enumerate(keys, start=1):
         table = generate(function, key, names)
         used = table.names if names is None else [name for name in names if name in table.names]
         text = [(name,) for name in used if name not in psu and table.is_text(name)]
         levels = [(each, *table.labels(each).levels) for each in (*label_names, *text)]
-        alike.setdefault((*used, *levels), []).append((position - 1, table))
+        alike.setdefault((table.n_rows == usual_size, *used, *levels), []).append(
+            (position - 1, table)
+        )
         n_rows += table.n_rows
         if n_rows >= ROWS_HELD or position == len(keys):
-            for members in alike.values():
+            for (is_usual, *_), members in alike.items():
                 positions, tables = zip(*members, strict=True)
                 joined = Joined(tables, tables[0].names if names is None else names)
-                yield np.array(positions), as_batch(joined, np.array([t.n_rows for t in tables]))
+                sizes = np.array([each.n_rows for each in tables])
+                yield np.array(positions), as_batch(joined, sizes, is_usual)
             alike, n_rows = {}, 0

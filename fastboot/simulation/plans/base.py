@@ -90,6 +90,7 @@ class Sampler(ABC):
         self, plan: Plan, populations: Batch, outcomes: Sequence[str], is_finite: bool
     ) -> None:
         self.plan, self.population, self.is_finite = plan, populations.columns, is_finite
+        self.populations = populations
         self.adjustments = [each._with_population_totals(populations) for each in plan.adjust]
         self.blanked = [name for each in plan.adjust if (name := each._imputes)] or outcomes
         self.reweights = any(isinstance(each, Nonresponse) for each in plan.adjust)

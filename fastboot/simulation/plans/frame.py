@@ -7,7 +7,17 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 
 from fastboot import checks, limits
-from fastboot.arrays import Floats, Ints, Words, bounds_of, leading, order_by, pick, spread
+from fastboot.arrays import (
+    NO_INDEX,
+    Floats,
+    Ints,
+    Words,
+    bounds_of,
+    leading,
+    order_by,
+    pick,
+    spread,
+)
 from fastboot.checks import Groups, Name
 from fastboot.data.columns import Columns
 from fastboot.data.labels import Labels
@@ -81,13 +91,18 @@ class FrameSampler(Sampler):
         plan, n, self.has_correction = self.plan, self.plan._first_size, self.is_finite
         for name in self.reserved & set(self.population.table.names):
             raise InputError(f"The column name {name!r} is kept for drawn samples; rename it.")
-        frame = plan._frame._layout(self.population, populations.layout.n_rows)
+        frame = populations.layout
+        if plan.strata or plan.psu:
+            frame = plan._frame._layout(self.population, frame.n_rows)
         self.frame, self.names, self.is_live = frame.first_stage, frame.strata, frame.is_live
         self.strata = self.population.labels(plan.strata).levels
-        self.order, self.offsets = order_by(
-            np.where(self.is_live, self.frame.unit, -1), self.frame.width
-        )
-        self.unit_rows = np.diff(self.offsets)
+        self.order, self.offsets = self.frame.unit, NO_INDEX  # which only PSUs need
+        self.unit_rows = np.broadcast_to(1, (1, self.frame.width))
+        if plan.strata or plan.psu:
+            live = np.where(self.is_live, self.frame.unit, -1)
+            self.order, offsets = order_by(live, self.frame.width)
+        if plan.psu:
+            self.offsets, self.unit_rows = offsets, np.diff(offsets)
         self.take = allocate("The sample size", n, self.frame.size, self.strata)
         limits.ROWS.check(int(self.take.sum(axis=1).max()))
         self.stratum = spread(self.take)  # of each unit drawn
@@ -168,30 +183,33 @@ class FrameSampler(Sampler):
 class Drawn(NamedTuple):
     positions: Ints  # (S, most drawn), rising; padding repeats the last, or is 0 if there is none
     counts: Ints  # (S, G) drawn from each group
-    probability: Floats  # (S, N) of every unit, drawn or not; 1 beyond the last group
+
+
+def inclusion_probabilities(size: Floats, bounds: Ints, take: Ints) -> Floats:
+    """Of every unit (S, N), from its positive size; 1 beyond the last group."""
+    out = np.empty((max(len(size), len(take), len(bounds)), size.shape[1]))
+    return _unequal.inclusion_probabilities(size, bounds, np.minimum(take, np.diff(bounds)), out)
 
 
 def proportional(
-    draw: str, keys: Words, size: Floats, bounds: Ints, take: Ints, is_fixed: bool = False
+    draw: str, keys: Words, probability: Floats, bounds: Ints, take: Ints, is_fixed: bool = False
 ) -> Drawn:
     """For each key, `take` (S, G) units of each group, by a `Draw`; "poisson" on average.
 
-    Sizes (S, N) must be positive. A group with too few units is taken whole. `is_fixed` says that
-    every run of the study has these same sizes: a run's draw must not depend on its batch.
+    A group with too few units is taken whole. `is_fixed` says that every run of the study has these
+    same probabilities: a run's draw must not depend on its batch.
     """
     take = np.minimum(take, np.diff(bounds))
-    probability = np.empty((max(len(size), len(take)), size.shape[1]))
-    _unequal.inclusion_probabilities(size, bounds, take, probability)
     width = int(take.sum(axis=1).max())
     if draw in FIXED_SIZE:
         out = np.empty((len(keys), max(width, 1)), np.int64)
         room = SHARED_TABLES if is_fixed else OWN_TABLES
         _unequal.fixed_size(FIXED_SIZE[draw], keys, probability, bounds, take, room, out)
-        return Drawn(out, take, probability)
+        return Drawn(out, take)
     counts = np.empty((len(keys), take.shape[1]), np.int64)
     while True:
         out = np.empty((len(keys), width + 5 * int(width**0.5) + 1), np.int64)
         _unequal.poisson(keys, probability, bounds, out, counts)
         width = int(counts.sum(axis=1).max())
         if width < out.shape[1]:
-            return Drawn(out[:, : max(width, 1)], counts, probability)
+            return Drawn(out[:, : max(width, 1)], counts)

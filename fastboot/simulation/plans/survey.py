@@ -15,8 +15,9 @@ from fastboot.engine.batch import Batch
 from fastboot.engine.layout.layout import Layout
 from fastboot.engine.log import GroupNames
 from fastboot.errors import InputError
+from fastboot.frozen import lazy
 from fastboot.kernels import _collapsed
-from fastboot.seeds import FIRST_STAGE, SECOND_STAGE, as_keys, derive, uniforms
+from fastboot.seeds import FIRST_STAGE, SECOND_STAGE, derive, uniforms
 from fastboot.simulation.plans.base import Drawable, Sampler, SampleSize
 from fastboot.simulation.plans.frame import (
     Draw,
@@ -24,6 +25,7 @@ from fastboot.simulation.plans.frame import (
     FramePlan,
     FrameSampler,
     allocate,
+    inclusion_probabilities,
     proportional,
     simple_random,
 )
@@ -104,7 +106,7 @@ class _SurveySampler(FrameSampler):
             wanted = frame.by_unit(allocate("n_within", plan.n_within, frame.size, self.strata))
         elif plan.n_within is not None:
             wanted = allocate("n_within", plan.n_within, self.unit_rows, ())
-        self.rows_taken = np.minimum(wanted, self.unit_rows)
+        self.rows_taken = np.minimum(wanted, self.unit_rows) if plan.n_within else wanted
         self.sizes_vary |= bool(plan.psu) and self._is_uneven(self.rows_taken)
         is_even = not plan.psu or not self._is_uneven(self.unit_rows)
         self.shares_layout = is_even and plan.size is None and not self.population.is_drawn
@@ -114,7 +116,10 @@ class _SurveySampler(FrameSampler):
             measure = self.population.finite(plan.size)
             self.population.require(measure > 0, plan.size, "is not positive")
             self.measure = group_sums(frame.unit, frame.width, self.is_live * 1.0, measure)
-            self.ends = bounds_of(self.measure)
+
+    @lazy
+    def ends(self) -> Floats:
+        return bounds_of(self.measure)
 
     def _proportional_first_stage(self, keys: Words) -> tuple[Ints, Floats]:
         first, stop = (pick(self.frame.bounds, self.stratum + k) for k in (0, 1))
@@ -142,7 +147,8 @@ class _SurveySampler(FrameSampler):
         plan, frame, expected = self.plan, self.frame, self._expected
         if plan.draw == "poisson" or plan.response is not None:
             return None
-        within, has_stage = self.rows_taken / self.unit_rows, plan.n_within and self.has_correction
+        within = self.rows_taken / self.unit_rows if plan.n_within else np.ones((1, 1))
+        has_stage = plan.n_within and self.has_correction
         most_rows = frame.by_unit(self.take) * self.rows_taken if plan.psu else self.take
         most_rows = (
             np.maximum.reduceat(most_rows[0], frame.bounds[0, :-1]) if plan.psu else most_rows
@@ -150,9 +156,9 @@ class _SurveySampler(FrameSampler):
         found = _collapsed.Frame(
             frame.bounds,
             self.take,
-            expected * self.has_correction,
-            self.offsets if plan.psu else NO_INDEX,
-            self.rows_taken,
+            expected if self.has_correction else 0 * expected,
+            self.offsets,
+            self.rows_taken if plan.psu else NO_INDEX,
             within if has_stage else ONES,
             NO_INDEX,
             plan.draw is not None and self.has_correction,
@@ -165,7 +171,8 @@ class _SurveySampler(FrameSampler):
             second = derive(keys if plan.n_within else keys[:0], SECOND_STAGE)
             return _collapsed.Draws(first, second, self._units(keys))
 
-        weights = pick(1 / (expected * within), pick(frame.unit, self.order))
+        weights = 1 / (expected * within)
+        weights = pick(weights, pick(frame.unit, self.order)) if plan.psu else weights
         return Drawable(found, self.order, weights, draws)
 
     def _within(
@@ -202,25 +209,35 @@ class _UnequalSampler(_SurveySampler):
         self.sizes_vary |= self.sampling == "poisson"
         self.is_ordered, frame = plan.draw in IN_FRAME_ORDER, self.frame
         # Units are numbered by their labels, but listed as their rows come.
-        keys = np.broadcast_arrays(frame.first_rows, frame.stratum, ~frame.is_live)
-        self.listing = np.lexsort(keys, axis=1)
-        self.listed_measure = pick(self.measure, self.listing)
+        self.listing = np.arange(frame.width)[None] if plan.strata else self.order
+        if plan.psu:
+            first_rows = pick(self.order, self.offsets[:, :-1].clip(max=self.order.shape[1] - 1))
+            keys = np.broadcast_arrays(first_rows, frame.stratum, ~frame.is_live)
+            self.listing = np.lexsort(keys, axis=1)
+        self.chances = inclusion_probabilities(
+            pick(self.measure, self.listing), frame.bounds, self.take
+        )
+        del self.measure
 
     def _drawn(self, keys: Words) -> Drawn:
         assert self.plan.draw is not None
-        frame, is_fixed = (self.listed_measure, self.frame.bounds), not self.population.is_drawn
+        frame, is_fixed = (self.chances, self.frame.bounds), not self.population.is_drawn
         return proportional(self.plan.draw, derive(keys, FIRST_STAGE), *frame, self.take, is_fixed)
 
     @property
     def _expected(self) -> Floats:
-        return pick(self._drawn(as_keys(0)).probability, self.listing.argsort(axis=1))
+        return (
+            group_sums(self.listing, self.frame.width, self.chances)
+            if self.plan.psu
+            else self.chances
+        )
 
     def _units(self, keys: Words) -> Ints:
         return pick(self.listing, self._drawn(keys).positions)
 
     def _select(self, keys: Words, runs: Ints) -> tuple[Columns, Layout]:
-        places, take, chances = self._drawn(keys)
-        probability, names = pick(chances, places), self.names
+        places, take = self._drawn(keys)
+        probability, names = pick(self.chances, places), self.names
         weights = take.any(axis=1, keepdims=True) / probability
         if self.sampling == "poisson":
             take, names = _without_empty_strata(take, names)

@@ -21,6 +21,7 @@ from fastboot.simulation.plans.frame import (
     FramePlan,
     FrameSampler,
     allocate,
+    inclusion_probabilities,
     places_within,
     proportional,
     simple_random,
@@ -110,9 +111,10 @@ class _TwoPhaseSampler(FrameSampler):
             is_in = _flags(order, simple_random(keys, bounds[:, :-1], sizes, take))
             return columns, with_second_phase(layout, columns, is_in, self.cells)
         size = pick(columns.numeric(self.plan.phase2_size), order)
-        drawn = proportional(self.plan.phase2_draw, keys, size, bounds, take)
+        chances = inclusion_probabilities(size, bounds, take)
+        drawn = proportional(self.plan.phase2_draw, keys, chances, bounds, take)
         is_in = _flags(order, drawn.positions) & drawn.counts.any(axis=1, keepdims=True)
-        p = pick(drawn.probability, rank_by(codes, len(cell.levels)))
+        p = pick(chances, rank_by(codes, len(cell.levels)))
         return columns, with_second_phase(layout, columns, is_in, self.cells, self._sampling, p)
 
     def _needs_no_padding(self, layout: Layout) -> Flags:
