@@ -4,10 +4,13 @@ import argparse
 import multiprocessing
 import platform
 import time
+from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
 from importlib import metadata
+from pathlib import Path
 
 import fastboot as fb
+from fastboot.cli.command import say
 from fastboot.errors import InputError
 from fastboot.kernels import _jit, _random
 from fastboot.progress import reporting
@@ -35,12 +38,32 @@ def warm_up(options: argparse.Namespace) -> None:
     began, threads, folder = time.perf_counter(), resolve_threads(None), _jit.cache_folder()
     if folder is None:
         raise InputError("No folder is writable, so nothing can be cached. Set NUMBA_CACHE_DIR.")
-    names = list(_jit.every_kernel())
-    pool = ProcessPoolExecutor(min(threads, MOST_COMPILERS), multiprocessing.get_context("spawn"))
+    _compile(list(_jit.every_kernel()), threads, threads)
+    print(f"Kernels are ready after {time.perf_counter() - began:.0f} s, and cached in {folder}")
+
+
+def _compile(names: list[str], n_processes: int, threads: int) -> None:
+    context = multiprocessing.get_context("spawn")
+    pool = ProcessPoolExecutor(min(n_processes, MOST_COMPILERS), context)
     with pool, reporting(None, "Compiling") as report:
         for done, _ in enumerate(pool.map(_jit.warm_up, names, [threads] * len(names)), 1):
             report(done, len(names))
-    print(f"Kernels are ready after {time.perf_counter() - began:.0f} s, and cached in {folder}")
+
+
+def compile_ahead(wanted: Sequence[str], threads: int | None) -> None:
+    """Those of a job's kernels that are not cached, on all its cores. It would use only one."""
+    folder, n_processes = _jit.cache_folder(), resolve_threads(threads)
+    if folder is None or n_processes < 2:
+        return
+    kernels = {each.function.__name__: (name, each) for name, each in _jit.every_kernel().items()}
+    lacking = [
+        name
+        for name, kernel in map(kernels.__getitem__, wanted)
+        if not any(Path(folder).glob(f"*.{_jit.build(kernel.function).__qualname__}-*"))
+    ]
+    if len(lacking) > 1:
+        say("compiling kernels for this machine; later runs load them from the cache")
+        _compile(lacking, n_processes, 1)
 
 
 def machine_facts() -> dict[str, str]:

@@ -12,6 +12,7 @@ from pathlib import Path
 
 from fastboot import checks
 from fastboot.cli.command import Flags, add_format_flag, add_run_flags, say
+from fastboot.cli.machine import compile_ahead
 from fastboot.files.atomic import make_folder
 
 STUDIES = ("saigo", "two-phase-ratio", "wu-luan", "lee-kim", "rao")
@@ -53,6 +54,7 @@ def run(options: argparse.Namespace) -> None:
     if folder is not None:
         make_folder(folder)
     study = importlib.import_module(f"fastboot.papers.{name.replace('-', '_')}")
+    compile_ahead(getattr(study, "KERNELS", ()), flags.get("threads"))
     report = study.reproduce(settings, **own)
 
     if format_ == "table":

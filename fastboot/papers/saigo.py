@@ -8,6 +8,12 @@ from fastboot.papers import populations
 from fastboot.papers.report import BIAS, BIASES, ERRORS, PRINTED, Report, Section, Settings
 
 LEVELS = (0.10, 0.25, 0.50, 0.75, 0.90)
+# This study is a new user's first command, so its kernels are compiled side by side, slowest first.
+KERNELS = """model_distribution draw_counts counted_totals number_units quantiles pair_sums
+    simple_random delete_one_totals sums_up_to histogram cut standardise nearest_to_zero
+    order_by_group number_by_unit scale_weights tally_replicates group_support number_strata spread
+    delete_one_weights counted_weights are_ordinary positions_where split_affine accumulate
+    list_groups gather derive_keys""".split()  # noqa: SIM905
 
 CELLS = {
     "% bias": BIAS,

@@ -27,9 +27,8 @@ def expected(n):
         "jackknife": fb.Jackknife(),
         "Woodruff(method=RaoWuBootstrap(20))": fb.Woodruff(fb.RaoWuBootstrap(20)),
     }
-    return fb.simulate(
-        populations.clustered(1, 3), plan, fb.Mean("y"), methods, runs=60, truth_runs=50, rng=4
-    ).summary()
+    request = populations.clustered(1, 3), plan, fb.Mean("y"), methods
+    return fb.simulate(*request, runs=60, truth_runs=50, ancillary="x", rng=4).summary()
 
 
 def test_format_1_gives_the_python_result(command, study, tmp_path):

@@ -16,7 +16,7 @@ def population():
     x = rng.gamma(4, size=n)
     y = np.round(x + rng.normal(size=90)[psu] + rng.normal(size=n), 1)
     columns = {"x": x, "y": y, "psu": psu, "h": psu % 3, "b": 1 * (y > 4)}
-    return columns | {"g": rng.choice(3, n, p=[0.5, 0.43, 0.07])}
+    return columns | {"g": rng.choice(3, n, p=[0.45, 0.35, 0.2])}
 
 
 PLANS = {
