@@ -6,6 +6,11 @@ from fastboot.arrays import Flags, Floats
 
 FOR_PROPORTIONS = ("logit", "beta", "korn-graubard")
 INTERVALS = ("t", "percentile", *FOR_PROPORTIONS)
+# Those on which a variance and a correlation have no bound: there, its slope, and back.
+SCALES = {
+    "log": (np.log, lambda x: 1 / x, np.exp),
+    "fisher-z": (np.arctanh, lambda x: 1 / (1 - x * x), np.tanh),
+}
 ROUNDING_SE = 1e-11  # of the estimate
 ROUNDING = 1e-12  # a proportion this near 0 or 1 is there
 
@@ -21,14 +26,16 @@ def multipliers(confidence_level: float, dfs: Floats) -> Floats:
     """Student's two-sided multiplier for each of `dfs`; NaN where that is not positive."""
     from scipy import special  # it takes a fifth of a second to import
 
-    if (least := np.min(dfs, initial=np.inf)) == np.max(dfs, initial=-np.inf):  # spares a sort
+    least, most = np.min(dfs, initial=np.inf), np.max(dfs, initial=-np.inf)
+    if least == most:
         distinct, position = np.array([least]), None
+    elif 0 <= most - least < np.size(dfs) and not (dfs % 1).any():  # these spare a sort
+        distinct, position = np.arange(least, most + 1), (dfs - least).astype(np.intp)
     else:
         distinct, position = np.unique(dfs, return_inverse=True)
     tail = (1 + confidence_level) / 2
     found = np.where(np.isinf(distinct), special.ndtri(tail), special.stdtrit(distinct, tail))
-    found = np.where(distinct > 0, found, np.nan)
-    shape = np.shape(dfs)
+    found, shape = np.where(distinct > 0, found, np.nan), np.shape(dfs)
     return np.broadcast_to(found[0], shape) if position is None else found[position].reshape(shape)
 
 
@@ -41,6 +48,17 @@ def t_limits(confidence_level: float, estimate: Floats, se: Floats, dfs: Floats)
     with np.errstate(all="ignore"):
         reach = margin(confidence_level, se, dfs)
         return estimate - reach, estimate + reach
+
+
+def rescaled_limits(
+    scale: str, confidence_level: float, estimate: Floats, se: Floats, dfs: Floats
+) -> Limits:
+    """t limits on one of the `SCALES`, or on the plain one where the estimate is at its end."""
+    there, slope, back = SCALES[scale]
+    plain = t_limits(confidence_level, estimate, se, dfs)
+    moved = t_limits(confidence_level, there(estimate), se * slope(estimate), dfs)
+    lower, upper = np.where(np.isfinite(there(estimate)) & (se > 0), back(moved), plain)
+    return lower, upper
 
 
 def percentiles(confidence_level: float, values: Floats) -> Limits:

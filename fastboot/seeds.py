@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from fastboot import checks
-from fastboot.arrays import Words
+from fastboot.arrays import Floats, Words
 from fastboot.kernels import _random
 
 Rng = int | np.random.Generator | np.random.SeedSequence | None
@@ -39,3 +39,9 @@ def derive(keys: Words, position: Any) -> Words:
 def uniforms(keys: Words, n: int) -> np.ndarray:
     """n uniform numbers in [0, 1) for each key: (S, n)."""
     return (derive(keys[:, None], np.arange(n)) >> np.uint64(11)) * 2.0**-53
+
+
+def normals(keys: Words, count: int) -> Floats:
+    """(keys, count), by Box and Muller's transform."""
+    radius, turn = np.split(uniforms(keys, 2 * count), 2, axis=1)
+    return np.asarray(np.sqrt(-2 * np.log1p(-radius)) * np.cos(2 * np.pi * turn))

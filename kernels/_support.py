@@ -74,14 +74,17 @@ def _of_all(weights: Floats, values: Floats, out: Floats) -> None:
 
 @Kernel
 def units_and_strata(
-    order: Ints2, bounds: Ints2, unit: Ints2, stratum: Ints2, n_strata: int, out: Ints3
+    order: Ints2, bounds: Ints2, unit: Ints2, stratum: Ints2, worth: Ints2, out: Ints3
 ) -> None:
-    """Count the units and strata in which each group has rows. `out` (2, S, G) arrives as zeros.
+    """The units in which each group has rows, their strata, and the total `worth` (S, H) of those.
 
     Group g has the rows ``order[s, bounds[s, g]:bounds[s, g + 1]]``. `unit` (S, n) is each row's,
-    and `stratum` (S, U) each unit's, or -1 to leave the unit out.
+    and `stratum` (S, U) each unit's, or -1 to leave the unit out. `out` (3, S, G) arrives as zeros.
     """
-    unit_seen, stratum_seen = np.empty(stratum.shape[1], np.int64), np.empty(n_strata, np.int64)
+    unit_seen, stratum_seen = (
+        np.empty(stratum.shape[1], np.int64),
+        np.empty(worth.shape[1], np.int64),
+    )
     for s in range(out.shape[1]):
         rows, ends = order[of_sample(order, s)], bounds[of_sample(bounds, s)]
         units, strata = unit[of_sample(unit, s)], stratum[of_sample(stratum, s)]
@@ -92,5 +95,7 @@ def units_and_strata(
                 j = units[rows[k]]
                 if unit_seen[j] != g and strata[j] >= 0:
                     out[0, s, g] += 1
-                    out[1, s, g] += stratum_seen[strata[j]] != g
+                    if stratum_seen[strata[j]] != g:
+                        out[1, s, g] += 1
+                        out[2, s, g] += worth[of_sample(worth, s), strata[j]]
                     unit_seen[j] = stratum_seen[strata[j]] = g

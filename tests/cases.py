@@ -278,7 +278,7 @@ def drawn_elsewhere(rng):
     return np.flatnonzero((rng.random(160) < 0.4)[UNEVEN["cluster"]])
 
 
-YOURS = [fb.CustomBootstrap(signs, 20), fb.CustomVariance(textbook)]
+YOURS = [fb.CustomBootstrap(signs, 20, stages="first"), fb.CustomVariance(textbook)]
 _WEIGHTED = UNEVEN | {"w": np.where(np.arange(len(UNEVEN["y"])) % 9 == 4, 0.0, 2.8)}
 _LISTED = [drawn_elsewhere(np.random.default_rng(run)) for run in range(40)]
 OPEN = {
@@ -328,7 +328,10 @@ INTERVALS = {
         _STUDENTIZED,
     ),
     "studentised, generated": Case(
-        generated_clusters, fb.SurveyPlan(0.5, n_within=3, **CLUSTERS), SMOOTH, _STUDENTIZED
+        generated_clusters,
+        fb.SurveyPlan(0.5, n_within=3, **CLUSTERS),
+        SMOOTH,
+        [fb.StudentizedBootstrap(39, stages="first")],
     ),
 }
 _STAGED = UNEVEN | {

@@ -99,3 +99,21 @@ def run_python(code, *arguments, timeout=300, cwd=None, **variables):
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def variance_ratio(sample, design, statistic, method=None, truth=None, runs=600, allowed=0.05):
+    """Assert that the mean variance is the `truth`, or else the estimates', to four Monte Carlo
+    SEs and the share `allowed` for terms of a higher order. `design` splits its table by "run".
+    """
+    rng = np.random.default_rng(1)
+    tables = [sample(rng) for _ in range(runs)]
+    data = {name: np.concatenate([each[name] for each in tables]) for name in tables[0]}
+    data["run"] = np.repeat(np.arange(runs), [len(each["y"]) for each in tables])
+    result = quietly(fb.estimate, design(data), statistic, method, rng=1)
+    estimates, variances = (each.reshape(runs, -1) for each in (result.estimate, result.se**2))
+    error = variances.std(axis=0) / variances.mean(axis=0) / np.sqrt(runs)
+    if truth is None:
+        truth, error = estimates.var(axis=0), np.hypot(error, np.sqrt(2 / runs))
+    ratio = variances.mean(axis=0) / truth
+    assert (abs(ratio - 1) < 4 * error + allowed).all(), (ratio, error)
+    return result

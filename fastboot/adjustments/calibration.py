@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from fastboot import checks
-from fastboot.adjustments.totals import KnownTotals, covariance_root, replicate_targets
+from fastboot.adjustments.totals import KnownTotals, covariance_root, matched, replicate_targets
 from fastboot.arrays import Flags, Floats, Ints, Words
 from fastboot.checks import Names, Numbers, OptionalNames
 from fastboot.data.columns import Columns
@@ -23,7 +23,7 @@ from fastboot.engine.sample import Influence, Layer, Sample
 from fastboot.engine.weights.base import Scheme, Weights
 from fastboot.errors import InputError
 from fastboot.rules.table import Fact
-from fastboot.seeds import uniforms
+from fastboot.seeds import normals
 
 
 class ToTotals(Adjustment):
@@ -44,6 +44,10 @@ class ToTotals(Adjustment):
     def _facts(self) -> Collection[Fact]:
         found = [Fact.ESTIMATED_TOTALS] * bool(self._known.errors)
         return found + [Fact.VISITS_ROWS] * (bool(self.x) and self.distance != "linear")
+
+    @property
+    def _df(self) -> float:
+        return self._known.df
 
     @property
     def _controlled(self) -> list[str]:
@@ -124,7 +128,9 @@ class ToTotals(Adjustment):
         variables, goals, households = self._encoded(
             sample.columns, sample.layout, sample.has_weight
         )
-        before = sample.weights if households is None else households.shared(sample)
+        if households is not None:
+            households.check(sample.final)
+        before = sample.weights
         bounds, (scheme, targets) = self._limits(), replicate_targets(sample, goals)
         problem = before, variables, targets
         if variables.is_partition and self.distance != "logit":
@@ -133,8 +139,7 @@ class ToTotals(Adjustment):
             after = calibration.linearly_calibrated(*problem, n_replicates=scheme.n_replicates)
         else:
             after = calibration.iteratively_calibrated(*problem, bounds, sample.full)
-        averaged = None if before is sample.weights else households
-        return Calibration(variables, before, after, bounds, scheme, averaged)
+        return Calibration(variables, before, after, bounds, scheme)
 
 
 class Poststratify(ToTotals):
@@ -213,8 +218,8 @@ class Calibrate(ToTotals):
 
     def _settle(self) -> None:
         if self.cov is not None:
-            covariance_root(self.cov, len(self.x))
-            cov = self.cov.cov if hasattr(self.cov, "estimate") else self.cov
+            cov = matched(self.cov, [(name, None) for name in self.x])[0]
+            covariance_root(cov, len(self.x))
             self._set(cov=np.atleast_2d(cov).astype(float).tolist())
 
     def _margins(self) -> Sequence[Sequence[str]]:
@@ -224,8 +229,7 @@ class Calibrate(ToTotals):
         if self.cov is None:
             return self
         root = covariance_root(self.cov, len(self.x))
-        radius, turn = np.split(uniforms(seeds, 2 * len(root)), 2, axis=1)
-        normal = np.sqrt(-2 * np.log1p(-radius)) * np.cos(2 * np.pi * turn)
+        normal = normals(seeds, len(root))
         errors: dict[Any, Floats] = {name: root[:, [k]] for k, name in enumerate(self.x)}
         sums = {
             name: self._known.sums[name] + (normal * error.T).sum(axis=1, keepdims=True)
@@ -242,8 +246,6 @@ class Calibration(Layer):
     bounds: tuple[float, float] | None  # None for the linear distance
     scheme: Scheme  # with any replicates for the errors of estimated totals
 
-    averaged: Households | None  # if the weights before are their means in households
-
     def after(self, sample: Sample) -> Sample:
         found = super().after(sample)
         return found if self.scheme is sample.scheme else replace(found, scheme=self.scheme)
@@ -257,15 +259,20 @@ class Calibration(Layer):
         lower, upper = self.bounds
         return factor, before * (factor - lower) * (1.0 if upper == np.inf else upper - factor)
 
-    def regression(self, sample: Sample) -> tuple[Floats, Floats]:
-        """Each row's factor, and its weight in the regression that the calibration amounts to."""
-        return sample.full.once(self, self._factors_and_slopes)
+    def regression(self, sample: Sample, is_robust: bool) -> tuple[Floats, Floats]:
+        """Each row's factor, and its weight in the regression that the calibration amounts to.
+
+        The customary form has one factor for all, which brings the weights to their final sum.
+        """
+        factor, slope = sample.full.once(self, self._factors_and_slopes)
+        if not is_robust:
+            before = self.before.rows()(sample.full)[:, 0]
+            factor = np.divide(*((x * before).sum(axis=1, keepdims=True) for x in (factor, 1.0)))
+        return factor, slope
 
     def pull_back(self, z: Influence, sample: Sample, is_robust: bool) -> Floats:
-        factor, slope = self.regression(sample)
-        residuals = self.variables.residuals(z.values, slope)
-        residuals = residuals * factor if is_robust else residuals
-        return residuals if self.averaged is None else self.averaged.means(residuals)
+        factor, slope = self.regression(sample, is_robust)
+        return self.variables.residuals(z.values, slope) * factor
 
 
 class CalibrateToPhase1(Adjustment):

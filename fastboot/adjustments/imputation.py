@@ -77,10 +77,4 @@ class Impute(Adjustment):
 
     def _apply(self, sample: Sample) -> Layer:
         seeds = derive(self._seeds, DONORS) if self.how == "hotdeck" else None
-        imputation = Imputation(self.column, self.aux, self.classes, sample, seeds, self.rao_shao)
-        reason = (
-            f"an imputation class has all its respondents for {self.column!r} in one PSU, "
-            "so the SE may be too low"
-        )
-        sample.full.fall_back(reason, imputation.rests_on_one()[..., None])
-        return imputation
+        return Imputation(self.column, self.aux, self.classes, sample, seeds, self.rao_shao)

@@ -62,7 +62,7 @@ class Nonresponse(Adjustment):
         name = self._responded or RESPONDED
         values = np.where(has_weight, columns.numeric(name), 0.0)
         columns.require(~np.isnan(values), name, "is missing", "Mark a nonrespondent with 0.")
-        return columns.indicator(name, values)
+        return columns.indicator(name, values, "Mark respondents with 1, and all others with 0.")
 
     def _keeps(self, columns: Columns, has_weight: Flags) -> tuple[Columns, Flags]:
         responded = self._respondents(columns, has_weight)

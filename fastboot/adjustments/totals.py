@@ -18,7 +18,7 @@ from fastboot.engine.block import Block, PerBlock, shared
 from fastboot.engine.sample import Sample
 from fastboot.engine.weights.base import Scheme
 from fastboot.errors import InputError, SampleError
-from fastboot.seeds import LAYERS, as_keys, derive
+from fastboot.seeds import LAYERS, as_keys, derive, normals
 
 Totals = Mapping[str, Mapping[Any, float] | float]
 Key = Sequence[str] | str  # of a margin, or of a numeric column
@@ -26,6 +26,7 @@ Key = Sequence[str] | str  # of a margin, or of a numeric column
 MANY_LEVELS = 16  # a larger margin goes first, where the solvers take it in linear time
 MANY_CELLS = 4096  # beyond this, those that do not occur are dropped margin by margin
 FIRST_ROWS = 2000
+FILL = "Every weighted row needs it: fill it in beforehand, or leave that total out."
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +38,7 @@ class KnownTotals:
     population: Floats | None  # (S, 1); with it, the calibration has an intercept
     # Of estimated totals: G errors (G, levels or 1), whose products add to their covariance.
     errors: dict[Key, Floats] = field(default_factory=dict)
+    df: float = np.inf  # of that covariance
 
     @staticmethod
     def given(
@@ -83,6 +85,12 @@ class KnownTotals:
         self, keys: Sequence[Key], cov: Any, has_count: bool, rescale: bool
     ) -> "KnownTotals":
         widths = [1 if isinstance(key, str) else len(self.margins[key][0]) for key in keys]
+        named = [
+            (key, level)
+            for key in keys
+            for level in ([None] if isinstance(key, str) else self.margins[key][0])
+        ]
+        cov, df = matched(cov, named)
         root = covariance_root(cov, sum(widths))
         errors = dict(zip(keys, np.split(root, np.cumsum(widths)[:-1], axis=1), strict=True))
         size_error = np.zeros((len(root), 1)) if has_count else None
@@ -98,7 +106,7 @@ class KnownTotals:
                     "covariance of all totals from one sample, or use rescale=True (--rescale)."
                 )
             errors[names] = own - excess * counts / counts.sum()
-        return replace(self, errors=errors)
+        return replace(self, errors=errors, df=df)
 
     @property
     def n_errors(self) -> int:
@@ -201,11 +209,39 @@ def _cells(margins: Sequence[_Margin]) -> tuple[Ints | None, Ints]:
     return cell, index
 
 
+def matched(cov: Any, totals: Sequence[tuple[Key, Any]]) -> tuple[Any, float]:
+    """A result's covariance of the totals (each a key and its level), and its df; or a matrix."""
+    if not (hasattr(cov, "estimate") and hasattr(cov, "cov")):
+        return cov, np.inf
+    outputs, places = cov._estimates.outputs, list[int]()
+    levels = [{k: str(x) for k, x in (each.domain | each.cell).items()} for each in outputs]
+    for key, level in totals:
+        free = [k for k in range(len(outputs)) if k not in places]
+        if isinstance(key, str):
+            found = [k for k in free if not levels[k]]
+            # A column may have another name in the other sample.
+            found = [k for k in found if outputs[k].name == f"total({key})"] or [
+                k for k in found if all(outputs[k].name != f"total({x})" for x, _ in totals)
+            ][:1]
+        else:
+            own = dict(zip(key, map(str, level if len(key) > 1 else [level]), strict=False))
+            found = [k for k in free if levels[k] == own]
+            found = found or [k for k in free if [*levels[k].values()] == [*own.values()]]
+        if len(found) != 1:
+            what = repr(key) if isinstance(key, str) else f"{level!r} of {_quoted(key)}"
+            raise InputError(
+                f"cov has {len(found) or 'no'} outputs that could be the total for {what}. Give a "
+                "result of Count and Total with those labels, or a matrix in the order of totals."
+            )
+        places += found
+    dfs = cov._estimates.dfs[0, places]
+    return cov.cov[np.ix_(places, places)], float(dfs.max().clip(1))
+
+
 def covariance_root(cov: Any, size: int) -> Floats:
-    """Rows (rank, size) whose products add to a user's covariance matrix, or to a result's."""
+    """Rows (rank, size) whose products add to a user's covariance matrix."""
     try:
-        is_result = hasattr(cov, "estimate") and hasattr(cov, "cov")
-        matrix = np.atleast_2d(np.asarray(cov.cov if is_result else cov, float))
+        matrix = np.atleast_2d(np.asarray(cov, float))
     except (TypeError, ValueError):
         raise InputError(f"cov must be a matrix or a Result, not {checks.brief(cov)}.") from None
     if matrix.shape != (size, size):
@@ -237,7 +273,7 @@ def _finite(columns: Columns, name: str, has_weight: Flags) -> Floats:
     values = columns.numeric(name)
     if not has_weight.all():  # a row of weight 0 may hold anything
         values = np.where(has_weight, values, 0.0)
-    columns.require(np.isfinite(values), name, "is missing or infinite")
+    columns.require(np.isfinite(values), name, "is missing or infinite", FILL)
     return values
 
 
@@ -254,7 +290,7 @@ def _match(
     goals: Floats,
 ) -> tuple[Ints, Floats]:
     """Each row's level, and the goals in the order of the column's own levels."""
-    labels, what = columns.labels(names, "", has_weight), _quoted(names)
+    labels, what = columns.labels(names, FILL, has_weight), _quoted(names)
     is_whole = has_weight.all()
     codes = labels.codes if is_whole else np.maximum(labels.codes, 0)
     if levels is labels.levels:
@@ -286,10 +322,10 @@ def _match(
 def replicate_targets(sample: Sample, goals: Floats) -> tuple[Scheme, PerBlock]:
     """The scheme, and its targets (P, S, B), from totals followed by G errors: (S, 1 + G, P).
 
-    A bootstrap adds every error with a random sign. Any other method gains a replicate for each.
+    A bootstrap adds every error times a normal number. Any other method gains a replicate for each.
     """
     scheme, by_column = sample.scheme, np.ascontiguousarray(goals.transpose(2, 0, 1))
-    totals, errors = np.ascontiguousarray(by_column[..., :1]), by_column[..., 1:]
+    totals, errors = np.ascontiguousarray(by_column[..., :1]), by_column[..., 1:] * scheme.step
     start, n_errors = scheme.n_replicates, errors.shape[2]
     if not n_errors:
         return scheme, lambda block: totals
@@ -303,14 +339,14 @@ def replicate_targets(sample: Sample, goals: Floats) -> tuple[Scheme, PerBlock]:
     seeds = scheme.seeds if scheme.seeds is not None and len(scheme.seeds) else as_keys(0)
     keys = derive(seeds, LAYERS + len(sample.layers))
 
-    def with_signs(block: Block) -> Floats:
+    def with_errors(block: Block) -> Floats:
         if block.is_full:
             return totals
         replicates = derive(keys[:, None], block.start + np.arange(block.size))
+        normal = normals(replicates.ravel(), n_errors).reshape(*replicates.shape, n_errors)
         targets = totals + np.zeros(block.size)
         for g in range(n_errors):
-            sign = 1.0 - 2.0 * (derive(replicates, g) >> np.uint64(63))
-            targets += errors[..., g, None] * (sign / np.sqrt(scheme.scale)[:, None])
+            targets += errors[..., g, None] * (normal[..., g] / np.sqrt(scheme.scale)[:, None])
         return targets
 
-    return scheme, shared(with_signs)
+    return scheme, shared(with_errors)

@@ -9,8 +9,9 @@ from fastboot.checks import Positive
 from fastboot.engine.batch import Adjustment
 from fastboot.engine.block import Block
 from fastboot.engine.sample import Influence, Layer, Sample
-from fastboot.engine.weights.base import Weights
+from fastboot.engine.weights.base import Terms, Weights
 from fastboot.engine.weights.explicit import Computed
+from fastboot.engine.weights.scaled import ratio_adjusted
 from fastboot.kernels import _trimming
 from fastboot.rules.table import Fact
 
@@ -38,12 +39,19 @@ class Trim(Adjustment):
 
     def _apply(self, sample: Sample) -> Layer:
         before = sample.weights.rows()
-        design = sample.scheme.weights.rows() if sample.has_adjustments else None
+        design, phase = sample.scheme.weights, sample.layout.phase2
+        if phase is not None and phase.sampling != "poisson":  # a cap ignores its cell's size
+            cell = sample.layout.observed(phase.cell)
+            counts = Terms([np.nan_to_num(1 / sample.base, posinf=0.0)], cell, phase.n_cells)
+            found = design.totals(counts)
+            wanted = found(Block()).copy()
+            design = ratio_adjusted(design, counts, lambda _: wanted, found, "a cell is empty")
+        multiplied = None if design is sample.weights else design.rows()
         reason = f"the cap of {self.upper:g} is below the mean weight (raise it)"
 
         def compute(block: Block) -> Floats:
             weights = before(block)
-            drawn, out = weights if design is None else design(block), block.empty(*weights.shape)
+            drawn, out = multiplied(block) if multiplied else weights, block.empty(*weights.shape)
             _trimming.trimmed_weights(weights, drawn, sample.base, self.upper, out)
             block.fail(reason, np.isnan(out[..., 0]) & np.isfinite(weights[..., 0]))
             return out

@@ -168,7 +168,7 @@ def run(options: argparse.Namespace) -> None:
     format_ = flags.get("format", "table" if path is None else _format_of(path))
     level = flags.get("confidence_level", 0.95)
     interval, extra = flags.get("interval"), flags.get("extra", [])
-    df, is_exp = "domain" if flags.get("domain_df") else "design", flags.get("exp")
+    df, is_exp = "domain" if flags.get("domain_df") else None, flags.get("exp")
     kept_to, independence = Subpopulation(flags), flags.get("independence")
     if independence and [name for name, _ in flags.get("statistics")].count("table") != 1:
         raise InputError("--independence needs one --table.")

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fastboot.arrays import Flags, Floats, Ints, cut, of_sample, pick
-from fastboot.data.labels import Labels, from_numbers
+from fastboot.data.labels import Labels, from_numbers, from_objects
 from fastboot.data.table import Table
 from fastboot.errors import InputError, SampleError
 from fastboot.kernels import _collapse
@@ -74,6 +74,16 @@ class Columns:
         values = pick(self.table.numeric(name)[None], self.rows)
         return np.where(self.gaps[name], np.nan, values) if name in self.gaps else values
 
+    def is_binary(self, name: str) -> bool:
+        """Whether the whole table has only 0 and 1 there, which no sample's chance can change."""
+        values = (
+            self.overrides[name].ravel() if name in self.overrides else self.table.numeric(name)
+        )
+        for part in (values[:16], values):
+            if not ((part == 0) | (part == 1) | np.isnan(part)).all():
+                return False
+        return True
+
     def finite(self, name: str, remedy: str = "") -> Floats:
         values = self.numeric(name)
         self.require(np.isfinite(values), name, "is missing or infinite", remedy)
@@ -136,17 +146,18 @@ class Columns:
         row = int(wrong[0])
         others = f" and {len(wrong) - 1:,} more" if len(wrong) > 1 else ""
         where = self.table.describe_row(row)
-        remedy = remedy or "Correct the value, or remove the row if it is no observation."
+        remedy = remedy or "Correct the value, and keep the row: it is part of the design."
         raise InputError(f"Column {name!r} {problem} in {where}{others}. {remedy}")
 
 
 class _Aliased(Table):
-    def __init__(self, table: Table, aliases: Mapping[str, str]) -> None:
-        self._table, self._aliases, self._encoded = table, aliases, {}
+    def __init__(self, table: Table, choices: Mapping[str, Sequence[str]], j: int) -> None:
+        self._aliases = aliases = {name: columns[j] for name, columns in choices.items()}
+        self._table, self._choices, self._encoded = table, choices, {}
         self.names = [*table.names, *(name for name in aliases if name not in table.names)]
         self.n_rows = table.n_rows
 
-    def _actual(self, name: str) -> str:
+    def actual(self, name: str) -> str:
         return self._aliases.get(name, name)
 
     def describe_row(self, row: int) -> str:
@@ -154,31 +165,38 @@ class _Aliased(Table):
         return f"{self._table.describe_row(row)} (with {standing})"
 
     def raw(self, name: str) -> np.ndarray | Labels:
-        return self._table.raw(self._actual(name))
+        return self._table.raw(self.actual(name))
 
     def numeric(self, name: str) -> Floats:
-        return self._table.numeric(self._actual(name))
+        return self._table.numeric(self.actual(name))
 
     def labels(self, names: Sequence[str]) -> Labels:
-        return self._table.labels(tuple(map(self._actual, names)))
+        return self._table.labels(tuple(map(self.actual, names)))
 
     def declared_order(self, name: str) -> list[Any] | None:
-        return self._table.declared_order(self._actual(name))
+        return self._table.declared_order(self.actual(name))
+
+    def every_level(self, name: str) -> list[Any] | None:
+        if name not in self._choices or self.declared_order(name):
+            return self.declared_order(name)
+        each = (self._table.labels((column,)).levels for column in self._choices[name])
+        return list(from_objects([level for levels in each for level in levels]).levels)
 
     def has_value_labels(self, name: str) -> bool:
-        return self._table.has_value_labels(self._actual(name))
+        return self._table.has_value_labels(self.actual(name))
 
 
-def aliased(columns: Columns, aliases: Mapping[str, str]) -> Columns:
-    """`aliases` gives the column that each name stands for."""
+def aliased(columns: Columns, choices: Mapping[str, Sequence[str]], j: int) -> Columns:
+    """In which each name stands for the j-th of its `choices` of columns."""
+    table = _Aliased(columns.table, choices, j)
 
     def renamed(by_column: dict[str, Any]) -> dict[str, Any]:
-        actual = {name: name for name in by_column} | dict(aliases)
+        actual = {name: name for name in by_column} | table._aliases
         return {name: by_column[each] for name, each in actual.items() if each in by_column}
 
     return replace(
         columns,
-        table=_Aliased(columns.table, aliases),
+        table=table,
         overrides=renamed(columns.overrides),
         gaps=renamed(columns.gaps),
     )

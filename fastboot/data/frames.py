@@ -50,6 +50,13 @@ def opened(data: Any) -> tuple[Any, list[str], int]:
     if len(lengths) > 1:
         found = ", ".join(f"{name!r} has {length}" for length, name in lengths.items())
         raise InputError(f"The columns differ in length: {found}.")
+    indexed = [(name, x.index) for name, x in data.items() if hasattr(x, "reindex")]
+    for name, index in indexed[1:]:
+        if not index.equals(indexed[0][1]):
+            raise InputError(
+                f"The series {indexed[0][0]!r} and {name!r} differ in their index, so their rows "
+                "may not match. Give pandas.DataFrame(data) to pair them by it, or give arrays."
+            )
     return dict(data), list(data), next(iter(lengths))
 
 

@@ -1,4 +1,4 @@
-"""Labels as integer codes in sorted order."""
+"""Labels as integer codes, in their declared or else in sorted order."""
 
 import unicodedata
 from collections import defaultdict
@@ -127,6 +127,16 @@ def in_order(codes: Ints, levels: list[Any]) -> Labels:
     recode = np.full(len(levels) + 1, -1)
     recode[kept] = np.arange(len(kept))
     return Labels(recode.take(codes), [levels[code] for code in kept])
+
+
+def as_declared(found: Labels, order: Sequence[Any] | None) -> Labels:
+    """In the order of a column's categories, if it has any."""
+    if order is None:
+        return found
+    place = {level: k for k, level in enumerate(order)}
+    kept = sorted(range(len(found.levels)), key=lambda k: place.get(found.levels[k], len(order)))
+    recode = np.append(np.argsort(kept), -1).astype(np.int64)
+    return Labels(recode.take(found.codes), [found.levels[k] for k in kept])
 
 
 def merged(codes: Ints, levels: list[Any]) -> Labels:

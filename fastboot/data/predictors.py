@@ -18,7 +18,7 @@ from fastboot.frozen import lazy
 
 @dataclass(frozen=True, eq=False)
 class Factor:
-    """A categorical predictor. Level 0 is the reference, and the others follow in sorted order."""
+    """A categorical predictor. Level 0 is the reference, and the others keep their order."""
 
     codes: Ints  # (S, n), -1 where it is missing
     levels: Sequence[Any]

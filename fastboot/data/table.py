@@ -2,6 +2,7 @@
 
 import copy
 import difflib
+import os
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -27,6 +28,7 @@ class Table:
     def __init__(self, data: Any) -> None:
         self._data, self.names, self.n_rows = frames.opened(data)
         self._encoded: dict[tuple[str, Any], Any] = {}
+        self.token = os.urandom(8)  # which its copies share
         if self.n_rows == 0:
             raise InputError("The data have no rows.")
         limits.ROWS.check(self.n_rows)
@@ -47,6 +49,10 @@ class Table:
 
     def describe_row(self, row: int) -> str:
         return f"row {row} (counting from 0)"
+
+    def actual(self, name: str) -> str:
+        """The column that a name stands for."""
+        return name
 
     def _check_name(self, name: str) -> None:
         if ("names", None) not in self._encoded:
@@ -75,6 +81,10 @@ class Table:
         if not isinstance(self.raw(name), Labels):
             return None
         return frames.categories(self._data[name])
+
+    def every_level(self, name: str) -> list[Any] | None:
+        """Those that a table must show, if some might have no rows."""
+        return self.declared_order(name)
 
     def has_value_labels(self, name: str) -> bool:
         """Whether a Stata or SPSS file gives names to the column's codes."""
@@ -130,7 +140,9 @@ class Table:
 
     def _labels(self, name: str) -> Labels:
         raw = self.raw(name)
-        return raw if isinstance(raw, Labels) else labels.from_numbers(raw)
+        if not isinstance(raw, Labels):
+            return labels.from_numbers(raw)
+        return labels.as_declared(raw, self.declared_order(name))
 
     def column(self, name: str) -> np.ndarray:
         """A column as a plain array, with None for missing text."""

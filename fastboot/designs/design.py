@@ -161,7 +161,8 @@ class Design(Frozen):
             Scale every margin to `count`, or else to the sum of the first.
         cov
             If the totals are estimates from an independent sample: their covariance matrix, in the
-            order of `totals`, or the `Result` that gave them. It needs a replication method.
+            order of `totals`, or the `Result` that gave them, which is matched by label and lends
+            its degrees of freedom. It needs a replication method.
         equal_within
             A household's labels. Its members, who must start with one weight, keep one.
 

@@ -20,6 +20,8 @@ from fastboot.engine.weights.explicit import ENTRIES_AT_A_TIME, Supplied
 from fastboot.errors import InputError
 from fastboot.frozen import lazy
 
+LEAST_CORRECTION = 0.02  # a smaller mean sampling fraction cannot be told from noise
+
 
 class ReplicateWeights(Design):
     """A sample that comes with replicate weights: variance = scale * sum(rscales * deviation**2).
@@ -52,7 +54,7 @@ class ReplicateWeights(Design):
         What the replicates deviate from; by default their mean only for "bootstrap" and "scf".
     df : float, optional
         Degrees of freedom; by default the rank of the replicate weights less one, or the number
-        of zones.
+        of zones. Bootstrap weights that rest on far fewer PSUs get Satterthwaite's.
     factors : bool, default False
         Whether `replicates` multiply the weights, instead of being whole weights.
     blank_as_zero : bool, default False
@@ -132,9 +134,12 @@ class ReplicateWeights(Design):
                     cautions += replicate_sources.pattern_slips(
                         source, self.weights, bool(np.ptp(coefficients))
                     )
-        moves_little = self._moves_little(source, overall * coefficients.sum())
+        # The coefficients add to a jackknife's df, to 1 for BRR and to 4 for Fay's usual 0.5.
+        is_jackknife = self.preset == "jackknife" or isinstance(source, ZoneSource)
+        moves_little = bool(is_jackknife or overall * coefficients.sum() > 4.5)
         variance = center, overall, coefficients, self.df
-        supplied = _Replicates(source, full[0], *variance, audit, cautions, doubts, moves_little)
+        facts = moves_little, convention.may_be_corrected
+        supplied = _Replicates(source, full[0], *variance, audit, cautions, doubts, *facts)
         layout = Layout(
             1, np.array([columns.n_rows]), full, supplied=supplied, weighted=supplied.weighted()
         )
@@ -169,13 +174,6 @@ class ReplicateWeights(Design):
             shown.append(f"multiplicities=<{len(self.multiplicities)} columns>")
         return shown
 
-    def _moves_little(self, source: StoredSource | ZoneSource, mass: float) -> bool:
-        """Whether a replicate lies much less than an SE from the estimate, as in a jackknife."""
-        if self.preset == "jackknife" or isinstance(source, ZoneSource):
-            return True
-        # The coefficients add to a jackknife's df, to 1 for BRR and to 4 for Fay's usual 0.5.
-        return bool(mass > (4.5 if self.fay is None and self.draws is None else 30))
-
 
 def vouched_for(design: ReplicateWeights) -> ReplicateWeights:
     """The same design, when its columns and scale are known to be the right ones."""
@@ -200,7 +198,8 @@ class _Replicates:
     audit: weight_checks.Audit | None
     cautions: Sequence[str]
     doubts: Sequence[str]  # of whether the columns and the scale were declared rightly
-    moves_little: bool
+    moves_little: bool  # a replicate lies much less than an SE from the estimate
+    may_be_corrected: bool  # no agency's preset speaks for them
 
     def weights(self) -> Supplied:
         if isinstance(self.source, ZoneSource) or not self.audit or self.audit.is_complete:
@@ -226,19 +225,41 @@ class _Replicates:
             return float(self.source.n_zones)
         # Weights that are not finite have no rank, and the estimate will refuse them.
         rank = weight_checks.rank(self.weights())
-        return float((self.source.n_replicates if rank is None else rank) - 1)
+        df = float((self.source.n_replicates if rank is None else rank) - 1)
+        if rank and self.audit and self.audit.is_dense and self.may_be_corrected:
+            # Adjusting each replicate raises the rank far above the PSUs that it draws from.
+            effective = weight_checks.effective_df(self.weights())
+            return effective if effective < df / 3 else df
+        return df
 
-    def df_within(self, rows: Ints) -> float:
+    @lazy
+    def omitted(self) -> Floats | None:
+        """Each row's share (1, n) of variance that the weights leave out: see `weight_checks`."""
+        if not (self.audit and self.may_be_corrected):
+            return None
+        coefficients = self.scale * self.rscales
+        if self.audit.share @ (coefficients @ self.audit.moves) > 1 - LEAST_CORRECTION:
+            return None
+        weights, step = (
+            self.source.weights(self.full),
+            max(ENTRIES_AT_A_TIME // len(coefficients), 1),
+        )
+        pieces = np.split(np.arange(len(self.full)), range(step, len(self.full), step))
+        moved = [coefficients @ (weights.at(rows) / self.full[rows] - 1) ** 2 for rows in pieces]
+        return np.nan_to_num(1 - np.concatenate(moved)).clip(0, 1)[None]
+
+    def df_within(self, rows: Ints, always: bool) -> float:
         """A domain's, which only a rank can tell from the whole sample's."""
-        if self.stated_df is not None or isinstance(self.source, ZoneSource):
+        if not always and (self.stated_df is not None or isinstance(self.source, ZoneSource)):
             return self.df
         rank = weight_checks.rank(self.source.weights(self.full), rows) if len(rows) else 1
-        return float((rank or 1) - 1)
+        return self.df if rank == self.source.n_replicates else float((rank or 1) - 1)
 
     def __call__(self) -> Scheme:
         variance = self.rscales[None], np.array([self.scale]), np.array([self.df])
         cautions = dict.fromkeys([*self.cautions, *self.doubts], True)
-        return Scheme(self.weights(), None, *variance, by_unit=self.moves_little, cautions=cautions)
+        by_unit = self.moves_little and not (self.audit and self.audit.is_dense)
+        return Scheme(self.weights(), None, *variance, by_unit=by_unit, cautions=cautions)
 
 
 def _check_full_weights(columns: Columns, name: str, full: Floats) -> Iterator[str]:

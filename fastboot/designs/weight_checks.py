@@ -239,3 +239,11 @@ def _rank(weights: Supplied, rows: Ints) -> int | None:
     # Contrasts are judged against each other: weights that were rounded add tiny false ones.
     floor = max(1e-14 * eigenvalues[-1], 1e-10 * eigenvalues[-2:][0])
     return int((eigenvalues > floor).sum())
+
+
+def effective_df(weights: Supplied) -> float:
+    """Satterthwaite's tr(G)**2 / tr(G**2), for the Gram matrix G of a spread of the deviations."""
+    rows = _spread(weights.n_rows, max(SMALL_TABLE // 4 // weights.n_replicates, 1000))
+    moved = (weights.at(rows) - weights.full[rows]) / (np.abs(weights.full[rows]).max() or 1.0)
+    gram = moved @ moved.T if len(moved) < len(rows) else moved.T @ moved
+    return float(np.trace(gram) ** 2 / np.square(gram).sum())

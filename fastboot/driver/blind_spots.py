@@ -74,7 +74,8 @@ def _probe(method: Method, batch: Batch, estimator: Estimator, job: Job) -> Flag
 
 
 def _on_noise(batch: Batch, statistic: Statistic) -> tuple[Batch, Statistic]:
-    columns, y = batch.columns, statistic.y[0]
+    columns = batch.columns
+    y = columns.table.actual(statistic.y[0])
     name = y if any(each._imputes == y for each in batch.adjustments) else "\0noise"
     noise = np.where(
         np.isfinite(columns.numeric(y)), 1 + uniforms(as_keys(0), columns.n_rows), np.nan

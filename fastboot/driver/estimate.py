@@ -19,12 +19,16 @@ from fastboot.errors import SampleError, warn
 from fastboot.estimators.base import Output
 from fastboot.methods.base import Method
 from fastboot.progress import Report, reporting
+from fastboot.results.compound import Overruled
 from fastboot.results.estimates import Estimates
 from fastboot.results.findings import Code, Finding, in_words
 from fastboot.results.independent import Independent, Part, Unknown
+from fastboot.results.origin import Origin
 from fastboot.results.result import Result
+from fastboot.rules.choice import chosen
+from fastboot.rules.table import Fact
 from fastboot.seeds import Rng, as_keys, derive
-from fastboot.statistics.base import Composite, Statistic
+from fastboot.statistics.base import Composite, Statistic, leaves
 from fastboot.statistics.tables import Table
 
 KEPT_AT_ONCE = 1_000_000  # replicate values; a result computes more only if it is asked for them
@@ -149,7 +153,7 @@ def estimate(
     statistics: Statistic | Sequence[Statistic],
     method: Method | None = None,
     *,
-    df: str | float = "design",
+    df: str | float | None = None,
     rng: Rng = None,
     threads: int | None = None,
     progress: Any = None,
@@ -163,13 +167,15 @@ def estimate(
     statistics
         One, like ``Mean("y")``, or a list. They share the replicates, and so have a covariance.
     method
-        By default, the first that is sound for the design and statistics. The result names it.
+        By default, the first that is sound for the design and each statistic. The result names it.
     df
-        The degrees of freedom of each output's interval and tests: the "design"'s, a number, or
-        the "domain"'s. Those are PSUs less strata, counting only the ones with rows of the domain,
-        and k - 1 fewer for a regression with k coefficients, as in R.
+        The degrees of freedom of each output's interval and tests. By default those of the strata
+        in which its domain has rows, and at most its own PSUs less one. Or the "design"'s, a
+        number, or the "domain"'s: its PSUs less its strata, and k - 1 fewer for a regression with k
+        coefficients, as in R. A contrast counts the PSUs of all its domains.
     rng
         A seed or a NumPy generator. The same seed gives the same bits on any number of threads.
+        With neither this nor a method, the seed is always 0.
     threads
         By default all cores.
     progress
@@ -195,32 +201,93 @@ def estimate(
     >>> print(result.estimate, result.se.round(3), result.method)
     [300.] [63.246] Jackknife()
     """
-    request = Request.of(typical_batch(design), statistics, method, df, threads)
-    samples, seed = samples_of(design), request.seed(rng)
+    batch, samples = typical_batch(design), samples_of(design)
+    request = Request.of(batch, statistics, method, df, threads)
+    origin = origin_of(design, batch, request.statistics)
     with reporting(progress, "Samples" if isinstance(samples, Split) else "Replicates") as report:
-        answered = _answered(request, samples, seed, report)
+        return _result(replace(request, origin=origin), samples, batch, request.seed(rng), report)
+
+
+def _result(
+    request: Request, samples: Batch | Split, batch: Batch, seed: int | None, report: Report
+) -> Result:
+    answered, methods = _answered(request, samples, seed, report), [request.method]
+    if request.is_default and len(request.statistics) > 1:
+        answered = _each_as_alone(answered, request, samples, batch, seed, methods)
     if request.interval is not None:
         answered.estimates.limits(0.95, request.interval)  # refuses one that does not suit
     fallbacks = Counter[str]()
-    for finding in (each for each in answered.findings if each.code == Code.FALLBACK):
-        fallbacks[finding.reason] += int(finding.counts.sum())
+    for finding in answered.findings:
+        if finding.code == Code.FALLBACK:
+            fallbacks[finding.reason] += int(finding.counts.sum())
     for message in answered.warnings:
         warn(message)
     tables = [s._changed(values="count") for s in request.statistics if isinstance(s, Table)]
-    of_tables = replace(request, statistics=tables), samples, seed
-    spare = getattr(request.method, "replicates", None)  # for a method that has none of its own
+    counts = resample = None
+    if len(tables) == 1:
+        counts = partial(_counts, replace(request, statistics=tables), samples, seed)
+    if spare := getattr(request.method, "replicates", None):  # for one that has none of its own
+        again = replace(request, method=spare, is_default=False)
+        resample = partial(_result, again, samples, batch, seed, _silent)
+    assert request.origin is not None
+    if counts or resample or not answered.estimates.is_at_hand:
+        request.origin.seal()
     return Result(
         answered.estimates,
-        answered.df if isinstance(request.df, str) else request.df,
-        request.method,
+        answered.df if isinstance(request.df, str | None) else request.df,
+        request.method if len(methods) == 1 else tuple(methods),
         seed,
         spare.n_replicates if spare else answered.n_replicates,
         dict(fallbacks),
         answered.warnings,
         request.interval,
-        partial(_counts, *of_tables) if len(tables) == 1 else None,
-        spare and partial(estimate, design, request.statistics, spare, rng=seed, threads=threads),
+        counts,
+        resample,
+        (request.origin,),
     )
+
+
+def origin_of(design: Design, batch: Batch, statistics: Sequence[Statistic]) -> Origin:
+    names = design._column_names
+    for each in (*batch.adjustments, *statistics):
+        names += each._column_names
+    stages = batch.layout.stages
+    supplied = [*getattr(design, "replicates", ()), *getattr(design, "multiplicities", ())]
+    return Origin(batch.columns.table, names, bool(stages and stages[0].fraction.any()), supplied)
+
+
+def _each_as_alone(
+    joint: Answered,
+    request: Request,
+    samples: Batch | Split,
+    batch: Batch,
+    seed: int | None,
+    methods: list[Method],
+) -> Answered:
+    """A default SE must not depend on what else is asked for. It adds to the `methods` used."""
+    groups: dict[Method, list[Statistic]] = defaultdict(list)
+    for statistic in request.statistics:
+        method = chosen(None, batch, leaves([statistic]))
+        is_quantile = Fact.QUANTILE in leaves([statistic])[0]._facts
+        if method != (request.method if is_quantile else request.method._core):
+            groups[method].append(statistic)
+    own, warnings = [], joint.warnings
+    for method, statistics in groups.items():
+        alone = replace(request, statistics=statistics, method=method)
+        found = _answered(alone, samples, alone.seed(seed), _silent)
+        places = {label: k for k, label in enumerate(joint.estimates.labels)}
+        own.append((np.array([places[label] for label in found.estimates.labels]), found.estimates))
+        warnings = tuple(dict.fromkeys(warnings + found.warnings))
+    methods += groups
+    return (
+        joint._replace(estimates=Overruled(joint.estimates, own), warnings=warnings)
+        if own
+        else joint
+    )
+
+
+def _silent(done: int, total: int) -> None:
+    return
 
 
 def _answered(
@@ -234,4 +301,4 @@ def _answered(
 
 
 def _counts(request: Request, samples: Batch | Split, seed: int | None) -> Estimates:
-    return _answered(request, samples, seed, lambda done, total: None).estimates
+    return _answered(request, samples, seed, _silent).estimates

@@ -14,14 +14,18 @@ from fastboot.checks import Names
 from fastboot.designs.design import Design, batch_of
 from fastboot.designs.supplied import ReplicateWeights
 from fastboot.driver.request import Request
+from fastboot.engine.block import Block, PerBlock
 from fastboot.engine.sample import Sample
 from fastboot.errors import InputError, warn
 from fastboot.estimators.base import Domains, Estimator, InTotals
 from fastboot.estimators.of_totals import OfTotals
 from fastboot.files.atomic import PathLike
+from fastboot.frozen import lazy
 from fastboot.kernels import _formulas
 from fastboot.methods.base import Method
+from fastboot.methods.fit import are_too_many
 from fastboot.methods.replication import Replication, blocks
+from fastboot.methods.stand_ins import STEP
 from fastboot.progress import reporting
 from fastboot.results.findings import Code, in_words
 from fastboot.rules.table import Fact
@@ -63,7 +67,7 @@ def export_request(design: Design, method: Method | None, threads: Any = None) -
 
 
 class WeightStream:
-    """Final replicate weights, a few at a time. Undefined replicates are left out."""
+    """Final replicate weights, a few at a time. One that fails is linearised, or else left out."""
 
     def __init__(self, design: Design, request: Request, rng: Rng, limit: limits.Limit) -> None:
         batch, self._request, self.seed = batch_of(design), request, request.seed(rng)
@@ -78,13 +82,19 @@ class WeightStream:
             self.full_weights = found.sample.final[0].copy()
         self._defined = np.isfinite(estimates.replicates[0, 0])
         self.rscales, self.df = scheme.coefficients[0, self._defined], float(scheme.df[0])
+        self._batch, self._scheme = batch, bound.scheme
+        if are_too_many((~self._defined).sum(), self._defined.sum(), scheme.is_bootstrap):
+            reasons = "; ".join(found.log.failures)
+            raise InputError(f"Replicates fail that may carry much of a variance: {reasons}.")
         if len(self.rscales) < 2:
-            raise InputError(
-                "There are no replicates to export: the sample is a census, or they all failed."
-            )
+            raise InputError("There are no replicates to export: the sample is a census.")
         self.scale = float(scheme.scale[0]) / (len(self.rscales) - 1 if scheme.is_bootstrap else 1)
         for message in in_words(each for each in findings if each.code not in ABOUT_THE_SUM):
             warn(message)
+
+    @lazy
+    def _shrunk(self) -> PerBlock:
+        return self._batch.sample(self._scheme.shrunk(STEP)).weights.rows()
 
     def replicates(self) -> Iterator[Floats]:
         """A few at a time: (replicates, rows)."""
@@ -92,6 +102,9 @@ class WeightStream:
         for block in blocks(sample.scheme, 8 * len(self.rows) + sample.full.n_bytes, 0.0):
             with self._request.using_threads(sample.layout), np.errstate(all="ignore"):
                 found = weights(block)[0]
+                if (is_lost := np.isnan(found[:, 0])).any():
+                    near = self._shrunk(Block(block.start, block.size))[0, is_lost]
+                    found[is_lost] = self.full_weights + (near - self.full_weights) / STEP
             yield found[self._defined[block.replicates]]
 
     def matrix(self) -> Floats:
@@ -183,7 +196,7 @@ def replicate_weights(
     Returns
     -------
     ExportedWeights
-        Replicates in which an adjustment fails are left out, with a warning.
+        Where an adjustment fails in a replicate, it is linearised there, with a warning.
 
     Examples
     --------

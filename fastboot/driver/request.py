@@ -28,16 +28,19 @@ from fastboot.frozen import lazy
 from fastboot.intervals import FOR_PROPORTIONS
 from fastboot.methods.base import Job, Method, Task
 from fastboot.methods.fit import Deviations, Fit, Pieces, Variances
+from fastboot.methods.freedom import Df, Reach, check_df
 from fastboot.methods.replication import Replication, in_pieces
-from fastboot.methods.support import Df, Support, check_df, degrees_of_freedom, support_of
+from fastboot.methods.support import Support, support_of
 from fastboot.results.compound import Joined, derive, pooled
 from fastboot.results.estimates import Estimates
 from fastboot.results.findings import Code, Finding, of_outputs, of_variances
+from fastboot.results.origin import Origin
 from fastboot.rules.choice import check, chosen
 from fastboot.seeds import Rng, resolve_seed
 from fastboot.statistics.base import Composite, Derived, Statistic, leaves
 from fastboot.threads import threads_for
 
+DEFAULT_SEED = 0
 # Estimates a task. The flag says that something will be derived from it at once.
 Answer = Callable[[Task, bool], Estimates]
 check_statistics = partial(checks.instances, kind=Statistic, example="Mean('y'), or a list of such")
@@ -63,7 +66,10 @@ class Assembly:
                 inputs = joined(batch, [statistic.statistic], True)
                 steps.append(derive(inputs, statistic.derivation))
                 return steps[-1]
-            draws = [replace(batch, columns=aliased(batch.columns, j)) for j in statistic._draws]
+            tables = (
+                aliased(batch.columns, statistic.columns, j) for j in range(len(statistic._draws))
+            )
+            draws = [replace(batch, columns=columns) for columns in tables]
             imputations = [joined(draw, [statistic.statistic], is_input) for draw in draws]
             steps.append(pooled(imputations, first_only=statistic.variance_from == "first"))
             return steps[-1]
@@ -105,15 +111,18 @@ def in_order(estimates: Estimates, fit: Fit) -> Estimates:
 class Request:
     statistics: Sequence[Statistic]
     method: Method
-    df: Df = "design"
+    df: Df = None
     threads: int | None = None
     in_study: bool = False  # which needs no advice, and no design effects
+    is_default: bool = False  # no method was named
+    origin: Origin | None = None  # of a result, which may compute more later
 
     @staticmethod
     def of(batch: Batch, statistics: Any, method: Any, df: Any, threads: Any) -> "Request":
         """From a user's arguments, with the method that `batch` gets by default."""
         statistics, df = check_statistics("statistics", statistics), check_df("df", df)
-        return Request(statistics, chosen(method, batch, leaves(statistics)), df, threads)
+        used = chosen(method, batch, leaves(statistics))
+        return Request(statistics, used, df, threads, is_default=method is None)
 
     @lazy
     def interval(self) -> str | None:
@@ -125,13 +134,17 @@ class Request:
         return is_derived or self.interval == "percentile"
 
     def seed(self, rng: Rng) -> int | None:
-        """None where none is given or needed, so that the same request gives the same output."""
+        """Fixed where none is given and no random method was asked for; None if none is needed."""
         is_random = self.method._core._is_random or getattr(self.method, "replicates", None)
-        return None if rng is None and not is_random else resolve_seed(rng)
+        if rng is None and (self.is_default or not is_random):
+            return DEFAULT_SEED if is_random else None
+        return resolve_seed(rng)
 
     def bind(self, batch: Batch, seeds: Words, earlier: "Bound | None" = None) -> "Bound":
         """What was checked and bound `earlier` holds for any batch with the same layout."""
         layout, core = batch.layout, self.method._core
+        if self.origin is not None:
+            self.origin.check()
         with np.errstate(all="ignore"):
             if earlier is not None and earlier.layout is layout:
                 if not core._is_random:
@@ -192,8 +205,10 @@ class Bound:
         method, is_alone = self.request.method, not task.batch.columns.is_drawn
         if not (isinstance(method, Replication) and is_alone and self.scheme.by_unit):
             return False
+        if self.scheme.is_bootstrap or method.center == "mean":
+            return False
         is_imputed = any(step._imputes for step in task.batch.adjustments)
-        return method.center == "estimate" and not (is_imputed or self.scheme.is_bootstrap)
+        return not (is_imputed or self.layout.lonely_psu == "average")
 
     def _variances(self, task: Task, keep: int, must_keep: bool, **options: Any) -> Variances:
         keep = limits.STORED.most // self.layout.n_samples if must_keep else keep
@@ -202,7 +217,6 @@ class Bound:
 
     def _estimates(self, task: Task, found: Variances) -> Estimates:
         request, fit = self.request, found.fit
-        about = fit.estimators, found.df, request.df
         needs_support = not request.in_study or any(
             (request.interval or output.interval) in FOR_PROPORTIONS for output in fit.outputs
         )
@@ -211,10 +225,13 @@ class Bound:
         again: Any = partial(_deviations, *held)
         if found.deviations is None and self._divides(task):
             again = Pieces(partial(_pieces, *held))
-        support = support_of(*about) if needs_support else Support.blank(found.estimate.shape)
-        own = found.estimate, found.variance, degrees_of_freedom(*about), found.n_failed, support
+        support = (
+            support_of(fit.estimators) if needs_support else Support.blank(found.estimate.shape)
+        )
+        own = found.estimate, found.variance, found.dfs(request.df), found.n_failed, support
         rest = found.deviations or again, found.has_percentiles, found.intervals
-        return in_order(Estimates(fit.outputs, *own, *rest), fit)
+        reach = None if found.outside else Reach.of(fit.estimators, found.df, request.df)
+        return in_order(Estimates(fit.outputs, *own, *rest, reach=reach), fit)
 
 
 def _deviations(

@@ -30,6 +30,11 @@ class Adjustment(Value, ABC):
         """What it declares to the table of rules."""
         return ()
 
+    @property
+    def _df(self) -> float:
+        """Of the estimates that it takes from another sample."""
+        return np.inf
+
     @abstractmethod
     def _apply(self, sample: Sample) -> Layer: ...
 
@@ -123,12 +128,16 @@ class Batch:
         """As the adjustment in that position finds it."""
         return replace(self, adjustments=self.adjustments[:position])
 
+    def without_replicates(self) -> Scheme:
+        layout = self.layout
+        first = Fixed(layout.first_base, layout.n_samples) if layout.phase2 else None
+        return Scheme(Fixed(layout.base, layout.n_samples), first)
+
     def sample(self, scheme: Scheme | None = None) -> Sample:
         """The sample under a scheme of replicates, or under none, after every adjustment."""
         layout, phase, first = self.layout, self.layout.phase2, None
         if scheme is None:
-            first_weights = None if phase is None else Fixed(layout.first_base, layout.n_samples)
-            scheme = Scheme(Fixed(layout.base, layout.n_samples), first_weights)
+            scheme = self.without_replicates()
         elif any(each._adds_replicates(scheme) for each in self.adjustments):
             scheme = _open_ended(scheme, layout)
         if phase is not None:

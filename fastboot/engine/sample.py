@@ -1,7 +1,9 @@
 """A `Scheme` under a batch's adjustments: the `Sample` that statistics see."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -23,8 +25,8 @@ class Influence:
     values: Floats
     imputed: dict[str, Floats] = field(default_factory=dict)  # the slope in each imputed column
     # Where domains share an estimate, such as a poverty line, which every row moves: each
-    # domain's slope in it (S, G), and its own derivative (S, n).
-    shared: tuple[Floats, Floats] | None = None
+    # domain's slope in its own (S, G), that one's derivative (S, n), and the rows that move it.
+    shared: tuple[Floats, Floats, Callable[[int], Flags]] | None = None
 
     def of_domain(self, group: Ints, g: int) -> "Influence":
         """The derivative of domain g's output in the weight of every row."""
@@ -32,8 +34,8 @@ class Influence:
         own = Influence(self.values * inside, {k: x * inside for k, x in self.imputed.items()})
         if self.shared is None:
             return own
-        slopes, values = self.shared
-        return replace(own, values=own.values + slopes[:, g, None] * values)
+        slopes, values, rows = self.shared
+        return replace(own, values=own.values + slopes[:, g, None] * values * rows(g))
 
 
 class Layer(ABC):
@@ -42,6 +44,11 @@ class Layer(ABC):
     weights: Weights  # after it
     cautions: Notes = {}
     imputes: str | None = None  # the column whose gaps it fills
+
+    @property
+    def by_chance(self) -> Flags | bool:
+        """The rows (S, n) that might not have responded."""
+        return False
 
     @abstractmethod
     def pull_back(self, z: Influence, sample: "Sample", is_robust: bool) -> Floats:
@@ -103,6 +110,7 @@ class Sample:
         """How many rows of each group (S, G) were not sure to be observed."""
         by_chance, later = ~pick(self.layout.certain, self.layout.psu), self.layout.subsampled
         by_chance = by_chance if later is None else by_chance | later
+        by_chance = reduce(np.logical_or, (layer.by_chance for layer in self.layers), by_chance)
         return np.asarray(groups.sums(by_chance * 1.0, self.n_samples)[0])
 
     @lazy

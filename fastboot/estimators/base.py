@@ -19,6 +19,7 @@ from fastboot.frozen import lazy
 from fastboot.kernels import _collapse
 
 Item = TypeVar("Item")
+OF_SHARES = "korn-graubard"
 DROPNA_REMEDY = "To leave such rows out, set dropna."
 
 
@@ -172,6 +173,10 @@ class Estimator(ABC):
     is_smooth = True
     is_local = True  # no row moves another domain's outputs, so no `Influence` is `shared`
     cautions: tuple[str, ...] = ()  # doubts that hold under any method
+    interval = "t"  # the limits that its outputs get unless others are asked for
+    are_shares: Sequence[bool] = ()  # the names that get a share's limits instead
+    withheld: dict[str, Flags] = {}  # why domains (S, G) or outputs (S, T, G) can have no SE
+    overstated: Floats | None = None  # (S, G) by how much every method overstates the variance
     summed: Summed | None = None  # gives it design effects
     terms: Sequence[str] = ()  # in a regression, the predictor behind each name
     n_coefficients: int | Ints = 1  # or (S, G): a level with no rows costs a fit none
@@ -199,8 +204,8 @@ class Estimator(ABC):
     def describe(self) -> list[Output]:
         model = tuple(self.names) if self.terms else ()
         return [
-            Output(name + suffix, name, key, term=term, model=model)
-            for name, term in zip_longest(self.names, self.terms)
+            Output(name + suffix, name, key, {}, term, model, OF_SHARES if share else self.interval)
+            for name, term, share in zip_longest(self.names, self.terms, self.are_shares)
             for key, suffix in self.domains.named
         ]
 
@@ -214,6 +219,21 @@ class Estimator(ABC):
 
     def in_totals(self) -> "InTotals":
         raise NotImplementedError("the table of rules refuses a formula in totals")
+
+
+class Linearised(Estimator):
+    """Another's estimate, moved in each replicate by the total of its influence values."""
+
+    def __init__(self, inner: Estimator) -> None:
+        super().__init__(inner.names, inner.domains)
+        self.interval, self.is_local, full = inner.interval, inner.is_local, self.sample.full
+        self.origin = inner.origin + inner(full)[..., 0]
+        self._totals = self.sample.weights.totals(Terms([z.values for z in inner.by_domain()]))
+        self._at_full = self._totals(full).copy()
+
+    def __call__(self, block: Block) -> Floats:
+        moved = (self._totals(block) - self._at_full)[:, :, 0].swapaxes(0, 1)
+        return moved.reshape(len(moved), len(self.names), self.domains.count, block.size)
 
 
 class OnDemand(Sequence[Item]):

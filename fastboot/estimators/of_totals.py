@@ -10,7 +10,15 @@ from fastboot.arrays import Floats, Ints
 from fastboot.engine.block import Block
 from fastboot.engine.sample import Influence
 from fastboot.engine.weights.base import Terms
-from fastboot.estimators.base import Domains, Estimator, InTotals, OnDemand, Output, Summed
+from fastboot.estimators.base import (
+    OF_SHARES,
+    Domains,
+    Estimator,
+    InTotals,
+    OnDemand,
+    Output,
+    Summed,
+)
 from fastboot.kernels import _formulas, _tables
 
 CONSTANT = 1e-13  # of a column's mean square: a smaller variance is rounding
@@ -33,6 +41,10 @@ class OfTotals(Estimator):
             for q, name in self._imputed.items()
         }
         self.has_imputed = bool(self._imputed)
+        for name in self._imputed.values():
+            self.withheld = self.withheld | sample.imputations[name].unsupported(
+                domains.terms([]), sample.final
+            )
 
     def totals(self, block: Block) -> Floats:
         if block.is_full:
@@ -141,7 +153,7 @@ class Totals(OfTotals):
 
 
 class Dispersions(OfTotals):
-    min_rows = 3
+    min_rows, interval = 3, "log"
 
     def __init__(self, names: Sequence[str], domains: Domains, y: Sequence[Floats]) -> None:
         centred, unit = _in_units(domains, y)
@@ -161,7 +173,7 @@ def correlation(name: str, domains: Domains, columns: Sequence[Floats]) -> OfTot
     (y, x), _ = _in_units(domains, columns)
     products, arguments = [None, y, y * y, x, x * x, x * y], (slice(1), 1, 2, 3, 4, 5)
     estimator = OfTotals([name], domains, InTotals(_formulas.CORRELATION, products, arguments))
-    estimator.min_rows = 3
+    estimator.min_rows, estimator.interval = 3, "fisher-z"
     return estimator
 
 
@@ -225,7 +237,7 @@ class LevelTotals(Estimator):
         return InTotals(_formulas.TOTAL, columns, (slice(1, None),))
 
     def describe(self) -> list[Output]:
-        interval = "korn-graubard" if self.is_share else "t"
+        interval = OF_SHARES if self.is_share else "t"
         return [
             Output._make((name + suffix, name, key, cell, None, (), interval))
             for name, cell in zip(self.names, self.cells, strict=True)

@@ -73,7 +73,7 @@ def _of_every_cell(
     change: Callable[[pl.Series], pl.Series], cells: pl.DataFrame, names: Sequence[str]
 ) -> pl.DataFrame:
     """In one call, as each costs as much as thousands of cells."""
-    whole, n = change(pl.concat([each.alias("") for each in cells])), len(cells)
+    whole, n = change(pl.concat([each.alias("") for each in cells], rechunk=True)), len(cells)
     return pl.DataFrame({name: whole.slice(k * n, n) for k, name in enumerate(names)})
 
 

@@ -2,14 +2,14 @@
 
 import importlib
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import IO, Any
 
 import numpy as np
 import polars as pl
 
 from fastboot.arrays import Floats
-from fastboot.data import labels
+from fastboot.data import frames, labels
 from fastboot.data.labels import Labels
 from fastboot.data.table import Table, no_such_column
 from fastboot.errors import InputError
@@ -78,10 +78,14 @@ class TypedTable(Table):
     def holds_words(self, name: str) -> bool:
         return name in self.shown or super().holds_words(name)
 
+    def _codes(self, name: str) -> Labels:
+        raw = self.raw(name)
+        return raw if isinstance(raw, Labels) else labels.from_numbers(raw)
+
     def _names_of_codes(self, name: str) -> dict[Any, str]:
         """In the codes' order. A code with no label stands for itself, and no two codes merge."""
         given = self.value_labels[name]
-        names = {code: given.get(code) or str(code) for code in super()._labels(name).levels}
+        names = {code: given.get(code) or str(code) for code in self._codes(name).levels}
         uses = Counter(names.values())
         return {
             code: f"{text} ({code})" if uses[text] > 1 else text for code, text in names.items()
@@ -93,10 +97,9 @@ class TypedTable(Table):
         return super().declared_order(name)
 
     def _labels(self, name: str) -> Labels:
-        found = super()._labels(name)
         if name not in self.shown:
-            return found
-        return labels.in_order(found.codes, list(self._names_of_codes(name).values()))
+            return super()._labels(name)
+        return Labels(self._codes(name).codes, list(self._names_of_codes(name).values()))
 
     def column(self, name: str) -> np.ndarray:
         return self.labels((name,)).spelt() if name in self.shown else super().column(name)
@@ -125,10 +128,22 @@ def parquet(file: IO[bytes], wanted: Wanted, options: FileOptions) -> TypedTable
         positions = wanted.positions(header)
         file.seek(0)
         frame = pl.read_parquet(file, columns=sorted(set(positions.values())))
+        if pl.Categorical in frame.dtypes:
+            frame = frame.with_columns(_in_declared_order(file, frame))
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
         raise InputError(f"The Parquet file cannot be read: {error}") from None
     columns = {name: frame.get_column(header[k]) for name, k in positions.items()}
     return TypedTable(columns, decimal=options.decimal_mark)
+
+
+def _in_declared_order(file: IO[bytes], frame: pl.DataFrame) -> Iterator[pl.Series]:
+    """Polars forgets the order of a dictionary. One that it wrote itself never had any."""
+    names = [column.name for column in frame if column.dtype == pl.Categorical]
+    stored = optional("pyarrow.parquet").ParquetFile(file).read(names)
+    for name in names:
+        is_unordered = any(key.startswith(b"_PL_") for key in stored.field(name).metadata or ())
+        if not is_unordered and (order := frames.categories(stored[name])):
+            yield frame[name].cast(pl.String).cast(pl.Enum(order))
 
 
 def statistical(file: IO[bytes], kind: str, wanted: Wanted, options: FileOptions) -> TypedTable:

@@ -13,7 +13,7 @@ from fastboot.engine.layout.layout import Layout
 from fastboot.frozen import Value, lazy
 from fastboot.intervals import INTERVALS
 from fastboot.methods.fit import Fit, Variances
-from fastboot.methods.support import Df
+from fastboot.methods.freedom import Df
 from fastboot.rules.table import Fact
 from fastboot.statistics.base import Statistic
 
@@ -36,7 +36,7 @@ class Job(NamedTuple):
     """How a method is to go about a task."""
 
     bound: Any  # what its `_bind` gave
-    df: Df = "design"
+    df: Df = None
     keep: int = 0  # the most deviations worth keeping, for each sample
     must_keep: bool = False  # whether they will be needed
     holds: bool = False  # whether a later method may want the same replicates

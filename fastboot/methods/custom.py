@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, field, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numba.core.errors import NumbaError
@@ -78,6 +78,8 @@ class CustomBootstrap(Bootstrap, _OfFunction):
         What a study calls it.
     center
         "mean" (of the replicates) or "estimate".
+    stages
+        It sees only the first. Where later ones matter it is refused, unless given "first".
 
     Examples
     --------
@@ -95,6 +97,7 @@ class CustomBootstrap(Bootstrap, _OfFunction):
     n_replicates: Replicates
     _: KW_ONLY
     name: Text | None = None
+    stages: Literal["first"] | None = None
     _pads = ("Survey",)
 
     def _settle(self) -> None:

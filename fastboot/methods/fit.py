@@ -9,14 +9,25 @@ from typing import Any
 import numpy as np
 
 from fastboot import limits
-from fastboot.arrays import Flags, Floats, Ints, group_support, pick
+from fastboot.arrays import Flags, Floats, Ints, group_support, order_by, pick
 from fastboot.engine.batch import Batch
 from fastboot.engine.block import Block
 from fastboot.engine.log import Log
+from fastboot.engine.sample import Sample
 from fastboot.engine.weights.base import Scheme
-from fastboot.estimators.base import Estimator, Output
+from fastboot.estimators.base import Estimator, Linearised, Output
 from fastboot.frozen import lazy
+from fastboot.methods.freedom import Df, degrees_of_freedom, satterthwaite, units_and_strata
+from fastboot.rules.table import Fact
 from fastboot.statistics.base import Statistic, check_outputs
+
+MOST_LEFT_OUT = 0.05  # of a bootstrap's replicates, for which the others can make up
+MATERIAL = 0.05  # of a variance
+
+
+def are_too_many(left_out: Ints, defined: Ints, is_bootstrap: bool) -> Flags:
+    """Whether the replicates for which nothing stands in leave no SE."""
+    return np.asarray(left_out > is_bootstrap * MOST_LEFT_OUT * (left_out + defined))
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +43,7 @@ class Deviations:
     about_mean: bool = False  # the centre is the replicates' mean, and not the estimate
     is_bootstrap: bool = False  # the replicates that survive make up for those that fail
     by_unit: bool = False  # each value is due to one sampling unit
+    n_stand_ins: Ints | int = 0  # (S, O) replicates in which a function was just now undefined
 
     @property
     def n_replicates(self) -> int:
@@ -75,7 +87,7 @@ class Deviations:
         return Deviations(terms * scale[..., None], by_unit=self.by_unit)
 
     def take(self, outputs: Ints) -> "Deviations":
-        return replace(self, values=self.values.take(outputs, axis=1))
+        return replace(self, values=self.values.take(outputs, axis=1), n_stand_ins=0)
 
 
 @dataclass(frozen=True)
@@ -108,6 +120,14 @@ def padded(arrays: Sequence[Floats], fill: float = 0.0) -> list[Floats]:
     return [np.dstack([x, np.full((*x.shape[:2], width - x.shape[2]), fill)]) for x in arrays]
 
 
+def _moves_little(sample: Sample) -> bool:
+    """Whether ranks need their influence values. A jackknife of one's own stays as it is named."""
+    scheme, supplied = sample.scheme, sample.layout.supplied
+    if not scheme.n_replicates or scheme.is_bootstrap or (scheme.by_unit and not supplied):
+        return False
+    return bool(scheme.typical_deviation.min() < 0.55 or (supplied and supplied.moves_little))
+
+
 class Fit:
     """Statistics prepared on a batch under a scheme, with their full-sample estimates."""
 
@@ -115,8 +135,11 @@ class Fit:
         self.sample = sample = batch.sample(scheme)
         check_outputs(statistics, sample)
         self.parts, stop = list[tuple[Estimator, slice]](), 0  # each with the place of its outputs
-        for statistic in statistics:
+        self.statistics = statistics
+        for statistic in [part for each in statistics for part in each._apart(sample)]:
             for estimator in statistic._prepare(sample):
+                if Fact.POVERTY in statistic._facts and _moves_little(sample):
+                    estimator = Linearised(estimator)
                 estimator.statistic = statistic
                 self.parts.append((estimator, slice(stop, stop := stop + estimator.size)))
         limits.OUTPUTS.check(stop)
@@ -160,9 +183,44 @@ class Variances:
     deviations: Deviations | None = None
     has_percentiles: bool = False
     intervals: list[tuple[slice, Any]] = field(default_factory=list)  # see `Estimates.own_limits`
+    outside: tuple[Floats, float] | None = (
+        None  # the share (S, O) due to estimated totals; their df
+    )
 
     def __post_init__(self) -> None:
         self.sample, self.estimate = self.fit.sample, self.fit.estimate
+
+    def dfs(self, rule: Df) -> Floats:
+        found = degrees_of_freedom(self.fit.estimators, self.df, rule)
+        return satterthwaite(*self.outside, found) if self.outside and rule is None else found
+
+    def finish(self, by_strata: bool = False) -> None:
+        """What every method owes. Lonely PSUs are averaged over PSUs, unless `by_strata`."""
+        self.withhold_unsupported()
+        for estimator, outputs in self.fit.parts:
+            if estimator.overstated is not None:
+                share = estimator.by_output(estimator.overstated) / self.variance[:, outputs]
+                self._scale(outputs, np.where(share > MATERIAL, np.maximum(1 - share, 0.1), 1.0))
+            if self.sample.layout.lonely_psu == "average" and estimator.domains.group is not None:
+                self._average_within(estimator, outputs, by_strata)
+
+    def _scale(self, outputs: slice, factor: Floats) -> None:
+        self.variance[:, outputs] *= factor
+        if self.deviations is not None:
+            self.deviations.values[:, outputs] *= np.sqrt(factor)[..., None]
+
+    def _average_within(self, estimator: Estimator, outputs: slice, by_strata: bool) -> None:
+        """Only a domain's own strata stand in for its lonely ones, unless others move it too."""
+        stage, domains = self.sample.layout.first_stage, estimator.domains
+        if not stage.is_lonely.any() or self.sample.layers or not estimator.is_local:
+            return
+        rows = order_by(domains.codes, domains.count), stage.unit, stage.stratum
+        worth = stage.is_lonely * 1, stage.is_varied * (1 if by_strata else stage.n_uncertain)
+        lonely, others = (units_and_strata(*rows, each)[2] for each in worth)
+        overall = 1 + worth[0].sum(axis=1) / worth[1].sum(axis=1).clip(1)
+        self._scale(outputs, estimator.by_output((1 + lonely / others.clip(1)) / overall[:, None]))
+        reason = "it lies wholly in strata of one PSU, so no other can stand in"
+        self.withhold_of(estimator, reason, (lonely > 0) & (others == 0))
 
     def withhold(self, reason: str, flags: Flags, outputs: slice = slice(None)) -> None:
         """Replace the variance by NaN, with the reason, unless it has one."""
@@ -196,6 +254,9 @@ class Variances:
         is_undefined = ~np.isfinite(self.estimate)
         self.estimate[is_undefined] = np.nan
         self.withhold("the estimate itself is undefined", is_undefined)
+        for estimator in self.fit.estimators:
+            for reason, where in estimator.withheld.items():
+                self.withhold_of(estimator, reason, where)
         for estimator, n_rows, psu in doubtful:
             varies = ~np.where(psu >= 0, pick(layout.certain, psu), layout.is_census[:, None])
             if estimator.needs_two_psus:

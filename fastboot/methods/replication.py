@@ -17,8 +17,9 @@ from fastboot.engine.log import Log, Notes, note_each
 from fastboot.engine.weights.base import Scheme
 from fastboot.kernels import _draws, _jit, _variance
 from fastboot.methods.base import Job, Method, Task
-from fastboot.methods.fit import Deviations, Fit, Variances
+from fastboot.methods.fit import Deviations, Fit, Variances, are_too_many
 from fastboot.methods.response import add_response_variance
+from fastboot.methods.stand_ins import StandIns
 
 BLOCK_BYTES = 2 << 20  # for each thread: small enough to stay in the cache between stages
 LARGEST_BLOCK_BYTES = 48 << 20
@@ -83,7 +84,12 @@ class Replication(Method):
         return replace(self._scheme(layout, seeds), seeds=seeds)
 
     def _variances(self, task: Task, job: Job) -> Variances:
-        return replicated(task, job, self.center == "mean")
+        found = replicated(task, job, self.center == "mean")
+        dfs = [step._df for step in task.batch.adjustments if step._df < np.inf]
+        if dfs:  # with no replicates of the sample's own, only estimated totals vary
+            alone = replicated.function(task, Job(task.batch.without_replicates()), False)
+            found.outside = np.nan_to_num(alone.variance / found.variance).clip(0, 1), min(dfs)
+        return found
 
 
 def _replicates(fit: Fit, task: Task, job: Job) -> Iterator[tuple[Block, Floats]]:
@@ -110,19 +116,24 @@ def replicated(task: Task, job: Job, about_mean: bool) -> Variances:
     tally, log = Tally(fit.at_full), fit.log()
     kept = np.empty((*fit.origin.shape, scheme.n_replicates)) if 0 < job.keep >= n_values else None
     is_hopeless = log.fatal and np.any([*log.fatal.values()], axis=0).all()
-    for block, values in () if is_hopeless else _replicates(fit, task, job):
+    stand_ins = StandIns(fit, task.batch, job.bound)
+    for block, given in () if is_hopeless else _replicates(fit, task, job):
+        values = stand_ins.put_in(block, given)
         coefficients = scheme.coefficients[:, block.replicates]
         tally.add(values, coefficients)
         log.record(block, coefficients)
         if kept is not None:
             np.subtract(values, fit.at_full[..., None], out=kept[..., block.replicates])
         job.progress(block.replicates.stop, scheme.n_replicates)
-    return variances_of(fit, tally, log, about_mean, kept)
+    found = variances_of(fit, tally, log, about_mean, kept)
+    found.n_failed += stand_ins.count
+    return found
 
 
 def in_pieces(task: Task, scheme: Scheme) -> Iterator[Deviations]:
     """Of a fixed size, so that sums over them repeat to the bit."""
     fit, block, start = Fit(task.batch, task.statistics, scheme), None, 0
+    stand_ins = StandIns(fit, task.batch, scheme)
     scheme, size = (
         fit.sample.scheme,
         BLOCK_BYTES // (8 * fit.origin.size + fit.sample.full.n_bytes) + 1,
@@ -131,7 +142,8 @@ def in_pieces(task: Task, scheme: Scheme) -> Iterator[Deviations]:
         while start < stop:
             block = Block(start, min(size, stop - start), after=block)
             coefficients = scheme.coefficients[:, block.replicates] * scheme.scale[:, None]
-            yield Deviations(fit(block) - fit.at_full[..., None], coefficients, by_unit=True)
+            values = stand_ins.put_in(block, fit(block)) - fit.at_full[..., None]
+            yield Deviations(values, coefficients, by_unit=True)
             start += block.size
 
 
@@ -159,12 +171,12 @@ def variances_of(
 
 def _judge(found: Variances, tally: Tally) -> None:
     """Withhold what the replicates cannot tell, and note where ties have hidden a variance."""
-    found.withhold_unsupported()
+    found.finish()
     if found.n_failed.any():
-        failed = found.n_failed > 0
-        found.withhold("fewer than two replicates are defined", failed & (tally.count < 2))
         found.withhold(
-            "only the replicates that failed would have moved it", failed & tally.is_flat()
+            "replicates fail that may carry much of its variance, and nothing can stand in for "
+            "them. Merge small domains, cells or classes",
+            are_too_many(found.n_failed, tally.count.astype(int), found.sample.scheme.is_bootstrap),
         )
     found.withhold("its variance overflows", ~np.isfinite(found.variance))
     for estimator, outputs in found.fit.parts:
@@ -193,7 +205,10 @@ class SuppliedWeights(Replication):
     _is_random = False
 
     def _scheme(self, layout: Layout, seeds: Words) -> Scheme:
-        return layout.supplied()
+        scheme: Scheme = layout.supplied()
+        return (
+            replace(scheme, omitted=layout.supplied.omitted) if layout.has_adjustments else scheme
+        )
 
     def _variances(self, task: Task, job: Job) -> Variances:
         found, weights = super()._variances(task, job), job.bound.weights

@@ -31,15 +31,16 @@ def add_response_variance(
 def _response_terms(fit: Fit, omitted: Floats) -> Iterator[tuple[int, Floats]]:
     """Outputs, each with terms (S, imputed columns x n) whose squares add to its variance."""
     sample, imputations = fit.sample, fit.sample.imputations
+    width = max(each.n_terms for each in imputations.values())
     apart = sample.scheme.respondents is not None
     loadings = dict(zip(imputations, _loadings(list(imputations.values())), strict=True))
 
     def terms(slopes: dict[str, Floats], inside: Flags) -> Floats:
-        mixed = np.zeros((sample.n_samples, len(imputations), sample.columns.n_rows))
+        mixed = np.zeros((sample.n_samples, len(imputations), width))
         for name, slope in slopes.items():
             deviations = imputations[name].response_deviations
             own = deviations(slope * inside, sample.final, omitted, apart)
-            mixed += loadings[name][..., None] * own[:, None]
+            mixed[..., : own.shape[1]] += loadings[name][..., None] * own[:, None]
         return mixed.reshape(len(mixed), -1)
 
     for estimator, outputs in fit.parts:

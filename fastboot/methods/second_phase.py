@@ -7,6 +7,7 @@ import numpy as np
 
 from fastboot.arrays import Floats, Ints, group_sums, pick, side_by_side
 from fastboot.engine.block import Block
+from fastboot.engine.layout.clustering import by_cluster
 from fastboot.engine.layout.layout import Layout
 from fastboot.engine.layout.phase import Phase
 from fastboot.engine.weights.base import Fixed, Scheme, Spliced, Terms, Weights
@@ -32,7 +33,7 @@ def on_two_phases(scheme: Scheme, layout: Layout, weigh: Weigh, omitted: Floats)
         shares, denominator = phase.shares
         gain = (1.0 if scheme.is_bootstrap else (1 - shares) ** 2) / denominator
     scheme = replace(scheme, omitted=layout.observed(omitted), df=layout.df, shared=None)
-    scheme, thin = thinning(scheme, phase.chance, SECOND_PHASE, gain)
+    scheme, thin = thinning(scheme, phase.chance, layout.phase_clustering, SECOND_PHASE, gain)
 
     def weighted(rows: Ints, base: Floats) -> Weights:
         if scheme.n_replicates == n_own:
@@ -92,4 +93,6 @@ class BothPhases:
         by_row = by_row + group_sums(phase.rows, layout.width, weighted)
         lacking = layout.observed(layout.row_probability) * phase.one_minus_pi * gain
         first = [level.deviations(by_row, layout.is_live * 1.0) for level in self.levels]
-        return side_by_side(*first, np.sqrt(lacking) * weighted)
+        return side_by_side(
+            *first, by_cluster(np.sqrt(lacking) * weighted, layout.phase_clustering)
+        )

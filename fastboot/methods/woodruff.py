@@ -1,7 +1,8 @@
 """Woodruff's (1952) standard errors and intervals for quantiles."""
 
-from collections.abc import Collection
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Callable, Collection
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import cache, partial
 from typing import Literal
 
 import numpy as np
@@ -15,7 +16,6 @@ from fastboot.intervals import multipliers
 from fastboot.methods.base import Job, Method, Task
 from fastboot.methods.bootstrap.one_phase import Bootstrap
 from fastboot.methods.fit import Variances
-from fastboot.methods.support import degrees_of_freedom
 from fastboot.rules.table import Fact
 from fastboot.statistics.base import Statistic
 
@@ -24,17 +24,18 @@ class Woodruff(Method):
     """Standard errors and intervals for quantiles, from an interval for the CDF (Woodruff 1952).
 
     The interval for the share at or below the quantile is inverted, by the quantile's own rule,
-    and the SE is its half-width over t. A limit is NaN where that interval leaves 0 to 1.
+    and the SE is its half-width over t.
 
     Parameters
     ----------
     method : Method, optional
         Gives the SE of the CDF, and of any other statistics asked for. By default, the design's.
-    form : {"survey", "bounded", "saigo"}
-        "survey" centres on F(q) and uses t on the design's degrees of freedom, as R does.
-        "bounded" is the same, but has the least or greatest y in place of a NaN limit, where the
-        sample is large enough for that to be a valid one. "saigo" centres on p and uses 1.96, by
-        default with the analytical SE (Saigo 2007).
+    form : {"bounded", "survey", "saigo"}
+        "survey" centres on F(q) and uses t, as R does. "bounded" differs in two cases. Where rows
+        tie at the quantile, the limits centre on p, with the larger of the SEs of the shares below
+        and at or below it. Where the interval runs out of data the SE is NaN, and the limit is the
+        least or greatest y if the sample is large enough for that to be valid. "saigo" centres on
+        p and uses 1.96, by default with the analytical SE (Saigo 2007).
     replicates : a bootstrap, optional
         Is run only if the result is asked for its `replicates` or for percentile limits, which
         Woodruff's method does not have.
@@ -50,7 +51,7 @@ class Woodruff(Method):
 
     method: Method | None = None
     _: KW_ONLY
-    form: Literal["survey", "bounded", "saigo"] = "survey"
+    form: Literal["bounded", "survey", "saigo"] = "bounded"
     replicates: Bootstrap | None = None
 
     def _settle(self) -> None:
@@ -65,45 +66,61 @@ class Woodruff(Method):
     def _facts_of(self, owner: Adjustment | Statistic) -> Collection[Fact]:
         """It turns a quantile into a share."""
         facts = owner._facts
-        return {*facts} - {Fact.QUANTILE, Fact.RANKS} if Fact.QUANTILE in facts else facts
+        return (
+            {*facts} - {Fact.QUANTILE, Fact.RANKS, Fact.STEPS} if Fact.QUANTILE in facts else facts
+        )
 
     def _variances(self, task: Task, job: Job) -> Variances:
-        asked = [
-            each._changed(_as_shares=True) if Fact.QUANTILE in each._facts else each
-            for each in task.statistics
-        ]
-        found = self._core._variances(Task(task.batch, asked), job)
+        def of_shares(which: str, job: Job) -> Variances:
+            asked = [
+                each._changed(_as_shares=which) if Fact.QUANTILE in each._facts else each
+                for each in task.statistics
+            ]
+            return self._core._variances(Task(task.batch, asked), job)
+
+        found = of_shares("up to", job)
+        below = cache(partial(of_shares, "below", job._replace(keep=0, must_keep=False)))
+        dfs = found.dfs(job.df)
         for estimator, outputs in found.fit.parts:
             if estimator.inversion is not None:
                 estimator.summed = None  # its outputs are now quantiles
-                dfs = degrees_of_freedom([estimator], found.df, job.df)
-                self._invert(found, outputs, estimator.inversion, dfs)
+                self._invert(found, below, outputs, estimator.inversion, dfs[:, outputs])
         return found
 
-    def _invert(self, found: Variances, outputs: slice, inversion: Inversion, dfs: Floats) -> None:
-        shape, share = inversion.estimate.shape, found.estimate[:, outputs].copy()
+    def _invert(
+        self,
+        found: Variances,
+        below: Callable[[], Variances],
+        outputs: slice,
+        inversion: Inversion,
+        dfs: Floats,
+    ) -> None:
+        shape, flat = inversion.estimate.shape, dfs.shape
+        share = found.estimate[:, outputs].reshape(shape).copy()
         error = np.sqrt(found.variance[:, outputs]).reshape(shape)
-        centre = inversion.p[:, None] if self.form == "saigo" else share.reshape(shape)
-        interval = WoodruffInterval(inversion, centre, error, dfs.reshape(shape), self.form)
-        lower, upper = interval(0.95)
-        least, most = interval.probabilities(0.95)
-        variance = ((upper - lower) * (error / (most - least)).reshape(lower.shape)) ** 2
-        is_top = (share >= 1) & ~found.sample.layout.is_census[:, None]
-        variance[(error == 0).reshape(variance.shape)] = 0.0
-        variance[is_top] = np.nan  # at the largest y the CDF is 1 in every replicate
-        interval.error[is_top.reshape(shape)] = np.nan
+        is_sampled, p = ~found.sample.layout.is_census[:, None, None], inversion.p[:, None]
+        own = np.where((share >= 1) & is_sampled, np.nan, error)  # no replicate moves a CDF of 1
+        centre = p if self.form == "saigo" else share
+        interval = WoodruffInterval(inversion, centre, own, dfs.reshape(shape), self.form)
+        variance = interval.variance()
+        if self.form == "bounded" and (is_tied := inversion.is_tied() & (p % 1 > 0)).any():
+            larger = np.maximum(error, np.sqrt(below().variance[:, outputs]).reshape(shape))
+            is_tied &= larger > 0
+            centre, own = np.where(is_tied, p, share), np.where(is_tied, larger, own)
+            interval = replace(interval, centre=centre, error=own)
+            variance = np.where(is_tied & ~(variance > 0), interval.variance(), variance)
         if found.deviations is not None:  # a quantile falls as the share below it rises
             found.deviations = found.deviations.scaled_to(found.variance)
             found.deviations.values[:, outputs] *= -1
-        found.estimate[:, outputs] = inversion.estimate.reshape(variance.shape)
-        found.variance[:, outputs] = variance
+        found.estimate[:, outputs] = inversion.estimate.reshape(flat)
+        found.variance[:, outputs] = variance = variance.reshape(flat)
         for reason, where in (
             ("its domain leaves Woodruff's interval no degrees of freedom", dfs <= 0),
-            ("Woodruff's interval for the CDF reaches outside 0 to 1", True),
+            ("too few rows lie beyond it: Woodruff's interval runs out of data", True),
         ):
             found.withhold(reason, np.isnan(variance) & where, outputs)
-        is_tied = (variance == 0).any(axis=1) & ~found.sample.layout.is_census
-        found.log.caution("A Woodruff SE is 0 because ties put both limits on one value.", is_tied)
+        is_zero = (variance == 0).any(axis=1) & is_sampled[:, 0, 0]
+        found.log.caution("A Woodruff SE is 0 because ties put both limits on one value.", is_zero)
         found.intervals.append((outputs, interval))
         found.has_percentiles = False
 
@@ -133,6 +150,15 @@ class WoodruffInterval:
             np.where((1 - p) ** size <= tail, np.maximum(least, 1e-15), least),
             np.where(p**size <= tail, np.minimum(most, 1.0), most),
         )
+
+    def variance(self) -> Floats:
+        """(S, T, G), from the width of the 95% interval."""
+        (lower, upper), (least, most) = self(0.95), self.probabilities(0.95)
+        found = ((upper - lower).reshape(self.error.shape) * self.error / (most - least)) ** 2
+        if self.form == "bounded":  # a limit in the last row makes it many times too large
+            edge = 1 / np.diff(self.inversion.sorted.bounds)[:, None]
+            found[(least < edge) | (most > 1 - edge)] = np.nan
+        return np.where(self.error == 0, 0.0, found)
 
     def __call__(self, confidence_level: float) -> tuple[Floats, Floats]:
         """The limits, each (S, outputs)."""

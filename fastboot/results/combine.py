@@ -36,6 +36,12 @@ def combine(results: Mapping[Any, Result]) -> Result:
     """
     checks.instance("results", results, Mapping, "{'2020': result, '2024': result}")
     each = _checked(results.values())
+    tokens = [token for x in each for token in {origin.table.token for origin in x._origins}]
+    if len(set(tokens)) < len(tokens):
+        raise InputError(
+            "Two of the results come from one sample, so they are not independent. Estimate them "
+            "in one call, with by= or a list of statistics, and take the contrast of that."
+        )
     column = "sample"
     while any(column in domain for result in each for domain in result.domains):
         column += "_"
@@ -103,4 +109,5 @@ def _made_of(results: Sequence[Result], estimates: Estimates, n_replicates: int)
         fallbacks,
         tuple(dict.fromkeys(message for result in results for message in result.warnings)),
         intervals[0] if len(intervals) == 1 and not is_lost else None,
+        _origins=tuple(origin for result in results for origin in result._origins),
     )

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from fastboot import limits
-from fastboot.arrays import Floats
+from fastboot.arrays import Floats, Ints
 from fastboot.errors import InputError
 from fastboot.estimators.base import Output
 from fastboot.intervals import Limits
 from fastboot.methods.fit import Deviations, padded
+from fastboot.methods.freedom import Reach
 from fastboot.methods.support import Support
 from fastboot.results.estimates import UNDEFINED, Estimates, figures
 from fastboot.statistics.derivations import Derivation, Exp, Standardize
@@ -111,6 +112,7 @@ class Joined(_SideBySide):
     def __init__(self, parts: Sequence[Estimates]) -> None:
         super().__init__(parts)
         self.has_percentiles = all(part.has_percentiles for part in parts)
+        self.reach = Reach.joined([x.reach for x in parts], [len(x.outputs) for x in parts])
 
     @property
     def is_at_hand(self) -> bool:
@@ -242,7 +244,7 @@ class Pooled(Estimates):
 
         *_, dfs, n_failed, supports = figures(np.array, each)
         support = Support._make(x.all(axis=0) if x.dtype == bool else _mean(x) for x in supports)
-        rest = pooled_dfs(dfs), n_failed.max(axis=0), support._replace(df=pooled_dfs(supports.df))
+        rest = pooled_dfs(dfs), n_failed.max(axis=0), support
         super().__init__(each[0].outputs, estimate, variance, *rest, self._deviations)
         for reason in each[0].notes:
             self.notes[reason] = np.any([x.notes[reason] for x in each if reason in x.notes], 0)
@@ -274,3 +276,40 @@ class Pooled(Estimates):
 def _mean(arrays: Any) -> Floats:
     """Added one by one, so that the bits do not depend on the shape."""
     return np.asarray(sum(arrays) / len(arrays))
+
+
+class Overruled(Estimates):
+    """Outputs of one method, of which some have the SEs and limits that their own method gives.
+
+    The first method still gives the correlations. `own` pairs positions with their estimates.
+    """
+
+    def __init__(self, joint: Estimates, own: Sequence[tuple[Ints, Estimates]]) -> None:
+        self.joint, self.own = joint, own
+
+        def merged(each: Sequence[np.ndarray]) -> np.ndarray:
+            found = np.array(each[0])
+            for (positions, _), values in zip(own, each[1:], strict=True):
+                found[:, positions] = values
+            return found
+
+        found = figures(merged, [joint, *(part for _, part in own)])
+        super().__init__(joint.outputs, *found, self._deviations, reach=joint.reach)
+        self.has_percentiles = joint.has_percentiles
+
+    def _deviations(self) -> Deviations:
+        given, ratio = (
+            self.joint.deviations,
+            self.se / np.where(self.joint.se > 0, self.joint.se, 1),
+        )
+        return replace(given, values=given.values * ratio[..., None])
+
+    def limits(self, confidence_level: float, interval: str | None) -> Limits:
+        found = np.array(self.joint.limits(confidence_level, interval))
+        for positions, part in self.own if interval != "percentile" else ():
+            found[..., positions] = part.limits(confidence_level, interval)
+        return found[0], found[1]
+
+    def tested(self, null: Floats) -> tuple[Estimates, Floats]:
+        joint, moved = self.joint.tested(null)
+        return Overruled(joint, [(at, part.tested(null[at])[0]) for at, part in self.own]), moved

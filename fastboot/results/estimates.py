@@ -13,9 +13,10 @@ from fastboot.errors import UnsuitedError
 from fastboot.estimators.base import Output
 from fastboot.frozen import lazy
 from fastboot.intervals import FOR_PROPORTIONS, Limits
-from fastboot.methods.fit import Deviations, Pieces
+from fastboot.methods.fit import Deviations, Pieces, are_too_many
+from fastboot.methods.freedom import Reach
 from fastboot.methods.support import Support
-from fastboot.statistics.maps import Map, Tangent
+from fastboot.statistics.maps import Map, Matrix, Tangent
 
 NO_DF = "the limits and p are NaN, as the domain's PSUs leave no degrees of freedom"
 NO_EVENTS = "the share is 0 or 1, so the limits rest on the number of rows and ignore clustering"
@@ -25,7 +26,7 @@ OUT_OF_RANGE = (
 )
 UNDEFINED = "the value is undefined, as where a cell is empty or a denominator is zero"
 NO_SE = "the SE is NaN, as the function is undefined beside the estimate"
-FAILED = "the function is undefined in some replicates (see n_failed), so the SE may be too low"
+FAILED = "the function is undefined in some replicates (see n_failed), where its tangent stands in"
 
 
 @dataclass(eq=False)
@@ -48,6 +49,7 @@ class Estimates:
     own_limits: Sequence[tuple[slice, Any]] = ()
     places: Ints | None = None  # of the outputs among the method's, if they have moved
     notes: dict[str, Flags] = field(default_factory=dict)  # what went wrong in deriving them
+    reach: Reach | None = None
 
     @property
     def labels(self) -> list[str]:
@@ -100,7 +102,11 @@ class Estimates:
         source: Any = later() if self.is_at_hand else later
         if isinstance(self.source, Pieces):
             source = self.source.map(partial(Deviations.take, outputs=chosen))
-        return Estimates(outputs, *own, source, self.has_percentiles, self.own_limits, places)
+        limits, reach = (
+            (self.has_percentiles, self.own_limits),
+            self.reach and self.reach.take(chosen),
+        )
+        return Estimates(outputs, *own, source, *limits, places, reach=reach)
 
     def through(self, outputs: list[Output], function: Map) -> "Estimates":
         """A function of the outputs: in each replicate, and by its tangent for any other terms."""
@@ -115,23 +121,30 @@ class Estimates:
             pieces = [
                 source := move(self.deviations if self.deviations.n_replicates else self.terms())
             ]
-        variance, defined, failed = (
-            np.zeros(estimate.shape),
-            *np.zeros((2, *estimate.shape), np.int64),
-        )
+        variance, counts = np.zeros(estimate.shape), np.zeros((3, *estimate.shape), np.int64)
         for piece in pieces:
             variance += np.square(piece.terms()).sum(axis=2)
-            defined, failed = np.add((defined, failed), piece.counts())
-        is_lost = ((failed > 0) & (defined < 2)) | ~np.isfinite(piece.others).all(axis=2)
+            counts += np.broadcast_arrays(*piece.counts(), piece.n_stand_ins)
+        defined, left_out, replaced = counts
+        is_lost = are_too_many(left_out, defined, piece.is_bootstrap)
+        is_lost |= ~np.isfinite(piece.others).all(axis=2)
         has_inputs = tangent.least(np.isfinite(self.variance) * 1.0) > 0
         is_defined = np.isfinite(estimate)
         variance[is_lost | ~has_inputs | ~is_defined | np.isinf(variance)] = np.nan
         inherited = -tangent.least(-1.0 * self.n_failed).clip(max=0).astype(np.int64)
         notes = {UNDEFINED: ~is_defined, NO_SE: np.isnan(variance) & is_defined & has_inputs}
-        notes[FAILED] = (failed > inherited) & np.isfinite(variance)
+        notes[FAILED] = (replaced > 0) & np.isfinite(variance)
         support = Support.blank(estimate.shape, n=tangent.least(self.support.n))
-        own = estimate, variance, tangent.least(self.dfs), np.maximum(failed, inherited), support
-        return Estimates(outputs, *own, source, self.has_percentiles, notes=notes)
+        dfs, reach = tangent.least(self.dfs), self.reach
+        if reach is not None and isinstance(tangent, Matrix):
+            dfs, reach = reach.widened(tangent.uses, dfs), reach.through(tangent.uses)
+        own = estimate, variance, dfs, np.maximum(left_out + replaced, inherited), support
+        return Estimates(outputs, *own, source, self.has_percentiles, notes=notes, reach=reach)
+
+    def joint_df(self) -> float:
+        """The first sample's, for a test of all the outputs."""
+        least, every = self.dfs.min(axis=1, keepdims=True), np.ones((1, 1, self.dfs.shape[1]), bool)
+        return float((self.reach.widened(every, least) if self.reach else least)[0, 0])
 
     def tested(self, null: Floats) -> tuple["Estimates", Floats]:
         """The estimates on the scale where they are tested, and `null` (O,) on that scale."""
@@ -205,9 +218,11 @@ class Estimates:
         return np.array([interval or output.interval for output in self.outputs], object)
 
     def _limits_of(self, kind: str, level: float, chosen: Flags) -> Limits:
-        estimate, se = self.estimate[:, chosen], self.se[:, chosen]
+        estimate, se, dfs = (each[:, chosen] for each in (self.estimate, self.se, self.dfs))
         if kind == "t":
-            return intervals.t_limits(level, estimate, se, self.dfs[:, chosen])
+            return intervals.t_limits(level, estimate, se, dfs)
+        if kind in intervals.SCALES:
+            return intervals.rescaled_limits(kind, level, estimate, se, dfs)
         if kind == "percentile":
             if not self.has_percentiles:
                 raise UnsuitedError(
@@ -222,9 +237,8 @@ class Estimates:
                 f"A {kind} interval is for proportions, such as a Share or the Mean of a 0/1 "
                 f"column, not for {checks.listing([self.outputs[k].label for k in others], 3)}."
             )
-        dfs = self.support.df if kind == "korn-graubard" else self.dfs
         n = np.where(self.support.is_sampled, self.support.n, np.inf)
-        return intervals.proportion_limits(kind, level, estimate, se, n[:, chosen], dfs[:, chosen])
+        return intervals.proportion_limits(kind, level, estimate, se, n[:, chosen], dfs)
 
     def doubts(self, interval: str | None) -> dict[str, Flags]:
         """What a reader of these limits must know, by reason."""
@@ -237,19 +251,20 @@ class Estimates:
         is_out = is_share & intervals.is_out_of_range(self.estimate)
         is_end = is_share & intervals.is_all_or_none(self.estimate)
         is_end &= support.is_sampled & np.isfinite(self.variance)
-        dfs = np.where(kinds == "korn-graubard", support.df, self.dfs)
-        has_no_df = (dfs <= 0) & (self.variance > 0) & ~is_end
+        has_no_df = (self.dfs <= 0) & (self.variance > 0) & ~is_end
         found = {NO_DF: has_no_df, NO_EVENTS: is_end, OUT_OF_RANGE: is_out}
         return found | self._own_doubts(interval)
 
 
 def _moved(function: Map, tangent: Tangent, estimate: Floats, given: Deviations) -> Deviations:
     if not given.n_replicates:
-        return replace(given, values=tangent(given.others))
-    moved = function.change(estimate, given.replicates)
-    return replace(
-        given, values=np.dstack([moved, tangent(given.others)]) if given.others.size else moved
-    )
+        return replace(given, values=tangent(given.others), n_stand_ins=0)
+    moved, n_stand_ins = function.change(estimate, given.replicates), 0
+    if function is not tangent and (is_lost := ~np.isfinite(moved)).any():
+        np.copyto(moved, tangent(given.replicates), where=is_lost)
+        n_stand_ins = (is_lost & np.isfinite(moved) & (given.coefficients[:, None] > 0)).sum(axis=2)
+    values = np.dstack([moved, tangent(given.others)]) if given.others.size else moved
+    return replace(given, values=values, n_stand_ins=n_stand_ins)
 
 
 def _take(estimates: Estimates, chosen: Ints) -> Deviations:

@@ -12,7 +12,7 @@ from fastboot.engine.log import Log
 from fastboot.estimators.base import Output
 from fastboot.methods.fit import Variances
 
-SCALE_IS_KEPT = " The scale is kept, so the SE may be too low."
+STAND_IN = " Where it can, the linearised deviation stands in."
 
 
 class Code(StrEnum):
@@ -43,8 +43,8 @@ WORDS = {
         "There is no estimate: in the full sample, {reason}.", None, "the run failed: {reason}"
     ),
     Code.LEFT_OUT: Words(
-        "{count} of {total:,} replicates are undefined and left out for {outputs}: {detail}",
-        "Some replicates are undefined and left out (see n_failed): {reason}",
+        "{count} of {total:,} replicates are undefined for {outputs}: {detail}",
+        "Some replicates are undefined (see n_failed): {reason}",
         None,
     ),
     Code.FAILED: Words(None, None, "a replicate failed: {reason}"),
@@ -109,9 +109,8 @@ def of_variances(found: Variances, outputs: Sequence[Output]) -> list[Finding]:
             numbers = log.failed_replicates[reason]
             which = ", ".join(map(str, numbers)) + ", ..." * int(counts[0] > len(numbers))
             numbered.append(f"{reason} in replicate{'s' * int(counts[0] > 1)} {which}")
-        remark = "." if found.sample.scheme.is_bootstrap else f".{SCALE_IS_KEPT}"
         reason, detail = (
-            ("; ".join(reasons) or "a domain is empty or a denominator is zero") + remark
+            ("; ".join(reasons) or "a domain is empty or a denominator is zero") + f".{STAND_IN}"
             for reasons in (log.failures, numbered)
         )
         findings.append(Finding(Code.LEFT_OUT, reason, failed, outputs, detail, found.n_replicates))

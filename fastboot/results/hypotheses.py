@@ -74,8 +74,11 @@ def _noise(estimates: Estimates) -> Floats:
 def wald_test(estimates: Estimates, weights: Any, adjusted: bool) -> HypothesisTest:
     tested = estimates.tested(np.zeros(len(estimates.outputs)))[0]
     given = checks.several(weights)
-    if given and all(isinstance(each, str) for each in given):
-        hypotheses = dict(_about(":".join(given), tested.outputs))
+    about = ""
+    if given and all(isinstance(x, str) for each in given for x in checks.several(each) or [0]):
+        given = (weights,) if isinstance(weights, tuple) else given
+        names = [":".join(checks.several(each)) for each in given]
+        hypotheses, about = _jointly(names, tested), f" of {' and '.join(names)}"
     else:
         hypotheses = {"": Contrast(weights).matrix(estimates.outputs)}
     ratios = {}
@@ -85,8 +88,8 @@ def wald_test(estimates: Estimates, weights: Any, adjusted: bool) -> HypothesisT
             found = tested.through([Output.named("")] * len(rows), Matrix.of(rows))
         noise = abs(rows) @ np.nan_to_num(_noise(tested))
         with _naming(label, len(hypotheses)):
-            ratios[label] = _wald(found.estimate[0], found.cov(), found.dfs.min(), adjusted, noise)
-    return _f_test("Adjusted Wald F test" if adjusted else "Wald F test", ratios)
+            ratios[label] = _wald(found.estimate[0], found.cov(), found.joint_df(), adjusted, noise)
+    return _f_test(f"{'Adjusted ' * adjusted}Wald F test{about}", ratios)
 
 
 @contextmanager
@@ -100,6 +103,20 @@ def _naming(label: str, n_tests: int) -> Iterator[None]:
         raise InputError(
             f"For {label}: {error} To test the others, leave it out with `where`."
         ) from None
+
+
+def _jointly(names: Sequence[str], estimates: Estimates) -> dict[str, Floats]:
+    """Each test's contrasts. A term's coefficient that an empty cell leaves open is not tested."""
+    each = [dict(_about(name, estimates.outputs)) for name in names]
+    if len(set(map(len, each))) > 1:
+        raise InputError(f"{' and '.join(names)} are not in the same fits. Test them one by one.")
+    is_open = np.isnan(estimates.estimate[0]) & [bool(x.term) for x in estimates.outputs]
+    stacked = map(np.vstack, zip(*(tests.values() for tests in each), strict=True))
+    found = {}
+    for label, rows in zip(each[0], stacked, strict=True):
+        is_lost = (rows @ is_open != 0) & (np.count_nonzero(rows, axis=1) == 1)
+        found[label] = rows if is_lost.all() else rows[~is_lost]
+    return found
 
 
 def _about(name: str, outputs: Sequence[Output]) -> Iterator[tuple[str, Floats]]:
@@ -206,7 +223,7 @@ def _wald_on_counts(counts: Estimates, n_rows: int, n_columns: int, kind: str) -
 
     slopes = Function(departures).tangent(counts.estimate, counts.se).slopes[0]
     values, cov = departures(counts.estimate.T)[:, 0], slopes @ counts.cov() @ slopes.T
-    return _wald(values, cov, counts.dfs.min(), kind == "adjusted_wald", _noise(counts).sum())
+    return _wald(values, cov, counts.joint_df(), kind == "adjusted_wald", _noise(counts).sum())
 
 
 def _rao_scott(counts: Estimates, n_rows: int, n_columns: int, kind: str) -> Ratio:

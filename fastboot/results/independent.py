@@ -113,9 +113,9 @@ class Independent(Estimates):
         own = replace(
             terms, values=terms.values[at], coefficients=of_sample(terms.coefficients, s)[None]
         )
-        return Estimates(
-            [self.outputs[k] for k in chosen], *figures(lambda x: x[0][at], [given]), own
-        )
+        reach = given.reach and given.reach.take(outputs).of_sample(s)
+        found = figures(lambda x: x[0][at], [given])
+        return Estimates([self.outputs[k] for k in chosen], *found, own, reach=reach)
 
     def take(self, chosen: Ints) -> Estimates:
         if not np.ptp(self._sample[chosen]):

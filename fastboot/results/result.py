@@ -1,5 +1,6 @@
 """What `estimate` returns."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -18,6 +19,7 @@ from fastboot.results.compound import derive
 from fastboot.results.estimates import Estimates
 from fastboot.results.findings import Code, in_words, of_outputs
 from fastboot.results.hypotheses import HypothesisTest
+from fastboot.results.origin import Origin
 from fastboot.statistics.derivations import Derivable, Derivation
 from fastboot.text import plain_table
 
@@ -28,7 +30,7 @@ FEW_PSUS = 6
 FEW_PSUS_NOTE = (
     f"* Under {FEW_PSUS} effective PSUs carry the variance: the interval may be too short."
 )
-_OF_MEANS = "is known for means, totals, shares and counts"
+_OF_MEANS = "is known for means, totals, shares and counts. Leave it out"
 EXTRA = {  # the further columns of a table, and where each has a value
     "n": "",
     "n_level": "",
@@ -36,7 +38,7 @@ EXTRA = {  # the further columns of a table, and where each has a value
     "cv": "",
     "moe": "",
     "p": "",
-    "deff": f"{_OF_MEANS} whose weights add to more than n. Otherwise use deff_replace",
+    "deff": _OF_MEANS,
     "deff_replace": _OF_MEANS,
     "effective_n": _OF_MEANS,
     "effective_psus": "needs a jackknife or linearisation",
@@ -52,14 +54,15 @@ def _read_only(values: np.ndarray) -> np.ndarray:
 class Result(Derivable["Result"]):
     """Estimates and standard errors, one for each of `labels`.
 
-    Outputs come statistic by statistic, then column by column, then by domain in sorted order.
+    Outputs come statistic by statistic, then column by column, then by domain: in the order
+    of a column's categories, or else sorted.
 
     Attributes
     ----------
     labels, domains
         Each output's name, and its ``{column: level}``.
     estimate, se, n_failed
-        One value for each output. `n_failed` counts replicates that were undefined and left out.
+        One value for each output. `n_failed` counts replicates that were undefined.
     n, n_level, dfs, cv, effective_n, effective_psus, missing_information
         Likewise, and described under their own names.
     cov, replicates
@@ -92,6 +95,11 @@ class Result(Derivable["Result"]):
     _interval: str | None = None  # the one that the method was given
     _counts: Callable[[], Estimates] | None = None  # of its `Table`, if it has just one
     _resample: "Callable[[], Result] | None" = None  # runs `Woodruff`'s `replicates`
+    _origins: tuple[Origin, ...] = ()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """With none of the columns that it does not read."""
+        return copy.deepcopy(vars(self), dict(each.trimmed() for each in self._origins))
 
     @lazy
     def labels(self) -> list[str]:
@@ -119,7 +127,7 @@ class Result(Derivable["Result"]):
 
     @lazy
     def replicates(self) -> Floats:
-        """(K, outputs), with NaN where one is undefined. K is 0 for linearisation.
+        """(K, outputs), with its stand-in, or NaN, for one that failed. K is 0 if linearised.
 
         `Woodruff` has none but those of its `replicates`, which the default for quantiles sets.
         """
@@ -159,7 +167,7 @@ class Result(Derivable["Result"]):
         """The coefficient of variation, se / abs(estimate)."""
         return _ratio(self.se, np.abs(self.estimate))
 
-    def deff(self, replace: bool = False) -> Floats:
+    def deff(self, replace: bool | None = None) -> Floats:
         """Design effects: each variance over that of a simple random sample of the same n.
 
         They are NaN for outputs other than means, totals, shares and counts.
@@ -167,19 +175,21 @@ class Result(Derivable["Result"]):
         Parameters
         ----------
         replace
-            Compare with sampling with replacement. Otherwise the weights must add to the size of
+            Whether to compare with sampling with replacement; by default, unless the design has a
+            finite population correction. With False, as in R, the weights must add to the size of
             the population, and the design effect is NaN if they add to n or less.
 
         Examples
         --------
         >>> import fastboot as fb
         >>> data = {"y": [1, 2, 5, 6, 3, 4], "psu": [1, 1, 2, 2, 3, 3]}
-        >>> fb.estimate(fb.Survey(data, psu="psu"), fb.Mean("y")).deff(replace=True).round(3)
+        >>> fb.estimate(fb.Survey(data, psu="psu"), fb.Mean("y")).deff().round(3)
         array([2.286])
         """
         support = self._estimates.support
         simple = support.simple_variance[0]
-        if not checks.flag("replace", replace):
+        is_corrected = any(each.is_corrected for each in self._origins)
+        if is_corrected if replace is None else not checks.flag("replace", replace):
             unsampled = 1 - _ratio(support.n, support.weight)[0]
             simple = np.where(unsampled > 1e-9, simple * unsampled, np.nan)
         return _ratio(self.se**2, simple.clip(0))  # negative weights can make that negative
@@ -222,9 +232,9 @@ class Result(Derivable["Result"]):
         method
             "t" is estimate +- t * se, or under `Woodruff` a quantile's own limits. "percentile"
             needs one of fastboot's bootstraps. "logit", "beta" and "korn-graubard" are for
-            proportions; the last caps the effective n at n and uses the domain's degrees of
-            freedom. By default, the `interval` that the method was given; or else Korn and
-            Graubard's for `Share` and `Table`, and t for the rest.
+            proportions; the last caps the effective n at n. By default, the `interval` that the
+            method was given; or else Korn and Graubard's for any proportion, t on the log scale for
+            a variance and on Fisher's for a correlation, and t for the rest.
 
         Examples
         --------
@@ -284,27 +294,28 @@ class Result(Derivable["Result"]):
         """
         return hypotheses.t_test(self._estimates, null)
 
-    def wald(self, weights: Any, *, adjusted: bool = False) -> HypothesisTest:
-        """A joint test that q contrasts are 0: their Wald statistic over q, as F(q, df).
+    def wald(self, weights: Any, *, adjusted: bool = True) -> HypothesisTest:
+        """A joint test that q contrasts are 0: their Wald statistic, as an F ratio.
 
-        df is the least among the outputs used. Redundant contrasts are dropped.
+        df counts the PSUs of all the outputs used. Redundant contrasts are dropped.
 
         Parameters
         ----------
         weights
             As for `contrast`. Or a term of a regression, like "race" or ("race", "sex"), whose
             coefficients are tested; or a `by` column, whose levels are tested for being alike.
-            These give one test for each remaining domain and statistic.
+            A list of these is their joint test. There is one test for each
+            remaining domain and statistic.
         adjusted
-            Multiply by (df - q + 1) / df and refer to F(q, df - q + 1), which keeps the level
-            better when q is not small beside df.
+            Multiply by (df - q + 1) / df and refer to F(q, df - q + 1). Without that, as in R's
+            regTermTest, it rejects far too often unless q is small beside df.
 
         Examples
         --------
         >>> import fastboot as fb
         >>> data = {"y": [1, 3, 2, 6, 9, 6, 4, 5, 3], "g": list("aaabbbccc")}
         >>> fb.estimate(fb.Survey(data), fb.Mean("y", by="g"), fb.Linearization()).wald("g")
-        Wald F test: 13.14 on 2 and 8 df, p = 0.00296
+        Adjusted Wald F test of g: 11.5 on 2 and 7 df, p = 0.00613
         """
         return hypotheses.wald_test(self._estimates, weights, checks.flag("adjusted", adjusted))
 
@@ -339,7 +350,9 @@ class Result(Derivable["Result"]):
             return intervals.margin(confidence_level, self.se, self._estimates.dfs[0])
         if name == "p":
             return np.asarray(self.test().p)
-        values = self.deff(name != "deff") if name.startswith("deff") else getattr(self, name)
+        values = (
+            self.deff(name != "deff" or None) if name.startswith("deff") else getattr(self, name)
+        )
         if EXTRA[name] and np.isnan(values).all() and (self.se > 0).any():
             raise InputError(f"No output has a value for {name}, which {EXTRA[name]}.")
         return np.asarray(values)
@@ -416,7 +429,7 @@ class Result(Derivable["Result"]):
             kinds = {"t"}  # the method's name says what they are
         if "korn-graubard" in kinds:
             text += " (Korn-Graubard" + " for shares" * (len(kinds) > 1) + ")"
-        elif kinds - {"t", "percentile", self._interval}:
+        elif kinds - {"t", "percentile", self._interval, *intervals.SCALES}:
             text += f" ({interval})"
         return [*[f"df {self.dfs[0]:g}"] * (len(set(self.dfs)) == 1), text]
 

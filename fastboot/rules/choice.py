@@ -1,7 +1,7 @@
 """What follows from the table of rules: the default method, refusals, warnings and advice."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import MISSING, fields, replace
+from dataclasses import MISSING, fields
 from functools import cache, partial
 from typing import Any, NamedTuple, cast
 
@@ -24,6 +24,7 @@ from fastboot.rules.table import COLUMNS, OPTIONS, SYMBOLS, Fact, Option, Verdic
 from fastboot.statistics.base import Statistic
 
 DEFAULT_REPLICATES = 2000
+HEAPED = 0.03  # of a column's values, on the commonest
 
 
 class Objection(NamedTuple):
@@ -113,50 +114,54 @@ def _with_stages(method: Method, batch: Batch) -> Method:
     if len(layout.stages) < 2 or getattr(core, "stages", "none to choose") is not None:
         return method
     later = list(zip(layout.stages, layout.parent_probabilities, strict=False))[1:]
-    try:
-        covering = replace(core, stages="all")
-    except InputError:  # an option of the first stage alone
-        covering = None
+    if not later or later[0][1].max() > LARGE_FRACTION:
+        return method
     is_lonely = any((stage.is_lonely & (reached > 0)).any() for stage, reached in later)
-    is_refused = (is_lonely and layout.lonely_psu == "fail") or worst(
-        core, batch, ()
-    ) == Verdict.REFUSED
-    if later and (covering is None or (is_refused and later[0][1].max() <= LARGE_FRACTION)):
+    if (is_lonely and layout.lonely_psu == "fail") or worst(core, batch, ()) == Verdict.REFUSED:
         core = core._changed(stages="first")
         return core if method._core is method else method._changed(method=core)
     return method
 
 
-def _candidates(batch: Batch, statistics: Sequence[Statistic], shares: bool) -> Iterator[Method]:
-    """In order of preference. With `shares`, others beside a quantile share its bootstrap."""
-    layout = batch.layout
-    has_quantile = any(is_quantile := [Fact.QUANTILE in each._facts for each in statistics])
-    if layout.supplied is not None:
-        yield (own := SuppliedWeights(center=layout.supplied.center))
-        yield from [Woodruff(own)] * has_quantile
-        return
-    preferred = list[Method]()
-    # Rao and Wu's rescaling breaks ties in the cumulated weights towards the estimate, so even
-    # under a bootstrap a quantile's interval covers better by Woodruff's method.
-    inverted = partial(Woodruff, form="survey")
-    if layout.phase2 is not None:
-        yield MeanAdjustedBootstrap(DEFAULT_REPLICATES)
-        bootstrap: Any = TwoPhaseBootstrap(DEFAULT_REPLICATES)
+def _is_heaped(batch: Batch, statistics: Sequence[Statistic]) -> bool:
+    """Whether a quantile is likely to be tied, when only Woodruff's limits cover."""
+    table = batch.columns.table
+    names = {y for each in statistics if Fact.QUANTILE in each._facts for y in each.y}
+    for values in (table.numeric(name) for name in names.intersection(table.names)):
+        some = values[:: len(values) // 1000 + 1]
+        counts = np.unique(some[np.isfinite(some)], return_counts=True)[1]
+        if counts.max(initial=0) > max(4, HEAPED * counts.sum()):
+            return True
+    return False
+
+
+def _candidates(batch: Batch, statistics: Sequence[Statistic]) -> Iterator[Method]:
+    """In order of preference."""
+    layout, has_quantile = batch.layout, any(Fact.QUANTILE in each._facts for each in statistics)
+    if layout.supplied is not None or layout.phase2 is not None:
+        own: Method = MeanAdjustedBootstrap(DEFAULT_REPLICATES)
+        own = SuppliedWeights(center=layout.supplied.center) if layout.supplied else own
+        yield Woodruff(own) if has_quantile and _is_heaped(batch, statistics) else own
+        if layout.supplied is not None:
+            yield from [Woodruff(own)] * has_quantile
+            return
+        methods: list[Method] = [Jackknife(), TwoPhaseBootstrap(DEFAULT_REPLICATES)]
+        inverted = partial(Woodruff)
     else:
         bootstrap = RaoWuBootstrap(DEFAULT_REPLICATES)
-        inverted = partial(Woodruff, form="bounded", replicates=None if layout.joint else bootstrap)
-        preferred += [FayReplication()] if layout.joint else []
-        preferred += [] if layout.order is None else [SuccessiveDifference()]
-        preferred += [bootstrap] * (shares and has_quantile and not all(is_quantile))
-    for method in (*preferred, Jackknife(), bootstrap, Linearization()):
+        # Rao and Wu's rescaling breaks ties in the cumulated weights towards the estimate, so even
+        # under a bootstrap a quantile's interval covers better by Woodruff's method.
+        inverted = partial(Woodruff, replicates=None if layout.joint else bootstrap)
+        methods = [FayReplication()] if layout.joint else []
+        methods += [] if layout.order is None else [Linearization(), SuccessiveDifference()]
+        methods += [Jackknife(), bootstrap]
+    for method in (*methods, Linearization()):
         yield inverted(method) if has_quantile else method
 
 
-def _best(
-    batch: Batch, statistics: Sequence[Statistic], shares: bool = True
-) -> tuple[Verdict, Method]:
+def _best(batch: Batch, statistics: Sequence[Statistic]) -> tuple[Verdict, Method]:
     judged = []
-    for candidate in _candidates(batch, statistics, shares):
+    for candidate in _candidates(batch, statistics):
         verdict = worst(method := _with_stages(candidate, batch), batch, statistics)
         if verdict == Verdict.SOUND:
             return verdict, method
@@ -169,7 +174,14 @@ def _best(
 def chosen(method: Method | None, batch: Batch, statistics: Sequence[Statistic]) -> Method:
     """`method`, with what it leaves open filled in. The default has the least against it."""
     if method is None:
-        return _best(batch, statistics)[1]
+        verdict, method = _best(batch, statistics)
+        if Verdict.BIASED <= verdict < Verdict.REFUSED:
+            against = next(objections(method, batch, statistics, Verdict.BIASED))
+            line, named = against.fact.value, "To run it even so, name it as the method."
+            said = f"No method is sound here. The nearest, {method!r}, {line.why}."
+            rest = line.remedy, named * (batch.layout.supplied is None)
+            raise InputError(" ".join(filter(None, [said.replace("{}", against.figure), *rest])))
+        return method
     checks.instance("method", method, Method, "Jackknife() or RaoWuBootstrap(500)")
     if not isinstance(method, Woodruff) or method.method is not None:
         return _with_stages(method, batch)
@@ -178,7 +190,7 @@ def chosen(method: Method | None, batch: Batch, statistics: Sequence[Statistic])
     is_plain = batch.layout.is_srs and is_whole
     if method.form == "saigo" and is_plain and not worst(analytical, batch, statistics):
         return analytical
-    return method._changed(method=_best(batch, statistics, shares=False)[1]._core)
+    return method._changed(method=_best(batch, statistics)[1]._core)
 
 
 def _repairs(method: Method) -> Iterator[Method]:

@@ -84,6 +84,11 @@ def lonely_in_stages(case: Case) -> Any:
     return reduce(np.logical_or, ((stage.is_lonely & (p > 0)).any(axis=1) for stage, p in stages))
 
 
+def ordered_phase(case: Case) -> Any:
+    layout = case.layout
+    return case.phase.is_ordered and layout.is_clustered | ~layout.has_nested_cells
+
+
 def small_cell(case: Case) -> Notes:
     smallest = case.phase.second_sizes.min(axis=1)
     return note_each(smallest < SMALL_CELL, smallest, str)

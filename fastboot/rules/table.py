@@ -69,6 +69,7 @@ _FIRST_ONLY = (
     "sees only the first stage, whose sampling fraction reaches {}, so the SE may be too low"
 )
 _MOVES_LITTLE = "is not consistent for {}: its replicates move too little, so the SE is erratic"
+_IF_SMOOTH = "A Custom that is smooth in the weights should say smooth=True."
 
 
 # fmt: off
@@ -125,9 +126,9 @@ class Fact(Enum):
         "PPS at a later stage", lambda case: "pps" in case.later_sampling)
     LATER_POISSON =       Line("x  .  x  .  .  .  .  .  x  .  .  .  .  .  .",
         "Poisson sampling at a later stage", lambda case: "poisson" in case.later_sampling)
-    LATER_STAGES =        Line("x  !  x  .  .  .  .  .  .  .  !  !  .  !  .",
+    LATER_STAGES =        Line("x  x  x  .  .  .  .  .  .  .  x  x  .  x  .",
         "later stages, below a first-stage fraction above 0.05", when.later_stages, _FIRST_ONLY)
-    STAGES_IF_CERTAIN =   Line("x  !  x  .  .  .  .  .  .  !  !  !  !  !  .",
+    STAGES_IF_CERTAIN =   Line("x  x  x  .  .  .  .  .  .  x  x  x  x  x  .",
         "later stages inside certainty PSUs", when.stages_in_certain_psus, _FIRST_ONLY)
 
     # lonely_psu="adjust"       Su MA Fa SD Jk RW TP Li Be BR St LK Pr CB CV
@@ -163,6 +164,10 @@ class Fact(Enum):
         lambda case: case.phase.sampling != "srs", on=PHASES)
     POISSON_PHASE =       Line("x  x  x  x  .  x  .  .  x  x  x  x  x  x  x",
         "a Poisson second phase", lambda case: case.phase.sampling == "poisson", on=PHASES)
+    ORDERED_PHASE =       Line("x  x  x  x  !  x  !  !  x  x  x  x  x  x  x",
+        "a systematic second phase across clusters or strata", when.ordered_phase,
+        "takes the second phase as well mixed, but it follows the clusters or strata, so the SE "
+        "may be far too high", "phase2_draw='sampford' is well mixed.", on=PHASES)
     COMPLEX_PHASES =      Line("x  .  x  x  .  x  .  x  x  x  x  .  .  x  x",
         "a simple random second phase with cells, or after a complex first phase",
         lambda case: case.phase.sampling == "srs" and not case.layout.is_srs, on=PHASES)
@@ -226,12 +231,15 @@ class Fact(Enum):
         "{}, which has no linearisation", on=ANY, given=True)
     QUANTILE =            Line(".  .  .  .  .  .  .  x  .  .  x  .  .  .  x",
         "{}, which has no linearisation but Woodruff's", on=ANY, given=True)
-    RANKS =               Line(".  .  !  !  ?  .  .  .  .  .  x  ?  .  .  .",
+    RANKS =               Line(".  .  .  .  ?  .  .  .  .  .  x  ?  .  .  .",
         "{}, which rests on ranks", why=_MOVES_LITTLE, on=ANY, given=True)
-    RANKS_IF_SUPPLIED =   Line("?  x  x  x  x  x  x  x  x  x  x  x  x  x  x",
-        "{}, which rests on ranks, under supplied jackknife weights",
-        lambda case: case.layout.supplied.moves_little, _MOVES_LITTLE,
-        on=SUPPLIED_KIND, given=RANKS)
+    STEPS =               Line(".  .  !  !  .  .  .  .  .  .  x  .  .  .  .",
+        "{}, which may move in steps and has no influence values", why=_MOVES_LITTLE,
+        remedy=_IF_SMOOTH, on=ANY, given=True)
+    STEPS_IF_SUPPLIED =   Line("?  x  x  x  x  x  x  x  x  x  x  x  x  x  x",
+        "{}, which may move in steps, under supplied replicates that move little",
+        lambda case: case.layout.supplied.moves_little, _MOVES_LITTLE, _IF_SMOOTH,
+        on=SUPPLIED_KIND, given=STEPS)
     RANKS_IF_REWEIGHTED = Line("x  x  !  !  ?  .  x  .  .  ?  x  x  x  .  .",
         "{}, which rests on ranks, with nonresponse in strata that are taken whole",
         lambda case: Fact.REWEIGHTED in case.declared and case.first.is_whole.any(axis=1),
@@ -280,17 +288,21 @@ F = Fact
 OPTIONS = [
     Option("Jk", "center='mean'", lambda method: method.center == "mean",
         {"x": [F.POISSON, F.LATER_POISSON, F.POISSON_PHASE]}),  # their replicates are lopsided
+    Option("Jk", "groups", lambda method: method.groups is not None,
+        {"x": [F.TWO_PHASES, F.PPS, F.POISSON, F.LONELY, F.LATER_STAGES, F.STAGES_IF_CERTAIN]}),
+    Option("Jk", "paired=True", lambda method: method.paired,
+        {"x": [F.TWO_PHASES, F.POISSON, F.OVER_TWO_PSUS, F.LATER_STAGES, F.STAGES_IF_CERTAIN],
+         "+": [F.LONELY]}),
     Option("SD Jk RW TP Be", "stages='first'", lambda method: method.stages == "first",
         {"!": [F.LATER_STAGES, F.STAGES_IF_CERTAIN],
          ".": [F.LATER_PPS, F.LATER_POISSON, F.LONELY_IN_STAGES]}),
+    Option("St CB", "stages='first'", lambda method: method.stages == "first",
+        {"!": [F.LATER_STAGES, F.STAGES_IF_CERTAIN]}),
     Option("Jk", "fpc='none'", lambda method: method.fpc == "none",
         {"+": [F.LARGE_FRACTION, F.WHOLE_STRATA], ".": [F.LATER_STAGES, F.LONELY_IN_STAGES]}),
     Option("Jk", "fpc='naive'", lambda method: method.fpc == "naive",
         {"!": [F.PHASES_AT_FRACTION]}),
-    Option("Jk", "groups", lambda method: method.groups is not None,
-        {"x": [F.TWO_PHASES, F.PPS, F.POISSON, F.LONELY]}),
-    Option("Jk", "paired=True", lambda method: method.paired,
-        {"x": [F.TWO_PHASES, F.POISSON, F.OVER_TWO_PSUS], "+": [F.LONELY]}),
+    Option("BR", "fay above 0.5", lambda method: method.fay > 0.5, {"!": [F.STEPS]}),
     Option("MA", "conditional=True", lambda method: method.conditional, {"!": [F.RANDOM_CELLS]}),
     Option("MA", "shift_x=True", lambda method: method.shift_x, {"x": [F.IMPUTED]}),
     Option("Li", "a kind for one phase", lambda method: method.kind in ONE_PHASE_KINDS,

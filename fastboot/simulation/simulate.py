@@ -43,7 +43,7 @@ def simulate(
     truth: float | Sequence[float] | None = None,
     ancillary: Any = None,
     confidence_level: float = 0.95,
-    df: str | float = "design",
+    df: str | float | None = None,
     rng: Rng = None,
     threads: int | None = None,
     progress: Any = None,
@@ -77,7 +77,7 @@ def simulate(
         phase its weighted mean). Several go in a list or a dict.
     confidence_level : float, default 0.95
         That of the intervals whose coverage is measured.
-    df : "design", "domain" or float, default "design"
+    df : "design", "domain" or float, optional
         The intervals' degrees of freedom, as for `estimate`. Each method chooses its `interval`.
     rng : int, numpy.random.Generator or numpy.random.SeedSequence, optional
         The seed. None takes the checkpoint's, or else a fresh one, which `Study.seed` gives.
@@ -147,6 +147,12 @@ class Simulation:
         with np.errstate(all="ignore"):
             asked = Experiment(*request, ancillaries, seed=seed, **settings)
             self.experiment = experiment = asked.piloted()
+        if experiment.uses_varying_totals():
+            raise InputError(
+                "The plan takes each generated population's own totals or stratum sizes as known, "
+                "but they vary about the given truth, so every variance would look too small. "
+                "Leave truth out."
+            )
         n_values = self.sizes[RUNS] * (2 + 4 * len(experiment.methods)) + 2 * self.sizes[TRUTH_RUNS]
         limits.STORED.check(len(experiment.labels) * n_values)
         methods = (getattr(each, "name", None) or repr(each) for each in experiment.methods)
@@ -169,12 +175,6 @@ class Simulation:
             if self.given.rng is None and stored.seed != self.experiment.seed:
                 self._try_out()  # another job began it meanwhile
         experiment, sizes = self.experiment, self.sizes.items()
-        if experiment.uses_varying_totals():
-            warn(
-                "The plan takes each generated population's own totals or stratum sizes as known, "
-                "but they vary about the given truth. Every variance will look too small unless "
-                "the populations are far larger than the samples."
-            )
         self.records = {series: experiment.blank(series, size) for series, size in sizes}
         self.finished = {series: np.zeros(size, bool) for series, size in sizes}
         if stored and (obstacle := self._resume(stored)):

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, field
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 
@@ -20,18 +20,26 @@ from fastboot.rules.table import Fact
 from fastboot.statistics.derivations import Derivable, Derivation
 
 
+def _dropna(argument: str, value: Any) -> bool | str:
+    if isinstance(value, str):
+        return checks.choice(argument, value, ["listwise"])
+    return checks.flag(argument, value)
+
+
 class Statistic(Value, Derivable["Statistic"]):
     """Something to estimate.
 
     Every statistic takes `by`, one or several columns whose labels form domains, and `dropna`,
-    which treats rows with a missing or infinite value as outside every domain.
+    which treats a row with a missing or infinite value as outside the domain of the outputs that
+    read it. With "listwise", it is outside that of every output.
     """
 
     y: Sequence[str] = field(init=False)  # the columns that it is about
     _: KW_ONLY
     by: Groups = None
-    dropna: bool = False
+    dropna: Annotated[Any, _dropna] = False
 
+    _is_joint = False  # every output reads all of y
     _is_proportion = False  # each output is a share of its domain's rows
 
     @abstractmethod
@@ -48,6 +56,12 @@ class Statistic(Value, Derivable["Statistic"]):
         points = self.__dict__.get("at") or self.__dict__.get("p") or (1,)
         return n_domains * len(self.y) * len(points)
 
+    def _apart(self, sample: Sample) -> Sequence["Statistic"]:
+        """One for each column of y, if a gap in one must not drop the row from the others."""
+        if self.dropna is not True or len(self.y) < 2 or self._is_joint:
+            return [self]
+        return [self._changed(y=(name,)) for name in self.y]
+
     def _derived(self, derivation: Derivation) -> "Statistic":
         return Derived(self, derivation)
 
@@ -61,15 +75,14 @@ class Statistic(Value, Derivable["Statistic"]):
         """Numeric columns and the domains. Only a `linear` statistic may read imputed columns."""
         if not linear:
             self._refuse_imputed(sample, names)
-        imputed = sample.imputations
-        columns = [
-            (name, imputed[name].completed if name in imputed else sample.columns.numeric(name))
-            for name in names
-        ]
+        columns = [(name, sample.columns.numeric(name)) for name in names]
+        for k, name in enumerate(map(sample.columns.table.actual, names) if sample.layers else ()):
+            if name in sample.imputations:
+                columns[k] = name, sample.imputations[name].expanded
         return self._observe(sample, columns, known)
 
     def _refuse_imputed(self, sample: Sample, names: Sequence[str]) -> None:
-        for name in set(names) & set(sample.imputations):
+        for name in set(map(sample.columns.table.actual, names)) & set(sample.imputations):
             raise InputError(
                 f"Column {name!r} is imputed, and the variance due to imputing is known only for "
                 f"means, totals and ratios with no working model, not for {self!r}."
@@ -132,7 +145,7 @@ class Composite(Statistic):
 
     statistic: Statistic
     by: Sequence[str] = field(init=False)
-    dropna: bool = field(init=False)
+    dropna: Any = field(init=False)
 
     def _settle(self) -> None:
         self._set(y=self.statistic.y, by=self.statistic.by, dropna=self.statistic.dropna)

@@ -1,7 +1,7 @@
 """A user's own statistic."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import KW_ONLY
 from typing import Annotated, Any
 
@@ -36,6 +36,9 @@ class Custom(Statistic):
         A label for each value that it returns.
     sort
         Whether the rows arrive in order of the first column. They are sorted only once.
+    smooth
+        Whether it is differentiable in the weights, as a mean is and a median is not. If so it may
+        take the jackknife; otherwise the default is a bootstrap.
     by, dropna
         As for `Mean`.
 
@@ -56,7 +59,13 @@ class Custom(Statistic):
     name: Text | None = None
     labels: Any = None
     sort: bool = False
-    _facts = Fact.NOT_IN_TOTALS, Fact.NO_DERIVATIVE, Fact.VISITS_ROWS
+    smooth: bool = False
+    _is_joint = True
+
+    @property
+    def _facts(self) -> Collection[Fact]:
+        steps = () if self.smooth else (Fact.RANKS, Fact.STEPS)
+        return Fact.NOT_IN_TOTALS, Fact.NO_DERIVATIVE, Fact.VISITS_ROWS, *steps
 
     def _settle(self) -> None:
         checks.function("Custom", self.function, "values", "weights")
@@ -104,7 +113,7 @@ class _CustomEstimator(Estimator):
             raise InputError(
                 f"A Custom function must return a number or a 1-D array, not shape {probe.shape}."
             )
-        self.shape = probe.shape
+        self.shape, self.is_smooth = probe.shape, statistic.smooth
         super().__init__(statistic._names(probe.shape), domains)
 
     def _probe(self, full: Block) -> Floats:

@@ -1,12 +1,12 @@
-"""Inequality and poverty, as fractions. A poverty line is the whole sample's, in every domain."""
+"""Inequality and poverty, as fractions."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import KW_ONLY
 
 import numpy as np
 
 from fastboot.arrays import Floats
-from fastboot.checks import Names, Positive
+from fastboot.checks import Groups, Names, Positive
 from fastboot.engine.sample import Sample
 from fastboot.estimators.base import DROPNA_REMEDY, Domains, Estimator
 from fastboot.estimators.ranks import inequality
@@ -48,24 +48,29 @@ class Gini(Statistic):
 class _OfQuantiles(Statistic):
     y: Names
     _: KW_ONLY
-    rule: RuleName = "upper"
-    _facts = Fact.NOT_IN_TOTALS, Fact.RANKS, Fact.POVERTY
+    rule: RuleName | None = None
 
-    def _label(self, kind: str, usual_rule: str, *arguments: str) -> str:
-        return f"{kind}({', '.join([*arguments, *[self.rule] * (self.rule != usual_rule)])})"
+    @property
+    def _facts(self) -> Collection[Fact]:
+        rest = (Fact.RANKS, Fact.POVERTY) if self.rule else (Fact.VISITS_ROWS, Fact.REFITS)
+        return Fact.NOT_IN_TOTALS, *rest
+
+    def _label(self, kind: str, usual_rule: str | None, *arguments: str) -> str:
+        return f"{kind}({', '.join([*arguments, *[str(self.rule)] * (self.rule != usual_rule)])})"
 
 
 class QuintileShareRatio(_OfQuantiles):
-    """The total of y above its 0.8 quantile, over the total at or below its 0.2 quantile.
+    """The total of y in the richest fifth over that in the poorest: (1 - L(0.8)) / L(0.2).
 
-    It is NaN where the second is not positive. The jackknife overstates its variance, and warns.
+    It is NaN where the second is not positive.
 
     Parameters
     ----------
     y : str or list of str
         Incomes, or any other amounts.
-    rule : str
-        How the quantiles are found, as for `Quantile`. The default is that of R's laeken.
+    rule : str, optional
+        By default the Lorenz curve L is interpolated. With one of `Quantile`'s rules, whole rows
+        lie above or at most at the quantiles; "upper" is Eurostat's cut, as in R's laeken.
     by : str or list of str, optional
         Columns whose labels form domains, each with its own quantiles.
     dropna : bool
@@ -75,15 +80,15 @@ class QuintileShareRatio(_OfQuantiles):
     --------
     >>> import fastboot as fb
     >>> design = fb.Survey({"y": list(range(1, 101))})
-    >>> fb.estimate(design, fb.QuintileShareRatio("y", rule="math")).estimate.round(3).tolist()
+    >>> fb.estimate(design, fb.QuintileShareRatio("y")).estimate.round(3).tolist()
     [8.619]
     """
 
     def _prepare(self, sample: Sample) -> Sequence[Estimator]:
         columns, domains = self._read(sample, self.y)
-        labels = [self._label("quintile_share_ratio", "upper", name) for name in self.y]
+        labels = [self._label("quintile_share_ratio", None, name) for name in self.y]
         return [
-            inequality.ShareRatio(label, y, domains, RULES[self.rule])
+            inequality.ShareRatio(label, y, domains, RULES[self.rule] if self.rule else None)
             for label, y in zip(labels, columns, strict=True)
         ]
 
@@ -91,6 +96,16 @@ class QuintileShareRatio(_OfQuantiles):
 class _OfPovertyLine(_OfQuantiles):
     _: KW_ONLY
     share: Positive = 0.6
+    rule: RuleName = "upper"
+    line_by: Groups = None
+
+    def _settle(self) -> None:
+        self._set(by=(*(name for name in self.line_by if name not in self.by), *self.by))
+
+    @property
+    def _line(self) -> list[str]:
+        by = [f"line by {' x '.join(self.line_by)}"] * bool(self.line_by)
+        return [number_label(self.share), *by]
 
     def _poor(self, sample: Sample, strict: bool) -> list[inequality.Poor]:
         domains = self._read(sample, self.y)[1]
@@ -101,15 +116,22 @@ class _OfPovertyLine(_OfQuantiles):
                 sample.columns.require(is_usable, name, "is missing or infinite", DROPNA_REMEDY)
         known = np.logical_and.reduce([np.isfinite(y) for y in columns]) & sample.has_weight
         everyone = Domains.where(sample, None if known.all() else known)
+        line = np.zeros(domains.count, np.int64)
+        if self.line_by:
+            labels = sample.columns.labels(self.line_by, None)
+            everyone = Domains(
+                sample, np.where(known, labels.codes, -1), self.line_by, labels.levels
+            )
+            keys = [tuple(key[name] for name in self.line_by) for key, _ in domains.named]
+            line = np.array(labels.position([key if len(key) > 1 else key[0] for key in keys]))
         medians = (Windows(np.where(known, y, 0.0), everyone, RULES[self.rule]) for y in columns)
-        return [inequality.Poor(each, domains, self.share, strict) for each in medians]
+        return [inequality.Poor(each, line, domains, self.share, strict) for each in medians]
 
 
 class LowIncomeProportion(_OfPovertyLine):
     """The share of the population with y at or below a line, which is `share` times the median.
 
     The at-risk-of-poverty rate is ``LowIncomeProportion(y, share=0.6, strict=True, rule="upper")``.
-    The jackknife overstates its variance, and warns.
 
     Parameters
     ----------
@@ -123,6 +145,8 @@ class LowIncomeProportion(_OfPovertyLine):
         How the median is found, as for `Quantile`.
     by : str or list of str, optional
         Columns whose labels form domains. They all keep the whole population's line.
+    line_by : str or list of str, optional
+        Columns, such as the year, whose levels each have a line of their own. They join `by`.
     dropna : bool
         Leave out rows with a missing or infinite value.
 
@@ -143,7 +167,7 @@ class LowIncomeProportion(_OfPovertyLine):
     _is_proportion = True
 
     def _prepare(self, sample: Sample) -> Sequence[Estimator]:
-        line = number_label(self.share), *["strict"] * self.strict
+        line = *self._line, *["strict"] * self.strict
         return [
             inequality.Rate(self._label("low_income", "math", name, *line), poor)
             for name, poor in zip(self.y, self._poor(sample, self.strict), strict=True)
@@ -153,7 +177,7 @@ class LowIncomeProportion(_OfPovertyLine):
 class PovertyGap(_OfPovertyLine):
     """The relative median poverty gap: 1 - (the median of the y below the line) / the line.
 
-    It is NaN where nobody is poor. The jackknife overstates its variance, and warns.
+    It is NaN where nobody is poor.
 
     Parameters
     ----------
@@ -165,6 +189,8 @@ class PovertyGap(_OfPovertyLine):
         How both medians are found, as for `Quantile`. The default is that of R's laeken.
     by : str or list of str, optional
         Columns whose labels form domains. They all keep the whole population's line.
+    line_by : str or list of str, optional
+        Columns, such as the year, whose levels each have a line of their own. They join `by`.
     dropna : bool
         Leave out rows with a missing or infinite value.
 
@@ -178,8 +204,6 @@ class PovertyGap(_OfPovertyLine):
 
     def _prepare(self, sample: Sample) -> Sequence[Estimator]:
         return [
-            inequality.Gap(
-                self._label("poverty_gap", "upper", name, number_label(self.share)), poor
-            )
+            inequality.Gap(self._label("poverty_gap", "upper", name, *self._line), poor)
             for name, poor in zip(self.y, self._poor(sample, strict=True), strict=True)
         ]

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import KW_ONLY, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from fastboot import limits
-from fastboot.arrays import Floats, Ints, for_each_sample, pick
+from fastboot.arrays import Floats, Ints, for_each_sample, group_sums, pick
 from fastboot.checks import Names, OptionalNames
 from fastboot.engine.block import Block
 from fastboot.engine.layout.layout import Layout
@@ -22,6 +23,7 @@ from fastboot.statistics.base import Statistic
 
 PairFunction = Callable[[Any, Any], Any]
 PAIRS_AT_A_TIME = 1 << 18
+SOME_ROWS, SOME_PSUS = 500, 40
 
 
 class PairTotal(Statistic):
@@ -59,6 +61,7 @@ class PairTotal(Statistic):
     _: KW_ONLY
     expectation: PairFunction | None = None
     aux: OptionalNames = None
+    _is_joint = True
 
     def _settle(self) -> None:
         if not callable(self.function) or not (
@@ -156,6 +159,13 @@ class _PairEstimator(Estimator):
                     sums[:, q, s, rows] = pairs.row_sums(s, rows, weight * term)
         self._in_domains = _Quadratic(sample, second, sums[:, :2], domains.terms([]))
         self._slopes = sums[0, 0] - sums[1, 0] / 2
+        left = 1 - for_each_sample(np.minimum(1.0, 1 / sample.base), sample.n_samples)
+        self.overstated = np.zeros((sample.n_samples, domains.count))
+        for s, g in np.ndindex(self.overstated.shape):
+            of_pairs = partial(_evaluate, statistic.function, y, s)
+            self.overstated[s, g] = pairs.second_order(
+                s, of_pairs, weights[s] * (groups[s] == g), left[s]
+            )
 
         self._calibration = None
         if statistic.expectation is not None:
@@ -196,6 +206,31 @@ class _Pairs:
         by_row = psu, stratum, pick(stage.size, stratum), cell, excess
         self.by_row = [for_each_sample(each, layout.n_samples) for each in by_row]
 
+    def second_order(self, s: int, value: Callable[..., Floats], w: Floats, left: Floats) -> float:
+        """The variance that no single PSU explains, which moving them one by one counts twice.
+
+        It is the sum of the squares of the PSUs' pair totals, centred both ways within strata. A
+        large sample's is scaled up from some of its PSUs. `left` is 1 less a row's probability.
+        """
+        psu, stratum = (each[s, : len(w)] for each in self.by_row[:2])
+        live = np.flatnonzero(left > 0)
+        distinct, unit = np.unique(psu[live], return_inverse=True)
+        step = max(min(len(live) // SOME_ROWS + 1, len(distinct) // SOME_PSUS), 1)
+        rows, unit = live[unit % step == 0], unit[unit % step == 0] // step
+        first = rows[np.unique(unit, return_index=True)[1]]
+        rows, unit, totals = rows[w[rows] != 0], unit[w[rows] != 0], np.zeros((len(first),) * 2)
+        for part in np.array_split(np.arange(len(rows)), len(rows) ** 2 // PAIRS_AT_A_TIME + 1):
+            if len(part):
+                terms = value(rows[part], unit[part, None] != unit, rows) * w[rows[part], None]
+                np.add.at(totals, unit[part], group_sums(unit[None], len(first), terms * w[rows]))
+        _, group, sizes = np.unique(stratum[first], return_inverse=True, return_counts=True)
+        others = (sizes - (group[:, None] == np.arange(len(sizes)))).clip(1)
+        for _ in range(2 * bool(len(rows))):
+            totals = (totals - (group_sums(group[None], len(sizes), totals) / others)[:, group]).T
+            np.fill_diagonal(totals, 0.0)
+        gain = left[first] * (sizes / (sizes - 1).clip(1))[group]
+        return float(gain @ np.square(totals) @ gain / 2 * step**2)
+
     def row_sums(self, s: int, rows: Ints, terms: Floats) -> Floats:
         """Each row's sum over all its pairs, and over those inside its PSU."""
         return _pairs.row_sums(terms, self.by_row[0][s], rows[0], np.empty((2, len(rows))))
@@ -212,9 +247,17 @@ class _Pairs:
 
 
 def _evaluate(
-    function: PairFunction, columns: Sequence[Floats], s: int, rows: Ints, used: Any
+    function: PairFunction,
+    columns: Sequence[Floats],
+    s: int,
+    rows: Ints,
+    used: Any,
+    among: Any = None,
 ) -> Floats:
+    """For `rows` against all, or against those, in order, that they are `among`."""
     values = columns[0][s] if len(columns) == 1 else np.stack([c[s] for c in columns], axis=1)
+    if among is not None:
+        values, rows = values[among], among.searchsorted(rows)
     found = np.asarray(function(values[rows, None], values[None]), dtype=float)
     if found.shape != used.shape:
         raise InputError(

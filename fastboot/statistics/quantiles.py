@@ -11,14 +11,13 @@ from fastboot.checks import Numbers
 from fastboot.engine.sample import Sample
 from fastboot.errors import InputError
 from fastboot.estimators.assisted.calibrated import (
-    OUTSIDE,
     QUANTILE,
     SHARE,
     ModelDistribution,
     with_gaps,
 )
 from fastboot.estimators.assisted.models import Auxiliaries, read_auxiliaries
-from fastboot.estimators.base import Domains, Estimator
+from fastboot.estimators.base import OF_SHARES, Domains, Estimator
 from fastboot.estimators.ranks.thresholds import Inversion, shares_up_to
 from fastboot.estimators.ranks.windows import RULES, RankEstimator, RuleName, Windows
 from fastboot.rules.table import Fact
@@ -81,8 +80,8 @@ class CDF(_OfDistribution):
                 found.append(ModelDistribution(names, domains, auxiliaries, y, SHARE, at[None]))
                 continue
             found.append(shares_up_to(names, domains, y, at[None, :, None], at))
-            shares = found[-1](sample.full) + found[-1].origin[..., None]
-            sample.full.fall_back(OUTSIDE, (shares == 0) | (shares == 1))
+        for estimator in found:
+            estimator.interval = OF_SHARES
         return found
 
 
@@ -94,7 +93,7 @@ class Quantile(_OfDistribution):
     y : str or list of str
         Numeric columns.
     p : float or list of float
-        Probabilities. 0 and 1 give the least and the greatest y, for which no SE can be trusted.
+        Probabilities. 0 and 1 give the least and the greatest y, which have no SE.
     rule : str
         "math" is the least y whose cumulated weight reaches p, "upper" the least whose weight
         passes it, and "school" their mean. "hf4" to "hf9" interpolate, as Hyndman and Fan's types
@@ -119,7 +118,7 @@ class Quantile(_OfDistribution):
     p: Numbers
     _: KW_ONLY
     rule: RuleName = "math"
-    _as_shares = False  # set by `Woodruff`
+    _as_shares = ""  # set by `Woodruff`, to "up to" or "below"
 
     def _settle(self) -> None:
         for p in self.p:
@@ -132,7 +131,7 @@ class Quantile(_OfDistribution):
 
     @property
     def _facts(self) -> Collection[Fact]:
-        return {Fact.QUANTILE, Fact.RANKS, Fact.NOT_IN_TOTALS, *super()._facts}
+        return {Fact.QUANTILE, Fact.RANKS, Fact.STEPS, Fact.NOT_IN_TOTALS, *super()._facts}
 
     def _prepare(self, sample: Sample) -> Sequence[Estimator]:
         columns, domains, auxiliaries = self._columns(sample, len(self.p))
@@ -148,14 +147,19 @@ class Quantile(_OfDistribution):
                 )
             elif self._as_shares:  # for Woodruff's method: the CDF at quantiles that stay fixed
                 inversion = Inversion.of(y, domains, sample.final[None], p, rule)
-                estimator = shares_up_to(names, domains, y, inversion.estimate, p)
+                estimator = shares_up_to(names, domains, y, self._thresholds(inversion.estimate), p)
                 estimator.inversion = inversion
             else:
                 estimator = RankEstimator(names, Windows(y, domains, rule), self.p)
-            if {0, 1} & set(self.p):
-                estimator.cautions = (f"No SE of the least or the greatest {name} can be trusted.",)
+            if not self._as_shares and (edge := np.minimum(p, 1 - p)).min() < 0.1:
+                n_rows = domains.sums(np.ones((1, domains.n_rows)))[:, None]
+                is_last = (edge[:, None] * n_rows < 1) & ~sample.layout.is_census[:, None, None]
+                estimator.withheld = {"no row lies beyond it": is_last & (edge[:, None] < 0.1)}
             found.append(estimator)
         return found
+
+    def _thresholds(self, quantiles: Floats) -> Floats:
+        return np.nextafter(quantiles, -np.inf) if self._as_shares == "below" else quantiles
 
     def _shares(
         self, quantiles: ModelDistribution, y: Floats, auxiliaries: Auxiliaries
@@ -166,7 +170,15 @@ class Quantile(_OfDistribution):
         if domains.are_parts:
             everyone = Domains.where(sample, np.isfinite(y))
             fit_at = Inversion.of(y, everyone, sample.final[None], p, RULES["math"]).estimate
-        request = quantiles.names, domains, auxiliaries, y, SHARE, fit_at[..., 0], estimate
+        request = (
+            quantiles.names,
+            domains,
+            auxiliaries,
+            y,
+            SHARE,
+            fit_at[..., 0],
+            self._thresholds(estimate),
+        )
         shares, weights = ModelDistribution(*request), quantiles.tilted.swapaxes(0, 1)
         shares.inversion = Inversion.of(y, domains, weights, p, RULES[self.rule], estimate)
         return shares

@@ -19,6 +19,8 @@ from fastboot.estimators.regression.model_matrix import ModelMatrix
 from fastboot.rules.table import Fact
 from fastboot.statistics.base import Statistic
 
+RECODE = "Recode it as 1 for the event and 0 otherwise."
+
 
 class Regression(Statistic):
     """The coefficients of y on an intercept and x, the intercept first.
@@ -29,7 +31,7 @@ class Regression(Statistic):
     Parameters
     ----------
     y : str or list of str
-        The response. Several give one fit each, on the rows that have them all.
+        The response. Several give one fit each.
     x : str or list
         The predictors. Text and categorical columns get a dummy for each level but the reference.
         A tuple of names in the list is their interaction; list its members too.
@@ -38,7 +40,7 @@ class Regression(Statistic):
         the logarithms of prevalence ratios.
     categorical : dict or list of str, optional
         Columns of x to fit as levels even if they hold numbers, each with its reference level.
-        None, or a plain list, takes the first level in sorted order.
+        None, or a plain list, takes the first level, as declared or else as sorted.
     exposure : str, optional
         A positive column whose logarithm joins the offset of a Poisson fit.
     offset : str, optional
@@ -160,7 +162,7 @@ class Regression(Statistic):
     ) -> Floats:
         y = zero_outside(domains, values[name])
         if self.family == "logistic":
-            columns.require((y >= 0) & (y <= 1), name, "is not between 0 and 1")
+            columns.require((y >= 0) & (y <= 1), name, "is not between 0 and 1", RECODE)
         if self.family == "poisson":
             columns.require(y >= 0, name, "is negative", "A Poisson fit needs y >= 0.")
         return y

@@ -53,7 +53,16 @@ class _Linear(Modelled):
         if self.model is None:
             columns, domains = self._read(sample, self.y, linear=True)
             plain = of_totals.Totals if is_total else of_totals.means
-            return [plain(names, domains, columns, self.y)]
+            sources = list(map(sample.columns.table.actual, self.y))
+            estimator = plain(names, domains, columns, sources)
+            if not sample.imputations.keys() & sources:
+                estimator.are_shares = [
+                    not is_total and sample.columns.is_binary(y) for y in self.y
+                ]
+            else:  # design effects are of the completed values
+                done = {name: each.completed for name, each in sample.imputations.items()}
+                estimator.summed = Summed(list(map(done.get, sources, columns)), not is_total)
+            return [estimator]
         auxiliaries = read_auxiliaries(self.model, sample, self.dropna)
         columns, domains = self._read(sample, self.y, known=auxiliaries.known)
         named = dict(zip(names, self.y, strict=True))
@@ -135,10 +144,10 @@ class Variance(Modelled):
         auxiliaries = read_auxiliaries(self.model, sample, self.dropna)
         columns, domains = self._read(sample, self.y, known=auxiliaries.known)
         named = zip(self.y, columns, strict=True)
-        return [
-            CalibratedVariance(self._label(name), name, y, domains, auxiliaries)
-            for name, y in named
-        ]
+        found = [CalibratedVariance(self._label(k), k, y, domains, auxiliaries) for k, y in named]
+        for estimator in found:
+            estimator.interval = "log"
+        return found
 
 
 class _OfTwo(Statistic):
@@ -172,6 +181,7 @@ class Ratio(_OfTwo):
         sources = [self.x, *self.y]
         columns, domains = self._read(sample, sources, linear=True)
         names = [f"ratio({y}, {self.x})" for y in self.y]
+        sources = list(map(sample.columns.table.actual, sources))
         return [of_totals.OfTotals(names, domains, InTotals(_formulas.RATIO, columns), sources)]
 
 

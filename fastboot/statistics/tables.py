@@ -51,7 +51,7 @@ class _OfLevels(Statistic):
             if labels.codes.min() < 0:
                 is_known = labels.codes >= 0
                 known = is_known if known is None else known & is_known
-            order = sample.columns.table.declared_order(name) if chosen is None else chosen
+            order = sample.columns.table.every_level(name) if chosen is None else chosen
             found.append(labels if order is None else _reordered(labels, order))
             if not found[-1].levels:
                 raise InputError(f"No row has a label in {name}.")
@@ -95,7 +95,7 @@ class _OfEachColumn(_OfLevels):
 class Share(_OfEachColumn):
     """The share of the population at each level of y.
 
-    Its confidence limits are Korn and Graubard's, on the degrees of freedom of its domain.
+    Its confidence limits are Korn and Graubard's.
 
     Parameters
     ----------
@@ -171,6 +171,7 @@ class Table(_OfLevels):
     columns: Name
     _: KW_ONLY
     values: Literal["cell", "row", "column", "count"] = "cell"
+    _is_joint = True
 
     def _settle(self) -> None:
         self._set(y=(self.rows, self.columns))

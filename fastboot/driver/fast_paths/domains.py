@@ -46,13 +46,13 @@ def calibrated_domains(estimator: Estimator, levels: Levels, is_robust: bool) ->
     """
     sample, domains = estimator.sample, estimator.domains
     layer = sample.layers[:1] and sample.layers[0]
-    if not isinstance(layer, Calibration) or len(sample.layers) > 1 or layer.averaged:
+    if not isinstance(layer, Calibration) or len(sample.layers) > 1:
         return None
     is_many = _has_many(domains.count, levels) and pays(2 * layer.variables.size < domains.count)
     if not (is_many and estimator.is_local):
         return None
-    variables, (factor, slope) = layer.variables, layer.regression(sample)
-    weights = sample.base * factor if is_robust else sample.base
+    variables, (factor, slope) = layer.variables, layer.regression(sample, is_robust)
+    weights = sample.base * factor
     influences = list(estimator.influence())
     u = domains.terms([each.values for each in influences])
     by_column, n_samples = [], sample.n_samples

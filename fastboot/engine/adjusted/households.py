@@ -7,12 +7,8 @@ import numpy as np
 from fastboot.arrays import Flags, Floats, for_each_sample, group_sums, pick
 from fastboot.data.columns import Columns
 from fastboot.data.labels import compress
-from fastboot.engine.block import Block
 from fastboot.engine.layout.layout import Layout
 from fastboot.engine.log import refuse_where
-from fastboot.engine.sample import Sample
-from fastboot.engine.weights.base import Weights
-from fastboot.engine.weights.explicit import Computed
 
 
 class Households:
@@ -39,33 +35,15 @@ class Households:
             )
 
     def means(self, values: Floats) -> Floats:
-        """Each member's household mean, for values (S, n), or (S x B, n) sample by sample."""
-        repeats = max(len(values) // len(self.codes), 1)
+        """Each member's household mean (S, n)."""
+        sums = group_sums(self.codes, self.count, np.where(self.has_weight, values, 0.0))
+        return np.asarray(pick(sums / np.maximum(self.sizes, 1), self.codes) * self.has_weight)
 
-        def spread(each: np.ndarray) -> np.ndarray:
-            return each if len(each) == 1 else each.repeat(repeats, axis=0)
-
-        codes, sizes, members = map(spread, (self.codes, self.sizes, self.has_weight))
-        sums = group_sums(codes, self.count, np.where(members, values, 0.0))
-        return np.asarray(
-            pick(sums / np.maximum(sizes, 1), for_each_sample(codes, len(sums))) * members
-        )
-
-    def shared(self, sample: Sample) -> Weights:
-        """The sample's weights, averaged wherever a replicate might tell members apart."""
-        full, layout = sample.final, sample.layout
+    def check(self, weights: Floats) -> None:
+        """Only the full sample's must be equal: replicates tell members apart where draws did."""
         refuse_where(
-            (abs(self.means(full) - full) > 1e-6 * abs(full)).any(axis=1),
+            (abs(self.means(weights) - weights) > 1e-6 * abs(weights)).any(axis=1),
             f"The weights differ within {self.what} before calibration, so equal_within cannot "
-            "make them equal. Give members one weight, which earlier steps must keep.",
+            "make them equal. Leave it out; or start from one weight for all members, and give "
+            "earlier steps only variables that members share.",
         )
-        if len(layout.stages) == 1 and layout.phase2 is None and not sample.has_adjustments:
-            return sample.weights
-        rows = sample.weights.rows()
-
-        def compute(block: Block) -> Floats:
-            weights = rows(block)
-            block.n_bytes += 4 * weights.nbytes
-            return self.means(weights.reshape(-1, weights.shape[2])).reshape(weights.shape)
-
-        return Computed(compute, sample.n_samples, full.shape[1])

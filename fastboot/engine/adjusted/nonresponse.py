@@ -10,6 +10,7 @@ from fastboot.arrays import Flags, Floats, Ints, for_each_sample, order_by, pick
 from fastboot.data.columns import Columns
 from fastboot.engine.adjusted.calibration import Variables
 from fastboot.engine.block import Block
+from fastboot.engine.layout.clustering import Clustering, by_cluster
 from fastboot.engine.sample import Influence, Layer, Sample
 from fastboot.engine.weights.base import Scheme, Terms, Weights
 from fastboot.engine.weights.explicit import Computed
@@ -105,17 +106,21 @@ class Reweighting(Layer):
     before: Floats  # the full sample's weights
     propensity: Floats
     variables: Variables
+    clustering: Clustering | None
 
     @staticmethod
     def of(sample: Sample, responded: Flags, model: Propensity, columns: Columns) -> "Reweighting":
         before, scheme = for_each_sample(sample.final, sample.n_samples), sample.scheme
         propensity = model.fit(before, before * responded)
         chance = np.where(responded & (propensity > 0) & (propensity < 1 - 1e-6), propensity, 1.0)
-        scheme, thin = thinning(scheme, chance, LAYERS + len(sample.layers), most=MOST_ADDED)
+        clustering = sample.layout.clustering(responded, propensity * (before != 0))
+        stream = LAYERS + len(sample.layers)
+        scheme, thin = thinning(scheme, chance, clustering, stream, most=MOST_ADDED)
         answered = thin(restricted(sample.weights, responded), before * responded)
         scheme = replace(scheme, weights=thin(scheme.weights, sample.base))
         weights = model.reweighted(sample.weights, answered)
-        return Reweighting(weights, scheme, columns, responded, before, propensity, model.variables)
+        fitted = before, propensity, model.variables, clustering
+        return Reweighting(weights, scheme, columns, responded, *fitted)
 
     def after(self, sample: Sample) -> Sample:
         changes = {"scheme": self.scheme, "columns": self.columns, "responded": self.responded}
@@ -125,6 +130,10 @@ class Reweighting(Layer):
     def chance(self) -> Floats:
         """The propensity of each row that has weight."""
         return np.where((self.before != 0) & (self.propensity > 0), self.propensity, 1.0)
+
+    @property
+    def by_chance(self) -> Flags:
+        return self.chance < 1 - 1e-6
 
     def _expanded_and_fitted(self, z: Floats) -> tuple[Floats, Floats]:
         """z * r / p, and its regression on the model's variables with weights p * (1 - p)."""
@@ -138,7 +147,8 @@ class Reweighting(Layer):
         return expanded - (self.responded - self.chance) * fitted
 
     def response_deviations(self, z: Floats, omitted: Floats) -> Floats:
-        """Terms (S, n) whose squares restore the `omitted` share of the variance of response."""
+        """Terms (S, R) whose squares restore the `omitted` share of the variance of response."""
         expanded, fitted = self._expanded_and_fitted(z)
         root = np.sqrt(omitted * np.maximum(1 - self.chance, 0.0))
-        return np.asarray(root * self.before * self.responded * (expanded - fitted))
+        terms = root * self.before * self.responded * (expanded - fitted)
+        return by_cluster(terms, self.clustering)

@@ -14,6 +14,7 @@ import numpy as np
 from fastboot import arrays
 from fastboot.arrays import Flags, Floats, Ints, cut, group_counts, group_sums, of_sample, pick
 from fastboot.data.labels import compress
+from fastboot.engine.layout.clustering import Clustering
 from fastboot.engine.layout.phase import Phase, Response
 from fastboot.engine.layout.stage import Joint, Stage, number_units
 from fastboot.engine.log import GroupNames, Notes
@@ -143,6 +144,20 @@ class Layout:
             in_stage = self.observed(pick(~stage.is_certain, stage.unit))
             found = in_stage if found is None else found | in_stage
         return found
+
+    @lazy
+    def phase_clustering(self) -> Clustering | None:
+        """For the rows of the second phase."""
+        if (phase := self.phase2) is None:
+            return None
+        found = Clustering.of(self.stages, None, phase.is_in, phase.by_row * self.is_live)
+        return found and found.of_rows(phase.rows)
+
+    def clustering(self, responded: Flags, chance: Floats) -> Clustering | None:
+        """Of response among the observed rows. A `chance` of 0 leaves a row out."""
+        return Clustering.of(
+            self.stages, self.phase2.rows if self.phase2 else None, responded, chance
+        )
 
     @lazy
     def is_census(self) -> Flags:
@@ -277,6 +292,8 @@ class Layout:
         if self.stages:
             yield "strata", np.count_nonzero(self.first_stage.size, axis=1)
         if self.phase2 is not None:
+            if (found := self.phase_clustering) is not None:
+                yield "clustering", np.count_nonzero(found.share, axis=1).clip(0, 1)
             yield "cells", np.count_nonzero(self.phase2.first_sizes, axis=1)
             yield from zip(("second", "others"), map(length, self.phase2.counts), strict=True)
         elif self.response is not None and not padded:

@@ -22,6 +22,7 @@ class Phase:
     widths: tuple[int, int]  # of the subsample and of the other rows, padding included
     sampling: str = "srs"  # or "pps", of a fixed size too; or "poisson", which has one cell
     probability: Floats | None = None  # (S, n) of every row, for those two
+    is_ordered: bool = False  # it was drawn along the rows, which lie cluster by cluster
 
     def cut(self, samples: Ints, n_rows: int, n_cells: int, widths: tuple[int, int]) -> "Phase":
         return Phase(
@@ -33,6 +34,7 @@ class Phase:
             widths,
             self.sampling,
             None if self.probability is None else cut(self.probability, samples, n_rows),
+            self.is_ordered,
         )
 
     @property

@@ -7,7 +7,7 @@ Asking for totals does the work that all replicates share, once, and returns a f
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -111,6 +111,27 @@ class Spliced(Combined):
         return lambda block: left(block) if block.start < self.at else right(block)
 
 
+@dataclass(eq=False)
+class Shrunk(Weights):
+    """Each replicate moves only a `step` of the way from the full sample's weights."""
+
+    inner: Weights
+    step: float
+
+    def __post_init__(self) -> None:
+        self.n_samples, self.n_rows = self.inner.n_samples, self.inner.n_rows
+
+    def _shrunk(self, inner: PerBlock) -> PerBlock:
+        full = inner(Block()).copy()
+        return lambda block: full + self.step * (inner(block) - full)
+
+    def totals(self, terms: Terms) -> PerBlock:
+        return self._shrunk(self.inner.totals(terms))
+
+    def rows(self, rows: Ints | None = None) -> PerBlock:
+        return self._shrunk(self.inner.rows(rows))
+
+
 @dataclass(frozen=True)
 class Shift:
     """Saigo's literal adjustment: x outside the second phase moves by gain * (xbar - xbar*)."""
@@ -156,6 +177,14 @@ class Scheme:
     cautions: Notes = field(default_factory=dict)
     seeds: Words | None = None  # of a random method, for adjustments that draw too
     textbook: Textbook | None = None
+    step: float = 1.0  # of the way that it goes, and that adjustments' own draws must go
+
+    def shrunk(self, step: float) -> "Scheme":
+        """Over a small `step`, deviations under this are the linearised ones of the original."""
+        names = "weights", "first_phase", "respondents"
+        weights: Any = {x: getattr(self, x) and Shrunk(getattr(self, x), step) for x in names}
+        shift = self.shift and replace(self.shift, gain=self.shift.gain * step)
+        return replace(self, **weights, shift=shift, shared=None, textbook=None, step=step)
 
     def followed_by(self, coefficients: Floats) -> "Scheme":
         """With more replicates, whose weights whoever adds them must supply."""

@@ -6,11 +6,13 @@ then kept with probability p still lacks P * (1 - p) times the square of its wei
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial, reduce
 
 import numpy as np
 
-from fastboot.arrays import Floats, Ints, group_sums, leading, pick
+from fastboot.arrays import Floats, Ints, group_counts, group_sums, leading, pick
 from fastboot.engine.block import Block, PerBlock
+from fastboot.engine.layout.clustering import Clustering
 from fastboot.engine.weights.base import Added, Scheme, Terms, Weights
 from fastboot.engine.weights.collapse import Units
 from fastboot.engine.weights.delete_one import DeleteOne, deletions
@@ -25,42 +27,63 @@ Thinning = Callable[[Weights, Floats], Weights]  # of some weights, given the fu
 
 
 def thinning(
-    scheme: Scheme, chance: Floats, stream: int, gain: Floats | float = 1.0, most: int | None = None
+    scheme: Scheme,
+    chance: Floats,
+    clustering: Clustering | None,
+    stream: int,
+    gain: Floats | float = 1.0,
+    most: int | None = None,
 ) -> tuple[Scheme, Thinning]:
     """How to restore it, times `gain`, for rows kept with a `chance` (S, n); with the new scheme.
 
     A bootstrap moves every weight up or down at random. Any other method gains a replicate for each
-    row, which deletes it; with more than `most` rows, they share so many replicates.
+    row, which deletes it; with more than `most` rows, they share so many replicates. Where rows are
+    kept together, their clusters move likewise.
     """
     if scheme.omitted is None or not scheme.omitted.any():
         return scheme, lambda weights, full: weights
-    omitted, scale = scheme.omitted, scheme.scale[:, None]
-    lacking = omitted * (1 - chance) * gain / scale
+    omitted, scale, thins = scheme.omitted, scheme.scale[:, None], list[Thinning]()
+    whole = omitted * (1 - chance) * gain / scale
+    parts: list[tuple[Floats, Clustering | None]] = [(whole, None)]
+    if clustering is not None:
+        parts = [(whole * (1 - clustering.share), None), (whole * clustering.share, clustering)]
     scheme = replace(scheme, omitted=omitted * chance)
-    if not scheme.is_bootstrap:
-        return _by_deleting(scheme, lacking, most)
-    assert scheme.seeds is not None
     mean_square = 1 + (1 - omitted) / scale  # of the multipliers so far
-    keys, step = derive(scheme.seeds, stream), np.sqrt(lacking / mean_square)
-    if not isinstance(gain, float):
-        step = np.minimum(step, np.maximum(step / np.sqrt(gain), LARGEST_STEP))
-    return scheme, lambda weights, full: _Jittered(weights, keys, step)
+    for lacking, units in parts:
+        if not scheme.is_bootstrap:
+            scheme, thin = _by_deleting(scheme, lacking, units, most)
+            thins.append(thin)
+            continue
+        assert scheme.seeds is not None
+        keys, step = derive(scheme.seeds, stream), np.sqrt(lacking / mean_square)
+        if not isinstance(gain, float):
+            step = np.minimum(step, np.maximum(step / np.sqrt(gain), LARGEST_STEP))
+        keys, mean_square = derive(keys, 0) if units else keys, mean_square + lacking
+        thins.append(partial(_Jittered, keys, step * scheme.step, units.unit if units else None))
+    return scheme, lambda weights, full: reduce(lambda x, thin: thin(x, full), thins, weights)
 
 
-def _by_deleting(scheme: Scheme, lacking: Floats, most: int | None) -> tuple[Scheme, Thinning]:
+def _by_deleting(
+    scheme: Scheme, lacking: Floats, clusters: Clustering | None, most: int | None
+) -> tuple[Scheme, Thinning]:
     is_moved = lacking > 0
-    count, rank = is_moved.sum(axis=1), is_moved.cumsum(axis=1) - 1
+    has_part = group_counts(clusters.unit, clusters.n_units, is_moved) > 0 if clusters else is_moved
+    count, rank = (
+        has_part.sum(axis=1),
+        pick(has_part.cumsum(axis=1) - 1, clusters.unit if clusters else None),
+    )
     if not count.any():
         return scheme, lambda weights, full: weights
     width = int(count.max() if most is None else min(count.max(), most))
     replicate = np.where(is_moved, rank % width, width)
     change, coefficients = -1.0 * is_moved, group_sums(replicate, width + 1, lacking)[:, :width]
-    if count.max() > width:  # arbitrary signs make the rows of one replicate uncorrelated
-        is_shared = count[:, None] > width
-        sign = np.where(uniforms(as_keys(0), lacking.shape[1]) < 0.5, -1.0, 1.0)
+    if count.max() > width or clusters:  # arbitrary signs make a replicate's parts uncorrelated
+        is_shared = (count[:, None] > width) | bool(clusters)
+        sign = np.where(uniforms(as_keys(0), has_part.shape[1]) < 0.5, -1.0, 1.0)
+        sign = pick(sign, clusters.unit) * LARGEST_STEP if clusters else sign
         change = np.where(is_shared, sign * np.sqrt(lacking), change)
-        coefficients = np.where(is_shared, 1.0, coefficients)
-    start, units = scheme.n_replicates, Units(replicate, width + 1)
+        coefficients = np.where(is_shared, LARGEST_STEP**-2 if clusters else 1.0, coefficients)
+    start, change, units = scheme.n_replicates, change * scheme.step, Units(replicate, width + 1)
     each = np.arange(width)[None]  # is a stratum of its own, so that it costs only its own rows
 
     def thin(weights: Weights, full: Floats) -> Weights:
@@ -73,10 +96,12 @@ def _by_deleting(scheme: Scheme, lacking: Floats, most: int | None) -> tuple[Sch
 
 
 class _Jittered(Weights):
-    """Each row's weight times 1 + step or 1 - step, independently in each replicate."""
+    """Each weight times 1 + step or 1 - step, with a random sign for each row or `unit`."""
 
-    def __init__(self, inner: Weights, keys: np.ndarray, step: Floats) -> None:
-        self.inner, self.keys, self.step = inner, keys, step
+    def __init__(
+        self, keys: np.ndarray, step: Floats, unit: Ints | None, inner: Weights, _: Floats
+    ) -> None:
+        self.inner, self.keys, self.step, self.unit = inner, keys, step, unit
         self.n_samples, self.n_rows = inner.n_samples, inner.n_rows
 
     @lazy
@@ -90,11 +115,12 @@ class _Jittered(Weights):
         if rows is None:
             return self._everywhere.rows()
         inner, step = self.inner.rows(rows), pick(self.step, rows)
+        signs = rows if self.unit is None else pick(self.unit, rows)
 
         def compute(block: Block) -> Floats:
             if block.is_full:
                 return inner(block)
             out = block.empty(self.n_samples, block.size, rows.shape[1])
-            return _response.jitter_weights(self.keys, block.start, rows, step, inner(block), out)
+            return _response.jitter_weights(self.keys, block.start, signs, step, inner(block), out)
 
         return compute

@@ -182,12 +182,18 @@ class LogisticMean(Estimator):
         )
         self._first = auxiliaries.first.totals([])
         self._second = auxiliaries.second.totals(Terms([None]))
-        self._by_domain = domains.totals([None])
+        self._by_domain, self._size = domains.totals([None]), None
+        if domains.are_parts and not self.is_total:  # a domain's size under the same weights
+            everyone = np.full((self.sample.n_samples, 1, domains.count), 0.5)
+            request = auxiliaries, outcome, LINEAR_TOTAL, np.array([[-0.5]]), everyone
+            self._size = ModelDistribution([label], domains, *request)
 
     def __call__(self, block: Block) -> Floats:
         total = self.total(block)
         if self.is_total:
             return total
+        if self._size is not None:
+            return (total / self._size(block)).clip(0, 1)  # a calibrated weight may be negative
         size = self._by_domain(block)[0] * (self._first(block)[0, :, None] / self._second(block)[0])
         return total / size[:, None]
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from fastboot.arrays import Flags, Floats, pick
+from fastboot.arrays import Flags, Floats, Ints, pick
 from fastboot.engine.block import Block, PerBlock
 from fastboot.engine.sample import Influence
-from fastboot.estimators.base import Domains, Estimator, zero_outside
+from fastboot.estimators.base import OF_SHARES, Domains, Estimator, zero_outside
 from fastboot.estimators.ranks.windows import RULES, Rule, SortedRows, Windows, widening
 from fastboot.kernels import _inequality
 
@@ -13,11 +13,13 @@ ON_THE_LINE = 1e-15  # rounding must not decide a tie: 0.6 * 3 falls short of 1.
 
 
 class Poor:
-    """The rows of each domain under a line, which is `share` times a median of `medians`."""
+    """The rows of each domain under a line: `share` times its median, `of` (G,) the `medians`."""
 
-    def __init__(self, medians: Windows, domains: Domains, share: float, strict: bool) -> None:
+    def __init__(
+        self, medians: Windows, of: Ints, domains: Domains, share: float, strict: bool
+    ) -> None:
         self.sample, self.y, self.domains = domains.sample, medians.y, domains
-        self.share, self.strict = share, strict
+        self.share, self.strict, self.of = share, strict, of
         self.medians, self.windows = medians, Windows(self.y, domains, medians.rule)
         self._count = widening(self._at_level)
 
@@ -30,10 +32,10 @@ class Poor:
     def _at_level(self, level: int) -> PerBlock:
         limits = self.medians.limits(0.5, level)
         around_median = self.medians.between(*limits)
-        window = self.windows.between(*map(self._greatest_poor, limits))
+        window = self.windows.between(*(self._greatest_poor(x[:, self.of]) for x in limits))
 
         def compute(block: Block) -> Floats:
-            median = self.medians.quantile_in(around_median, 0.5, block)
+            median = self.medians.quantile_in(around_median, 0.5, block)[:, self.of]
             line = np.where(np.isfinite(median), self._greatest_poor(median), median)
             mass, _, last = window.up_to(block, line)
             parts = median, window.totals(block)[0], mass, last if self.windows.rule.b else mass
@@ -48,11 +50,18 @@ class Poor:
     def rate_influence(self) -> tuple[Floats, Floats, Floats]:
         """The rate's with the line held (S, n), its slope in the line (S, G), and the line's."""
         median, total, mass, _ = self(self.sample.full)[..., 0]
-        to_rows, everyone, middle = self.domains.to_rows, self.medians.domains, median[:, :1]
-        held = ((self.y <= self._greatest_poor(middle)) - to_rows(mass / total)) / to_rows(total)
-        crowding = density(self.medians, middle) * everyone.sums(self.sample.final)
-        of_line = self.share * (0.5 - _up_to(self.y, middle)) / crowding * (everyone.codes >= 0)
+        to_rows, everyone = self.domains.to_rows, self.medians.domains
+        is_poor = self.y <= to_rows(self._greatest_poor(median))
+        held = (is_poor - to_rows(mass / total)) / to_rows(total)
+        middle = self.medians.quantile(0.5)(self.sample.full)[..., 0]
+        crowding = everyone.to_rows(
+            density(self.medians, middle) * everyone.sums(self.sample.final)
+        )
+        of_line = self.share * (0.5 - _up_to(self.y, everyone.to_rows(middle))) / crowding
         return held, density(self.windows, self.share * median), finite(of_line)
+
+    def setting_line(self, g: int) -> Flags:
+        return np.asarray(self.medians.domains.codes == self.of[g])
 
 
 def _up_to(y: Floats, quantile: Floats) -> Flags:
@@ -87,13 +96,15 @@ class _UnderLine(Estimator):
 
 
 class Rate(_UnderLine):
+    interval = OF_SHARES
+
     def __call__(self, block: Block) -> Floats:
         _, total, mass, _ = self.poor(block)
         return np.asarray(mass / total)[:, None]
 
     def influence(self) -> list[Influence]:
         held, slope, of_line = self.poor.rate_influence()
-        return [Influence(finite(held), shared=(finite(slope), of_line))]
+        return [Influence(finite(held), shared=(finite(slope), of_line, self.poor.setting_line))]
 
 
 class Gap(_UnderLine):
@@ -126,7 +137,7 @@ class Gap(_UnderLine):
         under = (_up_to(poor.y, to_rows(middle)) - to_rows(self._position)) / to_rows(total)
         slope = middle / line / line - slope / (2 * crowding)
         own = (under - held / 2) / to_rows(crowding)
-        return [Influence(finite(own), shared=(finite(slope), of_line))]
+        return [Influence(finite(own), shared=(finite(slope), of_line, poor.setting_line))]
 
 
 FIFTHS = 0.2, 0.8
@@ -159,12 +170,12 @@ class GiniCoefficient(Estimator):
 
 
 class ShareRatio(Estimator):
-    is_smooth = False
+    """With no rule, the Lorenz curve is interpolated: rows on a quantile are split across it."""
 
-    def __init__(self, name: str, y: Floats, domains: Domains, rule: Rule) -> None:
+    def __init__(self, name: str, y: Floats, domains: Domains, rule: Rule | None) -> None:
         super().__init__([name], domains)
-        self.y = zero_outside(domains, y)
-        self._windows = Windows(self.y, domains, rule, of_y=True)
+        self.y, self.is_smooth = zero_outside(domains, y), rule is None
+        self._windows = Windows(self.y, domains, rule or RULES["math"], of_y=True)
         self._fifths = [self._up_to_quantile(p) for p in FIFTHS]
 
     def _up_to_quantile(self, p: float) -> PerBlock:
@@ -175,9 +186,11 @@ class ShareRatio(Estimator):
 
             def compute(block: Block) -> Floats:
                 quantile = self._windows.quantile_in(window, p, block)
-                return np.stack(
-                    [quantile, window.up_to(block, quantile)[1], window.totals(block)[2]]
-                )
+                (mass, amount, _), totals = window.up_to(block, quantile), window.totals(block)
+                if self.is_smooth:
+                    beyond = np.where(np.isinf(quantile), 0.0, quantile * (mass - p * totals[0]))
+                    amount = amount - beyond
+                return np.stack([quantile, amount, totals[2]])
 
             return compute
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fastboot.arrays import Floats, pick
+from fastboot.arrays import Flags, Floats, pick
 from fastboot.engine.block import Block
 from fastboot.engine.sample import Influence
 from fastboot.engine.weights.base import Terms
@@ -99,6 +99,20 @@ class Inversion:
             shape = domains.sample.n_samples, len(p), domains.count
             estimate = found(np.broadcast_to(p.clip(_rules.LEAST)[:, None], shape))
         return replace(found, estimate=estimate)
+
+    def is_tied(self) -> Flags:
+        """Whether several rows lie on each quantile: (S, T, G)."""
+        y, lines = self.sorted.y, self.estimate.swapaxes(1, 2)
+        if not (y[:, 1:] == y[:, :-1]).any():
+            return np.zeros(self.estimate.shape, bool)
+        ones = np.ones((len(lines), 1, y.shape[1]))
+        at, below = (
+            np.stack(
+                [self.sorted.up_to(ones, x[..., [t]])[0, ..., 0] for t in range(len(self.p))], 1
+            )
+            for x in (lines, np.nextafter(lines, -np.inf))
+        )
+        return np.asarray(at - below > 1)
 
     def __call__(self, probability: Floats) -> Floats:
         """Quantiles at probabilities (S, T, G); NaN outside (0, 1]."""

@@ -22,7 +22,7 @@ FAMILIES = {
 
 
 class Coefficients(Estimator):
-    """Replicates start from the full sample's fit. One that loses rank fails as a whole."""
+    """Replicates start from the full sample's fit. One that loses a level fits the rest."""
 
     def __init__(
         self, name: str, family: str, matrix: ModelMatrix, y: Floats, offset: Floats | None
@@ -70,9 +70,12 @@ class Coefficients(Estimator):
             y, level = y / domains.to_rows(rate), level + np.log(rate)
         return y, offset, level
 
-    def _swept(self, problem: _regression.Problem, at: Floats) -> tuple[Floats, Flags]:
+    def _swept(
+        self, problem: _regression.Problem, at: Floats, weights: Floats | None = None
+    ) -> tuple[Floats, Flags]:
         swept, aliased = np.empty((*at.shape, self.matrix.size)), np.empty(at.shape, bool)
-        _regression.inverse_information(self._x, problem, self._final, at, swept, aliased)
+        weights = self._final if weights is None else weights
+        _regression.inverse_information(self._x, problem, weights, at, swept, aliased)
         return swept, aliased
 
     def _find_aliased(self) -> tuple[Flags, Flags]:
@@ -103,9 +106,7 @@ class Coefficients(Estimator):
                 f"a level of {term.name!r} has no rows, so the coefficients that need it are NaN",
                 is_excused & (n_lost > 0),
             )
-        # Column k is a direction in which the coefficients can move and leave the fit as it is.
-        null = np.where(aliased[..., None], np.eye(matrix.size), -swept) * aliased[:, :, None]
-        moved = matrix.moved_by(null.swapaxes(1, 2))
+        moved = self._left_open(swept, aliased)
         involved = np.take((moved & collinear[:, None]).any(axis=3), matrix.shown, 1).swapaxes(1, 2)
         for names, where in _patterns(involved, [matrix.labels[k] for k in matrix.shown]):
             fault = "are collinear" if len(names) > 1 else "is always zero"
@@ -113,6 +114,11 @@ class Coefficients(Estimator):
         if not self.domains.by:
             self._fail("the regression has no rows", is_empty)
         return np.asarray(moved.any(axis=3)), is_empty | collinear.any(axis=2)
+
+    def _left_open(self, swept: Floats, aliased: Flags) -> Flags:
+        """The coefficients (S, P, G, k) that can move with each aliased one, and keep the fit."""
+        null = np.where(aliased[..., None], np.eye(self.matrix.size), -swept) * aliased[:, :, None]
+        return self.matrix.moved_by(null.swapaxes(1, 2))
 
     def _fit_full_sample(self, name: str) -> None:
         fit = self._fit(Block(), self._final[:, None])[..., 0].swapaxes(1, 2)
@@ -168,12 +174,34 @@ class Coefficients(Estimator):
 
     def __call__(self, block: Block) -> Floats:
         found = self._standard(block)
-        if not block.is_full:
-            is_lost = np.isnan(found[:, 0]) & ~self._has_failed[..., None]
+        is_lost = np.isnan(found[:, 0]) & ~self._has_failed[..., None] & (not block.is_full)
+        self.matrix.unstandardise(found)
+        if is_lost.any():
             block.fail(self._unfit, np.asarray(is_lost.any(axis=1)))
-        self.matrix.unstandardise(found)[self._is_undefined] = np.nan
+            has_levels = any(term.factors for term in self.matrix.places)
+            for b in np.flatnonzero(is_lost.any(axis=(0, 1)) & has_levels).tolist():
+                rest = self._without_lost_levels(Block(block.start + b))
+                np.copyto(found[..., b], rest, where=is_lost[:, None, :, b])
+        found[self._is_undefined] = np.nan
         shown = block.empty(*found.shape)
         return np.take(found, self.matrix.shown, axis=1, out=shown, mode="clip")
+
+    @lazy
+    def _weights(self) -> PerBlock:
+        return self.sample.weights.rows(self._rows)
+
+    def _without_lost_levels(self, one: Block) -> Floats:
+        """One replicate's coefficients (S, P, G), with NaN for those that it leaves open."""
+        weights, linear = self._weights(one), self.problem._replace(family=_regression.LINEAR)
+        swept, aliased = self._swept(linear, self._start, weights[:, 0])
+        problem, found = (
+            self.problem._replace(aliased=aliased),
+            np.empty((*self._is_undefined.shape, 1)),
+        )
+        _regression.coefficients(self._x, problem, weights, self._start, found)
+        found += self._start.swapaxes(1, 2)[..., None] * (self.family == "linear")
+        is_open = self._left_open(swept, aliased).any(axis=3)
+        return np.where(is_open, np.nan, self.matrix.unstandardise(found)[..., 0])
 
     @lazy
     def _solution(self) -> Floats:
@@ -206,7 +234,7 @@ class Coefficients(Estimator):
 @general
 def refit(fit: Coefficients) -> PerBlock:
     """The standardised coefficients (S, P, G, B); of a linear fit, less the full sample's."""
-    weights = fit.sample.weights.rows(fit._rows)
+    weights = fit._weights
     return lambda block: fit._fit(block, weights(block))
 
 

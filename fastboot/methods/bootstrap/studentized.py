@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, replace
+from typing import Literal
 
 import numpy as np
 
@@ -19,7 +20,6 @@ from fastboot.methods.base import Job, Method, Task
 from fastboot.methods.fit import Variances
 from fastboot.methods.jackknife.delete_one import Jackknife
 from fastboot.methods.replication import blocks, replicated
-from fastboot.methods.support import degrees_of_freedom
 
 # From counts (S, B, PSUs) to deviations and variances (2, S, outputs, B), in units of their own.
 InnerJackknife = Callable[[Block, np.ndarray], Floats]
@@ -54,6 +54,8 @@ class StudentizedBootstrap(Method):
     widen
         On each side, take the wider of the studentised limit and t's. False gives the textbook
         interval.
+    stages
+        It sees only the first. Where later ones matter it is refused, unless given "first".
 
     Examples
     --------
@@ -69,6 +71,7 @@ class StudentizedBootstrap(Method):
     n_replicates: Replicates
     _: KW_ONLY
     widen: bool = True
+    stages: Literal["first"] | None = None
     _pads = ("Survey",)
 
     def _bind(self, layout: Layout, seeds: Words) -> Scheme:
@@ -85,7 +88,7 @@ class StudentizedBootstrap(Method):
         is_lost = (n_flat >= MOST_FLAT * self.n_replicates) & ~is_exact
         is_lost &= np.isfinite(found.variance)
         ratios[is_exact], ratios[is_lost] = 0.0, np.nan
-        dfs = degrees_of_freedom(found.fit.estimators, found.df, job.df)
+        dfs = found.dfs(job.df)
         interval = StudentizedInterval(found, ratios, dfs if self.widen else None, is_lost)
         found.intervals.append((slice(None), interval))
         if self.n_replicates < FEWEST:

@@ -36,8 +36,8 @@ class Jackknife(Replication):
     fpc
         The finite population correction. "naive" multiplies by 1 - f_h, which is right for one
         phase but also shrinks a second phase's variance. "auto" does that and, on a two-phase
-        design, restores the difference with one more replicate for each second-phase row. "none"
-        makes no correction and is conservative.
+        design, restores the difference with one more replicate for each second-phase row. It also
+        undoes the excess in small cells. "none" makes no correction and is conservative.
     center
         "estimate" or "mean" (of the replicates). A Poisson sample and `paired` need the first.
     stages
@@ -98,7 +98,9 @@ class Jackknife(Replication):
         )
         if layout.phase2 is None:
             return replace(scheme, textbook=Textbook("jackknife", 1, self.fpc != "none"))
-        return with_second_phase(scheme, layout, replicates, fraction * (self.fpc == "auto"))
+        return with_second_phase(
+            scheme, layout, replicates, fraction if self.fpc == "auto" else None
+        )
 
     def _in_stages(self, layout: Layout) -> Scheme:
         seen = uncorrected(layout) if self.fpc == "none" else layout

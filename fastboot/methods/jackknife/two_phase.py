@@ -7,7 +7,7 @@ import numpy as np
 
 from fastboot import arrays
 from fastboot.arrays import Floats, Ints, Words, group_sums, pick
-from fastboot.engine.block import Block, PerBlock
+from fastboot.engine.block import Block, PerBlock, shared
 from fastboot.engine.layout.layout import Layout
 from fastboot.engine.layout.phase import Phase
 from fastboot.engine.weights.base import Added, Fixed, Scheme, Spliced, Terms, Weights
@@ -21,20 +21,22 @@ FEW_CELLS = 16  # up to this many, each replicate may as well visit them all
 
 
 def with_second_phase(
-    scheme: Scheme, layout: Layout, replicates: Deletions, restored: Floats
+    scheme: Scheme, layout: Layout, replicates: Deletions, restored: Floats | None
 ) -> Scheme:
     """The first phase's `scheme`, which deletes `replicates`, carried over to both phases.
 
     `restored` (S, H) is the fraction by which its correction has shrunk the second's variance.
+    None asks for Rao and Sitter's form, with nothing restored or damped.
     """
-    phase = layout.subsample
-    if phase.probability is not None:
+    phase, is_damped = layout.subsample, restored is not None
+    restored = 0 * layout.first_stage.fraction if restored is None else restored
+    if phase.probability is not None or (is_damped and layout.phase_clustering is not None):
 
         def weigh(rows: Ints, base: Floats) -> Weights:
             return PhaseRows(layout, phase, rows).weights(replicates, base)
 
         return on_two_phases(scheme, layout, weigh, layout.first_stage.by_row(restored))
-    scheme = replace(scheme, **_reweight_cells(layout, phase, replicates))
+    scheme = replace(scheme, **_reweight_cells(layout, phase, replicates, is_damped))
     return _restore_second_phase(scheme, layout, phase, restored)
 
 
@@ -60,8 +62,14 @@ class PhaseRows:
         return self.weights(replicates, by_row * self.is_live).totals(self.cells)
 
 
-def _reweight_cells(layout: Layout, phase: Phase, replicates: Deletions) -> dict[str, Any]:
-    """The weights of both phases, when each replicate recomputes its cells' ratios of counts."""
+def _reweight_cells(
+    layout: Layout, phase: Phase, replicates: Deletions, is_damped: bool
+) -> dict[str, Any]:
+    """The weights of both phases, when each replicate recomputes its cells' ratios of counts.
+
+    That overstates the variance within a cell of m of M rows by m (M - 1) / ((m - 1) M). To undo
+    it, a part of each weight only follows its cell's size.
+    """
     place, moved = None, replicates
     if phase.n_cells > FEW_CELLS and layout.has_nested_cells.all():
         # A deletion then changes only the cells of its own stratum.
@@ -73,9 +81,18 @@ def _reweight_cells(layout: Layout, phase: Phase, replicates: Deletions) -> dict
     everyone = PhaseRows(layout, phase, phase.order, place)
     subsample = PhaseRows(layout, phase, phase.rows, place)
     wanted = everyone.cell_sizes(moved, np.ones((1, phase.n_cells)))
-    found = subsample.cell_sizes(moved, phase.first_sizes / phase.second_sizes)
-    second = subsample.weights(moved, layout.base)
-    second = ratio_adjusted(second, subsample.cells, wanted, found, LOST_CELL)
+    wanted, m, size = shared(wanted), phase.second_sizes, phase.first_sizes
+
+    def to_size(deleted: Deletions, share: Floats | float) -> Weights:
+        found, weights = subsample.cell_sizes(deleted, size / m), layout.base * share
+        inner = subsample.weights(deleted, weights)
+        return ratio_adjusted(inner, subsample.cells, wanted, found, LOST_CELL)
+
+    moving = phase.of_rows(np.sqrt(np.where(m > 1, (m - 1) * size / (m * (size - 1)), 1.0)))
+    second = to_size(moved, moving if is_damped else 1.0)
+    if is_damped:
+        none = deletions(moved.unit, moved.stratum, 1.0, 1.0, float(place is None))
+        second = Added(second, to_size(none, 1 - moving))
     if place is not None:
         others = subsample.weights(deletions(moved.unit, moved.stratum, 0.0, 0.0), layout.base)
         second = Spliced(Fixed(layout.base, layout.n_samples), Added(second, others), 0)

@@ -29,11 +29,12 @@ class Linearization(Method):
     ----------
     kind
         On a `Survey`, where every stage is covered: after calibration, "robust" weights the
-        residuals by the calibrated weights and "customary" by the design weights. Both take
-        Deville's variance of a PPS stage, as "deville" does; "hajek" and "brewer" are the
-        other approximations, with robust residuals. Unless one of those three is named, a design
-        with an `order` takes successive differences, and one with `joint` probabilities Yates and
-        Grundy's form, or Horvitz and Thompson's for a Poisson sample or with "horvitz-thompson".
+        residuals by the calibrated weights and "customary" by the design weights, scaled to the
+        same sum. Both take Deville's variance of a PPS stage, as "deville" does; "hajek" and
+        "brewer" are the other approximations, with robust residuals. Unless one of those three is
+        named, a design with an `order` takes successive differences, and one with `joint`
+        probabilities Yates and Grundy's form, or Horvitz and Thompson's for a Poisson sample or
+        with "horvitz-thompson".
 
         On a `TwoPhase` design of simple random samples, for a statistic with a working model: "v0",
         "v1" and "v2" (Wu and Luan 2003; for the ratio estimator, v0 and v1 of Rao and Sitter 1995),
@@ -91,7 +92,7 @@ class Linearization(Method):
         if keep:
             values = np.stack([side_by_side(*parts) for parts in kept], axis=1)
             found.deviations = Deviations(values, by_unit=layout.phase2 is None)
-        found.withhold_unsupported()
+        found.finish(by_strata=True)
         if layout.joint is not None:
             found.withhold("the joint probabilities give it a negative variance", variance < 0)
         found.withhold(self._if_negative, variance < 0)

@@ -21,7 +21,7 @@ from fastboot.errors import InputError, SampleError
 from fastboot.frozen import Frozen, arguments, lazy, parts
 from fastboot.kernels import _custom
 from fastboot.methods.base import Method
-from fastboot.methods.support import check_df
+from fastboot.methods.freedom import check_df
 from fastboot.rules.choice import chosen
 from fastboot.seeds import METHODS, as_keys, derive
 from fastboot.simulation.execution import populations
@@ -157,7 +157,9 @@ class Experiment(Frozen):
     ) -> Iterator[Drawn]:
         """The span's samples, or `only` those at some positions in it."""
         keys, wanted = self.keys(span), np.arange(span.size) if only is None else only
-        step = max(ROWS_AT_A_TIME // self.sample_rows, 1)
+        # A draw by size passes over the whole frame, which many samples should share.
+        n_rows = max(ROWS_AT_A_TIME, getattr(self.population, "n_rows", 0) // 10)
+        step = max(n_rows // self.sample_rows, 1)
         for chunk in (wanted[start : start + step] for start in range(0, len(wanted), step)):
             for members, sampler, truth in self._samplers(
                 keys[chunk], None if all_columns else self.column_names

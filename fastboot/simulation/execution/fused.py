@@ -9,6 +9,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import NoReturn
 
 import numpy as np
@@ -23,8 +24,9 @@ from fastboot.estimators.ranks.windows import RULES, RankEstimator
 from fastboot.intervals import FOR_PROPORTIONS, multipliers
 from fastboot.kernels import _collapsed, _formulas, _fused, _fused_quantiles, _rules
 from fastboot.methods.fit import Fit
+from fastboot.methods.freedom import Df, usable
 from fastboot.methods.replication import Replication
-from fastboot.methods.support import Support, usable
+from fastboot.methods.support import Support
 from fastboot.methods.woodruff import Woodruff
 from fastboot.results.estimates import Estimates
 from fastboot.results.findings import Code, Finding
@@ -211,44 +213,30 @@ class _Study:
             ]
             return shaped[0] if len(shaped) == 1 else np.hstack(shaped)
 
-        def df_by(rule: str | float) -> Floats:
-            signs, most = _df_rule(bound, rule)
-            if not signs.any():
-                return np.broadcast_to(most, estimate.shape)
-            return by_output(lambda _, __, counts: np.minimum(counts @ signs, most)[:, None])
-
         estimate, variance = (by_output(lambda *each, k=k: each[k]) for k in range(2))
-        support, choice = Support.blank(estimate.shape), self.experiment.df
+        (forms, most), support = _df_rule(bound, self.experiment.df), Support.blank(estimate.shape)
+        dfs = np.broadcast_to(most, estimate.shape)
+        if len(forms) and any(part.group.size for part in self.parts):
+            dfs = by_output(lambda _, __, counts: _least(forms, counts, most)[:, None])
         if any(output.interval in FOR_PROPORTIONS for output in self.fit.outputs):
-            n_rows, yes = (
-                by_output(lambda _, __, counts: counts[:, None, :, _collapsed.ROWS] * 1.0),
-                ~support.is_mean,
-            )
-            own_df = df_by("domain" if isinstance(choice, str) else choice)
-            support = support._replace(n=n_rows, is_proportion=yes, is_sampled=yes, df=own_df)
-        rest = (
-            df_by(choice),
-            np.broadcast_to(0, estimate.shape),
-            support,
-            _no_deviations,
-            False,
-            own_limits,
-        )
+            n_rows = by_output(lambda _, __, counts: counts[:, None, :, _collapsed.ROWS] * 1.0)
+            yes = ~support.is_mean
+            support = support._replace(n=n_rows, is_proportion=yes, is_sampled=yes)
+        rest = dfs, np.broadcast_to(0, estimate.shape), support, _no_deviations, False, own_limits
         return in_order(Estimates(self.fit.outputs, estimate, variance, *rest), self.fit)
 
     def _quantiles(
         self, part: _Part, bound: Bound | None
     ) -> tuple[_fused_quantiles.Quantiles, _rules.Rule]:
-        statistic, (signs, most) = part.estimator.statistic, _df_rule(bound, self.experiment.df)
-        dfs = np.arange(most + 1) if signs.any() else np.array([most])
-        t = np.array(
-            [multipliers(level, dfs) for level in (0.95, self.experiment.confidence_level)]
-        )
+        statistic, (forms, most) = part.estimator.statistic, _df_rule(bound, self.experiment.df)
+        forms = forms[: len(forms) * bool(part.group.size)]
+        dfs, level = np.arange(most + 1) if len(forms) else [most], self.experiment.confidence_level
+        t = np.array([multipliers(each, np.array(dfs)) for each in (0.95, level)])
+        is_bounded = bound is not None and getattr(bound.request.method, "form", "") == "bounded"
         assert part.rank is not None
         ranks = part.rank, len(part.rank).bit_length()
-        return _fused_quantiles.Quantiles(*ranks, np.array(statistic.p), signs, t), RULES[
-            statistic.rule
-        ]
+        quantiles = _fused_quantiles.Quantiles(*ranks, np.array(statistic.p), is_bounded, forms, t)
+        return quantiles, RULES[statistic.rule]
 
 
 def _serves(request: Request, has_quantiles: bool) -> bool:
@@ -260,14 +248,19 @@ def _serves(request: Request, has_quantiles: bool) -> bool:
     return (is_woodruff or not has_quantiles) and not (is_jackknife and core.center == "mean")
 
 
-def _df_rule(bound: Bound | None, rule: str | float) -> tuple[Ints, float]:
-    """The signs with which a domain's counts add to its df, and the most that it can have."""
-    signs = np.zeros(_collapsed.N_COUNTS, np.int64)
-    if bound is None or not isinstance(rule, str):
-        return signs, np.inf if bound is None else float(rule)
-    if rule == "domain":
-        signs[[_collapsed.UNITS, _collapsed.STRATA]] = 1, -1
-    return signs, usable(bound.scheme.df).item()
+def _df_rule(bound: Bound | None, rule: Df) -> tuple[Ints, float]:
+    """The sums of a domain's counts, and 1, that limit its df in `freedom`; and the design's."""
+    count, one = np.split(np.eye(_collapsed.N_COUNTS + 1, dtype=np.int64), [-1])
+    if bound is None or not isinstance(rule, str | None):
+        return count[:0], np.inf if bound is None else float(rule or 0)
+    units, strata = count[[_collapsed.UNITS]], count[[_collapsed.STRATA]]
+    forms = {None: np.vstack([units - one, count[_collapsed.STRATA_DF]]), "domain": units - strata}
+    return forms.get(rule, count[:0]), usable(bound.scheme.df).item()
+
+
+def _least(forms: Ints, counts: Ints, most: float) -> Floats:
+    sums = (sum((counts[..., k] * x for k, x in enumerate(f[:-1]) if x), f[-1]) for f in forms)
+    return np.asarray(reduce(np.minimum, sums, most))
 
 
 @dataclass(frozen=True)

@@ -74,13 +74,17 @@ def compare(manifest: dict[str, Any], experiment: Experiment) -> tuple[list[str]
     is_text = manifest["format_version"] == 1
     as_stored, normal = (repr, _words) if is_text else (as_data, json.dumps)
     held, study = {"df": "design"} | manifest["study"], describe(experiment, as_stored)
+    # The default was "design" when format 1 was written, and differs from it only in domains.
+    was_default = is_text and held["df"] == "design" and experiment.df is None
+    held["df"] = study["df"] if was_default else held["df"]
     differing = [key for key in study if key not in OBJECTS and held[key] != study[key]]
     differing += [key for key in OBJECTS if normal(held[key]) != normal(study[key])]
     ours = functions(experiment)
     differing += ["functions"] * (manifest["functions"].get(PYTHON, ours) != ours)
     differing = differing or ["outputs"] * (manifest["labels"] != list(experiment.labels))
     if differing != ["methods"] or len(held["methods"]) != len(study["methods"]):
-        return differing, False
+        has_domains = any(each.by or each.dropna for each in experiment.statistics)
+        return differing, was_default and has_domains and not differing
     # The earliest manifests do not say which methods were left open.
     asked = zip(held["methods"], experiment.asked, experiment.methods, strict=True)
     as_asked = [stored if given != used else as_stored(given) for stored, given, used in asked]

@@ -41,6 +41,7 @@ FIXED_SIZE = {
 Draw = Annotated[str, checks.one_of([*FIXED_SIZE, "poisson"])]
 # Cells in Sampford's tables, beyond which rejection is cheaper: if they serve every run, or one.
 SHARED_TABLES, OWN_TABLES = 2**23, 2**13
+IN_FRAME_ORDER = ("systematic", "pivotal")
 
 
 def allocate(argument: str, size: Size, available: Ints, levels: Sequence[Any]) -> Ints:
@@ -164,7 +165,8 @@ class FrameSampler(Sampler):
         if sizes is not None and within is not None and self.has_correction:
             stages.append(Stage(own, psu, sizes, np.maximum(within, 1.0)))
         weights = pick(weights, psu) * leading(n_rows, places.shape[1])
-        layout = Layout(len(places), n_rows, weights, tuple(stages), self.names)
+        lonely_psu = getattr(self.plan, "lonely_psu", "fail")
+        layout = Layout(len(places), n_rows, weights, tuple(stages), self.names, lonely_psu)
         return self._sampled(pick(self.order, places)), layout
 
     def _added_columns(self, layout: Layout) -> dict[str, Floats]:

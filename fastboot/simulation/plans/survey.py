@@ -2,14 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, replace
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
+from fastboot import checks
 from fastboot.arrays import NO_INDEX, ONES, Floats, Ints, Words, bounds_of, group_sums, locate, pick
 from fastboot.checks import Name
 from fastboot.data.columns import Columns
 from fastboot.designs.design import Design
+from fastboot.designs.stages import LONELY_POLICIES
 from fastboot.designs.survey import Survey
 from fastboot.engine.batch import Batch
 from fastboot.engine.layout.layout import Layout
@@ -20,6 +22,7 @@ from fastboot.kernels import _collapsed
 from fastboot.seeds import FIRST_STAGE, SECOND_STAGE, derive, uniforms
 from fastboot.simulation.plans.base import Drawable, Sampler, SampleSize
 from fastboot.simulation.plans.frame import (
+    IN_FRAME_ORDER,
     Draw,
     Drawn,
     FramePlan,
@@ -31,7 +34,6 @@ from fastboot.simulation.plans.frame import (
 )
 
 PROBABILITY, ORDER = "_probability", "_order"  # more columns that a drawn sample may gain
-IN_FRAME_ORDER = ("systematic", "pivotal")
 NO_UNBIASED_VARIANCE = (
     "A sample that is drawn in the frame's order has no unbiased variance estimator: the bias "
     "depends on that order. draw='sampford' does not."
@@ -61,6 +63,8 @@ class SurveyPlan(FramePlan):
         - "systematic" and "pivotal" go through the frame in the order of its rows. Such a sample
           has no unbiased variance estimator; it is declared with its `order`.
         - "poisson" takes each PSU by itself, so `n` is only the mean size.
+    lonely_psu
+        As in `Survey`, for a stratum or PSU from which only one unit is drawn.
     response
         A probability of responding, or a column of them. Nonrespondents lose the columns that
         `adjust` imputes or, if it imputes none, the y of every statistic.
@@ -82,6 +86,7 @@ class SurveyPlan(FramePlan):
     n_within: SampleSize | None = None
     size: Name | None = None
     draw: Draw | None = None
+    lonely_psu: Annotated[str, checks.one_of(LONELY_POLICIES)] = "fail"
 
     def _settle(self) -> None:
         self._set(_first_size=self.n)
@@ -188,7 +193,7 @@ class _SurveySampler(FrameSampler):
         return self._assemble(places, counts, weights, sizes, take)
 
     def _declared(self, data: dict[str, Any], batch: Batch, **unequal: Any) -> Design:
-        return Survey(data, **self._first_phase(data), **unequal)
+        return Survey(data, **self._first_phase(data), **unequal, lonely_psu=self.plan.lonely_psu)
 
 
 class _UnequalSampler(_SurveySampler):

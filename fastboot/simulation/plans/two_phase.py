@@ -16,6 +16,7 @@ from fastboot.errors import InputError
 from fastboot.seeds import SECOND_STAGE, derive
 from fastboot.simulation.plans.base import Sampler, SampleSize
 from fastboot.simulation.plans.frame import (
+    IN_FRAME_ORDER,
     PHASE2,
     Draw,
     FramePlan,
@@ -115,7 +116,9 @@ class _TwoPhaseSampler(FrameSampler):
         drawn = proportional(self.plan.phase2_draw, keys, chances, bounds, take)
         is_in = _flags(order, drawn.positions) & drawn.counts.any(axis=1, keepdims=True)
         p = pick(chances, rank_by(codes, len(cell.levels)))
-        return columns, with_second_phase(layout, columns, is_in, self.cells, self._sampling, p)
+        layout = with_second_phase(layout, columns, is_in, self.cells, self._sampling, p)
+        is_ordered = self.plan.phase2_draw in IN_FRAME_ORDER
+        return columns, replace(layout, phase2=replace(layout.subsample, is_ordered=is_ordered))
 
     def _needs_no_padding(self, layout: Layout) -> Flags:
         """Cells that are formed from the sample seldom fall short of what is to be drawn."""
