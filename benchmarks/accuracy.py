@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import fastboot as fb
+from benchmarks import awkward
 from benchmarks.report import END, START
 
 FRACTIONS = (0.05, 0.5)
@@ -134,6 +135,9 @@ def main() -> None:
     for name in filter(re.compile(options.only).search, designs(FRACTIONS[0])):
         for fraction in FRACTIONS:
             show(measure(name, designs(fraction)[name], fraction, options.runs))
+    lines.append("")
+    for row in (awkward.HEADINGS, ["---"] * 3, *awkward.rows(4 * options.runs)):
+        show(row)
     if options.page:
         before, rest = options.page.read_text(encoding="utf-8").split(START)
         text = "\n".join([before + START, *lines, END + rest.split(END)[1]])

@@ -146,12 +146,8 @@ def test_low_income_line_comes_from_everyone():
 
 @pytest.mark.parametrize("weight", [1, 0.3, 0.1, 1 / 3])
 def test_rounding_does_not_decide_a_tie(weight):
-    assert (
-        fb.estimate(
-            fb.Survey({"y": range(1, 7), "w": [weight] * 6}, weights="w"), fb.Quantile("y", 0.5)
-        ).estimate
-        == 3
-    )
+    design = fb.Survey({"y": range(1, 7), "w": [weight] * 6}, weights="w")
+    assert quietly(fb.estimate, design, fb.Quantile("y", 0.5)).estimate == 3
 
 
 def test_zero_weight_does_not_move_a_quantile():
@@ -170,7 +166,7 @@ def test_calibration_that_fails_in_one_replicate():
     data = {"a": [1, 1, 2, 2, 1, 2], "b": [1, 2, 1, 2, 1, 2], "y": [1, 5, 2, 7, 3, 4]}
     design = fb.Survey(data).rake({"a": {1: 40, 2: 20}, "b": {1: 25, 2: 35}})
     with pytest.warns(
-        fb.ResamplingWarning, match=r"1 of 6 .* infeasible in replicate 2\. .*too low"
+        fb.ResamplingWarning, match=r"1 of 6 .* infeasible in replicate 2\. .*stands in"
     ):
         result = fb.estimate(design, TOTAL)
     assert np.isnan(result.replicates[:, 0]).tolist() == [False, True, False, False, False, False]

@@ -71,7 +71,10 @@ def design_of(case):
 
 def statistic_of(case):
     spec = case["statistic"]
-    columns, options = spec["columns"], {"by": spec.get("by"), "dropna": spec["na_rm"]}
+    columns, options = (
+        spec["columns"],
+        {"by": spec.get("by"), "dropna": spec["na_rm"] and "listwise"},
+    )
     return {
         "mean": lambda: fb.Mean(columns, **options),
         "total": lambda: fb.Total(columns, **options),
@@ -94,7 +97,11 @@ def method_of(case):
         method = fb.BRR(fay=case["design"].get("fay", 0.0), center=case["center"])
     elif case["method"] == "linearization":
         method = fb.Linearization()
-    return fb.Woodruff(method) if case["statistic"].get("interval") == "woodruff" else method
+    return (
+        fb.Woodruff(method, form="survey")
+        if case["statistic"].get("interval") == "woodruff"
+        else method
+    )
 
 
 def run(*arguments):

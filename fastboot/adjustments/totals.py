@@ -217,9 +217,9 @@ def matched(cov: Any, totals: Sequence[tuple[Key, Any]]) -> tuple[Any, float]:
     levels = [{k: str(x) for k, x in (each.domain | each.cell).items()} for each in outputs]
     for key, level in totals:
         free = [k for k in range(len(outputs)) if k not in places]
-        if isinstance(key, str):
+        if isinstance(key, str) or not any(levels):
             found = [k for k in free if not levels[k]]
-            # A column may have another name in the other sample.
+            # A column may have another name in the other sample, and a level may be a column.
             found = [k for k in found if outputs[k].name == f"total({key})"] or [
                 k for k in found if all(outputs[k].name != f"total({x})" for x, _ in totals)
             ][:1]

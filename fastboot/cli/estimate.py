@@ -82,7 +82,7 @@ def declare(parser: argparse.ArgumentParser) -> None:
     add("--by", action="append", metavar="COL", help="domains")
     add("--dropna", **SWITCH, help="leave out rows with missing values")
     add("--woodruff", **SWITCH, help="quantiles from the method's SE of the CDF")
-    add("--form", choices=("survey", "saigo"), help="of Woodruff's interval")
+    add("--form", choices=("bounded", "survey", "saigo"), help="of Woodruff's interval")
     design_flags.declare(parser)
     output = parser.add_argument_group("output")
     add = output.add_argument
@@ -90,7 +90,7 @@ def declare(parser: argparse.ArgumentParser) -> None:
     add("--out", type=Path, metavar="FILE", help="write CSV, or JSON, to a file")
     add("--replicates-out", type=Path, metavar="FILE", help="write each replicate's estimates")
     add("--confidence-level", type=float, help="default 0.95")
-    add("--interval", choices=INTERVALS, help="default: korn-graubard for shares, else t")
+    add("--interval", choices=INTERVALS, help="default: each statistic's own")
     add("--domain-df", **SWITCH, help="give each output its domain's degrees of freedom")
     add("--extra", choices=tuple(EXTRA), metavar="NAME", action="append", help=", ".join(EXTRA))
     add("--exp", **SWITCH, help="exponentiate, as for odds ratios")
@@ -183,11 +183,16 @@ def run(options: argparse.Namespace) -> None:
     design = kept_to.of(request.build([*columns, *kept_to.columns]))
     asked = fb.Woodruff(method, **flags.arguments("form")) if is_woodruff else method
     if method is None:
-        asked = chosen(asked, typical_batch(design), leaves(statistics))
-        if "fpc" in flags and isinstance(asked._core, fb.RaoWuBootstrap | fb.TwoPhaseBootstrap):
-            jackknife = fb.Jackknife()  # which that flag asks for
-            asked = jackknife if asked is asked._core else asked._changed(method=jackknife)
-        asked = with_options(flags, asked)
+        default = chosen(asked, batch := typical_batch(design), leaves(statistics))
+        core = default._core  # some flags ask for a method that takes them
+        if "fpc" in flags and isinstance(core, fb.RaoWuBootstrap | fb.TwoPhaseBootstrap):
+            core = fb.Jackknife()
+        needs_replicates = replicates or "circular" in flags or "n_replicates" in flags
+        if needs_replicates and batch.layout.order is not None and core == fb.Linearization():
+            core = fb.SuccessiveDifference()
+        changed = core if default is default._core else default._changed(method=core)
+        changed = with_options(flags, changed)
+        asked = None if asked is None and changed == default else changed
     flags.refuse_unread()
     result = fb.estimate(design, statistics, asked, df=df, rng=request.seed, threads=threads)
     test = repr(result.independence(independence)).splitlines() if independence else []

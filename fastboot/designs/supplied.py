@@ -248,9 +248,10 @@ class _Replicates:
         moved = [coefficients @ (weights.at(rows) / self.full[rows] - 1) ** 2 for rows in pieces]
         return np.nan_to_num(1 - np.concatenate(moved)).clip(0, 1)[None]
 
-    def df_within(self, rows: Ints, always: bool) -> float:
+    def df_within(self, rows: Ints, is_default: bool) -> float:
         """A domain's, which only a rank can tell from the whole sample's."""
-        if not always and (self.stated_df is not None or isinstance(self.source, ZoneSource)):
+        is_given = self.stated_df is not None or isinstance(self.source, ZoneSource)
+        if (not self.may_be_corrected) if is_default else is_given:  # an agency's rule stands
             return self.df
         rank = weight_checks.rank(self.source.weights(self.full), rows) if len(rows) else 1
         return self.df if rank == self.source.n_replicates else float((rank or 1) - 1)

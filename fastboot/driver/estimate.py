@@ -11,7 +11,7 @@ import numpy as np
 from fastboot import limits
 from fastboot.arrays import Flags, Ints, Words, group_counts
 from fastboot.data.labels import compress
-from fastboot.designs.design import Design, samples_of, typical_batch
+from fastboot.designs.design import Design, samples_of
 from fastboot.designs.split import Split
 from fastboot.driver.request import Outcome, Request
 from fastboot.engine.batch import Batch
@@ -201,9 +201,10 @@ def estimate(
     >>> print(result.estimate, result.se.round(3), result.method)
     [300.] [63.246] Jackknife()
     """
-    batch, samples = typical_batch(design), samples_of(design)
+    samples = samples_of(design)
+    batch = samples.hardest() if isinstance(samples, Split) else samples
     request = Request.of(batch, statistics, method, df, threads)
-    origin = origin_of(design, batch, request.statistics)
+    origin = Origin(batch, (design._changed(data=None), *request.statistics))
     with reporting(progress, "Samples" if isinstance(samples, Split) else "Replicates") as report:
         return _result(replace(request, origin=origin), samples, batch, request.seed(rng), report)
 
@@ -245,15 +246,6 @@ def _result(
         resample,
         (request.origin,),
     )
-
-
-def origin_of(design: Design, batch: Batch, statistics: Sequence[Statistic]) -> Origin:
-    names = design._column_names
-    for each in (*batch.adjustments, *statistics):
-        names += each._column_names
-    stages = batch.layout.stages
-    supplied = [*getattr(design, "replicates", ()), *getattr(design, "multiplicities", ())]
-    return Origin(batch.columns.table, names, bool(stages and stages[0].fraction.any()), supplied)
 
 
 def _each_as_alone(

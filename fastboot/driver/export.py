@@ -94,7 +94,9 @@ class WeightStream:
 
     @lazy
     def _shrunk(self) -> PerBlock:
-        return self._batch.sample(self._scheme.shrunk(STEP)).weights.rows()
+        weights = self._batch.sample(self._scheme.shrunk(STEP)).weights.rows()
+        weights(Block())  # replicates start from the full sample's solution
+        return weights
 
     def replicates(self) -> Iterator[Floats]:
         """A few at a time: (replicates, rows)."""

@@ -143,7 +143,7 @@ class Request:
     def bind(self, batch: Batch, seeds: Words, earlier: "Bound | None" = None) -> "Bound":
         """What was checked and bound `earlier` holds for any batch with the same layout."""
         layout, core = batch.layout, self.method._core
-        if self.origin is not None:
+        if self.origin is not None and self.origin.seals:
             self.origin.check()
         with np.errstate(all="ignore"):
             if earlier is not None and earlier.layout is layout:

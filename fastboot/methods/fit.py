@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -136,9 +137,13 @@ class Fit:
         check_outputs(statistics, sample)
         self.parts, stop = list[tuple[Estimator, slice]](), 0  # each with the place of its outputs
         self.statistics = statistics
-        for statistic in [part for each in statistics for part in each._apart(sample)]:
+        for statistic in chain.from_iterable(map(Statistic._apart, statistics)):
             for estimator in statistic._prepare(sample):
-                if Fact.POVERTY in statistic._facts and _moves_little(sample):
+                if (
+                    not estimator.is_smooth
+                    and Fact.POVERTY in statistic._facts
+                    and _moves_little(sample)
+                ):
                     estimator = Linearised(estimator)
                 estimator.statistic = statistic
                 self.parts.append((estimator, slice(stop, stop := stop + estimator.size)))

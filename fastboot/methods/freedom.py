@@ -96,7 +96,8 @@ def _of_groups(layout: Layout, design_df: Floats, rule: Df, group: Ints, n_group
         rows, cell = np.arange(group.shape[1])[None], layout.observed(phase.cell)
         of_cells = df_of(units_and_strata(groups, rows, cell, phase.second_sizes - 1))
         df = np.where(layout.is_clustered[:, None], np.minimum(df, of_cells), of_cells)
-    return np.minimum(df, most)
+    is_whole = np.diff(groups[1]) >= np.count_nonzero(layout.base, axis=1)[:, None]
+    return np.where(is_whole, most, np.minimum(df, most))
 
 
 @dataclass(frozen=True)
@@ -111,7 +112,7 @@ class Reach:
     @staticmethod
     def of(estimators: Sequence[Estimator], design_df: Floats, rule: Df) -> "Reach | None":
         """None where the least of the outputs' own df will do."""
-        if rule not in (None, "domain") or all(x.domains.group is None for x in estimators):
+        if rule not in (None, "domain") or all([x.domains.group is None for x in estimators]):
             return None
         df = partial(_of_groups, estimators[0].sample.layout, design_df, rule)
         spent = max(int(np.max(x.n_coefficients)) - 1 for x in estimators) * (rule == "domain")

@@ -85,10 +85,11 @@ class Replication(Method):
 
     def _variances(self, task: Task, job: Job) -> Variances:
         found = replicated(task, job, self.center == "mean")
-        dfs = [step._df for step in task.batch.adjustments if step._df < np.inf]
-        if dfs:  # with no replicates of the sample's own, only estimated totals vary
+        steps = task.batch.adjustments
+        if steps and (df := min(step._df for step in steps)) < np.inf:
+            # With no replicates of the sample's own, only estimated totals vary.
             alone = replicated.function(task, Job(task.batch.without_replicates()), False)
-            found.outside = np.nan_to_num(alone.variance / found.variance).clip(0, 1), min(dfs)
+            found.outside = np.nan_to_num(alone.variance / found.variance).clip(0, 1), df
         return found
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from fastboot.engine.block import Block
 from fastboot.engine.layout.clustering import by_cluster
 from fastboot.engine.layout.layout import Layout
 from fastboot.engine.layout.phase import Phase
-from fastboot.engine.weights.base import Fixed, Scheme, Spliced, Terms, Weights
+from fastboot.engine.weights.base import Added, Fixed, Scheme, Spliced, Terms, Weights
 from fastboot.engine.weights.scaled import Scaled
 from fastboot.engine.weights.thinning import thinning
 from fastboot.methods.stage_variance import stage_variances
@@ -21,17 +22,20 @@ Weigh = Callable[[Ints, Floats], Weights]  # rows (S, m) and their base, times t
 LOST_CELL = "a cell lost its whole second phase (merge cells)"
 
 
-def on_two_phases(scheme: Scheme, layout: Layout, weigh: Weigh, omitted: Floats) -> Scheme:
+def on_two_phases(
+    scheme: Scheme, layout: Layout, weigh: Weigh, omitted: Floats, is_damped: bool = False
+) -> Scheme:
     """The first phase's `scheme`, whose correction leaves out `omitted` (S, n) of a row's variance.
 
     The second phase is thinned as a Poisson sample. If its size is fixed, each replicate is then
-    brought back to that size.
+    brought back to that size, and a jackknife `is_damped`.
     """
     phase, n_own = layout.subsample, scheme.n_replicates
     gain: Floats | float = 1.0
     if phase.sampling != "poisson":  # the return to a fixed size shrinks or stretches a deviation
         shares, denominator = phase.shares
         gain = (1.0 if scheme.is_bootstrap else (1 - shares) ** 2) / denominator
+        gain = gain / phase.damping**2 if is_damped else gain
     scheme = replace(scheme, omitted=layout.observed(omitted), df=layout.df, shared=None)
     scheme, thin = thinning(scheme, phase.chance, layout.phase_clustering, SECOND_PHASE, gain)
 
@@ -45,11 +49,17 @@ def on_two_phases(scheme: Scheme, layout: Layout, weigh: Weigh, omitted: Floats)
     else:
         ones = phase.is_live[:, : phase.widths[0]] * 1.0
         counts = thin(weighted(phase.rows, ones), ones)
-        second = _at_fixed_size(layout, phase, counts, weighted(phase.order, phase.quota))
+        moving = phase.damping if is_damped else 1.0
+        sized = partial(_at_fixed_size, layout, phase, weighted(phase.order, phase.quota))
+        second = sized(counts, layout.base * moving)
+        if is_damped:
+            second = Added(second, sized(Fixed(ones, layout.n_samples), layout.base * (1 - moving)))
     return replace(scheme, weights=second, first_phase=weighted(phase.order, layout.first_base))
 
 
-def _at_fixed_size(layout: Layout, phase: Phase, counts: Weights, quotas: Weights) -> Weights:
+def _at_fixed_size(
+    layout: Layout, phase: Phase, quotas: Weights, counts: Weights, base: Floats
+) -> Weights:
     """Multipliers b become b * (1 + (1 - p) * k), with k such that each cell's meet its quota."""
     cell, one_minus_pi = pick(phase.cell, phase.rows), phase.one_minus_pi
     by_cell = (cell if phase.n_cells > 1 else None), phase.n_cells
@@ -72,7 +82,7 @@ def _at_fixed_size(layout: Layout, phase: Phase, counts: Weights, quotas: Weight
         out[:] = np.where((is_lost | is_negative)[:, None], np.nan, out)
         return out
 
-    return Scaled(counts, factors, cell, phase.n_cells, [layout.base, layout.base * one_minus_pi])
+    return Scaled(counts, factors, cell, phase.n_cells, [base, base * one_minus_pi])
 
 
 class BothPhases:

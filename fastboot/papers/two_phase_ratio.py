@@ -17,7 +17,7 @@ METHODS = {
     "vB1a": fb.PostStratifiedBootstrap(200, center="estimate"),
     "vB2": fb.ProportionateBootstrap(200),
     "vB2a": fb.ProportionateBootstrap(200, center="estimate"),
-    "vJ": fb.Jackknife(),
+    "vJ": fb.Jackknife(fpc="naive"),
     "vJL": fb.Linearization("jackknife"),
     "vBL": fb.Linearization("proportionate"),
 }

@@ -2,10 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import chain
+from typing import Any
 
 import numpy as np
 
 from fastboot.data.table import Table
+from fastboot.engine.batch import Batch
 from fastboot.errors import InputError
 
 PARTS = 61  # of a column, summed apart so that a sort shows too
@@ -13,11 +16,23 @@ PARTS = 61  # of a column, summed apart so that a sort shows too
 
 @dataclass(eq=False)
 class Origin:
-    table: Table
-    names: Sequence[str]  # the columns that the request reads
-    is_corrected: bool = False  # for a finite population
-    others: Sequence[str] = ()  # replicate weights: they are read too, but too many to watch
-    _seals: dict[str, bytes] = field(default_factory=dict)
+    batch: Batch  # a typical one
+    declared: Sequence[Any]  # the design, without its data, and the statistics
+    seals: dict[str, bytes] = field(default_factory=dict)
+
+    @property
+    def table(self) -> Table:
+        return self.batch.columns.table
+
+    @property
+    def names(self) -> list[str]:
+        """The columns that the request reads."""
+        return [x for each in (*self.declared, *self.batch.adjustments) for x in each._column_names]
+
+    @property
+    def is_corrected(self) -> bool:
+        """For a finite population."""
+        return any(stage.fraction.any() for stage in self.batch.layout.stages[:1])
 
     def _seal(self, name: str) -> bytes:
         raw = self.table.raw(name)
@@ -29,10 +44,10 @@ class Origin:
 
     def seal(self) -> None:
         """Numeric columns are not copied, so they are watched instead."""
-        self._seals = {name: self._seal(name) for name in self.names if name in self.table.names}
+        self.seals = {name: self._seal(name) for name in self.names if name in self.table.names}
 
     def check(self) -> None:
-        for name in (name for name, seal in self._seals.items() if seal != self._seal(name)):
+        for name in (name for name, seal in self.seals.items() if seal != self._seal(name)):
             raise InputError(
                 f"Column {name!r} has changed since the estimate, and that needs its old values. "
                 "Estimate again, or edit a copy of the data."
@@ -40,4 +55,6 @@ class Origin:
 
     def trimmed(self) -> tuple[int, Table]:
         """For `copy.deepcopy`: what is to take the table's place."""
-        return id(self.table), self.table.select([*self.names, *self.others])
+        # Replicate weights are read too, but are too many to watch.
+        lists = (getattr(self.declared[0], each, ()) for each in ("replicates", "multiplicities"))
+        return id(self.table), self.table.select(chain(self.names, *lists))

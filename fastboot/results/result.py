@@ -429,7 +429,7 @@ class Result(Derivable["Result"]):
             kinds = {"t"}  # the method's name says what they are
         if "korn-graubard" in kinds:
             text += " (Korn-Graubard" + " for shares" * (len(kinds) > 1) + ")"
-        elif kinds - {"t", "percentile", self._interval, *intervals.SCALES}:
+        elif kinds - {"t", "percentile", self._interval, *intervals.SCALES} and interval:
             text += f" ({interval})"
         return [*[f"df {self.dfs[0]:g}"] * (len(set(self.dfs)) == 1), text]
 

@@ -296,7 +296,7 @@ OPTIONS = [
     Option("SD Jk RW TP Be", "stages='first'", lambda method: method.stages == "first",
         {"!": [F.LATER_STAGES, F.STAGES_IF_CERTAIN],
          ".": [F.LATER_PPS, F.LATER_POISSON, F.LONELY_IN_STAGES]}),
-    Option("St CB", "stages='first'", lambda method: method.stages == "first",
+    Option("St CB", "stages='first'", lambda method: getattr(method, "stages", None) == "first",
         {"!": [F.LATER_STAGES, F.STAGES_IF_CERTAIN]}),
     Option("Jk", "fpc='none'", lambda method: method.fpc == "none",
         {"+": [F.LARGE_FRACTION, F.WHOLE_STRATA], ".": [F.LATER_STAGES, F.LONELY_IN_STAGES]}),

@@ -56,7 +56,7 @@ class Statistic(Value, Derivable["Statistic"]):
         points = self.__dict__.get("at") or self.__dict__.get("p") or (1,)
         return n_domains * len(self.y) * len(points)
 
-    def _apart(self, sample: Sample) -> Sequence["Statistic"]:
+    def _apart(self) -> Sequence["Statistic"]:
         """One for each column of y, if a gap in one must not drop the row from the others."""
         if self.dropna is not True or len(self.y) < 2 or self._is_joint:
             return [self]

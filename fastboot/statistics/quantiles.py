@@ -81,7 +81,8 @@ class CDF(_OfDistribution):
                 continue
             found.append(shares_up_to(names, domains, y, at[None, :, None], at))
         for estimator in found:
-            estimator.interval = OF_SHARES
+            # A model gains on the second phase's n, at which Korn and Graubard would cap it.
+            estimator.interval = "beta" if self.model else OF_SHARES
         return found
 
 

@@ -1,9 +1,12 @@
 """Every calibration meets its totals, or says that it does not."""
 
+from unittest.mock import Mock
+
 import numpy as np
 import pytest
 
 import fastboot as fb
+from fastboot.kernels import _poststrata
 from tests.helpers import assert_exact, margins, quietly, survey, survey_data
 
 DISTANCES = [{}, {"distance": "raking"}, {"distance": "logit", "bounds": (0.2, 5)}]
@@ -180,7 +183,7 @@ def test_totals_are_met_or_the_miss_is_told(seed):
     try:
         weights = all_weights(design, method)
     except fb.InputError as error:
-        assert "cannot be met" in str(error) or "they all failed" in str(error)
+        assert "cannot be met" in str(error) or "Replicates fail" in str(error)
         return
     assert_exact(weights.sum(axis=0) / truth.sum(), 1.0, 1e-7)
     for name in labels:
@@ -236,11 +239,13 @@ def test_a_jackknife_of_rows_updates_single_post_strata(rng, monkeypatch, fast_p
     statistics = [fb.Mean("y", by="d", dropna=True), fb.Total("x")]
     plain = quietly(fb.estimate, design, statistics, fb.Jackknife(), threads=1)
     fast_paths("always")
-    monkeypatch.setattr("fastboot.engine.weights.delete_one.DeleteOne.totals", None)
+    monkeypatch.setattr(
+        _poststrata, "deleted_row_totals", spy := Mock(wraps=_poststrata.deleted_row_totals)
+    )
     monkeypatch.setattr("fastboot.driver.blind_spots.is_rounding", lambda v, _: v < 0)
     found = quietly(fb.estimate, design, statistics, fb.Jackknife(), threads=1)
     assert_exact(found.replicates, plain.replicates)
-    assert found.warnings == plain.warnings
+    assert spy.called and found.warnings == plain.warnings
     assert found.n_failed.tolist() == [1, 1, 2, 1]
 
 

@@ -3,6 +3,7 @@ import pytest
 from scipy import stats
 
 import fastboot as fb
+from fastboot.designs.design import batch_of
 from tests.helpers import assert_exact, margins, quietly, survey, survey_data, variance
 from tests.naive import estimators as naive
 
@@ -18,9 +19,7 @@ def impute(design, how):
 
 
 def completed(data, how):
-    """Each row's value, read off as a domain total."""
-    design = impute(survey(data | {"row": np.arange(len(data["y"]))}), how)
-    return fb.estimate(design, fb.Total("y", by="row")).estimate / data["w"]
+    return batch_of(impute(survey(data), how)).sample().imputations["y"].completed[0]
 
 
 def ratios(data, w, z):
@@ -103,10 +102,7 @@ def test_a_replicate_with_no_respondents_keeps_the_fit_and_warns():
     design = fb.Survey({"y": [1, None, 3, 5], "class": [0, 0, 1, 1]}).impute("y", classes="class")
     result = quietly(fb.estimate, design, fb.Total("y"))
     assert_exact(result.replicates[0], 4 / 3 * 9)
-    assert ["one PSU" in result.warnings[0], "lost all its respondents" in result.warnings[1]] == [
-        True,
-        True,
-    ]
+    assert "lost all its respondents" in result.warnings[0] and "one PSU" in result.warnings[1]
 
 
 def test_a_class_with_no_respondent_is_refused():

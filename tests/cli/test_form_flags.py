@@ -12,7 +12,7 @@ DATA = {"y": np.arange(12.0) ** 1.5, "k": np.arange(12) * 5 % 12, "h": np.arange
 DATA["p"], JOINT = np.full(12, 0.5), 0.22 + 0.28 * np.eye(12)
 PPS = {"probability": "p", "sampling": "pps", "joint": JOINT}
 REQUESTS = {
-    "--order k": ({"order": "k"}, fb.SuccessiveDifference()),
+    "--order k": ({"order": "k"}, None),
     "--order k --circular --n-replicates 8": (
         {"order": "k"},
         fb.SuccessiveDifference(8, circular=True),

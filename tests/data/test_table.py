@@ -27,11 +27,11 @@ GRADES = pd.DataFrame({"g": pd.Categorical(["high", None, "low"], ORDER)})
         pl.DataFrame({"g": ["high", None, "low"]}, {"g": pl.Enum(ORDER)}),
     ],
 )
-def test_a_declared_order_is_kept_beside_the_sorted_levels(data):
+def test_a_declared_order_is_kept(data):
     table = Table(data)
     assert table.declared_order("g") == ORDER
-    assert table.labels(("g",)).levels == ["high", "low"]
-    assert table.labels(("g",)).codes.tolist() == [0, -1, 1]
+    assert table.labels(("g",)).levels == ["low", "high"]
+    assert table.labels(("g",)).codes.tolist() == [1, -1, 0]
 
 
 @pytest.mark.parametrize("column", [["b", "a"], [2, 1], pl.Series(["b"], dtype=pl.Categorical)])
@@ -76,7 +76,8 @@ def test_text_is_encoded_exactly(kind, n_rows, odd, rng):
     cells = [f"{stems[k % 6]}{k // 6 or ''}" for k in rng.integers(n_rows // 3, size=n_rows)]
     cells[5] = cells[20] = odd
     found = Table({"g": TEXT_COLUMNS[kind](cells)}).labels(("g",))
-    assert found.levels == sorted(set(cells) - {None})
+    levels = sorted(found.levels) if "dictionar" in kind else found.levels
+    assert levels == sorted(set(cells) - {None})
     assert spelt(found) == cells
 
 

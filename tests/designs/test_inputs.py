@@ -50,6 +50,7 @@ def result_of(data):
     return fb.estimate(
         fb.Survey(data, weights="w", strata="h"),
         [fb.Mean(["y", "flag"]), fb.Total("y", by=["h", "flag"])],
+        df="design",
     )
 
 

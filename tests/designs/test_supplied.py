@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import fastboot as fb
-from tests.helpers import survey, survey_data
+from tests.helpers import assert_exact, survey, survey_data
 
 
 @pytest.fixture
@@ -73,5 +73,6 @@ def test_a_small_jackknife_is_known_by_its_coefficients(data):
     plain = {name: data[name] for name in ("y", "w", "h", "psu")}
     supplied = exported(survey(plain), fb.Jackknife())
     assert isinstance(fb.estimate(supplied, fb.Quantile("y", 0.5)).method, fb.Woodruff)
-    with pytest.warns(fb.ResamplingWarning, match="not consistent"):
-        fb.estimate(supplied, fb.LowIncomeProportion("y"))
+    asked = fb.LowIncomeProportion("y")
+    wanted = fb.estimate(survey(plain), asked, fb.Linearization())
+    assert_exact(fb.estimate(supplied, asked).se, wanted.se)

@@ -34,7 +34,7 @@ def test_shares_and_counts(inference_case):
     shares, counts = (fb.estimate(design, kind("race"), method) for kind in (fb.Share, fb.Count))
     for result, figures in ((shares, wanted["share"]), (counts, wanted["count"])):
         assert_result(result, figures)
-        assert_close(result.deff(), figures["deff"])
+        assert_close(result.deff(replace=False), figures["deff"])
         assert (set(result.n), result.df) == ({wanted["n"]}, wanted["df"])
         assert result.n_level.tolist() == wanted["n_level"]
     assert_close(shares.cv, wanted["share"]["cv"])
@@ -76,8 +76,7 @@ def test_logit_and_beta_limits(name, condition, statistic, inference_case):
     assert (result.n, result.dfs) == (wanted["n"], wanted["df"])
     for kind in ("logit", "beta"):
         assert_close(result.confidence_interval(method=kind), wanted[kind])
-    on_design_df = fb.estimate(design, statistic, method)
-    capped = on_design_df.confidence_interval(method="korn-graubard")
+    capped = result.confidence_interval(method="korn-graubard")
     assert_close(capped, wanted["beta"])  # the cap does not bind here
 
 
@@ -164,7 +163,7 @@ def test_wald(inference_case):
     design, method, wanted = inference_case("wald-equal-means-jkn")
     result = fb.estimate(design, fb.Mean("income", by="edu"), method)
     for weights in ("edu", [[1, -1, 0], [0, 1, -1], [1, 0, -1]]):
-        assert_test(result.wald(weights), wanted["plain"])
+        assert_test(result.wald(weights, adjusted=False), wanted["plain"])
         assert_test(result.wald(weights, adjusted=True), wanted["adjusted"])
 
 
@@ -266,7 +265,7 @@ def test_inference_on_coefficients(name, inference_case):
     assert_close(result.test().p, wanted["p"])
     assert_close(result.confidence_interval(), [wanted["ci_lower"], wanted["ci_upper"]])
     if term:
-        assert_test(result.wald(term), wanted["term_test"])
+        assert_test(result.wald(term, adjusted=False), wanted["term_test"])
     if "odds_ratio" in wanted:
         odds = result.exp()
         assert_close(odds.estimate, wanted["odds_ratio"])

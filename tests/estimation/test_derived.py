@@ -56,10 +56,12 @@ def test_a_transform_is_taken_in_each_replicate_and_failures_are_counted(rng):
     floor = np.sort(result.replicates[:, 0])[4]
     with pytest.warns(fb.ResamplingWarning, match="undefined in some replicates"):
         derived = result.transform(lambda t: np.log(t[0] - floor - 1e-9))
-    values = np.log(result.replicates[result.replicates > floor] - floor - 1e-9)
+    above, at = result.replicates[:, 0] - floor - 1e-9, result.estimate - floor - 1e-9
+    values = np.where(above > 0, np.log(abs(above)), np.log(at) + above / at - 1)
     assert derived.n_failed == 5
-    assert_exact(derived.se, values.std(ddof=1))
-    assert_exact(np.ravel(derived.confidence_interval()), np.quantile(values, [0.025, 0.975]))
+    assert_exact(derived.se, values.std(ddof=1), 1e-7)
+    limits = np.quantile(values, [0.025, 0.975])
+    assert_exact(np.ravel(derived.confidence_interval()), limits, 1e-7)  # a numerical slope
 
 
 def test_an_output_without_an_se_spoils_only_what_uses_it(rng):
@@ -72,7 +74,7 @@ def test_an_output_without_an_se_spoils_only_what_uses_it(rng):
             result.transform(lambda t: [t[0] / t[1], t[2] / t[1]]),
         ):
             assert np.isnan(derived.se).tolist() == [False, True]
-            assert derived.dfs.tolist() == [result.dfs[:2].min(), 0]
+            assert derived.dfs.tolist() == [result.df - 1, result.df]
 
 
 def test_standardising_to_the_own_shares_and_an_empty_cell(rng):

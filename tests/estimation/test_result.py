@@ -141,7 +141,7 @@ class TestNhanes:
             naive.closed_form(z, *data["stratid", "psuid"].to_numpy().T),
         )
         quantiles = fb.estimate(
-            design, fb.Quantile("zinc", [0.1, 0.5, 0.9], dropna=True), fb.Woodruff()
+            design, fb.Quantile("zinc", [0.1, 0.5, 0.9], dropna=True), fb.Woodruff(form="survey")
         )
         assert np.array(quantiles.confidence_interval()).tolist() == [[69, 86, 106], [71, 88, 108]]
 

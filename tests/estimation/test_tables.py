@@ -147,8 +147,8 @@ def test_design_effect_is_one_for_a_simple_random_sample(rng):
     assert_exact(result.deff(), [1, 1, np.nan])
     assert_exact(result.deff(replace=True), [0.75, 0.75, np.nan])
     unweighted = fb.estimate(fb.Survey(design.data), fb.Mean("y"))
-    with pytest.raises(fb.InputError, match="deff_replace"):
-        unweighted.to_frame(extra="deff")
+    assert_exact(unweighted.to_dict(extra="deff")["deff"], 1)
+    assert np.isnan(unweighted.deff(replace=False))
 
 
 @pytest.mark.parametrize("method", [fb.Jackknife(), fb.Linearization()], ids=repr)

@@ -62,11 +62,11 @@ def test_weights_read_back_give_the_same_se(name, suffix, rng, tmp_path, monkeyp
     assert {path.name for path in tmp_path.iterdir()} == {f"w.{suffix}", f"w.{suffix}.json"}
 
 
-def test_failed_replicates_are_left_out_and_the_scale_follows():
+def test_failed_replicates_are_linearised():
     design = fb.Survey({"y": [1, 4, 2, 8, 5, 7], "c": [0, 0, 1, 1, 1, 1]}).poststratify(
         {"c": {0: 9, 1: 9}}
     )
-    with pytest.warns(fb.ResamplingWarning, match="left out"):
+    with pytest.warns(fb.ResamplingWarning, match="stands in"):
         out = fb.replicate_weights(design, fb.RaoWuBootstrap(100), rng=1)
     totals = np.array([1, 4, 2, 8, 5, 7]) @ out.weights
     assert_exact(

@@ -1,4 +1,4 @@
-"""Version 1 of the random stream, as literal values from the first release.
+"""The random stream, as literal values. Version 2 differs from 1 only in large Sampford draws.
 
 Published seeds and stored checkpoints rest on these. If one must change, so must STREAM_VERSION.
 """

@@ -52,6 +52,10 @@ BLIND = {
 @pytest.mark.parametrize("case", BLIND)
 def test_exact_fits(case, method):
     design, statistic, output = BLIND[case]
+    if isinstance(method, fb.BRR) and "certain PSU" in case:
+        with pytest.raises(fb.InputError, match="inside certainty PSUs"):
+            fb.estimate(design, statistic, method)
+        return
     result = quietly(fb.estimate, design, statistic, method, rng=1)
     assert np.isfinite(result.estimate).all() and np.isnan(result.se[output])
     assert any("is NaN" in message for message in result.warnings)
@@ -70,8 +74,8 @@ def test_subsampled_certainty_clusters():
 
 
 def test_woodruff_at_the_largest_value():
-    with pytest.warns(fb.ResamplingWarning, match="outside 0 to 1"):
-        result = fb.estimate(ELEMENTS, fb.Quantile("y", 0.95), fb.Woodruff())
+    with pytest.warns(fb.ResamplingWarning, match="runs out of data"):
+        result = fb.estimate(ELEMENTS, fb.Quantile("y", 0.95), fb.Woodruff(form="survey"))
     assert np.isnan([result.se, *result.confidence_interval()]).all()
 
 
@@ -131,7 +135,7 @@ def test_many_cells_with_one_row_outside_the_second_phase_warn(rng):
 
 def test_a_threshold_outside_one_domain_is_counted():
     design = fb.Survey({"y": [1, 2, 3, 1, 5, 6], "g": [0, 0, 0, 1, 1, 1]})
-    with pytest.warns(fb.ResamplingWarning, match="In 1 fit.*outside the data"):
+    with pytest.warns(fb.ResamplingWarning, match="g=0, the share is 0 or 1"):
         fb.estimate(design, fb.CDF("y", 3.5, by="g"))
 
 

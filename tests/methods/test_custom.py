@@ -71,19 +71,19 @@ def test_exported_weights_are_the_multipliers(data):
 
 def sometimes_missing(key, probability, out):
     out[:] = 1 + 0.1 * uniform(key, 1)
-    if uniform(key, 0) < 0.05:
+    if uniform(key, 0) < 0.005:
         out[-1] = np.nan
 
 
 @pytest.mark.parametrize("adjustment", ADJUSTMENTS)
 @pytest.mark.parametrize("build", [numba.njit(sometimes_missing), sometimes_missing])
 def test_a_missing_multiplier_is_a_counted_failure(data, adjustment, build):
-    design, method = ADJUSTMENTS[adjustment](survey(data), data), fb.CustomBootstrap(build, 50)
+    design, method = ADJUSTMENTS[adjustment](survey(data), data), fb.CustomBootstrap(build, 400)
     asked = [*SMOOTH, fb.Quantile("y", 0.5), fb.Gini("y"), fb.Custom(geometric_mean, "y")]
     n_defined = quietly(fb.replicate_weights, survey(data), method, rng=2).weights.shape[1]
     result = quietly(fb.estimate, design, asked, method, rng=2)
-    assert 25 < n_defined < 50
-    assert result.n_failed.tolist() == [50 - n_defined] * len(result.labels)
+    assert 380 < n_defined < 400
+    assert result.n_failed.tolist() == [400 - n_defined] * len(result.labels)
     assert any("left a multiplier missing" in text for text in result.warnings)
 
 

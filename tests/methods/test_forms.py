@@ -54,7 +54,7 @@ def test_systematic_samples_agree_with_r(reference_data, method, se):
     design = fb.Survey(data, population_size=6120, order="order")
     result = fb.estimate(design, fb.Total("api00"), method)
     assert_exact([*result.estimate, *result.se], [4135284, se], 1e-9)
-    assert result.method == (method or fb.SuccessiveDifference())
+    assert result.method == (method or fb.Linearization())
 
 
 def test_joint_forms_are_unbiased_over_every_sample(rng):
@@ -187,10 +187,9 @@ def test_poverty_measures_are_not_left_to_replicates_that_move_little(rng, kind)
         (ordered, fb.SuccessiveDifference()),
         (with_joint(data["y"], joint), fb.FayReplication()),
     ):
+        assert_exact(*(fb.estimate(design, kind("y"), x).se for x in (method, fb.Linearization())))
         with pytest.warns(fb.ResamplingWarning, match="move too little"):
-            fb.estimate(design, kind("y"), method)
-        median = fb.estimate(design, fb.Quantile("y", 0.5))
-        assert median.method.method == method and not median.warnings
+            fb.estimate(design, fb.Quantile("y", 0.5), method)
 
 
 def test_a_jackknife_whose_replicates_are_lopsided_is_not_centred_on_their_mean():

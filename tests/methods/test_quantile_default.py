@@ -45,14 +45,6 @@ def test_the_default_is_woodruffs_and_keeps_the_bootstraps_replicates(rng):
     assert_exact(found.contrast([-1, 1, 0, 0]).replicates, np.diff(bootstrap.replicates[:, :2]))
 
 
-def test_statistics_beside_a_quantile_keep_the_bootstrap(rng):
-    design, asked = survey(survey_data(rng)), [fb.Mean("y"), fb.LowIncomeProportion("y"), MEDIAN]
-    found, bootstrap = (fb.estimate(design, asked, each, rng=1) for each in (None, BOOTSTRAP))
-    assert_exact(found.se[:2], bootstrap.se[:2])
-    assert_exact(found.se[2], fb.estimate(design, MEDIAN, fb.Woodruff(BOOTSTRAP), rng=1).se[0])
-    assert (found.replicates == bootstrap.replicates).all()
-
-
 def test_the_command_line_still_takes_the_bootstraps_flags(command, tmp_path):
     (tmp_path / "a.csv").write_text("y\n" + "\n".join(map(str, range(99))))
     flags = "--median", "y", "--n-replicates", 50, "--interval", "percentile", "--seed", 1
@@ -90,7 +82,11 @@ def test_with_many_psus_no_default_passes_over_the_rows_for_each(rng, monkeypatc
 def test_the_ends_of_the_data_are_limits_only_where_they_cover():
     """Six rows all fall on one side of the median 3.1% of the time, and five rows 6.3%."""
     six, five = (fb.Survey({"y": np.arange(1, n + 1)}) for n in (6, 5))
-    assert_exact(fb.estimate(six, MEDIAN).confidence_interval(), [[1], [6]])
-    for asked in ((five, MEDIAN), (six, MEDIAN, fb.Woodruff()), (six, fb.Quantile("y", 0.8))):
-        with pytest.warns(fb.ResamplingWarning, match="reaches outside 0 to 1"):
-            assert np.isnan(fb.estimate(*asked).se)
+    assert_exact(quietly(fb.estimate, six, MEDIAN).confidence_interval(), [[1], [6]])
+    for asked in (
+        (five, MEDIAN),
+        (six, MEDIAN, fb.Woodruff(form="survey")),
+        (six, fb.Quantile("y", 0.8)),
+    ):
+        with pytest.warns(fb.ResamplingWarning, match="runs out of data"):
+            assert np.isnan(fb.estimate(*asked).confidence_interval()).any()

@@ -46,9 +46,10 @@ def test_repaired_jackknife_with_crossing_cells_and_unequal_weights(data):
     cell, second, x = data["b"], data["in2"], estimators.with_intercept(data["x"])
 
     def second_phase_weights(a):
-        return (data["w"] * a * (np.bincount(cell, a) / np.bincount(cell, a * second))[cell])[
-            second
-        ]
+        m, rows, size = np.bincount(cell, second), np.bincount(cell), np.bincount(cell, a)
+        moving = np.sqrt((m - 1) * rows / (m * (rows - 1)))
+        own = a * (moving * size / np.bincount(cell, a * second))[cell]
+        return (data["w"] * (own + ((1 - moving) * size / m)[cell]))[second]
 
     def statistics(w2, w1):
         y = data["y"][second]
@@ -81,8 +82,8 @@ def test_added_replicates_carry_f1_times_the_second_phase_variance(one_stratum):
     second = (30 / n) ** 2 * sum(
         rows.sum() ** 2 * (1 / len(y) - 1 / rows.sum()) * naive.var(y) for rows, y in cells
     )
-    conservative = variance(design, fb.Total("y"), fb.Jackknife(fpc="none"))
-    assert_exact(variance(design, fb.Total("y")), (1 - n / 30) * conservative + n / 30 * second)
+    result = fb.estimate(design, fb.Total("y"))
+    assert_exact(np.square(result.replicates[n:] - result.estimate).sum(), n / 30 * second)
 
 
 class TestLeeKim:

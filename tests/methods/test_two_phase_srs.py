@@ -88,7 +88,7 @@ def test_jackknife_corrections(data):
         for f in ("none", "naive", "auto")
     )
     assert_exact(shrunk, (1 - n1 / N) * none)
-    assert_exact(repaired - shrunk, n1 / N * (1 / n - 1 / n1) * naive.var(data["y"][:n]))
+    assert_exact(repaired, (1 / n - 1 / N) * naive.var(data["y"][:n]))
 
 
 @pytest.mark.parametrize(("fpc", "message"), [("none", "conservative"), ("naive", "too low")])
@@ -311,5 +311,5 @@ def test_rao_sitter_is_rao_shao_with_ratio_imputation(data):
     imputed = fb.Survey(data).impute("y", how="ratio", aux="x")
     assert_exact(
         variance(imputed, fb.Mean("y")),
-        variance(design_of(data, None), fb.Mean("y", model=RATIO), fb.Jackknife()),
+        variance(design_of(data, None), fb.Mean("y", model=RATIO), fb.Jackknife(fpc="none")),
     )

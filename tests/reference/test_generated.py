@@ -77,13 +77,10 @@ def test_a_jackknife_gives_a_total_rs_closed_form(case, method):
     assert_exact(found.se, R["figures"][case]["total"]["se"], 1e-8)
 
 
-def test_the_two_phase_jackknife_is_rs_closed_form_but_for_its_divisors():
-    n1, n2, size = len(DATA["in2"]), sum(DATA["in2"]), 1200
-    f1, f2 = n1 / size, n2 / n1
-    inflation = (n1 - 1) / n1 * n2 / (n2 - 1)  # Rao and Sitter (1995)
-    ratio = ((1 - f1) * inflation + f1 * (1 - f2)) / (1 - f1 * f2)
+def test_the_two_phase_jackknife_is_rs_closed_form():
+
     found = fb.estimate(CASES["two phases"][0], fb.Total("y"), JACKKNIFE)
-    assert_exact(found.se, np.sqrt(ratio) * R["figures"]["two phases"]["total"]["se"][0], 1e-8)
+    assert_exact(found.se, R["figures"]["two phases"]["total"]["se"][0], 1e-8)
 
 
 @pytest.mark.parametrize(

@@ -63,7 +63,7 @@ def test_the_default_is_sound_wherever_some_method_is(name):
         batch = batch_of(design)
         for label, statistics in STATISTICS.items():
             plain = listed(statistics)
-            default = choice.chosen(None, batch, plain)
+            default = choice._best(batch, plain)[1]
             if choice.worst(default, batch, plain) <= Verdict.SLOW:
                 continue
             for method in (*METHODS, *map(fb.Woodruff, METHODS[:-3])):

@@ -20,7 +20,7 @@ def population():
 
 
 PLANS = {
-    "rows": fb.SurveyPlan(14, strata="h"),
+    "rows": fb.SurveyPlan(24, strata="h"),
     "clusters": fb.SurveyPlan(4, strata="h", psu="psu"),
     "stages": fb.SurveyPlan(6, strata="h", psu="psu", n_within=3),
     "with replacement": fb.SurveyPlan(6, strata="h", psu="psu", size="x"),

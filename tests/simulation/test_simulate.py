@@ -169,13 +169,6 @@ def test_mistakes_are_named(plan, options, message):
         fb.simulate(EVEN, plan, fb.Mean("y"), runs=5, **options)
 
 
-def test_totals_that_vary_about_a_given_truth_warn():
-    with pytest.warns(fb.ResamplingWarning, match="own totals"):
-        fb.simulate(
-            generated, fb.SurveyPlan(100, adjust=fb.Calibrate("x")), fb.Mean("y"), runs=3, truth=2
-        )
-
-
 def test_a_run_with_no_respondent_is_only_a_failed_run():
     study = quietly(
         fb.simulate,

@@ -79,8 +79,8 @@ def test_x_constant_in_the_second_phase_only(data):
 @every_method
 @pytest.mark.parametrize("model", [None, LOGISTIC, LINEAR], ids=repr)
 def test_threshold_outside_the_data(data, model, method):
-    with pytest.warns(fb.ResamplingWarning, match="outside the data"):
-        result = run(data, fb.CDF("y", [-7, 20], model=model), method)
+    result = quietly(run, data, fb.CDF("y", [-7, 20], model=model), method)
+    assert "the share is 0 or 1" in result.warnings[-1]
     assert (result.estimate.tolist(), result.se.tolist()) == ([0, 1], [0, 0])
 
 
@@ -186,12 +186,16 @@ def test_an_empty_domain_is_nan_with_the_reason(data):
     )
 
 
-def test_a_bootstrap_divides_by_its_survivors():
+def test_a_bootstrap_counts_its_stand_ins():
     design = fb.Survey({"y": [1, 4, 2, 8, 5, 7], "d": [0, 0, 1, 1, 1, 1]})
     with pytest.warns(fb.ResamplingWarning, match="replicates are undefined"):
         result = fb.estimate(design, fb.Mean("y", by="d"), fb.RaoWuBootstrap(300), rng=1)
-    assert (result.n_failed == np.isnan(result.replicates).sum(axis=0)).all()
-    assert_exact(result.se, np.nanstd(result.replicates, axis=0, ddof=1))
+    made = fb.replicate_weights(design, fb.RaoWuBootstrap(300), rng=1).weights
+    assert result.n_failed.tolist() == [
+        (~made[:2].any(axis=0)).sum(),
+        (~made[2:].any(axis=0)).sum(),
+    ]
+    assert_exact(result.se, result.replicates.std(axis=0, ddof=1))
 
 
 @pytest.mark.parametrize(
@@ -264,7 +268,7 @@ def test_text_predictors_become_dummies(rng):
 def test_several_low_income_proportions_drop_the_same_rows(rng):
     y = rng.lognormal(size=500)
     design = fb.Survey({"y": y, "z": np.where(y < 0.7, np.nan, y)})
-    result = fb.estimate(design, fb.LowIncomeProportion(["y", "z"], dropna=True), rng=1)
+    result = fb.estimate(design, fb.LowIncomeProportion(["y", "z"], dropna="listwise"), rng=1)
     kept = y[y >= 0.7]
     wanted = np.mean(kept <= np.quantile(kept, 0.5, method="inverted_cdf") / 2)
     np.testing.assert_allclose(result.estimate, wanted)

@@ -118,7 +118,7 @@ class TestCustom:
         )
 
     def test_an_exception_in_a_replicate_reaches_the_user(self, wrap):
-        statistic = fb.Custom(wrap(fussy), "y")
+        statistic = fb.Custom(wrap(fussy), "y", smooth=True)
         with pytest.raises(KeyError, match="first row is gone"):
             fb.estimate(fb.Survey({"y": range(50)}), statistic, fb.RaoWuBootstrap(200), threads=2)
         with pytest.raises(KeyError, match="first row is gone"):

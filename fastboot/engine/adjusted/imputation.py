@@ -246,7 +246,7 @@ class Imputation(Layer):
 
     @lazy
     def _clustering(self) -> Clustering | None:
-        return self.layout.clustering(self.responded, self._response_rates * self.has_weight)
+        return self.layout.clustering(self.responded, self._response_rates, self.has_weight)
 
     @lazy
     def _response_rates(self) -> Floats:

@@ -113,7 +113,7 @@ class Reweighting(Layer):
         before, scheme = for_each_sample(sample.final, sample.n_samples), sample.scheme
         propensity = model.fit(before, before * responded)
         chance = np.where(responded & (propensity > 0) & (propensity < 1 - 1e-6), propensity, 1.0)
-        clustering = sample.layout.clustering(responded, propensity * (before != 0))
+        clustering = sample.layout.clustering(responded, propensity, before != 0)
         stream = LAYERS + len(sample.layers)
         scheme, thin = thinning(scheme, chance, clustering, stream, most=MOST_ADDED)
         answered = thin(restricted(sample.weights, responded), before * responded)

@@ -24,26 +24,27 @@ class Clustering:
 
     @staticmethod
     def of(
-        stages: Sequence[Stage], rows: Ints | None, is_in: Flags, chance: Floats
+        stages: Sequence[Stage], rows: Ints | None, is_in: Flags, chance: Floats, counts: Flags
     ) -> "Clustering | None":
-        """Of the stages' `rows`, or of all. None unless it shows, and a correction hides it."""
+        """Among those `rows` that count. None unless it shows, and a correction hides it."""
         clustered = [each for each in stages if each.width < each.unit.shape[1]]
         if not clustered or not stages[0].probability.any():
             return None
-        stage, chance = clustered[-1], np.where(chance > 0, chance, 1.0)
+        stage, chance = clustered[-1], np.where(is_in & (chance > 0), chance, 1.0)
         unit = pick(stage.unit, rows)
 
         def over_pairs(values: Floats) -> Floats:
             sums, squares = (group_sums(unit, stage.width, x) for x in (values, values**2))
             return np.asarray((sums**2 - squares).cumsum(axis=1)[:, -1:])
 
-        odds = np.maximum(1 / chance - 1, 0.0)
-        together = over_pairs((is_in / chance - 1) * (odds > 0))
-        most = over_pairs(is_in / chance * np.sqrt(odds * chance))
-        is_clear = (together > SURE * np.sqrt(2 * abs(over_pairs(odds)))) & (most > 0)
+        odds = np.maximum(1 / chance - 1, 0.0) * counts
+        together, most = over_pairs(odds - (counts & ~is_in)), over_pairs(np.sqrt(odds / chance))
+        is_clear = (together > SURE * np.sqrt(2 * abs(over_pairs(odds / chance)))) & (most > 0)
         if not is_clear.any():
             return None
-        share = np.where(is_clear, np.minimum(together / most, 1.0), 0.0) * np.ones(unit.shape)
+        share = np.where(is_clear, np.minimum(together / most.clip(1e-300), 1.0), 0.0) * np.ones(
+            unit.shape
+        )
         for below in stages[len(clustered) :]:  # two rows are both drawn less often than one
             share = share * pick(pick(below.probability, below.unit), rows)
         return Clustering(unit, stage.width, share)

@@ -150,14 +150,16 @@ class Layout:
         """For the rows of the second phase."""
         if (phase := self.phase2) is None:
             return None
-        found = Clustering.of(self.stages, None, phase.is_in, phase.by_row * self.is_live)
+        if not self.is_clustered.any():
+            return None
+        with np.errstate(invalid="ignore"):  # a sample may lack a cell that others have
+            found = Clustering.of(self.stages, None, phase.is_in, phase.by_row, self.is_live)
         return found and found.of_rows(phase.rows)
 
-    def clustering(self, responded: Flags, chance: Floats) -> Clustering | None:
-        """Of response among the observed rows. A `chance` of 0 leaves a row out."""
-        return Clustering.of(
-            self.stages, self.phase2.rows if self.phase2 else None, responded, chance
-        )
+    def clustering(self, responded: Flags, chance: Floats, counts: Flags) -> Clustering | None:
+        """Of response among the observed rows."""
+        rows = self.phase2.rows if self.phase2 else None
+        return Clustering.of(self.stages, rows, responded, chance, counts)
 
     @lazy
     def is_census(self) -> Flags:

@@ -102,6 +102,20 @@ class Phase:
         return shares, 1 - pick(group_sums(cell, self.n_cells, shares, shares), cell)
 
     @lazy
+    def damping(self) -> Floats:
+        """For each subsampled row, the share of a jackknife's move within its cell that is due.
+
+        Deleting one of m of M rows, and bringing the rest back to size, overstates that variance by
+        m (M - 1) / ((m - 1) M).
+        """
+        m, size = self.second_sizes, self.first_sizes
+        if self.probability is not None:
+            m, size = self.n_uncertain, size - (m - self.n_uncertain)
+        return self.of_rows(
+            np.sqrt(np.where(m > 1, (m - 1) * size / (m * (size - 1)).clip(1), 1.0))
+        )
+
+    @lazy
     def quota(self) -> Floats:
         """What each place in `order` adds to its cell's `n_uncertain`, whatever p's rounding."""
         p, cell = pick(self.by_row, self.order), pick(self.cell, self.order)

@@ -139,7 +139,7 @@ def number_units(
     """Each row's unit, each unit's first row, each sample's count of units, and whether the rows
     lie in their order. A label in two strata is two units. With no `label`, each row is a unit.
     """
-    stratum, label = (NO_INDEX if each is None else each for each in (stratum, label))
+    stratum, label = NO_INDEX if stratum is None else stratum, NO_INDEX if label is None else label
     n_samples = max(len(stratum), len(label), len(n_rows))
     unit = np.empty((n_samples, width), np.int64)
     first_row = (np.empty if n_samples == 1 else np.zeros)(unit.shape, np.int64)

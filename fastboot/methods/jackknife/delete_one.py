@@ -92,7 +92,10 @@ class Jackknife(Replication):
         listed = ((stage.size > 1) & (fraction < 1)) | adjusted
         replicates, coefficients = delete_each_psu(stage, listed, adjusted, 1 - fraction)
         weights = DeleteOne(replicates, stage.units, stage.bounds, layout.weights, layout.n_samples)
-        shared = listed.tobytes(), coefficients.shape[1]
+        shared = (
+            (listed.tobytes(), self.fpc == "auto" and bool(layout.phase2)),
+            coefficients.shape[1],
+        )
         scheme = first_stage_scheme(
             layout, weights, coefficients, self.fpc != "none", by_unit=True, shared=shared
         )
@@ -110,7 +113,7 @@ class Jackknife(Replication):
         if layout.phase2 is None:
             return replace(scheme, textbook=Textbook("jackknife", n_stages, self.fpc != "none"))
         restored = omitted_share(seen, n_stages) * (self.fpc != "naive")
-        return on_two_phases(replace(scheme, df=layout.df), layout, jackknife.weights, restored)
+        return on_two_phases(scheme, layout, jackknife.weights, restored, self.fpc == "auto")
 
     def _grouped(self, layout: Layout, seeds: Words) -> Scheme:
         corrects = self.fpc != "none"

@@ -35,7 +35,7 @@ def with_second_phase(
         def weigh(rows: Ints, base: Floats) -> Weights:
             return PhaseRows(layout, phase, rows).weights(replicates, base)
 
-        return on_two_phases(scheme, layout, weigh, layout.first_stage.by_row(restored))
+        return on_two_phases(scheme, layout, weigh, layout.first_stage.by_row(restored), is_damped)
     scheme = replace(scheme, **_reweight_cells(layout, phase, replicates, is_damped))
     return _restore_second_phase(scheme, layout, phase, restored)
 
@@ -67,8 +67,7 @@ def _reweight_cells(
 ) -> dict[str, Any]:
     """The weights of both phases, when each replicate recomputes its cells' ratios of counts.
 
-    That overstates the variance within a cell of m of M rows by m (M - 1) / ((m - 1) M). To undo
-    it, a part of each weight only follows its cell's size.
+    If it `is_damped`, a part of each weight only follows its cell's size.
     """
     place, moved = None, replicates
     if phase.n_cells > FEW_CELLS and layout.has_nested_cells.all():
@@ -88,11 +87,10 @@ def _reweight_cells(
         inner = subsample.weights(deleted, weights)
         return ratio_adjusted(inner, subsample.cells, wanted, found, LOST_CELL)
 
-    moving = phase.of_rows(np.sqrt(np.where(m > 1, (m - 1) * size / (m * (size - 1)), 1.0)))
-    second = to_size(moved, moving if is_damped else 1.0)
+    second = to_size(moved, phase.damping if is_damped else 1.0)
     if is_damped:
         none = deletions(moved.unit, moved.stratum, 1.0, 1.0, float(place is None))
-        second = Added(second, to_size(none, 1 - moving))
+        second = Added(second, to_size(none, 1 - phase.damping))
     if place is not None:
         others = subsample.weights(deletions(moved.unit, moved.stratum, 0.0, 0.0), layout.base)
         second = Spliced(Fixed(layout.base, layout.n_samples), Added(second, others), 0)
