@@ -55,7 +55,7 @@ class ResamplingWarning(_Printable, UserWarning):
     >>> import warnings
     >>> import fastboot as fb
     >>> with warnings.catch_warnings(action="error", category=fb.ResamplingWarning):
-    ...     fb.estimate(fb.Survey({"y": [1, 3, 5], "g": [1, 1, 2]}), fb.Total("y", by="g")).warnings
+    ...     fb.estimate(fb.Survey({"y": [1, 3, 5]}), fb.Total("y")).warnings
     ()
     """
 

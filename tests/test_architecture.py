@@ -119,6 +119,7 @@ class Signs(Replication):
     """A scheme that says nothing but its weights and coefficients."""
 
     n_replicates: int
+    stages = "first"
 
     def _scheme(self, layout, seeds):
         stage = layout.first_stage

@@ -169,7 +169,7 @@ def test_calibration_that_fails_in_one_replicate():
         fb.ResamplingWarning, match=r"1 of 6 .* infeasible in replicate 2\. .*stands in"
     ):
         result = fb.estimate(design, TOTAL)
-    assert np.isnan(result.replicates[:, 0]).tolist() == [False, True, False, False, False, False]
+    assert result.n_failed == 1 and np.isfinite(result.replicates).all()
 
 
 def test_as_many_replicates_as_rows(rng):

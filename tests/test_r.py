@@ -7,6 +7,7 @@ import sys
 import sysconfig
 
 import numpy as np
+import polars as pl
 import pytest
 
 import fastboot as fb
@@ -66,7 +67,8 @@ def test_in_process(tmp_path):
     assert found["api"]["estimate"][0] == pytest.approx(662.2874, abs=1e-4)
     assert np.shape(found["api"]["replicates"]) == (500, 2)
     asked = [fb.Total("k", by="g", dropna=True), *(fb.Mean(y, dropna=True) for y in "yb")]
-    wanted = fb.estimate(fb.Survey(DATA, strata="h"), asked, fb.RaoWuBootstrap(20), rng=1)
+    data = DATA | {"h": pl.Series(DATA["h"], dtype=pl.Enum(["z", "é", "unused", "a"]))}
+    wanted = fb.estimate(fb.Survey(data, strata="h"), asked, fb.RaoWuBootstrap(20), rng=1)
     for name in ("estimate", "se", "cov", "replicates", "df"):
         assert_exact(found["own"][name], getattr(wanted, name))
     assert found["shape"] == [0, 1]

@@ -84,7 +84,7 @@ def _support_of(estimator: Estimator) -> Support:
     simple = spread / (n - 1) * (1.0 if is_mean else weight**2)
     fields = n, n_level, weight, simple, is_mean, is_proportion, is_sampled
     found = np.empty((len(fields), sample.n_samples, len(estimator.names), domains.count))
-    for out, values in zip(found, fields, strict=True):
-        out[...] = values[:, None] if np.ndim(values) == 2 else values
-    found = found.reshape(*found.shape[:2], -1)
-    return Support(*found[:4], *found[4:] > 0)
+    for out, values in zip(found, map(np.asarray, fields), strict=True):
+        out[...] = values[:, None] if values.ndim == 2 else values
+    flat = found.reshape(*found.shape[:2], -1)
+    return Support(*flat[:4], *flat[4:] > 0)

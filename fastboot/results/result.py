@@ -315,7 +315,7 @@ class Result(Derivable["Result"]):
         >>> import fastboot as fb
         >>> data = {"y": [1, 3, 2, 6, 9, 6, 4, 5, 3], "g": list("aaabbbccc")}
         >>> fb.estimate(fb.Survey(data), fb.Mean("y", by="g"), fb.Linearization()).wald("g")
-        Adjusted Wald F test of g: 11.5 on 2 and 7 df, p = 0.00613
+        Adjusted Wald F test of g: 11.5 on 2 and 7 df, p = 0.00614
         """
         return hypotheses.wald_test(self._estimates, weights, checks.flag("adjusted", adjusted))
 

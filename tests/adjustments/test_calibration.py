@@ -192,7 +192,7 @@ def test_totals_are_met_or_the_miss_is_told(seed):
     for name in numbers:
         assert abs(data[name] @ weights - totals[name]).max() <= 1e-7 * abs(data[name]) @ truth
     result = quietly(fb.estimate, design, MEAN, method, rng=1, threads=1)
-    assert result.n_failed[0] == result.n_replicates + 1 - weights.shape[1]
+    assert np.isnan(result.replicates).sum() == result.n_replicates + 1 - weights.shape[1]
 
 
 @pytest.mark.parametrize(

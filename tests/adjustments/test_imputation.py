@@ -29,6 +29,11 @@ def ratios(data, w, z):
     )[data["a"]]
 
 
+def response_rates(data, w):
+    rates = np.bincount(data["a"], w * np.isfinite(data["y"])) / np.bincount(data["a"], w)
+    return rates[data["a"]]
+
+
 def test_mean_imputation_of_a_simple_random_sample(data):
     y, n = data["y"][np.isfinite(data["y"])], len(data["y"])
     assert_exact(
@@ -47,7 +52,8 @@ class TestRaoShao:
             assert_exact(filled[missing], (fit * z)[missing])
         wanted = []
         for w in naive.jackknife_multipliers(data["h"], data["psu"])[0] * data["w"]:
-            y = filled + missing * (ratios(data, w, z) - fit) * z
+            refit, odds = ratios(data, w, z), 1 / response_rates(data, w) - 1
+            y = filled + np.where(missing, (refit - fit) * z, odds * (filled - refit * z))
             wanted.append(
                 [*np.bincount(data["d"], w * y), naive.mean(y, w), w @ data["x"] / (w @ y)]
             )
@@ -64,7 +70,8 @@ class TestRaoShao:
         sampling = naive.closed_form(
             w * (filled + ~missing * (k - 1) * residual), data["h"], data["psu"]
         )
-        extra = 0.25 * np.sum((w * residual) ** 2 * np.where(missing, 1, k * (k - 1)))
+        spread = np.where(missing, 1, k**2 * (1 - response_rates(data, w)))
+        extra = 0.25 * np.sum((w * residual) ** 2 * spread)
         infinite, finite = (impute(survey(data, population_size=size), how) for size in (None, "N"))
         assert_exact(variance(infinite, fb.Total("y"), fb.Linearization()), sampling)
         assert_exact(variance(finite, fb.Total("y"), fb.Linearization()), 0.75 * sampling + extra)

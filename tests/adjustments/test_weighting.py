@@ -241,7 +241,7 @@ def test_r_reads_the_manuals_weights_back(tmp_path, monkeypatch):
         ("two phases", fb.TwoPhaseBootstrap(10)),
         ("two stages", fb.Jackknife(stages="all")),
         ("two stages", fb.RaoWuBootstrap(10, stages="all")),
-        ("two stages", fb.Jackknife(groups=5)),
+        ("two stages", fb.Jackknife(groups=5, stages="first")),
     ],
 )
 def test_the_steps_serve_other_designs(rng, kind, method):

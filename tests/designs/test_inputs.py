@@ -30,7 +30,7 @@ TABLES = {
     "pandas": lambda: pd.DataFrame(DATA, index=list("uvwxyz")),
     "pandas nullable": lambda: pd.DataFrame(DATA).convert_dtypes(),
     "pandas categorical": lambda: pd.DataFrame(DATA).astype(
-        {"h": pd.CategoricalDtype(list("zcba")), "y": "category"}
+        {"h": pd.CategoricalDtype(list("zabc")), "y": "category"}
     ),
     "pandas on arrow": lambda: pd.DataFrame(DATA).convert_dtypes(dtype_backend="pyarrow"),
     "polars": lambda: pl.DataFrame(DATA),
@@ -39,7 +39,9 @@ TABLES = {
     ),
     "polars decimal": lambda: pl.DataFrame(DATA).cast({"y": pl.Decimal(9, 2)}),
     "arrow": lambda: pa.concat_tables([pa.table(DATA)[:2], pa.table(DATA)[2:]]),
-    "arrow dictionary": lambda: pa.table(DATA | {"h": pa.array(DATA["h"]).dictionary_encode()}),
+    "arrow dictionary": lambda: pa.table(
+        DATA | {"h": pa.DictionaryArray.from_arrays([1, 1, 0, 0, 2, 2], list("abc"))}
+    ),
     "read-only and strided": lambda: {name: strided(values) for name, values in DATA.items()},
     "big-endian": lambda: DATA | {"y": np.array(DATA["y"], ">f8")},
     "records": lambda: pd.DataFrame(DATA).to_records(),

@@ -271,4 +271,4 @@ def test_inference_on_coefficients(name, inference_case):
         assert_close(odds.estimate, wanted["odds_ratio"])
         assert_close(odds.confidence_interval(), [wanted["or_lower"], wanted["or_upper"]])
         assert_close([odds.test().p, odds.test(1).p], [wanted["p"]] * 2)
-        assert_test(odds.wald(term), wanted["term_test"])
+        assert_test(odds.wald(term, adjusted=False), wanted["term_test"])

@@ -184,7 +184,7 @@ def test_poverty_measures_are_not_left_to_replicates_that_move_little(rng, kind)
     joint = np.full((200, 200), 0.1 * 199 / 1999)
     np.fill_diagonal(joint, 0.1)
     for design, method in (
-        (ordered, fb.SuccessiveDifference()),
+        (ordered, fb.SuccessiveDifference(256)),
         (with_joint(data["y"], joint), fb.FayReplication()),
     ):
         assert_exact(*(fb.estimate(design, kind("y"), x).se for x in (method, fb.Linearization())))

@@ -43,15 +43,22 @@ def at_fixed_size(b, a, p, is_in, cells):
 
 def two_phase_jackknife(estimate, first, fraction, p, is_in, cells=None):
     """`estimate(a, b)` takes both phases' multipliers. Without `cells` the second is Poisson."""
-    ones = np.ones(len(p))
+    ones, damping = np.ones(len(p)), np.ones(len(p))
+    for cell in () if cells is None else np.unique(cells):
+        rows = (cells == cell) & (p < 1)
+        m, size = (rows & is_in).sum(), rows.sum()
+        damping[rows] = np.sqrt((m - 1) * size / (m * (size - 1)))
 
     def deviation(a, b):
-        b = b * is_in if cells is None else at_fixed_size(b, a, p, is_in, cells)
+        if cells is not None:
+            moved, unmoved = (at_fixed_size(each, a, p, is_in, cells) for each in (b, ones))
+            b = damping * moved + (1 - damping) * unmoved
+        b = b * is_in
         return estimate(a, b) - estimate(ones, is_in * 1.0)
 
     variance = sum(coefficient * deviation(a, a) ** 2 for a, coefficient in first)
     for j in np.flatnonzero(is_in & (p < 1)):
-        coefficient = fraction[j] * (1 - p[j])
+        coefficient = fraction[j] * (1 - p[j]) / damping[j] ** 2
         if cells is not None:
             total = (1 - p)[is_in & (cells == cells[j])]
             coefficient *= (1 - (1 - p[j]) / total.sum()) ** 2 / (

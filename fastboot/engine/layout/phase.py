@@ -111,9 +111,10 @@ class Phase:
         m, size = self.second_sizes, self.first_sizes
         if self.probability is not None:
             m, size = self.n_uncertain, size - (m - self.n_uncertain)
-        return self.of_rows(
-            np.sqrt(np.where(m > 1, (m - 1) * size / (m * (size - 1)).clip(1), 1.0))
-        )
+        share = np.sqrt(np.where(m > 1, (m - 1) * size / (m * (size - 1)).clip(1), 1.0))
+        if self.probability is None:
+            return self.of_rows(share)
+        return np.where(self.one_minus_pi > 0, self.of_rows(share), 1.0)
 
     @lazy
     def quota(self) -> Floats:
