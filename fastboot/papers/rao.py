@@ -70,7 +70,8 @@ def _non_smooth(settings: Settings) -> Section:
     title = "% bias for the median and the low income proportion"
     note = (
         f"31 strata, 372 elements, {runs:,} runs. {ERRORS} "
-        "Use neither the jackknife nor a small epsilon for these."
+        "The jackknife fails for both, and Fay's method for the median. "
+        "For the proportion, fastboot applies Fay's weights to its influence values."
     )
     return Section("non_smooth", title, table.select("label", "method", *BIASES), note, "label")
 

@@ -1,5 +1,7 @@
 """Joint probabilities and systematic samples."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 
@@ -176,7 +178,9 @@ def test_fay_spreads_the_variance_of_a_poisson_total_over_its_replicates():
     assert result.se == pytest.approx(cv, rel=cv)
 
 
-@pytest.mark.parametrize("kind", [fb.LowIncomeProportion, fb.QuintileShareRatio, fb.PovertyGap])
+@pytest.mark.parametrize(
+    "kind", [fb.LowIncomeProportion, partial(fb.QuintileShareRatio, rule="upper"), fb.PovertyGap]
+)
 def test_poverty_measures_are_not_left_to_replicates_that_move_little(rng, kind):
     data = {"y": rng.gamma(4, size=200), "place": rng.permutation(200)}
     ordered = fb.Survey(data, population_size=2000, order="place")

@@ -39,7 +39,7 @@ def assert_biases(population, plan, statistics, wanted, runs=3000, truth_runs=30
 def test_three_schools_in_each_district(n, first, rao_wu, bernoulli, jackknife, reference_data):
     schools = reference_data("apipop.csv").filter(pl.len().over("dnum").is_between(8, 40))
     wanted = {
-        fb.RaoWuBootstrap(K): first,
+        fb.RaoWuBootstrap(K, stages="first"): first,
         fb.RaoWuBootstrap(K, stages="all"): rao_wu,
         fb.BernoulliBootstrap(K, stages="all"): bernoulli,
         fb.Jackknife(stages="all"): jackknife,

@@ -173,7 +173,8 @@ def test_raos_claims():
     )
     assert (np.diff(np.log10(fay["gap"])) < -0.8).all()
     brr, damped, jackknife, _ = non_smooth["relative_bias"].to_numpy().reshape(2, 4).T
-    assert ((brr > 0) & (brr < damped) & (damped < jackknife)).all()
+    assert ((brr > 0) & (brr < jackknife) & (damped < jackknife)).all()
+    assert brr[0] < damped[0]  # the proportion has influence values, which Fay's replicates use
     adjusted, unadjusted = (imputation.filter(method=name) for name in ("adjusted", "unadjusted"))
     assert (adjusted["relative_bias"].abs() < 3 * adjusted["relative_bias_se"]).all()
     assert (unadjusted["relative_bias"] < -3 * unadjusted["relative_bias_se"]).all()
