@@ -1,10 +1,13 @@
 """How many threads a call uses."""
 
 import os
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future, wait
 from contextlib import AbstractContextManager
 from typing import Any
 
-from fastboot import checks
+from fastboot import checks, limits
 from fastboot.kernels import _jit
 
 SMALL_JOB = 200_000  # rows x replicates below which waking other threads costs more than it saves
@@ -12,14 +15,32 @@ SMALL_JOB = 200_000  # rows x replicates below which waking other threads costs 
 
 def resolve_threads(threads: Any) -> int:
     """The `threads` argument; else the variable FASTBOOT_THREADS; else all that Numba may use."""
-    if threads is not None:
-        return checks.integer("threads", threads, 1)
-    text = os.environ.get("FASTBOOT_THREADS", "").strip()
-    if text:
-        return checks.integer("FASTBOOT_THREADS", int(text) if text.isdecimal() else text, 1)
-    return _jit.available_threads()
+    name = "threads"
+    if threads is None:
+        name, text = "FASTBOOT_THREADS", os.environ.get("FASTBOOT_THREADS", "").strip()
+        if not text:
+            return _jit.available_threads()
+        threads = int(text) if text.isdecimal() else text
+    limits.THREADS.check(count := checks.integer(name, threads, 1))
+    return count
 
 
 def threads_for(threads: Any, work: float) -> AbstractContextManager[None]:
     count = resolve_threads(threads)
     return _jit.using_threads(1 if threads is None and work < SMALL_JOB else count)
+
+
+def interruptibly(job: Callable[[], Any]) -> None:
+    """Do one long compiled call on another thread, so that this one still hears Ctrl-C."""
+    outcome = Future[Any]()
+
+    def work() -> None:
+        try:
+            outcome.set_result(job())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=work, daemon=True).start()
+    while not wait([outcome], 0.1).done:
+        pass
+    outcome.result()

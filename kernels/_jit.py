@@ -29,6 +29,7 @@ from typing import Annotated, Any, TypeVar, cast
 
 import numba
 import numpy as np
+from llvmlite import ir
 from numba.core import cgutils
 from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic, register_jitable
@@ -118,12 +119,18 @@ def threading_layer() -> str | None:
 def _after_fork() -> None:
     global _pool_inherited
     _pool_inherited = threading_layer() is not None
+    global_compiler_lock.release()
 
 
 # GNU OpenMP kills a forked child that uses its parent's pool.
 _pool_inherited = multiprocessing.parent_process() is not None and threading_layer() is not None
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_after_fork)
+    # A child would wait for ever for the lock of a thread that was loading a kernel.
+    os.register_at_fork(
+        before=global_compiler_lock.acquire,
+        after_in_parent=global_compiler_lock.release,
+        after_in_child=_after_fork,
+    )
 
 
 def available_threads() -> int:
@@ -196,6 +203,9 @@ def compile_for(dispatcher: Any, signature: tuple[Any, ...]) -> Any:
     except (EOFError, pickle.UnpicklingError):  # a crash or a full disk left the cache damaged
         dispatcher.recompile()  # this empties its index
         dispatcher.compile(signature)
+    except OSError:  # it is compiled before it is saved, so a full disk costs only the cache
+        if not dispatcher.overloads:
+            raise
     return dispatcher
 
 
@@ -288,7 +298,8 @@ def _arguments_at(typing_context: Any, address: Any, kernel: Any) -> Any:
     kind = numba.types.BaseTuple.from_types(kernel.signature.args[2:])
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        found = builder.load(builder.inttoptr(values[0], context.get_value_type(kind).as_pointer()))
+        pointer = builder.inttoptr(values[0], ir.PointerType())
+        found = builder.load(pointer, typ=context.get_value_type(kind))
         context.nrt.incref(builder, kind, found)
         return found
 

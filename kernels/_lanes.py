@@ -137,16 +137,26 @@ def _is_row(array: Any, *dtypes: Any) -> bool:
     return array.dtype in dtypes and (array.ndim, array.layout) == (1, "C")
 
 
+def _element(context: Any, builder: Any, kind: Any, array: Any, i: Any) -> Any:
+    """The address of an array's element i, as a pointer that has no type."""
+    data = context.make_array(kind)(context, builder, array).data
+    address = builder.gep(data, [i], source_etype=context.get_data_type(kind.dtype))
+    address.type = ir.PointerType()  # Numba's own are typed, and llvmlite skips such a cast
+    return address
+
+
+def _vector_of(context: Any, kind: Any) -> Any:
+    return ir.VectorType(context.get_data_type(kind.dtype), LANES)
+
+
 def _locate(context: Any, builder: Any, signature: Any, values: Any) -> tuple[Any, Any, Any]:
     """The address of array[i], whether a whole vector lies before `stop`, and which lanes do."""
     array, i, stop = values[:3]
-    data = context.make_array(signature.args[0])(context, builder, array).data
     left = builder.sub(stop, i)
     inside = builder.icmp_signed(
         "<", ir.Constant(_BITS, list(range(LANES))), _filled(builder, left)
     )
-    vector = ir.VectorType(data.type.pointee, LANES)
-    address = builder.bitcast(builder.gep(data, [i]), vector.as_pointer())
+    address = _element(context, builder, signature.args[0], array, i)
     return address, builder.icmp_signed(">=", left, left.type(LANES)), inside
 
 
@@ -162,15 +172,15 @@ def load(typing_context: Any, array: Any, i: Any, stop: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         address, is_whole, inside = _locate(context, builder, signature, values)
-        vector = address.type.pointee
+        vector = _vector_of(context, signature.args[0])
         result = cgutils.alloca_once(builder, vector)
         with builder.if_else(is_whole, likely=True) as (whole, part):
             with whole:
-                builder.store(builder.load(address, align=1), result)
+                builder.store(builder.load(address, align=1, typ=vector), result)
             with part:
                 arguments = address, cgutils.int32_t(1), inside, ir.Constant(vector, None)
                 builder.store(_masked(builder, "load", vector, vector, *arguments), result)
-        loaded = builder.load(result)
+        loaded = builder.load(result, typ=vector)
         return loaded if vector == _VECTOR else builder.uitofp(loaded, _VECTOR)
 
     signature = _LANES(array, types.int64, types.int64)
@@ -182,11 +192,9 @@ def load_whole(typing_context: Any, array: Any, i: Any) -> Any:
     """``array[i : i + LANES]``, all of which exists."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        data = context.make_array(signature.args[0])(context, builder, values[0]).data
-        vector = ir.VectorType(data.type.pointee, LANES)
-        loaded = builder.load(
-            builder.bitcast(builder.gep(data, [values[1]]), vector.as_pointer()), align=1
-        )
+        address = _element(context, builder, signature.args[0], *values)
+        vector = _vector_of(context, signature.args[0])
+        loaded = builder.load(address, align=1, typ=vector)
         return loaded if vector == _VECTOR else builder.uitofp(loaded, _VECTOR)
 
     is_row = _is_row(array, types.float64, types.uint8)
@@ -237,9 +245,9 @@ def tally_up(typing_context: Any, tally: Any, table: Any, row: Any) -> Any:
     """The tally plus a row of a table (rows, TALLIED)."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        data = context.make_array(signature.args[1])(context, builder, values[1]).data
-        address = builder.gep(builder.bitcast(data, _BYTES.as_pointer()), [values[2]])
-        return builder.add(values[0], builder.load(address, align=1))
+        start = builder.mul(values[2], values[2].type(TALLIED))
+        address = _element(context, builder, signature.args[1], values[1], start)
+        return builder.add(values[0], builder.load(address, align=1, typ=_BYTES))
 
     return _TALLY(_TALLY, table, types.uint64), generate
 
@@ -249,9 +257,8 @@ def store_tally(typing_context: Any, array: Any, i: Any, tally: Any) -> Any:
     """``array[i : i + TALLIED] = tally``."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        data = context.make_array(signature.args[0])(context, builder, values[0]).data
         builder.store(
-            values[2], builder.bitcast(builder.gep(data, [values[1]]), _BYTES.as_pointer()), align=1
+            values[2], _element(context, builder, signature.args[0], *values[:2]), align=1
         )
 
     return (
@@ -272,23 +279,24 @@ def transpose(typing_context: Any, counts: Any, j: Any, out: Any, step: Any) -> 
         return builder.shuffle_vector(left, right, _positions(pairs))
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        source, target = (
-            context.make_array(signature.args[k])(context, builder, values[k]) for k in (0, 2)
-        )
+        source = context.make_array(signature.args[0])(context, builder, values[0])
         n_rows, width = cgutils.unpack_tuple(builder, source.shape)
         last, rows = builder.sub(n_rows, n_rows.type(1)), []
         for row in map(n_rows.type, range(LANES)):
             row = builder.select(builder.icmp_signed("<", row, last), row, last)
-            address = builder.gep(source.data, [builder.add(builder.mul(row, width), values[1])])
-            rows.append(builder.load(builder.bitcast(address, _BYTES.as_pointer()), align=1))
+            at = builder.add(builder.mul(row, width), values[1])
+            address = _element(context, builder, signature.args[0], values[0], at)
+            rows.append(builder.load(address, align=1, typ=_BYTES))
         for _ in range(4):  # four perfect shuffles transpose 16 x 16: here, two such side by side
             pairs = zip(rows[: LANES // 2], rows[LANES // 2 :], strict=True)
             rows = [interleaved(builder, *pair, at) for pair in pairs for at in (0, LANES // 2)]
         for k in range(TALLIED):
             row, start = rows[k % LANES], k - k % LANES
             half = builder.shuffle_vector(row, row, _positions(range(start, start + LANES)))
-            address = builder.gep(target.data, [builder.mul(values[3], values[3].type(k))])
-            builder.store(half, builder.bitcast(address, half.type.as_pointer()), align=1)
+            at = builder.mul(values[3], values[3].type(k))
+            builder.store(
+                half, _element(context, builder, signature.args[2], values[2], at), align=1
+            )
 
     is_table = (counts.dtype, counts.ndim, counts.layout) == (types.uint8, 2, "C")
     signature = types.void(counts, types.int64, out, types.int64)

@@ -36,7 +36,8 @@ def utf8_of(typing_context: Any, address: Any) -> Any:
 
 def _reader(n_bits: int) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        bits = builder.load(builder.inttoptr(values[0], ir.IntType(n_bits).as_pointer()), align=1)
+        address = builder.inttoptr(values[0], ir.PointerType())
+        bits = builder.load(address, align=1, typ=ir.IntType(n_bits))
         return builder.zext(bits, ir.IntType(64))
 
     return intrinsic(lambda typing_context, address: (types.uint64(types.int64), generate))

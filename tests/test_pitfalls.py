@@ -100,8 +100,8 @@ def test_supplied_scale_is_used():
 
 def test_acs_centres_on_the_estimate():
     for center, se in ((None, 4.899), ("mean", 2.828)):
-        with pytest.warns(fb.ResamplingWarning, match="is for 80 replicates"):
-            assert fb.estimate(supplied(preset="acs", center=center), TOTAL).se.round(3) == se
+        design = supplied(preset="acs", center=center, trust=True)
+        assert fb.estimate(design, TOTAL).se.round(3) == se
 
 
 def test_pattern_must_not_catch_the_main_weight():

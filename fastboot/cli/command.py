@@ -63,3 +63,7 @@ def add_run_flags(parser: Any) -> None:
 
 def add_format_flag(parser: Any) -> None:
     parser.add_argument("--format", choices=("table", "csv", "json"), help="default: table")
+
+
+def add_overwrite_flag(parser: Any) -> None:
+    parser.add_argument("--overwrite", **SWITCH, help="let --out replace files that exist")

@@ -1,10 +1,7 @@
 """From flags to a design, with its adjustments, and to a method."""
 
 import argparse
-import json
 import re
-import tomllib
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -15,6 +12,7 @@ import numpy as np
 import fastboot as fb
 from fastboot.checks import Stages
 from fastboot.cli.command import SWITCH, Flags, spelling
+from fastboot.cli.settings import parse
 from fastboot.designs.design import Design
 from fastboot.designs.presets import PRESETS
 from fastboot.designs.stages import LONELY_POLICIES, SAMPLINGS
@@ -79,6 +77,7 @@ def declare(parser: argparse.ArgumentParser) -> None:
     add("--blank-as-zero", **SWITCH, help="a missing weight means 0")
     add("--draws", type=int, metavar="C", help="averaged in each column of a mean bootstrap")
     add("--multiplicities", metavar="PATTERN|COL", action="append", help="one for each replicate")
+    add("--trust", **SWITCH, help="use the weights as declared, although they seem not to fit")
     add("--zones", **column, help="jackknife zones, from which replicates are built")
     add("--halves", **column, help="each row's half of its zone, 0 or 1")
 
@@ -133,9 +132,10 @@ def declare(parser: argparse.ArgumentParser) -> None:
         "--missing",
         metavar="[COL=]CODE",
         action="append",
-        help="a column's code for a missing value; with no COL, it replaces NA and the like",
+        help="a column's missing code or range; with no COL, it replaces NA and the like",
     )
     add("--value-labels", **SWITCH, help="show the value labels of a Stata or SPSS file")
+    add("--as-is", **SWITCH, help="take values and labels as they stand, however doubtful")
 
 
 class DesignRequest:
@@ -219,10 +219,8 @@ class DesignRequest:
             if not text.lstrip().startswith("{"):
                 self.inputs.append(text)
                 text = decode(Path(text).read_bytes(), None)
-            if text.lstrip().startswith("{"):
-                return dict(json.loads(text, object_pairs_hook=_without_repeats))
-            return tomllib.loads(text)
-        except (OSError, ValueError, RecursionError) as error:
+            return parse(text, may_be_json=True)
+        except (OSError, ValueError) as error:
             raise InputError(
                 f"{spelling(name)} takes JSON, or a JSON or TOML file: {error}."
             ) from None
@@ -246,7 +244,7 @@ class DesignRequest:
     def build(self, other_columns: Sequence[str] | None) -> Design:
         """Read the design's columns and the others (None for all), and declare the design."""
         from fastboot.driver import weights_file as weights
-        from fastboot.files.headers import Wanted
+        from fastboot.files.headers import EVERY_COLUMN, Wanted
         from fastboot.files.read import read_table
 
         names = [*self._columns(), *(other_columns or ())]
@@ -269,7 +267,7 @@ class DesignRequest:
             if self.kind is fb.Survey and "weights" in arguments:  # to notice unused replicates
                 signs = [f"{re.escape(arguments['weights'])}{k}" for k in TELLTALE_REPLICATES]
                 pattern = _pattern("|".join([pattern.pattern, *signs]))
-            matched = re.compile(".+") if other_columns is None else pattern
+            matched = EVERY_COLUMN if other_columns is None else pattern
             # The whole series is read, to tell if the pattern misses some of it.
             wanted = Wanted(names, (), matched, whole_series=bool(also))
             held = [arguments.get(key) for key in ("weights", "replicates", "multiplicities")]
@@ -280,13 +278,6 @@ class DesignRequest:
         for name, value, settings in self.steps:
             design = getattr(design, name)(value, **settings)
         return design
-
-
-def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    key, count = next(iter(Counter(key for key, _ in pairs).most_common(1)), ("", 0))
-    if count > 1:
-        raise ValueError(f"{key!r} is given twice")
-    return dict(pairs)
 
 
 def _pattern(text: str, flag: str = "replicates") -> re.Pattern[str]:

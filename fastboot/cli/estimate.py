@@ -15,14 +15,22 @@ from typing import Any
 
 import fastboot as fb
 from fastboot.cli import design_flags
-from fastboot.cli.command import SWITCH, Flags, add_format_flag, add_run_flags, say, spelling
+from fastboot.cli.command import (
+    SWITCH,
+    Flags,
+    add_format_flag,
+    add_overwrite_flag,
+    add_run_flags,
+    say,
+    spelling,
+)
 from fastboot.cli.design_flags import DesignRequest, InOrder, named_method, with_options
 from fastboot.designs.design import Design, samples_of, typical_batch
 from fastboot.errors import InputError
 from fastboot.estimators.assisted.models import Model
 from fastboot.estimators.ranks.windows import RULES
 from fastboot.estimators.regression.coefficients import FAMILIES
-from fastboot.files.atomic import atomically, refuse_inputs
+from fastboot.files.atomic import refuse_clashes, write_files
 from fastboot.intervals import INTERVALS
 from fastboot.results.hypotheses import INDEPENDENCE
 from fastboot.results.result import EXTRA
@@ -89,6 +97,7 @@ def declare(parser: argparse.ArgumentParser) -> None:
     add_format_flag(output)
     add("--out", type=Path, metavar="FILE", help="write CSV, or JSON, to a file")
     add("--replicates-out", type=Path, metavar="FILE", help="write each replicate's estimates")
+    add_overwrite_flag(output)
     add("--confidence-level", type=float, help="default 0.95")
     add("--interval", choices=INTERVALS, help="default: each statistic's own")
     add("--domain-df", **SWITCH, help="give each output its domain's degrees of freedom")
@@ -148,8 +157,7 @@ def _format_of(path: Path) -> str:
     return "json" if path.suffix.lower() == ".json" else "csv"
 
 
-def _check_destination(flag: str, path: Path, format_: str, request: DesignRequest) -> None:
-    refuse_inputs(path, request.inputs)
+def _check_destination(flag: str, path: Path, format_: str) -> None:
     if format_ == "table" or path.suffix.lower() not in ("", f".{format_}", ".txt"):
         raise InputError(f"{flag} writes csv or json, to a file with that ending or .txt.")
 
@@ -173,11 +181,14 @@ def run(options: argparse.Namespace) -> None:
     if independence and [name for name, _ in flags.get("statistics")].count("table") != 1:
         raise InputError("--independence needs one --table.")
     if path is not None:
-        _check_destination("--out", path, format_, request)
+        _check_destination("--out", path, format_)
     if (replicates := flags.get("replicates_out")) is not None:
-        _check_destination("--replicates-out", replicates, _format_of(replicates), request)
+        _check_destination("--replicates-out", replicates, _format_of(replicates))
         if path is not None and path.resolve() == replicates.resolve():
             raise InputError("--out and --replicates-out need different files.")
+    paths = list(filter(None, [replicates, path]))
+    overwrite = bool(paths and flags.get("overwrite"))
+    refuse_clashes(paths, lambda path: overwrite, request.inputs)
 
     columns = [column for each in statistics for column in each._column_names]
     design = kept_to.of(request.build([*columns, *kept_to.columns]))
@@ -199,14 +210,15 @@ def run(options: argparse.Namespace) -> None:
     result = result.exp() if is_exp else result
 
     table = result.to_frame(level, method=interval, extra=extra)
+    files = {} if path is None else {path: output.as_text(table, format_).encode()}
     if replicates is not None:
-        with atomically(replicates) as file:
-            file.write(output.as_text(output.replicates(result), _format_of(replicates)).encode())
-    if path is not None:
-        with atomically(path) as file:
-            file.write(output.as_text(table, format_).encode())
-    elif format_ != "table":
-        sys.stdout.write(output.as_text(table, format_))
+        files[replicates] = output.as_text(
+            output.replicates(result), _format_of(replicates)
+        ).encode()
+    if files:
+        write_files(files, may_replace=lambda path: overwrite)
+    if format_ != "table":
+        sys.stdout.write("" if path else output.as_text(table, format_))
     else:
         shown, marks = result._printed(table.to_dict(as_series=False), extra)
         output.show(type(table)(shown), note=_footer(design, result, level, interval))

@@ -11,9 +11,8 @@ import sys
 from pathlib import Path
 
 from fastboot import checks
-from fastboot.cli.command import Flags, add_format_flag, add_run_flags, say
+from fastboot.cli.command import Flags, add_format_flag, add_overwrite_flag, add_run_flags, say
 from fastboot.cli.machine import compile_ahead
-from fastboot.files.atomic import make_folder
 
 STUDIES = ("saigo", "two-phase-ratio", "wu-luan", "lee-kim", "rao")
 
@@ -31,6 +30,7 @@ def declare(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--x", metavar="COL", action="append", help="its auxiliaries; default meals and grad.sch"
     )
+    add_overwrite_flag(parser)
     add_format_flag(parser)
     add_run_flags(parser)
 
@@ -43,7 +43,8 @@ def run(options: argparse.Namespace) -> None:
 
     flags = Flags(options)
     name = flags.get("study")
-    folder = flags.get("out")
+    out = flags.get("out")
+    overwrite = out is not None and flags.get("overwrite", False)
     format_ = flags.get("format", "table")
     settings = Settings(
         flags.get("quick"), checks.integer("--seed", flags.get("seed", 1), 0), flags.get("threads")
@@ -51,9 +52,8 @@ def run(options: argparse.Namespace) -> None:
     has_own = name == "wu-luan" and "population" in flags
     own = flags.arguments("population", "y", "x") if has_own else {}
     flags.refuse_unread()
-    if folder is not None:
-        make_folder(folder)
     study = importlib.import_module(f"fastboot.papers.{name.replace('-', '_')}")
+    folder = out and output.Folder(out, study.FILES, overwrite, [own["population"]] if own else [])
     compile_ahead(getattr(study, "KERNELS", ()), flags.get("threads"))
     report = study.reproduce(settings, **own)
 
@@ -70,7 +70,4 @@ def run(options: argparse.Namespace) -> None:
         for section in report.sections:
             say(f"{section.name}: {section.title}. {section.note}")
     if folder is not None:
-        inputs = [own["population"]] if own else []
-        output.save(
-            folder, {each.name: each.table for each in report.sections}, report.figures, inputs
-        )
+        folder.save({each.name: each.table for each in report.sections}, report.figures)

@@ -6,7 +6,6 @@ example:
 """
 
 import argparse
-import re
 import sys
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
@@ -15,14 +14,11 @@ from pathlib import Path
 from typing import Any
 
 import fastboot as fb
-from fastboot.cli.command import Flags, add_format_flag, add_run_flags, say
+from fastboot.cli.command import Flags, add_format_flag, add_overwrite_flag, add_run_flags, say
 from fastboot.errors import InputError
-from fastboot.files.atomic import make_folder, refuse_inputs
 from fastboot.simulation.reporting.study import HEADLINES
 from fastboot.text import printable
 
-# Every file that --out may hold, beside the two tables that are always written.
-OPTIONAL_OUTPUT = re.compile(r"conditional\.csv|(bias|coverage|conditional)(-[1-9]\d*)?\.png")
 MOST_LABELS = 12  # in a plot that has a panel for each
 
 
@@ -41,6 +37,7 @@ def declare(parser: argparse.ArgumentParser) -> None:
         "--scheduler", metavar="ADDRESS", help="a Dask scheduler, as in tcp://127.0.0.1:8786"
     )
     parser.add_argument("--out", type=Path, metavar="DIR", help="save the tables and plots")
+    add_overwrite_flag(parser)
     add_format_flag(parser)
     add_run_flags(parser)
 
@@ -58,28 +55,43 @@ def _cluster(address: str | None) -> AbstractContextManager[Any]:
         raise InputError(f"Cannot reach a Dask scheduler at {address}: {error}") from None
 
 
-def _simulated(options: argparse.Namespace) -> tuple[fb.Study | fb.StudyGrid, list[Path]]:
-    """With the files that it read."""
+def _folder(options: argparse.Namespace, has_ancillary: list[bool], inputs: list[Path]) -> Any:
+    """For conditions that each have an ancillary or not. None without --out."""
+    from fastboot.cli.output import Folder
+
+    if options.out is None:
+        return None
+    tables, plots = ["summary", "notes"], ["bias", "coverage"]
+    if all(has_ancillary):
+        tables, plots = [*tables, "conditional"], [*plots, "conditional"]
+    numbers = [f"-{k + 1}" for k in range(len(has_ancillary)) if len(has_ancillary) > 1]
+    names = [f"{name}{number}.png" for name in plots for number in ("", *numbers)]
+    names += [f"{name}.csv" for name in tables]
+    return Folder(options.out, names, bool(options.overwrite), inputs)
+
+
+def _simulated(options: argparse.Namespace) -> tuple[fb.Study | fb.StudyGrid, Any]:
     from fastboot.cli.study_file import StudyFile
 
     file = StudyFile(options.study, Flags(options).arguments("runs", "seed"))
-    for name in ("summary", "notes", "conditional") if options.out else ():
-        refuse_inputs(make_folder(options.out) / f"{name}.csv", file.inputs)
+    folder = _folder(
+        options, ["ancillary" in each for each in file.conditions.values()], file.inputs
+    )
     with _cluster(options.scheduler) as executor:
         shared = Flags(options).arguments("checkpoint", "threads") | {"executor": executor}
         if None in file.conditions:
-            return fb.simulate(**file.conditions[None], **shared), file.inputs
-        return fb.simulate_grid(file.conditions, **shared), file.inputs
+            return fb.simulate(**file.conditions[None], **shared), folder
+        return fb.simulate_grid(file.conditions, **shared), folder
 
 
-def _loaded(options: argparse.Namespace) -> fb.Study | fb.StudyGrid:
+def _loaded(options: argparse.Namespace) -> tuple[fb.Study | fb.StudyGrid, Any]:
     flags = Flags(options)
-    folder = flags.require("checkpoint", "With no study file, simulate")
-    flags.arguments("example", "format", "out")
+    checkpoint = flags.require("checkpoint", "With no study file, simulate")
+    flags.arguments("example", "format", "out", "overwrite")
     flags.refuse_unread()
-    if options.out is not None:
-        make_folder(options.out)
-    return fb.load_study(folder)
+    found = fb.load_study(checkpoint)
+    studies = found.values() if isinstance(found, fb.StudyGrid) else [found]
+    return found, _folder(options, [bool(each.ancillary_names) for each in studies], [])
 
 
 def run(options: argparse.Namespace) -> None:
@@ -88,7 +100,7 @@ def run(options: argparse.Namespace) -> None:
         return
     from fastboot.cli import output
 
-    result, inputs = _simulated(options) if options.study else (_loaded(options), [])
+    result, folder = (_simulated if options.study else _loaded)(options)
     conditions: Any = result if isinstance(result, fb.StudyGrid) else {None: result}
     studies = list(conditions.values())
 
@@ -105,7 +117,7 @@ def run(options: argparse.Namespace) -> None:
     for row in tables["notes"].iter_rows(named=True):
         where = f"{row.get('condition', '')} {row['method']}"
         say(f"note: {where}, in {row['runs']:,} runs: {row['note']}")
-    if options.out is not None:
+    if folder is not None:
         groups = min(20, min(study.runs for study in studies) // 25)
         is_conditional = groups > 1 and all(
             study.ancillary_names and study.method_names for study in studies
@@ -127,24 +139,7 @@ def run(options: argparse.Namespace) -> None:
             labels = list(dict.fromkeys(tables["summary"]["label"]))[:MOST_LABELS]
             figures["bias"] = partial(conditions.plot_bias, labels=labels)
             figures["coverage"] = partial(conditions.plot_coverage, labels=labels)
-        earlier = _clear_earlier_study(options.out, inputs)
-        output.save(options.out, tables, figures, inputs)
-        if gone := [path.name for path in earlier if not path.exists()]:
-            say(f"removed an earlier study's {', '.join(gone)}")
-
-
-def _clear_earlier_study(folder: Path, inputs: list[Path]) -> list[Path]:
-    """What this study does not write again would pass for part of it."""
-    if not all((folder / name).exists() for name in ("summary.csv", "notes.csv")):
-        return []
-    earlier = sorted(path for path in folder.iterdir() if OPTIONAL_OUTPUT.fullmatch(path.name))
-    for path in earlier:
-        refuse_inputs(path, inputs)
-        try:
-            path.unlink()
-        except OSError as error:
-            raise InputError(f"Cannot remove an earlier {path}: {error.strerror}.") from error
-    return earlier
+        folder.save(tables, figures)
 
 
 def _titled(plot: Callable[[], Any], condition: str | None) -> Any:

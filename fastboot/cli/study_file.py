@@ -1,12 +1,12 @@
 """Study files: the arguments of `simulate` in TOML. docs/simulation.md gives the format."""
 
 import inspect
-import tomllib
 from pathlib import Path
 from typing import Any
 
 import fastboot as fb
 from fastboot import checks
+from fastboot.cli.settings import parse
 from fastboot.errors import InputError
 from fastboot.files import options
 from fastboot.files.decoding import decode
@@ -37,10 +37,10 @@ class StudyFile:
     def __init__(self, path: Path, overrides: dict[str, Any] | None = None) -> None:
         self.inputs, self._tables = [path], dict[str, Any]()
         try:
-            content = tomllib.loads(decode(path.read_bytes(), None))
+            content = parse(decode(path.read_bytes(), None))
         except OSError as error:
             raise InputError(f"Cannot read {path}: {error.strerror}.") from None
-        except (ValueError, RecursionError) as error:
+        except ValueError as error:
             raise InputError(f"{path} is not valid TOML: {error}") from None
         if checks.integer("format_version", content.pop("format_version", 1), 1) > FORMAT_VERSION:
             raise InputError(f"{path} has a format that needs a newer fastboot.")

@@ -11,10 +11,10 @@ from pathlib import Path
 
 import fastboot as fb
 from fastboot.cli import design_flags
-from fastboot.cli.command import Flags, add_run_flags, say
+from fastboot.cli.command import Flags, add_overwrite_flag, add_run_flags, say
 from fastboot.cli.design_flags import DesignRequest, named_method, with_options
 from fastboot.driver.export import export_request
-from fastboot.files.atomic import refuse_inputs
+from fastboot.files.atomic import refuse_clashes
 
 
 def declare(parser: argparse.ArgumentParser) -> None:
@@ -24,8 +24,9 @@ def declare(parser: argparse.ArgumentParser) -> None:
     kinds = "a .csv or .parquet file; its scale and the like go to FILE.json"
     output.add_argument("--out", type=Path, required=True, metavar="FILE", help=kinds)
     output.add_argument(
-        "--keep", action="append", metavar="COL", help="data columns to write; default all"
+        "--keep", action="append", metavar="COL", help="data columns; default all but the design's"
     )
+    add_overwrite_flag(output)
     add_run_flags(output)
 
 
@@ -36,10 +37,12 @@ def run(options: argparse.Namespace) -> None:
     request = DesignRequest(flags)
     path, keep, threads = map(flags.get, ("out", "keep", "threads"))
     method = named_method(flags, flags.get("method")) if "method" in flags else None
-    for written in (path, description_path(path)):
-        refuse_inputs(written, request.inputs)
+    overwrite = flags.get("overwrite", False)
+    refuse_clashes([path, description_path(path)], lambda path: True, request.inputs)
     design = request.build(keep)
     method = method or with_options(flags, export_request(design, None).method)
     flags.refuse_unread()
-    fb.write_weights(design, method, path, keep=keep, rng=request.seed, threads=threads)
+    fb.write_weights(
+        design, method, path, keep=keep, overwrite=overwrite, rng=request.seed, threads=threads
+    )
     say(f"wrote {path} and {description_path(path)} with {method!r}")

@@ -182,8 +182,8 @@ class _Aliased(Table):
         each = (self._table.labels((column,)).levels for column in self._choices[name])
         return list(from_objects([level for levels in each for level in levels]).levels)
 
-    def has_value_labels(self, name: str) -> bool:
-        return self._table.has_value_labels(self.actual(name))
+    def refuse_doubt(self, use: str, name: str) -> None:
+        self._table.refuse_doubt(use, self.actual(name))
 
 
 def aliased(columns: Columns, choices: Mapping[str, Sequence[str]], j: int) -> Columns:

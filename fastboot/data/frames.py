@@ -136,6 +136,8 @@ def _of_pandas(column: Any) -> Column:
             return labels.from_objects(column.to_numpy())
         codes, levels = column.factorize()
         return labels.in_order(codes, levels.tolist())
+    if hasattr(column.dtype, "fill_value"):  # sparse
+        return _of_array(np.asarray(column))
     if is_numpy or not column.isna().any():
         return _of_array(column.to_numpy())
     kind = column.dtype.numpy_dtype if column.dtype.kind == "f" else float
@@ -144,6 +146,7 @@ def _of_pandas(column: Any) -> Column:
 
 def _of_polars(column: Any) -> Column:
     pl, kind = _narwhals().dependencies.get_polars(), column.dtype
+    column = column.alias("")  # Polars takes some names for patterns
     if kind.is_float() or (kind.is_integer() and "128" not in str(kind)):
         if kind.is_float() or not column.null_count():
             return _of_array(column.to_numpy())
@@ -161,6 +164,9 @@ def _of_polars(column: Any) -> Column:
 
 
 def _in_one_piece(column: Any) -> Any:
+    dictionaries = (getattr(chunk, "dictionary", None) for chunk in getattr(column, "chunks", ()))
+    if any(each and each.null_count for each in dictionaries):  # which Arrow cannot join
+        column = column.cast(column.type.value_type).dictionary_encode()
     return column.combine_chunks() if hasattr(column, "chunks") else column
 
 

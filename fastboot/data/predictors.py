@@ -12,7 +12,8 @@ from fastboot import checks, limits
 from fastboot.arrays import Flags, Floats, Ints
 from fastboot.data.columns import Columns
 from fastboot.data.labels import Labels
-from fastboot.errors import InputError, warn
+from fastboot.data.table import PREDICTOR
+from fastboot.errors import InputError
 from fastboot.frozen import lazy
 
 
@@ -98,15 +99,10 @@ class Term:
 
 
 def is_categorical(columns: Columns, name: str) -> bool:
-    return name not in columns.overrides and columns.table.is_text(name)
-
-
-def _doubt_slope(columns: Columns, name: str) -> None:
-    if columns.table.has_value_labels(name) and not (columns.is_drawn or name in columns.overrides):
-        warn(
-            f"Column {name!r} has value labels, but is fitted as a slope. For a term at each "
-            "level, give --value-labels."
-        )
+    if name in columns.overrides:
+        return False
+    columns.table.refuse_doubt(PREDICTOR, name)
+    return columns.table.is_text(name)
 
 
 def predictors(columns: Columns, names: Sequence[str]) -> list[tuple[str, str, Floats]]:
@@ -114,7 +110,6 @@ def predictors(columns: Columns, names: Sequence[str]) -> list[tuple[str, str, F
     terms = []
     for name in names:
         if not is_categorical(columns, name):
-            _doubt_slope(columns, name)
             terms.append((name, name, columns.numeric(name)))
             continue
         found = columns.labels((name,), None)

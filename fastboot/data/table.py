@@ -19,13 +19,21 @@ from fastboot.data.labels import Labels
 from fastboot.errors import InputError
 
 MOST_CODES = 20  # text that is all digits counts as labels up to this many levels
+DOUBTS = "_fastboot_doubts"  # on a frame from `read_table`: {(use, column): refusal}
+AS_IS = "To take it as it stands, give as_is=True (--as-is)."
+USES = NUMBER, LABEL, PREDICTOR = "number", "label", "predictor"
 _DIGITS = re.compile(r"[-+.,\d]+")
 
 
 class Table:
     """The user's data, which is never modified. Numeric columns are not copied."""
 
+    has_doubts = False
+
     def __init__(self, data: Any) -> None:
+        if not isinstance(data, dict) and (doubts := getattr(data, DOUBTS, None)):
+            self._doubts: dict[tuple[str, str], str] = doubts
+            self.has_doubts = True
         self._data, self.names, self.n_rows = frames.opened(data)
         self._encoded: dict[tuple[str, Any], Any] = {}
         self.token = os.urandom(8)  # which its copies share
@@ -86,9 +94,13 @@ class Table:
         """Those that a table must show, if some might have no rows."""
         return self.declared_order(name)
 
-    def has_value_labels(self, name: str) -> bool:
-        """Whether a Stata or SPSS file gives names to the column's codes."""
-        return False
+    def doubt(self, use: str, name: str) -> str | None:
+        """Why the file that a column came from leaves that use of it ambiguous."""
+        return self._doubts.get((use, name))
+
+    def refuse_doubt(self, use: str, name: str) -> None:
+        if self.has_doubts and (found := self.doubt(use, name)):
+            raise InputError(f"{found} {AS_IS}")
 
     def holds_words(self, name: str) -> bool:
         """Numbers saved as text, or with a slip, are no words."""
@@ -102,7 +114,9 @@ class Table:
     def numeric(self, name: str) -> Floats:
         """A column as float64, with NaN where it is missing."""
         if ("numeric", name) not in self._encoded:
-            self._encoded["numeric", name] = self._as_numeric(name)
+            if self.has_doubts:
+                self.refuse_doubt(NUMBER, name)
+            self._encoded["numeric", name] = self.as_numeric(name)
         return self._encoded["numeric", name]
 
     def as_stored(self, name: str, numbers: Sequence[float]) -> list[float]:
@@ -113,7 +127,7 @@ class Table:
         with np.errstate(over="ignore"):
             return [float(raw.dtype.type(number)) for number in numbers]
 
-    def _as_numeric(self, name: str) -> Floats:
+    def as_numeric(self, name: str) -> Floats:
         raw = self.raw(name)
         if isinstance(raw, Labels):
             raw = np.array([*self._numbers(name, raw), np.nan], dtype=float).take(raw.codes)
@@ -134,6 +148,8 @@ class Table:
     def labels(self, names: Sequence[str]) -> Labels:
         """The labels of one column, or tuples for the combinations of several."""
         if ("labels", names) not in self._encoded:
+            for name in names if self.has_doubts else ():
+                self.refuse_doubt(LABEL, name)
             parts = [self._labels(name) for name in names]
             self._encoded["labels", names] = parts[0] if len(parts) == 1 else labels.cross(parts)
         return self._encoded["labels", names]

@@ -19,7 +19,7 @@ from fastboot.data.table import Table
 from fastboot.designs.split import Split
 from fastboot.engine.batch import Adjustment, Batch
 from fastboot.errors import InputError
-from fastboot.frozen import Frozen
+from fastboot.frozen import Frozen, texts
 from fastboot.seeds import Rng, as_keys, resolve_seed
 
 REMEDY = "To count such rows as outside, set dropna in `where`."
@@ -282,6 +282,11 @@ class Design(Frozen):
     def __repr__(self) -> str:
         calls = [f".{each._as_call()}" for each in self._batch.adjustments]
         return "".join([super().__repr__(), *calls, *self._conditions])
+
+
+def design_columns(design: Design) -> list[str]:
+    """Those that declare it, without its adjustments'."""
+    return texts(list(design._marked(checks.COLUMNS, nested=False)))
 
 
 def samples_of(design: Any) -> Batch | Split:

@@ -73,7 +73,8 @@ class Convention:
     draws: Any
     n_replicates: int
 
-    def overall_scale(self, columns: Columns) -> float:
+    def overall_scale(self, columns: Columns) -> Any:
+        """A number, or one for each row (1, n)."""
         implied = self._implied_scale()
         if self.scale is not None:
             scale = checks.positive("scale", self.scale)
@@ -98,7 +99,7 @@ class Convention:
             raise InputError(f"fay={fay} does not go with preset {self.preset!r}.")
         return _fay_scale(fay, self.n_replicates)
 
-    def _preset_scale(self, columns: Columns) -> float:
+    def _preset_scale(self, columns: Columns) -> Any:
         rule = named(self.preset)
         if self.preset == "fay":
             raise InputError("preset='fay' needs Fay's coefficient, as in fay=0.5.")
@@ -136,7 +137,7 @@ class Convention:
         return self.fay is None and self.preset in general
 
     def miscount(self) -> list[str]:
-        """A caution if the preset's files have another number of replicates."""
+        """A doubt if the preset's files have another number of replicates."""
         expected = named(self.preset).n_replicates
         if expected in (None, self.n_replicates) or self.scale is not None:
             return []
@@ -150,7 +151,7 @@ def _fay_scale(fay: float, n_replicates: int) -> float:
     return 1 / (n_replicates * (1 - fay) ** 2)
 
 
-def _piaac_scale(columns: Columns, n_replicates: int) -> float:
+def _piaac_scale(columns: Columns, n_replicates: int) -> Floats:
     """Each country has its own method, and may use fewer replicates than the file has columns."""
     remedy = "Preset 'piaac' reads the scale from VEMETHODN, VENREPS and VEFAYFAC; or give scale."
     spelt = {str(name).upper(): name for name in columns.table.names}  # Stata files use lower case
@@ -158,6 +159,9 @@ def _piaac_scale(columns: Columns, n_replicates: int) -> float:
     def read(name: str) -> Floats:
         if name not in spelt:
             raise InputError(f"There is no column {name!r}. {remedy}")
+        if name == "VEMETHODN" and columns.table.holds_words(spelt[name]):  # as "JK1 - Jackknife 1"
+            found, codes = columns.labels((spelt[name],)), {"JK1": 1, "JK2": 2, "BRR": 3, "FAY": 4}
+            return np.take([codes.get(x[:3].upper(), 0.0) for x in found.levels], found.codes)
         return columns.numeric(spelt[name])
 
     method, used = read("VEMETHODN"), read("VENREPS")
@@ -168,10 +172,4 @@ def _piaac_scale(columns: Columns, n_replicates: int) -> float:
     if (method == 4).any():
         fay = np.where(method == 4, read("VEFAYFAC"), 0.0)
         columns.require((fay >= 0) & (fay < 1), "VEFAYFAC", "is not at least 0 and below 1", remedy)
-    scales = np.select([method == 1, method == 2], [1 - 1 / used, 1.0], 1 / (used * (1 - fay) ** 2))
-    if np.ptp(scales) > 1e-9:
-        raise InputError(
-            "The rows come from PIAAC countries whose replicates have different scales "
-            f"({scales.min():.4g} to {scales.max():.4g}). Estimate one country at a time."
-        )
-    return float(scales[0, 0])
+    return np.select([method == 1, method == 2], [1 - 1 / used, 1.0], 1 / (used * (1 - fay) ** 2))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from fastboot import checks, limits
-from fastboot.arrays import Floats, Ints
+from fastboot.arrays import Flags, Floats, Ints
 from fastboot.data.columns import Columns
 from fastboot.engine.weights.explicit import Stored, Zoned
 from fastboot.errors import InputError
@@ -52,14 +52,26 @@ class StoredSource:
             return self.columns.table.numeric(self.names[k])
         return self.matrix[:, k]
 
-    def weights(
-        self, full: Floats, check: Callable[[Floats], Sequence[str]] | None = None
-    ) -> Stored:
+    def weights(self, full: Floats, check: Callable[[Floats], None] | None = None) -> Stored:
         stored = [self._column(k) for k in range(self.n_replicates)]
         multipliers = [self.columns.table.numeric(name) for name in self.multiplicities]
         if self.factors:
             multipliers = [np.ascontiguousarray(full)] * self.n_replicates
         return Stored(full, stored, multipliers, self.blank_as_zero, check)
+
+    def lacking(self, full: Floats) -> Flags | None:
+        """The rows that have weight but no replicate at all, as in a year that had none."""
+        rows = np.flatnonzero(np.isnan(self._column(0)))
+        for k in range(1, self.n_replicates if len(rows) else 0):
+            rows = rows[np.isnan(self._column(k)[rows])]
+        if not 0 < np.count_nonzero(full[rows]) < np.count_nonzero(full):
+            return None
+        lacks = np.bincount(rows, minlength=len(full)) > 0
+        for k in range(0 if self.blank_as_zero else self.n_replicates):
+            known_weights(
+                self.columns, self.label(k), np.where(lacks, 0, self._column(k))[None], False
+            )
+        return lacks
 
     def refuse_gaps(self, k: int) -> None:
         known_weights(self.columns, self.label(k), self._column(k)[None], self.blank_as_zero)

@@ -1,6 +1,6 @@
 """Samples that come with their replicate weights."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Annotated, Any
 
@@ -11,7 +11,7 @@ from fastboot.arrays import Flags, Floats, Ints
 from fastboot.checks import Center, Name, Numbers
 from fastboot.data.columns import Columns
 from fastboot.designs import presets, replicate_sources, weight_checks
-from fastboot.designs.design import Design, batch_of
+from fastboot.designs.design import Design
 from fastboot.designs.replicate_sources import StoredSource, ZoneSource, known_weights
 from fastboot.engine.batch import Batch
 from fastboot.engine.layout.layout import Layout
@@ -26,15 +26,15 @@ LEAST_CORRECTION = 0.02  # a smaller mean sampling fraction cannot be told from 
 class ReplicateWeights(Design):
     """A sample that comes with replicate weights: variance = scale * sum(rscales * deviation**2).
 
-    Each column, and the scale, is checked against the weights themselves; `estimate` warns of
-    what does not fit. A blank in a large table may be found only then, in its one pass.
+    Each column, and the scale, is checked against the weights themselves, and what does not fit is
+    refused. In a large table that may happen only in `estimate`, which reads the weights once.
 
     Parameters
     ----------
     data : DataFrame or dict of columns
         The sample. Columns of float64 are read where they lie, without a copy.
     weights : str
-        The column of full-sample weights. Negative ones are accepted, with a warning.
+        The column of full-sample weights. A negative one needs replicates that scatter about it.
     replicates : list of str, str or array_like, optional
         The columns of replicate weights, a regular expression that matches their whole names, or
         a matrix of rows x K. Give this, or `zones` and `halves`.
@@ -67,6 +67,8 @@ class ReplicateWeights(Design):
         The columns of each row's jackknife zone and of its half, 0 or 1. A replicate doubles one
         half of a zone and drops the other. There are two for each zone, with the scale 0.5, unless
         the preset has one. They are never stored.
+    trust : bool, default False
+        Use the weights as declared, even if the columns or the scale seem not to fit them.
 
     See Also
     --------
@@ -89,7 +91,7 @@ class ReplicateWeights(Design):
 
     _: KW_ONLY
     weights: Name
-    replicates: Any = None  # held as the columns' names, of which a matrix and zones have none
+    replicates: Annotated[Any, checks.COLUMNS] = None  # held as names, of which a matrix has none
     preset: str | None = None
     scale: float | None = None
     rscales: Numbers | None = None
@@ -99,9 +101,10 @@ class ReplicateWeights(Design):
     factors: bool = False
     blank_as_zero: bool = False
     draws: int | None = None
-    multiplicities: Any = None
-    zones: str | None = None
-    halves: str | None = None
+    multiplicities: Annotated[Any, checks.COLUMNS] = None
+    zones: Name | None = None
+    halves: Name | None = None
+    trust: bool = False
     _replicates: "_Replicates" = field(init=False)
 
     def _settle(self) -> None:
@@ -117,29 +120,37 @@ class ReplicateWeights(Design):
         convention = presets.Convention(
             implied, self.scale, self.rscales, self.fay, self.draws, source.n_replicates
         )
-        coefficients, overall = convention.coefficients(), convention.overall_scale(columns)
+        coefficients, scales = convention.coefficients(), convention.overall_scale(columns)
+        overall, audit = float(np.max(scales)), None
         with np.errstate(all="ignore"):
             full = known_weights(columns, self.weights, columns.numeric(self.weights), blanks)
-            cautions = list(_check_full_weights(columns, self.weights, full))
-            audit, doubts = None, list[str]()
+            _check_full_weights(self.weights, full)
+            if not self.trust:
+                weight_checks.refuse([*_missing_codes(self, columns, source, full[0])])
+            row_scale = scales[0] / overall if np.ptp(scales) > 1e-9 else None
             if isinstance(source, ZoneSource):
-                cautions += source.doubts(overall * float(np.median(coefficients)))
+                doubts = [*source.doubts(overall * float(np.median(coefficients)))]
             else:
-                audit = weight_checks.Audit(source, full[0])
-                # A column that is wrong would throw the scale off too.
-                doubts += audit.cautions or audit.of_rows() or audit.of_scale(overall, convention)
-                doubts += audit.of_copies()
-                cautions += convention.miscount()
+                judged = full[0]
+                if not (blanks and self.trust) and (lacks := source.lacking(judged)) is not None:
+                    source, judged = replace(source, blank_as_zero=True), judged * ~lacks
+                    row_scale = np.where(lacks, np.nan, 1.0 if row_scale is None else row_scale)
+                audit = weight_checks.Audit(source, judged, self.trust)
+                doubts = [*convention.miscount()]
                 if is_pattern:
-                    cautions += replicate_sources.pattern_slips(
-                        source, self.weights, bool(np.ptp(coefficients))
-                    )
+                    is_ordered = bool(np.ptp(coefficients))
+                    doubts += replicate_sources.pattern_slips(source, self.weights, is_ordered)
+                doubts += (
+                    [*audit.of_copies()] or audit.of_rows() or audit.of_scale(overall, convention)
+                )
+            if not self.trust:
+                weight_checks.refuse(doubts)
         # The coefficients add to a jackknife's df, to 1 for BRR and to 4 for Fay's usual 0.5.
         is_jackknife = self.preset == "jackknife" or isinstance(source, ZoneSource)
         moves_little = bool(is_jackknife or overall * coefficients.sum() > 4.5)
         variance = center, overall, coefficients, self.df
         facts = moves_little, convention.may_be_corrected
-        supplied = _Replicates(source, full[0], *variance, audit, cautions, doubts, *facts)
+        supplied = _Replicates(source, full[0], *variance, audit, row_scale, *facts)
         layout = Layout(
             1, np.array([columns.n_rows]), full, supplied=supplied, weighted=supplied.weighted()
         )
@@ -175,16 +186,6 @@ class ReplicateWeights(Design):
         return shown
 
 
-def vouched_for(design: ReplicateWeights) -> ReplicateWeights:
-    """The same design, when its columns and scale are known to be the right ones."""
-    supplied, batch = design._replicates, batch_of(design)
-    assert supplied.audit is not None
-    supplied = replace(supplied, doubts=supplied.audit.cautions)
-    return design._changed(
-        _replicates=supplied, _batch=replace(batch, layout=replace(batch.layout, supplied=supplied))
-    )
-
-
 @dataclass(frozen=True, eq=False)
 class _Replicates:
     """What the layout holds of supplied weights: called, it gives their scheme."""
@@ -196,8 +197,7 @@ class _Replicates:
     rscales: Floats
     stated_df: float | None
     audit: weight_checks.Audit | None
-    cautions: Sequence[str]
-    doubts: Sequence[str]  # of whether the columns and the scale were declared rightly
+    row_scale: Floats | None  # times `scale`, where rows differ: NaN if one has no replicates
     moves_little: bool  # a replicate lies much less than an SE from the estimate
     may_be_corrected: bool  # no agency's preset speaks for them
 
@@ -258,21 +258,29 @@ class _Replicates:
 
     def __call__(self) -> Scheme:
         variance = self.rscales[None], np.array([self.scale]), np.array([self.df])
-        cautions = dict.fromkeys([*self.cautions, *self.doubts], True)
-        by_unit = self.moves_little and not (self.audit and self.audit.is_dense)
-        return Scheme(self.weights(), None, *variance, by_unit=by_unit, cautions=cautions)
+        is_sparse = not (self.audit and self.audit.is_dense) and self.row_scale is None
+        return Scheme(self.weights(), None, *variance, by_unit=self.moves_little and is_sparse)
 
 
-def _check_full_weights(columns: Columns, name: str, full: Floats) -> Iterator[str]:
-    if full.min() > 0:
-        return
+def _check_full_weights(name: str, full: Floats) -> None:
     if not full.any():
         raise InputError(f"Every weight in column {name!r} is zero.")
     if full.sum() <= 0:
         raise InputError(f"The weights in column {name!r} do not add to a positive number.")
-    if len(negative := np.flatnonzero(full < 0)):
-        yield (
-            f"Column {name!r} holds {len(negative):,} negative weight(s), the first in "
-            f"{columns.table.describe_row(int(negative[0]))}. They are used as they "
-            "are, which is right after linear calibration and wrong for a missing-value code."
-        )
+
+
+def _missing_codes(
+    design: ReplicateWeights, columns: Columns, source: StoredSource | ZoneSource, full: Floats
+) -> Iterator[str]:
+    """Linear calibration gives negative weights too, but their replicates scatter about them."""
+    rows = np.flatnonzero(full < 0)[:1000]
+    if len(rows):
+        own, found = full[rows], source.weights(full).at(rows)
+        is_code = ~(abs(found.mean(axis=0) - own) < 0.7 * found.std(axis=0))
+        if design.factors or design.zones:  # those follow any weight
+            is_code |= own % 1 == 0
+        for row in rows[is_code][:1].tolist():
+            yield (
+                f"Column {design.weights!r} holds {full[row]:g}, like a code for a missing value, "
+                f"in {columns.table.describe_row(row)}. Make such weights 0."
+            )

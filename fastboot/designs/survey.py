@@ -1,16 +1,13 @@
 """Stratified multistage samples."""
 
-from dataclasses import KW_ONLY, replace
+from dataclasses import KW_ONLY
 
-from fastboot.arrays import Ints
 from fastboot.checks import Name
-from fastboot.data.columns import Columns
 from fastboot.data.table import Table
 from fastboot.designs.design import Design
 from fastboot.designs.split import samples_in
 from fastboot.designs.stages import Declaration
-from fastboot.engine.layout.layout import Layout
-from fastboot.engine.log import Notes, note
+from fastboot.errors import InputError
 
 TELLTALE_REPLICATES = (1, 2, 20)
 
@@ -51,6 +48,8 @@ class Survey(Design, Declaration):
     each
         A column that splits the table into independent samples. Each gets its own outputs, random
         stream and degrees of freedom, and one that cannot be estimated is NaN with the reason.
+    trust
+        Go on even if columns beside the weights look like replicate weights, which are not used.
 
     Examples
     --------
@@ -68,26 +67,22 @@ class Survey(Design, Declaration):
 
     _: KW_ONLY
     each: Name | None = None
+    trust: bool = False
 
     def _settle(self) -> None:
         super()._settle()
         columns = self._open()
-        cautions = _unused_replicates(self, columns.table)
-
-        def layout_of(columns: Columns, n_rows: Ints | None) -> Layout:
-            layout = self._layout(columns, n_rows)
-            return replace(layout, cautions=cautions) if cautions else layout
-
-        self._set(_batch=samples_in(columns, layout_of, self.each))
+        if self.weights and not (self.strata or self.psu or self.trust):
+            _refuse_replicates(self.weights, columns.table)
+        self._set(_batch=samples_in(columns, self._layout, self.each))
 
 
-def _unused_replicates(declared: Survey, table: Table) -> Notes:
+def _refuse_replicates(weights: str, table: Table) -> None:
     """An agency's file withholds its strata and PSUs, and gives numbered weights instead."""
-    if declared.weights is None or declared.strata or declared.psu:
-        return {}
     names = {str(name).casefold() for name in table.names}
-    return note(
-        {f"{declared.weights.casefold()}{k}" for k in TELLTALE_REPLICATES} <= names,
-        f"Columns like {declared.weights}1 look like replicate weights, but are not used, so the "
-        "SE ignores the design. Declare them with ReplicateWeights or --replicates.",
-    )
+    if {f"{weights.casefold()}{k}" for k in TELLTALE_REPLICATES} <= names:
+        raise InputError(
+            f"Columns like {weights}1 look like replicate weights, without which the SE would "
+            "ignore the design. Declare them with ReplicateWeights or --replicates. If they are "
+            "none, give trust=True (--trust)."
+        )

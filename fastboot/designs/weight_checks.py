@@ -5,7 +5,7 @@ the total of a y that is 1 / weight in one row and 0 elsewhere. Every valid meth
 less the row's inclusion probability if it corrects for a finite population.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -25,11 +25,16 @@ LEAST_TO_JUDGE = 8  # rows, and replicates
 LOWEST, LOWEST_WITH_RSCALES, HIGHEST = 0.6, 0.3, 1.4
 
 
+def refuse(doubts: Sequence[str]) -> None:
+    if doubts:
+        raise InputError(f"{' '.join(doubts)} To use them as declared, give trust=True (--trust).")
+
+
 class Audit:
     """Stored weights, judged by a spread of their rows and by the sums of their columns."""
 
-    def __init__(self, source: StoredSource, full: Floats) -> None:
-        self.source, self.total = source, float(full.sum())
+    def __init__(self, source: StoredSource, full: Floats, trust: bool) -> None:
+        self.source, self.total, self.trust = source, float(full.sum()), trust
         weighted = None if full.min() > 0 else np.flatnonzero(full)
         n_weighted = len(full if weighted is None else weighted)
         self.mean = self.total / n_weighted
@@ -53,14 +58,15 @@ class Audit:
             or abs(ratios.mean() - 1) > 0.1
             or bool((self._foreign(ratios) | (ratios == 0)).any())
         )
-        self.cautions = self.of_sums(weights.sums()) if self.is_complete else []
+        if self.is_complete:
+            self.of_sums(weights.sums())
 
-    def of_sums(self, sums: Floats) -> list[str]:
-        """Refuse what cannot be replicate weights, and give cautions about what may not be."""
+    def of_sums(self, sums: Floats) -> None:
+        """Refuse what cannot be replicate weights and, unless they are trusted, what may not be."""
         for k in np.flatnonzero(~np.isfinite(sums)):
             self.source.refuse_gaps(int(k))
         ratios = sums / self.total
-        cautions = list(self._of_level(ratios))
+        cautions = list[str]()
         if (ratios == 0).any():
             cautions.append(
                 f"No row has weight in {self._naming(ratios == 0)}, which inflates a total's SE."
@@ -72,7 +78,7 @@ class Audit:
                 f"weights (it adds to {ratios[is_foreign][0]:.3g} times their sum). If it is a "
                 "flag or another variable, the SE is wrong: leave it out of replicates."
             )
-        return cautions
+        refuse([] if self.trust else [*cautions, *self._of_level(ratios)])
 
     def _naming(self, where: Flags) -> str:
         return checks.listing([self.source.label(int(k)) for k in np.flatnonzero(where)])
@@ -86,10 +92,7 @@ class Audit:
                 else "They must be whole weights on the same scale, not multipliers, or the SE is "
                 "wrong. For multipliers, set factors (--factors)."
             )
-            problem = f"The replicate weights add to {ratio:.3g} times the full weights. {rule}"
-            if not 1 / 3 < ratio < 3:
-                raise InputError(problem)
-            yield problem
+            yield f"The replicate weights add to {ratio:.3g} times the full weights. {rule}"
 
     def _foreign(self, ratios: Floats) -> Flags:
         """The columns that no replication of these full weights would give."""
@@ -143,7 +146,8 @@ class Audit:
         coefficients, has_rscales = convention.coefficients(), len(convention.rscales or ()) > 1
         variance = scale * (coefficients[:, None] * self.moves).sum(axis=0)
         is_moved = variance > 1e-9 * variance.max()
-        if min(is_moved.sum(), len(coefficients)) < LEAST_TO_JUDGE:
+        is_stated = convention.scale is None and convention.preset in ("scf", "piaac")
+        if is_stated or min(is_moved.sum(), len(coefficients)) < LEAST_TO_JUDGE:
             return
         low, typical, high = self._quantiles(variance, is_moved)
         # Random replicates scatter about the right value, the more so the fewer they are.
@@ -160,7 +164,7 @@ class Audit:
             f"The scale {scale:.3g} does not fit how far the replicate weights move, which would "
             f"make the SE {np.sqrt(scale / likely):.2g} times what it should be. The likely scale "
             f"is {likely:.3g}{advice}."
-            + " Ignore this if the weights hold a large finite population correction."
+            + " A large finite population correction in the weights would look the same."
             * bool(typical < 1 and convention.may_be_corrected)
         )
 

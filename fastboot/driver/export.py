@@ -11,7 +11,7 @@ import numpy as np
 from fastboot import checks, limits
 from fastboot.arrays import Floats, Ints
 from fastboot.checks import Names
-from fastboot.designs.design import Design, batch_of
+from fastboot.designs.design import Design, batch_of, design_columns
 from fastboot.designs.supplied import ReplicateWeights
 from fastboot.driver.request import Request
 from fastboot.engine.block import Block, PerBlock
@@ -58,6 +58,11 @@ def export_request(design: Design, method: Method | None, threads: Any = None) -
     if batch.layout.inside is not None:
         raise InputError(
             "Weights cannot carry a subpopulation. Export the design as it was before `where`."
+        )
+    if batch.layout.supplied and batch.layout.supplied.row_scale is not None:
+        raise InputError(
+            "One set of weights has one scale, but these rows differ in theirs or have no "
+            "replicates. Export the rows of one year or country."
         )
     if any(step._imputes for step in batch.adjustments):
         raise InputError(
@@ -222,6 +227,7 @@ def write_weights(
     path: PathLike,
     *,
     keep: Names | None = None,
+    overwrite: bool = False,
     rng: Rng = None,
     threads: int | None = None,
     progress: Any = None,
@@ -238,9 +244,12 @@ def write_weights(
     method : Method or None
         A jackknife, BRR or a bootstrap; None for the design's default.
     path : str or Path
-        A name that ends in .csv or .parquet. A file that exists is replaced only on success.
+        A name that ends in .csv or .parquet. An earlier export there is replaced, on success.
     keep : str or list of str, optional
-        The data columns to write beside the weights; by default all but supplied replicates.
+        The data columns to write beside the weights. By default all but those that declare the
+        design, such as its strata and PSUs, which replicate weights are published to hide.
+    overwrite : bool, default False
+        Whether to replace any other file of that name.
     rng : int or numpy.random.Generator, optional
         With the same seed, `estimate` uses the same replicates.
     threads : int, optional
@@ -268,13 +277,13 @@ def write_weights(
     from fastboot.driver import weights_file as weights
 
     table = batch_of(design).columns.table
-    names = list(table.names if keep is None else checks.optional_names("keep", keep))
-    if keep is None and isinstance(design, ReplicateWeights):
-        names = [name for name in names if name not in {*design.replicates, *design.multiplicities}]
-    weights.check_destination(Path(path), names)
-    stream = WeightStream(design, export_request(design, method, threads), rng, limits.WORK)
+    hidden = set(design_columns(design))
+    names = [name for name in table.names if name not in hidden]
+    names = names if keep is None else list(checks.optional_names("keep", keep))
+    may_replace = weights.check_destination(Path(path), names, checks.flag("overwrite", overwrite))
+    stream = WeightStream(design, export_request(design, method, threads), rng, limits.EXPORTED)
     with reporting(progress, "Rows") as report:
-        weights.write(stream, table, names, Path(path), report)
+        weights.write(stream, table, names, Path(path), may_replace, report)
 
 
 def read_weights(path: PathLike) -> ReplicateWeights:

@@ -2,8 +2,7 @@
 
 import json
 import re
-import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from datetime import date
 from pathlib import Path
@@ -14,15 +13,16 @@ import polars as pl
 
 from fastboot import checks
 from fastboot.data.table import Table
-from fastboot.designs.supplied import ReplicateWeights, vouched_for
+from fastboot.designs.supplied import ReplicateWeights
 from fastboot.errors import InputError
-from fastboot.files.atomic import atomically
+from fastboot.files.atomic import locked, refuse_clashes, sha256, writing
 from fastboot.files.cells import CellTable
-from fastboot.files.headers import Wanted
+from fastboot.files.headers import EVERY_COLUMN, Wanted
 from fastboot.files.options import FileOptions
 from fastboot.files.read import read_table
 from fastboot.files.write import csv_text, rearmed
 from fastboot.progress import Report
+from fastboot.threads import interruptibly
 
 FORMAT_VERSION = 1
 ROW = "row"
@@ -40,6 +40,18 @@ def is_described(path: Path) -> bool:
     return beside.is_file() and b'"rep_1_sum_of_squares"' in beside.read_bytes()
 
 
+def is_export(path: Path) -> bool:
+    """Whether the file is as fastboot wrote it, or its description is all that is left."""
+    try:
+        if not (is_described(path) and path.exists()):
+            return is_described(path)
+        if (stored := json.loads(description_path(path).read_bytes()).get("sha256")) is None:
+            return bool(read(path, (), FileOptions(), {}))  # which checks what there is to check
+        return bool(stored == sha256(path))
+    except (OSError, ValueError, AttributeError, RecursionError):
+        return False
+
+
 def refuse_undescribed(table: Table) -> None:
     if {WEIGHT, "rep_1"} <= set(table.names):
         raise InputError(
@@ -48,23 +60,36 @@ def refuse_undescribed(table: Table) -> None:
         )
 
 
-def check_destination(path: Path, keep: Sequence[str]) -> None:
+def check_destination(path: Path, keep: Sequence[str], overwrite: bool) -> Callable[[Path], bool]:
+    """Returns the test of whether the file or its description may be replaced."""
     if path.suffix.lower() not in (".csv", ".parquet"):
         raise InputError(f"A weights file must end in .csv or .parquet, not {path.name!r}.")
     checks.optional_names("keep", keep)
-    clashes = [
-        name for name in keep if name.lower() in (ROW, WEIGHT) or REPLICATES.fullmatch(name.lower())
-    ]
-    if clashes:
-        raise InputError(
-            f"Column {clashes[0]!r} clashes with a weight column. Choose the columns to keep."
-        )
+    for name in keep:
+        if name.lower() in (ROW, WEIGHT) or REPLICATES.fullmatch(name.lower()):
+            raise InputError(
+                f"Column {name!r} clashes with a weight column. Choose the columns to keep."
+            )
+
+    def may_replace(file: Path) -> bool:
+        return overwrite or (is_export if file == path else is_described)(path)
+
+    with locked(path.parent):
+        refuse_clashes([path, description_path(path)], may_replace)
+    return may_replace
 
 
-def write(stream: Any, table: Table, keep: Sequence[str], path: Path, report: Report) -> None:
+def write(
+    stream: Any,
+    table: Table,
+    keep: Sequence[str],
+    path: Path,
+    may_replace: Callable[[Path], bool],
+    report: Report,
+) -> None:
     """`stream` is an export's `WeightStream`."""
     names = [f"rep_{k}" for k in range(1, len(stream.rscales) + 1)]
-    kept = [_series(name, table.column(name)[stream.rows]) for name in keep]
+    kept = [_series(table.column(name)[stream.rows]).alias(name) for name in keep]
     leading = pl.DataFrame(
         [pl.Series(ROW, stream.rows), *kept, pl.Series(WEIGHT, stream.full_weights)]
     )
@@ -77,12 +102,13 @@ def write(stream: Any, table: Table, keep: Sequence[str], path: Path, report: Re
             yield leading[rows].hstack(pl.DataFrame(slab, names, orient="row"))
             report(rows.stop, len(stream.rows))
 
-    with atomically(path) as file:
+    with writing([path, description_path(path)], may_replace) as (file, beside):
         if path.suffix.lower() == ".csv":
             for position, frame in enumerate(frames()):
                 file.write(csv_text(frame, header=position == 0).encode())
         else:
-            _write_parquet(frames(), file, path)
+            _write_parquet(frames(), file)
+        file.flush()
         description = {
             "format_version": FORMAT_VERSION,
             "weights": WEIGHT,
@@ -93,38 +119,37 @@ def write(stream: Any, table: Table, keep: Sequence[str], path: Path, report: Re
             "df": stream.df if 0 < stream.df < np.inf else None,
             "method": repr(stream.method),
             "seed": stream.seed,
+            "text_columns": [each.name for each in kept if each.dtype == pl.String],
             "rep_1_sum_of_squares": checksum,
+            "sha256": sha256(file.name),
         }
-        with atomically(description_path(path)) as beside:
-            beside.write(json.dumps(description, indent=1).encode() + b"\n")
+        beside.write(json.dumps(description, indent=1).encode() + b"\n")
 
 
-def _series(name: str, values: np.ndarray) -> pl.Series:
+def _series(values: np.ndarray) -> pl.Series:
     if values.dtype == object:
         cells = values.tolist()
         kinds = set(map(type, cells)) - {type(None)}
         if len(kinds) > 1 or not all(issubclass(kind, int | float | date) for kind in kinds):
-            return pl.Series(name, [None if cell is None else str(cell) for cell in cells])
-        return pl.Series(name, cells)
-    series = pl.Series(name, values, nan_to_null=True)
-    is_whole = (
-        series.dtype.is_float() and ((series == series.round()) & (series.abs() < 2**53)).all()
-    )
+            return pl.Series([None if cell is None else str(cell) for cell in cells])
+        return pl.Series(cells)
+    if values.dtype.kind != "f":
+        return pl.Series(values)
+    series = pl.Series(values + 0.0, nan_to_null=True)  # -0.0 would be a label of its own
+    is_whole = ((series == series.round()) & (series.abs() < 2**53)).all()
     return series.cast(pl.Int64) if is_whole else series
 
 
-def _write_parquet(frames: Iterator[pl.DataFrame], file: IO[bytes], path: Path) -> None:
-    with tempfile.TemporaryDirectory(dir=path.parent, prefix=".") as folder:
-        try:
-            pieces = []
-            for position, frame in enumerate(frames):
-                pieces.append(Path(folder) / f"{position}.parquet")
-                frame.write_parquet(pieces[-1], compression="lz4")
-            pl.scan_parquet(pieces, glob=False).sink_parquet(
-                file, row_group_size=max(len(frame), 2048)
-            )
-        except pl.exceptions.PolarsError as error:
-            raise OSError(str(error)) from error
+def _write_parquet(frames: Iterator[pl.DataFrame], file: IO[bytes]) -> None:
+    try:
+        pieces = []
+        for position, frame in enumerate(frames):
+            pieces.append(Path(file.name).with_name(f"{position}.parquet"))
+            frame.write_parquet(pieces[-1], compression="lz4")
+        joined = pl.scan_parquet(pieces, glob=False)
+        interruptibly(lambda: joined.sink_parquet(file, row_group_size=max(len(frame), 2048)))
+    except pl.exceptions.PolarsError as error:
+        raise OSError(str(error)) from error
 
 
 def read(
@@ -139,18 +164,20 @@ def read(
         if version > FORMAT_VERSION:
             raise InputError(f"it has format {version}, which needs a newer fastboot")
         settings = {key: stored[key] for key in ("scale", "rscales", "center", "df")}
-    except (OSError, ValueError, KeyError, TypeError) as error:
+        texts = set(stored.get("text_columns", ()))
+    except (OSError, ValueError, KeyError, TypeError, RecursionError) as error:
         raise InputError(f"Cannot read the weights' description {beside}: {error}.") from None
     wanted = Wanted(
-        [WEIGHT, "rep_1", *(columns or ())], (), re.compile(".+") if columns is None else REPLICATES
+        [WEIGHT, "rep_1", *(columns or ())], (), EVERY_COLUMN if columns is None else REPLICATES
     )
-    table = read_table(path, wanted, replace(options, missing=options.missing or ()))
+    table = read_table(path, wanted, replace(options, missing=options.missing or (), as_is=True))
     if isinstance(table, CellTable):
         table = table.rewritten(rearmed)
+        table.texts = texts
     if not np.isclose(np.square(table.numeric("rep_1")).sum(), checksum, rtol=1e-6):
         raise InputError(
             f"{beside.name} describes other weights than {path.name} holds. Declare them by hand."
         )
     replicates = [f"rep_{k}" for k in range(1, len(checks.several(settings["rscales"])) + 1)]
-    design = ReplicateWeights(table, weights=WEIGHT, replicates=replicates, **settings | overrides)
-    return vouched_for(design)
+    settings |= overrides
+    return ReplicateWeights(table, weights=WEIGHT, replicates=replicates, trust=True, **settings)

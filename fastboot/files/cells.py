@@ -1,13 +1,13 @@
 """Columns of text cells, read as numbers or as labels according to how they are used."""
 
-import math
 import re
 import shlex
 import string
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -16,20 +16,23 @@ from fastboot import checks
 from fastboot.arrays import Floats, Ints
 from fastboot.data import labels
 from fastboot.data.labels import Labels
-from fastboot.data.table import Table
-from fastboot.errors import InputError, warn
+from fastboot.data.table import AS_IS, LABEL, NUMBER, PREDICTOR
+from fastboot.errors import InputError
+from fastboot.files.table import FileTable
+from fastboot.frozen import lazy
 
 MISSING: tuple[str, ...] = ("", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", ".")
 MISSING += tuple(f".{letter}" for letter in string.ascii_letters + "_")  # Stata's and SAS's
+UNCOMPUTED = "#FORMULA WITH NO STORED VALUE"
 _FORMULA_ERRORS = {"#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#NULL!", "#SPILL!", "#CALC!"}
+_FORMULA_ERRORS.add(UNCOMPUTED)
 _LIKE_A_LABEL = r"^[-+]?(0\d|\d{16,}$|\d+[eE]\d+$)|^\+\d+$"
 _YES, _NO = ("true", "t", "yes", "y", "1"), ("false", "f", "no", "n", "0")
 _TRUTH = dict.fromkeys(_YES, 1.0) | dict.fromkeys(_NO, 0.0)
+_IS_TOTAL = "looks like a row of totals, not an observation. Remove it."
 _OTHER_MARK = {".": ",", ",": "."}
 _LIKE_A_NUMBER = r"^[-+−(.,\p{Sc}\s]{0,3}\d[\d\s.,'’]*([eE][-+]?\d+)?[%)\p{Sc}]?$"
 _PLAIN_NUMBER = re.compile(r"-?(0|[1-9]\d{0,14})(\.\d+)?", re.ASCII)
-_WORD = re.compile(r"^\D{3}")
-_CODE = re.compile(rf"{_PLAIN_NUMBER.pattern}([eE][-+]?\d+)?", re.ASCII)
 
 
 @dataclass(frozen=True)
@@ -37,10 +40,7 @@ class Notation:
     decimal: str | None = None  # as the user gave it
     usual: str | None = "."  # the mark to assume where a file gives no sign of either
     missing: Sequence[str] = MISSING
-
-
-def numbers_among(marks: Sequence[str]) -> list[float]:
-    return [float(mark) for mark in marks if _CODE.fullmatch(mark)]
+    hides_errors: bool = False  # a formula's error arrives as a blank
 
 
 def _grouped(mark: str) -> str:
@@ -69,32 +69,34 @@ def _tidied(cells: pl.Series) -> pl.Series:
     )
 
 
-def _of_every_cell(
-    change: Callable[[pl.Series], pl.Series], cells: pl.DataFrame, names: Sequence[str]
-) -> pl.DataFrame:
-    """In one call, as each costs as much as thousands of cells."""
-    whole, n = change(pl.concat([each.alias("") for each in cells], rechunk=True)), len(cells)
-    return pl.DataFrame({name: whole.slice(k * n, n) for k, name in enumerate(names)})
-
-
-class CellTable(Table):
+class CellTable(FileTable):
     """A table of text. `lines` are the rows' line numbers in the file."""
 
-    def __init__(
-        self, cells: pl.DataFrame, lines: Ints, notation: Notation, unit: str = "line"
-    ) -> None:
-        def cleaned(text: pl.Series) -> pl.Series:
-            text = text.str.strip_chars()
-            return text.set(text.is_in(["", *notation.missing]).fill_null(False), None)
+    texts: Container[str] = ()  # columns that are known to hold labels
 
-        cells = _of_every_cell(cleaned, cells, cells.columns)
-        super().__init__(cells)
-        self._cells, self.lines, self.notation, self._unit = cells, lines, notation, unit
+    def __init__(
+        self, cells: Mapping[str, pl.Series], lines: Ints, notation: Notation, unit: str = "line"
+    ) -> None:
+        # All in one call, as each costs as much as thousands of cells.
+        saved = pl.concat([each.alias("") for each in cells.values()]).rechunk().str.strip_chars()
+        known, n = (
+            saved.set(saved.is_in(["", *notation.missing]).fill_null(False), None),
+            len(lines),
+        )
+        super().__init__({name: known.slice(k * n, n) for k, name in enumerate(cells)})
+        self._saved = {name: saved.slice(k * n, n) for k, name in enumerate(cells)}
+        self.lines, self.notation, self._unit = lines, notation, unit
+
+    def select(self, names: Iterable[str]) -> Any:
+        chosen: Any = super().select(names)
+        chosen._saved = {name: self._saved[name] for name in chosen.names}
+        chosen._usual_mark = self._usual_mark
+        return chosen
 
     def rewritten(self, change: Callable[[pl.Series], pl.Series]) -> "CellTable":
         """With `change` made to every cell and column name."""
-        cells = _of_every_cell(change, self._cells, change(pl.Series(self.names)).to_list())
-        return CellTable(cells, self.lines, self.notation)
+        cells = zip(change(pl.Series(self.names)), map(change, self._data.values()), strict=True)
+        return CellTable(dict(cells), self.lines, self.notation)
 
     def describe_row(self, row: int) -> str:
         return f"{self._unit} {self.lines[row]}"
@@ -105,37 +107,56 @@ class CellTable(Table):
         marks = self.notation.decimal or _marks_shown(cells) or self.notation.usual or ".,"
         return [_parse(cells, mark) for mark in marks]
 
-    def holds(self, name: str, codes: Sequence[str]) -> pl.Series:
-        """Where a column holds one of `codes`. -9 may have been saved as -9.0."""
-        found = self._column(name).is_in(list(codes)).fill_null(False)
-        if numbers := numbers_among(codes):
-            one, *others = self._readings(name)
-            other = others[0] if others else one
-            is_sure = (one == other).fill_null(True)
-            found |= one.fill_null(other).is_in(numbers).fill_null(False) & is_sure
-        return found
+    def _sure_numbers(self, name: str) -> Floats:
+        one, other = (self._readings(name) * 2)[:2]
+        return np.where((one == other).fill_null(True), one.fill_null(other).to_numpy(), np.nan)
 
-    def blank(self, name: str, where: pl.Series) -> None:
-        if where.any():
-            self._data = self._cells = self._cells.with_columns(self._column(name).set(where, None))
-            self._encoded.clear()
+    def refuse_totals(self, labels: pl.Series) -> None:
+        """Rows that `labels` call totals, if the word leaves little doubt or they are sums."""
+        rows = labels.is_not_null().arg_true().to_numpy().astype(np.int64)
+        for row in rows[[0, -1]].tolist() if len(rows) else ():
+            is_alone = row in (0, self.n_rows - 1) and (labels == labels[row]).sum() == 1
+            is_named = re.match("sub.?total" + "|grand|total|sum" * is_alone, labels[row].lower())
+            readings = (each for name in self.names[:30] for each in self._readings(name))
+            if is_named or any(_are_sums(each.fill_null(0).to_numpy(), rows) for each in readings):
+                raise InputError(f"Line {self.lines[row]} ({labels[row]!r}) {_IS_TOTAL} {AS_IS}")
 
-    def doubt_total(self, row: int, label: str) -> None:
-        """Refuse a row that is called a total and is one. The name alone may be a real label."""
-        said = f"Line {self.lines[row]} looks like a row of totals ({label!r})"
-        for values in (each for name in self.names for each in self._readings(name)):
-            if values[row] and math.isclose(values.sum(), 2 * values[row], rel_tol=1e-3):
-                raise InputError(f"{said}, not an observation. Remove it.")
-        warn(f"{said}, but is read as an observation. If it is none, remove it.")
+    def doubt(self, use: str, name: str) -> str | None:
+        cells, saved = self._column(name), self._saved[name]
+        if (is_error := cells.is_in(_FORMULA_ERRORS)).any():
+            row = is_error.arg_true()[0]
+            flag = shlex.quote(f"{name}={cells[row]}")
+            return (
+                f"Column {name!r} has a formula's error: {self._cell(name, row)}. Correct or "
+                f"recalculate it, or if it marks a missing value, give --missing {flag}."
+            )
+        if self.notation.hides_errors and (is_blank := saved == "").any():
+            return (
+                f"Column {name!r} is blank in {self.describe_row(is_blank.arg_true()[0])}, as a "
+                "formula's error is in this format. Save the workbook as .xlsx."
+            )
+        if use == NUMBER:
+            return self._closing_sum(name)
+        may_be_slope = use == PREDICTOR and not (self.holds_words(name) or self._is_boolean(cells))
+        if may_be_slope and self.numbers(name) is None:
+            return (
+                f"Column {name!r} holds numbers among letters or codes, so it may be a slope or "
+                "levels. Name the missing codes in missing, or list it in categorical."
+            )
+        may_be_label = use == LABEL and "NA" in self.notation.missing and (saved == "NA").any()
+        if may_be_label and cells.str.contains("^[A-Z]{2}$").mean() == 1:
+            return (
+                f"In column {name!r}, NA is read as missing, but may be a label like "
+                f"{cells.max()!r}. If it is, give missing='' (--missing '')."
+            )
+        return super().doubt(use, name)
 
     def _labels(self, name: str) -> Labels:
         """Numbers where they are written plainly, so that 2 sorts before 10; but 01 is not 1."""
         text = self.raw(name)
         if not isinstance(text, Labels):
             return super()._labels(name)
-        if errors := _FORMULA_ERRORS.intersection(text.levels):
-            self._refuse_value(name, self._column(name).is_in(errors), "has a formula's error: {}.")
-        if all(map(_PLAIN_NUMBER.fullmatch, text.levels)):
+        if name not in self.texts and all(map(_PLAIN_NUMBER.fullmatch, text.levels)):
             numbers = [float(level) for level in text.levels]
             if len(set(numbers)) == len(numbers):
                 return labels.in_order(text.codes, numbers)
@@ -143,36 +164,19 @@ class CellTable(Table):
         if not all(map(str.isascii, text.levels)):
             composed = [unicodedata.normalize("NFC", each) for each in text.levels]
             text = labels.merged(text.codes, composed)
-        self._doubt_spellings(name, text)
         return text
-
-    def _doubt_spellings(self, name: str, found: Labels) -> None:
-        """North, NORTH and North. may be one label, typed by several hands."""
-        seen: dict[str, int] = {}
-        for code, level in enumerate(found.levels):
-            word = unicodedata.normalize("NFKC", level).casefold().rstrip(".")
-            if (other := seen.setdefault(word, code)) != code and _WORD.search(word):
-                rows = (int((found.codes == each).argmax()) for each in (other, code))
-                warn(
-                    f"In column {name!r}, {' and '.join(self._cell(name, row) for row in rows)}. "
-                    "They are read as two labels. If they are one, spell them alike."
-                )
-                return
 
     def holds_words(self, name: str) -> bool:
         cells = self._column(name).drop_nulls()
         n_like_numbers = cells.str.contains(_LIKE_A_NUMBER).sum()
-        return not self._is_boolean(cells) and 2 * n_like_numbers < len(cells)
-
-    def _column(self, name: str) -> pl.Series:
-        self._check_name(name)
-        return self._cells.get_column(name)
+        is_words = not self._is_boolean(cells) and 2 * n_like_numbers < len(cells)
+        return is_words or name in self.texts
 
     @staticmethod
     def _is_boolean(cells: pl.Series) -> bool:
         return bool(cells.str.to_lowercase().is_in(list(_TRUTH)).all())
 
-    def _as_numeric(self, name: str) -> Floats:
+    def as_numeric(self, name: str) -> Floats:
         cells = self._column(name)
         values = cells.cast(pl.Float64, strict=False)
         is_plain = values.null_count() == cells.null_count()
@@ -185,28 +189,30 @@ class CellTable(Table):
             values = _parse(cells, self.notation.decimal or self._decimal_mark(name, cells))
             is_word = values.is_null() & cells.is_not_null()
             self._refuse_value(name, is_word, "must be numeric, but {}.")
-        self._doubt_sums(name, values)
         return values.to_numpy()
 
-    def _doubt_sums(self, name: str, column: pl.Series) -> None:
-        """A spreadsheet's closing sum, whatever its label. It may also be chance."""
-        values = column.fill_null(0).to_numpy() if column.null_count() else column.to_numpy()
-        with np.errstate(all="ignore"):
+    def _closing_sum(self, name: str) -> str | None:
+        """A spreadsheet's total, whatever its label."""
+        with suppress(InputError), np.errstate(all="ignore"):
+            values = np.nan_to_num(self.as_numeric(name))
             last = values[-3:]
             above = values[:-3].sum() + last.cumsum() - last
             is_sum = abs(last - above) < 1e-5 * abs(above)
-        if is_sum.any() and not (values < 0).any() and (values > 0).sum() > 10:
-            warn(
-                f"Column {name!r} may end in a total: "
-                f"{self._cell(name, len(values) - 3 + int(is_sum.argmax()))}, the sum of the rows "
-                "above. It is read as an observation. If it is none, remove it."
-            )
+            if is_sum.any() and values.min() >= 0 and (values > 0).sum() > 10:
+                line = self.lines[len(values) - 3 + is_sum.argmax()]
+                return f"Line {line}, where {name!r} is the sum of the rows above, {_IS_TOTAL}"
+        return None
 
     def _may_be_thousands(self, cells: pl.Series) -> bool:
         if len(cells) and re.search(r"\.(\d{4}|\d?\d?$)", cells[0] or ""):  # which settles it
             return False
         pointed = cells.filter(cells.str.contains(".", literal=True))
         return len(pointed) > 0 and bool(_is_grouped(pointed.head(1000), ",").all())
+
+    @lazy
+    def _usual_mark(self) -> str | None:
+        marks = set[str]().union(*map(_marks_shown, self._data.values()))
+        return None if len(marks) > 1 else next(iter(marks), self.notation.usual)
 
     def _decimal_mark(self, name: str, cells: pl.Series) -> str:
         """The mark under which every cell of a column has one sure value."""
@@ -220,10 +226,7 @@ class CellTable(Table):
                 key=lambda found: found.sum(),
             )
             self._refuse(name, odd, "mixes decimal points and commas: {}. Use one of them.")
-        elsewhere = shown or set().union(*(_marks_shown(other) for other in self._cells))
-        if not elsewhere and self.notation.usual:
-            elsewhere = {self.notation.usual}
-        mark = next(iter(elsewhere)) if len(elsewhere) == 1 else None
+        mark = next(iter(shown)) if shown else self._usual_mark
         for candidate, where in doubtful.items():
             if candidate == mark or (mark and (_is_grouped(cells, mark) & ~where).any()):
                 continue
@@ -242,10 +245,10 @@ class CellTable(Table):
         if where.any():
             value = self._column(name)[where.arg_true()[0]]
             remedy = "Write it as a plain number."
-            if not re.search(r"\d", value) or value in _FORMULA_ERRORS:
+            if not re.search(r"\d", value):
                 flag = shlex.quote(f"{name}={value[:40]}")
                 remedy = f"Correct it, or if it marks a missing value, give --missing {flag}."
-            if where[0] and where.sum() == 1 and value not in _FORMULA_ERRORS:
+            if where[0] and where.sum() == 1:
                 remedy += " If the row holds units or is a second header, remove it."
             self._refuse(name, where, f"{problem} {remedy}")
 
@@ -264,12 +267,10 @@ class CellTable(Table):
                 each.null_count() > cells.null_count() for each in readings
             ):
                 return None
-            values = pl.Series(name, self.numeric(name), nan_to_null=True)
+            values = pl.Series(self.as_numeric(name), nan_to_null=True)
             is_signed = values != 0  # -0.0 is no other label than 0.0
             if values.filter(is_signed).n_unique() < cells.filter(is_signed).n_unique():
                 return None
-        else:
-            self._doubt_sums(name, values.cast(pl.Float64))
         return values
 
     def series(self, name: str) -> pl.Series:
@@ -285,8 +286,8 @@ class CellTable(Table):
         cells = self._column(name)
         if not cells.str.contains(r"^-?(0\d|\d{16,}$|\d+[eE]\d+$)|^[+\p{L}]").any():
             with suppress(InputError):
-                if pl.Series(self.numeric(name)).n_unique() == cells.n_unique():
-                    return self.numeric(name)
+                if pl.Series(values := self.as_numeric(name)).n_unique() == cells.n_unique():
+                    return values
         return super().column(name)
 
 
@@ -294,3 +295,12 @@ def _marks_shown(cells: pl.Series) -> set[str]:
     """The decimal marks under which some cell is a number, while under the other it is none."""
     point, comma = (_parse(cells, mark).is_not_null() for mark in ".,")
     return {mark for mark, only in ((".", point & ~comma), (",", comma & ~point)) if only.any()}
+
+
+def _are_sums(values: Floats, rows: Ints) -> bool:
+    """Whether most of these rows add up the others: those above, those below, or all."""
+    before = np.cumsum([0, *np.delete(values, rows)])
+    edges = np.array([0, *(rows - np.arange(len(rows))), len(before) - 1])
+    sums = np.where(np.diff(edges) > 1, np.diff(before[edges]), np.nan)
+    is_sum = np.isclose(values[rows], [sums[:-1], sums[1:], 0 * rows + before[-1]], 1e-3, 0)
+    return bool((is_sum & (values[rows] != 0)).any(axis=0).mean() > 0.7)

@@ -5,24 +5,25 @@ import io
 import itertools
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
 from fastboot.arrays import Ints
 from fastboot.errors import InputError
-from fastboot.files.headers import ROWS_SEARCHED, Wanted, find_header, is_header, total_label
+from fastboot.files.headers import ROWS_SEARCHED, Wanted, find_header, is_header
 
 DELIMITERS = ",;\t|"
+_TOTAL = r"(?:(?:\w+ )?(?:sub.?)?totals?|sum|overall|all)(?: [\w ()]+)?:?"
 AT_A_TIME = 1 << 22  # characters
 NumberedRow = tuple[int, list[str]]
 
 
 class Rows(NamedTuple):
-    cells: pl.DataFrame  # the wanted columns, as text
+    cells: dict[str, pl.Series]  # the wanted columns, as text
     lines: Ints
-    named_totals: dict[int, str]  # a first or last row that calls itself a sum, and by what word
+    named_totals: pl.Series  # the word by which a row calls itself a sum, if any
 
 
 def tidied(text: str) -> str:
@@ -54,7 +55,8 @@ def _rows(text: str, delimiter: str, strict: bool = False) -> Iterator[NumberedR
     except csv.Error as error:
         if strict:
             raise InputError(
-                f"Line {line} cannot be read, perhaps for a stray quote ({error})."
+                f"Line {line} cannot be read ({error}). Look for a stray quote, or for a cell of "
+                f"over {csv.field_size_limit():,} characters, which only Parquet is sure to hold."
             ) from None
 
 
@@ -70,14 +72,15 @@ def split(text: str, wanted: Wanted, delimiter: str | None) -> tuple[Rows, str]:
     for candidate in delimiter or DELIMITERS:
         rows = list(itertools.islice(_rows(start, candidate), ROWS_SEARCHED))
         if any(cell.strip() for _, row in rows for cell in row):
-            score, position = find_header([row for _, row in rows], wanted)
+            score, position, _ = best = find_header([row for _, row in rows], wanted)
             n_regular = sum(len(row) == len(rows[position][1]) for _, row in rows)
             if not score[0]:  # with no name to go by, decimal commas would pass for more columns
                 score = 0, is_header(rows[position][1])
-            found.append(((*score, n_regular, -position), candidate, rows[position]))
+            found.append(((*score, n_regular, -position), candidate, rows[position], best))
     if not found:
         raise InputError("The file is empty.")
-    _, delimiter, (header_line, header) = max(found, key=lambda each: each[0])
+    _, delimiter, (header_line, header), best = max(found, key=lambda each: each[0])
+    best.check()
     positions = wanted.positions(header)
     regular = _split_regular(text, delimiter, header_line, len(header), positions)
     if regular is None:
@@ -100,7 +103,7 @@ def _split_regular(
 ) -> Rows | None:
     """The quick way, where every line is a full row or blank. Polars would pad or cut any other."""
     mark, schema = rf"\x{ord(delimiter):02x}", {str(k): pl.String for k in range(width)}
-    pieces, start, n_lines, ends, names = [], 0, 0, list[str](), list[pl.Series]()
+    pieces, start, n_lines = [], 0, 0
     while start < len(text) and width > 1:
         stop = text.find("\n", start + AT_A_TIME) + 1 or len(text)
         lines = pl.Series(text[start:stop].removesuffix("\n").split("\n"), dtype=pl.String)
@@ -125,34 +128,26 @@ def _split_regular(
                     schema=schema,
                     columns=used if len(used) < width else None,
                 )
-                by_position = dict(zip(used, read, strict=True))
-                cells = pl.DataFrame({name: by_position[k] for name, k in positions.items()})
-                pieces.append((cells, numbers[is_row]))
+                pieces.append((read, numbers[is_row], _named_totals(lines, mark)))
             except pl.exceptions.PolarsError:
                 return None
-            ends = [*(ends or lines)[:1], lines[-1]]
-            names.append(lines.filter(lines.str.contains("(?i)total|sum")))
     if not pieces:
         return None
-    frames, numbered = zip(*pieces, strict=True)
-    first, last = (next(_rows(line, delimiter))[1] for line in ends)
-    cells, like_totals = pl.concat(frames), pl.concat(names)
-    return Rows(
-        cells, np.concatenate(numbered), _named_totals(first, last, like_totals, len(cells))
-    )
+    frames, numbered, named = zip(*pieces, strict=True)
+    by_position = dict(zip(used, pl.concat(frames), strict=True))
+    cells = {name: by_position[k] for name, k in positions.items()}
+    return Rows(cells, np.concatenate(numbered), pl.concat(named))
 
 
-def _named_totals(first: list[str], last: list[str], rows: Any, n_rows: int) -> dict[int, str]:
-    """`rows` are the text of at least those that name a total."""
-    found = {0: total_label(first, rows[1:]), n_rows - 1: total_label(last, rows[:-1])}
-    return {row: label for row, label in found.items() if label}
+def _named_totals(lines: pl.Series, mark: str) -> pl.Series:
+    return lines.str.extract(rf'(?i)(?:^|{mark})[ "]*({_TOTAL})[ "]*(?:{mark}|$)')
 
 
 def gather(rows: Iterable[NumberedRow], header: Sequence[str], positions: dict[str, int]) -> Rows:
     """The wanted cells of rows below a header. Blank rows are skipped; ragged ones are refused."""
     width = max(k for k, name in enumerate(header) if name.strip()) + 1
     kept: list[list[str]] = []
-    lines, leads, first, last = [], [], [""], [""]
+    lines, joined = [], []
     for line, row in rows:
         if not "".join(row).strip():
             if len(header) > 1:
@@ -163,12 +158,11 @@ def gather(rows: Iterable[NumberedRow], header: Sequence[str], positions: dict[s
                 f"Line {line} has {len(row)} field(s), but the header has {width}. Remove notes "
                 "below the table, and quote values that hold the delimiter."
             )
-        else:
-            first, last = first if kept else row, row
         kept.append([row[k] for k in positions.values()])
         lines.append(line)
-        leads.append(row[0])
+        joined.append("\t".join(row))
     while len(header) == 1 and kept and not kept[-1][0]:
         del kept[-1], lines[-1]
-    cells = pl.DataFrame(kept, dict.fromkeys(positions, pl.String), orient="row")
-    return Rows(cells, np.array(lines), _named_totals(first, last, leads[: len(kept)], len(kept)))
+    columns = pl.DataFrame(kept, {str(k): pl.String for k in range(len(positions))}, orient="row")
+    named = _named_totals(pl.Series(joined[: len(kept)], dtype=pl.String), "\t")
+    return Rows(dict(zip(positions, columns, strict=True)), np.array(lines), named)

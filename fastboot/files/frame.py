@@ -1,15 +1,16 @@
 """Data files as Polars frames. Polars is loaded only when one is read."""
 
 import os
-import re
 from collections.abc import Mapping, Sequence
+from itertools import product
 from typing import TYPE_CHECKING
 
 from fastboot import checks
 from fastboot.checks import Names
+from fastboot.data.table import DOUBTS, USES
 from fastboot.errors import InputError
 from fastboot.files.atomic import PathLike
-from fastboot.files.headers import Wanted
+from fastboot.files.headers import EVERY_COLUMN, Wanted
 from fastboot.files.options import NAMES, FileOptions
 
 if TYPE_CHECKING:
@@ -28,6 +29,7 @@ def read_table(
     sheet: str | None = None,
     missing: Codes | Mapping[str, Codes] | None = None,
     value_labels: bool | Names = False,
+    as_is: bool = False,
 ) -> "pl.DataFrame":
     """Read a CSV, Parquet, Excel, Stata, SPSS or SAS file as the command line does.
 
@@ -48,10 +50,13 @@ def read_table(
     sheet : str, optional
         The sheet of a workbook.
     missing : dict, code or list of codes, optional
-        A dict gives each column's codes for a missing value, beside NA and the like. Bare codes
+        A dict gives each column's missing codes, or ranges like "7-9", beside NA. Bare codes
         replace those marks in every column, weights and strata too, and warn of what each lost.
     value_labels : bool, str or list of str, default False
         Give all labelled columns of a Stata or SPSS file, or those named, as Enums of their labels.
+    as_is : bool, default False
+        Take the file as it stands. Otherwise rows of totals are refused, and so is a doubtful use
+        of a column of this frame, such as the mean of codes that are labelled "No answer".
 
     Returns
     -------
@@ -75,8 +80,11 @@ def read_table(
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path must be the name of a file, not {checks.brief(path)}.")
     names = () if columns is None else checks.names("columns", columns)
-    given = delimiter, decimal, encoding, sheet, missing, value_labels
+    given = delimiter, decimal, encoding, sheet, missing, value_labels, as_is
     options = FileOptions.of(dict(zip(NAMES, given, strict=True)))
-    wanted = Wanted(names, pattern=None if names else re.compile(".+", re.DOTALL))
+    wanted = Wanted(names, pattern=None if names else EVERY_COLUMN)
     table = read.read_table(path, wanted, options)
-    return pl.DataFrame([table.series(name) for name in names or table.names])
+    frame = pl.DataFrame({name: table.series(name) for name in names or table.names})
+    uses = () if as_is else product(USES, frame.columns)
+    setattr(frame, DOUBTS, {use: found for use in uses if (found := table.doubt(*use))})
+    return frame

@@ -4,16 +4,19 @@ import difflib
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import filterfalse
 from string import digits
+from typing import NamedTuple
 
 from fastboot.data.table import no_such_column
 from fastboot.errors import InputError
 
 ROWS_SEARCHED = 100
-_NUMBER = re.compile(r"\s*[-+]?\d[\d.,]*\s*")
-_TOTAL = re.compile(r"((grand )?totals?|sum)( \(.*\))?:?", re.IGNORECASE)
+_NUMBER = re.compile(r"\s*[-+]?\d[\d.,]*([eE][-+]?\d+)?\s*")
+EVERY_COLUMN = re.compile(".+", re.DOTALL)
+_NO_VALUE = re.compile(r"\W*(n/?a|nan|null)?\W*", re.IGNORECASE)
 
 
 def folded(name: str) -> str:
@@ -75,7 +78,20 @@ class Wanted:
         return found
 
 
-def find_header(rows: Sequence[Sequence[str]], wanted: Wanted) -> tuple[tuple[int, int], int]:
+class Header(NamedTuple):
+    score: tuple[int, int]
+    position: int
+    is_clear: bool = True
+
+    def check(self) -> None:
+        if not self.is_clear:
+            raise InputError(
+                "It is unclear which of the first rows is the header. Name the columns to read, "
+                "or remove the titles and give every column a name."
+            )
+
+
+def find_header(rows: Sequence[Sequence[str]], wanted: Wanted) -> Header:
     """The likeliest header's score and position; failing any name, the first full row's."""
     scores = [wanted.score(row) for row in rows]
     if not any(filled for _, filled in scores):
@@ -88,23 +104,40 @@ def find_header(rows: Sequence[Sequence[str]], wanted: Wanted) -> tuple[tuple[in
     if most := max(scores)[0]:
         naming = [k for k, (n_names, _) in enumerate(scores) if n_names == most]
         widest = max(reaches[k] for k in naming)
-        return next((scores[k], k) for k in naming if 2 * reaches[k] > widest)  # not a title
+        return next(Header(scores[k], k) for k in naming if 2 * reaches[k] > widest)  # not a title
     usual = Counter(filter(None, reaches)).most_common(1)[0][0]
-    full = next(k for k, reach in enumerate(reaches) if reach >= usual)
-    # R leaves the row names' column out of the header, and the first row must not stand in for it.
-    if full and 1 < reaches[full - 1] == usual - 1 and any(map(_NUMBER.fullmatch, rows[full])):
-        full -= not any(map(_NUMBER.fullmatch, rows[full - 1]))
-    return scores[full], full
+    k = next(k for k, reach in enumerate(reaches) if reach >= usual)
+    after = next((j for j in range(k + 1, len(rows)) if reaches[j]), k)
+    if after > k + 1:  # a title as wide as the table may stand apart from it
+        if _heads(rows[after], rows[after + 1 :]):
+            return Header(scores[after], after)
+        return Header(scores[k], k, not any(map(_NUMBER.fullmatch, rows[k])))
+    # A shorter row above it is a title, or else a header that leaves columns unnamed.
+    while any(reaches[:k]):
+        above = max(j for j in range(k) if reaches[j])
+        has_number, heads = any(map(_NUMBER.fullmatch, rows[k])), _heads(rows[k], rows[k + 1 :])
+        if scores[above][1] < 2:
+            return Header(scores[k], k, not _NUMBER.fullmatch(rows[k][reaches[above] - 1]))
+        if heads or (above < k - 1 and not has_number):
+            return Header(scores[k], k, not has_number)
+        k = above
+    return Header(scores[k], k)
+
+
+def _heads(row: Sequence[str], below: Sequence[Sequence[str]]) -> bool:
+    """Whether a row is unlike those below: a word over numbers, or new words over repeated ones."""
+    columns = [[each[j] for each in below if j < len(each)] for j in range(len(row))]
+    pairs = [
+        (cell, [*filterfalse(_NO_VALUE.fullmatch, x)]) for cell, x in zip(row, columns, strict=True)
+    ]
+    words = [(cell, x) for cell, x in pairs if x and not _NO_VALUE.fullmatch(cell)]
+    if any(all(map(_NUMBER.fullmatch, x)) and not _NUMBER.fullmatch(cell) for cell, x in words):
+        return True
+    is_new = not any(cell in x or _NUMBER.fullmatch(cell) for cell, x in words)
+    return is_new and any(4 * len(set(x)) <= len(x) for _, x in words)
 
 
 def is_header(row: Sequence[str]) -> bool:
     """Whether a row could name several columns."""
     cells = [cell for cell in row if cell.strip()]
     return len(cells) > 1 and not all(map(_NUMBER.fullmatch, cells))
-
-
-def total_label(row: Iterable[str], others: Iterable[str]) -> str | None:
-    """The word by which a spreadsheet's first or last row calls itself a sum, if it does."""
-    label = next((cell.strip() for cell in row if cell.strip()), "")
-    is_total = _TOTAL.fullmatch(label) and not any(label in other for other in others)
-    return label if is_total else None

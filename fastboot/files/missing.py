@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from fastboot import checks
 from fastboot.data.table import no_such_column
 from fastboot.errors import InputError, warn
-from fastboot.files.cells import MISSING, CellTable, numbers_among
+from fastboot.files.cells import MISSING
 from fastboot.files.headers import folded
 from fastboot.files.options import FileOptions
-from fastboot.files.typed import TypedTable
+from fastboot.files.table import FileTable, ranges_among
 
 
 def columns_named(options: FileOptions) -> list[str]:
@@ -28,7 +28,7 @@ def usual_marks(options: FileOptions) -> Sequence[str]:
     return [code for code in for_all if code in MISSING]
 
 
-def apply(table: CellTable | TypedTable, options: FileOptions) -> None:
+def apply(table: FileTable, options: FileOptions) -> None:
     """Blank the codes that the options give, and say what a code for all columns did."""
     for_all = []
     for text in options.missing or ():
@@ -48,27 +48,20 @@ def apply(table: CellTable | TypedTable, options: FileOptions) -> None:
         _apply_to_all(table, for_all, options)
 
 
-def _check_single(table: CellTable | TypedTable, names: Sequence[str], code: str) -> None:
-    """A list, a range or a misspelt label that is taken for one code would match nothing."""
-    if code in MISSING or numbers_among([code]):
+def _check_single(table: FileTable, names: Sequence[str], code: str) -> None:
+    """A list or a misspelt label that is taken for one code would match nothing."""
+    if code in MISSING or ranges_among([code]) or any(table.holds(x, [code]).any() for x in names):
         return
-    if any(table.holds(name, [code]).any() for name in names):
-        return
-    parts = [part.strip() for part in code.split(",")]
-    is_list = len(numbers_among(parts)) == len(parts)
-    if is_list and any(table.holds(name, parts).any() for name in names):
-        raise InputError(f"No cell holds {code!r}. Give --missing once for each code.")
-    is_doubtful = any(map(str.isdigit, code))
-    if isinstance(table, TypedTable) and any(map(table.has_value_labels, names)):
-        is_doubtful = not any(table.codes_labelled(name, code) for name in names)
-    if is_doubtful:
-        warn(
-            f"The missing code {code!r} matches no cell. Give each code by itself, as a plain "
-            "number or an exact label, as in --missing COLUMN=8 --missing COLUMN=9."
+    given = getattr(table, "value_labels", {})
+    known = {label.strip() for name in names for label in given.get(name, {}).values()}
+    if code not in known and (known or any(map(str.isdigit, code))):
+        raise InputError(
+            f"No cell holds {code!r}. Give --missing once for each code: a number, a range such "
+            "as 7-9, or an exact label."
         )
 
 
-def _apply_to(table: CellTable | TypedTable, name: str, code: str) -> None:
+def _apply_to(table: FileTable, name: str, code: str) -> None:
     _check_single(table, [name], code)
     table.blank(name, table.holds(name, [code]))
 
@@ -76,11 +69,11 @@ def _apply_to(table: CellTable | TypedTable, name: str, code: str) -> None:
 def _is_spared(name: str, code: str, options: FileOptions) -> bool:
     """9 is a good weight and a good stratum, but -9 or ? is no weight."""
     if options.is_weight(name):
-        return any(number >= 0 for number in numbers_among([code]))
+        return any(most >= 0 for _, most in ranges_among([code]))
     return name in options.design and code not in MISSING
 
 
-def _apply_to_all(table: CellTable | TypedTable, codes: list[str], options: FileOptions) -> None:
+def _apply_to_all(table: FileTable, codes: list[str], options: FileOptions) -> None:
     unusual = [code for code in codes if code not in MISSING]
     lost, spared = [], []
     for name in table.names:

@@ -9,7 +9,7 @@ from typing import Any
 from fastboot import checks
 from fastboot.errors import InputError
 
-NAMES = ("delimiter", "decimal", "encoding", "sheet", "missing", "value_labels")
+NAMES = ("delimiter", "decimal", "encoding", "sheet", "missing", "value_labels", "as_is")
 ENCODING_REMEDY = "Name its encoding, as in --encoding cp1252 or --encoding cp1251."
 _DECIMALS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 
@@ -22,6 +22,7 @@ class FileOptions:
     sheet: str | None = None
     missing: Sequence[str] | None = None  # each is CODE or COLUMN=CODE
     value_labels: bool | Sequence[str] | None = None
+    as_is: bool | None = None
     # A code that names no column spares these.
     design: Sequence[str] = ()
     weights: Sequence[str | re.Pattern[str]] = ()
@@ -31,6 +32,7 @@ class FileOptions:
         """From values as Python and TOML give them."""
         given = {key: value for key, value in settings.items() if value is not None}
         missing, labelled = given.pop("missing", None), given.pop("value_labels", False)
+        as_is = checks.flag("as_is", given.pop("as_is", False))
         for key, value in given.items():
             if not isinstance(value, str) or "\0" in value:
                 raise InputError(f"The option {key} takes only text, not {checks.brief(value)}.")
@@ -40,13 +42,14 @@ class FileOptions:
             **given,
             missing=None if missing is None else _codes(missing),
             value_labels=labelled or None,
+            as_is=as_is,
             design=design,
         )
 
     def allow(self, kind: str, *names: str) -> None:
         """Refuse the options that this kind of file has no use for."""
         for name in NAMES:
-            if getattr(self, name) is not None and name not in ("missing", *names):
+            if getattr(self, name) is not None and name not in ("missing", "as_is", *names):
                 raise InputError(f"The option {name} does not apply to {kind}.")
 
     @property

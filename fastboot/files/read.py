@@ -7,11 +7,11 @@ import lzma
 import re
 import sys
 import zipfile
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import IO
+from typing import IO, Any
 
-from fastboot import checks
+from fastboot import checks, limits
 from fastboot.errors import InputError
 from fastboot.files import delimited, missing, spreadsheet, typed
 from fastboot.files.atomic import PathLike
@@ -38,6 +38,8 @@ def read_table(
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror or error}.") from None
     missing.apply(table, options)
+    table.has_doubts = not options.as_is
+    table._encoded.clear()
     return table
 
 
@@ -56,10 +58,11 @@ def _read(file: IO[bytes], wanted: Wanted, options: FileOptions) -> CellTable | 
         rows = spreadsheet.split(file, wanted, options.sheet, options.decimal_mark or usual)
     else:
         return typed.statistical(file, kind, wanted, options)
-    notation = Notation(options.decimal_mark, usual, missing.usual_marks(options))
+    hides_errors = kind == "spreadsheet" and not spreadsheet.is_xlsx(file)
+    notation = Notation(options.decimal_mark, usual, missing.usual_marks(options), hides_errors)
     table = CellTable(rows.cells, rows.lines, notation)
-    for row, label in rows.named_totals.items():
-        table.doubt_total(row, label)
+    if not options.as_is:
+        table.refuse_totals(rows.named_totals)
     return table
 
 
@@ -79,11 +82,7 @@ _SIGNATURES = {
     "xport": rb"HEADER RECORD\*{7}LIB",
     "other archive": rb"7z\xbc\xaf|Rar!\x1a|\x28\xb5\x2f\xfd|.{257}ustar[\x00 ]",
 }
-_STREAMS: dict[str, Callable[[bytes], bytes]] = {
-    "gzip": gzip.decompress,
-    "bzip2": bz2.decompress,
-    "xz": lzma.decompress,
-}
+_STREAMS: dict[str, Any] = {"gzip": gzip.open, "bzip2": bz2.open, "xz": lzma.open}
 _WORKBOOK_PARTS = {"[Content_Types].xml", "content.xml"}
 _NOT_DATA = re.compile(r"/$|(^|/)(\.|__MACOSX/|readme)|\.(pdf|docx?|html?|md)$", re.IGNORECASE)
 
@@ -101,7 +100,7 @@ def unpacked(file: IO[bytes]) -> tuple[str, IO[bytes]]:
         if kind != "zip" and kind not in _STREAMS:
             return kind, file
         try:
-            content = _only_member(file) if kind == "zip" else _STREAMS[kind](file.read())
+            content = _only_member(file) if kind == "zip" else _inflated(_STREAMS[kind](file))
         except InputError:
             raise
         except DAMAGE as error:
@@ -113,9 +112,17 @@ def unpacked(file: IO[bytes]) -> tuple[str, IO[bytes]]:
     raise InputError("This kind of archive must be unpacked first.")
 
 
+def _inflated(stream: IO[bytes]) -> bytes:
+    content = io.BytesIO()
+    while content.write(stream.read(1 << 24)):
+        limits.UNPACKED.check(content.tell())
+    return content.getvalue()
+
+
 def _only_member(file: IO[bytes]) -> bytes | None:
     """The data in a zip archive, beside any documents. None for a workbook, which is one too."""
     with zipfile.ZipFile(file) as archive:
+        limits.UNPACKED.check(sum(member.file_size for member in archive.infolist()))
         if _WORKBOOK_PARTS & set(archive.namelist()):
             return None
         names = [name for name in archive.namelist() if not _NOT_DATA.search(name)]

@@ -5,15 +5,24 @@ import lzma
 import re
 import zipfile
 import zlib
+from functools import reduce
 from typing import IO, Any
 
-from fastboot import checks
+import numpy as np
+
+from fastboot import checks, limits
 from fastboot.errors import InputError
 from fastboot.files import delimited
+from fastboot.files.cells import UNCOMPUTED
 from fastboot.files.headers import ROWS_SEARCHED, Wanted, find_header
 from fastboot.files.typed import optional
 
 _ERROR_CELL = re.compile(rb'(<(?:\w+:)?c [^<>]*\bt=)"e"')
+_NO_VALUE = re.compile(
+    rb'(<c r="\w+"(?: s="\d+")?)(?: t="n")?><f\b[^<>]*(?:/>|>[^<>]*</f>)(?:<v ?/>|<v></v>)?</c>'
+)
+_TOO_LARGE = "#SHEET THAT SPANS "
+MOST_BLANK_ROWS = 1000  # a longer gap is closed
 DAMAGE = (OSError, EOFError, ValueError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.error)
 
 
@@ -25,19 +34,34 @@ def _cell_text(value: Any, mark: str = ".") -> str:
     return str(value)
 
 
-def _with_errors_as_text(file: IO[bytes]) -> IO[bytes]:
-    """Calamine would give a cell such as #DIV/0! as a blank."""
-    if zipfile.is_zipfile(file):
-        with zipfile.ZipFile(file) as book:
-            parts = {name: book.read(name) for name in book.namelist()}
-        faulty = [name for name, part in parts.items() if "sheets/" in name and b't="e"' in part]
-        if faulty:
-            file = io.BytesIO()
-            with zipfile.ZipFile(file, "w") as book:
-                for name, part in parts.items():
-                    book.writestr(
-                        name, _ERROR_CELL.sub(rb'\1"str"', part) if name in faulty else part
-                    )
+def is_xlsx(file: IO[bytes]) -> bool:
+    return zipfile.is_zipfile(file) and "xl/workbook.xml" in zipfile.ZipFile(file).namelist()
+
+
+def _mended(sheet: bytes) -> bytes:
+    """Calamine gives an error or a formula with no value as a blank, and holds every gap."""
+    sheet = _ERROR_CELL.sub(rb'\1"str"', sheet) if b't="e"' in sheet else sheet
+    if b"<f" in sheet:
+        sheet = _NO_VALUE.sub(rb'\1 t="str"><v>%s</v></c>' % UNCOMPUTED.encode(), sheet)
+    rows = np.unique([0, *map(int, re.findall(rb'row\b[^<>]*? r="(\d{1,9})"', sheet))])
+    moved = dict(zip(rows[1:], np.diff(rows).clip(max=MOST_BLANK_ROWS).cumsum(), strict=True))
+    if (height := int(moved.get(rows[-1], 0))) < rows[-1]:
+        place = re.compile(rb'( r="[A-Z]*)(\d{1,9})"')
+        sheet = place.sub(lambda at: b'%s%d"' % (at[1], moved.get(int(at[2]), height)), sheet)
+    far = {*re.findall(rb' r="([A-Z]{2,3})\d+"[^<>/]*>', sheet), b"Z"}
+    width = max(reduce(lambda n, letter: 26 * n + letter - 64, name, 0) for name in far)
+    if (size := height * width) > limits.SHEET_CELLS.most:  # which matters only if it is read
+        cell = f'<row><c t="str"><v>{_TOO_LARGE}{size}</v></c></row>'
+        return f"<worksheet><sheetData>{cell}</sheetData></worksheet>".encode()
+    return sheet
+
+
+def _readable(file: IO[bytes]) -> IO[bytes]:
+    if is_xlsx(file):
+        with zipfile.ZipFile(file) as book, zipfile.ZipFile(file := io.BytesIO(), "w") as copy:
+            for name in book.namelist():
+                is_sheet = re.fullmatch(r".*sheets/[^/]*xml", name)
+                copy.writestr(name, _mended(book.read(name)) if is_sheet else book.read(name))
     file.seek(0)
     return file
 
@@ -45,15 +69,19 @@ def _with_errors_as_text(file: IO[bytes]) -> IO[bytes]:
 def _sheets(file: IO[bytes], sheet: str | None) -> dict[str, list[list[Any]]]:
     calamine = optional("python_calamine")
     try:
-        book = calamine.CalamineWorkbook.from_filelike(_with_errors_as_text(file))
-        if sheet is None or sheet in book.sheet_names:
-            names = book.sheet_names if sheet is None else [sheet]
+        book = calamine.CalamineWorkbook.from_filelike(_readable(file))
+        names = [name for name in book.sheet_names if sheet in (None, name)]
         sheets = {name: book.get_sheet_by_name(name, load_merged_cells=False) for name in names}
-        return {name: each.to_python(skip_empty_area=False) for name, each in sheets.items()}
+        found = {name: each.to_python(skip_empty_area=False) for name, each in sheets.items()}
     except (calamine.CalamineError, *DAMAGE) as error:
         raise InputError(f"The file is not a readable spreadsheet: {error}.") from None
-    known = checks.listing(book.sheet_names, 12)
-    raise InputError(f"There is no sheet {sheet!r}. The sheets are {known}.")
+    if not found:
+        known = checks.listing(book.sheet_names, 12)
+        raise InputError(f"There is no sheet {sheet!r}. The sheets are {known}.")
+    for rows in found.values():
+        if len(rows) == 1 and (size := re.fullmatch(rf"{_TOO_LARGE}(\d+)", str(rows[0][0]))):
+            limits.SHEET_CELLS.check(int(size[1]))
+    return found
 
 
 def split(file: IO[bytes], wanted: Wanted, sheet: str | None, mark: str) -> delimited.Rows:
@@ -66,8 +94,8 @@ def split(file: IO[bytes], wanted: Wanted, sheet: str | None, mark: str) -> deli
             found[name] = find_header(top, wanted)
     if not found:
         raise InputError("The file is empty.")
-    most = max(n_names for (n_names, _), _ in found.values())
-    best = [name for name, ((n_names, _), _) in found.items() if n_names == most]
+    most = max(header.score[0] for header in found.values())
+    best = [name for name, header in found.items() if header.score[0] == most]
     if not most:  # a sheet of notes has one column
         best = [name for name in best if found[name][0][1] > 1] or best
     if len(best) > 1 and (most or not wanted.names):
@@ -75,6 +103,7 @@ def split(file: IO[bytes], wanted: Wanted, sheet: str | None, mark: str) -> deli
             f"Sheets {checks.listing(best)} may each hold the data. Choose one with --sheet."
         )
     cells = ([_cell_text(value, mark) for value in row] for row in sheets[best[0]])
-    position = found[best[0]][1]
+    found[best[0]].check()
+    position = found[best[0]].position
     header = next(row for k, row in enumerate(cells) if k == position)
     return delimited.gather(enumerate(cells, position + 2), header, wanted.positions(header))

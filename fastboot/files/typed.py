@@ -1,82 +1,101 @@
 """Parquet, Stata, SPSS and SAS files, whose columns have types."""
 
 import importlib
+import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import IO, Any
 
 import numpy as np
 import polars as pl
 
+from fastboot import checks
 from fastboot.arrays import Floats
 from fastboot.data import frames, labels
 from fastboot.data.labels import Labels
-from fastboot.data.table import Table, no_such_column
-from fastboot.errors import InputError
-from fastboot.files.cells import CellTable, Notation, numbers_among
+from fastboot.data.table import LABEL, PREDICTOR, no_such_column
+from fastboot.errors import InputError, warn
+from fastboot.files.cells import CellTable, Notation
 from fastboot.files.decoding import decode
 from fastboot.files.headers import Wanted
 from fastboot.files.options import ENCODING_REMEDY, FileOptions
+from fastboot.files.table import FileTable, is_text
 
 ValueLabels = Mapping[Any, str]
+_NO_SLOPE = (
+    "has value labels, so it may be no slope. For a term at each level, name it in value_labels "
+    "(--value-labels) or in categorical."
+)
+_NO_ANSWER = "If that is no answer, name it in missing (--missing COLUMN=CODE)."
+_STRL = "If a long string (strL) is not UTF-8, leave that column out or recast it to str2045."
 
 
-class TypedTable(Table):
-    """A column in `shown` has its value labels as levels, and still reads as its codes."""
+class TypedTable(FileTable):
+    """A column that is `shown` has its value labels as levels, and still reads as its codes."""
 
     def __init__(
         self,
         columns: dict[str, pl.Series],
         value_labels: Mapping[str, ValueLabels] | None = None,
-        shown: Iterable[str] = (),
+        shown: Collection[str] | bool = (),
         decimal: str | None = None,
     ) -> None:
         super().__init__(columns)
         self.value_labels, self.decimal = value_labels or {}, decimal
-        self.shown = set(shown) & set(self.value_labels)
+        self._shown = shown
+
+    def _is_shown(self, name: str) -> bool:
+        """True stands for every column in which a labelled code occurs."""
+        if self._shown is not True:
+            return name in (self._shown or ())
+        return name in self.value_labels and any(
+            code in self.value_labels[name] for code in self._codes(name).levels
+        )
 
     def describe_row(self, row: int) -> str:
         return f"row {row + 1}"
 
     def _as_cells(self, name: str) -> CellTable:
-        cells = pl.DataFrame({name: self._data[name].cast(pl.String)})
+        cells = {name: self._data[name].cast(pl.String)}
         return CellTable(cells, np.arange(self.n_rows) + 1, Notation(self.decimal), "row")
 
-    def _is_text_type(self, name: str) -> bool:
-        self._check_name(name)
-        return self._data[name].dtype in (pl.String, pl.Categorical, pl.Enum)
-
-    def _as_numeric(self, name: str) -> Floats:
-        if self._is_text_type(name):
+    def as_numeric(self, name: str) -> Floats:
+        if is_text(self._column(name)):
             return self._as_cells(name).numeric(name)
-        return super()._as_numeric(name)
+        return super().as_numeric(name)
+
+    def _sure_numbers(self, name: str) -> Floats:
+        if is_text(column := self._column(name)):
+            return self._as_cells(name)._sure_numbers(name)
+        return self.as_numeric(name) if column.dtype.is_numeric() else np.full(self.n_rows, np.nan)
 
     def holds(self, name: str, codes: Sequence[str]) -> pl.Series:
-        column = self._data[name]
-        codes = [*codes, *(code for text in codes for code in self.codes_labelled(name, text))]
-        if self._is_text_type(name):
-            is_code = column.cast(pl.String).is_in(list(codes)).fill_null(False)
-            return is_code | self._as_cells(name).holds(name, codes)
-        if not column.dtype.is_numeric():
-            return pl.repeat(False, self.n_rows, eager=True)
-        return pl.Series(np.isin(self.numeric(name), self.as_stored(name, numbers_among(codes))))
-
-    def codes_labelled(self, name: str, text: str) -> list[str]:
         """A number always means the stored code, even where it is another code's label."""
-        given = {} if numbers_among([text]) else self.value_labels.get(name, {})
-        return [str(code) for code, label in given.items() if text and label.strip() == text]
+        given = self.value_labels.get(name, {})
+        known = {label.strip() for label in given.values()}
+        words = known.intersection(codes) - {x for x in codes if re.fullmatch(r"-?[\d.]*", x)}
+        labelled = [str(code) for code, label in given.items() if label.strip() in words]
+        return super().holds(name, [*(code for code in codes if code not in words), *labelled])
 
-    def blank(self, name: str, where: pl.Series) -> None:
-        if where.any():
-            column = self._data[name]
-            self._data[name] = column.zip_with(~where, column.clear(len(column)))
-            self._encoded.clear()
-
-    def has_value_labels(self, name: str) -> bool:
-        return name in self.value_labels
+    def doubt(self, use: str, name: str) -> str | None:
+        given = {k: text for k, text in self.value_labels.get(name, {}).items() if k != str(k)}
+        if use == LABEL or not given or not self._column(name).dtype.is_numeric():
+            return super().doubt(use, name)
+        present = self._codes(name).levels
+        plain = [code for code in present if code not in given]
+        if use == PREDICTOR:
+            is_coded = len(present) > max(2, 2 * len(plain)) and not self._is_shown(name)
+            return f"Column {name!r} {_NO_SLOPE}" if is_coded else None
+        # A code for no answer is negative, or lies beyond a gap that the answers do not have.
+        line = np.array(sorted({*present, *given}))
+        step = np.diff(plain).max(initial=1) if plain else np.median(np.diff(line, prepend=line[0]))
+        beyond = line[1:][(np.diff(line) > max(step, 1)) & (line[1:] > max(plain or line[:1]))]
+        odd = [k for k in present if k in given and not 0 <= k < min(beyond, default=np.inf)]
+        held = checks.listing([f"{code} ({given[code]!r})" for code in odd])
+        return f"Column {name!r} holds {held}. {_NO_ANSWER}" if odd else None
 
     def holds_words(self, name: str) -> bool:
-        return name in self.shown or super().holds_words(name)
+        return self._is_shown(name) or super().holds_words(name)
 
     def _codes(self, name: str) -> Labels:
         raw = self.raw(name)
@@ -92,23 +111,23 @@ class TypedTable(Table):
         }
 
     def declared_order(self, name: str) -> list[Any] | None:
-        if name in self.shown:
+        if self._is_shown(name):
             return list(self._names_of_codes(name).values())
         return super().declared_order(name)
 
     def _labels(self, name: str) -> Labels:
-        if name not in self.shown:
+        if not self._is_shown(name):
             return super()._labels(name)
         return Labels(self._codes(name).codes, list(self._names_of_codes(name).values()))
 
     def column(self, name: str) -> np.ndarray:
-        return self.labels((name,)).spelt() if name in self.shown else super().column(name)
+        return self.labels((name,)).spelt() if self._is_shown(name) else super().column(name)
 
     def series(self, name: str) -> pl.Series:
-        if name in self.shown:
+        if self._is_shown(name):
             order = pl.Enum(self._names_of_codes(name).values())
-            return pl.Series(name, self.column(name).tolist(), order)
-        column: pl.Series = self._data[name].alias(name)
+            return pl.Series(self.column(name).tolist(), dtype=order)
+        column = self._column(name)
         if column.dtype == pl.String and (found := self._as_cells(name).numbers(name)) is not None:
             return found
         return column
@@ -127,28 +146,28 @@ def parquet(file: IO[bytes], wanted: Wanted, options: FileOptions) -> TypedTable
         header = list(pl.read_parquet_schema(file))
         positions = wanted.positions(header)
         file.seek(0)
-        frame = pl.read_parquet(file, columns=sorted(set(positions.values())))
-        if pl.Categorical in frame.dtypes:
-            frame = frame.with_columns(_in_declared_order(file, frame))
+        frame = pl.read_parquet(file, columns=sorted(set(positions.values()))).to_dict()
+        frame |= _in_declared_order(file, frame)
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
         raise InputError(f"The Parquet file cannot be read: {error}") from None
-    columns = {name: frame.get_column(header[k]) for name, k in positions.items()}
+    columns = {name: frame[header[k]] for name, k in positions.items()}
     return TypedTable(columns, decimal=options.decimal_mark)
 
 
-def _in_declared_order(file: IO[bytes], frame: pl.DataFrame) -> Iterator[pl.Series]:
+def _in_declared_order(file: IO[bytes], frame: dict[str, pl.Series]) -> Iterator[Any]:
     """Polars forgets the order of a dictionary. One that it wrote itself never had any."""
-    names = [column.name for column in frame if column.dtype == pl.Categorical]
-    stored = optional("pyarrow.parquet").ParquetFile(file).read(names)
-    for name in names:
-        is_unordered = any(key.startswith(b"_PL_") for key in stored.field(name).metadata or ())
-        if not is_unordered and (order := frames.categories(stored[name])):
-            yield frame[name].cast(pl.String).cast(pl.Enum(order))
+    for name in [name for name, column in frame.items() if column.dtype == pl.Categorical]:
+        stored = optional("pyarrow.parquet").ParquetFile(file).read([name])
+        is_unordered = any(key.startswith(b"_PL_") for key in stored.field(0).metadata or ())
+        if not is_unordered and (order := frames.categories(stored[0])):
+            yield name, frame[name].alias("").cast(pl.String).cast(pl.Enum(order))
 
 
 def statistical(file: IO[bytes], kind: str, wanted: Wanted, options: FileOptions) -> TypedTable:
     options.allow("a Stata, SPSS or SAS file", "encoding", "decimal", "value_labels")
     pyreadstat = optional("pyreadstat")
+    if kind == "xport":
+        _check_transport(file.read())
     # These files do not say their encoding. As Latin-1 their bytes arrive whole, for `decode`.
     is_bytes = kind != "por" and bool(
         options.encoding or kind in ("old dta", "xport") or b"<release>117" in file.read(64)
@@ -161,20 +180,31 @@ def statistical(file: IO[bytes], kind: str, wanted: Wanted, options: FileOptions
         try:
             return getattr(pyreadstat, f"read_{kind.split()[-1]}")(source, **settings, **more)
         except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, ValueError) as error:
-            is_text = isinstance(error, UnicodeError) or "encoding" in str(error)
-            remedy = ENCODING_REMEDY if is_text else ""
-            raise InputError(f"The file cannot be read: {error}. {remedy}".strip()) from None
+            is_of_text = isinstance(error, UnicodeError) or "encoding" in str(error)
+            remedies = [ENCODING_REMEDY] * (not is_bytes) + [_STRL] * (kind == "dta")
+            said = [f"The file cannot be read: {error}.", *remedies * is_of_text]
+            raise InputError(" ".join(said)) from None
 
     about = read(metadataonly=True)[1]
     stored = about.column_names
     header = _decoded(stored, stored, options) if is_bytes else {}
     positions = wanted.positions([header.get(name, name) for name in stored])
     sources = {name: stored[k] for name, k in positions.items()}
-    values = read(usecols=list(set(sources.values())))[0]
+    used = list(set(sources.values()))
+    try:
+        values = read(usecols=used)[0]
+    except OverflowError:
+        warn("A date lies outside the calendar, so dates are given as the numbers stored.")
+        values = read(usecols=used, disable_datetime_conversion=True)[0]
     columns = {
         name: _series(values[source], about.readstat_variable_types.get(source))
         for name, source in sources.items()
     }
+    for name in [name for name in columns if columns[name].dtype == pl.Time and "dta" not in kind]:
+        stored_times = read(usecols=[sources[name]], disable_datetime_conversion=True)[0]
+        seconds = _series(stored_times[sources[name]], None)
+        if not seconds.is_between(0, 86400, "left").all():  # a length of time, which would wrap
+            columns[name] = (seconds * 1e6).cast(pl.Int64).cast(pl.Duration("us"))
     value_labels = {
         name: about.variable_value_labels[source]
         for name, source in sources.items()
@@ -193,7 +223,19 @@ def statistical(file: IO[bytes], kind: str, wanted: Wanted, options: FileOptions
                     for code, word in value_labels[name].items()
                 }
     columns = {name: _without_blanks(column) for name, column in columns.items()}
-    return TypedTable(columns, value_labels, shown, options.decimal_mark)
+    return TypedTable(
+        columns, value_labels, options.value_labels is True or shown, options.decimal_mark
+    )
+
+
+def _check_transport(content: bytes) -> None:
+    """The format has no count of rows, and a second data set would be read as rows of the first."""
+    if len(content) % 80:
+        raise InputError("The SAS transport file is cut short: its length is no multiple of 80.")
+    if content.count(b"HEADER RECORD*******MEMB") > 1:
+        raise InputError(
+            "The SAS transport file has several members. Save one in a file by itself."
+        )
 
 
 def _series(values: Sequence[Any], stored_as: str | None) -> pl.Series:
@@ -212,7 +254,8 @@ def _decoded(words: list[str], names: list[str], options: FileOptions) -> dict[s
     """The true spelling of words read as Latin-1, judged together with the columns' names."""
     if all(map(str.isascii, words)):
         return {}
-    text = list(dict.fromkeys([*words, *names]))
+    # A long string (strL) arrives decoded.
+    text = [word for word in dict.fromkeys([*words, *names]) if max(word, default="") <= "\xff"]
     content = "\n".join(word.replace("\n", "\r") for word in text).encode("latin-1")
     found = decode(content, options.encoding, ENCODING_REMEDY).split("\n")
     if len(found) != len(text):

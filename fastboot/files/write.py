@@ -12,12 +12,13 @@ _FORMULA = r"^'*(\s*[=+\-@]|[\t\r])"
 
 
 def _is_formula(text: pl.Series) -> pl.Series:
-    is_word = text.cast(pl.Float64, strict=False).is_null()
+    is_word = ~text.cast(pl.Float64, strict=False).is_finite().fill_null(False)
     return (text.str.contains(_FORMULA) & is_word).fill_null(False)
 
 
-def _defused(text: pl.Series) -> pl.Series:
-    return ("'" + text).zip_with(_is_formula(text), text).alias(text.name)
+def _defused(named: pl.Series) -> pl.Series:
+    text = named.alias("")  # Polars takes some names for patterns
+    return ("'" + text).zip_with(_is_formula(text), text).alias(named.name)
 
 
 def rearmed(text: pl.Series) -> pl.Series:

@@ -205,11 +205,11 @@ class Variances:
         for estimator, outputs in self.fit.parts:
             if estimator.overstated is not None:
                 share = estimator.by_output(estimator.overstated) / self.variance[:, outputs]
-                self._scale(outputs, np.where(share > MATERIAL, np.maximum(1 - share, 0.1), 1.0))
+                self.scale(outputs, np.where(share > MATERIAL, np.maximum(1 - share, 0.1), 1.0))
             if self.sample.layout.lonely_psu == "average" and estimator.domains.group is not None:
                 self._average_within(estimator, outputs, by_strata)
 
-    def _scale(self, outputs: slice, factor: Floats) -> None:
+    def scale(self, outputs: slice, factor: Floats) -> None:
         self.variance[:, outputs] *= factor
         if self.deviations is not None:
             self.deviations.values[:, outputs] *= np.sqrt(factor)[..., None]
@@ -223,7 +223,7 @@ class Variances:
         worth = stage.is_lonely * 1, stage.is_varied * (1 if by_strata else stage.n_uncertain)
         lonely, others = (units_and_strata(*rows, each)[2] for each in worth)
         overall = 1 + worth[0].sum(axis=1) / worth[1].sum(axis=1).clip(1)
-        self._scale(outputs, estimator.by_output((1 + lonely / others.clip(1)) / overall[:, None]))
+        self.scale(outputs, estimator.by_output((1 + lonely / others.clip(1)) / overall[:, None]))
         reason = "it lies wholly in strata of one PSU, so no other can stand in"
         self.withhold_of(estimator, reason, (lonely > 0) & (others == 0))
 

@@ -114,6 +114,8 @@ def replicated(task: Task, job: Job, about_mean: bool) -> Variances:
     scheme = fit.sample.scheme  # an adjustment may have added replicates
     n_values = fit.origin.shape[1] * scheme.n_replicates
     limits.WORK.check(n_values)
+    if job.must_keep:
+        limits.STORED.check(n_values * len(fit.origin))
     tally, log = Tally(fit.at_full), fit.log()
     kept = np.empty((*fit.origin.shape, scheme.n_replicates)) if 0 < job.keep >= n_values else None
     is_hopeless = log.fatal and np.any([*log.fatal.values()], axis=0).all()
@@ -213,9 +215,27 @@ class SuppliedWeights(Replication):
 
     def _variances(self, task: Task, job: Job) -> Variances:
         found, weights = super()._variances(task, job), job.bound.weights
-        found.log.cautions |= dict.fromkeys(weights.late_cautions, True)
+        if (row_scale := found.sample.layout.supplied.row_scale) is not None:
+            _scale_by_rows(found, row_scale)
         for estimator in found.fit.estimators:  # rounded weights would give a tiny SE there, not 0
             domains = estimator.domains
             alone = weights.in_one_psu(domains.codes[0], domains.count) & estimator.needs_two_psus
             found.withhold_of(estimator, "all its rows lie in one PSU", alone[None])
         return found
+
+
+def _scale_by_rows(found: Variances, row_scale: Floats) -> None:
+    """Each output takes the scale that its rows share. An adjustment rests on them all."""
+    for estimator, outputs in found.fit.parts:
+        domains, has_weight = estimator.domains, found.sample.base[0] != 0
+        is_local = estimator.is_local and not found.sample.layers
+        group = np.where(has_weight, domains.codes[0] * is_local, -1)
+        least, most = np.full((2, 1, domains.count + 1), [[[np.inf]], [[0.0]]])
+        np.minimum.at(least[0], group, row_scale)
+        np.maximum.at(most[0], group, row_scale)
+        least, most = (x[:, np.arange(domains.count) * is_local] for x in (least, most))
+        found.withhold_of(estimator, "it rests on rows that have no replicates", np.isnan(most))
+        reason = "its rows' replicates differ in scale, so estimate one country at a time"
+        found.withhold_of(estimator, reason, most > least)
+        found.scale(outputs, estimator.by_output(np.nan_to_num(most)))
+        found.n_failed[:, outputs] *= ~estimator.by_output(np.isnan(most))

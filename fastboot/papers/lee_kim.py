@@ -33,6 +33,7 @@ ROWS = [
     ("300 + 9 x 15", 0.0, 0.8, 0.5),
     ("4 x 30", 0.0, 0.5, 0.2),
 ]
+FILES = ["bias.csv", "standard_errors.csv"]
 
 
 def clusters(

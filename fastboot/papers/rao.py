@@ -11,6 +11,7 @@ from fastboot.papers.populations import clustered
 from fastboot.papers.report import BIASES, ERRORS, Report, Section, Settings
 
 GAP = "{gap:.1e}"
+FILES = ["post_stratification.csv", "fay.csv", "non_smooth.csv", "imputation.csv"]
 
 
 def _plan(**options: Any) -> fb.SurveyPlan:

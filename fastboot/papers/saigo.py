@@ -21,6 +21,7 @@ CELLS = {
     "CV": "{cv:6.2f}",
     "  printed ": "{printed_cv:6.2f}",
 }
+FILES = ["table1.csv", "table2.csv", "figure1.png", "figure2.png"]
 
 
 def run_studies(settings: Settings) -> fb.StudyGrid:

@@ -28,6 +28,7 @@ NOTE = (
     "0.13 higher; and several ratios of the bootstraps and vJL. With K = 200 the bootstraps are "
     "less stable than v1."
 )
+FILES = ["table1.csv", "conditional.csv", "figure1.png"]
 
 
 def model(cx: float, rho: float) -> Callable[[np.random.Generator], Population]:

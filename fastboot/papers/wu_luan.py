@@ -26,6 +26,14 @@ TITLES = (
 )
 EFFICIENCIES = "relative_efficiency", "relative_efficiency_se"
 EFFICIENCY = "{relative_efficiency:5.2f} ({relative_efficiency_se:.2f})"
+FILES = [
+    "table1.csv",
+    "table2.csv",
+    "table3.csv",
+    "unequal_gains.csv",
+    "unequal_variances.csv",
+    "conditional.png",
+]
 
 
 def _grid(

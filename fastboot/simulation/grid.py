@@ -21,6 +21,7 @@ from fastboot.simulation.plans.base import Plan
 from fastboot.simulation.reporting.study import Study, among
 from fastboot.simulation.simulate import Methods, Simulation, reusable, simulate
 from fastboot.statistics.base import Statistic
+from fastboot.text import printable
 
 if TYPE_CHECKING:
     import polars as pl
@@ -135,7 +136,7 @@ class StudyGrid(Mapping[Any, Study]):
         return self.plot("coverage", x, labels=labels, ax=ax)
 
     def __repr__(self) -> str:
-        return "\n\n".join(f"{name}: {study!r}" for name, study in self.items())
+        return "\n\n".join(f"{printable(str(name))}: {study!r}" for name, study in self.items())
 
 
 def simulate_grid(

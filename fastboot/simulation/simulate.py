@@ -19,7 +19,8 @@ from fastboot.seeds import Rng, resolve_seed
 from fastboot.simulation.execution.checkpoint import Checkpoint
 from fastboot.simulation.execution.executors import Processes, Threads, work_through
 from fastboot.simulation.execution.experiment import Experiment
-from fastboot.simulation.execution.identity import unrepeated
+from fastboot.simulation.execution.identity import contents, unrepeated
+from fastboot.simulation.execution.populations import ONE_AT_A_TIME
 from fastboot.simulation.execution.records import RUNS, TRUTH_RUNS, Records, Span
 from fastboot.simulation.execution.runs import compute
 from fastboot.simulation.plans.base import Plan
@@ -82,7 +83,8 @@ def simulate(
     rng : int, numpy.random.Generator or numpy.random.SeedSequence, optional
         The seed. None takes the checkpoint's, or else a fresh one, which `Study.seed` gives.
     threads : int, optional
-        By default ``FASTBOOT_THREADS``, or else all cores.
+        By default ``FASTBOOT_THREADS``, or else all cores. With an `executor` other than Dask's,
+        the number of its workers, if it does not tell that itself.
     progress : bool or callable, optional
         Whether to show a bar (by default, in a terminal or notebook), or a function of
         (done, total).
@@ -146,6 +148,7 @@ class Simulation:
         request = given.population, given.plan, given.statistics, _listed(given.methods)
         with np.errstate(all="ignore"):
             asked = Experiment(*request, ancillaries, seed=seed, **settings)
+            before = contents(asked)
             self.experiment = experiment = asked.piloted()
         if experiment.uses_varying_totals():
             raise InputError(
@@ -154,7 +157,7 @@ class Simulation:
                 "Leave truth out."
             )
         n_values = self.sizes[RUNS] * (2 + 4 * len(experiment.methods)) + 2 * self.sizes[TRUTH_RUNS]
-        limits.STORED.check(len(experiment.labels) * n_values)
+        limits.STORED.check(len(experiment.labels) * n_values + len(ancillaries) * self.sizes[RUNS])
         methods = (getattr(each, "name", None) or repr(each) for each in experiment.methods)
         described = (_ancillary_name(each, given.plan) for each in ancillaries)
         self.names = {
@@ -165,13 +168,16 @@ class Simulation:
         if stored and stored.manifest:
             stored.check(experiment)
         first = compute(experiment, experiment.first_runs(2))
+        # A list or dict that running has changed is a counter or a cache, and no setting.
+        pairs = zip(before, contents(experiment), strict=False)
+        self.settings = [held if held == now else None for held, now in pairs]
         refusals = [event.reason for event in first.events if event.code == Code.UNSUITED]
         if refusals and np.isnan(first.arrays["variances"]).all():  # no method suits any statistic
             raise InputError(refusals[0])
 
     def run(self) -> Study:
         if (stored := self.stored) and not stored.manifest:
-            stored.begin(self.experiment, self.names)
+            stored.begin(self.experiment, self.names, self.settings)
             if self.given.rng is None and stored.seed != self.experiment.seed:
                 self._try_out()  # another job began it meanwhile
         experiment, sizes = self.experiment, self.sizes.items()
@@ -230,10 +236,16 @@ class Simulation:
             if self.given.executor is not None and any(self._gaps()):
                 try:
                     return work_through(
-                        self._gaps(), _workers(experiment, self.given.executor), receive
+                        self._gaps(),
+                        _workers(experiment, self.given.executor, self.given.threads),
+                        receive,
                     )
                 except (futures.BrokenExecutor, OSError) as error:  # or a cluster is out of reach
                     warn(f"The executor broke ({error}), so the study is finished in this process.")
+            if ONE_AT_A_TIME.is_mine:  # a user's function called this, and other threads would wait
+                for gap in self._gaps():
+                    receive(gap, compute(experiment, gap))
+                return
             n_threads = min(self.n_threads, experiment.useful_threads())
             pool = futures.ThreadPoolExecutor(n_threads, "fastboot")
             stack.callback(pool.shutdown, wait=False, cancel_futures=True)
@@ -276,11 +288,11 @@ def _ancillary_name(ancillary: Any, plan: Plan) -> str:
     return str(getattr(ancillary, "__name__", None) or repr(ancillary))
 
 
-def _workers(experiment: Experiment, executor: Any) -> Threads:
+def _workers(experiment: Experiment, executor: Any, count: int | None) -> Threads:
     if isinstance(executor, futures.ThreadPoolExecutor):
-        return Threads(experiment, executor)
+        return Threads(experiment, executor, count)
     if isinstance(executor, futures.Executor):
-        return Processes(experiment, executor)
+        return Processes(experiment, executor, count)
     if hasattr(executor, "scatter") and hasattr(executor, "get_executor"):
         from fastboot.simulation.execution.dask_workers import DaskWorkers
 

@@ -126,14 +126,7 @@ class Regression(Statistic):
         matrix = ModelMatrix(terms, domains)
         offset = self._offset(columns, domains, values)
         ys = {name: self._y(columns, domains, name, values) for name in self.y}
-        found = [Coefficients(name, self.family, matrix, y, offset) for name, y in ys.items()]
-        found[0].cautions = tuple(
-            f"Column {name!r} has value labels, but is fitted as a slope. For a coefficient at "
-            "each level, list it in categorical."
-            for name in self._predictors
-            if name not in (*labels, *columns.overrides) and columns.table.has_value_labels(name)
-        )
-        return found
+        return [Coefficients(name, self.family, matrix, y, offset) for name, y in ys.items()]
 
     def _rows_with_levels(self, domains: Domains) -> tuple[Flags | None, Flags | None]:
         """The rows whose levels are outputs, and those whose levels may be the default reference.

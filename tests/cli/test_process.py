@@ -23,7 +23,7 @@ def test_replicates_are_written(suffix, tmp_path, command):
         (["--method=linearization"], "no replicates"),
         (["--out", out], "different files"),
     ):
-        status, _, err = command(*flags, *more)
+        status, _, err = command(*flags, *more, "--overwrite")
         assert status == 2 and message in err
     assert "is an input" in command(*flags[:-1], path)[2]
     assert len(getattr(pl, f"read_{suffix}")(out)) == 4

@@ -54,18 +54,27 @@ def test_format_1_gives_the_python_result(command, study, tmp_path):
     }
 
 
-def test_out_keeps_nothing_of_an_earlier_study(command, study, tmp_path):
-    out = tmp_path / "out"
+def test_out_replaces_and_removes_only_its_own_files(command, study, tmp_path):
+    out, single = tmp_path / "out", tmp_path / "single.toml"
+    single.write_text(study.read_text().partition("[conditions")[0])
     out.mkdir()
-    mine = {"bias-final.png", "conditional.txt"}
-    for name in ("summary.csv", "notes.csv", "conditional.csv", "bias.png", "bias-12.png", *mine):
-        (out / name).write_text("earlier")
-    status, _, errors = command("simulate", study, "--runs", 10, "--out", out)
-    assert (status, "earlier study's bias-12.png, conditional.csv" in errors) == (0, True), errors
-    plots = {f"{name}{tag}.png" for name in ("bias", "coverage") for tag in ("", "-1", "-2")}
-    assert {path.name for path in out.iterdir()} == {"summary.csv", "notes.csv", *plots, *mine}
-    assert {path.name for path in out.iterdir() if path.read_bytes() == b"earlier"} == mine
+    mine = {"coverage-2024.png", "conditional.txt"}
+    for name in mine:
+        (out / name).write_text("mine")
+    assert command("simulate", study, "--runs", 10, "--out", out)[0] == 0
     assert pl.read_csv(out / "summary.csv")["n"].unique().sort().to_list() == [4, 8]
+    (out / "bias-2.png").write_text("mine")
+    status, _, errors = command("simulate", single, "--runs", 10, "--out", out)
+    assert (status, "earlier study's bias-1.png, coverage-1.png" in errors) == (0, True), errors
+    assert {path.name for path in out.iterdir() if path.read_bytes() == b"mine"} == {
+        *mine,
+        "bias-2.png",
+    }
+
+    (out / "summary.csv").write_text("mine")
+    status, printed, errors = command("simulate", single, "--runs", 10, "--out", out)
+    assert (status, printed, "--overwrite" in errors) == (2, "", True)
+    assert command("simulate", single, "--runs", 10, "--out", out, "--overwrite")[0] == 0
 
 
 def test_a_condition_adds_its_own_columns(command, study):

@@ -55,8 +55,14 @@ def sample_of(kind, rng, n_zones=79):
     return with_columns(data, data["w"][:, None] * factors_of(kind, data, rng))
 
 
-def warnings_of(design, statistic=TOTAL):
-    return " ".join(quietly(fb.estimate, design, statistic).warnings)
+def faults_of(data, **options):
+    """The refusal, which `trust` overrules, or else the warnings."""
+    try:
+        return " ".join(quietly(fb.estimate, declared(data, **options), TOTAL).warnings)
+    except fb.InputError as error:
+        assert "trust=True" in str(error)
+        assert fb.estimate(declared(data, **options, trust=True), TOTAL).se >= 0
+        return str(error)
 
 
 @pytest.mark.parametrize(
@@ -79,16 +85,16 @@ def warnings_of(design, statistic=TOTAL):
 )
 def test_a_wrong_scale_is_told_from_the_weights(kind, wrong, advice, right, rng):
     data = sample_of(kind, rng)
-    assert re.search("likely scale is " + advice, warnings_of(declared(data, **wrong)))
-    assert not warnings_of(declared(data, **right))
+    assert re.search("likely scale is " + advice, faults_of(data, **wrong))
+    assert not faults_of(data, **right)
 
 
 @pytest.mark.parametrize("unit", [1e-100, 1 / 110, 1e100])
 def test_the_scale_is_judged_whatever_the_unit_of_the_weights(unit, rng):
     data = sample_of("mean bootstrap", rng)
     data |= {name: unit * data[name] for name in data if name[0] in "rw"}
-    assert "draws=25" in warnings_of(declared(data, preset="bootstrap"))
-    assert not warnings_of(declared(data, draws=25))
+    assert "draws=25" in faults_of(data, preset="bootstrap")
+    assert not faults_of(data, draws=25)
 
 
 @pytest.mark.parametrize(
@@ -105,8 +111,8 @@ def test_the_scale_is_judged_whatever_the_unit_of_the_weights(unit, rng):
 def test_real_files_raise_no_false_alarm(name, weights, replicates, right, wrong, reference_data):
     data = reference_data(f"{name}.csv").with_row_index("y")
     columns = {"weights": weights, "replicates": replicates}
-    assert not warnings_of(declared(data, **columns, **right))
-    assert not wrong or "likely scale" in warnings_of(declared(data, **columns, preset=wrong))
+    assert not faults_of(data, **columns, **right)
+    assert not wrong or "likely scale" in faults_of(data, **columns, preset=wrong)
 
 
 def own_designs(rng):
@@ -135,17 +141,17 @@ def test_our_own_weights_raise_no_false_alarm(rng):
     for design, method in own_designs(rng):
         found = quietly(fb.replicate_weights, design, method, rng=rng)
         data = {"w": found.full_weights, "y": rng.normal(size=len(found.rows))}
-        supplied = declared(
+        supplied = faults_of(
             data, replicates=found.weights, scale=found.scale, rscales=found.rscales
         )
-        assert not re.search("scale|replicates", warnings_of(supplied)), (design, method)
+        assert not re.search("scale|replicates", supplied), (design, method)
 
 
 def test_a_preset_counts_its_columns(rng):
     data = sample_of("successive differences", rng)
     nine = [f"r{k}" for k in range(1, 10)]
-    assert "for 80 replicates, but 9" in warnings_of(declared(data, replicates=nine, preset="acs"))
-    assert not warnings_of(declared(data, replicates=nine, preset="acs", scale=4 / 9))
+    assert "for 80 replicates, but 9" in faults_of(data, replicates=nine, preset="acs")
+    assert not faults_of(data, replicates=nine, preset="acs", scale=4 / 9)
 
 
 @pytest.mark.parametrize("is_large", [False, True])
@@ -164,28 +170,24 @@ def test_each_column_is_checked_by_itself(kind, scale, stray, is_large, rng, mon
         "cents": 100 * data["r1"],
         "copy": data["w"],
     }[stray]
-    found = warnings_of(declared(data, replicates=r"r\d*", scale=scale))
+    found = faults_of(data, replicates=r"r\d*", scale=scale)
     assert re.search(r"\br (does not follow|repeats) the full weights", found)
 
 
 def test_a_flag_is_found_among_weights_of_mean_one(rng):
     data = sample_of("successive differences", rng)
     data |= {name: data[name] / 110 for name in data if name[0] in "rw"}
-    design = declared(data | {"r81": np.ones(len(data["w"]))}, fay=0.5)
-    assert "r81 does not follow" in warnings_of(design)
+    found = faults_of(data | {"r81": np.ones(len(data["w"]))}, fay=0.5)
+    assert "r81 does not follow" in found
 
 
-def test_negative_full_weights_get_a_warning():
+def test_a_negative_full_weight_among_factors_needs_trust():
     data = {"y": [1, 3, 10, 16], "w": [10, -2, 10, 12]}
-    factors = [[2, 0], [0, 2], [2, 0], [0, 2]]
-    with pytest.warns(fb.ResamplingWarning, match="1 negative weight.*row 1"):
-        result = fb.estimate(
-            declared(data, replicates=factors, factors=True, scale=1), fb.Mean("y")
-        )
+    options = {"replicates": [[2, 0], [0, 2], [2, 0], [0, 2]], "factors": True, "scale": 1}
+    assert "holds -2, like a code" in faults_of(data, **options)
+    result = fb.estimate(declared(data, **options, trust=True), fb.Mean("y"))
     assert result.estimate.round(4) == 9.8667
     assert_exact(result.replicates.ravel(), [5.5, 18.6])
-    with pytest.raises(fb.InputError, match="positive number"):
-        declared(data | {"w": [10, -99, 10, 12]}, replicates=factors, factors=True, scale=1)
 
 
 def test_blank_weights_are_zero_on_request(rng):
@@ -253,7 +255,7 @@ def test_large_weights_are_read_once(large, monkeypatch):
 def test_a_doubt_that_only_the_whole_pass_shows_is_reported(use, large):
     data, row = large
     data["r77"][row] = 99_999_999
-    with pytest.warns(fb.ResamplingWarning, match="r77 does not follow"):
+    with pytest.raises(fb.InputError, match="r77 does not follow"):
         use(declared(data, preset="acs"))
 
 
@@ -322,7 +324,7 @@ def test_scf_multiplies_each_weight_by_its_multiplicity(rng):
     data, weights = scf(rng)
     design = declared(data, replicates=r"WT1B\d+", multiplicities=r"MM\d+", preset="scf")
     assert_exact(fb.estimate(design, TOTAL).se ** 2, np.var(data["y"] @ weights, ddof=1))
-    assert "times the full" in warnings_of(declared(data, replicates=r"WT1B\d+", preset="scf"))
+    assert "times the full" in faults_of(data, replicates=r"WT1B\d+", preset="scf")
 
 
 def piaac(rng, method, used, fay):
@@ -345,7 +347,7 @@ def test_piaac_takes_its_scale_from_the_country(method, used, fay, scale, rng):
     data = piaac(rng, method, used, fay)
     found, wanted = (
         quietly(fb.estimate, declared(data, **options), TOTAL).se
-        for options in ({"preset": "piaac"}, {"scale": scale})
+        for options in ({"preset": "piaac"}, {"scale": scale, "trust": True})
     )
     assert_exact(found, wanted)
 
@@ -365,7 +367,6 @@ ZONES = {"replicates": None, "zones": "h", "halves": "psu"}
         ({"fay": 0.3, "replicates": np.ones((80, 632))}, "Transpose it"),
         ({"fay": 0.3, "replicates": np.full((632, 3), "a")}, "numbers only"),
         ({"fay": 0.3, "replicates": np.ma.masked_all((632, 3))}, r"replicates\[:, 0\]' is missing"),
-        ({"preset": "piaac"}, "one country at a time"),
         (ZONES | {"halves": None}, "go together"),
         (ZONES | {"halves": "d"}, "must be 0 or 1"),
         (ZONES | {"preset": "pisa"}, "has no zones"),
@@ -387,7 +388,7 @@ def test_two_replicates_a_zone_give_the_closed_form(rng):
         found = fb.estimate(declared(data, **ZONES, preset=preset), TOTAL)
         assert_exact(found.se, wanted.se)
         assert (found.n_replicates, found.df) == (n_replicates, 79)
-    assert "both halves" in warnings_of(declared(data | {"psu": 0 * data["psu"]}, **ZONES))
+    assert "both halves" in faults_of(data | {"psu": 0 * data["psu"]}, **ZONES)
 
 
 ADJUSTMENTS = {
@@ -469,3 +470,63 @@ def test_the_command_line_reaches_each_form(name, command, rng, tmp_path):
     assert (status, errors) == (0, "")
     wanted = fb.estimate(declared(data, **options), TOTAL).se
     assert_exact(pl.read_csv(output.encode())["se"].to_numpy(), wanted)
+
+
+@pytest.mark.parametrize(
+    ("name", "weights", "replicates", "right"),
+    [
+        ("nhanes2brr_subset", "finalwgt", r"brr_\d+", {"preset": "brr"}),
+        ("nhanes2jk_subset", "finalwgt", r"jkw_\d+", {"scale": 0.5}),
+        ("nmihs_subset", "finalwgt", r"bsrw\d+", {"preset": "bootstrap"}),
+        ("recs2015_midwest", "NWEIGHT", r"BRRWT\d+", {"fay": 0.5}),
+    ],
+)
+def test_nor_do_subsets_of_real_files(name, weights, replicates, right, reference_data, rng):
+    data = reference_data(f"{name}.csv").with_row_index("y")
+    subsets = [data[rng.permutation(len(data))[:size]] for size in (200, 300) for _ in range(15)]
+    subsets += [data[start : start + 200] for start in range(0, len(data) - 200, 50)]
+    subsets += [data.sort(weights)[:200], data.sort(weights)[-200:]]
+    for rows in subsets:
+        assert not faults_of(rows, weights=weights, replicates=replicates, **right)
+
+
+@pytest.mark.parametrize("code", [-9999, -1])
+@pytest.mark.parametrize("fills_the_row", [False, True])
+def test_a_missing_code_is_no_weight(code, fills_the_row, rng):
+    data = sample_of("successive differences", rng)
+    for name in (name for name in data if name == "w" or (fills_the_row and name[0] == "r")):
+        data[name][:2] = code
+    assert "like a code for a missing value" in faults_of(data, preset="acs")
+
+
+@pytest.mark.parametrize("options", [{}, {"blank_as_zero": True}])
+def test_rows_with_no_replicates_spoil_only_their_own_outputs(options):
+    data = {"year": [2004, 2004, 2006, 2006], "y": [5, 7, 4, 8], "w": [1.0] * 4}
+    data |= {"r1": [None, None, 2, 0], "r2": [None, None, 0, 2]}
+    design = declared(data, preset="brr", **options)
+    with pytest.warns(fb.ResamplingWarning, match="no replicates"):
+        result = fb.estimate(design, [fb.Mean("y", by="year"), TOTAL])
+    np.testing.assert_allclose(result.se, [np.nan, 2, np.nan])
+    assert_exact(quietly(fb.estimate, design.where({"year": 2006}), TOTAL).se, 4)
+    with pytest.raises(fb.InputError, match="no replicates"):
+        fb.replicate_weights(design)
+
+
+@pytest.mark.parametrize("methods", [(1, 2), ("JK1 - Jackknife 1", "JK2 - Jackknife 2")])
+def test_piaac_countries_keep_their_own_scales(methods):
+    data = {"c": list("AAAABBBB"), "y": [1, 3, 10, 16, 2, 4, 9, 5], "w": np.ones(8)}
+    data |= {"VEMETHODN": np.repeat(methods, 4), "VENREPS": np.repeat([4, 2], 4)}
+    pairs = [[2, 1, 1, 1], [0, 1, 1, 1], [1, 2, 1, 1], [1, 0, 1, 1]]
+    design = declared(data, replicates=np.vstack([(1 - np.eye(4)) * 4 / 3, pairs]), preset="piaac")
+    result = quietly(fb.estimate, design, fb.Mean("y", by="c"))
+    assert result.se.round(3).tolist() == [3.428, 1.118]
+    assert_exact(result.contrast([1, -1]).se ** 2, [1, -1] @ result.cov @ [1, -1])
+    assert quietly(fb.estimate, design.where({"c": "A"}), fb.Mean("y")).se.round(3) == 3.428
+    with pytest.warns(fb.ResamplingWarning, match="one country at a time"):
+        assert np.isnan(fb.estimate(design, fb.Mean("y")).se)
+
+
+def test_the_scf_keeps_its_convention(rng):
+    data = {"y": rng.normal(size=300), "w": rng.uniform(50, 90, 300)}
+    factors = rng.poisson(2, (300, 999)) / 2
+    assert not faults_of(data, replicates=factors, factors=True, preset="scf")

@@ -168,7 +168,7 @@ def test_mistakes_are_named(mistake, message):
 def test_presets(options, scale, rng):
     columns = rng.uniform(1, 3, (6, 4))  # its columns are strided
     data = DATA | {f"r{k}": columns[:, k] for k in range(4)}
-    design = fb.ReplicateWeights(data, weights="w", replicates="r.", **options)
+    design = fb.ReplicateWeights(data, weights="w", replicates="r.", trust=True, **options)
     result = quietly(fb.estimate, design, fb.Total("y"))
     assert_exact(result.se**2, scale * np.sum((DATA["y"] @ columns - result.estimate) ** 2))
 

@@ -25,14 +25,15 @@ def test_multipliers_are_refused(data):
         declared(data | multipliers)
 
 
-def test_doubtful_columns_get_a_warning(data):
-    for design, words in (
-        (declared(data | {"w": 1.5 * data["w"]}), "times the full weights"),
-        (declared(data | {"r3": 0 * data["w"]}), "No row has weight in r3"),
-        (fb.ReplicateWeights(data, weights="w", replicates="r[1-12]", fay=0.5), "leaves out r3"),
+def test_doubtful_columns_are_refused(data):
+    for changes, words in (
+        ({"w": 1.5 * data["w"]}, "times the full weights"),
+        ({"r3": 0 * data["w"]}, "No row has weight in r3"),
     ):
-        with pytest.warns(fb.ResamplingWarning, match=words):
-            fb.estimate(design, fb.Total("y"))
+        with pytest.raises(fb.InputError, match=words):
+            declared(data | changes)
+    with pytest.raises(fb.InputError, match="leaves out r3"):
+        fb.ReplicateWeights(data, weights="w", replicates="r[1-12]", fay=0.5)
 
 
 def test_rounding_does_not_hide_a_domain_in_one_psu(data):

@@ -164,19 +164,24 @@ FOREIGN = {"cp1251": ["Москва", "Тверь"], "gbk": ["北京", "上海"]
 
 
 @pytest.mark.parametrize("encoding", FOREIGN)
-def test_other_encodings_are_refused_until_named(encoding, save):
+def test_other_encodings_keep_labels_apart_and_are_right_when_named(encoding, save):
     rows = "".join(f"{FOREIGN[encoding][k % 2]},{k % 5}\n" for k in range(8))
     path = save(f"g,y\n{rows}".encode(encoding))
-    with pytest.raises(fb.InputError, match="--encoding"):
-        fb.read_table(path)
+    assert fb.read_table(path)["g"].n_unique() == 2
     assert fb.read_table(path, encoding=encoding)["g"].to_list() == FOREIGN[encoding] * 4
+
+
+@pytest.mark.parametrize("words", ["МЖ", "✓✗"])
+def test_utf_8_that_is_dense_with_symbols(words, save):
+    path = save("g,y\n" + "".join(f"{words[k % 2]},1\n" for k in range(200)))
+    assert fb.read_table(path)["g"].to_list() == [*words] * 100
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-16-le", "utf-16-be"])
 @pytest.mark.parametrize("words", [["≥65", "a"], ["nord", "€20"], ["Łódź"] * 2, ["\x1b[31m", "é"]])
 def test_unicode_is_never_taken_for_anything_else(encoding, words, save):
     path = save("g,y\n{},1\n{},2\n".format(*words).encode(encoding))
-    if encoding.endswith("e") and "\x1b" in words[0]:  # no byte-order mark, and control codes
+    if encoding.endswith("e"):  # no byte-order mark
         with pytest.raises(fb.InputError, match="--encoding"):
             fb.read_table(path)
         assert fb.read_table(path, encoding=encoding)["g"].to_list() == words
@@ -199,9 +204,7 @@ def test_old_stata_files_say_no_encoding(version, encoding, words, tmp_path):
     frame = pd.DataFrame({"region": stored, "code": [1, 2]})
     names = {"code": dict(enumerate(stored, 1))}
     frame.to_stata(path, version=version, write_index=False, value_labels=names)
-    if given := encoding if encoding == "cp1251" else None:
-        with pytest.raises(fb.InputError, match="--encoding"):
-            fb.read_table(path)
+    given = encoding if encoding == "cp1251" else None
     found = fb.read_table(path, encoding=given, value_labels=True)
     assert found["region"].to_list() == found["code"].to_list() == words
 
@@ -224,9 +227,9 @@ def test_numbers_stored_as_text(suffix, save, estimates):
     ("text", "total"),
     [("g,y\n" + "a,1\n" * 12 + "a,12\n", 24), ("g,y\nShell,1\nEni,2\nTotal,7\n", 10)],
 )
-def test_a_guess_at_a_total_refuses_no_valid_file(text, total, save, estimates):
-    found, err = estimates(save(text), "--total y")
-    assert found == {"total(y)": total} and "read as an observation" in err
+def test_what_only_looks_like_a_total_is_read_as_is(text, total, save, estimates, command):
+    assert "--as-is" in command("estimate", save(text), "--total=y")[2]
+    assert estimates(save(text), "--total y --as-is")[0] == {"total(y)": total}
 
 
 @pytest.mark.parametrize("flags", ["--mean y", "--mean x --by y"])
@@ -283,19 +286,28 @@ def test_a_frame_is_never_guessed(text, message, save):
 
 
 @pytest.mark.parametrize("write", [pyreadstat.write_dta, pyreadstat.write_sav])
-def test_a_missing_code_may_be_a_value_label(write, tmp_path, estimates):
+def test_a_missing_code_may_be_a_value_label(write, tmp_path, estimates, command):
     path, names = tmp_path / "data", {1: "2", 2: "1", 8: "Unsure", 9: "Refused"}
     write(ANSWERS, path, variable_value_labels={"answer": names})
     flags = "--mean answer --dropna --missing answer=Unsure --missing answer="
     found, err = estimates(path, flags + "Refused")
     assert found == {"mean(answer)": 1.5} and "warning" not in err
-    assert "'Refuse' matches no cell" in estimates(path, flags + "Refuse")[1]
+    assert "No cell holds 'Refuse'" in command("estimate", path, *f"{flags}Refuse".split())[2]
     assert fb.read_table(path, missing={"answer": 1})["answer"].to_list() == [None, 2, 9, None, 2]
 
 
-@pytest.mark.parametrize("code", ["answer=7-9", "answer=8;9", "answer=>7", "answer=09", "answer:9"])
-def test_a_code_that_cannot_match_is_pointed_out(code, save, estimates):
-    assert "matches no cell" in estimates(save(ANSWERS), f"--mean answer --missing {code}")[1]
+@pytest.mark.parametrize("code", ["answer=8;9", "answer=>7", "answer=09", "answer:9"])
+def test_a_code_that_cannot_match_is_refused(code, save, command):
+    assert (
+        "No cell holds" in command("estimate", save(ANSWERS), "--mean=answer", "--missing", code)[2]
+    )
+
+
+@pytest.mark.parametrize("suffix", ["csv", "dta"])
+@pytest.mark.parametrize("code", ["7-9", "8..99"])
+def test_a_range_of_codes(code, suffix, save, estimates):
+    flags = f"--mean answer --dropna --missing answer={code}"
+    assert estimates(save(ANSWERS, suffix), flags)[0] == {"mean(answer)": 1.5}
 
 
 @pytest.mark.parametrize(("decimal", "unit"), [("comma", 1), ("point", 1000)])
@@ -306,9 +318,11 @@ def test_a_sheets_numeric_cells_need_no_decimal_mark(decimal, unit, save, estima
 
 
 @pytest.mark.parametrize("pattern", [r"rep\.[12]", "^rep.[12]$", "(REP.1|REP.2)"])
-def test_any_pattern_that_misses_replicates_is_pointed_out(pattern, save, estimates):
+def test_any_pattern_that_misses_replicates_is_pointed_out(pattern, save, estimates, command):
     path = save("y,w,rep.1,rep.2,rep.3\n1,2,0,3,3\n3,2,3,0,3\n8,2,3,3,0\n")
-    _, err = estimates(path, f"--mean y --weights w --replicates {pattern} --preset jackknife")
+    flags = f"--mean y --weights w --replicates {pattern} --preset jackknife"
+    assert estimates(path, f"{flags} --trust")[0] == {"mean(y)": 4}
+    err = command("estimate", path, *flags.split())[2]
     assert "leaves out rep.3" in err
 
 
@@ -320,11 +334,11 @@ def test_any_pattern_that_misses_replicates_is_pointed_out(pattern, save, estima
         "--adjust-nonresponse seen --response-x g",
     ],
 )
-def test_labelled_codes_as_a_slope_of_any_model(flags, tmp_path, estimates):
+def test_labelled_codes_as_a_slope_of_any_model(flags, tmp_path, estimates, command):
     g = np.repeat([1, 2, 3], 8)
     frame = pd.DataFrame({"g": g, "y": 10.0 * (g == 2), "seen": 1 * (np.arange(24) % 8 < 3 + g)})
     frame.to_stata(tmp_path / "a.dta", value_labels={"g": {1: "a", 2: "b", 3: "c"}})
-    assert estimates(tmp_path / "a.dta", f"--mean y {flags}")[1].count("fitted as a slope") == 1
+    assert "no slope" in command("estimate", tmp_path / "a.dta", "--mean=y", *flags.split())[2]
     found, err = estimates(tmp_path / "a.dta", f"--mean y {flags} --value-labels")
     assert list(found.values()) == pytest.approx([10 / 3]) and "slope" not in err
 

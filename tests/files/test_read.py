@@ -55,7 +55,7 @@ FORMS = {
     "two encodings of an accent": CLEAN.replace("süd", "su\u0308d", 1),
     "decomposed accents": CLEAN.replace("ü", "u\u0308"),
     "byte-order mark": CLEAN.encode("utf-8-sig"),
-    **{name: CLEAN.encode(name) for name in ("utf-16", "utf-16-le", "utf-16-be", "cp1252")},
+    **{name: CLEAN.encode(name) for name in ("utf-16", "utf-32", "cp1252")},
     "gzip": gzip.compress(CLEAN.encode()),
     "bzip2": bz2.compress(CLEAN.encode()),
     "xz": lzma.compress(CLEAN.encode()),
@@ -217,8 +217,8 @@ def test_na_can_be_a_label(read):
 
 @pytest.mark.parametrize("slip", ["NORD", "Nord.", "Ｎｏｒｄ"])
 def test_two_spellings_of_a_label_are_pointed_out(read, slip):
-    with pytest.warns(fb.ResamplingWarning, match=f"line 3 holds '{slip}'"):
-        assert len(read(f"c,y\nNord,1\n{slip},2\n", Wanted(["c"])).labels(("c",)).levels) == 2
+    with pytest.raises(fb.InputError, match=f"'{slip}'.*spell them alike"):
+        read(f"c,y\nNord,1\n{slip},2\n", Wanted(["c"])).labels(("c",))
 
 
 def test_totals_may_spell_accents_as_the_file_does(read):
@@ -296,7 +296,7 @@ def test_a_code_for_missing_applies_to_every_kind_of_file(suffix, tmp_path):
 @pytest.mark.parametrize("ending", [",78", "All,78\nMean,6.5"])
 def test_a_closing_sum_is_doubted_whatever_its_label(read, ending):
     rows = "".join(f"{k},{k}\n" for k in range(1, 13))
-    with pytest.warns(fb.ResamplingWarning, match="line 14 holds '78', the sum of the rows above"):
+    with pytest.raises(fb.InputError, match="Line 14.* a row of totals"):
         read(f"id,y\n{rows}{ending}\n", Wanted(["y"])).numeric("y")
 
 
@@ -327,5 +327,5 @@ def test_decimal_commas_in_a_column_not_asked_for_make_a_point_ambiguous(tmp_pat
 
 @pytest.mark.parametrize("gap", ["", "\n"])
 def test_a_total_above_the_rows_is_refused(gap, tmp_path):
-    with pytest.raises(fb.InputError, match="Line 2 looks like a row of totals"):
+    with pytest.raises(fb.InputError, match="Line 2 .* like a row of totals"):
         column_of(tmp_path, f"id,y\nTotal,6\n{gap}a,1\nb,2\nc,3\n")

@@ -20,7 +20,7 @@ def test_a_scale_that_does_not_fit_the_zones(preset, wrong, right):
         return fb.estimate(design, fb.Total("y")).se[0]
 
     assert se(right) == pytest.approx(4000**0.5)
-    with pytest.warns(fb.ResamplingWarning, match=f"likely scale is {right}"):
+    with pytest.raises(fb.InputError, match=f"likely scale is {right}"):
         se(wrong)
 
 
@@ -38,7 +38,7 @@ def test_replicates_of_other_rows(preset):
         return fb.estimate(design, fb.Mean("y"))
 
     estimate(replicates)
-    with pytest.warns(fb.ResamplingWarning, match="joined to the wrong rows"):
+    with pytest.raises(fb.InputError, match="joined to the wrong rows"):
         estimate(replicates[::-1])
 
 

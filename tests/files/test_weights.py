@@ -179,8 +179,7 @@ def test_negative_weights_from_linear_calibration_read_back(suffix, rng, tmp_pat
     design = survey(data).calibrate(totals, count=data["w"].sum())
     quietly(fb.write_weights, design, fb.Jackknife(), tmp_path / f"w.{suffix}")
     asked = [fb.Mean("y", by="d"), fb.Regression("y", "x")]
-    with pytest.warns(fb.ResamplingWarning, match="negative weight"):
-        back = fb.estimate(fb.read_weights(tmp_path / f"w.{suffix}"), asked)
+    back = fb.estimate(fb.read_weights(tmp_path / f"w.{suffix}"), asked)
     ours = quietly(fb.estimate, design, asked, fb.Jackknife())
     assert_exact([back.estimate, back.se], [ours.estimate, ours.se], 1e-8)
 
@@ -243,16 +242,16 @@ def test_identifiers_names_and_permissions_survive(command, tmp_path):
     source, path = tmp_path / "data.csv", tmp_path / "weights.csv"
     source.write_text("id,-d\n12E3,1\n13E1,2\n14E1,6\n")
     path.touch(0o600)
-    assert command("weights", source, "--out", path)[0] == 0
+    assert command("weights", source, "--out", path, "--overwrite")[0] == 0
     assert "12E3" in path.read_text()
     assert path.stat().st_mode & 0o777 == 0o600
     assert fb.estimate(fb.read_weights(path), fb.Mean("-d")).estimate == [3]
     assert command("estimate", path, "--mean=-d")[0] == 0
 
 
-def test_replicate_columns_that_nobody_declared_get_a_warning(command, tmp_path, rng):
+def test_replicate_columns_that_nobody_declared_are_refused(command, tmp_path, rng):
     names = ["y", "pw", *(f"PW{k}" for k in range(1, 81))]
     pl.DataFrame({name: rng.uniform(1, 2, 9) for name in names}).write_csv(tmp_path / "acs.csv")
     status, _, errors = command("estimate", tmp_path / "acs.csv", "--weights", "pw", "--mean", "y")
-    assert status == 0
-    assert "look like replicate weights" in errors
+    assert status == 2 and "ReplicateWeights" in errors
+    assert command("estimate", tmp_path / "acs.csv", "--weights=pw", "--mean=y", "--trust")[0] == 0

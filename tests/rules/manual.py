@@ -1,15 +1,15 @@
-"""The manual's tables of methods, from the table of rules: python -m tests.rules.manual"""
+"""The manual's tables of methods and limits, from the code: python -m tests.rules.manual"""
 
 import re
 
 import fastboot as fb
+from fastboot import limits
 from fastboot.designs.design import batch_of
 from fastboot.rules import choice
 from fastboot.rules.table import COLUMNS, OPTIONS, SYMBOLS, Fact, Verdict
 from tests.helpers import ROOT, quietly
 from tests.rules.grid import DESIGNS, METHODS
 
-PAGE = ROOT / "docs" / "methods.md"
 SHOWN = {
     "Strata and clusters": "clusters",
     "The same, at a large fraction": "clusters, large fraction",
@@ -68,13 +68,24 @@ def biases():
     return text.replace("`SuppliedWeights`", "their own weights")
 
 
-def page():
-    text = PAGE.read_text(encoding="utf-8")
-    for make in (defaults, biases):
+def sizes():
+    found = [each for each in vars(limits).values() if isinstance(each, limits.Limit)]
+    return table(
+        ["What", "At most"], *([x.what[0].upper() + x.what[1:], f"{x.most:,}"] for x in found)
+    )
+
+
+PAGES = {ROOT / "docs" / "methods.md": (defaults, biases), ROOT / "docs" / "hosting.md": (sizes,)}
+
+
+def page(path):
+    text = path.read_text(encoding="utf-8")
+    for make in PAGES[path]:
         start, end = (f"<!-- {make.__name__}: {side} -->" for side in ("start", "end"))
         text = re.sub(f"{start}.*{end}", f"{start}\n{make()}{end}", text, flags=re.DOTALL)
     return text
 
 
 if __name__ == "__main__":
-    PAGE.write_text(page(), encoding="utf-8")
+    for path in PAGES:
+        path.write_text(page(path), encoding="utf-8")

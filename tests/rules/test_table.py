@@ -131,4 +131,5 @@ def test_a_named_method_covers_the_designs_stages(kind):
 
 
 def test_the_manuals_tables_follow_from_the_rules():
-    assert manual.PAGE.read_text(encoding="utf-8") == manual.page()
+    for path in manual.PAGES:
+        assert path.read_text(encoding="utf-8") == manual.page(path)

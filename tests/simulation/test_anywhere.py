@@ -246,3 +246,38 @@ def test_runs_and_truth_runs_are_handed_out_in_step():
         handed[span.series] += range(span.start, span.stop)
         assert abs(len(handed[RUNS]) / 100 - len(handed[TRUTH_RUNS]) / 1000) < 0.03
     assert handed == {RUNS: [*range(40), *range(60, 120)], TRUTH_RUNS: [*range(1000)]}
+
+
+def test_an_adaptive_cluster_grows():
+    distributed = pytest.importorskip("distributed")
+    addresses = dict.fromkeys(["dashboard_address", "worker_dashboard_address"], "127.0.0.1:0")
+    options = {"n_workers": 1, "threads_per_worker": 1, "host": "127.0.0.1", **addresses}
+
+    def stop_once_grown(done, total):
+        if len(cluster.workers) > 1:
+            raise StopIteration
+
+    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
+        cluster.adapt(minimum=1, maximum=2)
+        request = (
+            {"y": np.arange(5000.0)},
+            fb.SurveyPlan(2000),
+            fb.Mean("y"),
+            fb.RaoWuBootstrap(2000),
+        )
+        with pytest.raises(StopIteration):
+            fb.simulate(*request, runs=50_000, executor=client, progress=stop_once_grown)
+
+
+def test_threads_counts_the_workers_of_an_executor_that_does_not_tell():
+    class Waiting(Executor):
+        submitted = 0
+
+        def submit(self, *task):
+            self.submitted += 1
+            if self.submitted == 64:
+                raise StopIteration
+            return Future()
+
+    with pytest.raises(StopIteration):
+        run(executor=Waiting(), threads=64)

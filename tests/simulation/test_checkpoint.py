@@ -1,6 +1,7 @@
 import errno
 import os
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -82,10 +83,10 @@ def test_a_change_that_the_first_runs_do_not_show_is_caught(tmp_path):
 
 
 def test_a_function_that_has_changed_out_of_sight_is_caught(tmp_path):
-    power = [1]
-    statistic = fb.Custom(lambda y, w: y ** power[0] @ w, "y")
+    power = SimpleNamespace(of_y=1)
+    statistic = fb.Custom(lambda y, w: y**power.of_y @ w, "y")
     run(tmp_path, statistics=statistic)
-    power[0] = 2
+    power.of_y = 2
     with pytest.raises(fb.InputError, match="holds other estimates"):
         run(tmp_path, statistics=statistic, runs=50)
 
@@ -150,12 +151,12 @@ def test_a_grid_resumes_with_its_own_seed(tmp_path):
 
 
 def test_a_hidden_change_is_caught_where_only_truth_runs_are_stored(tmp_path):
-    setting = {"scale": 1}
-    statistic = fb.Custom(lambda y, w: setting["scale"] * (y @ w), "y")
+    setting = SimpleNamespace(scale=1)
+    statistic = fb.Custom(lambda y, w: setting.scale * (y @ w), "y")
     run(tmp_path, statistics=statistic, runs=2)
     for block in tmp_path.glob("runs-*"):
         block.unlink()
-    setting["scale"] = 3
+    setting.scale = 3
     with pytest.raises(fb.InputError, match="holds other estimates"):
         run(tmp_path, statistics=statistic, runs=2)
 

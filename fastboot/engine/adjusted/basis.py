@@ -1,6 +1,7 @@
 """Numeric calibration variables: a well-conditioned basis for them, and their cross-products."""
 
 from collections.abc import Sequence
+from functools import partial
 from itertools import combinations_with_replacement, islice
 
 import numpy as np
@@ -11,6 +12,7 @@ from fastboot.engine.block import Block, PerBlock
 from fastboot.engine.weights.base import Combined, Terms, Weights
 from fastboot.engine.weights.scaled import Scaled
 from fastboot.kernels import _basis
+from fastboot.threads import interruptibly
 
 AT_A_TIME = 2_000_000  # values in the columns of products that exist at once
 LARGE_TABLE = 10_000_000  # totals of products by unit; beyond it, rows are visited instead,
@@ -27,7 +29,10 @@ def orthonormalise(
     """
     level = np.zeros((1, x.shape[2]), np.int64) if level is None else level
     goals = np.empty((x.shape[1], 0, len(x))) if goals is None else goals
-    _basis.orthonormalise(weights, level, n_levels, x, goals)
+    job = partial(_basis.orthonormalise, weights, level, n_levels, x, goals)
+    if len(x) * x.size > MOST_VISITS // 10:
+        return interruptibly(job)
+    job()
 
 
 def stacked(x: Sequence[Floats]) -> Floats:

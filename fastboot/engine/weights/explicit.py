@@ -59,8 +59,6 @@ def _contiguous(values: Floats, n_rows: int) -> Floats:
 class Supplied(Weights):
     """One sample's full weights (n,), and K sets of replicate weights that came with them."""
 
-    late_cautions: Sequence[str] = ()  # what only a pass over all the weights could show
-
     def __init__(self, full: Floats, n_replicates: int) -> None:
         self.full, self.n_replicates = full, n_replicates
         self.n_samples, self.n_rows = 1, len(full)
@@ -120,7 +118,7 @@ class Stored(Supplied):
     """K float64 columns, read in place, each perhaps times its own column of `multipliers`.
 
     The weights may be gigabytes, so they are not read only to be checked. Their sums come out of
-    the first pass for totals and go to `check`, which raises an error or gives cautions.
+    the first pass for totals and go to `check`, which may raise an error.
     """
 
     def __init__(
@@ -129,7 +127,7 @@ class Stored(Supplied):
         columns: Sequence[Floats],
         multipliers: Sequence[Floats] = (),
         blank_as_zero: bool = False,
-        check: Callable[[Floats], Sequence[str]] | None = None,
+        check: Callable[[Floats], None] | None = None,
     ) -> None:
         super().__init__(_steppable(full), len(columns))
         self.blank_as_zero, self._check = blank_as_zero, check
@@ -149,7 +147,7 @@ class Stored(Supplied):
     def _note_sums(self, block: Block, sums: Floats) -> None:
         self._sums[block.replicates], self._is_summed[block.replicates] = sums, True
         if self._check is not None and (self._is_summed.all() or not np.isfinite(sums).all()):
-            self.late_cautions = self._check(self._sums if self._is_summed.all() else self.sums())
+            self._check(self._sums if self._is_summed.all() else self.sums())
             self._check = None
 
     def _pass(self, shared: _SharedPass, block: Block) -> Floats:

@@ -16,7 +16,7 @@ from numpy.lib.npyio import NpzFile
 
 from fastboot import checks
 from fastboot.errors import InputError, warn
-from fastboot.files.atomic import PathLike, atomically, make_folder
+from fastboot.files.atomic import PathLike, make_folder, write_files
 from fastboot.kernels import _random
 from fastboot.simulation.execution.experiment import Experiment
 from fastboot.simulation.execution.identity import PYTHON, as_data, compare, describe, functions
@@ -35,21 +35,17 @@ def _digest(manifest: dict[str, Any]) -> str:
 
 def _add_file(path: Path, content: bytes) -> None:
     """Write a whole file, unless there is one of that name: another job may have been quicker."""
-    draft = path.with_name(f".{uuid.uuid4().hex}.partial")
+    write_files({path: content}, place=_link)
+
+
+def _link(draft: Path, path: Path) -> None:
     try:
-        with atomically(draft) as file:
-            file.write(content)
-        try:
-            os.link(draft, path)  # unlike a rename, it never replaces
-        except OSError:  # the name is taken, or the file system has no links
-            if not path.exists():
-                draft.rename(path)
-    except (InputError, OSError) as error:
-        reason = getattr(error.__cause__ or error, "strerror", None) or error
-        raise InputError(f"Cannot write {path}: {reason}. Earlier files are whole.") from error
-    finally:
-        with suppress(OSError):
-            draft.unlink()
+        os.link(draft, path)  # unlike a rename, it never replaces
+    except FileExistsError:
+        return
+    except OSError:  # the file system has no links
+        if not path.exists():
+            draft.rename(path)
 
 
 def _as_json(manifest: dict[str, Any]) -> bytes:
@@ -78,7 +74,7 @@ class Checkpoint:
                 and len(manifest.get("methods_asked", ())) in (0, len(manifest["methods"]))
                 and len(manifest["ancillaries"]) == len(manifest["study"]["ancillary"])
             )
-        except (OSError, ValueError, KeyError, TypeError):
+        except (OSError, ValueError, KeyError, TypeError, RecursionError):
             is_newer = is_whole = False
         if is_newer:
             raise InputError(
@@ -95,7 +91,9 @@ class Checkpoint:
             "anew, use another folder."
         )
 
-    def begin(self, experiment: Experiment, names: dict[str, list[str]]) -> None:
+    def begin(
+        self, experiment: Experiment, names: dict[str, list[str]], settings: list[str | None]
+    ) -> None:
         """Start a checkpoint of this study, unless another job has just started one here."""
         manifest = {
             "format_version": FORMAT_VERSION,
@@ -103,6 +101,7 @@ class Checkpoint:
             "fastboot_version": __version__,
             "study": describe(experiment, as_data),
             "functions": {PYTHON: functions(experiment)},
+            "settings": {PYTHON: settings},
             "methods_asked": as_data(experiment.asked),
             **names,
         }
@@ -123,8 +122,7 @@ class Checkpoint:
         if self.manifest | names != self.manifest:
             self._check_still_ours()
             self.manifest |= names
-            with atomically(self.folder / MANIFEST) as file:
-                file.write(_as_json(self.manifest))
+            write_files({self.folder / MANIFEST: _as_json(self.manifest)})
 
     def _check_still_ours(self) -> None:
         is_there = (self.folder / MANIFEST).exists()

@@ -30,6 +30,7 @@ def _from_parcel(token: str, span: Span) -> Timed:
 
 class DaskWorkers(Processes):
     deaths = (KilledWorker,)  # Dask repeats a dead worker's task, but only three times
+    depth = 24  # an adaptive cluster asks for one worker for every five seconds of queued work
 
     def __init__(self, experiment: Experiment, client: Any) -> None:
         super().__init__(experiment, client.get_executor(pure=False))
@@ -52,7 +53,7 @@ class DaskWorkers(Processes):
     def count(self) -> int:
         with self._connected():
             if time.monotonic() > self._counted[0]:  # a cluster may grow
-                self._counted = time.monotonic() + 5, max(sum(self.client.nthreads().values()), 1)
+                self._counted = time.monotonic() + 1, max(sum(self.client.nthreads().values()), 1)
         return self._counted[1]
 
     def submit(self, span: Span, is_repeat: bool) -> "futures.Future[Timed]":

@@ -1,6 +1,7 @@
 """Hand spans of runs to threads, a process pool or a Dask cluster, a bounded number at a time."""
 
 import concurrent.futures as futures
+import os
 import threading
 import time
 import uuid
@@ -44,15 +45,17 @@ class Threads:
     """Workers that share the experiment. Kernels release the GIL."""
 
     seconds = 0.25  # the aim for one span
+    depth = 2  # spans in hand for each worker
     deaths: tuple[type[Exception], ...] = ()  # errors that mean a lost worker, not a faulty study
 
-    def __init__(self, experiment: Experiment, executor: futures.Executor) -> None:
-        self.experiment = experiment
-        self.executor = executor
-        self._stopped = False
+    def __init__(
+        self, experiment: Experiment, executor: futures.Executor, count: int | None = None
+    ) -> None:
+        self.experiment, self.executor, self._stopped = experiment, executor, False
+        self._count = count or getattr(executor, "_max_workers", max(os.cpu_count() or 1, 8))
 
     def count(self) -> int:
-        return int(getattr(self.executor, "_max_workers", 8))
+        return int(self._count)
 
     def _check(self) -> None:
         if self._stopped:
@@ -76,8 +79,10 @@ class Processes(Threads):
 
     seconds = 0.5
 
-    def __init__(self, experiment: Experiment, executor: futures.Executor) -> None:
-        super().__init__(experiment, executor)
+    def __init__(
+        self, experiment: Experiment, executor: futures.Executor, count: int | None = None
+    ) -> None:
+        super().__init__(experiment, executor, count)
         self.token = uuid.uuid4().hex
         self.payload = cloudpickle.dumps(experiment.trimmed())
         self._n_submitted = 0
@@ -138,7 +143,7 @@ def work_through(
                     continue
                 records, seconds = outcome
                 growth = min(workers.seconds / max(seconds, 1e-6), 128.0)
-                queue.sizes[span.series], depth = span.size * growth, 2
+                queue.sizes[span.series], depth = span.size * growth, workers.depth
                 receive(span, records)
     finally:
         for future in in_flight:

@@ -57,10 +57,25 @@ def as_data(value: Any) -> Any:
     return getattr(value, "__name__", "function") if callable(value) else str(value)
 
 
-def functions(experiment: Experiment) -> list[str]:
+def _functions(experiment: Experiment) -> list[Any]:
     e = experiment
-    requests = [e.population, e.statistics, e.ancillaries, e.plan, e.methods]
-    return [hash_of_function(part) for part in parts(requests) if callable(part)]
+    return list(
+        filter(callable, parts([e.population, e.statistics, e.ancillaries, e.plan, e.asked]))
+    )
+
+
+def functions(experiment: Experiment) -> list[str]:
+    return list(map(hash_of_function, _functions(experiment)))
+
+
+class _Contents(str):
+    """The hash of a list or a dict."""
+
+
+def contents(experiment: Experiment) -> list[str]:
+    """Of each list and dict that its functions read."""
+    pieces = _pieces(tuple(_functions(experiment)), set())
+    return [str(piece) for piece in pieces if isinstance(piece, _Contents)]
 
 
 def _words(printed: Any) -> list[list[list[str]]]:
@@ -80,7 +95,9 @@ def compare(manifest: dict[str, Any], experiment: Experiment) -> tuple[list[str]
     differing = [key for key in study if key not in OBJECTS and held[key] != study[key]]
     differing += [key for key in OBJECTS if normal(held[key]) != normal(study[key])]
     ours = functions(experiment)
-    differing += ["functions"] * (manifest["functions"].get(PYTHON, ours) != ours)
+    settings = zip(manifest.get("settings", {}).get(PYTHON, ()), contents(experiment), strict=False)
+    is_changed = any(stored not in (None, now) for stored, now in settings)
+    differing += ["functions"] * (is_changed or manifest["functions"].get(PYTHON, ours) != ours)
     differing = differing or ["outputs"] * (manifest["labels"] != list(experiment.labels))
     if differing != ["methods"] or len(held["methods"]) != len(study["methods"]):
         has_domains = any(each.by or each.dropna for each in experiment.statistics)
@@ -126,18 +143,22 @@ def hash_of_table(table: Table) -> str:
             labels = table.labels((name,))
             digest.update(repr(list(labels.levels)).encode() + labels.codes.astype("<i8").tobytes())
         else:
-            values = table.numeric(name)
+            values = table.as_numeric(name)
             digest.update(np.where(np.isnan(values), np.nan, values).astype("<f8").tobytes())
     return digest.hexdigest()
 
 
 def hash_of_function(function: Any) -> str:
     """From its bytecode, so it holds for one Python version, and from the plain values it reads."""
-    return hashlib.sha256(repr(list(_pieces(function, set()))).encode()).hexdigest()
+    return _hash(piece for piece in _pieces(function, set()) if not isinstance(piece, _Contents))
+
+
+def _hash(pieces: Iterator[Any]) -> str:
+    return hashlib.sha256(repr(list(pieces)).encode()).hexdigest()
 
 
 def _pieces(value: Any, seen: set[int]) -> Iterator[Any]:
-    """Lists, dicts and other objects are left out: they may be counters or caches."""
+    """Objects of other kinds are left out."""
     value = getattr(value, "py_func", value)
     if isinstance(value, Number | str):
         yield value
@@ -146,6 +167,9 @@ def _pieces(value: Any, seen: set[int]) -> Iterator[Any]:
     elif isinstance(value, tuple):
         for item in value:
             yield from _pieces(item, seen)
+    elif isinstance(value, list | dict) and id(value) not in seen:
+        items = tuple(value.items() if isinstance(value, dict) else value)
+        yield _Contents(_hash(_pieces(items, {*seen, id(value)})))
     elif isinstance(value, partial):
         yield from _pieces((value.func, value.args, tuple(value.keywords.items())), seen)
     elif isinstance(value, MethodType):

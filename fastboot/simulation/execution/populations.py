@@ -18,8 +18,23 @@ from fastboot.seeds import POPULATION, as_keys, derive
 Generator = Callable[[np.random.Generator], Any]
 
 ROWS_HELD = 250_000  # of generated populations, at a time
-# A user's function may refill its own arrays, so no thread may call it until they are copied.
-ONE_AT_A_TIME = threading.RLock()
+
+
+class _Turn(threading.local):
+    """A user's function may refill its own arrays, so no thread calls it until they are copied."""
+
+    _lock, is_mine = threading.RLock(), 0
+
+    def __enter__(self) -> None:
+        self._lock.acquire()
+        self.is_mine += 1
+
+    def __exit__(self, *_: Any) -> None:
+        self.is_mine -= 1
+        self._lock.release()
+
+
+ONE_AT_A_TIME = _Turn()
 
 
 class Joined(Table):

@@ -105,7 +105,7 @@ class FrameSampler(Sampler):
         if plan.psu:
             self.offsets, self.unit_rows = offsets, np.diff(offsets)
         self.take = allocate("The sample size", n, self.frame.size, self.strata)
-        limits.ROWS.check(int(self.take.sum(axis=1).max()))
+        limits.SAMPLE_ROWS.check(int(self.take.sum(axis=1).max()))
         self.stratum = spread(self.take)  # of each unit drawn
         # Only the plan and a fixed population may decide this, as a run's bits depend on it.
         self.sizes_vary = self.population.is_drawn and (bool(plan.psu) or isinstance(n, float))
