@@ -120,14 +120,16 @@ def headlines(results: dict[str, Any]) -> str:
     return _table(["", "Work", "fastboot", "Peer", "Times faster", "Than svy or R"], rows)
 
 
-def _fill(page: Path, table: str) -> None:
-    text = page.read_text()
-    page.write_text(f"{text[: text.index(START)]}{START}\n{table}{text[text.index(END) :]}")
+def replace_generated(page: Path, table: str, name: str = "generated") -> None:
+    text, start, end = page.read_text(), f"<!-- {name}: start -->", f"<!-- {name}: end -->"
+    page.write_text(
+        f"{text[: text.index(start)]}{start}\n{table.rstrip()}\n{text[text.index(end) :]}"
+    )
 
 
 def update_page(page: Path, results: dict[str, Any]) -> None:
     """And the README in the folder above, if there is one."""
-    _fill(page, comparison(results))
+    replace_generated(page, comparison(results))
     chart(results, page.with_suffix(".png"))
     if (readme := page.resolve().parents[1] / "README.md").exists():
-        _fill(readme, headlines(results))
+        replace_generated(readme, headlines(results))

@@ -28,7 +28,7 @@ from fastboot.methods.bootstrap.two_phase import (
     ProportionateBootstrap,
     TwoPhaseBootstrap,
 )
-from fastboot.methods.custom import CustomBootstrap, CustomVariance
+from fastboot.methods.custom import CustomBootstrap, CustomMethod, CustomReplicates, CustomVariance
 from fastboot.methods.jackknife.delete_one import Jackknife
 from fastboot.methods.jackknife.two_phase import LeeKimJackknife
 from fastboot.methods.linearization.taylor import Linearization
@@ -62,6 +62,8 @@ __all__ = [
     "Count",
     "Custom",
     "CustomBootstrap",
+    "CustomMethod",
+    "CustomReplicates",
     "CustomVariance",
     "ExportedWeights",
     "GivenSamples",

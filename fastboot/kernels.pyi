@@ -14,6 +14,7 @@ from kernels import _formulas as _formulas
 from kernels import _fused as _fused
 from kernels import _fused_bootstrap as _fused_bootstrap
 from kernels import _fused_quantiles as _fused_quantiles
+from kernels import _hooks as _hooks
 from kernels import _inequality as _inequality
 from kernels import _jit as _jit
 from kernels import _labels as _labels

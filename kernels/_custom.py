@@ -1,7 +1,7 @@
-"""A user's compiled statistic, bootstrap or variance inside the parallel loop."""
+"""A user's compiled statistic inside the parallel loop."""
 
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numba
 import numpy as np
@@ -9,22 +9,14 @@ from numba import njit
 
 from ._jit import (
     OPTIONS,
-    Flags1,
     Flags2,
     Floats,
-    Floats1,
     Floats2,
     Floats3,
     Ints1,
-    Ints2,
     Kernel,
-    Words,
-    Words1,
     in_parallel,
-    reduction,
-    span,
 )
-from ._random import word
 
 
 def is_compiled(function: Any) -> bool:
@@ -73,92 +65,3 @@ def custom_kernel(function: Any, is_scalar: bool, ndim: int) -> Kernel:
 
     custom_statistic.__annotations__["values"] = Floats2 if ndim == 2 else Floats3
     return in_parallel("out_left", 0, 1, cache=False)(custom_statistic)
-
-
-class Strata(NamedTuple):
-    bounds: Ints2  # (S, H + 1) of each one's PSUs
-    is_varied: Flags2  # (S, H)
-    probability: Floats2  # (S, U)
-
-
-@lru_cache(maxsize=32)
-def bootstrap_loop(function: Any) -> tuple[Kernel, Any]:
-    """A kernel around ``function(key, probability, out)``, and one task of it in plain Python."""
-
-    def replicate(
-        task: int, strata: Strata, keys: Words, first_replicate: int, out: Floats
-    ) -> None:
-        s, b = divmod(task, out.shape[1])
-        multipliers, probability, bounds = out[s, b], strata.probability[s], strata.bounds[s]
-        key = word(keys[s], first_replicate + b)
-        for j in span(0, len(multipliers)):
-            multipliers[j] = np.nan if j < bounds[-1] else 1.0
-        for h in range(len(bounds) - 1):
-            start, stop = bounds[h], bounds[h + 1]
-            if strata.is_varied[s, h]:
-                function(word(key, h), probability[start:stop], multipliers[start:stop])
-            else:
-                for j in span(start, stop):
-                    multipliers[j] = 1.0
-        if not _is_finite(multipliers):
-            multipliers.fill(np.nan)
-
-    compiled = njit(replicate, **OPTIONS)
-
-    @in_parallel("out_raised", 0, cache=False)
-    def custom_multipliers(
-        first: int,
-        last: int,
-        strata: Strata,
-        keys: Words1,
-        first_replicate: int,
-        out: Floats3,
-        out_raised: Flags1,
-    ) -> None:
-        """Multipliers (S, B, U); all NaN in a replicate that has any. Task: (s, b)."""
-        for task in range(first, last):
-            try:
-                compiled(task, strata, keys, first_replicate, out)
-                out_raised[task] = False
-            except Exception:
-                out_raised[task] = True
-
-    return custom_multipliers, replicate
-
-
-@lru_cache(maxsize=32)
-def variance_loop(function: Any) -> tuple[Kernel, Any]:
-    """The same around ``function(z, probability)``."""
-
-    def variance(s: int, strata: Strata, z: Floats, out: Floats) -> None:
-        bounds, out[s] = strata.bounds[s], 0.0
-        for h in range(len(bounds) - 1):
-            if strata.is_varied[s, h]:
-                start, stop = bounds[h], bounds[h + 1]
-                out[s] += float(
-                    function(z[s, start:stop].copy(), strata.probability[s, start:stop])
-                )
-
-    compiled = njit(variance, **OPTIONS)
-
-    @in_parallel("out", 0, cache=False)
-    def custom_variances(
-        first: int, last: int, strata: Strata, z: Floats2, out: Floats1, out_raised: Flags1
-    ) -> None:
-        """Each sample's variance (S,), from its PSUs' totals (S, U). Task: s."""
-        for s in range(first, last):
-            try:
-                compiled(s, strata, z, out)
-                out_raised[s] = False
-            except Exception:
-                out_raised[s] = True
-
-    return custom_variances, variance
-
-
-@reduction
-def _is_finite(values: Floats) -> bool:
-    zero = 0.0
-    for i in range(len(values)):
-        zero += values[i] * 0.0
-    return zero == 0.0

@@ -499,4 +499,54 @@ FORMS = {
         [fb.Jackknife(paired=True), fb.Jackknife(groups=4)],
     ),
 }
-CASES = RELEASED | FORMS | WEIGHTING | SUBSAMPLES | STAGES | INTERVALS | MODELS | OPEN | {}
+
+
+@numba.njit
+def signs_of_units(key, sample, out):
+    for i, unit in enumerate(sample.unit[0]):
+        out[..., i] = 0.5 + (uniform(key, unit) < 0.5)
+
+
+def spread_of_values(key, sample):
+    return np.nanvar(sample.values[:, 0] * sample.weight) * (1 + uniform(key, 0))
+
+
+def imputed_mean(values, w):
+    y, x = values.T
+    return np.nansum(w * y) / (w @ (x * np.isfinite(y))) * (w @ x) / w.sum()
+
+
+_HOOKS = [
+    fb.CustomReplicates(signs_of_units, 20, scale=0.2),
+    fb.CustomMethod(spread_of_values, columns="y"),
+]
+_BY_REGRESSION = fb.Impute("y", how="regression", aux=["x", "cluster"], classes="group")
+ARENA = {
+    "own methods": Case(
+        UNEVEN, fb.SurveyPlan(9, adjust=CHAIN[:1], **CLUSTERS), [fb.Mean("y")], _HOOKS
+    ),
+    "own methods in two phases": Case(
+        UNEVEN, fb.TwoPhasePlan(12, 0.5, **CLUSTERS), ASSISTED[:1], _HOOKS
+    ),
+    "own imputation": Case(
+        EVEN,
+        fb.SurveyPlan(20, strata="stratum", response=0.7),
+        [fb.Custom(imputed_mean, ["y", "x"], missing="keep")],
+        [fb.RaoWuBootstrap(20, fpc="none"), fb.RaoWuBootstrap(20)],
+    ),
+    "regression imputation": Case(
+        UNEVEN,
+        fb.SurveyPlan(10, response=0.7, adjust=_BY_REGRESSION, **CLUSTERS),
+        LINEAR_FORMS,
+        ONE_PHASE,
+    ),
+    "a hot deck's distribution": Case(
+        UNEVEN,
+        fb.SurveyPlan(
+            12, response=0.7, adjust=fb.Impute("y", how="hotdeck", classes="group"), **CLUSTERS
+        ),
+        [fb.CDF("y", 1.1, by="kind"), fb.Quantile("y", 0.5, by="group")],
+        WOODRUFF[1:],
+    ),
+}
+CASES = RELEASED | ARENA | FORMS | WEIGHTING | SUBSAMPLES | STAGES | INTERVALS | MODELS | OPEN

@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator
 from functools import partial
+from pathlib import Path
 
 import numba
 import numpy as np
 
 import fastboot as fb
+from benchmarks import engine_accuracy
 from benchmarks.checks import Check, Row, Settings
 from benchmarks.measure import best_times
 from benchmarks.report import duration, times
@@ -44,6 +46,34 @@ def custom_bootstrap(settings: Settings) -> Iterator[Row]:
     own, ours, draws = best_times(jobs, settings.seconds(6))
     yield Row(
         "A compiled `CustomBootstrap` of random signs, in 300 runs of W8",
+        f"{duration(own)}; its draws take {duration(draws)}, and the rest "
+        f"{times((own - draws) / ours)} `RaoWuBootstrap`",
+        "3x",
+        own <= 3 * ours + draws,
+    )
+
+
+@numba.njit
+def _calls_alone(function, sample, n_calls, out):
+    for call in range(n_calls):
+        function(np.uint64(call), sample, out)
+
+
+def preston(settings: Settings) -> Iterator[Row]:
+    page, scope = Path(__file__).parents[2] / "docs" / "your-own.md", {}
+    exec(page.read_text(encoding="utf-8").split("```python")[1].split("```")[0], scope)
+    runs, replicates = (10, 20) if settings.tiny else (300, 200)
+    population, samples = engine_accuracy.population(), []
+    plan = fb.SurveyPlan(20, strata="stratum", psu="psu", n_within=5)
+    _study(population, plan, fb.CustomMethod(lambda key, sample: samples.append(sample) or 1.0), 1)
+    methods = fb.CustomReplicates(scope["preston"], replicates), fb.RaoWuBootstrap(replicates)
+    jobs = [partial(_study, population, plan, method, runs) for method in methods]
+    jobs.append(
+        partial(_calls_alone, scope["preston"], samples[0], runs * replicates, np.empty(400))
+    )
+    own, ours, draws = best_times(jobs, settings.seconds(6))
+    yield Row(
+        "The manual's Preston bootstrap, in 300 runs of 80 PSUs of 5 rows",
         f"{duration(own)}; its draws take {duration(draws)}, and the rest "
         f"{times((own - draws) / ours)} `RaoWuBootstrap`",
         "3x",
@@ -95,5 +125,5 @@ def custom_mean(settings: Settings) -> Iterator[Row]:
 
 CHECKS = [
     Check(f"open.{run.__name__}", "Your own code and samples", run)
-    for run in (custom_bootstrap, given_samples, custom_mean)
+    for run in (custom_bootstrap, preston, given_samples, custom_mean)
 ]

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from benchmarks.engines import Job
+from benchmarks.engines import Job, names
 
 Data = dict[str, np.ndarray]
 
@@ -36,6 +36,12 @@ class Workload:
     each: str | None = None
     adjust: str | None = None  # rake or greg
     aux: tuple[str, ...] = ("x",)
+
+    def __post_init__(self) -> None:
+        if unknown := sorted(set(self.jobs) - set(names())):
+            raise ValueError(
+                f"{self.name} has a job for {unknown[0]!r}. The engines are {names()}."
+            )
 
     def shrunk(self) -> "Workload":
         return replace(

@@ -5,8 +5,9 @@ from typing import Literal, Self
 
 import numpy as np
 
+from fastboot import limits
 from fastboot.arrays import Ints, Words
-from fastboot.checks import Groups, Name
+from fastboot.checks import Groups, Name, OptionalNames
 from fastboot.engine.adjusted.imputation import Imputation
 from fastboot.engine.batch import Adjustment, Batch
 from fastboot.engine.layout.layout import Layout
@@ -14,6 +15,8 @@ from fastboot.engine.layout.phase import Response
 from fastboot.engine.sample import Layer, Sample
 from fastboot.errors import InputError
 from fastboot.seeds import DONORS, derive
+
+How = Literal["mean", "ratio", "regression", "hotdeck"]
 
 
 class Impute(Adjustment):
@@ -37,15 +40,20 @@ class Impute(Adjustment):
 
     column: Name
     _: KW_ONLY
-    how: Literal["mean", "ratio", "hotdeck"] = "mean"
-    aux: Name | None = None
+    how: How = "mean"
+    aux: OptionalNames = None
     classes: Groups = None
     rao_shao: bool = True
     _seeds: Words = field(init=False)  # for the choice of donors in each sample
 
     def _settle(self) -> None:
-        if (self.how == "ratio") != (self.aux is not None):
-            raise InputError("Ratio imputation needs aux, and the other kinds take none.")
+        if len(self.aux) > 1 and self.how == "ratio":
+            raise InputError(
+                "Ratio imputation takes one column as aux. For several, use regression."
+            )
+        if (self.how in ("ratio", "regression")) != bool(self.aux):
+            raise InputError("Ratio or regression imputation needs aux; the other kinds take none.")
+        limits.MODEL_COLUMNS.check(len(self.aux))
 
     @property
     def _imputes(self) -> str:
@@ -65,16 +73,16 @@ class Impute(Adjustment):
         columns = batch.observed
         columns.require(~np.isinf(columns.numeric(self.column)), self.column, "is infinite")
         columns.labels(self.classes)
-        if self.aux is not None:
-            columns.finite(self.aux)
+        for name in self.aux:
+            columns.finite(name)
 
     def _annotated_layout(self, batch: Batch) -> Layout:
         if batch.layout.kind != "Survey":
             return batch.layout
         responded = np.isfinite(batch.observed.numeric(self.column))
         classes = batch.observed.labels(self.classes).codes
-        return replace(batch.layout, response=Response(responded, classes, self.aux is not None))
+        return replace(batch.layout, response=Response(responded, classes, bool(self.aux)))
 
     def _apply(self, sample: Sample) -> Layer:
         seeds = derive(self._seeds, DONORS) if self.how == "hotdeck" else None
-        return Imputation(self.column, self.aux, self.classes, sample, seeds, self.rao_shao)
+        return Imputation(self, sample, seeds)

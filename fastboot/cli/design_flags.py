@@ -100,9 +100,9 @@ def declare(parser: argparse.ArgumentParser) -> None:
     add("--trim", type=float, metavar="UPPER", **step, help="cap the weights, and keep their sum")
     add("--calibrate-to-phase1", **column, **step, help="calibrate to the first phase's totals")
     add("--impute", **column, **step, help="fill the gaps of a column")
-    add("--how", choices=("mean", "ratio", "hotdeck"), help="of --impute; ratio needs --aux")
+    add("--how", choices=("mean", "ratio", "regression", "hotdeck"), help="of --impute")
     add("--classes", **columns, help="imputation classes")
-    add("--aux", **columns, help="auxiliaries, of --model or --how ratio")
+    add("--aux", **columns, help="auxiliaries, of --model, or --how ratio or regression")
 
     add = parser.add_argument_group(
         "method (by default, the first that is sound for the design)"
@@ -111,7 +111,7 @@ def declare(parser: argparse.ArgumentParser) -> None:
     usual = f"{DEFAULT_REPLICATES} of a bootstrap, 80 of successive-difference"
     add("--n-replicates", type=int, metavar="K", help=f"default: {usual}")
     add("--center", choices=("estimate", "mean"), help="of the replicates")
-    add("--fpc", choices=("auto", "none", "naive"), help="of the jackknife")
+    add("--fpc", choices=("auto", "none", "naive"), help="of the jackknife, or Rao and Wu's")
     add("--stages", choices=get_args(Stages), help="that the jackknife or a bootstrap resamples")
     add("--groups", type=int, metavar="G", help="of a delete-a-group jackknife")
     add("--paired", **SWITCH, help="a jackknife with one replicate for each pair of PSUs")
@@ -183,8 +183,8 @@ class DesignRequest:
             if options.get("how") == "hotdeck":  # one seed repeats the donors and the replicates
                 self.seed = resolve_seed(self.seed)
                 options["rng"] = self.seed + len(self.steps)
-            if options.get("how") == "ratio":
-                aux = flags.require("aux", "--how ratio")
+            if options.get("how") in ("ratio", "regression"):
+                aux = flags.require("aux", f"--how {options['how']}")
                 options["aux"] = aux[0] if len(aux) == 1 else aux
             self.steps.append((name, value, options))
         elif name == "trim":

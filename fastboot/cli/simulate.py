@@ -16,9 +16,10 @@ from typing import Any
 import fastboot as fb
 from fastboot.cli.command import Flags, add_format_flag, add_overwrite_flag, add_run_flags, say
 from fastboot.errors import InputError
-from fastboot.simulation.reporting.study import HEADLINES
+from fastboot.simulation.reporting.study import HEADLINES, PAIRED
 from fastboot.text import printable
 
+PAPER_TABLES = {"table.md": "markdown", "table.tex": "latex"}
 MOST_LABELS = 12  # in a plot that has a panel for each
 
 
@@ -61,12 +62,15 @@ def _folder(options: argparse.Namespace, has_ancillary: list[bool], inputs: list
 
     if options.out is None:
         return None
-    tables, plots = ["summary", "notes"], ["bias", "coverage"]
+    tables, plots = (
+        ["summary", "notes", "estimators", "differences"],
+        ["bias", "coverage", "errors"],
+    )
     if all(has_ancillary):
         tables, plots = [*tables, "conditional"], [*plots, "conditional"]
     numbers = [f"-{k + 1}" for k in range(len(has_ancillary)) if len(has_ancillary) > 1]
     names = [f"{name}{number}.png" for name in plots for number in ("", *numbers)]
-    names += [f"{name}.csv" for name in tables]
+    names += [*(f"{name}.csv" for name in tables), *PAPER_TABLES]
     return Folder(options.out, names, bool(options.overwrite), inputs)
 
 
@@ -109,37 +113,64 @@ def run(options: argparse.Namespace) -> None:
         sys.stdout.write(output.as_text(tables["summary"], options.format))
     else:
         shown = [
-            name for name in ("condition", "label", *HEADLINES) if name in tables["summary"].columns
+            name
+            for name in ("condition", "estimator", "label", *HEADLINES)
+            if name in tables["summary"].columns
         ]
         seeds = ", ".join(dict.fromkeys(str(study.seed) for study in studies))
-        table = tables["summary"].select(shown if len(shown) > 4 else "*")
-        output.show(table, note=f"seed {seeds}", digits=4)
+        truths = ", ".join(dict.fromkeys(study.truth_name for study in studies))
+        table = tables["summary"].select(shown if "coverage" in shown else "*")
+        output.show(table, note=f"seed {seeds}; truth: {truths}", digits=4)
     for row in tables["notes"].iter_rows(named=True):
         where = f"{row.get('condition', '')} {row['method']}"
         say(f"note: {where}, in {row['runs']:,} runs: {row['note']}")
     if folder is not None:
-        groups = min(20, min(study.runs for study in studies) // 25)
-        is_conditional = groups > 1 and all(
-            study.ancillary_names and study.method_names for study in studies
+        _save(folder, result, conditions, tables)
+
+
+def _save(folder: Any, result: Any, conditions: Any, tables: dict[str, Any]) -> None:
+    import polars as pl
+
+    studies = list(conditions.values())
+    n_methods = min(len(study.method_names) for study in studies)
+    groups = min(20, min(study.runs for study in studies) // 25)
+    if groups > 1 and n_methods and all(study.ancillary_names for study in studies):
+        tables["conditional"] = result.conditional(groups)
+    if has_rivals := "estimator" in tables["summary"]:
+        tables["estimators"] = result.estimators()
+    if n_methods > 1:
+        each = (result.differences(x).select(pl.lit(x).alias("measure"), pl.all()) for x in PAIRED)
+        tables["differences"] = pl.concat(each)
+    figures: dict[str, Callable[[], Any]] = {}
+    for number, (condition, study) in enumerate(conditions.items(), start=1):
+        plots = (
+            {"bias": study.plot_bias, "coverage": study.plot_coverage} if study.method_names else {}
         )
-        if is_conditional:
-            tables["conditional"] = result.conditional(groups)
-        figures: dict[str, Callable[[], Any]] = {}
-        for number, (condition, study) in enumerate(zip(conditions, studies, strict=True), start=1):
-            plots: dict[str, Callable[[], Any]] = {}
-            if study.method_names:
-                plots = {"bias": study.plot_bias, "coverage": study.plot_coverage}
-            if is_conditional:
-                labels = study.labels[:MOST_LABELS]
-                plots["conditional"] = partial(study.plot_conditional, groups, labels=labels)
-            for name, plot in plots.items():
-                numbered = f"{name}-{number}" if len(studies) > 1 else name
-                figures[numbered] = partial(_titled, plot, condition)
-        if len(studies) > 1 and "coverage" in tables["summary"]:
-            labels = list(dict.fromkeys(tables["summary"]["label"]))[:MOST_LABELS]
-            figures["bias"] = partial(conditions.plot_bias, labels=labels)
-            figures["coverage"] = partial(conditions.plot_coverage, labels=labels)
-        folder.save(tables, figures)
+        if has_rivals:
+            plots["errors"] = partial(study.plot_errors, labels=_first_labels(study))
+        if "conditional" in tables:
+            plots["conditional"] = partial(
+                study.plot_conditional, groups, labels=study.labels[:MOST_LABELS]
+            )
+        for name, plot in plots.items():
+            figures[f"{name}-{number}" if len(studies) > 1 else name] = partial(
+                _titled, plot, condition
+            )
+    if len(studies) > 1 and "coverage" in tables["summary"]:
+        figures["bias"] = partial(result.plot_bias, labels=_first_labels(result))
+        figures["coverage"] = partial(result.plot_coverage, labels=_first_labels(result))
+    measures = ["percent_bias", "rmse", "mse_ratio"] * (has_rivals or not n_methods)
+    measures += ["relative_bias", "coverage"] * bool(n_methods)
+    folder.save(
+        tables, figures, **{x: result.table(measures, format=y) for x, y in PAPER_TABLES.items()}
+    )
+
+
+def _first_labels(result: Any) -> list[str]:
+    table = result.estimators()
+    return list(dict.fromkeys(table["label"]))[
+        : max(MOST_LABELS // table["estimator"].n_unique(), 1)
+    ]
 
 
 def _titled(plot: Callable[[], Any], condition: str | None) -> Any:

@@ -18,12 +18,19 @@ from fastboot.simulation.plans.base import Plan
 from fastboot.statistics.base import Statistic
 
 FORMAT_VERSION = 1
-_NUMBERS = ("runs", "truth_runs", "truth", "confidence_level", "df")
-_OBJECTS = ("plan", "statistics", "methods", "ancillary")
+_NUMBERS = ("runs", "truth_runs", "confidence_level", "df")
+_OBJECTS = ("plan", "statistics", "methods", "ancillary", "truth")
 _DERIVATIONS = ("standardize", "contrast", "exp")  # of a statistic, in the order written
 
 _KEYS = ("population", "seed", *_NUMBERS, *_OBJECTS)
-_OF_CODE = ("Custom", "CustomBootstrap", "CustomVariance", "PairTotal")
+_OF_CODE = (
+    "Custom",
+    "CustomBootstrap",
+    "CustomMethod",
+    "CustomReplicates",
+    "CustomVariance",
+    "PairTotal",
+)
 _TYPES = {
     name: kind
     for name, kind in vars(fb).items()
@@ -58,7 +65,11 @@ class StudyFile:
                 raise InputError(f"The study has no {key!r}.")
         arguments = {key: settings[key] for key in _NUMBERS if key in settings}
         for key in filter(settings.__contains__, _OBJECTS):
-            arguments[key] = (_methods if key == "methods" else _build)(settings[key])
+            arguments[key] = (
+                _named(key, settings[key])
+                if key in ("methods", "statistics")
+                else _build(settings[key])
+            )
         if "seed" in settings:
             arguments["rng"] = settings["seed"]
         population = _table("population", settings["population"])
@@ -106,24 +117,28 @@ def _merged(shared: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
     return shared | changes
 
 
-def _methods(settings: Any) -> dict[str, Any]:
-    named = {}
+def _named(key: str, settings: Any) -> Any:
+    """Methods, or statistics: those stay a list unless one has a name."""
+    pairs = []
     for each in checks.several(settings):
-        arguments = dict(_table("methods", each))
-        name = arguments.pop("name", None)
-        method = _build(arguments)
-        if str(name or method) in named:
-            raise InputError(f"The method {name or method!r} is listed twice.")
-        named[str(name or method)] = method
-    return named
+        arguments = dict(_table(key, each))
+        pairs.append((arguments.pop("name", None), _build(arguments)))
+    if key == "statistics" and not any(name for name, _ in pairs):
+        return [made for _, made in pairs]
+    names = [str(name or made) for name, made in pairs]
+    for name in (name for name in names if names.count(name) > 1):
+        raise InputError(f"The {key[:-1]} {name!r} is listed twice.")
+    return {name: made for name, (_, made) in zip(names, pairs, strict=True)}
 
 
 def _build(value: Any) -> Any:
     """A table with a `type` becomes that object, with its other keys as arguments."""
     if isinstance(value, list):
         return [_build(item) for item in value]
-    if not isinstance(value, dict) or not isinstance(value.get("type"), str):
+    if not isinstance(value, dict):
         return value
+    if not isinstance(value.get("type"), str):
+        return {key: _build(item) for key, item in value.items()}
     if value["type"] in _OF_CODE:
         raise InputError(
             f"{value['type']} needs a function, but a study file runs no code. Call simulate from "

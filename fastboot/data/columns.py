@@ -32,6 +32,13 @@ class Columns:
     def n_rows(self) -> int:
         return self.table.n_rows if self.rows is None else self.rows.shape[1]
 
+    @property
+    def numbers(self) -> Ints:
+        """Of the rows (S, n), each in its own table where several lie end to end."""
+        rows = np.arange(self.n_rows)[None] if self.rows is None else self.rows
+        starts = self.table.starts
+        return np.asarray(rows - starts[starts.searchsorted(rows, "right") - 1])
+
     def once(self, key: Hashable, compute: Callable[["Columns"], Any]) -> Any:
         """compute(self), shared by all who ask with the same key."""
         if key not in self._known:
@@ -57,6 +64,17 @@ class Columns:
 
     def with_gaps(self, name: str, is_missing: Flags) -> "Columns":
         return replace(self, gaps={**self.gaps, name: is_missing})
+
+    def end_to_end(self, flags: Flags) -> "Columns":
+        """The flagged rows (S, n) of all samples, as one."""
+
+        def kept(values: Any) -> Any:
+            return np.broadcast_to(values, flags.shape)[flags][None]
+
+        overrides, gaps = (
+            {k: kept(x) for k, x in each.items()} for each in (self.overrides, self.gaps)
+        )
+        return replace(self, rows=kept(self.rows), overrides=overrides, gaps=gaps)
 
     def to_dict(self, s: int, n_rows: int) -> dict[str, np.ndarray]:
         """One sample's first rows as plain columns."""
@@ -106,10 +124,13 @@ class Columns:
             return Labels(np.zeros((1, self.n_rows), np.int64), [None])
         if len(names) == 1 and names[0] in self.overrides:
             values = self.overrides[names[0]]
-            found = from_numbers(
-                values.ravel() if remedy is None else self.finite(names[0]).ravel()
-            )
-            return Labels(found.codes.reshape(values.shape), found.levels)
+            if remedy is not None:
+                is_fine = np.isfinite(values) | (False if needed is None else ~needed)
+                self.require(is_fine, names[0], "is missing or infinite")
+            # The table's own levels too, which must not depend on the samples drawn.
+            levels = self.table.labels(names).levels if names[0] in self.table.names else ()
+            found = from_numbers(np.append(values, np.array(levels, float)))
+            return Labels(found.codes[: values.size].reshape(values.shape), found.levels)
         found = self.table.labels(names)
         codes = pick(found.codes[None], self.rows)
         for name in self.gaps.keys() & names:
@@ -156,6 +177,7 @@ class _Aliased(Table):
         self._table, self._choices, self._encoded = table, choices, {}
         self.names = [*table.names, *(name for name in aliases if name not in table.names)]
         self.n_rows = table.n_rows
+        self.starts = table.starts
 
     def actual(self, name: str) -> str:
         return self._aliases.get(name, name)

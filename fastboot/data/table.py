@@ -29,6 +29,7 @@ class Table:
     """The user's data, which is never modified. Numeric columns are not copied."""
 
     has_doubts = False
+    starts = np.zeros(1, np.int64)  # of the tables of which it is made
 
     def __init__(self, data: Any) -> None:
         if not isinstance(data, dict) and (doubts := getattr(data, DOUBTS, None)):

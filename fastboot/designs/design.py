@@ -2,13 +2,13 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import field, replace
-from typing import Any, Literal, Self
+from typing import Any, Self
 
 import numpy as np
 
 from fastboot import checks
 from fastboot.adjustments.calibration import Calibrate, Poststratify, Rake
-from fastboot.adjustments.imputation import Impute
+from fastboot.adjustments.imputation import How, Impute
 from fastboot.adjustments.nonresponse import Nonresponse
 from fastboot.adjustments.totals import Totals
 from fastboot.adjustments.trimming import Trim
@@ -212,30 +212,32 @@ class Design(Frozen):
         self,
         column: str,
         *,
-        how: Literal["mean", "ratio", "hotdeck"] = "mean",
-        aux: str | None = None,
+        how: How = "mean",
+        aux: Names | None = None,
         classes: Names | None = None,
         rng: Rng = None,
         rao_shao: bool = True,
     ) -> Self:
         """Fill the gaps of a column.
 
-        Means, totals and ratios of the column then include the variance due to imputing.
+        Means, totals and ratios of the column then include the variance due to imputing. After a
+        hot deck, so do its shares, distribution function and quantiles.
 
         Parameters
         ----------
         column
             A numeric column with missing values.
         how
-            The class "mean", a "ratio" to `aux`, or a weighted random "hotdeck".
+            The class "mean", a "ratio" to `aux`, a weighted "regression" on it in each class, or
+            a weighted random "hotdeck".
         aux
-            For "ratio": a column with no gaps.
+            A numeric column with no gaps; for "regression", one or several.
         classes
             Columns of labels, within which response is assumed to be uniform.
         rng
             Seeds the choice of donors.
         rao_shao
-            If False, imputed values count as observed, which understates the SE.
+            If False, imputed values count as observed, in any statistic, which understates the SE.
 
         References
         ----------

@@ -24,7 +24,7 @@ from fastboot.seeds import as_keys, uniforms
 from fastboot.statistics.base import Statistic
 from fastboot.statistics.regression import Regression
 from fastboot.statistics.smooth import Mean, Total
-from fastboot.statistics.tables import Noise
+from fastboot.statistics.tables import Count, Noise
 
 
 def guarded_variances(method: Method, task: Task, job: Job) -> Variances:
@@ -32,7 +32,7 @@ def guarded_variances(method: Method, task: Task, job: Job) -> Variances:
     if not found.variance.min() > limits.LEAST_SE**2:
         _withhold_underflow(found)
     is_flat = is_rounding(found.variance, found.estimate)
-    if not is_flat.any():
+    if not (is_flat.any() and method._core._takes_any_statistic):
         return found
     is_blind = np.zeros_like(is_flat)
     for estimator, outputs in found.fit.parts:
@@ -84,7 +84,7 @@ def _on_noise(batch: Batch, statistic: Statistic) -> tuple[Batch, Statistic]:
         probe: Statistic = statistic._changed(y=(name,), family="linear")
     else:
         model = statistic.model if isinstance(statistic, Mean | Total) else None
-        kind = Total if isinstance(statistic, Total) else Mean
+        kind = Total if isinstance(statistic, Total | Count) else Mean
         model = None if isinstance(model, LogisticModel) else model
         probe = kind(name, model=model, by=statistic.by, dropna=statistic.dropna)
     return replace(batch, columns=columns.override(name, noise)), probe

@@ -1,7 +1,7 @@
 """A design, a statistic and a method give a result: of one sample, or of each in a table."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -150,7 +150,7 @@ def _has_domains(batch: Batch, outputs: Sequence[Output]) -> Flags:
 
 def estimate(
     design: Design,
-    statistics: Statistic | Sequence[Statistic],
+    statistics: Statistic | Sequence[Statistic] | Mapping[str, Statistic],
     method: Method | None = None,
     *,
     df: str | float | None = None,
@@ -165,7 +165,8 @@ def estimate(
     design
         A `Survey`, `TwoPhase` or `ReplicateWeights`, with any adjustments and `where`.
     statistics
-        One, like ``Mean("y")``, or a list. They share the replicates, and so have a covariance.
+        One, like ``Mean("y")``, a list, or {name: statistic}. They share the replicates, and so
+        have a covariance.
     method
         By default, the first that is sound for the design and each statistic. The result names it.
     df

@@ -6,7 +6,7 @@
 """
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import partial
@@ -24,6 +24,7 @@ from fastboot.engine.batch import Batch
 from fastboot.engine.layout.layout import Layout
 from fastboot.engine.log import Notes, refuse
 from fastboot.errors import InputError
+from fastboot.estimators.base import renamed
 from fastboot.frozen import lazy
 from fastboot.intervals import FOR_PROPORTIONS
 from fastboot.methods.base import Job, Method, Task
@@ -43,7 +44,14 @@ from fastboot.threads import threads_for
 DEFAULT_SEED = 0
 # Estimates a task. The flag says that something will be derived from it at once.
 Answer = Callable[[Task, bool], Estimates]
-check_statistics = partial(checks.instances, kind=Statistic, example="Mean('y'), or a list of such")
+
+
+def check_statistics(argument: str, value: Any) -> tuple[Statistic, ...]:
+    """One, several, or {name: statistic}."""
+    if not isinstance(value, Mapping):
+        return checks.instances(argument, value, Statistic, "Mean('y'), or a list or dict of such")
+    found = zip(value, check_statistics(argument, list(value.values())), strict=True)
+    return tuple(each._changed(_name=checks.text("A statistic's name", x)) for x, each in found)
 
 
 class Assembly:
@@ -78,7 +86,7 @@ class Assembly:
             parts = []
             for is_composite, run in groupby(statistics, lambda each: isinstance(each, Composite)):
                 if is_composite:
-                    parts += [composite(batch, statistic, is_input) for statistic in run]
+                    parts += [_named(composite(batch, each, is_input), each._name) for each in run]
                 else:
                     parts.append(plain(batch, list(run), is_input))
             return parts[0] if len(parts) == 1 else Joined(parts)
@@ -97,14 +105,14 @@ class Assembly:
         return self(answer)[0]
 
 
+def _named(estimates: Estimates, name: str) -> Estimates:
+    if name:
+        estimates.outputs = renamed(estimates.outputs, name)
+    return estimates
+
+
 def in_order(estimates: Estimates, fit: Fit) -> Estimates:
-    """That in which the outputs are reported."""
-    order = None
-    for estimator, outputs in fit.parts:
-        if estimator.order is not None:
-            order = np.arange(len(estimates.outputs)) if order is None else order
-            order[outputs] = outputs.start + estimator.order
-    return estimates if order is None else estimates.take(order)
+    return estimates if fit.order is None else estimates.take(fit.order)
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,7 +161,8 @@ class Request:
             else:
                 cautions = check(self.method, batch, leaves(self.statistics), not self.in_study)
                 layout.check_lonely()
-            return Bound(self, layout, seeds, cautions, core._bind(layout, seeds))
+            scheme = core._bind_rows(batch, seeds) if core._sees_rows else core._bind(layout, seeds)
+            return Bound(self, layout, seeds, cautions, scheme)
 
     def using_threads(self, layout: Layout) -> AbstractContextManager[None]:
         n_replicates = getattr(self.method._core, "n_replicates", min(layout.width, 100))

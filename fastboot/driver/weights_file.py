@@ -4,7 +4,6 @@ import json
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from datetime import date
 from pathlib import Path
 from typing import IO, Any
 
@@ -20,7 +19,7 @@ from fastboot.files.cells import CellTable
 from fastboot.files.headers import EVERY_COLUMN, Wanted
 from fastboot.files.options import FileOptions
 from fastboot.files.read import read_table
-from fastboot.files.write import csv_text, rearmed
+from fastboot.files.write import as_frame, csv_text, rearmed
 from fastboot.progress import Report
 from fastboot.threads import interruptibly
 
@@ -89,10 +88,8 @@ def write(
 ) -> None:
     """`stream` is an export's `WeightStream`."""
     names = [f"rep_{k}" for k in range(1, len(stream.rscales) + 1)]
-    kept = [_series(table.column(name)[stream.rows]).alias(name) for name in keep]
-    leading = pl.DataFrame(
-        [pl.Series(ROW, stream.rows), *kept, pl.Series(WEIGHT, stream.full_weights)]
-    )
+    kept = {name: table.column(name)[stream.rows] for name in keep}
+    leading = as_frame({ROW: stream.rows, **kept}).hstack([pl.Series(WEIGHT, stream.full_weights)])
     checksum = 0.0
 
     def frames() -> Iterator[pl.DataFrame]:
@@ -119,25 +116,11 @@ def write(
             "df": stream.df if 0 < stream.df < np.inf else None,
             "method": repr(stream.method),
             "seed": stream.seed,
-            "text_columns": [each.name for each in kept if each.dtype == pl.String],
+            "text_columns": [each.name for each in leading if each.dtype == pl.String],
             "rep_1_sum_of_squares": checksum,
             "sha256": sha256(file.name),
         }
         beside.write(json.dumps(description, indent=1).encode() + b"\n")
-
-
-def _series(values: np.ndarray) -> pl.Series:
-    if values.dtype == object:
-        cells = values.tolist()
-        kinds = set(map(type, cells)) - {type(None)}
-        if len(kinds) > 1 or not all(issubclass(kind, int | float | date) for kind in kinds):
-            return pl.Series([None if cell is None else str(cell) for cell in cells])
-        return pl.Series(cells)
-    if values.dtype.kind != "f":
-        return pl.Series(values)
-    series = pl.Series(values + 0.0, nan_to_null=True)  # -0.0 would be a label of its own
-    is_whole = ((series == series.round()) & (series.abs() < 2**53)).all()
-    return series.cast(pl.Int64) if is_whole else series
 
 
 def _write_parquet(frames: Iterator[pl.DataFrame], file: IO[bytes]) -> None:

@@ -23,7 +23,7 @@ class Influence:
     """The derivative of one output in each row's final weight, for the row's own domain: (S, n)."""
 
     values: Floats
-    imputed: dict[str, Floats] = field(default_factory=dict)  # the slope in each imputed column
+    imputed: dict[Any, Floats] = field(default_factory=dict)  # the slope in each `Imputation`
     # Where domains share an estimate, such as a poverty line, which every row moves: each
     # domain's slope in its own (S, G), that one's derivative (S, n), and the rows that move it.
     shared: tuple[Floats, Floats, Callable[[int], Flags]] | None = None

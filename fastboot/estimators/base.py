@@ -31,6 +31,7 @@ class Output(NamedTuple):
     term: str | None = None  # the predictor of a coefficient
     model: tuple[str, ...] = ()  # the names of all the coefficients that were fitted with it
     interval: str = "t"  # the limits that it gets unless others are asked for
+    estimator: str = ""  # the name that the user gave to its statistic
 
     @staticmethod
     def named(name: str, domain: dict[str, Any] | None = None, **others: Any) -> "Output":
@@ -39,6 +40,24 @@ class Output(NamedTuple):
 
     def in_domain(self, domain: dict[str, Any]) -> "Output":
         return self._replace(label=Output.named(self.name, domain).label, domain=domain)
+
+
+def renamed(outputs: Sequence[Output], name: str) -> list[Output]:
+    """By the user's name for their statistic, with their own where that is not enough."""
+    is_alone = len({output.name for output in outputs}) == 1
+
+    def new(old: str) -> str:
+        return name if is_alone else f"{name}: {old}"
+
+    return [
+        each._replace(
+            label=new(each.name) + each.label.removeprefix(each.name),
+            name=new(each.name),
+            model=tuple(map(new, each.model)),
+            estimator=name,
+        )
+        for each in outputs
+    ]
 
 
 def spelt(levels: Mapping[str, Any]) -> str:

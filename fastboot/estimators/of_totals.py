@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from fastboot.arrays import Floats, Ints
-from fastboot.engine.block import Block
+from fastboot import limits
+from fastboot.arrays import Flags, Floats, Ints
+from fastboot.engine.block import Block, PerBlock
 from fastboot.engine.sample import Influence
 from fastboot.engine.weights.base import Terms
 from fastboot.estimators.base import (
@@ -25,7 +26,7 @@ CONSTANT = 1e-13  # of a column's mean square: a smaller variance is rounding
 
 
 class OfTotals(Estimator):
-    """`sources` names the data column, if any, in which each of `columns` is linear."""
+    """`sources` has the data column, or the `Imputation`, in which each of `columns` is linear."""
 
     def __init__(
         self, names: Sequence[str], domains: Domains, terms: InTotals, sources: Sequence[Any] = ()
@@ -34,17 +35,13 @@ class OfTotals(Estimator):
         sample, self._in_totals, self.columns = self.sample, terms, terms.columns
         self.origin, self._totals = self.origin + terms.origin, domains.totals(self.columns)
         apart = sample.scheme.respondents is not None
-        adjusted = [name for name, each in sample.imputations.items() if each.rao_shao]
-        self._imputed = {q: name for q, name in enumerate(sources) if name in adjusted}
-        self._adjustments = {
-            q: sample.imputations[name].adjustment(sample.weights, domains.terms([]), apart)
-            for q, name in self._imputed.items()
-        }
-        self.has_imputed = bool(self._imputed)
-        for name in self._imputed.values():
-            self.withheld = self.withheld | sample.imputations[name].unsupported(
-                domains.terms([]), sample.final
-            )
+        self._imputed, self._adjustments = dict[int, Any](), dict[int, PerBlock]()
+        for q, source in enumerate(sources if sample.layers else ()):
+            each = sample.imputations.get(source, source)
+            if getattr(each, "rao_shao", False):
+                self._imputed[q], self.has_imputed, groups = each, True, domains.terms([])
+                self._adjustments[q] = each.adjustment(sample.weights, groups, apart)
+                self.withheld = self.withheld | each.unsupported(groups, sample.final)
 
     def totals(self, block: Block) -> Floats:
         if block.is_full:
@@ -84,8 +81,8 @@ class OfTotals(Estimator):
                 slope = self.domains.to_rows(np.nan_to_num(slope)) * np.ones(shape)
                 output.values[...] += slope if column is None else slope * column
                 if q in self._imputed:
-                    name = self._imputed[q]
-                    output.imputed[name] = output.imputed.get(name, 0.0) + slope
+                    each = self._imputed[q]
+                    output.imputed[each] = output.imputed.get(each, 0.0) + slope
         return found
 
     def _step(self, total: Floats, column: Floats | None) -> Floats:
@@ -116,12 +113,23 @@ def _centre_all(domains: Domains, columns: Sequence[Floats]) -> tuple[list[Float
 
 
 def means(
-    names: Sequence[str], domains: Domains, columns: Sequence[Floats], sources: Sequence[str] = ()
+    names: Sequence[str], domains: Domains, columns: Sequence[Floats], sources: Sequence[Any] = ()
 ) -> OfTotals:
     centred, origin = _centre_all(domains, columns)
     terms = InTotals(_formulas.RATIO, [None, *centred], origin=origin)
     estimator = OfTotals(names, domains, terms, [None, *sources])
     estimator.summed = Summed(columns, is_mean=True)
+    return estimator
+
+
+def of_hot_deck(
+    names: Sequence[str], domains: Domains, hot_deck: Any, indicators: Sequence[Flags], kind: Any
+) -> OfTotals:
+    """`means` or `Totals` of an imputed column's indicators, each adjusted like a hot deck."""
+    limits.STORED.check(8 * len(indicators) * hot_deck.y.size)
+    sources = [hot_deck.of_values(each * 1.0) for each in indicators]
+    estimator: OfTotals = kind(names, domains, [each.expanded for each in sources], sources)
+    estimator.summed = Summed([each * 1.0 for each in indicators], kind is means)
     return estimator
 
 
@@ -135,7 +143,7 @@ class Totals(OfTotals):
         names: Sequence[str],
         domains: Domains,
         y: Sequence[Floats],
-        sources: Sequence[str] = (),
+        sources: Sequence[Any] = (),
     ) -> None:
         centred, origin = _centre_all(domains, y)
         super().__init__(
@@ -239,7 +247,7 @@ class LevelTotals(Estimator):
     def describe(self) -> list[Output]:
         interval = OF_SHARES if self.is_share else "t"
         return [
-            Output._make((name + suffix, name, key, cell, None, (), interval))
+            Output._make((name + suffix, name, key, cell, None, (), interval, ""))
             for name, cell in zip(self.names, self.cells, strict=True)
             for key, suffix in self.domains.named
         ]

@@ -2,8 +2,10 @@
 
 import json
 import math
+from datetime import date
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 # A spreadsheet would run text that starts like this, unless it is just a number. Text that already
@@ -47,3 +49,21 @@ def json_text(table: pl.DataFrame) -> str:
         {name: plain(value) for name, value in row.items()} for row in table.iter_rows(named=True)
     ]
     return json.dumps(records, indent=2, default=str) + "\n"
+
+
+def as_frame(columns: dict[str, np.ndarray]) -> pl.DataFrame:
+    return pl.DataFrame({name: _series(values) for name, values in columns.items()})
+
+
+def _series(values: np.ndarray) -> pl.Series:
+    if values.dtype == object:
+        cells = values.tolist()
+        kinds = set(map(type, cells)) - {type(None)}
+        if len(kinds) > 1 or not all(issubclass(kind, int | float | date) for kind in kinds):
+            return pl.Series([None if cell is None else str(cell) for cell in cells])
+        return pl.Series(cells)
+    if values.dtype.kind != "f":
+        return pl.Series(values)
+    series = pl.Series(values + 0.0, nan_to_null=True)  # -0.0 would be a label of its own
+    is_whole = ((series == series.round()) & (series.abs() < 2**53)).all()
+    return series.cast(pl.Int64) if is_whole else series

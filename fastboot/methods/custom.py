@@ -1,27 +1,30 @@
-"""A user's own bootstrap or variance formula."""
+"""A user's own replicates or variance formula: of the whole sample, or stratum by stratum."""
 
 from collections.abc import Callable
-from dataclasses import KW_ONLY, field, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
-from numba.core.errors import NumbaError
 
 from fastboot import checks
-from fastboot.arrays import Floats, Words, for_each_sample, group_sums
-from fastboot.checks import Replicates, Text
-from fastboot.engine.block import Block
+from fastboot.arrays import Floats, Ints, Words, group_sums, pick
+from fastboot.checks import OptionalNames, Positive, Replicates, Text
+from fastboot.engine.batch import Batch
+from fastboot.engine.block import Block, PerBlock, shared
 from fastboot.engine.layout.layout import Layout
-from fastboot.engine.layout.stage import Stage
-from fastboot.engine.weights.base import Scheme
-from fastboot.errors import InputError
+from fastboot.engine.weights.base import Scheme, Weights
+from fastboot.engine.weights.collapse import Units
+from fastboot.engine.weights.multiplied import Factors
+from fastboot.errors import InputError, UnsuitedError
 from fastboot.estimators.base import Estimator
-from fastboot.kernels import _custom
-from fastboot.methods.base import Method
+from fastboot.kernels import _hooks
+from fastboot.methods import hooks
+from fastboot.methods.base import Job, Method, Task
 from fastboot.methods.bootstrap.one_phase import Bootstrap
+from fastboot.methods.fit import Variances
 from fastboot.methods.forms import factored_scheme
 from fastboot.methods.linearization.taylor import Linearization, linearised_values
-from fastboot.methods.stage_variance import Levels, StageVariance, stage_variances
+from fastboot.methods.stage_variance import Levels, StageVariance, stage_df, stage_variances
 from fastboot.seeds import OWN_DRAWS, derive
 
 
@@ -29,32 +32,174 @@ class _OfFunction(Method):
     function: Any  # first among the arguments
 
 
-class _Strata:
-    """Calls a user's function on each stratum that has a variance, for many tasks at a time."""
+def _multipliers(
+    method: Any, hook: Any, samples: _hooks.Samples, seeds: Words, shape: tuple[int, int]
+) -> PerBlock:
+    """(S, B, phases x places), from a hook that fills that `shape`."""
+    keys = derive(seeds, OWN_DRAWS)
 
-    def __init__(
-        self, method: "CustomBootstrap | CustomVariance", stage: Stage, n_samples: int
-    ) -> None:
-        self.method, self.function = method, method.function
-        arrays = stage.bounds, stage.is_varied, stage.probability
-        self.table = _custom.Strata._make(for_each_sample(x, n_samples).copy() for x in arrays)
-        self.table.probability.setflags(write=False)
+    def compute(block: Block) -> Floats:
+        out = block.empty(len(keys), block.size, *shape)
+        hooks.call(method, hook, samples, keys, block.start, out)
+        block.fail("the function left a multiplier missing or infinite", np.isnan(out[..., 0, 0]))
+        return out.reshape(len(keys), block.size, -1)
 
-    def run(self, loop: Callable[..., Any], n_tasks: int, *arguments: Any, out: Floats) -> None:
-        """`loop` makes the kernel. What raises there is run again in Python, to be seen."""
-        try:
-            left = np.ones(n_tasks, bool)
-            if _custom.is_compiled(self.function):
-                loop(self.function)[0](self.table, *arguments, out, left)
-            for task in np.flatnonzero(left).tolist():
-                loop(self.function)[1](task, self.table, *arguments, out)
-        except Exception as error:
-            cause = f"{type(error).__name__}: {error}".rstrip(".")
-            if isinstance(error, NumbaError):  # whose own message, in the traceback, fills pages
-                cause = "it does not compile (try it without @njit)"
-            raise InputError(
-                f"The function of {self.method!r} failed: {cause}. {self.method._contract}"
-            ) from error
+    return shared(compute)
+
+
+class CustomReplicates(Bootstrap, _OfFunction):
+    """Your own replicates of the whole sample, in one phase or two. Adjustments are redone in each.
+
+    Parameters
+    ----------
+    function
+        ``function(key, sample, out)`` fills one replicate's multipliers of the rows' base weights.
+        `out` is (rows,); in two phases it is (2, rows), for the first-phase and the final weights.
+        It arrives as NaN, and a replicate that leaves any is counted as failed. `sample` is as for
+        `CustomMethod`. For a result that repeats, draw only by
+        ``fastboot.kernels.uniform(key, position)``. An ``@njit`` function runs inside the parallel
+        loop; a plain one gives the same result, slowly.
+    n_replicates
+        K.
+    columns
+        Those that the function finds in ``sample.values``.
+    scale
+        Times the replicates' sum of squares, it gives the variance. By default 1 / (K - 1).
+    name
+        What a study calls it.
+    center
+        "mean" (of the replicates) or "estimate".
+
+    Examples
+    --------
+    >>> import fastboot as fb
+    >>> from fastboot.kernels import uniform
+    >>> def one_of_two(key, sample, out):
+    ...     out[:] = 2 * (sample.unit[0] == int(2 * uniform(key, 0)))
+    >>> method = fb.CustomReplicates(one_of_two, 20, scale=1 / 20, center="estimate")
+    >>> print(fb.estimate(fb.Survey({"y": [1, 3]}), fb.Total("y"), method).se.round(6))
+    [2.]
+    """
+
+    function: Callable[[Any, Any, Floats], None]
+    n_replicates: Replicates
+    _: KW_ONLY
+    columns: OptionalNames = None
+    scale: Positive | None = None
+    name: Text | None = None
+    _pads = ("Survey", "TwoPhase")
+    _sees_rows = True
+    _contract = "It gets a uint64 and a read-only sample, and must fill an array of floats."
+
+    def _settle(self) -> None:
+        checks.function("CustomReplicates", self.function, "key", "sample", "out")
+
+    def _scheme(self, layout: Layout, seeds: Words) -> Scheme:
+        raise NotImplementedError("it needs the rows")
+
+    def _bind_rows(self, batch: Batch, seeds: Words) -> Scheme:
+        layout, (samples, place) = batch.layout, hooks.of_rows(batch, self.columns)
+        phase, n, omitted = layout.phase2, layout.width, layout.observed(layout.row_probability)
+        n_phases = 1 if phase is None else 2
+        found = _multipliers(self, (_hooks.multipliers, n_phases), samples, seeds, (n_phases, n))
+
+        def weights(places: Ints, base: Floats) -> Weights:
+            return Factors(found, Units(places, n_phases * n), base, layout.n_samples)
+
+        scale = 1.0 if self.scale is None else self.scale * (self.n_replicates - 1)
+        return Scheme(
+            weights(layout.observed(place) + (n_phases - 1) * n, layout.base),
+            weights(pick(place, phase.order), layout.first_base) if phase else None,
+            np.ones((1, self.n_replicates)),
+            scale * layout.lonely_scale,
+            layout.df if phase else stage_df(layout),
+            is_bootstrap=True,
+            replicate_bytes=8 * n_phases * n,
+            omitted=omitted * phase.chance if phase else omitted,
+            seeds=seeds,
+        )
+
+
+class CustomMethod(_OfFunction):
+    """Your own variances, and perhaps limits, from the whole sample. It may call any other engine.
+
+    Parameters
+    ----------
+    function
+        ``function(key, sample)`` returns each output's variance, as a number or (outputs,); or
+        (3, outputs) for the variance and the lower and upper limits, which are at a study's
+        confidence level or else at 95%. A variance that is NaN or negative gives no SE.
+
+        `sample` is a named tuple of read-only arrays, sorted by stratum and unit. `weight` (final),
+        `base_weight` and `row` (its number in the table) are (rows,). `stratum`, `unit` and
+        `probability` are (stages, rows): codes from 0, and the unit's chance, 0 with no correction.
+        `values` is (rows, columns), with NaN for what is missing and codes for text. `phase2`,
+        `cell` and `phase2_probability` are (rows,); with them, `base_weight` is the first phase's.
+    columns
+        Those that the function finds in ``sample.values``.
+    name
+        What a study calls it.
+
+    Examples
+    --------
+    >>> import fastboot as fb
+    >>> def textbook(key, sample):
+    ...     return sample.values[:, 0].var(ddof=1) / len(sample.row)
+    >>> method = fb.CustomMethod(textbook, columns="y")
+    >>> print(fb.estimate(fb.Survey({"y": [1, 3]}), fb.Mean("y"), method).se)
+    [1.]
+    """
+
+    function: Callable[[Any, Any], Any]
+    _: KW_ONLY
+    columns: OptionalNames = None
+    name: Text | None = None
+    _pads = ("Survey", "TwoPhase")
+    _takes_any_statistic = False
+    _contract = (
+        "It gets a uint64 and a read-only sample, and must return the shape ({1},) or (3, {1})."
+    )
+
+    def _settle(self) -> None:
+        checks.function("CustomMethod", self.function, "key", "sample")
+
+    def _bind(self, layout: Layout, seeds: Words) -> Words:
+        return derive(seeds, OWN_DRAWS)
+
+    def _variances(self, task: Task, job: Job) -> Variances:
+        if job.must_keep:
+            raise UnsuitedError(
+                f"{self!r} gives no covariances or replicates. Use CustomReplicates for those."
+            )
+        batch, fit, layout = task.batch, task.fit, task.batch.layout
+        out = np.full((batch.n_samples, 1, 3, len(fit.outputs)), np.nan)
+        hooks.call(
+            self, [_hooks.variances], hooks.of_rows(batch, self.columns)[0], job.bound, 0, out
+        )
+        out = out[:, 0].swapaxes(0, 1)
+        out = out if fit.order is None else out[..., fit.order.argsort()]
+        df, n_failed = (
+            layout.df if layout.phase2 else stage_df(layout),
+            np.zeros(out.shape[1:], int),
+        )
+        found = Variances(fit, out[0], df, fit.log(), n_failed)
+        found.withhold_unsupported()
+        found.withhold("the function gave no variance", ~(np.isfinite(out[0]) & (out[0] >= 0)))
+        if not np.isnan(out[1:]).all():
+            limits = np.where(np.isnan(found.variance), np.nan, out[1:])
+            found.intervals.append((slice(None), _GivenLimits(limits, batch.columns.is_drawn)))
+        return found
+
+
+@dataclass(frozen=True)
+class _GivenLimits:
+    limits: Floats
+    is_of_study: bool
+
+    def __call__(self, confidence_level: float) -> Floats:
+        if confidence_level != 0.95 and not self.is_of_study:
+            raise InputError("The function's limits are taken as 95%. For others, give method='t'.")
+        return self.limits
 
 
 class CustomBootstrap(Bootstrap, _OfFunction):
@@ -106,18 +251,9 @@ class CustomBootstrap(Bootstrap, _OfFunction):
     _contract = "It gets a uint64 and a read-only array of floats, and must fill a second array."
 
     def _scheme(self, layout: Layout, seeds: Words) -> Scheme:
-        stage, keys = layout.first_stage, derive(seeds, OWN_DRAWS)
-        strata = _Strata(self, stage, layout.n_samples)
-
-        def multipliers(block: Block) -> Floats:
-            out = block.empty(layout.n_samples, block.size, stage.width)
-            strata.run(
-                _custom.bootstrap_loop, layout.n_samples * block.size, keys, block.start, out=out
-            )
-            block.fail("the function left a multiplier missing or infinite", np.isnan(out[..., 0]))
-            return out
-
-        scheme = factored_scheme(layout, multipliers, self.n_replicates)
+        stage, hook = layout.first_stage, [_hooks.multipliers_by_stratum]
+        found = _multipliers(self, hook, hooks.of_psus(stage), seeds, (1, stage.width))
+        scheme = factored_scheme(layout, found, self.n_replicates)
         return replace(scheme, df=layout.df, is_bootstrap=True)
 
 
@@ -165,13 +301,13 @@ class CustomVariance(Linearization):
         self, estimator: Estimator, levels: Levels, keep: bool
     ) -> tuple[Floats, list[Floats]]:
         sample, stage, variances, kept = estimator.sample, levels[0].stage, [], []
-        strata = _Strata(self, stage, sample.n_samples)
+        keys = np.zeros(sample.n_samples, np.uint64)
         for z in linearised_values(estimator, is_robust=True):
-            totals = for_each_sample(
-                group_sums(stage.unit, stage.width, sample.base, z), sample.n_samples
+            psus = hooks.of_psus(stage, group_sums(stage.unit, stage.width, sample.base, z))
+            variance = np.empty(sample.n_samples)
+            hooks.call(
+                self, [_hooks.variance_by_stratum], psus, keys, 0, variance.reshape(-1, 1, 1, 1)
             )
-            variance: Floats = np.empty(sample.n_samples)
-            strata.run(_custom.variance_loop, sample.n_samples, totals, out=variance)
             later = [level.deviations(z, sample.base) for level in levels[1:]]
             variances.append(
                 variance * levels[0].stand_in + sum(np.square(terms).sum(axis=1) for terms in later)

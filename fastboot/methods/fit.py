@@ -4,7 +4,8 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import chain
+from itertools import chain, groupby
+from operator import attrgetter, methodcaller
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from fastboot.engine.block import Block
 from fastboot.engine.log import Log
 from fastboot.engine.sample import Sample
 from fastboot.engine.weights.base import Scheme
-from fastboot.estimators.base import Estimator, Linearised, Output
+from fastboot.estimators.base import Estimator, Linearised, Output, renamed
 from fastboot.frozen import lazy
 from fastboot.methods.freedom import Df, degrees_of_freedom, satterthwaite, units_and_strata
 from fastboot.rules.table import Fact
@@ -148,6 +149,11 @@ class Fit:
                 estimator.statistic = statistic
                 self.parts.append((estimator, slice(stop, stop := stop + estimator.size)))
         limits.OUTPUTS.check(stop)
+        self.order: Ints | None = None  # in which the outputs are reported, unless as they come
+        for estimator, outputs in self.parts:
+            if estimator.order is not None:
+                self.order = np.arange(stop) if self.order is None else self.order
+                self.order[outputs] = outputs.start + estimator.order
         self.estimators = [estimator for estimator, _ in self.parts]
         self.origin = np.hstack([each.by_output(each.origin) for each in self.estimators])
         began = time.perf_counter()
@@ -162,7 +168,11 @@ class Fit:
 
     @lazy
     def outputs(self) -> list[Output]:
-        return [output for estimator in self.estimators for output in estimator.describe()]
+        found = list[Output]()
+        for name, estimators in groupby(self.estimators, attrgetter("statistic._name")):
+            outputs = [*chain.from_iterable(map(methodcaller("describe"), estimators))]
+            found += renamed(outputs, name) if name else outputs
+        return found
 
     @property
     def estimate(self) -> Floats:

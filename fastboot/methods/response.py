@@ -35,12 +35,11 @@ def _response_terms(fit: Fit, omitted: Floats) -> Iterator[tuple[int, Floats]]:
     apart = sample.scheme.respondents is not None
     loadings = dict(zip(imputations, _loadings(list(imputations.values())), strict=True))
 
-    def terms(slopes: dict[str, Floats], inside: Flags) -> Floats:
+    def terms(slopes: dict[Imputation, Floats], inside: Flags) -> Floats:
         mixed = np.zeros((sample.n_samples, len(imputations), width))
-        for name, slope in slopes.items():
-            deviations = imputations[name].response_deviations
-            own = deviations(slope * inside, sample.final, omitted, apart)
-            mixed[..., : own.shape[1]] += loadings[name][..., None] * own[:, None]
+        for each, slope in slopes.items():
+            own = each.response_deviations(slope * inside, sample.final, omitted, apart)
+            mixed[..., : own.shape[1]] += loadings[each.name][..., None] * own[:, None]
         return mixed.reshape(len(mixed), -1)
 
     for estimator, outputs in fit.parts:

@@ -155,6 +155,8 @@ def _candidates(batch: Batch, statistics: Sequence[Statistic]) -> Iterator[Metho
         methods = [FayReplication()] if layout.joint else []
         methods += [] if layout.order is None else [Linearization(), SuccessiveDifference()]
         methods += [Jackknife(), bootstrap]
+        if any(Fact.OWN_RESPONSE in each._facts for each in statistics):
+            methods.append(bootstrap._changed(fpc="none"))
     for method in (*methods, Linearization()):
         yield inverted(method) if has_quantile else method
 

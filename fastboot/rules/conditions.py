@@ -46,9 +46,19 @@ def whole_strata(case: Case) -> Notes:
     return if_large(case.first.fraction * ~is_quoted[:, None])
 
 
-def most_are_sampled(case: Case) -> Flags:
+def most_are_sampled(case: Case, least: float = MOST_SAMPLED) -> Flags:
     sampled = case.layout.row_probability * (1 if case.phase is None else case.phase.by_row)
-    return np.asarray(((sampled > MOST_SAMPLED) & (sampled < 1)).any(axis=1))
+    return np.asarray(((sampled > least) & (sampled < 1)).any(axis=1))
+
+
+def many_are_sampled(case: Case) -> Flags:
+    """Up to here, a correction takes under a tenth of a variance that is half due to response."""
+    return most_are_sampled(case, 0.2001)
+
+
+def imputed_quantile(case: Case) -> bool:
+    imputed = {step._imputes for step in case.batch.adjustments if getattr(step, "rao_shao", False)}
+    return any(hasattr(each, "p") and imputed.intersection(each.y) for each in case.statistics)
 
 
 def strata_over(case: Case, n_psus: int) -> Notes:

@@ -19,8 +19,8 @@ from fastboot.seeds import resolve_seed
 from fastboot.simulation.execution.checkpoint import Checkpoint
 from fastboot.simulation.plans.base import Plan
 from fastboot.simulation.reporting.study import Study, among
-from fastboot.simulation.simulate import Methods, Simulation, reusable, simulate
-from fastboot.statistics.base import Statistic
+from fastboot.simulation.reporting.tables import OF_ESTIMATORS, Report
+from fastboot.simulation.simulate import Methods, Simulation, Statistics, reusable, simulate
 from fastboot.text import printable
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class StudyGrid(Mapping[Any, Study]):
+class StudyGrid(Mapping[Any, Study], Report):
     """One `Study` for each condition, by name, with tables and plots across them all.
 
     `simulate_grid` returns one.
@@ -85,6 +85,17 @@ class StudyGrid(Mapping[Any, Study]):
         # Last, so that a measure's place does not depend on what the conditions differ in.
         return table[[names[0], *names[end:], *names[1:end]]]
 
+    def estimators(self, baseline: str | None = None) -> "pl.DataFrame":
+        """`Study.estimators` for all conditions, after the columns of `conditions`."""
+        return self._stacked([study.estimators(baseline) for study in self.values()], in_full=True)
+
+    def differences(self, measure: str, baseline: int | str | None = None) -> "pl.DataFrame":
+        """`Study.differences` for all conditions, with their names in a first column."""
+        return self._stacked([study.differences(measure, baseline) for study in self.values()])
+
+    def _measures(self, of_estimators: bool) -> "pl.DataFrame":
+        return self._stacked([study._measures(of_estimators) for study in self.values()], True)
+
     def conditional(self, groups: int = 20, *, on: int | str = 0) -> "pl.DataFrame":
         """`Study.conditional` for all conditions, with their names in a first column."""
         return self._stacked([study.conditional(groups, on=on) for study in self.values()])
@@ -94,18 +105,27 @@ class StudyGrid(Mapping[Any, Study]):
         return self._stacked([study.notes() for study in self.values()])
 
     def plot(
-        self, measure: str, x: str | None = None, *, labels: Names | None = None, ax: Any = None
+        self,
+        measure: str,
+        x: str | None = None,
+        *,
+        hue: str | None = None,
+        row: str | None = None,
+        col: str | None = None,
+        labels: Names | None = None,
+        ax: Any = None,
     ) -> "Figure":
-        """A measure across the conditions, with a line for each method. Needs Matplotlib.
+        """A measure across the conditions. Needs Matplotlib.
 
         Parameters
         ----------
         measure : str
-            A column of `summary`, such as "cv". Bars reach two Monte Carlo SEs either side.
-        x : str, optional
-            The column of `conditions` along the horizontal axis. By default it is the first
-            numeric one that tells all the conditions apart, or else their names. Conditions
-            that share a value of it go in separate panels, as do outputs.
+            A column of `summary` or `estimators`. Bars reach two Monte Carlo SEs either side.
+        x, hue, row, col : str, optional
+            What goes along the horizontal axis, has a line each, and has a row or a column of
+            panels each: a column of `conditions`, "method", "estimator" or "label". By default `x`
+            is the first numeric column that tells the conditions apart, and `hue` the method or
+            estimator. Whatever else differs gets panels too. The panels of a row share their scale.
         labels : sequence of str, optional
             The outputs to show; by default, all.
         ax : matplotlib.axes.Axes or sequence of them, optional
@@ -117,11 +137,14 @@ class StudyGrid(Mapping[Any, Study]):
         """
         from fastboot.simulation.reporting import plots
 
-        summary = self._stacked([study.summary() for study in self.values()], in_full=True)
-        known = summary["label"].unique(maintain_order=True).to_list()
+        table = self._measures(measure in OF_ESTIMATORS)
+        known = table["label"].unique(maintain_order=True).to_list()
+        table = table.filter(table["label"].is_in(among(known, labels)))
+        keys = [*table.columns[: 1 + len(self._columns)], "estimator", "label", "method"]
         levels = sorted({100 * study.confidence_level for study in self.values()})
-        ideals = {"relative_bias": [0.0], "bias": [0.0], "coverage": levels}.get(measure, [])
-        return plots.across(summary, measure, x, among(known, labels), ideals, ax)
+        ideals = {"coverage": levels, "mse_ratio": [1.0]}.get(measure, [0.0] * ("bias" in measure))
+        roles = {"x": x, "hue": hue, "row": row, "col": col}
+        return plots.across(table, keys, measure, roles, ideals, ax)
 
     def plot_bias(
         self, x: str | None = None, *, labels: Names | None = None, ax: Any = None
@@ -143,7 +166,7 @@ def simulate_grid(
     conditions: Mapping[Any, Mapping[str, Any]],
     population: Any = None,
     plan: Plan | None = None,
-    statistics: Statistic | Sequence[Statistic] | None = None,
+    statistics: Statistics | None = None,
     methods: Methods = None,
     *,
     names: Sequence[str] | None = None,

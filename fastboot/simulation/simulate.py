@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from fastboot import checks, limits
+from fastboot.driver.request import check_statistics
 from fastboot.errors import InputError, warn
 from fastboot.files.atomic import PathLike
 from fastboot.methods.base import Method
@@ -25,23 +26,24 @@ from fastboot.simulation.execution.records import RUNS, TRUTH_RUNS, Records, Spa
 from fastboot.simulation.execution.runs import compute
 from fastboot.simulation.plans.base import Plan
 from fastboot.simulation.plans.two_phase import TwoPhasePlan
-from fastboot.simulation.reporting.study import Study
+from fastboot.simulation.reporting.study import Study, distinct
 from fastboot.statistics.base import Statistic
 from fastboot.threads import resolve_threads
 from fastboot.version import __version__
 
+Statistics = Statistic | Sequence[Statistic] | Mapping[str, Statistic]
 Methods = Method | Sequence[Method] | Mapping[str, Method] | None
 
 
 def simulate(
     population: Any,
     plan: Plan,
-    statistics: Statistic | Sequence[Statistic],
+    statistics: Statistics,
     methods: Methods = None,
     *,
     runs: int,
     truth_runs: int | None = None,
-    truth: float | Sequence[float] | None = None,
+    truth: float | Sequence[float] | Statistic | Mapping[str, Statistic] | None = None,
     ancillary: Any = None,
     confidence_level: float = 0.95,
     df: str | float | None = None,
@@ -61,7 +63,7 @@ def simulate(
         A table, or a function of a NumPy generator that returns one and is called for each run.
     plan : Plan
         How each sample is drawn and adjusted, as by `SurveyPlan` or `TwoPhasePlan`.
-    statistics : Statistic or sequence of Statistic
+    statistics : Statistic, sequence of Statistic or {name: Statistic}
         What to estimate from each sample.
     methods : Method, sequence of Method or {name: Method}, optional
         The variance methods to compare. None is the design's default, and an empty list is none.
@@ -69,9 +71,10 @@ def simulate(
         The number of samples.
     truth_runs : int, optional
         Further samples, with no variance estimates, from which the true MSE is taken.
-    truth : float or sequence of float, optional
-        The true values, if not those of the population. With a generated population they are
-        taken as the model's, so no finite population correction is made.
+    truth : Statistic, {name: Statistic}, float or sequence of float, optional
+        By default each statistic aims at its own value in the population. A statistic here is the
+        target of them all, or of those named. Numbers with a generated population are taken as the
+        model's, so no finite population correction is made.
     ancillary : str, Statistic or callable, optional
         What to record for `Study.conditional`: a statistic, a function of the sample's dict of
         columns, or a column name (for its first-phase less its second-phase mean, or with one
@@ -144,8 +147,11 @@ class Simulation:
         given, stored = self.given, self.stored
         seed = resolve_seed(stored.seed if stored and given.rng is None else given.rng)
         ancillaries = () if given.ancillary is None else _listed(given.ancillary)
-        settings = {name: getattr(given, name) for name in ("truth", "confidence_level", "df")}
-        request = given.population, given.plan, given.statistics, _listed(given.methods)
+        statistics = check_statistics("statistics", given.statistics)
+        targets = _targets(given.truth, statistics)
+        settings = {name: getattr(given, name) for name in ("confidence_level", "df")}
+        settings |= {"truth": None if targets else given.truth, "targets": targets}
+        request = given.population, given.plan, statistics, _listed(given.methods)
         with np.errstate(all="ignore"):
             asked = Experiment(*request, ancillaries, seed=seed, **settings)
             before = contents(asked)
@@ -158,12 +164,17 @@ class Simulation:
             )
         n_values = self.sizes[RUNS] * (2 + 4 * len(experiment.methods)) + 2 * self.sizes[TRUTH_RUNS]
         limits.STORED.check(len(experiment.labels) * n_values + len(ancillaries) * self.sizes[RUNS])
-        methods = (getattr(each, "name", None) or repr(each) for each in experiment.methods)
+        methods = (  # chains may differ in their default
+            " / ".join(dict.fromkeys(getattr(each, "name", None) or repr(each) for each in forms))
+            for forms in zip(*(x.methods for x in experiment.chains or [experiment]), strict=True)
+        )
         described = (_ancillary_name(each, given.plan) for each in ancillaries)
-        self.names = {
+        self.names: dict[str, Any] = {
             "labels": list(experiment.labels),
             "methods": _names(given.methods, methods),
             "ancillaries": _names(given.ancillary, described),
+            "roles": list(map(list, experiment.roles)),
+            "truth": experiment.truth_in_words,
         }
         if stored and stored.manifest:
             stored.check(experiment)
@@ -278,8 +289,17 @@ def _listed(items: Any) -> tuple[Any, ...]:
 
 def _names(items: Any, defaults: Iterable[str]) -> list[str]:
     """A mapping's keys or else the defaults, made distinct."""
-    names = list(map(str, items if isinstance(items, Mapping) else defaults))
-    return [f"{name} #{k}" if name in names[:k] else name for k, name in enumerate(names)]
+    return distinct(list(map(str, items if isinstance(items, Mapping) else defaults)))
+
+
+def _targets(truth: Any, statistics: Sequence[Statistic]) -> tuple[Statistic, ...]:
+    """One for each statistic, or none if the truth is no statistic."""
+    if not isinstance(truth, Mapping):
+        return (truth,) * len(statistics) * isinstance(truth, Statistic)
+    named = {each._name: each for each in check_statistics("truth", truth)}
+    for name in named.keys() - {each._name for each in statistics}:
+        raise InputError(f"truth names {name!r}, but statistics is no dict with that key.")
+    return tuple(named.get(each._name, each) for each in statistics)
 
 
 def _ancillary_name(ancillary: Any, plan: Plan) -> str:

@@ -39,6 +39,7 @@ class Statistic(Value, Derivable["Statistic"]):
     by: Groups = None
     dropna: Annotated[Any, _dropna] = False
 
+    _name = ""  # its key, where statistics are given as a dict
     _is_joint = False  # every output reads all of y
     _is_proportion = False  # each output is a share of its domain's rows
 
@@ -49,6 +50,11 @@ class Statistic(Value, Derivable["Statistic"]):
     def _facts(self) -> Collection[Fact]:
         """What it declares to the table of rules."""
         return {Fact.NOT_IN_TOTALS}
+
+    @property
+    def _outcomes(self) -> Sequence[str]:
+        """The columns that a plan's nonrespondents lose."""
+        return self.y
 
     def _least_outputs(self, columns: Columns) -> int:
         """A lower bound, where every domain of the table is reported."""
@@ -83,10 +89,17 @@ class Statistic(Value, Derivable["Statistic"]):
 
     def _refuse_imputed(self, sample: Sample, names: Sequence[str]) -> None:
         for name in set(map(sample.columns.table.actual, names)) & set(sample.imputations):
-            raise InputError(
-                f"Column {name!r} is imputed, and the variance due to imputing is known only for "
-                f"means, totals and ratios with no working model, not for {self!r}."
-            )
+            if sample.imputations[name].rao_shao:
+                raise InputError(
+                    f"Column {name!r} is imputed, and the variance due to imputing is known only "
+                    "for means, totals and ratios with no working model, and for shares and "
+                    f"quantiles after a hot deck, not for {self!r}."
+                )
+
+    def _hot_deck(self, sample: Sample, name: str) -> Any:
+        """The column's `Imputation`, if it keeps the distribution and is to be allowed for."""
+        found = sample.imputations.get(sample.columns.table.actual(name)) if sample.layers else None
+        return found if found and found.rao_shao and found.donor_seeds is not None else None
 
     def _observe(
         self, sample: Sample, columns: Sequence[tuple[str, Floats]], known: Flags | None = None

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import KW_ONLY
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import numpy as np
 
@@ -39,6 +39,9 @@ class Custom(Statistic):
     smooth
         Whether it is differentiable in the weights, as a mean is and a median is not. If so it may
         take the jackknife; otherwise the default is a bootstrap.
+    missing
+        "keep" passes missing values as NaN, so that the function can impute or model response in
+        each replicate. A plan's nonrespondents then lose only the first column.
     by, dropna
         As for `Mean`.
 
@@ -60,12 +63,18 @@ class Custom(Statistic):
     labels: Any = None
     sort: bool = False
     smooth: bool = False
+    missing: Literal["keep"] | None = None
     _is_joint = True
+
+    @property
+    def _outcomes(self) -> Sequence[str]:
+        return self.y[:1] if self.missing else self.y
 
     @property
     def _facts(self) -> Collection[Fact]:
         steps = () if self.smooth else (Fact.RANKS, Fact.STEPS)
-        return Fact.NOT_IN_TOTALS, Fact.NO_DERIVATIVE, Fact.VISITS_ROWS, *steps
+        own = [Fact.OWN_RESPONSE] if self.missing else []
+        return Fact.NOT_IN_TOTALS, Fact.NO_DERIVATIVE, Fact.VISITS_ROWS, *steps, *own
 
     def _settle(self) -> None:
         checks.function("Custom", self.function, "values", "weights")
@@ -88,7 +97,8 @@ class Custom(Statistic):
         return [f"{name}[{label}]" if self.name else label for label in self.labels]
 
     def _prepare(self, sample: Sample) -> Sequence[Estimator]:
-        columns, domains = self._read(sample, self.y)
+        columns, domains = self._read(sample, () if self.missing else self.y)
+        columns = columns or list(map(sample.columns.numeric, self.y))
         return [_CustomEstimator(self, columns, domains)]
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import KW_ONLY
+from typing import Any
 
 import numpy as np
 
@@ -30,7 +31,12 @@ class _OfDistribution(Modelled):
         self, sample: Sample, n_points: int
     ) -> tuple[list[Floats], Domains, Auxiliaries | None]:
         auxiliaries = read_auxiliaries(self.model, sample, self.dropna) if self.model else None
-        columns, domains = self._read(sample, self.y, known=getattr(auxiliaries, "known", None))
+        decks = [None if self.model else self._hot_deck(sample, name) for name in self.y]
+        self._refuse_imputed(sample, [y for y, deck in zip(self.y, decks, strict=True) if not deck])
+        columns, domains = self._read(sample, self.y, True, getattr(auxiliaries, "known", None))
+        for k, deck in enumerate(decks):
+            if deck:
+                columns[k] = np.nan_to_num(deck.filled(sample.columns).numeric(deck.name))
         limits.OUTPUTS.check(len(self.y) * n_points * domains.count)
         if auxiliaries is None:
             return columns, domains, None
@@ -79,7 +85,8 @@ class CDF(_OfDistribution):
             if auxiliaries is not None:
                 found.append(ModelDistribution(names, domains, auxiliaries, y, SHARE, at[None]))
                 continue
-            found.append(shares_up_to(names, domains, y, at[None, :, None], at))
+            deck = self._hot_deck(sample, name)
+            found.append(shares_up_to(names, domains, y, at[None, :, None], at, deck))
         for estimator in found:
             # A model gains on the second phase's n, at which Korn and Graubard would cap it.
             estimator.interval = "beta" if self.model else OF_SHARES
@@ -141,6 +148,8 @@ class Quantile(_OfDistribution):
             names = self._labels(name, self.p, *[self.rule] * (self.rule != "math"))
             p, rule = np.array(self.p), RULES[self.rule]
             estimator: Estimator
+            if (deck := self._hot_deck(sample, name)) and domains.are_parts:
+                self._check_within_classes(sample, deck)
             if auxiliaries is not None:
                 estimator = ModelDistribution(names, domains, auxiliaries, y, QUANTILE, p[None])
                 estimator = (
@@ -148,7 +157,12 @@ class Quantile(_OfDistribution):
                 )
             elif self._as_shares:  # for Woodruff's method: the CDF at quantiles that stay fixed
                 inversion = Inversion.of(y, domains, sample.final[None], p, rule)
-                estimator = shares_up_to(names, domains, y, self._thresholds(inversion.estimate), p)
+                at = self._thresholds(inversion.estimate)
+                estimator = shares_up_to(names, domains, y, at, p, deck)
+                if deck:  # the interval must centre on the share of the column that it inverts
+                    plain = shares_up_to(names, domains, y, at, p)
+                    gap = plain(sample.full) - estimator(sample.full)
+                    estimator.origin = plain.origin + gap[..., 0]
                 estimator.inversion = inversion
             else:
                 estimator = RankEstimator(names, Windows(y, domains, rule), self.p)
@@ -158,6 +172,13 @@ class Quantile(_OfDistribution):
                 estimator.withheld = {"no row lies beyond it": is_last & (edge[:, None] < 0.1)}
             found.append(estimator)
         return found
+
+    def _check_within_classes(self, sample: Sample, deck: Any) -> None:
+        if sample.layout.inside is not None or not set(self.by) <= set(deck.asked.classes):
+            raise InputError(
+                f"A domain's quantile of {deck.name!r} would be pulled towards that of its donors. "
+                "Ask for it with by, and list those columns among the classes of impute."
+            )
 
     def _thresholds(self, quantiles: Floats) -> Floats:
         return np.nextafter(quantiles, -np.inf) if self._as_shares == "below" else quantiles

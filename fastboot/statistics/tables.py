@@ -14,7 +14,7 @@ from fastboot.data.labels import Labels
 from fastboot.engine.sample import Sample
 from fastboot.errors import InputError
 from fastboot.estimators import of_totals
-from fastboot.estimators.base import DROPNA_REMEDY, Domains, Estimator
+from fastboot.estimators.base import DROPNA_REMEDY, OF_SHARES, Domains, Estimator
 from fastboot.estimators.of_totals import LevelTotals
 from fastboot.seeds import as_keys, uniforms
 from fastboot.statistics.base import Statistic
@@ -43,11 +43,15 @@ class _OfLevels(Statistic):
         self, sample: Sample, names: Sequence[str], chosen: Sequence[Any] | None = None
     ) -> tuple[list[Labels], Flags | None]:
         """Each column's levels in the order of the outputs, and the rows that have them all."""
-        self._refuse_imputed(sample, names)
         found, known = [], None
         for name in names:
+            columns, deck = sample.columns, self._hot_deck(sample, name)
+            if deck and isinstance(self, _OfEachColumn):
+                columns = deck.filled(columns)
+            else:
+                self._refuse_imputed(sample, [name])
             remedy = None if self.dropna else DROPNA_REMEDY
-            labels = sample.columns.labels((name,), remedy, sample.counted)
+            labels = columns.labels((name,), remedy, sample.counted)
             if labels.codes.min() < 0:
                 is_known = labels.codes >= 0
                 known = is_known if known is None else known & is_known
@@ -86,10 +90,17 @@ class _OfEachColumn(_OfLevels):
         _, domains = self._observe(sample, [], known)
         if not self.y:
             return [LevelTotals(domains, np.zeros_like(domains.codes), {}, False)]
-        return [
-            LevelTotals(domains, labels.codes, {name: labels.levels}, isinstance(self, Share))
-            for name, labels in zip(self.y, columns, strict=True)
-        ]
+        return [self._of(domains, *pair) for pair in zip(self.y, columns, strict=True)]
+
+    def _of(self, domains: Domains, name: str, labels: Labels) -> Estimator:
+        table = LevelTotals(domains, labels.codes, {name: labels.levels}, isinstance(self, Share))
+        if not (deck := self._hot_deck(domains.sample, name)):
+            return table
+        indicators = [labels.codes == code for code in range(len(labels.levels))]
+        kind = of_totals.means if table.is_share else of_totals.Totals
+        estimator = of_totals.of_hot_deck(table.names, domains, deck, indicators, kind)
+        estimator.interval = OF_SHARES if table.is_share else "t"
+        return estimator
 
 
 class Share(_OfEachColumn):

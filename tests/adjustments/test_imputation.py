@@ -156,3 +156,76 @@ def test_holding_the_response_fixed_across_strata_warns(rng):
     design = fb.Survey({"y": y, "h": np.arange(200) % 2}, strata="h").impute("y")
     with pytest.warns(fb.ResamplingWarning, match="too low"):
         fb.estimate(design, fb.Mean("y"), fb.MeanAdjustedBootstrap(50, conditional=True))
+
+
+def test_regression_imputation_is_refitted_in_each_replicate(data, rng):
+    data["z"] = 1e4 + rng.normal(size=len(data["y"]))
+    seen, x = np.isfinite(data["y"]), np.column_stack([data["w"] ** 0, data["x"], data["z"] - 1e4])
+
+    def total(w):
+        y = data["y"].copy()
+        for rows in (data["a"] == a for a in np.unique(data["a"])):
+            root = np.sqrt(w[rows & seen])
+            fit = np.linalg.lstsq(x[rows & seen] * root[:, None], y[rows & seen] * root)[0]
+            y[rows & ~seen] = x[rows & ~seen] @ fit
+        return w @ y
+
+    design = survey(data).impute("y", how="regression", aux=["x", "z"], classes="a")
+    weights = naive.jackknife_multipliers(data["h"], data["psu"])[0] * data["w"]
+    assert_exact(fb.estimate(design, fb.Total("y")).replicates[:, 0], list(map(total, weights)))
+    methods = fb.Linearization(), fb.BRR(fay=1 - 1e-5)
+    assert_exact(*(variance(design, fb.Mean("y", by="b"), each) for each in methods), 1e-3)
+    with pytest.raises(fb.InputError, match="collinear"):
+        fb.estimate(
+            survey(data).impute("y", how="regression", aux=["a", "x"], classes="a"), fb.Mean("y")
+        )
+
+
+@pytest.mark.parametrize("method", [fb.Jackknife(), fb.Linearization(), fb.RaoWuBootstrap(20)])
+def test_a_hot_decks_shares_are_the_means_of_imputed_indicators(data, method):
+    data["y"] = np.where(np.isnan(data["y"]), np.nan, data["y"] > np.nanmedian(data["y"])) + 1
+    design = impute(survey(data, population_size="N"), "hotdeck").rake(margins(data, "b"))
+    asked = fb.Mean("y", by="d"), fb.CDF("y", 1, by="d"), fb.Share("y", levels=2, by="d")
+    mean, below, share = (fb.estimate(design, each, method, rng=1) for each in asked)
+    assert_exact([2 - below.estimate, 1 + share.estimate], [mean.estimate] * 2)
+    assert_exact([below.se, share.se], [mean.se] * 2)
+
+
+def test_which_statistics_an_imputed_column_serves(data):
+    median = fb.Quantile("y", 0.5)
+    for how, asked, method, cause in (
+        ("mean", median, None, "known only for"),
+        ("ratio", fb.Share("y"), None, "known only for"),
+        ("hotdeck", median, fb.RaoWuBootstrap(9), "Woodruff"),
+        ("hotdeck", fb.Quantile("y", 0.5, by="b"), None, "among the classes"),
+    ):
+        with pytest.raises(fb.InputError, match=cause):
+            fb.estimate(impute(survey(data), how), asked, method)
+    asked = [median, fb.Regression("x", "y"), fb.Gini("y"), fb.Variance("y")]
+    with pytest.warns(fb.ResamplingWarning, match="count as observed"):
+        found = fb.estimate(survey(data).impute("y", classes="a", rao_shao=False), asked)
+    wanted = fb.estimate(survey(data | {"y": completed(data, "mean")}), asked)
+    assert_exact([found.estimate, found.se], [wanted.estimate, wanted.se])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("n", [400, 8000])
+def test_the_median_after_a_hot_deck(n, rng):
+    frame = {"c": np.arange(20_000) % 3}
+    frame["y"] = rng.lognormal(frame["c"] / 3, 0.6)
+    plan = fb.SurveyPlan(n, response=0.6, adjust=fb.Impute("y", how="hotdeck", classes="c"))
+    study = fb.simulate(frame, plan, fb.Quantile("y", 0.5), runs=2000, truth_runs=10_000, rng=1)
+    bias, coverage = study.summary().select("relative_bias", "coverage").row(0)
+    assert abs(bias) < 12 and coverage > 93
+
+
+def test_a_function_that_imputes_for_itself(data):
+    def imputed(values, w):
+        y, x = values.T
+        return np.nansum(w * y) / (w @ (x * np.isfinite(y))) * (w @ x)
+
+    own = fb.Custom(imputed, ["y", "x"], missing="keep", smooth=True)
+    wanted = variance(survey(data).impute("y", how="ratio", aux="x"), fb.Total("y"))
+    assert_exact(variance(survey(data), own), wanted)
+    with pytest.warns(fb.ResamplingWarning, match="conservative"):
+        assert fb.estimate(survey(data, population_size="N"), own).method.fpc == "none"

@@ -1,10 +1,14 @@
 """The benchmarks' answer check and bookkeeping. No test depends on a time."""
 
+import shutil
+import subprocess
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import fastboot as fb
-from benchmarks import compare, engines, report, workloads
+from benchmarks import compare, engine_accuracy, engines, report, workloads
 from benchmarks.agreement import disagreement, with_error
 from benchmarks.checks import unequal_samples
 from benchmarks.engines import Answer
@@ -105,3 +109,19 @@ def test_the_generated_schools_are_as_unequal_as_the_real_ones(reference_data):
     assert (len(sizes), sizes.sum()) == (len(real), real.sum())
     for summary in (np.std, np.max, lambda n: np.mean(n < 5), lambda n: np.mean(n == 1)):
         assert summary(sizes) == pytest.approx(summary(real), rel=0.1)
+
+
+def test_a_job_for_an_unknown_engine_is_an_error():
+    with pytest.raises(ValueError, match="job for 'nunpy'"):
+        replace(workloads.load()["W1"], jobs={"nunpy": print})
+
+
+def test_engines_agree_on_the_same_samples():
+    pytest.importorskip("svy")
+    has_r = (
+        shutil.which("Rscript")
+        and not subprocess.run(["Rscript", "-e", "library(survey)"], capture_output=True).returncode
+    )
+    study = engine_accuracy.compared(3, ["svy", *["r_survey"] * bool(has_r)])
+    assert len(study.method_names) == 5 + 2 * bool(has_r)
+    np.testing.assert_allclose(study.variances[5 if has_r else 1], study.variances[1])

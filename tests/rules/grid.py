@@ -129,6 +129,7 @@ ADJUSTMENTS = {
     "raked, then trimmed": lambda design: design.rake(_margin(design, "a")).trim(_cap(design)),
     "nonresponse": lambda design: design.adjust_nonresponse("responded", classes="a"),
     "imputed": lambda design: design.impute("gaps", classes="a"),
+    "imputed by regression": lambda design: design.impute("gaps", how="regression", aux="x"),
     "to the first phase": lambda design: design.calibrate_to_phase1("x"),
     "subpopulation": lambda design: design.where({"a": 1}),
 }
@@ -197,6 +198,7 @@ METHODS = [
     fb.TwoPhaseBootstrap(20, stages="first"),
     fb.CustomBootstrap(signs, 5),
     fb.CustomVariance(textbook),
+    fb.RaoWuBootstrap(20, fpc="none"),
     *map(fb.Linearization, (None, "customary", "brewer", "horvitz-thompson", "v1", "jackknife")),
     fb.Woodruff(),
     fb.Woodruff(form="saigo"),

@@ -1,61 +1,74 @@
 """Imputation within classes, and its adjustment in each replicate (Rao and Shao 1992).
 
-An imputed value is R * z, where z is 1 or an auxiliary and R is the respondents' ratio of y to z;
-a hot deck takes a donor's y instead. A replicate moves it by (its own R - R) * z.
+An imputed value is z'R, where R solves sum(w * h * (y - z'R)) = 0 over the class's respondents. For
+a mean z and h are 1; for a ratio z is an auxiliary; in a regression both are 1 and the others.
+A hot deck takes a donor's y instead. A replicate moves the value by z'(its own R - R).
 
 A domain may cut across the classes. So its respondents' residuals also stand for those of its
 nonrespondents: they count 1 + k times, k being the class's odds of not responding (Haziza and Rao
 2005). Over a whole class they add to nothing.
 """
 
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from fastboot import arrays
-from fastboot.arrays import Flags, Floats, Ints, for_each_sample, group_sums, pick
-from fastboot.checks import Names
+from fastboot.arrays import Flags, Floats, Ints, Words, for_each_sample, group_sums, pick, times
+from fastboot.data.columns import Columns
 from fastboot.engine.block import Block, PerBlock, shared
 from fastboot.engine.layout.clustering import Clustering, by_cluster
-from fastboot.engine.log import note
+from fastboot.engine.log import note, refuse
 from fastboot.engine.sample import Influence, Layer, Sample
 from fastboot.engine.weights.base import Terms, Weights
 from fastboot.engine.weights.scaled import Scaled
 from fastboot.frozen import lazy
 from fastboot.seeds import uniforms
 
+COLLINEAR = 1e-11  # the least eigenvalue of the auxiliaries' scaled cross-products
 UNSEEN = 0.05  # the most of a variance that may be due to a class's fit which cannot vary
 
 
 class Imputation(Layer):
-    def __init__(
-        self, name: str, aux: str | None, classes: Names, sample: Sample, seeds: Any, rao_shao: bool
-    ) -> None:
-        """It leaves the weights as they are. Only a hot deck has `seeds`, for its donors."""
-        self.name, self.donor_seeds, self.rao_shao = name, seeds, rao_shao
+    def __init__(self, asked: Any, sample: Sample, seeds: Words | None) -> None:
+        """As an `Impute` has `asked`. It leaves the weights alone. Only a hot deck has `seeds`."""
+        self.asked, self.sample, self.donor_seeds = asked, sample, seeds
+        self.name, self.rao_shao, self.imputes = asked.column, asked.rao_shao, asked.column
         self.layout, self.weights, self.full = sample.layout, sample.weights, sample.full
         self.fitting = sample.scheme.respondents or sample.weights  # the weights that fit R
-        self.y, self.has_weight = sample.columns.numeric(name), sample.has_weight
-        self.z = None if aux is None else np.where(self.has_weight, sample.columns.numeric(aux), 0)
-        self.classes, self.imputes = sample.columns.labels(classes), name
-        self._ones = self.has_weight * 1.0
-        too_low = f"Imputed values of {name!r} count as observed, so the SE is too low."
-        self.cautions = note(not rao_shao, too_low)
+        self.y, self.has_weight = sample.columns.numeric(self.name), sample.has_weight
+        self.classes, self._ones = sample.columns.labels(asked.classes), self.has_weight * 1.0
+        too_low = f"Imputed values of {self.name!r} count as observed, so the SE is too low."
+        self.cautions = note(not self.rao_shao, too_low)
+        self.responded = np.isfinite(self.y) & self.has_weight
+        # R is kept less a respondent's values, so that a large mean costs no precision.
+        first, is_ratio = self.responded.argmax(axis=1)[:, None], asked.how == "ratio"
+        self.origin = np.nan_to_num(pick(self.y, first)) * (not is_ratio)
+        aux = (np.where(self.has_weight, sample.columns.numeric(name), 0) for name in asked.aux)
+        self.h: list[Floats | None] = [None, *(x - pick(x, first) for x in aux if not is_ratio)]
+        self.z = (
+            [np.where(self.has_weight, sample.columns.numeric(*asked.aux), 0)]
+            if is_ratio
+            else self.h
+        )
 
-    @lazy
-    def responded(self) -> Flags:
-        return np.isfinite(self.y) & self.has_weight
+    def after(self, sample: Sample) -> Sample:
+        sample = super().after(sample)
+        return sample if self.rao_shao else replace(sample, columns=self.filled(sample.columns))
 
-    @lazy
-    def size(self) -> Floats:
-        return np.ones(self.y.shape) if self.z is None else self.z
+    def filled(self, columns: Columns) -> Columns:
+        """With the completed column, for what cannot carry a NaN to its result."""
+        reason = f"an imputation class has too few respondents for {self.name!r}"
+        refuse(note(np.isnan(self.completed).any(axis=1), f"There is no estimate: {reason}."))
+        return columns.override(self.name, np.where(self.has_weight, self.completed, np.nan))
 
-    @lazy
-    def origin(self) -> Floats:
-        """(S, 1): R is kept less this, so that a large mean costs no precision."""
-        first = pick(self.y, self.responded.argmax(axis=1)[:, None])
-        return np.nan_to_num(first) * (self.z is None)
+    def of_values(self, values: Floats) -> "Imputation":
+        """The same hot deck, for a function of the completed column such as an indicator."""
+        columns = self.sample.columns.override(self.name, np.where(self.responded, values, np.nan))
+        return Imputation(self.asked, replace(self.sample, columns=columns), self.donor_seeds)
 
     def _class_of(self, rows: Flags) -> Ints:
         return np.where(rows, self.classes.codes, -1)
@@ -63,18 +76,41 @@ class Imputation(Layer):
     @lazy
     def _respondent_totals(self) -> PerBlock:
         y = np.where(self.responded, self.y - self.origin, 0.0)
+        products = [z if h is None else times(z, h) for h in self.h for z in (y, *self.z)]
         classes = self._class_of(self.responded)
-        return self.fitting.totals(Terms([y, self.z], classes, len(self.classes.levels)))
+        return self.fitting.totals(Terms(products, classes, len(self.classes.levels)))
+
+    def _solved(self, block: Block, sides: Floats | None = None) -> Floats:
+        """R (P, S, C, B), or the same for other right-hand `sides`. NaN where there is none."""
+        totals = self._respondent_totals(block)
+        totals = totals.reshape(len(self.h), -1, *totals.shape[1:])
+        sides = totals[:, 0] if sides is None else sides
+        if len(self.h) == 1:
+            return np.where(totals[:, 1] == 0, np.nan, sides / totals[:, 1])
+        matrix = np.moveaxis(totals[:, 1:], (0, 1), (-2, -1))
+        unit = abs(matrix.diagonal(0, -2, -1))[..., None] ** -0.5
+        matrix = np.nan_to_num(matrix * unit * unit.swapaxes(-2, -1), posinf=0, neginf=0)
+        is_regular = abs(np.linalg.eigvalsh(matrix)).min(axis=-1) > COLLINEAR
+        matrix[~is_regular] = np.eye(len(self.h))
+        found = unit * np.linalg.solve(matrix, np.moveaxis(sides, 0, -1)[..., None] * unit)
+        return np.where(is_regular, np.moveaxis(found[..., 0], -1, 0), np.nan)
+
+    def _on_rows(self, by_class: Floats, columns: Sequence[Floats | None]) -> Floats:
+        """Each row's sum of its class's coefficients (P, S, C) times the columns."""
+        pairs = zip(by_class, columns, strict=True)
+        return np.asarray(
+            sum(pick(each, self.classes.codes) * (1 if x is None else x) for each, x in pairs)
+        )
 
     @lazy
     def _ratios(self) -> Floats:
-        y_total, z_total = self._respondent_totals(self.full)[..., 0]
+        found = self._solved(self.full)[..., 0]
         needed = self._class_sums(~self.responded, self._ones) > 0
-        for code in np.flatnonzero((needed & (z_total == 0)).any(axis=0)).tolist():
-            label = self.classes.levels[code]
-            reason = f"imputation class {label!r} has no respondent for {self.name!r}"
-            self.full.fail(reason, (needed & (z_total == 0))[:, code, None])
-        return np.where(z_total == 0, np.where(needed, np.nan, 0.0), y_total / z_total)
+        lacks = "no respondent" if len(self.h) == 1 else "too few respondents, or collinear aux,"
+        for code in np.flatnonzero((is_lost := needed & np.isnan(found[0])).any(axis=0)).tolist():
+            reason = f"imputation class {self.classes.levels[code]!r} has {lacks} for {self.name!r}"
+            self.full.fail(reason, is_lost[:, code, None])
+        return np.where(needed, found, np.nan_to_num(found))
 
     def _class_sums(self, rows: Flags, weights: Floats, values: Floats | None = None) -> Floats:
         return group_sums(self._class_of(rows), len(self.classes.levels), weights, values)
@@ -85,7 +121,7 @@ class Imputation(Layer):
 
     @lazy
     def _fitted(self) -> Floats:
-        fitted = self.origin + pick(self._ratios, self.classes.codes) * self.size
+        fitted = self.origin + self._on_rows(self._ratios, self.z)
         return np.where(self.has_weight, fitted, 0.0)
 
     @lazy
@@ -151,7 +187,7 @@ class Imputation(Layer):
             mass, squares = replace(groups, values=[imputed * 1.0, final]).sums(final, len(final))
             reason = (
                 f"the respondents of imputation class {self.classes.levels[code]!r} for "
-                f"{self.name!r} all lie in one PSU. Merge it with another class"
+                f"{self.name!r} all lie in one PSU, or fit exactly. Merge it with another class"
             )
             found[reason] = mass**2 > UNSEEN * squares
         return found
@@ -163,15 +199,15 @@ class Imputation(Layer):
             respondents, len(self.classes.levels), self.layout.psu, self._ones
         )
         imputes = self._class_sums(~self.responded, self._ones) > 0
-        return np.asarray(
-            imputes & (n_rows > 0) & (only >= 0) & (~pick(certain, only) | (n_rows == 1))
-        )
+        is_exact = self._class_sums(self.responded, self._ones) <= len(self.h)
+        return np.asarray(imputes & (n_rows > 0) & ((only >= 0) & ~pick(certain, only) | is_exact))
 
     def _ratio_changes(self, block: Block) -> Floats:
-        y_total, z_total = self._respondent_totals(block)
-        emptied = (z_total == 0) & (self._respondent_totals(self.full)[1] != 0)
-        block.fall_back("an imputation class lost all its respondents and kept its fit", emptied)
-        return np.where(z_total == 0, 0.0, y_total / z_total - self._ratios[..., None])[None]
+        is_lost = np.isnan(found := self._solved(block))
+        emptied = is_lost[0] & ~np.isnan(self._solved(self.full)[0])
+        lost = "all its respondents" if len(self.h) == 1 else "too many respondents"
+        block.fall_back(f"an imputation class lost {lost} and kept its fit", emptied)
+        return np.where(is_lost, 0.0, found - self._ratios[..., None])
 
     def adjustment(self, final: Weights, groups: Terms, apart: bool) -> PerBlock:
         """What each replicate adds to its totals of `expanded` under `final`: (S, G, B).
@@ -180,20 +216,29 @@ class Imputation(Layer):
         """
         change, odds = shared(self._ratio_changes), shared(self._odds)
 
-        def total(weights: Weights, values: Floats, factors: PerBlock | None = None) -> PerBlock:
+        def total(
+            weights: Weights, values: Floats | None, factors: PerBlock | None = None
+        ) -> PerBlock:
             if factors is not None:
                 weights = Scaled(weights, factors, self.classes.codes, len(self.classes.levels))
             return weights.totals(replace(groups, values=[values]))
 
-        own, size = self.fitting if apart else final, self.responded * self.size
+        def moved(weights: Weights, rows: Floats, factors: PerBlock) -> Iterator[PerBlock]:
+            for p, z in enumerate(self.z):
+                yield total(weights, times(z, rows), partial(_one_of, factors, p))
+
+        own, responded = self.fitting if apart else final, self.responded * 1.0
         residuals = self.responded * self.residuals
-        gains = [total(final, self.size if apart else self.size - size, change)]
+        gains = [*moved(final, 1 - responded * (not apart), change)]
         losses = [total(final, residuals * (self._row_odds + apart))]
         if apart:
-            gains, losses = [*gains, total(own, residuals)], [*losses, total(own, size, change)]
+            gains, losses = (
+                [*gains, total(own, residuals)],
+                [*losses, *moved(own, responded, change)],
+            )
         if final is not self.weights or not self._is_whole(groups):
             gains.append(total(own, residuals, odds))
-            losses.append(total(own, size, lambda block: change(block) * odds(block)))
+            losses += moved(own, responded, lambda block: change(block) * odds(block))
         return lambda block: np.asarray(
             sum(x(block)[0] for x in gains) - sum(x(block)[0] for x in losses)
         )
@@ -203,23 +248,24 @@ class Imputation(Layer):
 
     def pull_back(self, z: Influence, sample: Sample, is_robust: bool) -> Floats:
         """The weights also act through R and k, on an output that has a slope in the column."""
-        if self.name not in z.imputed:
-            return z.values
-        of_ratio, of_odds = self._leverages(z.imputed[self.name] * sample.final)
-        odds = np.where(self.responded, -self._row_odds, 1.0)
-        return z.values + of_ratio * self.responded * self.residuals + of_odds * odds
+        values, odds = z.values, np.where(self.responded, -self._row_odds, 1.0)
+        for each, slope in z.imputed.items():
+            if each.name == self.name:
+                of_ratio, of_odds = each._leverages(slope * sample.final)
+                values = values + of_ratio * self.responded * each.residuals + of_odds * odds
+        return values
 
     def _leverages(self, weights: Floats) -> tuple[Floats, Floats]:
         """The slopes of a total under `weights` in R and in k, over those ratios' denominators."""
 
-        def over(above: Floats, size: Floats | None) -> Floats:
-            below = self._class_sums(self.responded, self._base, size)
-            return pick(np.where(below == 0, 0.0, above / below), self.classes.codes)
-
         signed = weights * np.where(self.responded, -self._row_odds, 1.0)
-        of_ratio = self._class_sums(self.has_weight, signed, self.size)
-        of_odds = self._class_sums(self.responded, weights, self.residuals)
-        return over(of_ratio, self.size), over(of_odds, None)
+        slopes = np.stack([self._class_sums(self.has_weight, signed, z) for z in self.z])
+        of_ratio = np.nan_to_num(self._solved(self.full, slopes[..., None])[..., 0])
+        below = self._class_sums(self.responded, self._base)
+        of_odds = np.where(
+            below == 0, 0.0, self._class_sums(self.responded, weights, self.residuals) / below
+        )
+        return self._on_rows(of_ratio, self.h), pick(of_odds, self.classes.codes)
 
     def response_deviations(
         self, slope: Floats, final: Floats, omitted: Floats, apart: bool
@@ -264,3 +310,7 @@ class Imputation(Layer):
         both = np.where(self.responded & other.responded, 1 / (p * q), 0.0)
         spread = np.nansum(both * np.sqrt((1 - p) * (1 - q)), axis=1)
         return np.where(spread > 0, (both - self._ones).sum(axis=1) / spread, 0.0).clip(-1, 1)
+
+
+def _one_of(factors: PerBlock, p: int, block: Block) -> Floats:
+    return factors(block)[p : p + 1]

@@ -19,13 +19,20 @@ FEW = 8  # up to this many thresholds, an indicator for each is the quicker way
 
 
 def shares_up_to(
-    names: Sequence[str], domains: Domains, y: Floats, at: Floats, rank: Floats
+    names: Sequence[str],
+    domains: Domains,
+    y: Floats,
+    at: Floats,
+    rank: Floats,
+    hot_deck: Any = None,
 ) -> Estimator:
     """Thresholds `at` are (S, T, G), or (1, T, 1) if shared, and rise with `rank` (T,)."""
-    if len(names) > FEW:
+    if len(names) > FEW and not hot_deck:
         return BinnedShares(names, domains, y, at, rank)
-    below = [(y <= domains.to_rows(at[:, t])) * 1.0 for t in range(len(names))]
-    return of_totals.means(names, domains, below)
+    below = [y <= domains.to_rows(at[:, t]) for t in range(len(names))]
+    if hot_deck:
+        return of_totals.of_hot_deck(names, domains, hot_deck, below, of_totals.means)
+    return of_totals.means(names, domains, [each * 1.0 for each in below])
 
 
 class BinnedShares(Estimator):

@@ -237,6 +237,8 @@ class RaoWuBootstrap(_PsuBootstrap):
         "mean" (of the replicates) or "estimate".
     stages
         As in `Jackknife`. Later stages are resampled as by Beaumont and Emond (2022).
+    fpc
+        "none" takes the PSUs as drawn with replacement, which is conservative.
 
     Examples
     --------
@@ -247,8 +249,20 @@ class RaoWuBootstrap(_PsuBootstrap):
     [30.]
     """
 
+    _: KW_ONLY
+    fpc: Literal["auto", "none"] = "auto"
     _in_stages = RescaledStages
     _kind = "rao-wu"
+
+    def _bind(self, layout: Layout, seeds: Words) -> Scheme:
+        if self.fpc == "auto":
+            return replace(self._scheme(layout, seeds), seeds=seeds)
+        # A certainty PSU that is alone has no other to be drawn with, so its later stages stand.
+        first, *later = layout.stages
+        size = np.where(first.is_whole & (first.size == 1), 1.0, np.inf)
+        first = replace(first, population=size, sampling="srs", unequal=None)
+        scheme = self._scheme(replace(layout, stages=(first, *later)), seeds)
+        return replace(scheme, seeds=seeds, textbook=None)
 
     def _rule(self, size: Ints, fraction: Floats, varied: Flags) -> tuple[Ints, Floats, Floats]:
         shrink = np.sqrt(1 - fraction)

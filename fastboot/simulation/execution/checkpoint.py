@@ -92,7 +92,7 @@ class Checkpoint:
         )
 
     def begin(
-        self, experiment: Experiment, names: dict[str, list[str]], settings: list[str | None]
+        self, experiment: Experiment, names: dict[str, Any], settings: list[str | None]
     ) -> None:
         """Start a checkpoint of this study, unless another job has just started one here."""
         manifest = {
@@ -117,7 +117,7 @@ class Checkpoint:
         stale = f"was begun with {checks.listing(self.manifest['methods'])}, no longer the default"
         return stale if has_other_methods else None
 
-    def rename(self, names: dict[str, list[str]]) -> None:
+    def rename(self, names: dict[str, Any]) -> None:
         """Give the methods and ancillaries the names that they now have."""
         if self.manifest | names != self.manifest:
             self._check_still_ours()

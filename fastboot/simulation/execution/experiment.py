@@ -1,16 +1,16 @@
 """Everything that defines a study, and the samples of any range of its runs."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import Annotated, Any
+from dataclasses import dataclass, replace
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from fastboot import checks
+from fastboot import checks, limits
 from fastboot.adjustments.calibration import ToTotals
 from fastboot.adjustments.imputation import Impute
 from fastboot.adjustments.nonresponse import Nonresponse
-from fastboot.arrays import Floats, Ints, Words
+from fastboot.arrays import Floats, Ints, Words, for_each_sample
 from fastboot.checks import Numbers
 from fastboot.data.columns import Columns
 from fastboot.data.table import Table
@@ -18,10 +18,12 @@ from fastboot.designs.design import Design
 from fastboot.driver.request import Assembly, Bound, Request, check_statistics
 from fastboot.engine.batch import Batch
 from fastboot.errors import InputError, SampleError
+from fastboot.estimators.base import Output
 from fastboot.frozen import Frozen, arguments, lazy, parts
 from fastboot.kernels import _custom
 from fastboot.methods.base import Method
 from fastboot.methods.freedom import check_df
+from fastboot.methods.stage_variance import stage_df
 from fastboot.rules.choice import chosen
 from fastboot.seeds import METHODS, as_keys, derive
 from fastboot.simulation.execution import populations
@@ -31,6 +33,8 @@ from fastboot.statistics.base import Statistic, leaves
 
 ROWS_AT_A_TIME = 120_000  # sampled rows that are drawn together
 PILOT_RUNS = 25
+OWN_TRUTH = "each statistic's own value in the population"
+RUN, ROW = "run", "_row"  # columns of a table of samples
 
 
 @dataclass(frozen=True)
@@ -42,6 +46,13 @@ class Drawn:
     batch: Batch
     sampler: Sampler
     truth: Floats  # (S, outputs), or (1, outputs)
+    chain: int
+
+
+class Role(NamedTuple):
+    estimator: str  # the names of its chain and its statistic, if they have any
+    label: str  # without the chain's name
+    target: str  # the label of what it estimates
 
 
 class Experiment(Frozen):
@@ -56,10 +67,13 @@ class Experiment(Frozen):
     confidence_level: Annotated[float, checks.probability]
     df: Annotated[Any, check_df]
     seed: int
+    targets: tuple[Statistic, ...] = ()  # whose true values the statistics aim at, if not their own
     # Known once a pilot run has succeeded:
     methods: tuple[Method, ...] = ()  # with what was left open filled in
     labels: Sequence[str] = ()
     sample_rows: int = ROWS_AT_A_TIME
+    roles: Sequence[Role] = ()  # of the outputs
+    chains: tuple["Experiment", ...] = ()  # of each that the plan names, as a study of it alone
 
     def _settle(self) -> None:
         checks.instance(
@@ -111,25 +125,36 @@ class Experiment(Frozen):
         """Without the columns that nothing reads."""
         if not isinstance(self.population, Table) or self.column_names is None:
             return self
-        return self._changed(population=self.population.select(self.column_names))
+        table = self.population.select(self.column_names)
+        chains = tuple(each._changed(population=table) for each in self.chains)
+        return self._changed(population=table, chains=chains)
 
     def table(self, key: Any) -> Table:
         if isinstance(self.population, Table):
             return self.population
         return populations.generate(self.population, key)
 
+    @property
+    def _targets(self) -> list[Statistic]:
+        return [each._target()._changed(_name="") for each in self.targets or self.statistics]
+
+    @property
+    def truth_in_words(self) -> str:
+        if not self.targets:
+            return "as given" if self.truth else OWN_TRUTH
+        return f"{' and '.join(dict.fromkeys(map(repr, self._targets)))} in the population"
+
     def _sampler(self, batch: Batch) -> tuple[Sampler, Floats]:
         """With the populations' true values."""
         # A truth given for generated populations is the model's, and a model is never exhausted.
         is_finite = isinstance(self.population, Table) or self.truth is None
-        outcomes = list(dict.fromkeys(name for each in self.statistics for name in each.y))
+        outcomes = list(dict.fromkeys(name for each in self.statistics for name in each._outcomes))
         sampler = self.plan._sampler()(self.plan, batch, outcomes, is_finite)
         if self.truth is not None:
             return sampler, np.array([self.truth])
-        targets = [each._target() for each in self.statistics]
         truths = np.empty((0, 0))
         for samples, part in batch.by_shape(batch.layout.weighted is not None):
-            found = Assembly(part, targets).point_estimates().estimate
+            found = Assembly(part, self._targets).point_estimates().estimate
             truths = truths if truths.size else np.empty((batch.n_samples, found.shape[1]))
             truths[samples] = found
         return sampler, truths
@@ -153,7 +178,11 @@ class Experiment(Frozen):
             yield positions, *self._sampler(batch)
 
     def draw(
-        self, span: Span, only: Ints | None = None, all_columns: bool = False
+        self,
+        span: Span,
+        only: Ints | None = None,
+        all_columns: bool = False,
+        chains: Sequence[int] = (0,),
     ) -> Iterator[Drawn]:
         """The span's samples, or `only` those at some positions in it."""
         keys, wanted = self.keys(span), np.arange(span.size) if only is None else only
@@ -165,14 +194,39 @@ class Experiment(Frozen):
                 keys[chunk], None if all_columns else self.column_names
             ):
                 positions = chunk[members]
-                for samples, batch in sampler.draw(keys[positions], span.start + positions):
-                    own = truth if len(truth) == 1 else truth[samples]
-                    yield Drawn(positions[samples], keys[positions[samples]], batch, sampler, own)
+                for k, samples, batch in sampler.draw(
+                    keys[positions], span.start + positions, chains
+                ):
+                    own, places = truth if len(truth) == 1 else truth[samples], positions[samples]
+                    yield Drawn(places, keys[places], batch, sampler, own, k)
 
-    def design(self, run: int) -> Design:
+    def design(self, run: int, chain: int) -> Design:
         with np.errstate(all="ignore"):
-            (drawn,) = self.draw(Span(RUNS, run, run + 1), all_columns=True)
+            (drawn,) = self.draw(Span(RUNS, run, run + 1), None, True, [chain])
         return drawn.sampler.design(drawn.batch)
+
+    def samples(self, runs: Ints) -> Iterator[dict[str, np.ndarray]]:
+        """Those runs' rows as plain columns, a batch at a time."""
+        limits.STORED.check(len(runs) * self.sample_rows)
+        for drawn in self.draw(Span(RUNS, 0, runs.max() + 1), runs, all_columns=True):
+            layout, columns = drawn.batch.layout, drawn.sampler.named(drawn.batch)
+            is_live = for_each_sample(
+                layout.is_live & layout.weights.any(1, keepdims=True), layout.n_samples
+            )
+            if RUN in columns.table.names:
+                raise InputError(f"The column name {RUN!r} is kept for the samples; rename it.")
+            of_runs = {
+                RUN: drawn.positions.repeat(is_live.sum(axis=1)),
+                ROW: columns.numbers[is_live],
+            }
+            yield of_runs | columns.end_to_end(is_live).to_dict(0, is_live.sum())
+
+    def design_df(self) -> float:
+        """The first sample's, unless a number was given."""
+        if not isinstance(self.df, str | None):
+            return float(self.df)
+        layout = next(self.draw(self.first_runs(1))).batch.layout
+        return float((layout.df if layout.phase2 else stage_df(layout))[0]) or np.inf
 
     def blank(self, series: str, n_runs: int) -> Records:
         return Records.blank(
@@ -181,15 +235,31 @@ class Experiment(Frozen):
 
     def piloted(self) -> "Experiment":
         """With its labels and default methods, from the first run whose sample is usable."""
+        if (chains := self.plan._chains)[0].name:
+            plans = (self.plan._changed(adjust=chain.steps) for chain in chains)
+            alone = tuple(replace(self, plan=plan).piloted() for plan in plans)
+            pairs = [
+                (x.name, role) for x, one in zip(chains, alone, strict=True) for role in one.roles
+            ]
+            return self._changed(
+                labels=tuple(f"{name}: {role.label}" for name, role in pairs),
+                roles=[
+                    x._replace(estimator=f"{name}, {x.estimator}" if x.estimator else name)
+                    for name, x in pairs
+                ],
+                methods=alone[0].methods,
+                sample_rows=alone[0].sample_rows,
+                chains=alone,
+            )
         span, problems = self.first_runs(PILOT_RUNS), []
         for drawn in self.draw(span):  # one at a time, while their size is unknown
             try:
                 drawn.batch.check()
-                labels = Assembly(drawn.batch, self.statistics).point_estimates().labels
+                found = Assembly(drawn.batch, self.statistics).point_estimates()
             except SampleError as error:
                 problems.append(error)
                 continue
-            if drawn.truth.shape[1] != len(labels):
+            if drawn.truth.shape[1] != len(labels := found.labels):
                 raise InputError(
                     f"truth has {drawn.truth.shape[1]} value(s), "
                     f"but there are {len(labels)} outputs."
@@ -198,8 +268,26 @@ class Experiment(Frozen):
                 chosen(each, drawn.batch, leaves(self.statistics)) for each in self.asked
             )
             self._set(labels=tuple(labels), methods=methods, sample_rows=drawn.batch.layout.width)
+            self._set(roles=self._roles(found.outputs, drawn.batch))
             return self
         raise InputError(f"None of the first {span.size} samples is usable. {problems[0]}")
+
+    def _roles(self, outputs: Sequence[Output], batch: Batch) -> list[Role]:
+        targets = outputs
+        if self.targets:  # only for their labels, so any weights will do
+            plain = Batch(replace(batch.columns, gaps={}), replace(batch.layout, response=None))
+            targets = Assembly(plain, self._targets).point_estimates().outputs
+        elif any(each._name for each in self.statistics):
+            unnamed = [each._changed(_name="") for each in self.statistics]
+            targets = Assembly(batch, unnamed).point_estimates().outputs
+        if [each.domain for each in outputs] != [each.domain for each in targets]:
+            raise InputError("truth must have the domains of the statistics that aim at it.")
+        # Rivals for one truth that have no names go by their own.
+        are_rivals = bool(self.targets) and len(self.statistics) > 1
+        return [
+            Role(own.estimator or own.name * are_rivals, own.label, target.label)
+            for own, target in zip(outputs, targets, strict=True)
+        ]
 
     def slow_parts(self) -> list[str]:
         """What must be called from Python for each run or replicate, and so cannot be batched."""
@@ -217,12 +305,16 @@ class Experiment(Frozen):
         remarks = []
         if slow := self.slow_parts():
             remarks.append(f"each run needs Python, which is slow, because {' and '.join(slow)}")
-        is_handled = any(isinstance(each, Impute | Nonresponse) for each in self.plan.adjust)
-        if self.plan.response not in (None, 1) and not is_handled:
-            remarks.append(
-                "nothing reweights or imputes for the nonrespondents, so the estimates describe "
-                "the respondents alone and may be biased"
-            )
+        is_own = any(getattr(each, "missing", None) for each in leaves(self.statistics))
+        for chain in (
+            self.plan._chains if self.plan.response not in (None, 1) and not is_own else ()
+        ):
+            if not any(isinstance(each, Impute | Nonresponse) for each in chain.steps):
+                remarks.append(
+                    f"{chain.name}: " * bool(chain.name) + "nothing reweights or imputes for the "
+                    "nonrespondents, so the estimates describe the respondents alone and may be "
+                    "biased"
+                )
         return remarks
 
     def useful_threads(self) -> int:
@@ -233,7 +325,7 @@ class Experiment(Frozen):
         """Whether samples take as known what varies between populations, about a fixed truth."""
         if isinstance(self.population, Table) or self.truth is None:
             return False
-        if any(isinstance(each, ToTotals) for each in self.plan.adjust):
+        if any(isinstance(each, ToTotals) for chain in self.plan._chains for each in chain.steps):
             return True
         declared, shares = self.plan._frame, set()
         for key in self.keys(self.first_runs(4)):

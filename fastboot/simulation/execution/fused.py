@@ -109,7 +109,7 @@ class _Study:
         population = sampler.populations
         if (drawable := sampler.drawable()) is None or drawable.frame.most_rows > MOST_ROWS:
             return None
-        calibrated = fused.calibration_of(replace(population, adjustments=(*sampler.adjustments,)))
+        calibrated = fused.calibration_of(replace(population, adjustments=(*sampler.chains[0],)))
         if calibrated is None:
             return None
         fit, parts = Fit(population, experiment.statistics), []

@@ -5,7 +5,7 @@ import hashlib
 import json
 import re
 import sys
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterator, Mapping
 from functools import partial
 from numbers import Number
 from types import CodeType, FunctionType, MethodType
@@ -36,22 +36,29 @@ def describe(experiment: Experiment, as_stored: Callable[[Any], Any]) -> dict[st
         "statistics": list(map(as_stored, experiment.statistics)),
         "methods": list(map(as_stored, experiment.methods)),
         "ancillary": ["function" if callable(a) else as_stored(a) for a in experiment.ancillaries],
-        "truth": experiment.truth and list(experiment.truth),
+        "truth": [*(experiment.truth or map(as_stored, experiment.targets))] or None,
         "confidence_level": experiment.confidence_level,
         "df": str(experiment.df),
         "seed": experiment.seed,
     }
 
 
-def as_data(value: Any) -> Any:
-    """For JSON, with every argument: a default that changes is then seen to."""
+def as_data(value: Any, known: Mapping[str, Container[str]] | None = None) -> Any:
+    """For JSON, with every argument: a default that changes is then seen to.
+
+    An argument that a stored study's types have not `known` is left out if it has its default.
+    """
     if isinstance(value, Frozen):
-        given = {each.name: as_data(getattr(value, each.name)) for each in arguments(type(value))}
-        return {"type": type(value).__name__, **given}
+        given = {"type": (kind := type(value).__name__)}
+        for each in arguments(type(value)):
+            own = as_data(getattr(value, each.name), known)
+            is_new = known and kind in known and each.name not in known[kind]
+            given |= {} if is_new and own in (each.default, []) else {each.name: own}
+        return given
     if isinstance(value, Mapping):  # whose keys need not be text
-        return as_data(list(value.items()))
+        return as_data(list(value.items()), known)
     if isinstance(value, tuple | list):
-        return list(map(as_data, value))
+        return [as_data(each, known) for each in value]
     if isinstance(value, str | int | float | None):
         return value
     return getattr(value, "__name__", "function") if callable(value) else str(value)
@@ -60,7 +67,9 @@ def as_data(value: Any) -> Any:
 def _functions(experiment: Experiment) -> list[Any]:
     e = experiment
     return list(
-        filter(callable, parts([e.population, e.statistics, e.ancillaries, e.plan, e.asked]))
+        filter(
+            callable, parts([e.population, e.statistics, e.ancillaries, e.plan, e.asked, e.targets])
+        )
     )
 
 
@@ -87,7 +96,12 @@ def _words(printed: Any) -> list[list[list[str]]]:
 def compare(manifest: dict[str, Any], experiment: Experiment) -> tuple[list[str], bool]:
     """What sets the two studies apart, and whether what both left open now gets other methods."""
     is_text = manifest["format_version"] == 1
-    as_stored, normal = (repr, _words) if is_text else (as_data, json.dumps)
+    known: dict[Any, Any] = {}
+    json.loads(
+        json.dumps(manifest), object_hook=lambda each: known.setdefault(each.get("type"), each)
+    )
+    as_stored: Any = repr if is_text else partial(as_data, known=known)
+    normal: Any = _words if is_text else json.dumps
     held, study = {"df": "design"} | manifest["study"], describe(experiment, as_stored)
     # The default was "design" when format 1 was written, and differs from it only in domains.
     was_default = is_text and held["df"] == "design" and experiment.df is None

@@ -43,6 +43,7 @@ class Joined(Table):
     def __init__(self, tables: Sequence[Table], names: Sequence[str]) -> None:
         first = tables[0]
         self.n_rows, self._encoded = sum(table.n_rows for table in tables), {}
+        self.starts = np.cumsum([0, *(table.n_rows for table in tables)])
         self.names, self._first = first.names, getattr(first, "_first", first)
         self._columns = {
             name: _join([table.raw(name) for table in tables])

@@ -54,6 +54,20 @@ class Records:
             arrays["n_failed"] = np.zeros((n_runs, n_methods, n_outputs), np.int32)
         return Records(arrays)
 
+    @staticmethod
+    def joined(chains: dict[str, "Records"]) -> "Records":
+        """The same runs under each chain, whose outputs come in turn."""
+        parts = list(chains.values())
+        found = Records(dict(parts[0].arrays))
+        for name in found.arrays.keys() - {"ancillary"}:
+            found.arrays[name] = np.concatenate([part.arrays[name] for part in parts], axis=-1)
+        found.seconds = np.sum([part.seconds for part in parts], axis=0)
+        for name, part in chains.items():
+            found.events |= {
+                e._replace(text=f"{name}: {e.text}"): x for e, x in part.events.items()
+            }
+        return found
+
     def __len__(self) -> int:
         return len(self.arrays["estimates"])
 

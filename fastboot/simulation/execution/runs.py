@@ -32,12 +32,24 @@ def compute(
     experiment: Experiment, span: Span, check: Callable[[], None] = lambda: None
 ) -> Records:
     """`check` is called often, and may raise to stop the work."""
-    records = experiment.blank(span.series, span.size)
+    chains, together = experiment.chains or [experiment], []
+    parts = [chain.blank(span.series, span.size) for chain in chains]
+
+    def fill(k: int, drawn: Drawn) -> None:
+        check()
+        _Runs(chains[k], parts[k], drawn, check).fill(with_variances=span.series == RUNS)
+
     with np.errstate(all="ignore"):
-        for drawn in experiment.draw(span, fill_usual(experiment, span, records, check)):
-            check()
-            _Runs(experiment, records, drawn, check).fill(with_variances=span.series == RUNS)
-    return records
+        for k, chain in enumerate(chains):
+            if len(left := fill_usual(chain, span, parts[k], check)) == span.size:
+                together.append(k)
+                continue
+            for drawn in chain.draw(span, left):
+                fill(k, drawn)
+        for drawn in experiment.draw(span, chains=together) if together else ():
+            fill(drawn.chain, drawn)
+    names = (chain.name for chain in experiment.plan._chains)
+    return Records.joined(dict(zip(names, parts, strict=True))) if experiment.chains else parts[0]
 
 
 @dataclass

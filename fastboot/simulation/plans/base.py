@@ -11,6 +11,7 @@ import numpy as np
 from fastboot import checks, limits
 from fastboot.adjustments.nonresponse import RESPONDED, Nonresponse
 from fastboot.arrays import Flags, Floats, Ints, Words
+from fastboot.checks import Text
 from fastboot.data.columns import Columns
 from fastboot.designs.design import Design, adjusted
 from fastboot.designs.stages import Declaration
@@ -48,13 +49,33 @@ def _steps(argument: str, value: Any) -> tuple[Adjustment, ...]:
     return steps and checks.instances(argument, steps, Adjustment, "[Rake(['a', 'b'])]")
 
 
+class Chain(Value):
+    """One of a plan's rival ways to adjust the same samples."""
+
+    name: Text
+    steps: Annotated[Any, _steps]
+
+
+def _adjust(argument: str, value: Any) -> tuple[Any, ...]:
+    if isinstance(value, Mapping):
+        return tuple(Chain(*pair) for pair in value.items())
+    is_checked = isinstance(value, tuple) and all(isinstance(each, Chain) for each in value)
+    return tuple(value) if is_checked else _steps(argument, value)
+
+
 SampleSize = Annotated[Size, sample_size]
 
 
 class Plan(Value, ABC):
     _: KW_ONLY
     response: Annotated[float | str, _response, checks.COLUMNS] | None = None
-    adjust: Annotated[Any, _steps] = None
+    adjust: Annotated[Any, _adjust] = None
+
+    @property
+    def _chains(self) -> Sequence[Chain]:
+        """Those that it names, or else its one, which has no name."""
+        is_named = self.adjust and isinstance(self.adjust[0], Chain)
+        return self.adjust if is_named else [Chain("-", self.adjust)._changed(name="")]
 
     @abstractmethod
     def _sampler(self) -> type["Sampler"]: ...
@@ -84,20 +105,19 @@ class Sampler(ABC):
 
     sizes_vary = True  # if not, samples need no padding. Either way, they are batched by shape.
     shares_layout = False  # whether every sample has the same structure and weights
-    _shared: Layout | None = None
 
     def __init__(
         self, plan: Plan, populations: Batch, outcomes: Sequence[str], is_finite: bool
     ) -> None:
         self.plan, self.population, self.is_finite = plan, populations.columns, is_finite
         self.populations = populations
-        self.adjustments = [each._with_population_totals(populations) for each in plan.adjust]
-        self.blanked = [name for each in plan.adjust if (name := each._imputes)] or outcomes
-        self.reweights = any(isinstance(each, Nonresponse) for each in plan.adjust)
-        if self.reweights:  # nonrespondents then count in no statistic, and its model needs them
-            self.blanked = []
-            if plan.response is None:
-                raise InputError("Nonresponse needs the plan's response, a probability or column.")
+        self.outcomes, self._shared = outcomes, dict[int, Layout]()
+        self.chains = [
+            [step._with_population_totals(populations) for step in chain.steps]
+            for chain in plan._chains
+        ]
+        if plan.response is None and any(map(_reweights, self.chains)):
+            raise InputError("Nonresponse needs the plan's response, a probability or column.")
         if isinstance(plan.response, str):
             chance = self.population.finite(plan.response)
             self.population.require(
@@ -132,27 +152,36 @@ class Sampler(ABC):
     def _sampled(self, rows: Ints) -> Columns:
         return replace(self.population.take(rows), is_drawn=True)
 
-    def draw(self, keys: Words, runs: Ints) -> Iterator[tuple[Ints, Batch]]:
-        """Batches of one shape, each with its positions among the keys."""
+    def draw(
+        self, keys: Words, runs: Ints, chains: Sequence[int]
+    ) -> Iterator[tuple[int, Ints, Batch]]:
+        """For each of those chains, batches of one shape with their positions among the keys."""
         columns, layout = self._select(keys, runs)
-        response = self.plan.response
-        if response is not None:
+        if (response := self.plan.response) is not None:
             chance = columns.numeric(response) if isinstance(response, str) else response
             responds = uniforms(derive(keys, RESPONSE), columns.n_rows) < chance
-            if self.reweights:
-                columns = columns.override(RESPONDED, responds * 1.0)
-            for name in self.blanked:
-                columns = columns.with_gaps(name, ~responds)
+            columns = columns.override(RESPONDED, responds * 1.0)
+        is_exact = self._needs_no_padding(layout)
+        for k in chains:
+            batch = self._adjusted(k, columns, layout, keys)
+            for pads in (False, True):
+                for samples, shaped in batch.by_shape(pads, among=is_exact != pads):
+                    yield k, samples, shaped
+
+    def _adjusted(self, k: int, columns: Columns, layout: Layout, keys: Words) -> Batch:
+        steps = self.chains[k]
+        # After reweighting nonrespondents count in no statistic, and its model needs their values.
+        if self.plan.response is not None and not _reweights(steps):
+            for name in [each._imputes for each in steps if each._imputes] or self.outcomes:
+                columns = columns.with_gaps(name, columns.numeric(RESPONDED) == 0)
         if self.shares_layout:  # one object for all batches of a size, so that it is bound once
-            if (kept := self._shared) is None or kept.n_samples != len(keys):
-                kept = self._shared = replace(layout, has_adjustments=bool(self.adjustments))
+            if (kept := self._shared.get(k)) is None or kept.n_samples != len(keys):
+                kept = self._shared[k] = replace(layout, has_adjustments=bool(steps))
             layout = kept
         batch = Batch(columns, layout)
-        for position, adjustment in enumerate(self.adjustments):
+        for position, adjustment in enumerate(steps):
             batch = batch.then(adjustment._seeded(derive(derive(keys, ADJUSTMENTS), position)))
-        is_exact = self._needs_no_padding(layout)
-        yield from batch.by_shape(False, among=is_exact)
-        yield from batch.by_shape(True, among=~is_exact)
+        return batch
 
     def named(self, batch: Batch) -> Columns:
         columns = batch.columns
@@ -162,3 +191,7 @@ class Sampler(ABC):
         """Of a batch of one."""
         data = self.named(batch).to_dict(0, batch.layout.n_rows[0])
         return adjusted(self._declared(data, batch), batch.adjustments)
+
+
+def _reweights(steps: Sequence[Adjustment]) -> bool:
+    return any(isinstance(each, Nonresponse) for each in steps)

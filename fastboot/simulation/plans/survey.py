@@ -69,7 +69,8 @@ class SurveyPlan(FramePlan):
         A probability of responding, or a column of them. Nonrespondents lose the columns that
         `adjust` imputes or, if it imputes none, the y of every statistic.
     adjust
-        Steps that are applied to each sample in turn, like ``[Rake(["sex", "age"])]``.
+        Steps that are applied to each sample in turn, like ``[Rake(["sex", "age"])]``. Or
+        {name: steps or None}, for every statistic under each such chain on the same samples.
 
     Examples
     --------

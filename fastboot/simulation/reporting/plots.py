@@ -1,13 +1,16 @@
 """Plots of a study. Labels are drawn as they are written, never as mathematics."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from itertools import starmap
 from typing import Any
 
 import numpy as np
 import polars as pl
 
 from fastboot import checks
+from fastboot.arrays import Floats
 from fastboot.errors import InputError
+from fastboot.simulation.reporting import tables
 from fastboot.text import printable
 
 try:
@@ -19,38 +22,45 @@ except ImportError as error:
 MARKERS = "osD^v<>PX"
 MOST_PANELS = 36
 VERBATIM: dict[str, Any] = {"parse_math": False, "usetex": False}
-TITLES = {
+TITLES = tables.TITLES | {
     "relative_bias": "Relative bias of the variance (%)",
-    "coverage": "Coverage (%)",
     "cv": "CV of the variance",
 }
+KEYS = ("condition", "estimator", "label", "method")
 BARS = "two Monte Carlo SEs either side"
 
 
 class _Canvas:
     """The panels of a plot: the user's axes, or those of a new figure."""
 
-    def __init__(self, ax: Any, n_panels: int, size: tuple[float, float] | None = None) -> None:
+    def __init__(
+        self, ax: Any, n_panels: int, size: tuple[float, float] | None = None, n_columns: int = 0
+    ) -> None:
         if n_panels > MOST_PANELS:
             raise InputError(f"A plot has at most {MOST_PANELS} panels: choose fewer `labels`.")
         self.is_ours = ax is None
         if self.is_ours:
-            n_columns = 2 if n_panels == 4 else min(n_panels, 3)
+            n_columns = n_columns or (2 if n_panels == 4 else min(n_panels, 3))
             n_rows = -(-n_panels // n_columns)
-            size = size or (max(4.5 * n_columns, 7), 3.4 * n_rows + 1)
+            size = size or (max(3.7 * n_columns, 6), 3 * n_rows + 0.8)
             figure = Figure(figsize=size, layout="constrained")
             ax = [figure.add_subplot(n_rows, n_columns, k + 1) for k in range(n_panels)]
         self.panels = list(np.array(ax, object).ravel())
         if len(self.panels) != n_panels or not all(isinstance(a, Axes) for a in self.panels):
             raise InputError(f"ax must be {n_panels} Matplotlib axes, one for each panel.")
+        for axes in self.panels if self.is_ours else ():
+            axes.spines[["top", "right"]].set_visible(False)
 
     def finished(self, handles: Sequence[Any], names: Sequence[str]) -> Figure:
         """Add the legend. On a user's figure it stays inside the axes given."""
         figure: Figure = self.panels[0].figure.figure  # the outer one, if this is a subfigure
+        if not any(names):
+            return figure
         blanks = ["name"] * len(names)  # a leading _ would hide an entry
         if self.is_ours:
+            n_across = max(int(10 * figure.get_figwidth() / (max(map(len, names)) + 6)), 1)
             legend = figure.legend(
-                handles, blanks, loc="outside lower center", ncols=2, frameon=False
+                handles, blanks, loc="outside lower center", ncols=n_across, frameon=False
             )
         else:
             legend = self.panels[0].legend(handles, blanks, fontsize="small")
@@ -68,11 +78,13 @@ def _offset(k: int, n_methods: int) -> float:
     return (k + 0.5) / n_methods - 0.5
 
 
-def by_method(summary: pl.DataFrame, measure: str, ideal: float, ax: Any) -> Figure:
+def by_method(
+    summary: pl.DataFrame, labels: Sequence[str], measure: str, ideal: float, ax: Any
+) -> Figure:
     if measure not in summary.columns:
         raise InputError("The study has no methods to plot.")
     parts = summary.partition_by("method", maintain_order=True)
-    labels = [printable(label) for label in parts[0]["label"]]
+    labels = list(map(printable, labels))
     height = 1.6 + 0.15 * len(parts) + len(labels) * (0.2 + 0.12 * len(parts))
     canvas = _Canvas(ax, 1, (8, min(height, 60)))
     axes, handles = canvas.panels[0], []
@@ -107,71 +119,116 @@ def tracking(conditional: pl.DataFrame, labels: Sequence[str], ancillary: str, a
     return canvas.finished(handles, names)
 
 
-def _layout(conditions: pl.DataFrame, x: str | None) -> tuple[str, list[str]]:
-    """The column along the horizontal axis, and those that split conditions among panels."""
+def boxes(errors: Mapping[str, Mapping[str, Floats]], ax: Any) -> Figure:
+    """By target and estimator."""
+    canvas = _Canvas(ax, len(errors))
+    for axes, (label, rivals) in zip(canvas.panels, errors.items(), strict=True):
+        axes.boxplot(
+            [each[np.isfinite(each)] for each in rivals.values()],
+            positions=range(len(rivals)),
+            whis=(2.5, 97.5),
+            showfliers=False,
+            showmeans=True,
+            medianprops={"color": "C0"},
+            meanprops={"marker": "o", "ms": 4, "mfc": "black", "mec": "black"},
+        )
+        axes.axhline(0, color="0.4", linewidth=0.8)
+        _name_ticks(axes, list(rivals))
+        axes.set_title(printable(label), **VERBATIM)
+        axes.set_ylabel("Error (dot: mean; whiskers: 95%)")
+    return canvas.finished([], [])
+
+
+def _name_ticks(axes: Any, values: Sequence[Any]) -> None:
+    names = [printable(str(value)) for value in values]
+    slant = {"rotation": 30, "ha": "right"} if len("".join(names)) > 30 else {}
+    axes.set_xticks(range(len(names)), names, **slant, **VERBATIM)
+
+
+def _layout(keys: pl.DataFrame, roles: dict[str, Any]) -> tuple[str, str, list[str], list[str]]:
+    """The columns for x and hue, and those for rows and for columns of panels.
+
+    Whatever else tells two points apart splits the panels too.
+    """
 
     def n_distinct(*names: str) -> int:
-        return conditions.n_unique(list(dict.fromkeys(names)))
+        return keys.n_unique(list(dict.fromkeys(names)))
 
-    others = conditions.columns[1:]
-    if x is None:
-        numeric = (name for name in others if conditions[name].dtype.is_numeric())
-        x = next((name for name in numeric if n_distinct(name) == len(conditions)), "condition")
-    checks.choice("x", x, conditions.columns)
-    splits: list[str] = []
-    for name in [*others, "condition"]:
-        if n_distinct(x, *splits, name) > n_distinct(x, *splits):
-            splits.append(name)
-    return x, splits
+    given = [checks.choice(role, name, keys.columns) for role, name in roles.items() if name]
+    if len(set(given)) < len(given):
+        raise InputError("x, hue, row and col must all differ.")
+    free = [name for name in ("method", "estimator") if name not in given]
+    hue = roles["hue"] or next((x for x in free if n_distinct(x) > 1), (free or ["label"])[0])
+    others = [name for name in keys.columns if name not in (*given, *KEYS)]
+    numeric = (name for name in others if keys[name].dtype.is_numeric())
+    telling = (x for x in numeric if n_distinct(x, *given) == n_distinct("condition", *given))
+    x = roles["x"] or next(telling, "condition")
+    rows, columns = ([roles[role]] if roles[role] else [] for role in ("row", "col"))
+    for name in ["label", "estimator", "method", *others, "condition"]:
+        if n_distinct(x, hue, *rows, *columns, name) > n_distinct(x, hue, *rows, *columns):
+            (rows if roles["col"] and not roles["row"] else columns).append(name)
+    return x, hue, rows, columns
 
 
 def across(
-    summary: pl.DataFrame,
+    table: pl.DataFrame,
+    keys: Sequence[str],
     measure: str,
-    x: str | None,
-    labels: Sequence[str],
+    roles: dict[str, Any],
     ideals: Sequence[float],
     ax: Any,
 ) -> Figure:
-    """A grid's summary, whose columns before `label` describe the conditions."""
-    first = summary.columns.index("label")
-    checks.choice("measure", measure, summary.columns[first + 2 :])
-    conditions = summary.select(summary.columns[:first]).unique(maintain_order=True)
-    x, splits = _layout(conditions, x)
-    values = conditions[x].unique(maintain_order=True).to_list()
-    is_scale = conditions[x].dtype.is_numeric() and None not in values
+    """A grid's measures, whose `keys` describe the conditions, outputs and methods."""
+    checks.choice("measure", measure, [name for name in table.columns if name not in keys])
+    x, hue, down, along = _layout(pl.DataFrame(table[name] for name in keys), roles)
+    points = table.rows(named=True)
+
+    def levels(*names: str) -> list[tuple[Any, ...]]:
+        return list(dict.fromkeys(tuple(point[name] for name in names) for point in points))
+
+    values, lines = ([each for (each,) in levels(name)] for name in (x, hue))
+    is_scale = table[x].dtype.is_numeric() and None not in values
     place = {value: value if is_scale else k for k, value in enumerate(values)}
     ticks = sorted(place.values())
-    width = min(0.4 * min(np.diff(ticks), default=1), 0.06 * (ticks[-1] - ticks[0] or 1))
-    methods = summary["method"].unique(maintain_order=True).to_list()
-    panels = [
-        panel
-        for label in labels
-        for panel in summary.filter(pl.col("label") == label).partition_by("label", *splits)
-    ]
-    canvas, handles = _Canvas(ax, len(panels)), {}
-    has_bars = f"{measure}_se" in summary.columns
+    width = (
+        min(0.4 * min(np.diff(ticks), default=1), 0.04 * (ticks[-1] - ticks[0] or 1))
+        if is_scale
+        else 0.5
+    )
+    n_columns = len(levels(*along)) if roles["row"] or roles["col"] else 0
+    panels = [(*row, *column) for row in levels(*down) for column in levels(*along)]
+    canvas, handles = _Canvas(ax, len(panels), n_columns=n_columns), {}
+    for number, axes in enumerate(canvas.panels):
+        if n_columns and (place_in_row := number % n_columns):
+            axes.sharey(canvas.panels[number - place_in_row])
+            axes.tick_params(labelleft=False)
+        else:
+            axes.set_ylabel(TITLES.get(measure, measure))
     for axes, panel in zip(canvas.panels, panels, strict=True):
-        for part in (panel.sort(x) if is_scale else panel).partition_by("method"):
-            k = methods.index(part["method"][0])
-            handles[methods[k]] = axes.errorbar(
-                [place[value] + width * _offset(k, len(methods)) for value in part[x]],
-                part[measure].to_numpy(),
-                2 * part[f"{measure}_se"].to_numpy() if has_bars else None,
-                ls="-" if is_scale else "",
-                lw=1,
-                **_style(k),
-            )
+        where = dict(zip([*down, *along], panel, strict=True))
+        own = sorted((p for p in points if where.items() <= p.items()), key=lambda p: place[p[x]])
+        for k, line in enumerate(lines):
+            if part := [
+                (place[p[x]], p[measure], p.get(f"{measure}_se")) for p in own if p[hue] == line
+            ]:
+                at, height, se = np.array(part, float).T
+                at += width * _offset(k, len(lines))
+                handles[line] = axes.errorbar(
+                    at, height, 2 * se, ls="-" * is_scale, lw=1, **_style(k)
+                )
         for ideal in ideals:
             axes.axhline(ideal, color="0.4", linewidth=0.8)
         if not is_scale:
-            names = [printable(str(value)) for value in values]
-            slant = {"rotation": 30, "ha": "right"} if len("".join(names)) > 30 else {}
-            axes.set_xticks(ticks, names, **slant, **VERBATIM)
+            _name_ticks(axes, values)
         elif len(ticks) <= 6:
             axes.set_xticks(ticks)
-        where = [f"{name} = {panel[name][0]}" for name in splits]
-        axes.set_title(printable(", ".join([panel["label"][0], *where])), **VERBATIM)
+        where = ({"label": points[0]["label"]} if len(levels("label")) == 1 else {}) | where
+        axes.set_title(
+            printable(", ".join(starmap(_spelt, where.items()))), size="medium", **VERBATIM
+        )
         axes.set_xlabel(printable(x), **VERBATIM)
-        axes.set_ylabel(TITLES.get(measure, measure))
-    return canvas.finished(list(handles.values()), list(handles))
+    return canvas.finished(list(handles.values()), [_spelt(hue, line) for line in handles])
+
+
+def _spelt(name: str, value: Any) -> str:
+    return str(value) if name in KEYS else f"{name} = {value}"

@@ -1,5 +1,6 @@
 """What `simulate` returns."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import product
 from typing import TYPE_CHECKING, Any
@@ -7,15 +8,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fastboot import checks
-from fastboot.arrays import Floats, Words
+from fastboot.arrays import Floats
 from fastboot.designs.design import Design
 from fastboot.errors import InputError
 from fastboot.frozen import lazy
+from fastboot.intervals import t_limits
 from fastboot.methods.base import Method
-from fastboot.simulation.execution.experiment import Experiment
+from fastboot.simulation.execution.experiment import OWN_TRUTH, RUN, Experiment, Role
 from fastboot.simulation.execution.records import RUNS, TRUTH_RUNS, Records, Span
 from fastboot.simulation.reporting.measures import Measure, as_columns, squared_error
-from fastboot.text import plain_table
+from fastboot.simulation.reporting.notes import merged
+from fastboot.simulation.reporting.tables import Report
+from fastboot.text import plain_table, printable
 
 if TYPE_CHECKING:
     import polars as pl
@@ -32,6 +36,7 @@ HEADLINES = (
     "coverage_se",
     "failed_runs",
 )
+PAIRED = ("relative_bias", "coverage", "length", "cv")
 
 
 def _frame(rows: list[Any], schema: dict[str, type] | None = None) -> "pl.DataFrame":
@@ -40,7 +45,7 @@ def _frame(rows: list[Any], schema: dict[str, type] | None = None) -> "pl.DataFr
     return pl.DataFrame(rows, schema, orient="row", infer_schema_length=None)
 
 
-class Study:
+class Study(Report):
     """The runs of a simulation, and the measures of each variance method made from them.
 
     `simulate` and `load_study` return one. Arrays are read-only, with NaN where a run gave no
@@ -52,6 +57,8 @@ class Study:
         The names along the arrays' axes.
     runs, truth_runs, seed : int
     confidence_level : float
+    truth_name : str
+        What the estimates are judged against.
     estimates : ndarray, shape (runs, outputs)
     variances, n_failed, lower, upper : ndarray, shape (methods, runs, outputs)
         Variance estimates, failed replicates and confidence limits.
@@ -69,14 +76,19 @@ class Study:
     def __init__(
         self,
         records: dict[str, Records],
-        names: Mapping[str, list[str]],
+        names: Mapping[str, Any],
         settings: Mapping[str, Any],
         remarks: Sequence[str] = (),
         experiment: Experiment | None = None,
     ) -> None:
         """`names` and `settings` are as in a checkpoint's manifest."""
         self._records, self._remarks, self._experiment = records, remarks, experiment
-        self.labels, self.method_names = names["labels"], names["methods"]
+        self._names, self._settings = names, settings
+        self.labels, self.method_names = distinct(names["labels"]), names["methods"]
+        self._roles = [Role(*each) for each in names.get("roles", ())]
+        if not any(role.estimator for role in self._roles):
+            self._roles = [Role("", label, label) for label in self.labels]
+        self.truth_name = names.get("truth", "as given" if settings["truth"] else OWN_TRUTH)
         self.ancillary_names = names["ancillaries"]
         self.seed, self.confidence_level = settings["seed"], settings["confidence_level"]
         arrays = records[RUNS].arrays
@@ -140,15 +152,166 @@ class Study:
 
     def _summary_rows(self, baseline: int | str | Method = 0) -> Iterator[dict[str, Any]]:
         first = self._position(baseline) if self.method_names else 0
-        for output, label in enumerate(self.labels):
+        for output, role in enumerate(self._roles):
             with np.errstate(all="ignore"):
                 mse = self._error_moment(output, 2)
                 of_estimator = as_columns({"bias": self._error_moment(output, 1), "mse": mse})
-                rows = [self._of_method(m, output, mse, first) for m in range(len(self.variances))]
-            failed = {"failed_runs": int(np.isnan(self.estimates[:, output]).sum())}
+                rows = [
+                    as_columns(self._of_method(m, output, mse, first))
+                    | {"failed_runs": int(np.isnan(variances[:, output]).sum())}
+                    for m, variances in enumerate(self.variances)
+                ]
+            failed: dict[str, float] = {
+                "failed_runs": int(np.isnan(self.estimates[:, output]).sum())
+            }
             for name, row in zip(self.method_names or [""], rows or [failed], strict=True):
                 truth = float(self.truth[output])
-                yield {"label": label, "method": name, "truth": truth, **of_estimator, **row}
+                yield {**_keys(role), "method": name, "truth": truth, **of_estimator, **row}
+
+    def estimators(self, baseline: str | None = None) -> "pl.DataFrame":
+        """One row for each estimator and output. Each measure has its Monte Carlo SE.
+
+        `label` is what is estimated. `mse_ratio` is the MSE over that of `baseline` (by default the
+        first estimator) for the same target, with an SE that pairs their runs.
+
+        Examples
+        --------
+        >>> import fastboot as fb
+        >>> frame = {"x": [float(x) for x in range(100)], "y": [x + x % 7 for x in range(100)]}
+        >>> plan = fb.SurveyPlan(20, adjust={"HT": None, "GREG": fb.Calibrate("x")})
+        >>> table = fb.simulate(frame, plan, fb.Total("y"), [], runs=200, rng=1).estimators()
+        >>> table["estimator"].to_list(), table["mse_ratio"][1] < 0.01
+        (['HT', 'GREG'], True)
+        """
+        outputs: dict[str, list[int]] = defaultdict(list)
+        for output, role in enumerate(self._roles):
+            outputs[role.estimator].append(output)
+        names, rows = list(outputs), []
+        theirs = outputs[names[_find("estimator", baseline or 0, names)]]
+        by_target = {self._roles[output].target: output for output in theirs}
+        for name, own in outputs.items():
+            for place, output in enumerate(own):
+                target, truth = self._roles[output].target, self.truth[output]
+                rival = by_target.get(target, theirs[place] if len(own) == len(theirs) else None)
+                with np.errstate(all="ignore"):
+                    bias, mse = (self._error_moment(output, power) for power in (1, 2))
+                    share = Measure.of(bias.value / truth, (1 / truth, bias))
+                    measures = {"bias": bias, "percent_bias": share.percent(), "rmse": mse.root()}
+                    measures["mse_ratio"] = (
+                        Measure.of(np.nan, (np.nan, mse))
+                        if rival is None
+                        else mse.over(self._error_moment(rival, 2))
+                    )
+                keys = {"estimator": name, "label": target, "truth": float(truth)}
+                rows.append(keys | as_columns(measures))
+        return _frame(rows)
+
+    def differences(
+        self, measure: str, baseline: int | str | Method | None = None
+    ) -> "pl.DataFrame":
+        """Each other method's measure less that of `baseline`, by default the first.
+
+        `measure` is "relative_bias", "coverage", "length" or "cv". `difference_se` pairs the runs,
+        so it is far below the SEs of the two rows of `summary`.
+        """
+        checks.choice("measure", measure, PAIRED)
+        first, rows = self._position(baseline or 0), []
+        for output, role in enumerate(self._roles):
+            with np.errstate(all="ignore"):
+                mse = self._error_moment(output, 2)
+                found = [
+                    self._of_method(m, output, mse, first)[measure]
+                    for m in range(len(self.variances))
+                ]
+            for name, own in zip(self.method_names, found, strict=True):
+                if own is not (base := found[first]):
+                    gap = Measure.of(own.value - base.value, (1, own), (-1, base))
+                    rows.append({**_keys(role), "method": name, **as_columns({"difference": gap})})
+        if not rows:
+            raise InputError("differences needs two or more methods.")
+        return _frame(rows)
+
+    def _measures(self, of_estimators: bool) -> "pl.DataFrame":
+        if of_estimators:
+            table = self.estimators()
+            rmse, se = table["rmse"], table["rmse_se"]
+            return table.with_columns(
+                mse=rmse**2, mse_se=2 * rmse * se, method=table["label"].str.head(0)
+            )
+        table = self.summary()
+        keys = [(x.estimator, x.target) for x in self._roles for _ in self.method_names or [""]]
+        return table.with_columns(_frame(keys, {"estimator": str, "label": str}))
+
+    def with_method(
+        self,
+        name: str,
+        variances: Any,
+        *,
+        lower: Any = None,
+        upper: Any = None,
+        seconds: Any = None,
+    ) -> "Study":
+        """This study with one more method, whose results on `samples` were computed elsewhere.
+
+        Parameters
+        ----------
+        name : str
+        variances, lower, upper : array_like, shape (runs, outputs), or (runs,) for one output
+            In the order of the runs, with NaN where one failed. Without limits, the intervals are
+            t's on the design's degrees of freedom, or normal in a study that was only loaded.
+        seconds : float or array_like of shape (runs,), optional
+            The time that a run took.
+
+        Examples
+        --------
+        >>> import fastboot as fb
+        >>> frame = {"y": [float(y) for y in range(100)]}
+        >>> study = fb.simulate(frame, fb.SurveyPlan(10), fb.Mean("y"), runs=50, rng=1)
+        >>> theirs = study.samples().group_by("run", maintain_order=True).agg("y")["y"].list.var()
+        >>> study.with_method("textbook", theirs * 0.9 / 10).method_names
+        ['Jackknife()', 'textbook']
+        """
+        if checks.text("name", name) in self.method_names:
+            raise InputError(f"The study has a method named {name!r} already.")
+        if (lower is None) != (upper is None):
+            raise InputError("Give both lower and upper, or neither.")
+        shape, held = self.estimates.shape, self._records[RUNS]
+        variances = _shaped("variances", variances, shape)
+        variances[~(np.isfinite(variances) & (variances >= 0) & np.isfinite(self.estimates))] = (
+            np.nan
+        )
+        if lower is None:
+            df = np.inf if self._experiment is None else self._experiment.design_df()
+            lower, upper = t_limits(
+                self.confidence_level, self.estimates, np.sqrt(variances), np.array(df)
+            )
+        added = {"variances": variances, "n_failed": np.zeros(shape, np.int32)}
+        for key, limit in (("lower", lower), ("upper", upper)):
+            added[key] = np.where(np.isnan(variances), np.nan, _shaped(key, limit, shape))
+        more = {key: np.hstack([held.arrays[key], x[:, None]]) for key, x in added.items()}
+        records = Records(held.arrays | more, held.events)
+        seconds = seconds if np.ndim(seconds) else np.full(self.runs, seconds)
+        records.seconds = np.hstack([held.seconds, _shaped("seconds", seconds, (self.runs, 1))])
+        names = {**self._names, "methods": [*self.method_names, name]}
+        rest = self._settings, self._remarks, self._experiment
+        return Study({**self._records, RUNS: records}, names, *rest)
+
+    def samples(self, runs: Any = None) -> "pl.DataFrame":
+        """The samples as drawn, in one long table: those of all runs, or of a run or list of runs.
+
+        It has `run`, `_row` (in the population), the population's columns, and those that declare
+        the design: `_weight` and, where they apply, `_psu`, `_N`, `_N_within`, `_probability`,
+        `_order`, `_phase2`, `_phase2_probability` and `_responded`. Nothing is adjusted yet.
+        """
+        from fastboot.files.write import as_frame
+
+        chosen = range(self.runs) if runs is None else checks.several(runs) or [None]
+        numbers = np.unique([self._checked(run) for run in chosen])
+        with np.errstate(all="ignore"):
+            parts = list(self._live().samples(numbers))
+        return as_frame({name: np.concatenate([x[name] for x in parts]) for name in parts[0]}).sort(
+            RUN, maintain_order=True
+        )
 
     def _of_intervals(self, method: int, output: int, runs: Any = ...) -> dict[str, Measure]:
         truth = self._records[RUNS].arrays["truths"][runs, output]
@@ -160,19 +323,20 @@ class Study:
             name: Measure.mean(x, RUNS) for name, x in (shares | {"length": upper - lower}).items()
         }
 
-    def _of_method(self, method: int, output: int, mse: Measure, baseline: int) -> dict[str, Any]:
+    def _of_method(
+        self, method: int, output: int, mse: Measure, baseline: int
+    ) -> dict[str, Measure]:
         variances = self.variances[method, :, output]
         paired = {m: self._paired_mse(mse, m, output) for m in (method, baseline)}
         error = {m: squared_error(self.variances[m, :, output], paired[m], RUNS) for m in paired}
         scale = paired[baseline].over(paired[method])
-        measures = {
+        return {
             "relative_bias": Measure.mean(variances, RUNS).over(paired[method]).percent(less=1),
             "cv": error[method].root().over(paired[method]),
             "relative_efficiency": error[baseline].over(error[method]).over(scale).over(scale),
             **self._of_intervals(method, output),
             "failed_replicates_per_run": Measure.mean(self.n_failed[method, :, output] * 1.0, RUNS),
         }
-        return {**as_columns(measures), "failed_runs": int(np.isnan(variances).sum())}
 
     def conditional(self, groups: int = 20, *, on: Any = 0) -> "pl.DataFrame":
         """The same samples in equal groups, in order of an ancillary statistic.
@@ -218,15 +382,12 @@ class Study:
 
     def notes(self) -> "pl.DataFrame":
         """Every caution, fallback and failure: in how many runs it arose, and how often in all."""
-        by_text: dict[tuple[int, str], Any] = {}  # stored runs of format 1 have notes with no code
-        for event, counts in sorted(self._records[RUNS].events.items()):
-            by_text[event[:2]] = by_text.get(event[:2], 0) + counts
-        by_text |= {(-1, text): np.ones(self.runs, int) for text in self._remarks}
-        rows = [
-            ([*self.method_names, ""][method], text, int((counts > 0).sum()), int(counts.sum()))
-            for (method, text), counts in by_text.items()
-            if counts.any()
+        events = [
+            (*event[:2], counts) for event, counts in sorted(self._records[RUNS].events.items())
         ]
+        events += [(-1, text, np.ones(self.runs, int)) for text in self._remarks]
+        names = [*self.method_names, ""]
+        rows = [(names[m], text, int((x > 0).sum()), int(x.sum())) for m, text, x in merged(events)]
         return _frame(rows, {"method": str, "note": str, "runs": int, "count": int})
 
     def timings(self) -> "pl.DataFrame":
@@ -256,19 +417,20 @@ class Study:
             return matches[0] if matches else _find("method", repr(method), self.method_names)
         return _find("method", method, self.method_names)
 
-    def _key(self, run: int) -> Words:
+    def _checked(self, run: Any) -> int:
         if checks.integer("run", run, 0) >= self.runs:
             raise InputError(f"run must be below {self.runs}, not {run}.")
-        return self._live().keys(Span(RUNS, run, run + 1))
+        return int(run)
 
-    def design(self, run: int) -> Design:
-        """The design of one run, with its sample as a dict of columns in `.data`."""
-        self._key(run)
-        return self._live().design(run)
+    def design(self, run: int, chain: int | str = 0) -> Design:
+        """The design of one run under one of the plan's chains. Its sample is in `.data`."""
+        names = [each.name for each in self._live().plan._chains]
+        return self._live().design(self._checked(run), _find("chain", chain, names))
 
     def rng(self, run: int, method: int | str | Method = 0) -> int:
         """The seed with which `estimate` repeats a method (position or name) on `design(run)`."""
-        return int(self._live().method_keys(self._key(run), self._position(method))[0])
+        key = self._live().keys(Span(RUNS, self._checked(run), run + 1))
+        return int(self._live().method_keys(key, self._position(method))[0])
 
     def plot_bias(self, *, ax: "Axes | None" = None) -> "Figure":
         """Each method's relative bias, with two Monte Carlo SEs either side. Needs Matplotlib.
@@ -277,13 +439,24 @@ class Study:
         """
         from fastboot.simulation.reporting import plots
 
-        return plots.by_method(self.summary(), "relative_bias", 0, ax)
+        return plots.by_method(self.summary(), self.labels, "relative_bias", 0, ax)
 
     def plot_coverage(self, *, ax: "Axes | None" = None) -> "Figure":
         """Each method's interval coverage, against the nominal level; otherwise as `plot_bias`."""
         from fastboot.simulation.reporting import plots
 
-        return plots.by_method(self.summary(), "coverage", 100 * self.confidence_level, ax)
+        return plots.by_method(
+            self.summary(), self.labels, "coverage", 100 * self.confidence_level, ax
+        )
+
+    def plot_errors(self, *, labels: Sequence[str] | None = None, ax: Any = None) -> "Figure":
+        """The estimators' errors side by side, in a panel for each target, or those of `labels`."""
+        from fastboot.simulation.reporting import plots
+
+        errors: dict[str, dict[str, Floats]] = defaultdict(dict)
+        for output, role in enumerate(self._roles):
+            errors[role.target][role.estimator] = self._errors(RUNS, output)
+        return plots.boxes({label: errors[label] for label in among(list(errors), labels)}, ax)
 
     def plot_conditional(
         self, groups: int = 20, *, on: Any = 0, labels: Sequence[str] | None = None, ax: Any = None
@@ -300,8 +473,30 @@ class Study:
     def __repr__(self) -> str:
         rows = list(self._summary_rows())
         names = HEADLINES if self.method_names else ("bias", "mse")
-        columns = {name: [row[name] for row in rows] for name in ("label", *names)}
-        return f"Study of {self.runs:,} runs, seed {self.seed}\n{plain_table(columns, digits=4)}"
+        columns = {name: [row[name] for row in rows] for name in (*_keys(self._roles[0]), *names)}
+        title = (
+            f"Study of {self.runs:,} runs, seed {self.seed}; truth: {printable(self.truth_name)}"
+        )
+        return f"{title}\n{plain_table(columns, digits=4)}"
+
+
+def _keys(role: Role) -> dict[str, str]:
+    return ({"estimator": role.estimator} if role.estimator else {}) | {"label": role.label}
+
+
+def _shaped(argument: str, values: Any, shape: tuple[int, ...]) -> Floats:
+    try:
+        found = np.array(values, float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{argument} must hold numbers ({error}).") from None
+    if found.shape not in (shape, shape[: 2 - (shape[1] == 1)]):
+        raise InputError(f"{argument} must have the shape {shape}, not {found.shape}.")
+    return found.reshape(shape)
+
+
+def distinct(names: Sequence[str]) -> list[str]:
+    first = {name: k for k, name in reversed(list(enumerate(names)))}
+    return [name if first[name] == k else f"{name} #{k}" for k, name in enumerate(names)]
 
 
 def among(labels: Sequence[str], chosen: Any) -> list[str]:
