@@ -14,7 +14,14 @@ from fastboot.designs.supplied import ReplicateWeights
 from fastboot.designs.survey import Survey
 from fastboot.designs.two_phase import TwoPhase
 from fastboot.driver.estimate import estimate
-from fastboot.driver.export import ExportedWeights, read_weights, replicate_weights, write_weights
+from fastboot.driver.export import (
+    ExportedWeights,
+    read_weights,
+    replicate_weights,
+    weight_blocks,
+    write_weights,
+)
+from fastboot.driver.influence import influence
 from fastboot.errors import InputError, ResamplingWarning
 from fastboot.estimators.assisted.models import LinearModel, LogisticModel, RatioModel
 from fastboot.files.frame import read_table
@@ -37,6 +44,7 @@ from fastboot.results.combine import combine, pool
 from fastboot.results.result import Result
 from fastboot.simulation.grid import StudyGrid, simulate_grid
 from fastboot.simulation.load import load_study
+from fastboot.simulation.plans.allocation import allocate
 from fastboot.simulation.plans.given_samples import GivenSamples
 from fastboot.simulation.plans.survey import SurveyPlan
 from fastboot.simulation.plans.two_phase import TwoPhasePlan
@@ -47,7 +55,7 @@ from fastboot.statistics.custom import Custom
 from fastboot.statistics.inequality import Gini, LowIncomeProportion, PovertyGap, QuintileShareRatio
 from fastboot.statistics.pairs import PairTotal
 from fastboot.statistics.quantiles import CDF, Quantile
-from fastboot.statistics.regression import Regression
+from fastboot.statistics.regression import Cox, Regression
 from fastboot.statistics.smooth import Correlation, Mean, Ratio, Total, Variance
 from fastboot.statistics.tables import Count, Share, Table
 from fastboot.version import __version__
@@ -112,6 +120,10 @@ __all__ = [
     "Variance",
     "Woodruff",
     "__version__",
+    "influence",
+    "weight_blocks",
+    "allocate",
+    "Cox",
     "combine",
     "estimate",
     "load_study",

@@ -4,6 +4,7 @@ from kernels import _basis as _basis
 from kernels import _calibration as _calibration
 from kernels import _collapse as _collapse
 from kernels import _collapsed as _collapsed
+from kernels import _cox as _cox
 from kernels import _custom as _custom
 from kernels import _distribution as _distribution
 from kernels import _draws as _draws
@@ -29,6 +30,7 @@ from kernels import _products as _products
 from kernels import _quantiles as _quantiles
 from kernels import _raking as _raking
 from kernels import _random as _random
+from kernels import _ratio as _ratio
 from kernels import _regression as _regression
 from kernels import _response as _response
 from kernels import _rules as _rules

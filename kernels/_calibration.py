@@ -30,7 +30,9 @@ from ._jit import (
 REDUNDANT = 1e-10  # a pivot this far below its diagonal marks a column that the others explain
 CONVERGED = 1e-13  # relative gaps to the totals: where Newton stops,
 ACCEPTED = 1e-9  # and the most that is put down to rounding
-MAX_STEPS = 200
+MAX_STEPS = 600  # with the halved ones
+LINEAR, RAKING, LOGIT = range(3)
+CLIPPED_SLOPE = 1e-6  # of a row at a bound: with 0, Newton's steps would stall
 MET = -1  # in place of the position of the total that is missed most
 
 
@@ -170,13 +172,14 @@ def linear_coefficients(
 
 
 class Problem(NamedTuple):
-    """A raking or logit calibration of C cells. With numeric columns, every row is a cell."""
+    """A calibration of C cells that needs iterating. With numeric columns, every row is a cell."""
 
     indicators: Ints3  # (S, C, margins)
     numeric: Floats3  # (S, C, V)
     targets: Floats3  # (P, S, B)
     lead: int
-    lower: float  # bounds on the factor; raking has 0 and infinity
+    distance: int
+    lower: float  # bounds on the factor; plain raking has 0 and infinity
     upper: float
 
 
@@ -188,27 +191,40 @@ class _Equations(NamedTuple):
 
 
 @helper
-def _factor_and_slope(score: float, lower: float, upper: float) -> tuple[float, float]:
-    if upper == np.inf:
-        factor = math.exp(score)
-        return factor, factor
-    steepness = (upper - lower) / ((1.0 - lower) * (upper - 1.0))
-    share = 1.0 / (1.0 + (upper - 1.0) / (1.0 - lower) * math.exp(-steepness * score))
-    return lower + (upper - lower) * share, (upper - lower) * steepness * share * (1.0 - share)
+def _factor(score: float, distance: int, lower: float, upper: float) -> tuple[float, float, float]:
+    """With its slope, and its integral for the distances that are clipped."""
+    if distance == LOGIT:
+        steepness = (upper - lower) / ((1.0 - lower) * (upper - 1.0))
+        share = 1.0 / (1.0 + (upper - 1.0) / (1.0 - lower) * math.exp(-steepness * score))
+        slope = (upper - lower) * steepness * share * (1.0 - share)
+        return lower + (upper - lower) * share, slope, 0.0
+    free = 1.0 + score if distance == LINEAR else math.exp(score)
+    factor = lower if free < lower else upper if free > upper else free
+    if distance == LINEAR:
+        integral = factor * score - (factor - 1.0) ** 2 / 2
+        return factor, 1.0 if factor == free else CLIPPED_SLOPE, integral
+    if factor == free:
+        return factor, factor, factor
+    return factor, CLIPPED_SLOPE, factor * (1.0 + score - math.log(factor))
 
 
 @helper
 def _evaluate(
     problem: Problem, s: int, b: int, weights: Floats, point: Floats, work: _Equations, out: Floats
-) -> float:
-    """Factors and equations at `point`. Returns the root sum of squares of the relative gaps."""
+) -> tuple[float, float]:
+    """Factors and equations at `point`.
+
+    Returns the root sum of squares of the relative gaps, and the objective whose slope they are.
+    """
     index = problem.indicators[of_sample(problem.indicators, s)]
     numeric = problem.numeric[of_sample(problem.numeric, s)]
     diagonal, border, gap, scale = work
     size, n_numeric, lead = len(point), numeric.shape[1], problem.lead
     shift = size - n_numeric
     population, weight = _read_targets(problem.targets, s, b, lead, gap), 0.0
+    objective = 0.0
     for k in range(size):
+        objective -= point[k] * gap[k]
         scale[k] = abs(gap[k]) + 1e-300
         if k < lead:
             diagonal[k] = 0.0
@@ -220,11 +236,12 @@ def _evaluate(
             score += point[index[c, m]]
         for v in range(n_numeric):
             score += point[shift + v] * numeric[c, v]
-        out[c], slope = _factor_and_slope(score, problem.lower, problem.upper)
+        out[c], slope, integral = _factor(score, problem.distance, problem.lower, problem.upper)
         if weights[c] == 0.0:
             out[c] = min(out[c], 1e300)
             continue
         weight += abs(weights[c])
+        objective += weights[c] * integral
         mass, slope = weights[c] * out[c], weights[c] * slope
         _add_indicators(index, c, slope, diagonal, border)
         for m in range(index.shape[1]):
@@ -240,7 +257,7 @@ def _evaluate(
         if k >= shift:
             scale[k] += population or weight
         squares += (gap[k] / scale[k]) ** 2
-    return math.sqrt(squares)
+    return math.sqrt(squares), objective
 
 
 @in_parallel("out", 0, 1)
@@ -261,7 +278,8 @@ def newton_factors(
     and `out_missed` (S, B) names a total that is not met; the factors are then NaN. Task: (s, b).
     """
     size, lead = start.shape[1], problem.lead
-    step = np.empty(size)
+    is_plain = problem.distance == RAKING and problem.lower <= 0 and problem.upper == np.inf
+    step, is_clipped = np.empty(size), problem.distance != LOGIT and not is_plain
     work = _Equations(np.empty(lead), np.empty((size, size - lead)), np.empty(size), np.empty(size))
     for task in range(first, last):
         s, b = divmod(task, out.shape[1])
@@ -270,23 +288,25 @@ def newton_factors(
         point = out_point[s, b]
         for k in range(size):
             point[k] = start[s, k]
-        best, length, missed = np.inf, 1.0, 0
-        distance = _evaluate(problem, s, b, weights[s, b], point, work, out[s, b])
+        best, least, length, missed = np.inf, np.inf, 1.0, 0
+        distance, objective = _evaluate(problem, s, b, weights[s, b], point, work, out[s, b])
         for _ in range(MAX_STEPS):
-            if distance < best:
+            # Clipped factors leave the gaps level where the convex objective still falls.
+            if objective < least if is_clipped and distance > 1e-6 else distance < best:
                 if distance < CONVERGED:
                     break
-                best, length, missed = distance, 1.0, _worst(work.gap, work.scale, 0.0)
+                best, least = distance, objective
+                length, missed = 1.0, _worst(work.gap, work.scale, 0.0)
                 _solve(work.diagonal, work.border, work.gap, step)
                 move = 1.0
-            elif distance < ACCEPTED or length < 1e-9 or best == np.inf:
+            elif distance < ACCEPTED or length < 1e-12 or best == np.inf:
                 break
             else:
                 length /= 2
                 move = -length
             for k in range(size):
                 point[k] += move * step[k]
-            distance = _evaluate(problem, s, b, weights[s, b], point, work, out[s, b])
+            distance, objective = _evaluate(problem, s, b, weights[s, b], point, work, out[s, b])
         out_missed[s, b] = MET if distance < ACCEPTED else missed
         if not distance < ACCEPTED:
             out[s, b].fill(np.nan)

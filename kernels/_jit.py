@@ -223,7 +223,7 @@ def _read_only(value: Any) -> Any:
     return view
 
 
-def _bundled(inputs: Any) -> Any:
+def bundled(inputs: Any) -> Any:
     return inputs._make(map(_read_only, inputs))
 
 
@@ -254,7 +254,7 @@ class Kernel:
         outputs = [position for position, name in enumerate(names) if name.startswith("out")]
         self._returned = outputs[0] if returns is None else None
         self._inputs = [
-            (position, _bundled if hasattr(kind, "_fields") else np.ascontiguousarray)
+            (position, bundled if hasattr(kind, "_fields") else np.ascontiguousarray)
             for position, kind in enumerate(self._kinds.values())
             if kind not in _SCALARS and position not in outputs
         ]

@@ -1,13 +1,13 @@
 """Totals under explicit columns of weights, which are read where they lie and never copied.
 
-A column is four integers: its address and its step in elements, then those of another column that
-multiplies it, or zeros. The caller keeps them alive.
+A column is four integers: its `place`, then that of another column that multiplies it, or zeros.
+The caller keeps them alive.
 """
 
 from typing import Any
 
 import numpy as np
-from numba import carray, types
+from numba import carray, from_dtype, types
 from numba.extending import intrinsic
 
 from ._jit import (
@@ -35,19 +35,40 @@ CHUNK = 8192  # rows whose values stay in the cache while the columns pass over 
 Pack = tuple[Any, Any, Any]
 
 
-@intrinsic
-def _pointer(typing_context: Any, address: Any) -> Any:
+TYPES = [np.dtype(each) for each in ("f8", "f4", "i8", "i4", "i2")]
+
+
+def place(column: np.ndarray) -> tuple[int, int]:
+    """Its address, and its step in elements with the position of its type in the highest byte."""
+    step = max(column.strides[0] // column.itemsize, 1)
+    return column.ctypes.data, step + (TYPES.index(column.dtype) << 56)
+
+
+def _pointer_to(kind: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.inttoptr(arguments[0], context.get_value_type(signature.return_type))
 
-    return types.CPointer(types.float64)(types.int64), generate
+    return intrinsic(lambda context, address: (types.CPointer(kind)(types.int64), generate))
+
+
+_pointer, _float32, _int64, _int32, _int16 = (_pointer_to(from_dtype(each)) for each in TYPES)
+
+
+@fused
+def _value(address: int, step: int, row: Any) -> Any:
+    kind, i = step >> 56, row * (step & (1 << 56) - 1)
+    if kind < 2:
+        return np.float64(_float32(address)[i]) if kind else _pointer(address)[i]
+    if kind == 2:
+        return np.float64(_int64(address)[i])
+    return np.float64(_int32(address)[i]) if kind == 3 else np.float64(_int16(address)[i])
 
 
 @fused
 def _entry(column: Ints, row: Any, blank_as_zero: bool) -> Any:
-    weight = _pointer(column[0])[row * column[1]]
+    weight = _value(column[0], column[1], row)
     if column[2]:
-        weight *= _pointer(column[2])[row * column[3]]
+        weight *= _value(column[2], column[3], row)
     return 0.0 if blank_as_zero and np.isnan(weight) else weight
 
 

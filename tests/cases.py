@@ -508,7 +508,9 @@ def signs_of_units(key, sample, out):
 
 
 def spread_of_values(key, sample):
-    return np.nanvar(sample.values[:, 0] * sample.weight) * (1 + uniform(key, 0))
+    return np.nanvar(sample.values[:, 0] * sample.weight / sample.weight.sum()) * (
+        1 + uniform(key, 0)
+    )
 
 
 def imputed_mean(values, w):

@@ -3,18 +3,19 @@
 from abc import abstractmethod
 from collections.abc import Collection, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 
 from fastboot import checks
 from fastboot.adjustments.totals import KnownTotals, covariance_root, matched, replicate_targets
 from fastboot.arrays import Flags, Floats, Ints, Words
-from fastboot.checks import Names, Numbers, OptionalNames
+from fastboot.checks import Names, OptionalNames
 from fastboot.data.columns import Columns
 from fastboot.data.predictors import predictors
 from fastboot.engine.adjusted import calibration
 from fastboot.engine.adjusted.calibration import Variables, poststratified
+from fastboot.engine.adjusted.distance import LINEAR, Distance, check_bounds
 from fastboot.engine.adjusted.households import Households
 from fastboot.engine.batch import Adjustment, Batch
 from fastboot.engine.block import Block
@@ -24,6 +25,8 @@ from fastboot.engine.weights.base import Scheme, Weights
 from fastboot.errors import InputError
 from fastboot.rules.table import Fact
 from fastboot.seeds import normals
+
+Bounds = Annotated[Any, check_bounds]
 
 
 class ToTotals(Adjustment):
@@ -43,7 +46,7 @@ class ToTotals(Adjustment):
     @property
     def _facts(self) -> Collection[Fact]:
         found = [Fact.ESTIMATED_TOTALS] * bool(self._known.errors)
-        return found + [Fact.VISITS_ROWS] * (bool(self.x) and self.distance != "linear")
+        return found + [Fact.VISITS_ROWS] * (bool(self.x) and self._distance != LINEAR)
 
     @property
     def _df(self) -> float:
@@ -63,11 +66,11 @@ class ToTotals(Adjustment):
         cls, totals: Any, count: Any = None, rescale: Any = False, cov: Any = None, **options: Any
     ) -> Self:
         """As a design asks for it."""
-        is_single = options.get("distance") != "logit" and not options.get("equal_within")
+        is_single = options.get("bounds") is None and not options.get("equal_within")
         known = KnownTotals.given(totals, count, is_single, checks.flag("rescale", rescale), cov)
         adjustment = cls.__new__(cls)
         adjustment._set(_totals=known, x=tuple(known.sums), **options)
-        adjustment._limits()
+        adjustment._set(bounds=adjustment._distance.bounds)
         return adjustment
 
     @property
@@ -79,7 +82,7 @@ class ToTotals(Adjustment):
         """Those that a plan takes from the population."""
 
     def _with_population_totals(self, populations: Batch) -> Self:
-        is_single = self.distance != "logit" and not self.equal_within
+        is_single = self.bounds is None and not self.equal_within
         totals = KnownTotals.of(populations, self._margins(), self.x, is_single)
         return self._changed(_totals=totals)
 
@@ -88,23 +91,14 @@ class ToTotals(Adjustment):
 
     def _as_call(self) -> str:
         options = f", distance={self.distance!r}" if isinstance(self, Calibrate) else ""
+        options += f", bounds={self.bounds}" * bool(self.bounds)
         options += ", cov=<matrix>" * bool(self._known.errors)
         options += f", equal_within={list(self.equal_within)}" * bool(self.equal_within)
         return f"{type(self).__name__.lower()}(<totals of {', '.join(self._controlled)}>{options})"
 
-    def _limits(self) -> tuple[float, float] | None:
-        """The bounds on a weight's factor; None for the linear distance."""
-        if checks.choice("distance", self.distance, ("linear", "raking", "logit")) != "logit":
-            if self.bounds is not None:
-                raise InputError("bounds need distance='logit'.")
-            return (0.0, np.inf) if self.distance == "raking" else None
-        found = () if self.bounds is None else checks.numbers("bounds", self.bounds)
-        if len(found) != 2 or not found[0] < 1 < found[1]:
-            raise InputError(
-                f"distance='logit' needs bounds=(lower, upper) on either side of 1, "
-                f"not {self.bounds!r}."
-            )
-        return found[0], found[1]
+    @property
+    def _distance(self) -> Distance:
+        return Distance.of(self.distance, self.bounds)
 
     def _adds_replicates(self, scheme: Scheme) -> bool:
         return self._known.n_errors > 0 and not scheme.is_bootstrap
@@ -131,15 +125,15 @@ class ToTotals(Adjustment):
         if households is not None:
             households.check(sample.final)
         before = sample.weights
-        bounds, (scheme, targets) = self._limits(), replicate_targets(sample, goals)
+        distance, (scheme, targets) = self._distance, replicate_targets(sample, goals)
         problem = before, variables, targets
-        if variables.is_partition and self.distance != "logit":
-            after, bounds = poststratified(*problem), None
-        elif bounds is None:
+        if variables.is_partition and self.bounds is None:
+            after, distance = poststratified(*problem), LINEAR
+        elif distance == LINEAR:
             after = calibration.linearly_calibrated(*problem, n_replicates=scheme.n_replicates)
         else:
-            after = calibration.iteratively_calibrated(*problem, bounds, sample.full)
-        return Calibration(variables, before, after, bounds, scheme)
+            after = calibration.iteratively_calibrated(*problem, distance, sample.full)
+        return Calibration(variables, before, after, distance, scheme)
 
 
 class Poststratify(ToTotals):
@@ -170,6 +164,8 @@ class Rake(ToTotals):
     ----------
     columns
         Columns of labels, one for each margin.
+    bounds
+        The least and the greatest factor on a weight.
 
     Examples
     --------
@@ -179,6 +175,8 @@ class Rake(ToTotals):
     """
 
     columns: Names
+    _: KW_ONLY
+    bounds: Bounds | None = None
 
     distance = "raking"
 
@@ -212,7 +210,7 @@ class Calibrate(ToTotals):
     _: KW_ONLY
     margins: OptionalNames = None
     distance: str = "linear"
-    bounds: Numbers | None = None
+    bounds: Bounds | None = None
     cov: Any = None
     equal_within: OptionalNames = None
 
@@ -243,7 +241,7 @@ class Calibration(Layer):
     variables: Variables
     before: Weights
     weights: Weights
-    bounds: tuple[float, float] | None  # None for the linear distance
+    distance: Distance
     scheme: Scheme  # with any replicates for the errors of estimated totals
 
     def after(self, sample: Sample) -> Sample:
@@ -254,10 +252,7 @@ class Calibration(Layer):
         before = self.before.rows()(full)[:, 0]
         after = self.weights.rows()(full)[:, 0]
         factor = np.where(before == 0, 1.0, after / before)
-        if self.bounds is None:
-            return factor, before
-        lower, upper = self.bounds
-        return factor, before * (factor - lower) * (1.0 if upper == np.inf else upper - factor)
+        return factor, before * self.distance.slope(factor)
 
     def regression(self, sample: Sample, is_robust: bool) -> tuple[Floats, Floats]:
         """Each row's factor, and its weight in the regression that the calibration amounts to.
@@ -280,8 +275,8 @@ class CalibrateToPhase1(Adjustment):
 
     Parameters
     ----------
-    x
-        Columns that the whole first phase has. See `TwoPhase.calibrate_to_phase1`.
+    x, categorical, distance, bounds
+        As in `TwoPhase.calibrate_to_phase1`.
 
     Examples
     --------
@@ -291,12 +286,29 @@ class CalibrateToPhase1(Adjustment):
     """
 
     x: Names
+    _: KW_ONLY
+    categorical: OptionalNames = None
+    distance: str = "linear"
+    bounds: Bounds | None = None
+
+    def _settle(self) -> None:
+        Distance.of(self.distance, self.bounds)
+        for name in set(self.categorical) - set(self.x):
+            raise InputError(f"categorical names {name!r}, which is not in x.")
+
+    @property
+    def _facts(self) -> Collection[Fact]:
+        return [Fact.VISITS_ROWS] * (Distance(self.distance, self.bounds) != LINEAR)
+
+    @property
+    def _label_names(self) -> list[Sequence[str]]:
+        return [(name,) for name in self.categorical]
 
     def _as_call(self) -> str:
-        return f"calibrate_to_phase1({list(self.x)})"
+        return f"calibrate_to_phase1({', '.join([str(list(self.x)), *self._arguments()[1:]])})"
 
     def _auxiliaries(self, first_phase: Columns, has_weight: Flags | None) -> list[Floats]:
-        terms = predictors(first_phase, self.x)
+        terms = predictors(first_phase, self.x, self.categorical)
         for name, _, values in terms:
             is_known = np.isfinite(values) | (False if has_weight is None else ~has_weight)
             first_phase.require(is_known, name, "is missing or infinite")
@@ -311,7 +323,9 @@ class CalibrateToPhase1(Adjustment):
         first = sample.first_phase
         assert first is not None
         x = self._auxiliaries(first.columns, first.has_weight)
-        return _ToFirstPhase(first.calibrate(sample.weights, x))
+        return _ToFirstPhase(
+            first.calibrate(sample.weights, x, None, Distance(self.distance, self.bounds))
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -91,8 +91,8 @@ def declare(parser: argparse.ArgumentParser) -> None:
     add("--poststratify", metavar="TOTALS", **step, help='as in \'{"sex": {"f": 510, "m": 490}}\'')
     add("--rake", metavar="TOTALS", **step, help="several such margins")
     add("--calibrate", metavar="TOTALS", **step, help="margins and totals of numeric columns")
-    add("--distance", choices=("linear", "raking", "logit"), help="of --calibrate")
-    add("--bounds", type=float, nargs="+", action="extend", metavar="B", help="the two, for logit")
+    add("--distance", choices=("linear", "raking", "logit"), help="of a calibration")
+    add("--bounds", type=float, nargs="+", action="extend", metavar="B", help="on its factors")
     add("--count", type=float, help="the population size, for --calibrate")
     add("--rescale", **SWITCH, help="scale rounded margins to --count, or to the first")
     add("--totals-cov", metavar="FILE", help="the covariance matrix of estimated totals, as CSV")
@@ -190,9 +190,11 @@ class DesignRequest:
         elif name == "trim":
             self.steps.append((name, value, {}))
         elif name != "calibrate_to_phase1":
-            options = {} if name == "poststratify" else flags.arguments("rescale")
+            options = {} if name == "poststratify" else flags.arguments("rescale", "bounds")
+            if name == "rake" and "calibrate" in dict(flags.get("adjustments")):
+                options.pop("bounds", None)  # they are that step's
             if name == "calibrate":
-                options |= flags.arguments("distance", "bounds", "count", "equal_within")
+                options |= flags.arguments("distance", "count", "equal_within")
                 if "totals_cov" in flags:
                     options["cov"] = self._matrix(flags.get("totals_cov"), "--totals-cov")
             self.steps.append((name, self._totals(name, value), options))
@@ -201,7 +203,10 @@ class DesignRequest:
         elif self.steps and self.steps[-1][0] == name:
             self.steps[-1][1].append(value)
         else:
-            self.steps.append((name, [value], {}))
+            is_alone = not {"rake", "calibrate"} & dict(flags.get("adjustments")).keys()
+            self.steps.append(
+                (name, [value], flags.arguments("distance", "bounds") if is_alone else {})
+            )
 
     def _matrix(self, path: str, flag: str = "--joint") -> np.ndarray:
         self.inputs.append(path)

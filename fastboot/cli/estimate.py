@@ -68,6 +68,9 @@ def declare(parser: argparse.ArgumentParser) -> None:
     add("--rule", choices=tuple(RULES), metavar="RULE", help=f"of quantiles: {', '.join(RULES)}")
     for name in (*_OF_TWO, "regression"):
         add(f"--{name}", nargs="+", metavar=("Y", "X"), **asked, help=f"the {name} of Y and X")
+    add("--cox", nargs="+", metavar=("TIME", "EVENT X"), **asked, help="a Cox model on those X")
+    add("--ties", choices=("efron", "breslow"), help="of --cox")
+    add("--cox-strata", action="append", metavar="COL", help="with their own baseline hazards")
     add("--x", action="append", metavar="COL", help="another way to give those X")
     add("--family", choices=tuple(FAMILIES), help="of --regression")
     add("--categorical", action="append", metavar="X[=REFERENCE]", help="fit a predictor as levels")
@@ -145,9 +148,14 @@ def _statistic(flags: Flags, name: str, value: Any) -> Statistic:
     if name in _OF_INCOMES:
         return (kind := _OF_INCOMES[name][0])(value, **flags.taken_by(kind))
     y, x = value[0], value[1:] or flags.require("x", spelling(name))
-    if name == "regression":
-        terms = [*x, *map(tuple, flags.get("interaction", ()))]
+    if name == "cox":
+        event, x = x[0], x[1:] or flags.require("x", "--cox")
+    if name in ("regression", "cox"):
+        terms: Any = [*x, *map(tuple, flags.get("interaction", ()))]
         references = dict(_reference(text, x) for text in flags.get("categorical", ()))
+        if name == "cox":
+            fitting = flags.arguments("ties") | {"strata": flags.get("cox_strata")}
+            return fb.Cox(y, event, terms, categorical=references, **fitting, **shared)
         fitting = flags.arguments("family", "exposure", "offset")
         return fb.Regression(y, terms, categorical=references, **fitting, **shared)
     return _OF_TWO[name](y, x[0] if len(x) == 1 else x, **shared)

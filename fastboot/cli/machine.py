@@ -1,8 +1,10 @@
 """fastboot warmup and fastboot info"""
 
 import argparse
+import json
 import multiprocessing
 import platform
+import sys
 import time
 from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
@@ -91,9 +93,15 @@ def machine_facts() -> dict[str, str]:
 
 
 def show_info(options: argparse.Namespace) -> None:
-    """Print versions, CPU features and the threading layer.
+    """Print versions, CPU features, the threading layer, and the line that installs the R package.
 
     example: fastboot info
     """
-    for name, value in machine_facts().items():
+    python, package = (
+        json.dumps(path.as_posix(), ensure_ascii=False)
+        for path in (Path(sys.executable), Path(fb.__file__).with_name("r"))
+    )
+    line = f"Sys.setenv(FASTBOOT_PYTHON = {python}); "
+    line += f'install.packages({package}, repos = NULL, type = "source")'
+    for name, value in (machine_facts() | {"R package": line}).items():
         print(f"{name:16}{value}")

@@ -31,6 +31,9 @@ class Labels:
             for code, level in enumerate(self.levels)
             if isinstance(level, float) and abs(level) < _FLOAT32_MAX
         }
+        for code, level in enumerate(self.levels):
+            if isinstance(level, bool):  # as JSON and R spell it
+                known |= {str(level).lower(): code, str(level).upper(): code}
         known.update({str(level): code for code, level in enumerate(self.levels)})
         known.update({level: code for code, level in enumerate(self.levels)})
         return [known.get(key, known.get(_spelling(key, known))) for key in keys]

@@ -105,11 +105,13 @@ def is_categorical(columns: Columns, name: str) -> bool:
     return columns.table.is_text(name)
 
 
-def predictors(columns: Columns, names: Sequence[str]) -> list[tuple[str, str, Floats]]:
+def predictors(
+    columns: Columns, names: Sequence[str], categorical: Sequence[str] = ()
+) -> list[tuple[str, str, Floats]]:
     """(column, label, values) of a working model. Text makes a dummy for all levels but one."""
     terms = []
     for name in names:
-        if not is_categorical(columns, name):
+        if name not in categorical and not is_categorical(columns, name):
             terms.append((name, name, columns.numeric(name)))
             continue
         found = columns.labels((name,), None)

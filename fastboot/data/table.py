@@ -81,6 +81,11 @@ class Table:
                 raise InputError(f"Column {name!r} must hold numbers or text ({error}).") from None
         return self._encoded["raw", name]
 
+    def typed(self, name: str) -> Any:
+        """`raw`, if its type alone says what it holds."""
+        self.refuse_doubt(NUMBER, name)
+        return self.raw(name)
+
     def is_text(self, name: str) -> bool:
         """Whether a column holds labels: words, or categories of any type."""
         return self.holds_words(name) or self.declared_order(name) is not None

@@ -1,8 +1,8 @@
 """What all designs share: their data, their design weights and their chain of adjustments."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import field, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -15,14 +15,17 @@ from fastboot.adjustments.trimming import Trim
 from fastboot.arrays import Flags
 from fastboot.checks import Names
 from fastboot.data.columns import Columns
+from fastboot.data.extended import Extended
 from fastboot.data.table import Table
 from fastboot.designs.split import Split
 from fastboot.engine.batch import Adjustment, Batch
+from fastboot.engine.held import Held
 from fastboot.errors import InputError
 from fastboot.frozen import Frozen, texts
 from fastboot.seeds import Rng, as_keys, resolve_seed
 
 REMEDY = "To count such rows as outside, set dropna in `where`."
+MASK = "<mask>"
 
 
 class Design(Frozen):
@@ -31,6 +34,7 @@ class Design(Frozen):
     data: Any
     _batch: Batch | Split = field(init=False)
     _conditions: Sequence[str] = field(default=(), init=False)  # calls of `where`, as they print
+    _prepare: ClassVar[Callable[..., Held]]  # the driver's, which lies above
 
     def _open(self) -> Columns:
         data = self.data
@@ -41,6 +45,10 @@ class Design(Frozen):
         if self._conditions:
             raise InputError(
                 "An adjustment is of the whole sample. Adjust first, then use `where`."
+            )
+        if self._batch.held is not None:
+            raise InputError(
+                "A prepared design has solved its adjustments. Adjust first, then prepare."
             )
         with np.errstate(all="ignore"):
             batch = self._batch.then(adjustment)
@@ -107,7 +115,9 @@ class Design(Frozen):
             )
         return self._then(adjustment)
 
-    def rake(self, totals: Totals, *, rescale: bool = False) -> Self:
+    def rake(
+        self, totals: Totals, *, rescale: bool = False, bounds: Sequence[float] | None = None
+    ) -> Self:
         """Scale the weights to the known counts of several margins.
 
         Parameters
@@ -116,6 +126,8 @@ class Design(Frozen):
             ``{column: {level: count}}``, for each margin.
         rescale
             Scale every margin to the sum of the first, as rounded ones need.
+        bounds
+            The least and the greatest factor on a weight.
 
         References
         ----------
@@ -129,7 +141,7 @@ class Design(Frozen):
         >>> fb.replicate_weights(raked).full_weights[:4]
         array([15., 15.,  5.,  5.])
         """
-        return self._then(Rake._to(totals, rescale=rescale))
+        return self._then(Rake._to(totals, rescale=rescale, bounds=bounds))
 
     def calibrate(
         self,
@@ -154,7 +166,8 @@ class Design(Frozen):
         distance
             "linear" (GREG), "raking" or "logit".
         bounds
-            For "logit": the least and the greatest factor on a weight.
+            The least and the greatest factor on a weight. "logit" needs them and nears them
+            smoothly; the others are clipped at them.
         count
             The population size, which adds an intercept. It is taken as known.
         rescale
@@ -253,7 +266,7 @@ class Design(Frozen):
         adjustment = Impute(column, how=how, aux=aux, classes=classes, rao_shao=rao_shao)
         return self._then(adjustment._seeded(as_keys(resolve_seed(rng))))
 
-    def where(self, condition: str | Mapping[str, Any], *, dropna: bool = False) -> Self:
+    def where(self, condition: Any, *, dropna: bool = False) -> Self:
         """The design for a subpopulation. The other rows stay in it, and may lack values.
 
         Deleting those rows instead would give wrong standard errors. As for a `by` domain, a
@@ -262,7 +275,8 @@ class Design(Frozen):
         Parameters
         ----------
         condition
-            A 0/1 column, or ``{column: level or levels}``, all of which must hold.
+            A 0/1 column, a Boolean for each row, or ``{column: level or levels}``, all of which
+            must hold.
         dropna
             Count a row as outside if a missing value leaves the condition undecided.
 
@@ -273,9 +287,75 @@ class Design(Frozen):
         >>> fb.estimate(design.where({"age": ["young", "old"]}), fb.Total("y")).estimate
         array([29.])
         """
-        batch = kept_to(self._batch, condition, checks.flag("dropna", dropna))
+        samples = self._batch
+        if hasattr(condition, "__len__") and not isinstance(condition, str | Mapping):
+            samples, condition = self.with_columns(**{MASK: condition})._batch, MASK
+        batch = kept_to(samples, condition, checks.flag("dropna", dropna))
         call = f".where({condition!r}{', dropna=True' * dropna})"
         return self._changed(_batch=batch, _conditions=(*self._conditions, call))
+
+    def with_columns(self, /, **arrays: Any) -> Self:
+        """The same design with columns added or replaced, in the order of the data's rows.
+
+        None may be one that the design or an adjustment reads.
+
+        Examples
+        --------
+        >>> import fastboot as fb
+        >>> design = fb.Survey({"y": [1, 3, 8]}).with_columns(z=[2, 6, 16])
+        >>> fb.estimate(design.where([True, True, False]), fb.Total("z")).estimate
+        array([8.])
+        """
+        samples, index = self._batch, getattr(self.data, "index", None)
+        read = design_columns(self) + [
+            x for each in samples.adjustments for x in each._column_names
+        ]
+        for name, values in arrays.items():
+            if name in read:
+                raise InputError(
+                    f"The design or an adjustment reads {name!r}, so it cannot be replaced."
+                )
+            if (
+                hasattr(index, "equals")
+                and hasattr(values, "reindex")
+                and not values.index.equals(index)
+            ):
+                raise InputError(
+                    f"{name!r} has another index than the data. Reindex it, or give an array."
+                )
+        table = Extended(samples.columns.table, arrays) if arrays else samples.columns.table
+
+        def extended(part: Any) -> Any:
+            return replace(part, columns=replace(part.columns, table=table))
+
+        if isinstance(samples, Split):
+            samples = samples.changed(lambda _, batch: extended(batch))
+        data = {**self.data, **arrays} if isinstance(self.data, Mapping) else self.data
+        return self._changed(data=data, _batch=extended(samples))
+
+    def prepare(self, method: Any = None, *, rng: Rng = None, memory: int = 2**30) -> Self:
+        """The same design, holding its method, draws and solved adjustments for many requests.
+
+        `estimate` then needs no method, and gives what it would with this `method` and `rng`. It
+        can be shared between threads. A pickled one solves its adjustments again when first used.
+
+        Parameters
+        ----------
+        method, rng
+            As in `estimate`.
+        memory
+            The most bytes for each replicate's final weights, which are kept where that is quicker.
+
+        Examples
+        --------
+        >>> import fastboot as fb
+        >>> ready = fb.Survey({"y": [1, 3, 8, 4]}).prepare(fb.RaoWuBootstrap(200), rng=1)
+        >>> fb.estimate(ready, fb.Mean("y")).method
+        RaoWuBootstrap(200)
+        """
+        plain = self._changed(_batch=replace(self._batch, held=None))
+        held = Design._prepare(plain, method, rng, checks.integer("memory", memory, 0))
+        return self._changed(_batch=replace(self._batch, held=held))
 
     def _arguments(self) -> list[str]:
         _, *others = Frozen._arguments(self._changed(data=None))
@@ -283,7 +363,8 @@ class Design(Frozen):
 
     def __repr__(self) -> str:
         calls = [f".{each._as_call()}" for each in self._batch.adjustments]
-        return "".join([super().__repr__(), *calls, *self._conditions])
+        held = [f".prepare({self._batch.held.method or ''})"] if self._batch.held else []
+        return "".join([super().__repr__(), *calls, *self._conditions, *held])
 
 
 def design_columns(design: Design) -> list[str]:
@@ -351,17 +432,16 @@ def _rows_inside(batch: Batch, condition: Any, dropna: bool) -> tuple[Flags, boo
         tests = {name: _at_levels(columns, name, levels) for name, levels in condition.items()}
     else:
         raise InputError(
-            "where takes the name of a 0/1 column, or {column: level or levels}, not "
+            "where takes a 0/1 column, a Boolean mask or {column: level or levels}, not "
             f"{checks.brief(condition)}."
         )
     possible = inside = layout.is_live if layout.inside is None else layout.inside
     for holds, is_known in tests.values():
         possible, inside = possible & (holds | ~is_known), inside & holds
-    with np.errstate(all="ignore"):
-        sample = batch.sample()
-    needed = layout.observed(possible) & sample.has_weight
+    kept, has_weight = batch.kept
+    needed = layout.observed(possible) & has_weight
     for name, (_, is_known) in () if dropna else tests.items():
-        sample.columns.require(layout.observed(is_known) | ~needed, name, "is missing", REMEDY)
+        kept.require(layout.observed(is_known) | ~needed, name, "is missing", REMEDY)
     return inside, bool((layout.observed(inside) & needed).any())
 
 

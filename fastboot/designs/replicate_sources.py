@@ -11,7 +11,7 @@ import numpy as np
 from fastboot import checks, limits
 from fastboot.arrays import Flags, Floats, Ints
 from fastboot.data.columns import Columns
-from fastboot.engine.weights.explicit import Stored, Zoned
+from fastboot.engine.weights.explicit import Stored, Zoned, is_storable
 from fastboot.errors import InputError
 
 BLANK_REMEDY = "If a blank weight means 0, set blank_as_zero (--blank-as-zero)."
@@ -48,13 +48,16 @@ class StoredSource:
         return self.names[k] if self.matrix is None else f"replicates[:, {k}]"
 
     def _column(self, k: int) -> Floats:
-        if self.matrix is None:
-            return self.columns.table.numeric(self.names[k])
-        return self.matrix[:, k]
+        return self._named(self.names[k]) if self.matrix is None else self.matrix[:, k]
+
+    def _named(self, name: str) -> Any:
+        table = self.columns.table
+        raw = table.typed(name)
+        return raw if is_storable(raw) else table.numeric(name)
 
     def weights(self, full: Floats, check: Callable[[Floats], None] | None = None) -> Stored:
         stored = [self._column(k) for k in range(self.n_replicates)]
-        multipliers = [self.columns.table.numeric(name) for name in self.multiplicities]
+        multipliers = list(map(self._named, self.multiplicities))
         if self.factors:
             multipliers = [np.ascontiguousarray(full)] * self.n_replicates
         return Stored(full, stored, multipliers, self.blank_as_zero, check)
@@ -106,14 +109,14 @@ def is_pattern(value: Any) -> bool:
 
 
 def _matrix(replicates: Any, n_rows: int) -> Floats | None:
-    """`replicates` as float64, if it is a table of numbers and not a choice of columns."""
+    """`replicates` as an array, if it is a table of numbers and not a choice of columns."""
     is_nested = isinstance(replicates, list | tuple) and any(map(np.ndim, replicates[:1]))
     if not is_nested and len(getattr(replicates, "shape", ())) != 2:
         return None
     try:
         if hasattr(replicates, "isna"):  # NumPy cannot convert pandas' NA
             replicates = replicates.astype(np.float64)
-        matrix = np.asarray(replicates, np.float64)
+        matrix = replicates if is_storable(replicates) else np.asarray(replicates, np.float64)
     except (TypeError, ValueError) as error:
         raise InputError(f"A matrix of replicates must hold numbers only ({error}).") from None
     if np.ma.is_masked(replicates):

@@ -10,6 +10,7 @@ import numpy as np
 from fastboot.arrays import Ints, Words, order_by
 from fastboot.data.columns import Columns
 from fastboot.engine.batch import Adjustment, Batch
+from fastboot.engine.held import Held
 from fastboot.engine.layout.layout import Layout, rung
 from fastboot.errors import SampleError
 from fastboot.seeds import derive
@@ -28,6 +29,7 @@ class Split:
     levels: Sequence[Any]  # a sample's position is that of its level
     parts: Sequence[tuple[Ints, Batch]]  # with their positions. Each awaits `Batch.by_shape`.
     adjustments: tuple[Adjustment, ...] = ()  # as they were asked for
+    held: Held | None = None
 
     @staticmethod
     def of(whole: Columns, column: str, layout_of: LayoutOf) -> "Split":

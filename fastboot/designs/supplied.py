@@ -32,7 +32,7 @@ class ReplicateWeights(Design):
     Parameters
     ----------
     data : DataFrame or dict of columns
-        The sample. Columns of float64 are read where they lie, without a copy.
+        The sample. Its columns of weights are read where they lie, without a copy.
     weights : str
         The column of full-sample weights. A negative one needs replicates that scatter about it.
     replicates : list of str, str or array_like, optional

@@ -83,7 +83,14 @@ class TwoPhase(Design, Declaration):
             _check_fixed_size(layout)
         return layout
 
-    def calibrate_to_phase1(self, x: Names) -> Self:
+    def calibrate_to_phase1(
+        self,
+        x: Names,
+        *,
+        categorical: Names | None = None,
+        distance: str = "linear",
+        bounds: Sequence[float] | None = None,
+    ) -> Self:
         """Calibrate the weights, with an intercept, to each replicate's first-phase totals of x.
 
         Every statistic, and exported weights, then gain from the auxiliaries.
@@ -92,6 +99,10 @@ class TwoPhase(Design, Declaration):
         ----------
         x
             Columns that the whole first phase has. Text becomes dummies.
+        categorical
+            Those of x to take as levels although they hold numbers.
+        distance, bounds
+            As in `calibrate`.
 
         Examples
         --------
@@ -99,7 +110,8 @@ class TwoPhase(Design, Declaration):
         >>> TwoPhase(data, phase2="in2").calibrate_to_phase1("x")
         TwoPhase(<4 rows>, phase2='in2').calibrate_to_phase1(['x'])
         """
-        return self._then(CalibrateToPhase1(x))
+        step = CalibrateToPhase1(x, categorical=categorical, distance=distance, bounds=bounds)
+        return self._then(step)
 
 
 def with_second_phase(

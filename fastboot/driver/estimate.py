@@ -11,10 +11,13 @@ import numpy as np
 from fastboot import limits
 from fastboot.arrays import Flags, Ints, Words, group_counts
 from fastboot.data.labels import compress
-from fastboot.designs.design import Design, samples_of
+from fastboot.designs.design import Design, samples_of, typical_batch
 from fastboot.designs.split import Split
+from fastboot.driver.one_call import OneCall
 from fastboot.driver.request import Outcome, Request
 from fastboot.engine.batch import Batch
+from fastboot.engine.dispatch import Switch
+from fastboot.engine.held import Held
 from fastboot.errors import SampleError, warn
 from fastboot.estimators.base import Output
 from fastboot.methods.base import Method
@@ -27,12 +30,15 @@ from fastboot.results.origin import Origin
 from fastboot.results.result import Result
 from fastboot.rules.choice import chosen
 from fastboot.rules.table import Fact
-from fastboot.seeds import Rng, as_keys, derive
+from fastboot.seeds import Rng, as_keys, derive, uniforms
 from fastboot.statistics.base import Composite, Statistic, leaves
+from fastboot.statistics.smooth import Total
 from fastboot.statistics.tables import Table
+from fastboot.threads import resolve_threads
 
 KEPT_AT_ONCE = 1_000_000  # replicate values; a result computes more only if it is asked for them
 FEW_SAMPLES = 32
+NOISE = "<noise>"
 
 
 class Answered(NamedTuple):
@@ -168,7 +174,8 @@ def estimate(
         One, like ``Mean("y")``, a list, or {name: statistic}. They share the replicates, and so
         have a covariance.
     method
-        By default, the first that is sound for the design and each statistic. The result names it.
+        By default a prepared design's, or else the first that is sound for the design and each
+        statistic. The result names it.
     df
         The degrees of freedom of each output's interval and tests. By default those of the strata
         in which its domain has rows, and at most its own PSUs less one. Or the "design"'s, a
@@ -203,6 +210,14 @@ def estimate(
     [300.] [63.246] Jackknife()
     """
     samples = samples_of(design)
+    if held := samples.held:
+        is_plain = method is None and rng is None and df is None and not progress
+        if is_plain and (quick := held.known.get("one call")) and Switch.fast_paths != "never":
+            if threads is not None:
+                resolve_threads(threads)
+            if found := quick(samples, statistics):
+                return found
+        method, rng = held.or_given(method, rng)
     batch = samples.hardest() if isinstance(samples, Split) else samples
     request = Request.of(batch, statistics, method, df, threads)
     origin = Origin(batch, (design._changed(data=None), *request.statistics))
@@ -210,8 +225,40 @@ def estimate(
         return _result(replace(request, origin=origin), samples, batch, request.seed(rng), report)
 
 
+def _prepare(design: Design, method: Method | None, rng: Rng, memory: int) -> Held:
+    """For `Design.prepare`."""
+    samples, batch = samples_of(design), typical_batch(design)
+    request = Request.of(batch, Total(NOISE), method, None, None)
+    seed = request.seed(rng)
+    held = Held(
+        method, None if rng is method is None else seed, memory, request.method._core, seed or 0
+    )
+    if isinstance(samples, Batch):
+        with request.using_threads(batch.layout):
+            scheme = request.bind(replace(batch, held=held), as_keys(held.seed)).scheme
+
+        def of_noise() -> Result:
+            noise = batch.columns.override(NOISE, 1 + uniforms(as_keys(0), batch.layout.width))
+            origin = Origin(batch, (design._changed(data=None),))
+            noisy = replace(batch, columns=noise)
+            return _result(
+                replace(request, origin=origin), noisy, noisy, seed, _silent, warns=False
+            )
+
+        held.known["one call"] = OneCall.of(batch, scheme, of_noise)
+    return held
+
+
+Design._prepare = _prepare
+
+
 def _result(
-    request: Request, samples: Batch | Split, batch: Batch, seed: int | None, report: Report
+    request: Request,
+    samples: Batch | Split,
+    batch: Batch,
+    seed: int | None,
+    report: Report,
+    warns: bool = True,
 ) -> Result:
     answered, methods = _answered(request, samples, seed, report), [request.method]
     if request.is_default and len(request.statistics) > 1:
@@ -222,7 +269,7 @@ def _result(
     for finding in answered.findings:
         if finding.code == Code.FALLBACK:
             fallbacks[finding.reason] += int(finding.counts.sum())
-    for message in answered.warnings:
+    for message in answered.warnings if warns else ():
         warn(message)
     tables = [s._changed(values="count") for s in request.statistics if isinstance(s, Table)]
     counts = resample = None

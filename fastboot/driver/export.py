@@ -3,6 +3,7 @@
 import tempfile
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any, cast
 
@@ -74,15 +75,25 @@ def export_request(design: Design, method: Method | None, threads: Any = None) -
 class WeightStream:
     """Final replicate weights, a few at a time. One that fails is linearised, or else left out."""
 
-    def __init__(self, design: Design, request: Request, rng: Rng, limit: limits.Limit) -> None:
-        batch, self._request, self.seed = batch_of(design), request, request.seed(rng)
+    def __init__(
+        self,
+        design: Design,
+        method: Method | None,
+        rng: Rng,
+        threads: Any,
+        limit: limits.Limit | None,
+    ) -> None:
+        if held := (batch := batch_of(design)).held:
+            method, rng = held.or_given(method, rng)
+        self._request = request = export_request(design, method, threads)
+        self.seed, check = request.seed(rng), limit.check if limit else int
         self.method = cast(Replication, request.method)
         self.rows = batch.layout.observed(np.arange(batch.layout.width)[None])[0]
         bound = request.bind(batch, as_keys(self.seed or 0))
-        limit.check(len(self.rows) * bound.scheme.n_replicates)
+        check(len(self.rows) * bound.scheme.n_replicates)
         estimates, findings, (found,) = bound.answer(batch, keep=limits.STORED.most)
         self._sample, scheme = found.sample, found.sample.scheme  # with any added replicates
-        limit.check(len(self.rows) * scheme.n_replicates)
+        check(len(self.rows) * scheme.n_replicates)
         with np.errstate(all="ignore"):
             self.full_weights = found.sample.final[0].copy()
         self._defined = np.isfinite(estimates.replicates[0, 0])
@@ -111,6 +122,7 @@ class WeightStream:
                 found = weights(block)[0]
                 if (is_lost := np.isnan(found[:, 0])).any():
                     near = self._shrunk(Block(block.start, block.size))[0, is_lost]
+                    found = found.copy()  # a prepared design's are read-only
                     found[is_lost] = self.full_weights + (near - self.full_weights) / STEP
             yield found[self._defined[block.replicates]]
 
@@ -213,12 +225,69 @@ def replicate_weights(
            [6., 0., 6.],
            [9., 9., 0.]])
     """
-    stream = WeightStream(design, export_request(design, method, threads), rng, limits.STORED)
+    stream = WeightStream(design, method, rng, threads, limits.STORED)
     weights = stream.matrix()
     variance = stream.scale, stream.rscales, stream.method.center, stream.df
     return ExportedWeights(
         weights, stream.full_weights, stream.rows.copy(), *variance, stream.method, stream.seed
     )
+
+
+class WeightBlocks:
+    """What `weight_blocks` returns. It can be gone through any number of times.
+
+    Attributes
+    ----------
+    weights
+        The full sample's, after every adjustment.
+    rows, scale, rscales, center, df, method, seed
+        As in `ExportedWeights`.
+    """
+
+    def __init__(self, stream: WeightStream, size: int) -> None:
+        self._stream, self._size, self.weights = stream, size, stream.full_weights
+        self.rows, self.scale, self.rscales = stream.rows.copy(), stream.scale, stream.rscales
+        self.center, self.df = stream.method.center, stream.df
+        self.method, self.seed = stream.method, stream.seed
+
+    def __iter__(self) -> Iterator[Floats]:
+        each = chain.from_iterable(self._stream.replicates())
+        while some := list(islice(each, self._size)):
+            yield np.array(some).T
+
+    def __len__(self) -> int:
+        return -(-len(self.rscales) // self._size)
+
+
+def weight_blocks(
+    design: Design,
+    method: Method | None = None,
+    *,
+    size: int = 50,
+    rng: Rng = None,
+    threads: int | None = None,
+) -> WeightBlocks:
+    """The weights of `replicate_weights` as arrays (rows, at most `size`), however many they are.
+
+    Refit any model under each column. The variance is
+    ``scale * sum(rscales * (replicate estimate - centre)**2)``.
+
+    Parameters
+    ----------
+    design, method, rng, threads
+        As in `replicate_weights`.
+    size
+        The most replicates in a block.
+
+    Examples
+    --------
+    >>> import fastboot as fb
+    >>> blocks = fb.weight_blocks(fb.Survey({"y": [1, 3, 8]}), size=2)
+    >>> [block.shape for block in blocks], blocks.center
+    ([(3, 2), (3, 1)], 'estimate')
+    """
+    size = checks.integer("size", size, 1)
+    return WeightBlocks(WeightStream(design, method, rng, threads, None), size)
 
 
 def write_weights(
@@ -281,7 +350,7 @@ def write_weights(
     names = [name for name in table.names if name not in hidden]
     names = names if keep is None else list(checks.optional_names("keep", keep))
     may_replace = weights.check_destination(Path(path), names, checks.flag("overwrite", overwrite))
-    stream = WeightStream(design, export_request(design, method, threads), rng, limits.EXPORTED)
+    stream = WeightStream(design, method, rng, threads, limits.EXPORTED)
     with reporting(progress, "Rows") as report:
         weights.write(stream, table, names, Path(path), may_replace, report)
 

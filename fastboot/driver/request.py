@@ -18,7 +18,10 @@ import numpy as np
 from fastboot import checks, limits
 from fastboot.arrays import Words
 from fastboot.data.columns import aliased
-from fastboot.driver import fast_paths  # noqa: F401  (which puts them in use)
+from fastboot.driver import (
+    fast_paths,  # noqa: F401  (which puts them in use)
+    prepared,
+)
 from fastboot.driver.blind_spots import guarded_variances
 from fastboot.engine.batch import Batch
 from fastboot.engine.layout.layout import Layout
@@ -161,7 +164,16 @@ class Request:
             else:
                 cautions = check(self.method, batch, leaves(self.statistics), not self.in_study)
                 layout.check_lonely()
-            scheme = core._bind_rows(batch, seeds) if core._sees_rows else core._bind(layout, seeds)
+            if (
+                (held := batch.held)
+                and held.core == core
+                and (held.seed == seeds[0] or not core._is_random)
+            ):
+                scheme = prepared.scheme_of(batch, held)
+            else:
+                scheme = (
+                    core._bind_rows(batch, seeds) if core._sees_rows else core._bind(layout, seeds)
+                )
             return Bound(self, layout, seeds, cautions, scheme)
 
     def using_threads(self, layout: Layout) -> AbstractContextManager[None]:

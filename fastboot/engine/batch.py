@@ -10,6 +10,7 @@ import numpy as np
 from fastboot.arrays import Flags, Ints, Words
 from fastboot.data.columns import Columns
 from fastboot.engine.adjusted.first_phase import FirstPhase
+from fastboot.engine.held import Held
 from fastboot.engine.layout.layout import Layout, Shape
 from fastboot.engine.sample import Layer, Sample
 from fastboot.engine.weights.base import Fixed, Scheme, Spliced
@@ -80,6 +81,7 @@ class Batch:
     columns: Columns
     layout: Layout
     adjustments: tuple[Adjustment, ...] = ()
+    held: Held | None = None  # of a prepared design
 
     @property
     def n_samples(self) -> int:
@@ -135,6 +137,15 @@ class Batch:
 
     def sample(self, scheme: Scheme | None = None) -> Sample:
         """The sample under a scheme of replicates, or under none, after every adjustment."""
+        if scheme is None or scheme.solved is None:
+            sample, steps = self._unadjusted(scheme), self.adjustments
+        else:
+            sample, steps = scheme.solved.of(self), self.adjustments[scheme.solved.n_steps :]
+        for adjustment in steps:
+            sample = adjustment._apply(sample).after(sample)
+        return sample
+
+    def _unadjusted(self, scheme: Scheme | None) -> Sample:
         layout, phase, first = self.layout, self.layout.phase2, None
         if scheme is None:
             scheme = self.without_replicates()
@@ -147,10 +158,7 @@ class Batch:
             first = FirstPhase(
                 columns, scheme.first_phase, phase.widths[0], has_weight, scheme.shift
             )
-        sample = Sample(self._last_phase, layout, scheme, scheme.weights, first)
-        for adjustment in self.adjustments:
-            sample = adjustment._apply(sample).after(sample)
-        return sample
+        return Sample(self._last_phase, layout, scheme, scheme.weights, first)
 
     def cut(self, samples: Ints, shape: Shape, padded: bool) -> "Batch":
         return Batch(

@@ -98,6 +98,9 @@ class CellTable(FileTable):
         cells = zip(change(pl.Series(self.names)), map(change, self._data.values()), strict=True)
         return CellTable(dict(cells), self.lines, self.notation)
 
+    def typed(self, name: str) -> None:
+        return None
+
     def describe_row(self, row: int) -> str:
         return f"{self._unit} {self.lines[row]}"
 

@@ -22,6 +22,7 @@ from fastboot.files.options import ENCODING_REMEDY, FileOptions
 from fastboot.files.table import FileTable, is_text
 
 ValueLabels = Mapping[Any, str]
+PARQUET_PASSES = 12
 _NO_SLOPE = (
     "has value labels, so it may be no slope. For a term at each level, name it in value_labels "
     "(--value-labels) or in categorical."
@@ -145,8 +146,11 @@ def parquet(file: IO[bytes], wanted: Wanted, options: FileOptions) -> TypedTable
     try:
         header = list(pl.read_parquet_schema(file))
         positions = wanted.positions(header)
-        file.seek(0)
-        frame = pl.read_parquet(file, columns=sorted(set(positions.values()))).to_dict()
+        frame, used = dict[str, pl.Series](), sorted(set(positions.values()))
+        # A few at a time, as joining a column's pieces copies it.
+        for some in np.array_split(used, min(len(used), PARQUET_PASSES)):
+            file.seek(0)
+            frame |= pl.read_parquet(file, columns=some.tolist()).rechunk().to_dict()
         frame |= _in_declared_order(file, frame)
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
         raise InputError(f"The Parquet file cannot be read: {error}") from None

@@ -169,7 +169,7 @@ class Fact(Enum):
         "a systematic second phase across clusters or strata", when.ordered_phase,
         "takes the second phase as well mixed, but it follows the clusters or strata, so the SE "
         "may be far too high", "phase2_draw='sampford' is well mixed.", on=PHASES)
-    COMPLEX_PHASES =      Line("x  .  x  x  .  x  .  x  x  x  x  .  .  x  x  .",
+    COMPLEX_PHASES =      Line("x  .  x  x  .  x  .  .  x  x  x  .  .  x  x  .",
         "a simple random second phase with cells, or after a complex first phase",
         lambda case: case.phase.sampling == "srs" and not case.layout.is_srs, on=PHASES)
     ADJUSTED_PHASES =     Line("x  .  x  x  .  x  .  x  x  x  x  .  .  x  x  .",
@@ -259,8 +259,8 @@ class Fact(Enum):
         "{}, a sum over pairs, in adjusted clusters, which has no linearisation",
         lambda case: bool(case.reweightings) and case.layout.is_clustered, given=True)
     MODEL =               Line("x  .  x  x  .  x  .  x  x  x  x  .  .  x  x  .",
-        "{}, with a working model, in a subpopulation or under unequal second-phase probabilities",
-        lambda case: case.layout.inside is not None or case.phase.sampling != "srs",
+        "{}, with a working model, unless in the whole of two simple random samples",
+        lambda case: case.layout.inside is not None or not case.layout.is_srs,
         on=PHASES, given=True)
     MODEL_BY_DOMAIN =     Line("x  .  x  x  .  x  .  x  x  x  x  .  .  x  x  .",
         "{}, with a working model, in domains", on=PHASES, given=True)
@@ -322,7 +322,7 @@ OPTIONS = [
     Option("Li", "kind='horvitz-thompson'", lambda method: method.kind == "horvitz-thompson",
         {"x": [F.PPS, F.LATER_PPS, F.ORDER]}),
     Option("Li", "a kind for two phases", lambda method: method.kind in TWO_PHASE_KINDS,
-        {"x": [F.ONE_PHASE, F.IMPUTED, F.UNEQUAL_PHASE]}),
+        {"x": [F.ONE_PHASE, F.IMPUTED, F.UNEQUAL_PHASE, F.COMPLEX_PHASES]}),
     Option("Li", "a linearised replication", lambda method: method.kind in TWO_PHASE_KINDS[3:],
         {"x": [F.FITTED_CHANCES]}),
 ]

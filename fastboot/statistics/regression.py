@@ -1,20 +1,21 @@
-"""Regression as the user asks for it: its arguments, and the terms that they give on a sample."""
+"""Models as the user asks for them: their arguments, and the terms that those give on a sample."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import KW_ONLY
-from typing import Annotated, Any
+from dataclasses import KW_ONLY, field
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import numpy as np
 
 from fastboot import checks, limits
 from fastboot.arrays import Flags, Floats
-from fastboot.checks import Name, Names
+from fastboot.checks import Groups, Name, Names
 from fastboot.data.columns import Columns
 from fastboot.data.predictors import Factor, Term, is_categorical
 from fastboot.engine.sample import Sample
 from fastboot.errors import InputError
-from fastboot.estimators.base import Domains, Estimator, zero_outside
+from fastboot.estimators.base import DROPNA_REMEDY, Domains, Estimator, zero_outside
 from fastboot.estimators.regression.coefficients import FAMILIES, Coefficients
+from fastboot.estimators.regression.hazards import Hazards, Survival
 from fastboot.estimators.regression.model_matrix import ModelMatrix
 from fastboot.rules.table import Fact
 from fastboot.statistics.base import Statistic
@@ -22,7 +23,81 @@ from fastboot.statistics.base import Statistic
 RECODE = "Recode it as 1 for the event and 0 otherwise."
 
 
-class Regression(Statistic):
+class _OfTerms(Statistic):
+    """A model in predictors x, of which some may be `categorical`."""
+
+    if TYPE_CHECKING:  # each model declares them, in the order of its own arguments
+        x: Sequence[Any] = field(init=False)
+        categorical: Any = field(init=False)
+
+    def _settle(self) -> None:
+        terms = _checked_terms(self.x)
+        self._set(x=terms, categorical=_checked_references(self.categorical, terms))
+
+    def _matrix(
+        self, sample: Sample, others: Sequence[str], known: Flags | None = None
+    ) -> tuple[ModelMatrix, dict[str, Floats]]:
+        """With the values of the numeric columns, among which are the `others`."""
+        columns, references = sample.columns, self.categorical or {}
+        names = list(dict.fromkeys([*others, *self._predictors]))
+        self._refuse_imputed(sample, names)
+        labels = {
+            name: columns.labels((name,), None)
+            for name in self._predictors
+            if name in references or is_categorical(columns, name)
+        }
+        numeric = [name for name in names if name not in labels or name in others]
+        gaps = [
+            (name, np.where(found.codes < 0, np.nan, 0.0))
+            for name, found in labels.items()
+            if found.codes.min() < 0
+        ]
+        read = [(name, columns.numeric(name)) for name in numeric]
+        cleaned, domains = self._observe(sample, read + gaps, known)
+        values = dict(zip(numeric, cleaned, strict=False))
+
+        used, counted = self._rows_with_levels(domains) if labels else (None, None)
+        members: dict[str, Factor | Floats] = values | {
+            name: Factor.of(name, found, references.get(name), used, counted)
+            for name, found in labels.items()
+        }
+        terms = [Term({name: members[name] for name in checks.several(each)}) for each in self.x]
+        terms = [term for term in terms if term.width]
+        self._check_size(terms, domains)
+        return ModelMatrix(terms, domains), values
+
+    @property
+    def _predictors(self) -> list[str]:
+        return [name for name in self.x if isinstance(name, str)]
+
+    @property
+    def _label_names(self) -> list[Sequence[str]]:
+        return [*super()._label_names, *((name,) for name in self.categorical or ())]
+
+    def _rows_with_levels(self, domains: Domains) -> tuple[Flags | None, Flags | None]:
+        """The rows whose levels are outputs, and those whose levels may be the default reference.
+
+        The outputs of drawn samples must agree, so there every level of the population counts.
+        """
+        if (sample := domains.sample).columns.is_drawn:
+            return None, None
+        used = np.logical_and.reduce([np.isfinite(sample.columns.numeric(y)) for y in self.y])
+        if sample.layout.inside is not None:
+            used = used & sample.counted
+        return used, (domains.codes >= 0) & (sample.base != 0)
+
+    def _check_size(self, terms: Sequence[Term], domains: Domains) -> None:
+        if not terms:
+            raise InputError(
+                f"{checks.listing(self._predictors)} has a single label, so it explains nothing."
+            )
+        width = sum(term.width for term in terms)
+        limits.MODEL_COLUMNS.check(width)
+        limits.OUTPUTS.check(len(self.y) * (width + 1) * domains.count)
+        limits.CROSS_PRODUCTS.check((width + 1) ** 2 * domains.count)
+
+
+class Regression(_OfTerms):
     """The coefficients of y on an intercept and x, the intercept first.
 
     They solve ``sum(w * x * (y - mu)) = 0``, where mu is the inverse link of ``x'b + offset``, and
@@ -76,79 +151,24 @@ class Regression(Statistic):
     offset: Name | None = None
 
     def _settle(self) -> None:
-        terms = _checked_terms(self.x)
-        self._set(x=terms, categorical=_checked_references(self.categorical, terms))
+        super()._settle()
         if self.exposure is not None and self.family != "poisson":
             raise InputError("exposure needs family='poisson'. Other families take an offset.")
-
-    @property
-    def _predictors(self) -> list[str]:
-        return [name for name in self.x if isinstance(name, str)]
 
     @property
     def _shifts(self) -> list[str]:
         return [name for name in (self.offset, self.exposure) if name is not None]
 
     @property
-    def _label_names(self) -> list[Sequence[str]]:
-        return [*super()._label_names, *((name,) for name in self.categorical or ())]
-
-    @property
     def _facts(self) -> Collection[Fact]:
         return {Fact.NOT_IN_TOTALS, *[Fact.VISITS_ROWS, Fact.REFITS] * (self.family != "linear")}
 
     def _prepare(self, sample: Sample) -> Sequence[Estimator]:
-        columns, references = sample.columns, self.categorical or {}
-        names = list(dict.fromkeys([*self.y, *self._predictors, *self._shifts]))
-        self._refuse_imputed(sample, names)
-        labels = {
-            name: columns.labels((name,), None)
-            for name in self._predictors
-            if name in references or is_categorical(columns, name)
-        }
-        numeric = [name for name in names if name not in labels or name in (*self.y, *self._shifts)]
-        gaps = [
-            (name, np.where(found.codes < 0, np.nan, 0.0))
-            for name, found in labels.items()
-            if found.codes.min() < 0
-        ]
-        cleaned, domains = self._observe(sample, [(n, columns.numeric(n)) for n in numeric] + gaps)
-        values = dict(zip(numeric, cleaned, strict=False))
-
-        used, counted = self._rows_with_levels(domains) if labels else (None, None)
-        members: dict[str, Factor | Floats] = values | {
-            name: Factor.of(name, found, references.get(name), used, counted)
-            for name, found in labels.items()
-        }
-        terms = [Term({name: members[name] for name in checks.several(each)}) for each in self.x]
-        terms = [term for term in terms if term.width]
-        self._check_size(terms, domains)
-        matrix = ModelMatrix(terms, domains)
+        matrix, values = self._matrix(sample, [*self.y, *self._shifts])
+        columns, domains = sample.columns, matrix.domains
         offset = self._offset(columns, domains, values)
         ys = {name: self._y(columns, domains, name, values) for name in self.y}
         return [Coefficients(name, self.family, matrix, y, offset) for name, y in ys.items()]
-
-    def _rows_with_levels(self, domains: Domains) -> tuple[Flags | None, Flags | None]:
-        """The rows whose levels are outputs, and those whose levels may be the default reference.
-
-        The outputs of drawn samples must agree, so there every level of the population counts.
-        """
-        if (sample := domains.sample).columns.is_drawn:
-            return None, None
-        used = np.logical_and.reduce([np.isfinite(sample.columns.numeric(y)) for y in self.y])
-        if sample.layout.inside is not None:
-            used = used & sample.counted
-        return used, (domains.codes >= 0) & (sample.base != 0)
-
-    def _check_size(self, terms: Sequence[Term], domains: Domains) -> None:
-        if not terms:
-            raise InputError(
-                f"{checks.listing(self._predictors)} has a single label, so it explains nothing."
-            )
-        width = sum(term.width for term in terms)
-        limits.MODEL_COLUMNS.check(width)
-        limits.OUTPUTS.check(len(self.y) * (width + 1) * domains.count)
-        limits.CROSS_PRODUCTS.check((width + 1) ** 2 * domains.count)
 
     def _y(
         self, columns: Columns, domains: Domains, name: str, values: Mapping[str, Floats]
@@ -170,6 +190,58 @@ class Regression(Statistic):
             columns.require(exposure > 0, self.exposure, "is not positive", remedy)
             parts.append(np.log(exposure))
         return zero_outside(domains, sum(parts[1:], parts[0])) if parts else None
+
+
+class Cox(_OfTerms):
+    """The log hazard ratios of a proportional hazards model, refitted in every replicate.
+
+    Parameters
+    ----------
+    time, event : str
+        The columns of the time observed, and of whether it ended in the event (1) or not (0).
+    x, categorical, by, dropna
+        As in `Regression`. There is no intercept.
+    ties : {"efron", "breslow"}
+        A row that a replicate deletes still counts among Efron's ties.
+    strata : str or list of str, optional
+        Columns whose labels have their own baseline hazards. They need not be the design's.
+
+    References
+    ----------
+    Binder (1992), *Fitting Cox's proportional hazards models from survey data*.
+
+    Examples
+    --------
+    >>> import fastboot as fb
+    >>> data = {"t": [1, 2, 3, 4, 5, 6, 7, 8], "died": [1] * 8, "x": [1, 0, 1, 1, 0, 1, 0, 0]}
+    >>> result = fb.estimate(fb.Survey(data), fb.Cox("t", "died", "x"), fb.Linearization())
+    >>> print(result.labels, result.exp().estimate.round(2))
+    ['cox(t: x)'] [2.88]
+    """
+
+    time: Name
+    event: Name
+    x: Annotated[Sequence[Any], checks.COLUMNS]
+    _: KW_ONLY
+    ties: Literal["efron", "breslow"] = "efron"
+    strata: Groups = None
+    categorical: Any = None
+    _facts = Fact.NOT_IN_TOTALS, Fact.VISITS_ROWS, Fact.REFITS
+
+    def _settle(self) -> None:
+        super()._settle()
+        self._set(y=(self.time,))
+
+    def _prepare(self, sample: Sample) -> Sequence[Estimator]:
+        self._refuse_imputed(sample, self.strata)
+        remedy = None if self.dropna else DROPNA_REMEDY
+        stratum = sample.columns.labels(self.strata, remedy, sample.counted).codes
+        known = stratum >= 0 if stratum.min() < 0 else None
+        matrix, values = self._matrix(sample, [self.time, self.event], known)
+        time, event = (zero_outside(matrix.domains, values[x]) for x in (self.time, self.event))
+        sample.columns.indicator(self.event, event, RECODE)
+        survival = Survival(time, event, stratum, self.ties == "efron")
+        return [Hazards(self.time, self.event, matrix, survival)]
 
 
 def _checked_terms(x: Any) -> tuple[str | Sequence[str], ...]:

@@ -122,7 +122,7 @@ MISTAKES = [
         "different population sizes",
     ),
     (lambda: survey().calibrate({"y": 4}, distance="logit"), "needs bounds"),
-    (lambda: survey().calibrate({"y": 4}, bounds=(0.5, 2)), "bounds need"),
+    (lambda: survey().calibrate({"y": 4}, bounds=(1.5, 2)), "either side of 1"),
     (
         lambda: fb.estimate(
             survey().calibrate({"h": COUNTS}, distance="logit", bounds=(0.9, 1.1)), fb.Mean("y")

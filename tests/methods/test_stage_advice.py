@@ -47,7 +47,7 @@ def silently(design, method=None, statistic=TOTAL):
         (fb.Survey(DATA, **JOINT), fb.RaoWuBootstrap(9)),
         (fb.TwoPhase(DATA, phase2="in2", **PPS), fb.LeeKimJackknife()),
         (fb.TwoPhase(DATA, phase2="in2", **POISSON), fb.MeanAdjustedBootstrap(9)),
-        (fb.TwoPhase(DATA, phase2="in2", **POISSON), fb.Linearization()),
+        (fb.TwoPhase(DATA, phase2="in2", **POISSON), fb.Linearization("v1")),
     ],
     ids=repr,
 )

@@ -246,7 +246,7 @@ def test_adjustments_follow_on_the_final_weights(data):
 
 @pytest.mark.parametrize(
     "method",
-    [fb.MeanAdjustedBootstrap(9), fb.RaoWuBootstrap(9), fb.BRR(), fb.Linearization()],
+    [fb.MeanAdjustedBootstrap(9), fb.RaoWuBootstrap(9), fb.BRR()],
     ids=repr,
 )
 def test_methods_that_cannot_honour_clusters_refuse(data, method):

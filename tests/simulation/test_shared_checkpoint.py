@@ -157,7 +157,7 @@ def test_a_checkpoint_holds_every_argument(tmp_path):
     stored = json.loads((tmp_path / "study.json").read_text())
     method = {"n_replicates": 9, "stages": None, "center": "mean", "interval": None}
     assert stored["format_version"] == 2
-    assert stored["study"]["methods"] == [{"type": "RaoWuBootstrap", **method}]
+    assert stored["study"]["methods"] == [{"type": "RaoWuBootstrap", "fpc": "auto", **method}]
 
 
 def test_a_named_method_is_not_taken_for_the_default(tmp_path):

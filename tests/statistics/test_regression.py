@@ -308,7 +308,7 @@ def test_value_labels_fitted_as_a_slope_are_pointed_out(tmp_path, command):
     labels = {"g": {1: "north", 2: "south", 3: "west"}}
     pyreadstat.write_dta(frame, str(tmp_path / "a.dta"), variable_value_labels=labels)
     asked = "estimate", tmp_path / "a.dta", "--regression", "y", "g"
-    assert "'g' has value labels, but is fitted as a slope" in command(*asked)[2]
+    assert "'g' has value labels, so it may be no slope" in command(*asked)[2]
     assert "slope" not in command(*asked, "--categorical", "g")[2]
 
 

@@ -45,7 +45,7 @@ def calibration_of(batch: Batch) -> Calibrated | None:
     if others or not isinstance(step, ToTotals) or step.equal_within or step._known.errors:
         return None
     variables, goals, _ = step._encoded(batch.columns, batch.layout, batch.before(0).kept[1])
-    is_linear = step.distance == "linear" or (variables.is_partition and step.distance == "raking")
+    is_linear = step.bounds is None and (step.distance == "linear" or variables.is_partition)
     if not (is_linear and variables.n_indicators and variables.size**2 < 2 * MOST_COLUMNS):
         return None
     # Each margin after the first has one level too many.

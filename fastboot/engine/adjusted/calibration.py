@@ -10,6 +10,7 @@ import numpy as np
 
 from fastboot.arrays import Flags, Floats, Ints, for_each_sample, group_sums, pick, times
 from fastboot.engine.adjusted.basis import cross_products, products_under, stacked
+from fastboot.engine.adjusted.distance import RAKING, Distance
 from fastboot.engine.block import Block, PerBlock
 from fastboot.engine.dispatch import general
 from fastboot.engine.weights.base import Terms, Weights
@@ -19,7 +20,6 @@ from fastboot.kernels import _calibration, _raking
 
 INFEASIBLE = "the calibration is infeasible"
 EMPTY = f"{INFEASIBLE}, as a post-stratum is empty"
-Bounds = tuple[float, float]  # on the factor of a weight
 
 
 @dataclass(frozen=True)
@@ -136,10 +136,10 @@ def linearly_calibrated(
 
 
 def iteratively_calibrated(
-    inner: Weights, variables: Variables, targets: PerBlock, bounds: Bounds, full: Block
+    inner: Weights, variables: Variables, targets: PerBlock, distance: Distance, full: Block
 ) -> Weights:
-    """Raking, for bounds (0, inf), or the bounded logit."""
-    solver = _Solver(variables, targets, bounds, inner.n_rows)
+    """Under any distance but the linear one without bounds."""
+    solver = _Solver(variables, targets, distance, inner.n_rows)
     if len(variables.numeric):  # the factor differs from row to row, so nothing collapses
         before = inner.rows()
         computed = Computed(
@@ -154,14 +154,14 @@ class _Solver:
     """It must meet the full sample first, because replicates start from that solution."""
 
     def __init__(
-        self, variables: Variables, targets: PerBlock, bounds: Bounds, n_rows: int
+        self, variables: Variables, targets: PerBlock, distance: Distance, n_rows: int
     ) -> None:
-        self.variables, self.targets, self.bounds = variables, targets, bounds
+        self.variables, self.targets, self.distance = variables, targets, distance
         self.index, self.numeric = variables.index[None], np.empty((1, len(variables.index), 0))
         if len(variables.numeric):
             cell = np.zeros((1, n_rows), np.int64) if variables.cell is None else variables.cell
             self.index, self.numeric = variables.index[cell], np.stack(variables.numeric, axis=2)
-        self.is_raking = bounds[1] == np.inf
+        self.is_raking = distance == RAKING
 
     def _start(self, block: Block, weights: Floats, targets: Floats) -> Floats:
         if not block.is_full:
@@ -178,11 +178,14 @@ class _Solver:
     ) -> Floats:
         lead = self.variables.n_leading
         problem = _calibration.Problem(
-            self.index, self.numeric, self.targets(block), lead, *self.bounds
+            self.index, self.numeric, self.targets(block), lead, *self.distance.for_kernel
         )
         factors, missed = block.empty(*weights.shape), np.full(wanted.shape, _calibration.MET)
         _calibration.newton_factors(problem, weights, start, wanted, factors, points, missed)
-        self.variables.report(block, missed, np.isfinite(weights[..., 0]))
+        reason = INFEASIBLE + f" within the bounds {self.distance.bounds}" * bool(
+            self.distance.bounds
+        )
+        self.variables.report(block, missed, np.isfinite(weights[..., 0]), reason)
         points[missed != _calibration.MET] = 0.0
         return factors
 

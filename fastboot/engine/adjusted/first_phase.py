@@ -8,7 +8,12 @@ import numpy as np
 from fastboot.arrays import Flags, Floats, standardised
 from fastboot.data.columns import Columns
 from fastboot.engine.adjusted.basis import orthonormalise
-from fastboot.engine.adjusted.calibration import Variables, linearly_calibrated
+from fastboot.engine.adjusted.calibration import (
+    Variables,
+    iteratively_calibrated,
+    linearly_calibrated,
+)
+from fastboot.engine.adjusted.distance import LINEAR, Distance
 from fastboot.engine.block import Block, PerBlock
 from fastboot.engine.weights.base import Shift, Terms, Weights
 
@@ -59,12 +64,18 @@ class FirstPhase:
         return compute
 
     def calibrate(
-        self, second: Weights, x: Sequence[Floats], variance: Floats | None = None
+        self,
+        second: Weights,
+        x: Sequence[Floats],
+        variance: Floats | None = None,
+        distance: Distance = LINEAR,
     ) -> Weights:
         """Second-phase weights that reproduce each replicate's first-phase totals of (1, x)."""
         n = self.n_second
         x = self.orthonormal(second, x)
         variables = Variables(None, np.zeros((1, 1), np.int64), 1, [column[:, :n] for column in x])
+        if distance != LINEAR and x:
+            return iteratively_calibrated(second, variables, self.totals(x), distance, Block())
         precision = None if variance is None else 1.0 / variance[:, :n]
         reason = "the regression on the auxiliaries is singular in the second phase"
         return linearly_calibrated(second, variables, self.totals(x), precision, reason)

@@ -106,12 +106,14 @@ class Phase:
         """For each subsampled row, the share of a jackknife's move within its cell that is due.
 
         Deleting one of m of M rows, and bringing the rest back to size, overstates that variance by
-        m (M - 1) / ((m - 1) M).
+        m (M - 1) / ((m - 1) M). From m = 100 that is under 1%, and the textbook jackknife stands.
         """
         m, size = self.second_sizes, self.first_sizes
         if self.probability is not None:
             m, size = self.n_uncertain, size - (m - self.n_uncertain)
-        share = np.sqrt(np.where(m > 1, (m - 1) * size / (m * (size - 1)).clip(1), 1.0))
+        share = np.sqrt(
+            np.where((m > 1) & (m < 100), (m - 1) * size / (m * (size - 1)).clip(1), 1.0)
+        )
         if self.probability is None:
             return self.of_rows(share)
         return np.where(self.one_minus_pi > 0, self.of_rows(share), 1.0)

@@ -177,6 +177,7 @@ class Scheme:
     cautions: Notes = field(default_factory=dict)
     seeds: Words | None = None  # of a random method, for adjustments that draw too
     textbook: Textbook | None = None
+    solved: Any = None  # what a prepared design keeps of its adjustments under these weights
     step: float = 1.0  # of the way that it goes, and that adjustments' own draws must go
 
     def shrunk(self, step: float) -> "Scheme":
@@ -184,7 +185,9 @@ class Scheme:
         names = "weights", "first_phase", "respondents"
         weights: Any = {x: getattr(self, x) and Shrunk(getattr(self, x), step) for x in names}
         shift = self.shift and replace(self.shift, gain=self.shift.gain * step)
-        return replace(self, **weights, shift=shift, shared=None, textbook=None, step=step)
+        return replace(
+            self, **weights, shift=shift, shared=None, textbook=None, solved=None, step=step
+        )
 
     def followed_by(self, coefficients: Floats) -> "Scheme":
         """With more replicates, whose weights whoever adds them must supply."""

@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -115,7 +116,7 @@ class _SharedPass:
 
 
 class Stored(Supplied):
-    """K float64 columns, read in place, each perhaps times its own column of `multipliers`.
+    """K columns, read in place, each perhaps times its own column of `multipliers`.
 
     The weights may be gigabytes, so they are not read only to be checked. Their sums come out of
     the first pass for totals and go to `check`, which may raise an error.
@@ -132,7 +133,7 @@ class Stored(Supplied):
         super().__init__(_steppable(full), len(columns))
         self.blank_as_zero, self._check = blank_as_zero, check
         self._alive = [_steppable(column) for column in (self.full, *columns, *multipliers)]
-        places = [(x.ctypes.data, max(x.strides[0] // 8, 1)) for x in self._alive]
+        places = list(map(_supplied.place, self._alive))
         self._columns = np.zeros((1 + len(columns), 4), np.int64)  # the full weights come first
         self._columns[:, :2] = places[: 1 + len(columns)]
         self._columns[1:, 2:] = places[1 + len(columns) :] or 0
@@ -189,7 +190,9 @@ class Stored(Supplied):
 
 
 def _steppable(column: Floats) -> Floats:
-    in_place = column.flags.aligned and column.strides[0] > 0 and column.strides[0] % 8 == 0
+    in_place = (
+        column.flags.aligned and column.strides[0] > 0 and column.strides[0] % column.itemsize == 0
+    )
     return column if in_place else column.copy()
 
 
@@ -258,3 +261,8 @@ class Computed(Weights):
         if rows is None:
             return lambda block: block.once(self, self.compute)
         return lambda block: np.take_along_axis(block.once(self, self.compute), rows[:, None], 2)
+
+
+def is_storable(values: Any) -> bool:
+    """Whether the kernels can read such weights where they lie."""
+    return type(values) is np.ndarray and values.dtype in _supplied.TYPES

@@ -9,7 +9,7 @@ from fastboot.arrays import ONES, Flags, Floats, Ints, for_each_sample, order_by
 from fastboot.engine.block import Block, PerBlock
 from fastboot.engine.dispatch import general
 from fastboot.engine.sample import Influence
-from fastboot.estimators.base import Domains, Estimator, OnDemand, zero_outside
+from fastboot.estimators.base import Estimator, OnDemand, zero_outside
 from fastboot.estimators.regression.model_matrix import ModelMatrix
 from fastboot.frozen import lazy
 from fastboot.kernels import _regression
@@ -33,14 +33,14 @@ class Coefficients(Estimator):
         self.terms = [term_at.get(k, "intercept") for k in matrix.shown]  # of each coefficient
         self.matrix, self.family = matrix, family
         self.y, self.offset, level = self._centred(y, offset)
-        self.origin = level[:, None] * (np.arange(matrix.size) == 0)[:, None]
+        self.origin = level[:, None] * (matrix.shown == 0)[:, None]
         self._unfit = "the regression is singular" + " or separated" * (family != "linear")
 
-        self._rows, bounds = _in_domain_order(domains)
+        self._rows, bounds = self._in_order()
         self._x = matrix.of_rows(self._rows)
         self._start = np.zeros((sample.n_samples, domains.count, matrix.size))
         self.problem = _regression.Problem(
-            FAMILIES[family],
+            FAMILIES.get(family, _regression.LINEAR),
             for_each_sample(pick(self.y, self._rows), sample.n_samples),
             ONES if self.offset is None else pick(self.offset, self._rows),
             for_each_sample(bounds, sample.n_samples),
@@ -48,10 +48,17 @@ class Coefficients(Estimator):
         )
         self._final = pick(sample.final, self._rows)
         self._is_undefined, self._has_failed = self._find_aliased()
-        n_fitted = matrix.size - self.problem.aliased.sum(axis=2)
+        n_fitted = len(matrix.shown) - self.problem.aliased.sum(axis=2)
         self.n_coefficients, self.min_rows = n_fitted.clip(1), n_fitted + 1
         self._fit_full_sample(name)
         self._refit = refit(self)
+
+    def _in_order(self) -> tuple[Ints | None, Ints]:
+        """The rows (S, m) domain by domain, or None for all in their order, and their bounds."""
+        if (domains := self.domains).group is None:
+            return None, np.array([[0, domains.n_rows]])
+        rows, bounds = order_by(domains.group, domains.count)
+        return rows[:, : max(bounds[:, -1].max(), 1)], bounds
 
     def _centred(self, y: Floats, offset: Floats | None) -> tuple[Floats, Floats | None, Floats]:
         """y and the offset brought near to where a fit starts, and what the intercept is owed."""
@@ -129,7 +136,7 @@ class Coefficients(Estimator):
         if self.family != "linear" and is_unfit.any():
             labels, is_pure = self._pure_levels()
             for names, where in _patterns(is_pure & is_unfit[..., None], labels):
-                always = "0" if self.family == "poisson" else "0 or always 1"
+                always = "0 or always 1" if self.family == "logistic" else "0"
                 self._fail(
                     f"the regression is separated, as {name} is always {always} for "
                     f"{checks.listing(names)}",
@@ -164,7 +171,10 @@ class Coefficients(Estimator):
     def _fit(self, block: Block, weights: Floats) -> Floats:
         n_samples, n_groups, size = self._start.shape
         out = block.empty(n_samples, size, n_groups, block.size)
-        return _regression.coefficients(self._x, self.problem, weights, self._start, out)
+        return self._solve(self.problem, weights, out)
+
+    def _solve(self, problem: _regression.Problem, weights: Floats, out: Floats) -> Floats:
+        return _regression.coefficients(self._x, problem, weights, self._start, out)
 
     def _standard(self, block: Block) -> Floats:
         found = self._refit(block)
@@ -183,7 +193,7 @@ class Coefficients(Estimator):
                 rest = self._without_lost_levels(Block(block.start + b))
                 np.copyto(found[..., b], rest, where=is_lost[:, None, :, b])
         found[self._is_undefined] = np.nan
-        shown = block.empty(*found.shape)
+        shown = block.empty(len(found), len(self.names), *found.shape[2:])
         return np.take(found, self.matrix.shown, axis=1, out=shown, mode="clip")
 
     @lazy
@@ -198,7 +208,7 @@ class Coefficients(Estimator):
             self.problem._replace(aliased=aliased),
             np.empty((*self._is_undefined.shape, 1)),
         )
-        _regression.coefficients(self._x, problem, weights, self._start, found)
+        self._solve(problem, weights, found)
         found += self._start.swapaxes(1, 2)[..., None] * (self.family == "linear")
         is_open = self._left_open(swept, aliased).any(axis=3)
         return np.where(is_open, np.nan, self.matrix.unstandardise(found)[..., 0])
@@ -236,14 +246,6 @@ def refit(fit: Coefficients) -> PerBlock:
     """The standardised coefficients (S, P, G, B); of a linear fit, less the full sample's."""
     weights = fit._weights
     return lambda block: fit._fit(block, weights(block))
-
-
-def _in_domain_order(domains: Domains) -> tuple[Ints | None, Ints]:
-    """The rows (S, m) domain by domain, or None for all in their order, and the bounds of each."""
-    if domains.group is None:
-        return None, np.array([[0, domains.n_rows]])
-    rows, bounds = order_by(domains.group, domains.count)
-    return rows[:, : max(bounds[:, -1].max(), 1)], bounds
 
 
 def _patterns(flags: Flags, names: Sequence[str]) -> Iterator[tuple[list[str], Flags]]:

@@ -60,7 +60,7 @@ class Linearization(Method):
         if layout.phase2 is None:
             first, *later = stage_variances(layout)
             return [with_declared_form(first, layout, self.kind == "horvitz-thompson"), *later]
-        if layout.phase2.probability is not None:
+        if not layout.is_srs:
             return [cast(StageVariance, BothPhases(layout))]
         unit = np.arange(layout.base.shape[1])[None]  # the two phases make one simple sample
         stage = Stage(
@@ -115,7 +115,7 @@ class Linearization(Method):
         if isinstance(first := levels[0], FormVariance) and first.quadratic.can_be_negative:
             values = linearised_values(estimator, is_robust)
             variance -= np.stack([first.excess(z, sample.base) for z in values], axis=1)
-        if phase is not None and phase.probability is None:
+        if sample.layout.is_srs:
             terms = list(map(two_phase.Phases.of(sample.layout).split, terms))
         return variance, terms
 

@@ -84,6 +84,8 @@ class _Runs:
                     records.note(-1, Finding(Code.NO_ESTIMATE, reason, where), runs)
             if not with_variances:
                 continue
+            for remark in drawn.sampler.remarks(batch).items():
+                records.note(-1, Finding(Code.CAUTION, *remark), runs)
             unpadded = cache(partial(_by_exact_shape, assembly))
             for position, request in enumerate(experiment.requests):
                 began = time.thread_time()

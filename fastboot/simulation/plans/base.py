@@ -17,12 +17,13 @@ from fastboot.designs.design import Design, adjusted
 from fastboot.designs.stages import Declaration
 from fastboot.engine.batch import Adjustment, Batch
 from fastboot.engine.layout.layout import Layout
+from fastboot.engine.log import Notes
 from fastboot.errors import InputError
 from fastboot.frozen import Value
 from fastboot.kernels import _collapsed
 from fastboot.seeds import ADJUSTMENTS, RESPONSE, derive, uniforms
 
-Size = int | float | Mapping[Any, int]
+Size = int | float | Mapping[Any, int | float]
 
 
 def _count(argument: str, value: Any) -> int:
@@ -32,7 +33,11 @@ def _count(argument: str, value: Any) -> int:
 
 def sample_size(argument: str, value: Any) -> Size:
     if isinstance(value, Mapping):
-        return {label: _count(argument, n) for label, n in value.items()}
+        return {label: _count_or_fraction(argument, n) for label, n in value.items()}
+    return _count_or_fraction(argument, value)
+
+
+def _count_or_fraction(argument: str, value: Any) -> int | float:
     if isinstance(value, Integral) or checks.positive(argument, value) > 1:
         return _count(argument, value)
     return float(value)
@@ -136,6 +141,10 @@ class Sampler(ABC):
     @abstractmethod
     def _declared(self, data: dict[str, Any], batch: Batch) -> Design:
         """The same design as a user would declare it, on the columns that `named` gives."""
+
+    def remarks(self, batch: Batch) -> Notes:
+        """On how these samples were drawn."""
+        return {}
 
     def drawable(self) -> Drawable | None:
         """None if a kernel cannot draw its samples."""

@@ -16,6 +16,7 @@ from fastboot.arrays import (
     leading,
     order_by,
     pick,
+    side_by_side,
     spread,
 )
 from fastboot.checks import Groups, Name
@@ -26,6 +27,7 @@ from fastboot.engine.batch import Batch
 from fastboot.engine.layout.layout import Layout
 from fastboot.engine.layout.stage import Stage
 from fastboot.errors import InputError
+from fastboot.frozen import parts
 from fastboot.kernels import _sampling, _unequal
 from fastboot.seeds import FIRST_STAGE, derive
 from fastboot.simulation.plans.base import Plan, Sampler, Size
@@ -44,21 +46,27 @@ SHARED_TABLES, OWN_TABLES = 2**23, 2**13
 IN_FRAME_ORDER = ("systematic", "pivotal")
 
 
-def allocate(argument: str, size: Size, available: Ints, levels: Sequence[Any]) -> Ints:
+def sizes_to_draw(argument: str, size: Size, available: Ints, levels: Sequence[Any]) -> Ints:
     """How many to draw from each group: (S, G), or (1, G) where that is the same for all."""
     if isinstance(size, float):
         return np.minimum(np.maximum(np.rint(size * available).astype(np.int64), 2), available)
     take = np.zeros((1, available.shape[1]), np.int64)
     if not isinstance(size, Mapping):
         return take + size
+    own = dict[int, Ints]()
     for label, code in zip(size, Labels(take, levels).position(list(size)), strict=True):
         if code is None:
             raise InputError(f"{argument} names {label!r}, which is not a label in the population.")
-        take[0, code] = size[label]
+        take[0, code] = 1
+        own[code] = sizes_to_draw(argument, size[label], available[:, [code]], ())
     if not take.all():
         lacking = [repr(levels[code]) for code in np.flatnonzero(take == 0).tolist()]
         raise InputError(f"{argument} has no size for {checks.listing(lacking)}.")
-    return take
+    return side_by_side(*(own[code] for code in sorted(own)))
+
+
+def has_fractions(*sizes: Size) -> bool:
+    return any(isinstance(each, float) for each in parts(sizes))
 
 
 def simple_random(keys: Words, starts: Ints, sizes: Ints, take: Ints) -> Ints:
@@ -104,11 +112,11 @@ class FrameSampler(Sampler):
             self.order, offsets = order_by(live, self.frame.width)
         if plan.psu:
             self.offsets, self.unit_rows = offsets, np.diff(offsets)
-        self.take = allocate("The sample size", n, self.frame.size, self.strata)
+        self.take = sizes_to_draw("The sample size", n, self.frame.size, self.strata)
         limits.SAMPLE_ROWS.check(int(self.take.sum(axis=1).max()))
         self.stratum = spread(self.take)  # of each unit drawn
         # Only the plan and a fixed population may decide this, as a run's bits depend on it.
-        self.sizes_vary = self.population.is_drawn and (bool(plan.psu) or isinstance(n, float))
+        self.sizes_vary = self.population.is_drawn and (bool(plan.psu) or has_fractions(n))
 
     def _check_enough(self) -> None:
         take = np.broadcast_to(self.take, self.frame.size.shape)

@@ -27,10 +27,11 @@ from fastboot.simulation.plans.frame import (
     Drawn,
     FramePlan,
     FrameSampler,
-    allocate,
+    has_fractions,
     inclusion_probabilities,
     proportional,
     simple_random,
+    sizes_to_draw,
 )
 
 PROBABILITY, ORDER = "_probability", "_order"  # more columns that a drawn sample may gain
@@ -47,7 +48,7 @@ class SurveyPlan(FramePlan):
     ----------
     n
         Rows (or PSUs) to draw from each stratum: an integer, a fraction of the stratum (rounded,
-        but at least 2), or {label: integer}.
+        but at least 2), or {label: either}.
     strata, psu
         Columns of labels.
     n_within
@@ -109,9 +110,13 @@ class _SurveySampler(FrameSampler):
         frame, wanted = self.frame, self.unit_rows
         self.has_correction &= plan.size is None or plan.draw is not None
         if isinstance(plan.n_within, Mapping):
-            wanted = frame.by_unit(allocate("n_within", plan.n_within, frame.size, self.strata))
+            if has_fractions(plan.n_within):
+                raise InputError("n_within takes one fraction, or whole numbers by stratum.")
+            wanted = frame.by_unit(
+                sizes_to_draw("n_within", plan.n_within, frame.size, self.strata)
+            )
         elif plan.n_within is not None:
-            wanted = allocate("n_within", plan.n_within, self.unit_rows, ())
+            wanted = sizes_to_draw("n_within", plan.n_within, self.unit_rows, ())
         self.rows_taken = np.minimum(wanted, self.unit_rows) if plan.n_within else wanted
         self.sizes_vary |= bool(plan.psu) and self._is_uneven(self.rows_taken)
         is_even = not plan.psu or not self._is_uneven(self.unit_rows)

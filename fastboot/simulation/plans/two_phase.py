@@ -5,13 +5,14 @@ from typing import Any, Literal
 
 import numpy as np
 
-from fastboot.arrays import Flags, Floats, Ints, Words, order_by, pick, rank_by
+from fastboot.arrays import Flags, Floats, Ints, Words, group_counts, order_by, pick, rank_by
 from fastboot.checks import Groups, Name
 from fastboot.data.columns import Columns
 from fastboot.designs.design import Design
 from fastboot.designs.two_phase import TwoPhase, with_second_phase
 from fastboot.engine.batch import Batch
 from fastboot.engine.layout.layout import CELLS, Layout, subsample
+from fastboot.engine.log import Notes, note
 from fastboot.errors import InputError
 from fastboot.seeds import SECOND_STAGE, derive
 from fastboot.simulation.plans.base import Sampler, SampleSize
@@ -21,11 +22,12 @@ from fastboot.simulation.plans.frame import (
     Draw,
     FramePlan,
     FrameSampler,
-    allocate,
+    has_fractions,
     inclusion_probabilities,
     places_within,
     proportional,
     simple_random,
+    sizes_to_draw,
 )
 
 PROBABILITY2 = "_phase2_probability"  # a column that a drawn sample gains
@@ -87,7 +89,7 @@ class _TwoPhaseSampler(FrameSampler):
         if plan.psu or self.cells != plan.strata:
             self.sizes_vary = True
             return
-        second = allocate("n2", plan.n2, self.take, self.strata)
+        second = sizes_to_draw("n2", plan.n2, self.take, self.strata)
         if (second > self.take).any():
             raise InputError("n2 is larger than n1.")
         if plan.phase2_size is None:
@@ -106,7 +108,7 @@ class _TwoPhaseSampler(FrameSampler):
         codes = np.where(layout.is_live, cell.codes, -1)
         order, bounds = order_by(codes, len(cell.levels))
         sizes = np.diff(bounds)
-        take = np.minimum(allocate("n2", self.plan.n2, sizes, cell.levels), sizes)
+        take = np.minimum(sizes_to_draw("n2", self.plan.n2, sizes, cell.levels), sizes)
         keys = derive(keys, SECOND_STAGE)
         if self.plan.phase2_size is None:
             is_in = _flags(order, simple_random(keys, bounds[:, :-1], sizes, take))
@@ -120,11 +122,19 @@ class _TwoPhaseSampler(FrameSampler):
         is_ordered = self.plan.phase2_draw in IN_FRAME_ORDER
         return columns, replace(layout, phase2=replace(layout.subsample, is_ordered=is_ordered))
 
+    def remarks(self, batch: Batch) -> Notes:
+        if self.first_few is not None:
+            return {}
+        cell = batch.columns.labels(self.cells)
+        sizes = group_counts(cell.codes, len(cell.levels), batch.layout.is_live)
+        is_short = (sizes_to_draw("n2", self.plan.n2, sizes, cell.levels) > sizes) & (sizes > 0)
+        return note(is_short.any(axis=1), "a cell has fewer rows than n2, and is taken whole")
+
     def _needs_no_padding(self, layout: Layout) -> Flags:
         """Cells that are formed from the sample seldom fall short of what is to be drawn."""
         plan, phase = self.plan, layout.phase2
         assert phase is not None
-        is_counted = not any(isinstance(n, float) for n in (plan.n1, plan.n2))
+        is_counted = not has_fractions(plan.n1, plan.n2)
         if self.sizes_vary and is_counted and not plan.psu and self._sampling != "poisson":
             return np.asarray((phase.second_sizes < phase.first_sizes.clip(1)).all(axis=1))
         return super()._needs_no_padding(layout)

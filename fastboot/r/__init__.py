@@ -1,0 +1,1 @@
+"""The R package, which `fastboot info` says how to install."""
