@@ -1,11 +1,8 @@
 # Seconds for a 500-replicate bootstrap mean of apistrat, from the data frame to the result in R.
-# Run from the repository's root: FASTBOOT_PYTHON=.venv/bin/python Rscript benchmarks/from_r.R
+# It needs the R package, which `fastboot info` says how to install.
 suppressMessages(library(survey))
+library(fastboot)
 data(api)
-
-page <- readLines("docs/r.md")
-fences <- grep("^```", page)
-eval(parse(text = page[(fences[1] + 1):(fences[2] - 1)])) # the manual's recipe
 
 engines <- list(
   survey = function() {
@@ -14,11 +11,9 @@ engines <- list(
     c(coef(found), SE(found))
   },
   fastboot = function() {
-    columns <- as_columns(apistrat[c("stype", "pw", "api00")])
-    design <- fb$Survey(columns, strata = "stype", weights = "pw")
-    method <- fb$RaoWuBootstrap(500L)
-    found <- from_result(fb$estimate(design, fb$Mean("api00"), method, rng = 1L, threads = 1L))
-    c(found$estimate, found$se)
+    design <- fb$Survey(apistrat, strata = "stype", weights = "pw")
+    found <- fb_estimate(design, fb$Mean("api00"), fb$RaoWuBootstrap(500), rng = 1, threads = 1)
+    c(coef(found), SE(found))
   }
 )
 

@@ -48,6 +48,8 @@ def _versions(names: list[str]) -> dict[str, str]:
 
 
 def _worth_waiting_for(name: str, work: workloads.Workload) -> bool:
+    if work.is_prepared:  # a released engine would only repeat its time for the plain workload
+        return name in ("fastboot", "numpy")
     rows = work.rows if work.each is None else 0  # samples are small, and few are timed
     return rows <= getattr(engines.load(name), "SKIPPED_ABOVE_ROWS", rows)
 

@@ -2,11 +2,10 @@
 
 Rows are sorted by domain, stratum and falling time, so that a risk set's sums are running ones.
 At a time with d events of mean weight v, each k below d has the risk set's total S and its mean m
-of x, less k / d of the events' part under Efron's rule.
+of x, less k / d of the events' part under Efron's rule. Each lane fits one replicate.
 """
 
-import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,18 +16,21 @@ from ._jit import (
     Floats2,
     Floats3,
     Floats4,
+    Ints,
     Ints2,
+    fused,
     helper,
     in_parallel,
+    span,
     worker,
 )
-from ._lanes import LANES, load, short_dot, store
+from ._lanes import LANES, choose, lanes_of, load_whole, short_dot, store
 from ._linalg import solve_symmetric
 from ._logistic import NEG_LOG2_E, power_of_two
 from ._regression import hold_at_zero
 
 MAX_STEPS = 40  # with the halved ones. A coefficient that runs off to infinity needs more.
-CONVERGED = 1e-6  # a step this small leaves an error of about its square
+CONVERGED = 1e-5  # a step this small leaves an error of about its square
 
 
 class Problem(NamedTuple):
@@ -42,192 +44,230 @@ class Problem(NamedTuple):
 
 
 class _Work(NamedTuple):
-    """For a domain's n rows, and at most n pairs of a time and a k."""
+    """For n rows, and at most n pairs of a time and a k. The last axis of each is the lanes."""
 
+    weights: Floats  # (n,)
     risk: Floats  # (n,) r = exp(x'b)
-    hazard: Floats  # (n,) the sum of c * v / S over the times at which the row is at risk
-    means: Floats  # (P, n) each pair's m
-    pairs: Floats  # (4, n) its v, S, k / d, and the last row of its time
-    sums: Floats  # (3, P) of w * r * x at risk and among a time's events; the gradient
-    scaled: Floats  # (n,)
+    rate: Floats  # (n,) each pair's v / S
+    at: Floats  # (P,) b
+    sums: Floats  # (3, P) of w * r * x at risk, and among a time's events; m
+    gradient: Floats  # (P,)
     information: Floats  # (P, P), upper triangle
+    lost: Floats  # (P, P) the part of it that is subtracted: the sum of v * m * m'
 
 
 @worker
 def _workspace(size: int, n: int) -> _Work:
-    rows, square = np.empty((3, n)), np.empty((size, size))
-    return _Work(
-        rows[0],
-        rows[1],
-        np.empty((size, n)),
-        np.empty((4, n)),
-        np.empty((3, size)),
-        rows[2],
-        square,
-    )
+    """On cache lines: a sum that straddles two is slow to read back."""
+    flat = np.zeros((3 * n + 5 * size + 2 * size * size + 1) * LANES)
+    skip = -np.int64(flat.ctypes.data) % 64 // 8
+    rows = flat[skip : skip + len(flat) - LANES].reshape((-1, LANES))
+    vectors = rows[3 * n : 3 * n + 5 * size].reshape((5, size, LANES))
+    squares = rows[3 * n + 5 * size :].reshape((2, size, size, LANES))
+    by_row = rows[:n], rows[n : 2 * n], rows[2 * n : 3 * n]
+    return _Work(*by_row, vectors[0], vectors[1:4], vectors[4], squares[0], squares[1])
+
+
+@fused
+def _get(array: Floats, k: Any) -> Any:
+    return load_whole(array[np.uint64(k)], 0)
+
+
+@fused
+def _put(array: Floats, k: Any, lanes: Any) -> None:
+    store(array[np.uint64(k)], 0, LANES, lanes)
+
+
+@fused
+def _add(array: Floats, k: Any, lanes: Any) -> None:
+    _put(array, k, _get(array, k) + lanes)
 
 
 @helper
-def _risk_sets(problem: Problem, s: int, g: int, weights: Floats, work: _Work) -> int:
-    """Fills in the pairs. Returns their number, or -1 if some S is not positive."""
-    x, start, pairs, sums = problem.x[s], problem.bounds[s, g], work.pairs, work.sums
-    total = tied = event_weight = 0.0
-    sums.fill(0.0)
+def _forward(problem: Problem, s: int, g: int, work: _Work, out_means: Floats) -> int:
+    """Risks, rates and the gradient, which is NaN if some S is not positive. Returns the pairs.
+
+    Unless it is empty, `out_means` (P, n) takes each pair's m in the first lane.
+    """
+    x, at_risk, ending, means = problem.x[s], work.sums[0], work.sums[1], work.sums[2]
+    event, starts, n_tied = problem.event[s], problem.starts[s], problem.n_tied[s]
+    total = tied = event_weight = lanes_of(0.0)
     count = 0
-    for i in range(start, problem.bounds[s, g + 1]):
-        if problem.starts[s, i]:
-            total = 0.0
-            for j in range(len(x)):
-                sums[0, j] = 0.0
-        mass = weights[i] * work.risk[i - start]
-        total += mass
-        for j in range(len(x)):
-            sums[0, j] += mass * x[j, i]
-        if problem.event[s, i]:
-            tied, event_weight = tied + mass, event_weight + weights[i]
-            for j in range(len(x)):
-                sums[1, j] += mass * x[j, i]
-        d = problem.n_tied[s, i]
-        if d == 0:
-            continue
-        for k in range(d if event_weight else 0):
-            share = k / d if problem.is_efron else 0.0
-            left = total - share * tied
-            if not left > 0:
-                return -1
-            pairs[0, count], pairs[1, count] = event_weight / d, left
-            pairs[2, count], pairs[3, count] = share, i
-            inverse = 1 / left
-            for j in range(len(x)):
-                work.means[j, count] = (sums[0, j] - share * sums[1, j]) * inverse
-            count += 1
-        tied = event_weight = 0.0
-        for j in range(len(x)):
-            sums[1, j] = 0.0
-    return count
-
-
-@helper
-def _accumulate(
-    problem: Problem, s: int, g: int, pairs: Floats, terms: Floats, out: Floats
-) -> None:
-    """For each row, the sum of c * terms * v / S over the pairs at whose time it is at risk."""
-    start, k, running, own = problem.bounds[s, g], len(terms) - 1, 0.0, 0.0
-    for i in range(problem.bounds[s, g + 1] - 1, start - 1, -1):
-        own = 0.0 if problem.n_tied[s, i] else own
-        while k >= 0 and pairs[3, k] == i:
-            term = terms[k] * pairs[0, k] / pairs[1, k]
-            running, own, k = running + term, own + pairs[2, k] * term, k - 1
-        out[i - start] = running - own if problem.event[s, i] else running
-        running = 0.0 if problem.starts[s, i] else running
-
-
-@helper
-def _derivatives(problem: Problem, s: int, g: int, weights: Floats, at: Floats, work: _Work) -> int:
-    """The gradient and the information. Returns the number of pairs, which a fit needs."""
-    start, stop = problem.bounds[s, g], problem.bounds[s, g + 1]
-    x, n, scaled = problem.x[s], stop - start, work.scaled
-    for i in range(0, n, LANES):
-        score = at[0] * load(x[0], start + i, stop)
-        for j in range(1, len(x)):
-            score += at[j] * load(x[j], start + i, stop)
+    for i in span(problem.bounds[s, g], problem.bounds[s, g + 1]):
+        if starts[i]:
+            total = lanes_of(0.0)
+            work.sums.fill(0.0)
+        score = lanes_of(0.0)
+        for j in span(0, len(x)):
+            score += _get(work.at, j) * x[j, i]
         top, bottom = power_of_two(-NEG_LOG2_E * score)
-        store(work.risk, i, n, top / bottom)
-    count = _risk_sets(problem, s, g, weights, work)
-    if count <= 0:
-        return 0
-    scaled.fill(1.0)
-    _accumulate(problem, s, g, work.pairs, scaled[:count], work.hazard)
-    for i in range(n):
-        scaled[i] = weights[start + i] * (
-            problem.event[s, start + i] - work.risk[i] * work.hazard[i]
-        )
-    for j in range(len(x)):
-        work.sums[2, j] = short_dot(scaled, x[j, start:stop])
-    for j in range(len(x)):
-        column, own = x[j, start:stop], weights[start:stop]
-        for i in range(n):
-            scaled[i] = own[i] * work.risk[i] * work.hazard[i] * column[i]
-        for other in range(j, len(x)):
-            work.information[j, other] = short_dot(scaled, x[other, start:stop])
-        whole = work.information[j, j]
-        for k in range(count):
-            scaled[k] = work.pairs[0, k] * work.means[j, k]
-        for other in range(j, len(x)):
-            work.information[j, other] -= short_dot(scaled, work.means[other, :count])
-        if not abs(work.information[j, j]) > 1e-11 * abs(whole):  # constant in every risk set
-            work.information[j, j] = 0.0
-    for j in range(len(x)):
-        if problem.aliased[s, g, j + 1]:
-            hold_at_zero(j, work.information, work.sums[2])
+        _put(work.risk, i, top / bottom)
+        weight = _get(work.weights, i)
+        mass = weight * _get(work.risk, i)
+        total += mass
+        for j in span(0, len(x)):
+            _add(at_risk, j, mass * x[j, i])
+        if event[i]:
+            tied, event_weight = tied + mass, event_weight + weight
+            for j in span(0, len(x)):
+                _add(ending, j, mass * x[j, i])
+                _add(work.gradient, j, weight * x[j, i])
+        d = n_tied[i]
+        for k in range(d):
+            share, v = k / d if problem.is_efron else 0.0, event_weight * (1 / d)
+            left = total - share * tied
+            inverse = choose(left <= 0.0, choose(v, np.nan, 0.0), 1.0 / left)
+            _put(work.rate, count, v * inverse)
+            for j in span(0, len(x)):
+                _put(means, j, (_get(at_risk, j) - share * _get(ending, j)) * inverse)
+                weighted = v * _get(means, j)
+                _add(work.gradient, j, -1.0 * weighted)
+                for other in span(0, np.int64(j) + 1):
+                    _add(work.lost[other], j, weighted * _get(means, other))
+            for j in range(len(out_means)):
+                out_means[j, count] = means[j, 0]
+            count += 1
+        if d:
+            tied = event_weight = lanes_of(0.0)
+            for j in span(0, len(x)):
+                _put(ending, j, tied)
     return count
 
 
 @helper
-def _move(at: Floats, length: float, step: Floats) -> float:
-    largest = 0.0
-    for j in range(len(at)):
-        at[j], largest = at[j] + length * step[j], max(largest, abs(step[j]))
-    return largest
+def _derivatives(problem: Problem, s: int, g: int, work: _Work, out_means: Floats) -> int:
+    """Goes back over the rows, each of which has the hazard of the times at which it is at risk."""
+    work.gradient.fill(0.0)
+    work.information.fill(0.0)
+    work.lost.fill(0.0)
+    count = pair = _forward(problem, s, g, work, out_means)
+    event, starts, n_tied = problem.event[s], problem.starts[s], problem.n_tied[s]
+    x, hazard, own = problem.x[s], lanes_of(0.0), lanes_of(0.0)
+    for row in range(problem.bounds[s, g + 1] - 1, problem.bounds[s, g] - 1, -1):
+        i = np.uint64(row)
+        d = n_tied[i]
+        if d:
+            own, pair = lanes_of(0.0), pair - d
+        for k in range(d):
+            hazard += _get(work.rate, pair + k)
+            own += _get(work.rate, pair + k) * (k / d if problem.is_efron else 0.0)
+        mass = _get(work.weights, i) * _get(work.risk, i)
+        mass = mass * (hazard - own * np.float64(event[i]))
+        for j in span(0, len(x)):
+            weighted = mass * x[j, i]
+            for other in span(0, np.int64(j) + 1):
+                _add(work.information[other], j, weighted * x[other, i])
+        if starts[i]:
+            hazard = lanes_of(0.0)
+    return count
+
+
+@helper
+def _equations(work: _Work, lane: int, aliased: Any, out: Floats, out_gradient: Floats) -> None:
+    for j in range(len(out)):
+        out_gradient[j] = work.gradient[j, lane]
+        for other in range(j, len(out)):
+            out[j, other] = work.information[j, other, lane] - work.lost[j, other, lane]
+            out[other, j] = out[j, other]
+        if abs(out[j, j]) <= 1e-11 * abs(work.information[j, j, lane]):
+            out[j, j] = 0.0  # x is constant in every risk set
+    for j in range(len(out)):
+        if aliased[j + 1]:
+            hold_at_zero(j, out, out_gradient)
+
+
+@worker
+def _fit(problem: Problem, s: int, g: int, n_lanes: int, work: _Work) -> None:
+    """Newton's steps, halved while the slope along one is steeper at its end than at its start.
+
+    A lane that fails ends with NaN.
+    """
+    size, at = len(work.at), work.at
+    steps, information, vectors = (
+        np.zeros((LANES, size)),
+        np.empty((size, size)),
+        np.empty((2, size)),
+    )
+    slope, length = np.full(LANES, np.inf), np.ones(LANES)  # a length of 0 marks a lane as done
+    gradient, before, n_open = vectors[0], vectors[1], n_lanes
+    for attempt in range(MAX_STEPS):
+        _derivatives(problem, s, g, work, information[:0])
+        for lane in range(n_lanes):
+            if length[lane] == 0:
+                continue
+            _equations(work, lane, problem.aliased[s, g], information, gradient)
+            step, largest, is_lost = steps[lane], 0.0, attempt == 0
+            if short_dot(gradient, step) > -slope[lane] / 2:
+                for j in range(size):
+                    before[j] = gradient[j]
+                is_lost = solve_symmetric(information, gradient, step) < size
+                move, slope[lane], length[lane] = 1.0, short_dot(before, step), 1.0
+            else:
+                length[lane] /= 2
+                move = -length[lane]
+            for j in range(size):
+                at[j, lane], largest = at[j, lane] + move * step[j], max(largest, abs(step[j]))
+            has_converged = largest < CONVERGED and not is_lost
+            if has_converged or is_lost or attempt == MAX_STEPS - 1:
+                length[lane], n_open = 0.0, n_open - 1
+                for j in range(0 if has_converged else size):
+                    at[j, lane] = np.nan
+        if n_open == 0:
+            break
 
 
 @helper
 def _are_equal(left: Floats, right: Floats) -> bool:
-    i = 0
-    while i < len(left) and left[i] == right[i]:
-        i += 1
-    return i == len(left)
+    n_unequal = 0
+    for i in span(0, len(left)):
+        n_unequal += left[i] != right[i]
+    return n_unequal == 0
 
 
-@worker
-def _fit(problem: Problem, s: int, g: int, weights: Floats, at: Floats, work: _Work) -> bool:
-    """Newton's steps, halved while the slope along one is steeper at its end than at its start."""
-    step, gradient, slope, length = np.zeros(len(at)), work.sums[2], np.inf, 1.0
-    for _ in range(MAX_STEPS):
-        is_defined = _derivatives(problem, s, g, weights, at, work) > 0
-        if not (is_defined and short_dot(gradient, step) > -slope / 2):
-            if slope == np.inf:
-                return False
-            length /= 2
-            _move(at, -length, step)
-            continue
-        before = gradient.copy()
-        if solve_symmetric(work.information, gradient, step) < len(at):
-            return False
-        largest = _move(at, 1.0, step)
-        slope, length = short_dot(before, step), 1.0
-        if largest < CONVERGED:
-            return True
-    return False
+@helper
+def _distinct(weights: Floats, first: int, last: int, out_like: Ints, out: Ints) -> int:
+    """A jackknife of two phases repeats one set of weights for most rows outside the second."""
+    count, repeated = 0, first
+    for b in range(first, last):
+        out_like[b] = b
+        for other in (repeated, b - 1):
+            if first <= other < b and _are_equal(weights[b], weights[other]):
+                out_like[b] = repeated = out_like[other]
+                break
+        if out_like[b] == b:
+            out[count], count = b, count + 1
+    return count
 
 
 @in_parallel("out", 0, 3)
 def cox_coefficients(
     first: int, last: int, problem: Problem, weights: Floats3, start: Floats3, out: Floats4
 ) -> None:
-    """`out` (S, 1 + P, G, B) under weights (S, B, n), from `start` (S, G, 1 + P). Task: (s, b).
-
-    A jackknife of two phases repeats one set of weights for most rows outside the second.
-    """
-    size = problem.x.shape[1]
-    work, at, repeated = _workspace(size, weights.shape[2]), np.empty(size), -1
-    for task in range(first, last):
-        s, b = divmod(task, out.shape[3])
-        for other in (repeated, task - 1):
-            is_done = other >= max(first, task - b)
-            if is_done and _are_equal(weights[s, b], weights[s, b - task + other]):
-                repeated = other
-                for g in range(out.shape[2]):
-                    for j in range(size + 1):
-                        out[s, j, g, b] = out[s, j, g, b - task + other]
-                break
-        else:
+    """`out` (S, 1 + P, G, B) under weights (S, B, n), from `start` (S, G, 1 + P). Task: (s, b)."""
+    size, n_replicates = problem.x.shape[1], out.shape[3]
+    work, positions = _workspace(size, weights.shape[2]), np.empty((2, n_replicates), np.int64)
+    like, distinct = positions[0], positions[1]
+    for s in range(first // n_replicates, (last - 1) // n_replicates + 1):
+        low, high = max(first - s * n_replicates, 0), min(last - s * n_replicates, n_replicates)
+        count = _distinct(weights[s], low, high, like, distinct)
+        for begin in range(0, count, LANES):
+            some = distinct[begin : min(begin + LANES, count)]
+            for lane in range(len(some)):
+                own = weights[s, some[lane]]
+                for i in span(0, len(own)):
+                    work.weights[i, lane] = own[i]
             for g in range(out.shape[2]):
                 for j in range(size):
-                    at[j] = start[s, g, j + 1]
-                is_fit = _fit(problem, s, g, weights[s, b], at, work)
-                for j in range(size + 1):
-                    out[s, j, g, b] = (at[j - 1] if j else 0.0) if is_fit else math.nan
+                    _put(work.at, j, lanes_of(start[s, g, j + 1]))
+                _fit(problem, s, g, len(some), work)
+                for lane in range(len(some)):
+                    out[s, 0, g, some[lane]] = 0.0 * work.at[0, lane]
+                    for j in range(size):
+                        out[s, j + 1, g, some[lane]] = work.at[j, lane]
+        for j in range(size + 1):
+            for g in range(out.shape[2]):
+                for b in range(low, high):
+                    out[s, j, g, b] = out[s, j, g, like[b]]
 
 
 @in_parallel("out", 0)
@@ -241,21 +281,30 @@ def cox_scores(
     out_information: Floats4,
 ) -> None:
     """Each row's score (S, P, n) and the information (S, G, P, P), at `at` (S, G, 1 + P)."""
-    work = _workspace(out.shape[1], weights.shape[1])
+    size, n = out.shape[1:]
+    work, means, gradient = _workspace(size, n), np.empty((size, n)), np.empty(size)
     for s in range(first, last):
+        for i in range(n):
+            work.weights[i, 0] = weights[s, i]
         for g in range(at.shape[1]):
-            count = _derivatives(problem, s, g, weights[s], at[s, g, 1:], work)
-            start, stop = problem.bounds[s, g], problem.bounds[s, g + 1]
-            for j in range(out.shape[1] if count else 0):
-                for other in range(j, out.shape[1]):
-                    out_information[s, g, j, other] = work.information[j, other]
-                    out_information[s, g, other, j] = work.information[j, other]
-                _accumulate(problem, s, g, work.pairs, work.means[j, :count], work.scaled)
-                k, mean = count - 1, 0.0
-                for i in range(stop - 1, start - 1, -1):
-                    mean = 0.0 if problem.n_tied[s, i] else mean
-                    while k >= 0 and work.pairs[3, k] == i:
-                        mean, k = mean + work.means[j, k] / problem.n_tied[s, i], k - 1
-                    x, r = problem.x[s, j, i], i - start
-                    expected = work.risk[r] * (x * work.hazard[r] - work.scaled[r])
-                    out[s, j, i] = problem.event[s, i] * (x - mean) - expected
+            for j in range(size):
+                work.at[j, 0] = at[s, g, j + 1]
+            count = _derivatives(problem, s, g, work, means)
+            _equations(work, 0, problem.aliased[s, g], out_information[s, g], gradient)
+            for j in range(size):
+                # Over the pairs at risk, the sums of v / S and of m * v / S; and an event's part.
+                pair, hazard, moment, own, own_moment, mean = count, 0.0, 0.0, 0.0, 0.0, 0.0
+                for i in range(problem.bounds[s, g + 1] - 1, problem.bounds[s, g] - 1, -1):
+                    d, x = problem.n_tied[s, i], problem.x[s, j, i]
+                    if d:
+                        pair, own, own_moment, mean = pair - d, 0.0, 0.0, 0.0
+                    for k in range(d):
+                        rate, m = work.rate[pair + k, 0], means[j, pair + k]
+                        share = k / d if problem.is_efron else 0.0
+                        hazard, moment, mean = hazard + rate, moment + rate * m, mean + m / d
+                        own, own_moment = own + share * rate, own_moment + share * rate * m
+                    out[s, j, i] = -work.risk[i, 0] * (x * hazard - moment)
+                    if problem.event[s, i]:
+                        out[s, j, i] += x - mean + work.risk[i, 0] * (x * own - own_moment)
+                    if problem.starts[s, i]:
+                        hazard = moment = 0.0

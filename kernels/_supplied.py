@@ -100,10 +100,27 @@ def _add(pack: Pack, out: Floats) -> None:
 
 
 @helper
-def _add_by_group(a: Floats, b: Floats, c: Floats, x: Floats, groups: Ints, out: Floats) -> None:
-    for i in span(0, len(a)):
-        if groups[i] >= 0:
-            _add((a[i] * x[i], b[i] * x[i], c[i] * x[i]), out[np.uint64(groups[i])])
+def _rows_in_groups(groups: Ints, out: Ints) -> int:
+    """Listed once for all packs, as a branch on each row would be mispredicted in each."""
+    count = 0
+    for i in span(0, len(groups)):
+        out[np.uint64(count)] = i
+        count += groups[i] >= 0
+    return count
+
+
+@helper
+def _add_by_group(
+    packed: Any, x: Floats, y: Floats, rows: Ints, groups: Ints, out: Floats, out_y: Floats
+) -> None:
+    """Two terms in one reading, unless `out_y` is empty."""
+    for k in span(0, len(rows)):
+        i = np.uint64(rows[k])
+        a, b, c, g = packed[0][i], packed[1][i], packed[2][i], np.uint64(groups[i])
+        with_x, with_y = (a * x[i], b * x[i], c * x[i]), (a * y[i], b * y[i], c * y[i])
+        _add(with_x, out[g])
+        if len(out_y):
+            _add(with_y, out_y[g])
 
 
 @in_parallel("out", 0, 1)
@@ -125,6 +142,7 @@ def column_totals(
     themselves to `out_sums` (S, P, ABREAST). Task: (s, pack).
     """
     buffers, at = np.empty((ABREAST, CHUNK)), np.empty(ABREAST, np.int64)
+    inside, n_inside = np.empty(CHUNK, np.int64), 0
     for start in range(0, n_rows, CHUNK):
         size = min(CHUNK, n_rows - start)
         for task in range(first, last):
@@ -149,10 +167,15 @@ def column_totals(
                     _add(with_x, totals[q, 0])
                 if q + 1 < n_plain:
                     _add(with_y, totals[q + 1, 0])
-            for q in range(n_plain, len(terms)):
-                x = carray(_pointer(terms[q, s] + 8 * start), size)
+            for q in range(n_plain, len(terms), 2):
                 groups = group[of_sample(group, s), start : start + size]
-                _add_by_group(a, b, c, x, groups, totals[q])
+                if q == 0 and (pack == 0 or task == first):
+                    n_inside = _rows_in_groups(groups, inside)
+                other = min(q + 1, len(terms) - 1)
+                x = carray(_pointer(terms[q, s] + 8 * start), size)
+                y = carray(_pointer(terms[other, s] + 8 * start), size)
+                second = totals[other, : (other - q) * totals.shape[1]]
+                _add_by_group((a, b, c), x, y, inside[:n_inside], groups, totals[q], second)
 
 
 @in_parallel("out", 0)

@@ -54,4 +54,8 @@ def prepare(work: Workload, data: Data) -> Job:
         study = fb.simulate(data, plan, asked, method, runs=work.runs, **options)
         return pooled(study.truth, study.variances[0])
 
+    if work.is_prepared:
+        design, method = request()
+        ready = design.prepare(method, rng=1)
+        return lambda: Answer((result := fb.estimate(ready, asked[0])).estimate, result.se)
     return simulate if work.method == "simulation" else run

@@ -16,7 +16,8 @@ SAMPLES_TIMED = 1  # each call starts R
 SKIPPED_ABOVE_ROWS = 1000
 SCRIPT = """
 suppressMessages(library(survey)); set.seed(1)
-d <- read.csv("data.csv"); invisible(gc(reset = TRUE)); before <- sum(gc()[, 2])
+d <- read.csv("data.csv"); {untimed}
+invisible(gc(reset = TRUE)); before <- sum(gc()[, 2])
 seconds <- Inf; deadline <- Sys.time() + 0.5
 while (Sys.time() < deadline) {{
   began <- Sys.time(); design <- {design}; {adjust}; found <- list({statistics})
@@ -81,24 +82,25 @@ def _script(work: Workload, rows: int) -> str:
                 if work.by
                 else f"{function}(~y, design = design{more})"
             )
-    return SCRIPT.format(design=design, adjust=adjust, statistics=", ".join(statistics))
+    return SCRIPT.format(untimed="", design=design, adjust=adjust, statistics=", ".join(statistics))
+
+
+def timed(script: str, data: Data) -> Answer:
+    """`script` is a `SCRIPT`, filled in."""
+    with tempfile.TemporaryDirectory() as folder:
+        columns = {name: x.tolist() if x.dtype == object else x for name, x in data.items()}
+        pl.DataFrame(columns).write_csv(Path(folder) / "data.csv")
+        (Path(folder) / "job.R").write_text(script)
+        done = subprocess.run(
+            ["Rscript", "job.R"], cwd=folder, capture_output=True, text=True, timeout=PATIENCE
+        )
+    if done.returncode:
+        raise RuntimeError(done.stderr.strip().splitlines()[0])
+    seconds, peak, *values = map(float, done.stdout.split())
+    return Answer(values[: len(values) // 2], values[len(values) // 2 :], seconds, peak)
 
 
 def prepare(work: Workload, data: Data) -> Job | None:
-    def run() -> Answer:
-        with tempfile.TemporaryDirectory() as folder:
-            columns = {
-                name: values.tolist() if values.dtype == object else values
-                for name, values in data.items()
-            }
-            pl.DataFrame(columns).write_csv(Path(folder) / "data.csv")
-            (Path(folder) / "job.R").write_text(_script(work, len(data["y"])))
-            done = subprocess.run(
-                ["Rscript", "job.R"], cwd=folder, capture_output=True, text=True, timeout=PATIENCE
-            )
-        if done.returncode:
-            raise RuntimeError(done.stderr.strip().splitlines()[0])
-        seconds, peak, *values = map(float, done.stdout.split())
-        return Answer(values[: len(values) // 2], values[len(values) // 2 :], seconds, peak)
-
-    return run if work.method in ("rao-wu", "jackknife", "supplied") else None
+    if work.method not in ("rao-wu", "jackknife", "supplied"):
+        return None
+    return lambda: timed(_script(work, len(data["y"])), data)

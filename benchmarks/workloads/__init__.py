@@ -36,6 +36,7 @@ class Workload:
     each: str | None = None
     adjust: str | None = None  # rake or greg
     aux: tuple[str, ...] = ("x",)
+    is_prepared: bool = False  # fastboot's design is, before the timing starts
 
     def __post_init__(self) -> None:
         if unknown := sorted(set(self.jobs) - set(names())):

@@ -22,5 +22,6 @@ def samples(rows: int) -> Data:
 workload = partial(Workload, make=samples, replicates=500, method="rao-wu", statistics=("mean",))
 WORKLOADS = [
     workload("F1", "W1 on 50 rows", rows=50, target=0.4),
+    workload("F1p", "F1 on a prepared design", rows=50, target=1, is_prepared=True),
     workload("F2", "10,000 such samples through `each=`", rows=500_000, each="sample", target=5),
 ]

@@ -72,6 +72,7 @@ WORKLOADS = [
     workload("W3", "Raked mean", adjust="rake", target=1.5, two_threads=1.7),
     workload("W4", "50 domain means", by="domain", target=1.7, two_threads=1.7),
     jackknife("W5", "Jackknife of a ratio"),
+    jackknife("W5p", "W5 on a prepared design", target=2, is_prepared=True),
     jackknife("W5s", "W5, rows shuffled", make=shuffled),
     workload("X1", "W1 with no clusters", psu=None),
     workload("X2", "Logistic regression", statistics=("logistic",), aux=CONTINUOUS, replicates=100),
