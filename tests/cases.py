@@ -551,4 +551,40 @@ ARENA = {
         WOODRUFF[1:],
     ),
 }
-CASES = RELEASED | ARENA | FORMS | WEIGHTING | SUBSAMPLES | STAGES | INTERVALS | MODELS | OPEN
+_TIMED = UNEVEN | {"time": np.ceil(8 * UNEVEN["y"]), "event": np.arange(len(UNEVEN["y"])) % 4 > 0}
+_HAZARDS = [
+    fb.Cox("time", "event", ["x", "kind"]),
+    fb.Cox("time", "event", "x", ties="breslow", strata="kind", by="group"),
+]
+_TO_PHASE1 = fb.CalibrateToPhase1(["x", "group"], categorical="group", distance="raking")
+COHORTS = {
+    "hazards": Case(_TIMED, fb.SurveyPlan(12, **CLUSTERS), _HAZARDS, ONE_PHASE),
+    "case-cohort": Case(
+        _TIMED,
+        fb.TwoPhasePlan(300, {False: 1.0, True: 0.4}, phase2_strata="event"),
+        [_HAZARDS[0], *LINEAR_FORMS],
+        [TWO_PHASE[0], *ANY_PHASES, fb.Linearization()],
+    ),
+    "raked to the first phase": Case(
+        _TIMED,
+        fb.TwoPhasePlan(300, 120, adjust=_TO_PHASE1),
+        [_HAZARDS[0], *LINEAR_FORMS],
+        ANY_PHASES,
+    ),
+    "clipped factors": Case(
+        UNEVEN,
+        fb.SurveyPlan(
+            200,
+            adjust=[
+                fb.Rake(["kind", "group"], bounds=(0.6, 1.5)),
+                fb.Calibrate("x", margins="kind", bounds=(0.8, 1.2)),
+            ],
+        ),
+        LINEAR_FORMS,
+        [ONE_PHASE[0], ONE_PHASE[2], ONE_PHASE[4]],
+        True,  # the bounds are infeasible in some
+    ),
+}
+CASES = (
+    RELEASED | COHORTS | ARENA | FORMS | WEIGHTING | SUBSAMPLES | STAGES | INTERVALS | MODELS | OPEN
+)

@@ -56,7 +56,7 @@ def test_code_blocks(page, tmp_path, monkeypatch, capsys):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_links_lead_somewhere(page):
-    for name, anchor in re.findall(r"\]\(([\w./-]+)(?:#([\w-]+))?\)", page.read_text()):
+    for name, anchor in re.findall(r"\]\((?!\d+\))([\w./-]+)(?:#([\w-]+))?\)", page.read_text()):
         target = page.parent / name
         assert target.exists()
         if anchor:

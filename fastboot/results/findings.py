@@ -105,13 +105,13 @@ def of_variances(found: Variances, outputs: Sequence[Output]) -> list[Finding]:
     log, findings = found.log, of_log(found.log)
     if (failed := found.n_failed * np.isfinite(found.estimate)).any():
         numbered = []
-        for reason, counts in log.failures.items():
+        for reason, counts in sorted(log.failures.items()):  # not in the order that blocks met them
             numbers = log.failed_replicates[reason]
             which = ", ".join(map(str, numbers)) + ", ..." * int(counts[0] > len(numbers))
             numbered.append(f"{reason} in replicate{'s' * int(counts[0] > 1)} {which}")
         reason, detail = (
             ("; ".join(reasons) or "a domain is empty or a denominator is zero") + f".{STAND_IN}"
-            for reasons in (log.failures, numbered)
+            for reasons in (sorted(log.failures), numbered)
         )
         findings.append(Finding(Code.LEFT_OUT, reason, failed, outputs, detail, found.n_replicates))
     return findings + of_outputs(Code.NO_SE, log.no_variance, outputs)

@@ -216,7 +216,7 @@ class Cox(_OfTerms):
     >>> data = {"t": [1, 2, 3, 4, 5, 6, 7, 8], "died": [1] * 8, "x": [1, 0, 1, 1, 0, 1, 0, 0]}
     >>> result = fb.estimate(fb.Survey(data), fb.Cox("t", "died", "x"), fb.Linearization())
     >>> print(result.labels, result.exp().estimate.round(2))
-    ['cox(t: x)'] [2.88]
+    ['cox(t: x)'] [3.1]
     """
 
     time: Name

@@ -275,3 +275,18 @@ def test_too_many_cross_products_are_refused(rng):
     design = fb.Survey(data).calibrate(dict.fromkeys(data, 30_000))
     with pytest.raises(fb.InputError, match=r"cross-products .* beyond the limit"):
         figures(design, fb.Mean("x0"))
+
+
+@pytest.mark.parametrize("distance", ["linear", "raking"])
+@pytest.mark.parametrize("seed", range(40))
+def test_feasible_bounds_are_always_met_with_the_least_distance(distance, seed):
+    """Totals made from a clipped factor are feasible, and that factor is the one solution."""
+    rng = np.random.default_rng(seed)
+    data = {"w": rng.uniform(1, 5, 150), "x": rng.lognormal(size=150), "z": rng.normal(size=150)}
+    score = rng.normal(0, 0.3, 3) @ [np.ones(150), data["x"] - 1.6, data["z"]]
+    final = data["w"] * np.clip(1 + score if distance == "linear" else np.exp(score), 0.6, 1.5)
+    totals = {name: final @ data[name] for name in "xz"}
+    design = fb.Survey(data, weights="w")
+    design = design.calibrate(totals, count=final.sum(), distance=distance, bounds=(0.6, 1.5))
+    found = quietly(fb.replicate_weights, design, fb.RaoWuBootstrap(2), rng=1)
+    assert_exact(found.full_weights, final, 1e-7)

@@ -77,3 +77,24 @@ def test_a_small_jackknife_is_known_by_its_coefficients(data):
     asked = fb.LowIncomeProportion("y")
     wanted = fb.estimate(survey(plain), asked, fb.Linearization())
     assert_exact(fb.estimate(supplied, asked).se, wanted.se)
+
+
+@pytest.mark.parametrize("kind", ["int64", "int32", "int16", "float32", "uint16"])
+def test_weights_of_any_type_give_one_result_and_the_usual_ones_are_not_copied(data, kind):
+    names = [name for name in data if name.startswith("r")]
+    typed = data | {name: data[name].astype(kind) for name in names}
+    matrix = np.column_stack([typed[name] for name in names])
+    asked = [fb.Mean("y"), fb.Ratio("y", "x", by="b"), fb.Quantile("y", 0.5), fb.Gini("y")]
+    wanted = fb.estimate(declared(data), asked)
+    for design in (
+        declared(typed),
+        fb.ReplicateWeights(data, weights="w", replicates=matrix, fay=0.5),
+    ):
+        assert_exact(fb.estimate(design, asked).se, wanted.se)
+        before = fb.estimate(design, fb.Total("y")).replicates
+        for each in (matrix, *map(typed.get, names)):
+            each[0] += 1
+        is_in_place = (fb.estimate(design, fb.Total("y")).replicates != before).all()
+        assert is_in_place == (kind != "uint16")
+        for each in (matrix, *map(typed.get, names)):
+            each[0] -= 1

@@ -124,6 +124,7 @@ ADJUSTMENTS = {
     "none": lambda design: design,
     "raked": lambda design: design.rake(_margin(design, "a") | _margin(design, "b")),
     "calibrated": lambda design: design.calibrate(**_total(design)),
+    "within bounds": lambda design: design.calibrate(**_total(design), bounds=(0.8, 1.25)),
     "estimated totals": lambda design: design.calibrate(**_total(design), cov=[[25.0]]),
     "trimmed": lambda design: design.trim(_cap(design)),
     "raked, then trimmed": lambda design: design.rake(_margin(design, "a")).trim(_cap(design)),
@@ -131,6 +132,7 @@ ADJUSTMENTS = {
     "imputed": lambda design: design.impute("gaps", classes="a"),
     "imputed by regression": lambda design: design.impute("gaps", how="regression", aux="x"),
     "to the first phase": lambda design: design.calibrate_to_phase1("x"),
+    "raked to the first phase": lambda design: design.calibrate_to_phase1("x", distance="raking"),
     "subpopulation": lambda design: design.where({"a": 1}),
 }
 
@@ -147,6 +149,7 @@ STATISTICS = {
     "correlation": fb.Correlation("y", "x"),
     "linear fit": fb.Regression("y", "x"),
     "logistic fit": fb.Regression("binary", "x", family="logistic"),
+    "hazards": fb.Cox("y", "binary", "x"),
     "median": fb.Quantile("y", 0.5),
     "median and mean": [fb.Quantile("y", 0.5), fb.Mean("y")],
     "poverty rate": fb.LowIncomeProportion("y"),

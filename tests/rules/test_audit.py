@@ -12,6 +12,7 @@ import pytest
 import fastboot as fb
 from benchmarks import accuracy
 from fastboot.designs.design import batch_of
+from fastboot.results.result import FEW_PSUS
 from fastboot.rules import choice
 from fastboot.rules.table import Fact, Verdict
 from fastboot.statistics.base import leaves
@@ -27,7 +28,7 @@ def is_sound(method, batch, statistic):
 
 
 def drawn(seed):
-    """The first request of this seed that is answered with no warning."""
+    """The first request of this seed that is answered with no warning, and no mark of few PSUs."""
     pick = random.Random(seed)
     while True:
         names = [pick.choice(list(each)) for each in (DESIGNS, ADJUSTMENTS, SINGLE)]
@@ -36,7 +37,7 @@ def drawn(seed):
             result = quietly(fb.estimate, design, SINGLE[names[2]])
         except (fb.InputError, AttributeError):  # the latter: no first phase to calibrate to
             continue
-        if not result.warnings:
+        if not (result.warnings or (result.effective_psus < FEW_PSUS).any()):
             return design, SINGLE[names[2]], result
 
 

@@ -25,7 +25,7 @@ def adjusted(name):
     """The design under each adjustment that it takes."""
     plain, found = quietly(DESIGNS[name]), {}
     for step, adjust in ADJUSTMENTS.items():
-        if step != "to the first phase" or isinstance(plain, fb.TwoPhase):
+        if "first phase" not in step or isinstance(plain, fb.TwoPhase):
             found[step] = quietly(adjust, plain)
     return found
 
