@@ -49,6 +49,20 @@ by_number <- fb$Survey(transform(apistrat, k = yr.rnd == "Yes", j = snum %% 2), 
 known <- list(k = table(rep(c(FALSE, TRUE), c(5000, 1000))), j = c("0" = 2500, "1" = 3500))
 pairs$levels <- list(coef(fb_estimate(by_number$rake(known), fb$Total(c("k", "j")))), c(1000, 3500))
 
+high <- subset(designs$strata, api00 > 700)
+own <- high$variables
+ours <- as_fastboot(high)$with_columns(z = own$api99)$where(own$awards == "Yes")
+pairs$own_rows <- list(
+  c(SE(fb_estimate(ours, fb$Mean("z"), fb$Linearization())), nrow(fb$influence(high, fb$Mean("api00")))),
+  c(SE(svymean(~api99, subset(high, awards == "Yes"))), nrow(own))
+)
+long <- transform(apiclus1, id = 2020000000000000 + as.integer(factor(dnum)), all = Inf)
+compare("long labels", svydesign(~id, weights = ~pw, fpc = ~all, data = long))
+coded <- data.frame(days = as.difftime(c(3, 1, 8, 4), units = "days"))
+coded$y <- structure(c(1, 2, 9, 98), na_values = 9, na_range = c(90, 99), class = "haven_labelled")
+asked <- list(fb$Mean(c("y", "days"), dropna = TRUE), fb$CDF("days", quantile(1:5, 0.5)))
+pairs$coded <- list(summary(fb_estimate(fb$Survey(coded), asked))$estimate, c(1.5, 4, 0.5))
+
 said <- function(code) tryCatch(code, condition = function(x) paste(class(x)[1], conditionMessage(x)))
 doubtful <- function() fb_estimate(designs$strata, fb$Quantile("api00", 0.5), fb$Jackknife())
 invisible(said(doubtful()))
@@ -58,6 +72,10 @@ messages <- list(
   "$calibrate" = said(as_fastboot(postStratify(designs$clusters, ~stype, counts))),
   "pps" = said(as_fastboot(svydesign(~1, fpc = ~I(1 / pw), pps = "brewer", data = apistrat))),
   "fb$TwoPhase" = said(as_fastboot(twophase(list(~1, ~1), subset = ~I(snum > 900), data = apistrat))),
+  "200 values for 73 rows" = said(as_fastboot(high)$with_columns(z = apistrat$api99)),
+  "value labels" = said(fb_estimate(fb$Survey(coded), fb$Regression("days", "y", dropna = TRUE))),
+  "then subset" = said(as_svrepdesign(high)),
+  "of one sample" = said(fb$combine(lapply(list(a = high, b = designs$strata), fb_estimate, fb$Mean("api00")))),
   "withReplicates" = said(fb$Custom(mean, "api00"))
 )
 design <- fb$Survey(apistrat, weights = "pw", strata = "stype")

@@ -21,8 +21,9 @@ class Flags:
     def __contains__(self, name: str) -> bool:
         return name in self._given
 
-    def get(self, name: str, default: Any = None) -> Any:
-        self._read.add(name)
+    def get(self, name: str, default: Any = None, is_used: bool = True) -> Any:
+        if is_used:
+            self._read.add(name)
         return self._given.get(name, default)
 
     def arguments(self, *names: str) -> dict[str, Any]:

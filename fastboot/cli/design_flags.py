@@ -93,6 +93,9 @@ def declare(parser: argparse.ArgumentParser) -> None:
     add("--calibrate", metavar="TOTALS", **step, help="margins and totals of numeric columns")
     add("--distance", choices=("linear", "raking", "logit"), help="of a calibration")
     add("--bounds", type=float, nargs="+", action="extend", metavar="B", help="on its factors")
+    add(
+        "--categorical", action="append", metavar="X[=REFERENCE]", help="take a predictor as levels"
+    )
     add("--count", type=float, help="the population size, for --calibrate")
     add("--rescale", **SWITCH, help="scale rounded margins to --count, or to the first")
     add("--totals-cov", metavar="FILE", help="the covariance matrix of estimated totals, as CSV")
@@ -204,9 +207,10 @@ class DesignRequest:
             self.steps[-1][1].append(value)
         else:
             is_alone = not {"rake", "calibrate"} & dict(flags.get("adjustments")).keys()
-            self.steps.append(
-                (name, [value], flags.arguments("distance", "bounds") if is_alone else {})
-            )
+            options = flags.arguments("distance", "bounds") if is_alone else {}
+            self.steps.append((name, [value], options))
+        if name == "calibrate_to_phase1" and value in levelled(flags):
+            self.steps[-1][2].setdefault("categorical", []).append(value)
 
     def _matrix(self, path: str, flag: str = "--joint") -> np.ndarray:
         self.inputs.append(path)
@@ -315,3 +319,12 @@ def with_options(flags: Flags, default: Any) -> Any:
     if type(default) not in METHODS.values():
         return default
     return replace(default, **flags.taken_by(type(default), "interval"))  # that is the output's
+
+
+def levelled(flags: Flags) -> list[str]:
+    """The columns of --calibrate-to-phase1 that --categorical names."""
+    x = [value for name, value in flags.get("adjustments", ()) if name == "calibrate_to_phase1"]
+    named = [f"{text}=" for text in flags.get("categorical", (), is_used=False)]
+    found = [name for name in x if any(text.startswith(f"{name}=") for text in named)]
+    flags.get("categorical", is_used=bool(found))
+    return found

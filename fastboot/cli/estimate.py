@@ -73,7 +73,6 @@ def declare(parser: argparse.ArgumentParser) -> None:
     add("--cox-strata", action="append", metavar="COL", help="with their own baseline hazards")
     add("--x", action="append", metavar="COL", help="another way to give those X")
     add("--family", choices=tuple(FAMILIES), help="of --regression")
-    add("--categorical", action="append", metavar="X[=REFERENCE]", help="fit a predictor as levels")
     add("--interaction", nargs="+", action="append", metavar="X", help="of these predictors")
     add("--exposure", metavar="COL", help="of a Poisson regression")
     add("--offset", metavar="COL", help="enters a regression with coefficient 1")
@@ -153,6 +152,8 @@ def _statistic(flags: Flags, name: str, value: Any) -> Statistic:
     if name in ("regression", "cox"):
         terms: Any = [*x, *map(tuple, flags.get("interaction", ()))]
         references = dict(_reference(text, x) for text in flags.get("categorical", ()))
+        for column in set(design_flags.levelled(flags)) - set(x):
+            references.pop(column, None)
         if name == "cox":
             fitting = flags.arguments("ties") | {"strata": flags.get("cox_strata")}
             return fb.Cox(y, event, terms, categorical=references, **fitting, **shared)

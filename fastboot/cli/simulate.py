@@ -122,8 +122,8 @@ def run(options: argparse.Namespace) -> None:
         table = tables["summary"].select(shown if "coverage" in shown else "*")
         output.show(table, note=f"seed {seeds}; truth: {truths}", digits=4)
     for row in tables["notes"].iter_rows(named=True):
-        where = f"{row.get('condition', '')} {row['method']}"
-        say(f"note: {where}, in {row['runs']:,} runs: {row['note']}")
+        where = [row.get("condition"), row["method"], f"in {row['runs']:,} runs"]
+        say(f"note: {', '.join(filter(None, where))}: {row['note']}")
     if folder is not None:
         _save(folder, result, conditions, tables)
 

@@ -297,7 +297,7 @@ class Design(Frozen):
     def with_columns(self, /, **arrays: Any) -> Self:
         """The same design with columns added or replaced, in the order of the data's rows.
 
-        None may be one that the design or an adjustment reads.
+        None may be one that the design or an adjustment reads. `data` stays as it was given.
 
         Examples
         --------
@@ -330,8 +330,7 @@ class Design(Frozen):
 
         if isinstance(samples, Split):
             samples = samples.changed(lambda _, batch: extended(batch))
-        data = {**self.data, **arrays} if isinstance(self.data, Mapping) else self.data
-        return self._changed(data=data, _batch=extended(samples))
+        return self._changed(_batch=extended(samples))
 
     def prepare(self, method: Any = None, *, rng: Rng = None, memory: int = 2**30) -> Self:
         """The same design, holding its method, draws and solved adjustments for many requests.

@@ -24,8 +24,8 @@ from fastboot.statistics.base import is_pooled, leaves
 def influence(design: Design, statistics: Any) -> Floats:
     """Weighted linearised values (rows, outputs), after all adjustments, in the table's order.
 
-    As columns of an unweighted total on the same strata and PSUs, they give the SEs of
-    `Linearization`. In two phases they are 0 outside the second. An undefined output has NaN.
+    In one phase, their unweighted totals on the same strata, PSUs and corrections have the SEs of
+    `Linearization`. In two they are 0 outside the second. An undefined output has NaN.
 
     Parameters
     ----------

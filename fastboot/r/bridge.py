@@ -14,7 +14,7 @@ import polars as pl
 
 import fastboot as fb
 from fastboot.data.extended import Extended
-from fastboot.data.table import DOUBTS, Table
+from fastboot.data.table import DOUBTS, PREDICTOR, Table
 from fastboot.designs.design import Design, samples_of
 from fastboot.errors import InputError
 from fastboot.frozen import Frozen
@@ -34,19 +34,39 @@ class _Sent(dict[str, Any]):
 
 
 class Frame(Table):
-    """An R data frame, whose columns cross when they are first used."""
+    """An R data frame, whose columns cross when they are first used.
 
-    def __init__(self, names: list[str], n_rows: int) -> None:
+    Rows after the first `n_own` stand for the units that a subset lost. R's user never sees them.
+    """
+
+    has_doubts = True
+
+    def __init__(self, names: list[str], n_rows: int, n_own: int) -> None:
         super().__init__({"": range(n_rows)})
-        self.names, self._data = names, _Sent()
+        self.names, self._data, self.n_own, self._labelled = names, _Sent(), n_own, set[str]()
         self.key = self._data.key = self.token.hex()
 
     def receive(self, name: str, packed: dict[str, Any]) -> None:
         self._data[name] = _column(packed)
+        if packed["is_labelled"]:
+            self._labelled.add(name)
 
     def send_for(self, names: list[str]) -> None:
         if wanted := [name for name in self.names if name in names and name not in self._data]:
             raise _Wanted(self.key, wanted)
+
+    def refuse_doubt(self, use: str, name: str) -> None:
+        self.send_for([name])
+        if use == PREDICTOR and name in self._labelled:
+            raise InputError(
+                f"Column {name!r} has value labels, so it may be no slope. Name it in categorical, "
+                "or convert it with haven::as_factor or as.numeric."
+            )
+
+    def filled(self, column: Any) -> Any:
+        if len(column) != self.n_own:
+            raise InputError(f"There are {len(column):,} values for {self.n_own:,} rows.")
+        return column[np.arange(self.n_rows).clip(0, self.n_own - 1)]
 
 
 def _column(packed: dict[str, Any]) -> Any:
@@ -120,7 +140,7 @@ def _to_r(value: Any) -> dict[str, Any]:
             return {"kind": "vector", "value": list(value), "levels": None}
         return {"kind": "list", "value": list(map(_to_r, value)), "names": None}
     if inspect.isroutine(value) or inspect.isclass(value):
-        return {"kind": "function", "value": _Held(value)}
+        return {"kind": "function", "value": _Held(value), "name": value.__name__}
     return {"kind": type(value).__name__.lower(), "value": _Held(value)}
 
 
@@ -142,21 +162,21 @@ def _frame_of(value: Any) -> Any:
 
 
 def _call(function: Any, packed: dict[str, Any]) -> Any:
-    names, called = packed["names"] or [""] * len(packed["value"]), function.__name__
-    given = [
-        _from_r(x, called == "with_columns" or (called == "where" and _is_mask(x)))
-        for x in packed["value"]
-    ]
-    parts = [getattr(function, "__self__", None), *_parts(given)]
+    owner, called = getattr(function, "__self__", None), function.__name__
+    given = []
+    for each in packed["value"]:
+        is_column = called == "with_columns" or (called == "where" and _is_mask(each))
+        value, frame = _from_r(each, is_column), _frame_of(owner)
+        given.append(frame.filled(value) if is_column and isinstance(frame, Frame) else value)
+    parts = [owner, *_parts(given)]
+    frames = [each for each in map(_frame_of, parts) if isinstance(each, Frame)]
     # Finding a column missing only when it is read would waste whatever was solved before.
-    used = [
-        x for each in parts if isinstance(each, Frozen) for x in getattr(each, "_column_names", ())
-    ]
-    for frame in map(_frame_of, parts):
-        if isinstance(frame, Frame):
-            frame.send_for(used + [each for each in parts if isinstance(each, str)])
-    pairs = list(zip(names, given, strict=True))
-    return function(*(x for name, x in pairs if not name), **{k: x for k, x in pairs if k})
+    used = [x for each in parts if isinstance(each, Frozen) for x in each._column_names]
+    for frame in frames:
+        frame.send_for(used + [each for each in parts if isinstance(each, str)])
+    pairs = list(zip(packed["names"] or [""] * len(given), given, strict=True))
+    found = function(*(x for name, x in pairs if not name), **{k: x for k, x in pairs if k})
+    return found[: frames[0].n_own] if function is fb.influence and frames else found
 
 
 def _is_mask(packed: Any) -> bool:

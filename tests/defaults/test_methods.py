@@ -148,3 +148,13 @@ def test_a_systematic_second_phase_of_clusters_has_no_default(draw):
 def test_export_takes_the_default_of_estimate():
     design = fb.Survey({"y": np.ones(6000), "w": RNG(8).uniform(1, 9, 6000)}, weights="w").trim(8)
     assert fb.replicate_weights(design).method == quietly(fb.estimate, design, fb.Total("w")).method
+
+
+@pytest.mark.parametrize("sizes", [(1, 50, 100), (1, 1, 7, 2)])
+def test_an_adjusted_lonely_psu_is_centred_on_the_mean_psu(rng, sizes):
+    h = np.repeat(np.arange(len(sizes)), sizes)
+    y = rng.normal(650, 100, len(h))
+    parts = [y[h == k] for k in range(len(sizes))]
+    wanted = sum(len(z) * z.var(ddof=1) if len(z) > 1 else (z[0] - y.mean()) ** 2 for z in parts)
+    design = fb.Survey({"y": y, "h": h}, strata="h", lonely_psu="adjust")
+    assert fb.estimate(design, fb.Total("y")).se[0] ** 2 == pytest.approx(wanted, rel=1e-10)

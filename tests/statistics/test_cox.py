@@ -1,6 +1,7 @@
 """Cox's model, against its formulas written out, R's figures and a simulated truth."""
 
 import numpy as np
+import polars as pl
 import pytest
 from scipy.optimize import root
 
@@ -63,7 +64,10 @@ def test_domains_are_subpopulations_and_missing_rows_are_left_out(data):
 
 
 def test_only_the_order_of_times_and_the_spread_of_x_matter(data):
-    moved = data | {"t": np.log(data["t"]) - 5, "x": 1e9 + 1e3 * data["x"]}
+    moved = data | {
+        "t": (np.log(data["t"]) + 70 * data["w"]) - 70 * data["w"] - 5,
+        "x": 1e9 + 1e3 * data["x"],
+    }
     plain, found = (fb.estimate(survey(each), fb.Cox("t", "e", "x")) for each in (data, moved))
     assert_exact(1e3 * np.r_[found.estimate, found.se], np.r_[plain.estimate, plain.se], 1e-7)
 
@@ -88,8 +92,6 @@ def test_what_has_no_fit_says_why(data, change, options, cause):
 
 
 def test_the_command_line(data, command, tmp_path):
-    import polars as pl
-
     pl.DataFrame(data).write_csv(tmp_path / "a.csv")
     flags = "--cox", "t", "e", "x", "a", "--ties", "breslow", "--cox-strata", "d", "--weights", "w"
     status, out, _ = command("estimate", tmp_path / "a.csv", *flags, "--format", "csv")
@@ -112,3 +114,13 @@ def test_a_case_cohort_variance_is_the_true_one(method):
         return fb.TwoPhase(data, phase2="in2", phase2_strata="e", each="run")
 
     variance_ratio(cohort, design, fb.Cox("y", "e", "x"), method, runs=1000)
+
+
+def test_a_second_phase_raked_to_levels_on_the_command_line(data, command, tmp_path):
+    data["in2"] = np.arange(len(data["t"])) % 3 > 0
+    pl.DataFrame(data).write_csv(tmp_path / "a.csv")
+    flags = "--phase2 in2 --calibrate-to-phase1 b --categorical b --distance raking --cox t e x"
+    out = command("estimate", tmp_path / "a.csv", *flags.split(), "--format", "csv")[1]
+    design = fb.TwoPhase(data, phase2="in2")
+    design = design.calibrate_to_phase1("b", categorical="b", distance="raking")
+    assert_exact(pl.read_csv(out.encode())["se"], fb.estimate(design, fb.Cox("t", "e", "x")).se)

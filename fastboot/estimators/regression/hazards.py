@@ -13,6 +13,8 @@ from fastboot.estimators.regression.model_matrix import ModelMatrix
 from fastboot.frozen import lazy
 from fastboot.kernels import _cox, _regression
 
+TIED = 1e-10  # relative: times like exit - entry differ by rounding alone
+
 
 class Survival(NamedTuple):
     time: Floats
@@ -47,11 +49,12 @@ class Hazards(Coefficients):
     def _risk_sets(self) -> _cox.Problem:
         matrix, rows, survival = self.matrix, self._rows, self.survival
 
-        def changes(values: np.ndarray) -> Flags:
-            return np.diff(pick(values, rows), prepend=np.nan) != 0
+        def changes(values: np.ndarray, slack: float = 0.0) -> Flags:
+            ordered = pick(values, rows)
+            return ~(abs(np.diff(ordered, prepend=np.nan)) <= slack * abs(ordered))
 
         starts = changes(survival.stratum) | changes(self.domains.codes)
-        is_first = starts | changes(survival.time)
+        is_first = starts | changes(survival.time, TIED)
         event, time = pick(survival.event, rows), is_first.cumsum(axis=1) - 1
         n_any, n_tied = (
             group_sums(time, time.shape[1], x) for x in (event, event * (self._final != 0))

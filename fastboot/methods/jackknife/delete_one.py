@@ -90,10 +90,11 @@ class Jackknife(Replication):
         stage, adjusted = layout.first_stage, layout.lonely_centred
         fraction = stage.fraction * (self.fpc != "none")
         listed = ((stage.size > 1) & (fraction < 1)) | adjusted
-        replicates, coefficients = delete_each_psu(stage, listed, adjusted, 1 - fraction)
+        as_in_r = self.stages == "first" and bool(np.count_nonzero(adjusted))
+        replicates, coefficients = delete_each_psu(stage, listed, adjusted, 1 - fraction, as_in_r)
         weights = DeleteOne(replicates, stage.units, stage.bounds, layout.weights, layout.n_samples)
         shared = (
-            (listed.tobytes(), self.fpc == "auto" and bool(layout.phase2)),
+            (listed.tobytes(), as_in_r, self.fpc == "auto" and bool(layout.phase2)),
             coefficients.shape[1],
         )
         scheme = first_stage_scheme(
@@ -125,12 +126,13 @@ class Jackknife(Replication):
 
 
 def delete_each_psu(
-    stage: Stage, listed: Flags, adjusted: Flags, correction: Floats
+    stage: Stage, listed: Flags, adjusted: Flags, correction: Floats, by_strata: bool = False
 ) -> tuple[Deletions, Floats]:
     """A replicate for each PSU of the `listed` strata, with its coefficient: (S, K).
 
     Its stratum's others get n / (n - 1). An `adjusted` stratum is deleted whole, and the other
-    strata make up for it.
+    PSUs make up for it, which centres it on the mean PSU. `by_strata` centres it on the mean
+    stratum, as R does, which overstates a total's variance without bound.
     """
     count, n_strata = (stage.size * listed).sum(axis=1), stage.size.shape[1]
     width = int(count.max())
@@ -140,8 +142,9 @@ def delete_each_psu(
         unit = positions_where(stage.by_unit(listed) & stage.is_live, width)
         stratum = pick(stage.stratum, unit)
     peers = stage.size / np.maximum(stage.size - 1, 1)
-    outside = np.where(adjusted, n_strata / max(n_strata - 1, 1), 1.0)
-    coefficients = pick(1 / (peers * outside) * correction, stratum)
+    n_others = np.maximum((n_strata if by_strata else stage.n_units[:, None]) - 1, 1)
+    outside = np.where(adjusted, 1 + 1 / n_others, 1.0)
+    coefficients = pick(correction / (peers * outside ** (1 if by_strata else 2)), stratum)
     if count.min() < width:
         coefficients = coefficients * leading(count, width)
     # A value that all strata share takes no memory.

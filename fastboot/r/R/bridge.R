@@ -21,9 +21,19 @@ fb <- wrap(NULL)
 
 as_text <- function(x) as.list(enc2utf8(as.character(x)))
 
+without_labels <- function(x) {
+  values <- as.vector(unclass(x))
+  limits <- attr(x, "na_range")
+  is_in_range <- if (is.null(limits)) FALSE else values >= limits[1] & values <= limits[2]
+  replace(values, which(is_in_range | values %in% attr(x, "na_values")), NA)
+}
+
 pack_vector <- function(x) {
   found <- list(kind = "vector", shape = as.list(dim(x)), is_factor = is.factor(x))
-  if (length(dim(x)) < 2) found$names <- as_text(names(x))
+  found$names <- if (all(grepl("%$", names(x)))) list() else as_text(names(x)) # not quantile()'s
+  found$is_labelled <- inherits(x, "haven_labelled")
+  if (found$is_labelled) x <- without_labels(x)
+  if (inherits(x, "difftime")) x <- as.numeric(x)
   if (inherits(x, "integer64")) {
     type <- "int64"
   } else if (is.logical(x) || is.numeric(x)) {
@@ -41,12 +51,14 @@ pack_vector <- function(x) {
 }
 
 pack <- function(x, met) {
+  if (inherits(x, c("survey.design", "svyrep.design"))) x <- as_fastboot(x)
   if (inherits(x, "fastboot_object")) {
     met$frames[names(.subset2(x, "frames"))] <- .subset2(x, "frames")
     list(kind = "object", value = .subset2(x, "object"))
   } else if (is.data.frame(x)) {
-    table <- bridge()$Frame(as_text(names(x)), nrow(x))
-    met$frames[[table$key]] <- list(table = table, columns = as.list(x))
+    n_own <- attr(x, "rows of a subset")
+    table <- bridge()$Frame(as_text(names(x)), nrow(x), if (is.null(n_own)) nrow(x) else n_own)
+    met$frames[[table$key]] <- list(table = table, columns = as.list(x), is_subset = !is.null(n_own))
     list(kind = "object", value = table)
   } else if (is.list(x) && !is.object(x)) {
     list(kind = "list", value = lapply(unname(x), pack, met), names = as_text(names(x)))
@@ -71,7 +83,9 @@ unpack <- function(x, frames) {
     },
     list = setNames(lapply(x$value, unpack, frames), unlist(x$names)),
     frame = list2DF(setNames(lapply(x$value, unpack, frames), unlist(x$names))),
-    "function" = function(...) invoke(wrap(x$value, frames), "", list(...)),
+    "function" = function(...) {
+      invoke(wrap(x$value, frames, paste0("fastboot_", x$name)), "", list(...))
+    },
     wrap(x$value, frames, paste0("fastboot_", x$kind))
   )
 }
@@ -80,6 +94,7 @@ unpack <- function(x, frames) {
 invoke <- function(self, name, arguments = NULL) {
   met <- list2env(list(frames = list()))
   request <- list(pack(self, met), name, pack(arguments, met))
+  if (inherits(self, "fastboot_combine")) refuse_one_sample(met$frames)
   while (length((reply <- do.call(bridge()$invoke, request))$wanted)) {
     frame <- met$frames[[reply$key]]
     for (column in unlist(reply$wanted)) {
@@ -95,6 +110,8 @@ invoke <- function(self, name, arguments = NULL) {
 helper <- function(name, ...) invoke(wrap(bridge()), name, list(...))
 
 "$.fastboot_object" <- function(x, name) invoke(x, name)
+
+"[[.fastboot_object" <- function(x, name) invoke(x, name)
 
 .DollarNames.fastboot_object <- function(x, pattern = "") {
   grep(pattern, grep("^[^_]", invoke(x, "__dir__", list()), value = TRUE), value = TRUE)

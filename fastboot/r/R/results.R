@@ -1,5 +1,5 @@
 fb_estimate <- function(design, statistics, method = NULL, ...) {
-  fb$estimate(as_fastboot(design), statistics, method, ...)
+  fb$estimate(design, statistics, method, ...)
 }
 
 coef.fastboot_result <- function(object, ...) setNames(object$estimate, object$labels)
@@ -20,4 +20,19 @@ as.data.frame.fastboot_result <- function(x, row.names = NULL, optional = FALSE,
   arguments <- list(...)
   arguments$stringsAsFactors <- NULL # which data.frame() passes on
   do.call(x$to_frame, arguments)
+}
+
+summary.fastboot_result <- function(object, ...) as.data.frame(object, ...)
+
+# Each conversion makes a new table, so Python cannot tell that two results share their sample.
+refuse_one_sample <- function(frames) {
+  for (k in seq_along(frames)) for (other in frames[seq_len(k - 1)]) {
+    one <- frames[[k]]
+    own <- lapply(list(one, other), function(x) grep("^<", names(x$columns), value = TRUE, invert = TRUE))
+    may_overlap <- (one$is_subset || other$is_subset) && identical(own[[1]], own[[2]])
+    if (may_overlap || identical(one$columns, other$columns)) {
+      stop("These results may be of one sample, and so not independent. For one sample, use `by`. ",
+           "For several, convert each whole design, and use $where for subset.", call. = FALSE)
+    }
+  }
 }
