@@ -46,7 +46,7 @@ def in_r(tmp_path_factory):
         pytest.skip("reticulate needs a shared libpython")
     folder, info = tmp_path_factory.mktemp("r"), [sys.executable, "-m", "fastboot", "info"]
     line = subprocess.check_output(info, text=True).partition("R package")[2].strip()
-    run_r(f'.libPaths("."); {line}; cat("\\n0")', folder, "reticulate")
+    run_r(f'.libPaths("."); {line}; cat("\\n0")', folder, "reticulate", "MASS")
     start = 'Sys.unsetenv("FASTBOOT_PYTHON"); .libPaths("."); library(fastboot); found <- NULL\n'
     end = '\ncat("\\n", jsonlite::toJSON(found, digits = I(17), auto_unbox = TRUE), "\\n")'
     return lambda code: run_r(start + code + end, folder)

@@ -9,9 +9,8 @@ def decode(content: bytes, encoding: str | None, remedy: str = "Save it as UTF-8
     """Text in the encoding named, or else in a form of Unicode or in Windows-1252."""
     if encoding is None:
         found = UnicodeDammit(content, user_encodings=["utf-8", "windows-1252"])
-        if (
-            found.contains_replacement_characters and found.unicode_markup
-        ):  # which would merge labels
+        # A replaced character could merge two labels.
+        if found.contains_replacement_characters and found.unicode_markup:
             raise InputError(f"The file's text is neither Unicode nor Windows-1252. {remedy}")
         return found.unicode_markup or ""
     try:

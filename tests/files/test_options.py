@@ -167,7 +167,10 @@ FOREIGN = {"cp1251": ["Москва", "Тверь"], "gbk": ["北京", "上海"]
 def test_other_encodings_keep_labels_apart_and_are_right_when_named(encoding, save):
     rows = "".join(f"{FOREIGN[encoding][k % 2]},{k % 5}\n" for k in range(8))
     path = save(f"g,y\n{rows}".encode(encoding))
-    assert fb.read_table(path)["g"].n_unique() == 2
+    try:
+        assert fb.read_table(path)["g"].n_unique() == 2
+    except fb.InputError as error:  # Shift JIS has bytes that Windows-1252 lacks
+        assert encoding == "shift_jis" and "--encoding" in str(error)
     assert fb.read_table(path, encoding=encoding)["g"].to_list() == FOREIGN[encoding] * 4
 
 
