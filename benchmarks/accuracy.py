@@ -21,7 +21,7 @@ ROWS, PSUS, STRATA = 300, 60, 3  # in a sample
 PSU_ROWS = 12  # on average
 ALLOWED = 5  # percent, and beyond that two Monte Carlo errors
 SMOOTH = [fb.Mean("y"), fb.Ratio("y", "x"), fb.Regression("y", "x")]
-HEADINGS = ["Design", "f", "Default", "Mean", "Ratio", "Slope", "Median"]
+HEADINGS = ["Design", "f", "Mean", "Ratio", "Slope", "Median"]
 
 
 def population(n_psus: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
@@ -99,7 +99,7 @@ def cells(summary: Any, is_judged: bool) -> list[str]:
 def measure(name: str, design: Design, fraction: float, runs: int) -> list[str]:
     make = partial(population, round(design.n_psus / fraction / STRATA) * STRATA)
     frame = make if design.is_redrawn else make(np.random.default_rng(1))
-    found, methods = [], []
+    found = []
     for statistics in (SMOOTH, fb.Quantile("y", 0.5)):
         study = fb.simulate(
             frame,
@@ -111,10 +111,8 @@ def measure(name: str, design: Design, fraction: float, runs: int) -> list[str]:
             threads=1,
             progress=False,
         )
-        summary = study.summary()
-        found += cells(summary, statistics is SMOOTH)
-        methods.append(summary["method"][0].partition("(")[0])
-    return [name, f"{fraction:g}", ", ".join(dict.fromkeys(methods)), *found]
+        found += cells(study.summary(), statistics is SMOOTH)
+    return [name, f"{fraction:g}", *found]
 
 
 def main() -> None:

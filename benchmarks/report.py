@@ -1,6 +1,7 @@
 """The comparison as Markdown and as a chart."""
 
 from collections.abc import Iterable, Sequence
+from math import inf
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +11,8 @@ HEADLINES = ("M3s", "M4", "W8", "W1", "W2", "W3", "W4", "W6", "F2", "T1")
 
 
 def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    lines = (header, ["---"] * len(header), *rows)
-    return "".join(f"| {' | '.join(c.replace('|', '/') for c in row)} |\n" for row in lines)
+    first, *rest = (f"| {' | '.join(c.replace('|', '/') for c in x)} |\n" for x in (header, *rows))
+    return "".join([first, "|---" * len(header) + "|\n", *rest])
 
 
 def duration(seconds: float) -> str:
@@ -31,7 +32,7 @@ def _cell(found: dict[str, Any] | None) -> str:
 
 
 def _ratio(ratio: float | None) -> str:
-    return "" if ratio is None else f"**{times(ratio)}**" + " (slower)" * (ratio < 1)
+    return "" if ratio is None else f"**{times(ratio)}**" if ratio < 1 else times(ratio)
 
 
 def _aim(aim: str, is_met: bool) -> str:
@@ -39,14 +40,15 @@ def _aim(aim: str, is_met: bool) -> str:
 
 
 def _workload_row(name: str, each: dict[str, Any]) -> list[str]:
-    found, ratio = dict(each["engines"]), each.get("to_expert")
+    found = dict(each["engines"])
+    ours, page = found.pop("fastboot"), found.pop("numpy", None) or found.pop("numba", None) or {}
+    fastest = sorted(found, key=lambda peer: found[peer].get("seconds", inf))[:1]
     return [
         name,
         each["title"],
-        _cell(found.pop("fastboot")),
-        _cell(found.pop("numpy", None) or found.pop("numba", None)),
-        _ratio(ratio),
-        "<br>".join(f"{peer}: {_cell(theirs)}" for peer, theirs in found.items()),
+        _cell(ours),
+        page.get("problem") or _ratio(each.get("to_expert")),
+        "".join(f"{peer}: {_cell(found[peer])}" for peer in fastest),
         _ratio(each.get("to_released")),
     ]
 
@@ -61,7 +63,7 @@ def comparison(results: dict[str, Any]) -> str:
         f"Engines: {versions}.\n"
     ]
     if loads := results["workloads"]:
-        header = ["", "Work", "fastboot", "Expert's page", "Ratio", "Released engines", "Ratio"]
+        header = ["", "Work", "fastboot", "Than the page", "Fastest released", "Than that"]
         parts.append(_table(header, (_workload_row(*each) for each in loads.items())))
     return "\n".join(parts)
 

@@ -105,8 +105,13 @@ def _interpolated(
         if other == len(y):
             return _greatest(y, weights, cumulated, total)
         other_place = cumulated + (1.0 - rule.a) * weights[other]
-    part = 0.0 if target == place else (target - place) / (other_place - place)
-    return y[i] + min(max(part, 0.0), 1.0) * (y[other] - y[i])
+    # On a row's own place the answer is exactly its y: whole rows are then counted up to it.
+    rounding = (1.0 - REACHED) * abs(target)
+    if abs(target - place) <= rounding:
+        return y[i]
+    if abs(target - other_place) <= rounding:
+        return y[other]
+    return y[i] + min(max((target - place) / (other_place - place), 0.0), 1.0) * (y[other] - y[i])
 
 
 @fused

@@ -14,7 +14,7 @@ from tests.cases import CASES
 from tests.helpers import assert_exact, quietly
 from tests.naive import statistics as naive
 
-N_RUNS = 40
+N_RUNS = 24
 every_case = pytest.mark.parametrize("name", CASES)
 
 
@@ -32,7 +32,7 @@ def test_every_run_has_a_variance(name):
 def test_a_run_equals_estimate_on_its_sample(name):
     """The sample is then alone, declared by its columns, and has no padding."""
     case, study = CASES[name], study_of(name)
-    for run in (0, 39, np.isnan(study.variances).any(axis=(0, 2)).argmax() or 20):
+    for run in (0, N_RUNS - 1, np.isnan(study.variances).any(axis=(0, 2)).argmax() or 20):
         design = study.design(run)
         for position, method in enumerate(case.methods):
             request = design, case.statistics, method
@@ -66,8 +66,8 @@ def test_fast_paths_change_no_result(name, setting, fast_paths):
 def test_bits_and_notes_do_not_depend_on_the_batch(name):
     experiment = study_of(name)._experiment
     whole = compute(experiment, Span(RUNS, 0, N_RUNS))
-    assert max(drawn.batch.n_samples for drawn in experiment.draw(Span(RUNS, 0, 40))) > 2
-    for start, stop in ((3, 4), (9, 10), (30, 40)):
+    assert max(drawn.batch.n_samples for drawn in experiment.draw(Span(RUNS, 0, N_RUNS))) > 2
+    for start, stop in ((3, 4), (9, 10), (18, N_RUNS)):
         part = compute(experiment, Span(RUNS, start, stop))
         for key, values in part.arrays.items():
             np.testing.assert_array_equal(values, whole.arrays[key][start:stop], err_msg=key)

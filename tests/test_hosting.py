@@ -69,7 +69,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("layer", ["omp", "workqueue"])
+@pytest.mark.parametrize("layer", [pytest.param("omp", marks=pytest.mark.slow), "workqueue"])
 @pytest.mark.parametrize("case", CASES)
 def test_neither_aborts_nor_hangs(case, layer, tmp_path):
     script = tmp_path / "host.py"
@@ -148,6 +148,7 @@ def test_the_cache_is_used_and_never_stale(checkout):
     assert run_python(TOTAL, **options) == "2.0 0 1 False\n"
 
 
+@pytest.mark.slow
 def test_works_with_no_writable_cache(checkout):
     blocked = (
         checkout / "kernels" / "__pycache__"

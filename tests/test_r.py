@@ -13,7 +13,7 @@ import pytest
 import fastboot as fb
 from tests.helpers import ROOT, assert_exact, code_blocks, environment
 
-*EXAMPLES, COMMAND = (code for kind, code in code_blocks(ROOT / "docs" / "r.md") if kind == "r")
+EXAMPLES = [code for kind, code in code_blocks(ROOT / "docs" / "r.md") if kind == "r"]
 DATA = {
     "h": ["z", "z", "z", "a", "a", "a", "é", "é"],
     "g": ["u", None, "NA", "u", "NA", "u", "NA", "u"],
@@ -103,10 +103,15 @@ def test_its_version_is_the_librarys():
 
 
 def test_through_the_command_line(tmp_path):
-    check = """
+    code = """
+    data(api, package = "survey")
+    write.csv(apistrat, "schools.csv", row.names = FALSE)
+    flags <- "-m fastboot estimate - --format csv --strata stype --weights pw --mean api00"
+    lines <- system2(Sys.getenv("FASTBOOT_PYTHON"), flags, stdin = "schools.csv", stdout = TRUE)
+    result <- read.csv(text = lines)
     theirs <- survey::svymean(~api00, survey::as.svrepdesign(
       survey::svydesign(~1, strata = ~stype, weights = ~pw, data = apistrat), mse = TRUE))
     cat(jsonlite::toJSON(c(result$se[1], survey::SE(theirs)), digits = NA))
     """
-    ours, theirs = run_r(COMMAND + check, tmp_path)
+    ours, theirs = run_r(code, tmp_path)
     assert ours == pytest.approx(theirs, rel=1e-9)

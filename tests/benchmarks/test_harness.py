@@ -99,7 +99,7 @@ def test_the_report_shows_losses_and_misses():
     text = report.markdown(
         {"machine": machine, "engines": {}, "workloads": {"W": found}, "checks": {}}
     )
-    assert "| **0.500x** (slower) | svy: 2 ms, 1 MB | **120x** |" in text
+    assert "| **0.500x** | svy: 2 ms, 1 MB | 120x |" in text
     assert "| 0.500x | 2x **missed** |" in text
 
 

@@ -63,7 +63,7 @@ def biases():
         if any(named.values()):
             what = fact.value.what.replace("{}, which", "a statistic that").replace("{}, ", "")
             cells = named["+"], named["!"] + named["?"]
-            rows.append([what[0].upper() + what[1:], *map(", ".join, cells)])
+            rows.append([what[0].upper() + what[1:], *(", ".join(dict.fromkeys(x)) for x in cells)])
     text = table(["With", "Conservative", "Wrong"], *rows)
     return text.replace("`SuppliedWeights`", "their own weights")
 

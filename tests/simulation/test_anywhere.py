@@ -97,7 +97,9 @@ def test_the_experiment_is_sent_once_and_few_tasks_are_in_flight(reference):
     executors._received.clear()
 
 
-@pytest.mark.parametrize("n_killed", [0, 1, 2])
+@pytest.mark.parametrize(
+    "n_killed", [1, *(pytest.param(n, marks=pytest.mark.slow) for n in (0, 2))]
+)
 def test_dask_cluster_even_when_workers_are_killed(reference, n_killed):
     distributed = pytest.importorskip("distributed")
     options = {

@@ -92,6 +92,16 @@ def test_defaults_and_the_jackknifes_warning(data):
             fb.estimate(survey(data), statistic, fb.Jackknife())
 
 
+@pytest.mark.parametrize("n", range(11, 600, 35))
+def test_rounding_does_not_move_a_row_that_is_an_interpolated_quintile(rng, n):
+    y = np.sort(rng.lognormal(size=n))  # n - 1 is a multiple of 5
+    wanted = y[4 * (n // 5) + 1 :].sum() / y[: n // 5 + 1].sum()
+    for weight in (1, 0.1, 7 / 3, 100 / 34):
+        design = fb.Survey({"y": y, "w": np.full(n, weight)}, weights="w")
+        found = fb.estimate(design, fb.QuintileShareRatio("y", rule="hf7"), fb.RaoWuBootstrap(2))
+        assert_exact(found.estimate, [wanted])
+
+
 def test_rounding_does_not_decide_who_is_on_the_line():
     design = fb.Survey({"y": [1, 1.8, 3, 4, 5]})
     asked = [fb.LowIncomeProportion("y", share=0.6, strict=strict) for strict in (False, True)]

@@ -57,16 +57,11 @@ class Poor:
         crowding = everyone.to_rows(
             density(self.medians, middle) * everyone.sums(self.sample.final)
         )
-        of_line = self.share * (0.5 - _up_to(self.y, everyone.to_rows(middle))) / crowding
+        of_line = self.share * (0.5 - (self.y <= everyone.to_rows(middle))) / crowding
         return held, density(self.windows, self.share * median), finite(of_line)
 
     def setting_line(self, g: int) -> Flags:
         return np.asarray(self.medians.domains.codes == self.of[g])
-
-
-def _up_to(y: Floats, quantile: Floats) -> Flags:
-    """An interpolated quantile that falls on a value may be rounded to just below it."""
-    return y <= quantile + 1e-12 * abs(quantile)
 
 
 def density(windows: Windows, at: Floats) -> Floats:
@@ -134,7 +129,7 @@ class Gap(_UnderLine):
         median, total, *_ = poor(poor.sample.full)[..., 0]
         line, middle = poor.share * median, self._median_of_poor(poor.sample.full)[..., 0]
         crowding = density(poor.windows, middle) * line
-        under = (_up_to(poor.y, to_rows(middle)) - to_rows(self._position)) / to_rows(total)
+        under = ((poor.y <= to_rows(middle)) - to_rows(self._position)) / to_rows(total)
         slope = middle / line / line - slope / (2 * crowding)
         own = (under - held / 2) / to_rows(crowding)
         return [Influence(finite(own), shared=(finite(slope), of_line, poor.setting_line))]
