@@ -1,6 +1,5 @@
 """Immutable objects: the base of those that describe a request, and attributes found on demand."""
 
-import copy
 import inspect
 import typing
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -39,8 +38,8 @@ class Frozen:
         self.__dict__.update(attributes)
 
     def _changed(self, **attributes: Any) -> Self:
-        changed = copy.copy(self)
-        changed.__dict__.update(attributes)
+        changed = object.__new__(type(self))
+        changed.__dict__.update(self.__dict__, **attributes)
         return changed
 
     def _marked(self, mark: str, nested: bool = True) -> Iterator[Any]:

@@ -91,11 +91,15 @@ def units_and_strata(
         unit_seen.fill(-1)
         stratum_seen.fill(-1)
         for g in range(out.shape[2]):
+            n_units = 0
             for k in span(ends[g], ends[g + 1]):
-                j = units[rows[k]]
-                if unit_seen[j] != g and strata[j] >= 0:
-                    out[0, s, g] += 1
-                    if stratum_seen[strata[j]] != g:
-                        out[1, s, g] += 1
-                        out[2, s, g] += worth[of_sample(worth, s), strata[j]]
-                    unit_seen[j] = stratum_seen[strata[j]] = g
+                j = np.uint64(units[np.uint64(rows[k])])
+                if (h := strata[j]) < 0:
+                    continue
+                n_units += unit_seen[j] != g  # with no branch, which would be a coin toss
+                unit_seen[j] = g
+                if stratum_seen[np.uint64(h)] != g:
+                    stratum_seen[h] = g
+                    out[1, s, g] += 1
+                    out[2, s, g] += worth[of_sample(worth, s), h]
+            out[0, s, g] = n_units

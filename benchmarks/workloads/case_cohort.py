@@ -31,12 +31,14 @@ def with_fastboot(work: Workload, data: Data) -> Job:
 
 
 def with_r(work: Workload, data: Data) -> Job:
-    """survey has no jackknife of two phases, so R is given ours, once for each distinct column."""
+    """survey has no jackknife of two phases, so R is given ours: in C1d, without repeats."""
     made = fb.replicate_weights(
         fb.TwoPhase(data, phase2="in2", phase2_strata="case"), fb.Jackknife()
     )
-    weights, column = np.unique(made.weights.round(12), axis=1, return_inverse=True)
-    scales = np.bincount(column.ravel(), made.scale * made.rscales)
+    weights, scales = made.weights, made.scale * made.rscales
+    if work.name == "C1d":
+        weights, column = np.unique(weights.round(12), axis=1, return_inverse=True)
+        scales = np.bincount(column.ravel(), scales)
     table = {name: values[made.rows] for name, values in data.items()} | {"w": made.full_weights}
     table |= {f"rep{k}": each for k, each in enumerate(weights.T)}
     listed = ",\n".join(map(repr, scales.tolist()))
@@ -52,4 +54,7 @@ def with_r(work: Workload, data: Data) -> Job:
 
 
 jobs = {"fastboot": with_fastboot, "r_survey": with_r}
-WORKLOADS = [Workload("C1", "Jackknife of a case-cohort Cox model", cohort, 1000, 0, jobs=jobs)]
+WORKLOADS = [
+    Workload("C1", "Jackknife of a case-cohort Cox model", cohort, 1000, 0, jobs=jobs),
+    Workload("C1d", "C1, giving R only distinct replicates", cohort, 1000, 0, jobs=jobs),
+]

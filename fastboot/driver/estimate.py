@@ -16,7 +16,6 @@ from fastboot.designs.split import Split
 from fastboot.driver.one_call import OneCall
 from fastboot.driver.request import Outcome, Request
 from fastboot.engine.batch import Batch
-from fastboot.engine.dispatch import Switch
 from fastboot.engine.held import Held
 from fastboot.errors import SampleError, warn
 from fastboot.estimators.base import Output
@@ -30,7 +29,7 @@ from fastboot.results.origin import Origin
 from fastboot.results.result import Result
 from fastboot.rules.choice import chosen
 from fastboot.rules.table import Fact
-from fastboot.seeds import Rng, as_keys, derive, uniforms
+from fastboot.seeds import Rng, as_keys, derive
 from fastboot.statistics.base import Composite, Statistic, leaves
 from fastboot.statistics.smooth import Total
 from fastboot.statistics.tables import Table
@@ -38,7 +37,6 @@ from fastboot.threads import resolve_threads
 
 KEPT_AT_ONCE = 1_000_000  # replicate values; a result computes more only if it is asked for them
 FEW_SAMPLES = 32
-NOISE = "<noise>"
 
 
 class Answered(NamedTuple):
@@ -212,11 +210,14 @@ def estimate(
     samples = samples_of(design)
     if held := samples.held:
         is_plain = method is None and rng is None and df is None and not progress
-        if is_plain and (quick := held.known.get("one call")) and Switch.fast_paths != "never":
+        if is_plain and (quick := held.known.get("one call")):
             if threads is not None:
                 resolve_threads(threads)
             if found := quick(samples, statistics):
-                return found
+                origin = Origin(samples, (held.known["design"], statistics))
+                df, used = float(found.dfs[0, 0]), quick.bound.request.method
+                n_replicates = quick.scheme.n_replicates
+                return Result(found, df, used, held.known["seed"], n_replicates, _origins=(origin,))
         method, rng = held.or_given(method, rng)
     batch = samples.hardest() if isinstance(samples, Split) else samples
     request = Request.of(batch, statistics, method, df, threads)
@@ -228,24 +229,16 @@ def estimate(
 def _prepare(design: Design, method: Method | None, rng: Rng, memory: int) -> Held:
     """For `Design.prepare`."""
     samples, batch = samples_of(design), typical_batch(design)
-    request = Request.of(batch, Total(NOISE), method, None, None)
+    request = Request.of(batch, Total("any"), method, None, None)
     seed = request.seed(rng)
     held = Held(
         method, None if rng is method is None else seed, memory, request.method._core, seed or 0
     )
     if isinstance(samples, Batch):
         with request.using_threads(batch.layout):
-            scheme = request.bind(replace(batch, held=held), as_keys(held.seed)).scheme
-
-        def of_noise() -> Result:
-            noise = batch.columns.override(NOISE, 1 + uniforms(as_keys(0), batch.layout.width))
-            origin = Origin(batch, (design._changed(data=None),))
-            noisy = replace(batch, columns=noise)
-            return _result(
-                replace(request, origin=origin), noisy, noisy, seed, _silent, warns=False
-            )
-
-        held.known["one call"] = OneCall.of(batch, scheme, of_noise)
+            bound = request.bind(replace(batch, held=held), as_keys(held.seed))
+        held.known.update(design=design._changed(data=None), seed=seed)
+        held.known["one call"] = OneCall.of(bound)
     return held
 
 
@@ -258,7 +251,6 @@ def _result(
     batch: Batch,
     seed: int | None,
     report: Report,
-    warns: bool = True,
 ) -> Result:
     answered, methods = _answered(request, samples, seed, report), [request.method]
     if request.is_default and len(request.statistics) > 1:
@@ -269,7 +261,7 @@ def _result(
     for finding in answered.findings:
         if finding.code == Code.FALLBACK:
             fallbacks[finding.reason] += int(finding.counts.sum())
-    for message in answered.warnings if warns else ():
+    for message in answered.warnings:
         warn(message)
     tables = [s._changed(values="count") for s in request.statistics if isinstance(s, Table)]
     counts = resample = None
@@ -336,6 +328,10 @@ def _answered(
     if isinstance(samples, Split):
         return of_each(request, samples, as_keys(seed or 0), report)
     bound = request.bind(samples, as_keys(seed or 0))
+    quick = len(request.statistics) == 1 and OneCall.of(bound)
+    if quick and (found := quick(samples, request.statistics[0])):
+        report(n_replicates := bound.scheme.n_replicates, n_replicates)
+        return Answered(found, [], (), float(found.dfs[0, 0]), n_replicates)
     estimates, findings, (first, *_) = bound.answer(samples, keep=KEPT_AT_ONCE, progress=report)
     return Answered(estimates, findings, in_words(findings), float(first.df[0]), first.n_replicates)
 

@@ -1,97 +1,102 @@
-"""A prepared design's plainest requests, by one kernel and almost no Python.
+"""The plainest requests, with almost no Python: one mean, total or ratio of one-stage replicates.
 
-The general path answers a total of noise once. Whatever that result does not owe to y, such as its
-degrees of freedom, serves every later mean, total and ratio. Anything unusual is left to it too.
+Anything unusual, in the design or in the answer, is left to the general path.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from fastboot.driver.request import Bound
 from fastboot.engine.batch import Batch
 from fastboot.engine.block import Block
+from fastboot.engine.dispatch import Switch
 from fastboot.engine.weights.delete_one import DeleteOne
+from fastboot.engine.weights.multiplied import Counted
 from fastboot.estimators.base import Output
+from fastboot.frozen import lazy
 from fastboot.kernels import _jit, _ratio
 from fastboot.methods.fit import Deviations
+from fastboot.methods.replication import Replication
 from fastboot.methods.support import Support
 from fastboot.results.estimates import Estimates
-from fastboot.results.origin import Origin
-from fastboot.results.result import Result
 from fastboot.statistics.smooth import Mean, Ratio, Total
 
-MOST_MOVES = 2_000_000  # beyond which drawing them again is as quick as reading them
-NO_COLUMN, NO_UNITS = np.empty(0), np.empty(0, np.int64)
-YES, NO = np.ones((1, 1), bool), np.zeros((1, 1), bool)
+MOST_COUNTS = 2_000_000  # beyond which blocks of replicates are as quick, and smaller
+NO_VALUES, NO_UNITS, NO_COUNTS = np.empty(0), np.empty(0, np.int64), np.empty((0, 0), np.uint8)
+YES, NO, NO_FAILURES = np.ones((1, 1), bool), np.zeros((1, 1), bool), np.zeros((1, 1), np.int64)
 KINDS: dict[Any, str] = {Mean: "mean", Total: "total", Ratio: "ratio"}
 
 
 class OneCall:
-    def __init__(self, batch: Batch, scheme: Any, usual: Result) -> None:
-        layout, stage, weights = batch.layout, batch.layout.first_stage, scheme.weights
-        self.layout, self.usual, self.weights = layout, usual, np.ascontiguousarray(layout.base[0])
-        self.like: Deviations = usual._estimates.deviations
-        moves, deleted = np.empty((0, 0)), (NO_UNITS, NO_UNITS)
-        if isinstance(weights, DeleteOne):
-            deleted = weights.replicates.unit[0], weights.replicates.stratum[0]
-        else:
-            rows = stage.first_rows
-            moves = weights.rows(rows)(Block(0, scheme.n_replicates))[0] / self.weights[rows] - 1
-        runs = NO_UNITS if stage.runs is None else stage.runs
-        arrays = stage.unit[0], runs, stage.bounds[0], moves, *deleted, self.like.coefficients[0]
-        self.replicates = _jit.bundled(_ratio.Replicates._make([*arrays, self.like.about_mean]))
-        self.kernel = _ratio.ratio_replicates.compiled()
+    """A prepared design keeps one, and with it the draws."""
+
+    def __init__(self, bound: Bound) -> None:
+        self.bound, self.scheme, self.stage = bound, bound.scheme, bound.layout.first_stage
+        self.coefficients = self.scheme.coefficients * self.scheme.full_scale[0]
+        self.about_mean = getattr(bound.request.method, "center", None) == "mean"
 
     @staticmethod
-    def of(batch: Batch, scheme: Any, answer: Callable[[], Result]) -> "OneCall | None":
-        """`answer` gives the total of some noise."""
-        layout, textbook = batch.layout, getattr(scheme, "textbook", None)
-        if not textbook or textbook.n_stages > 1 or batch.adjustments:
+    def of(bound: Bound) -> "OneCall | None":
+        layout, scheme, request = bound.layout, bound.scheme, bound.request
+        if type(request.method)._variances is not Replication._variances or request.interval:
+            return None
+        if not scheme.textbook or scheme.textbook.n_stages > 1 or layout.has_adjustments:
             return None
         stage = layout.first_stage
         is_plain = layout.weighted is None and layout.inside is None and stage.unequal is None
-        n_moves = scheme.n_replicates * (1 if textbook.kind == "jackknife" else stage.width)
-        if not is_plain or stage.is_lonely.any() or not 0 < n_moves <= MOST_MOVES:
-            return None
-        usual = answer()
-        return None if usual.warnings or usual._interval else OneCall(batch, scheme, usual)
+        is_doubtful = bound.cautions or scheme.cautions or np.count_nonzero(stage.is_lonely)
+        n_counts = scheme.n_replicates * (stage.width if scheme.is_bootstrap else 2)
+        is_known = isinstance(scheme.weights, Counted | DeleteOne) and request.df is None
+        is_served = is_plain and is_known and not is_doubtful and 0 < n_counts <= MOST_COUNTS
+        return OneCall(bound) if is_served else None
 
-    def __call__(self, batch: Batch, statistic: Any) -> Result | None:
-        kind, usual, table = KINDS.get(type(statistic)), self.usual, batch.columns.table
-        if not kind or batch.layout is not self.layout or len(statistic.y) > 1 or statistic.by:
+    @lazy
+    def replicates(self) -> Any:
+        weights = self.scheme.weights
+        counted, deleted = (NO_COUNTS, NO_VALUES, NO_VALUES), (NO_UNITS, NO_UNITS)
+        if isinstance(weights, DeleteOne):
+            deleted = weights.replicates.unit[0], weights.replicates.stratum[0]
+        else:
+            weights.counts.need(self.stage.width)
+            with self.bound.request.using_threads(self.bound.layout):
+                counts = weights.counts(Block(0, self.scheme.n_replicates))
+            counted = counts[0], weights.offset[0], weights.slope[0]
+        rest = self.stage.bounds[0], self.coefficients[0], self.about_mean
+        return _jit.bundled(_ratio.Replicates(*counted, *deleted, *rest))
+
+    def __call__(self, batch: Batch, statistic: Any) -> Estimates | None:
+        kind, layout, stage = KINDS.get(type(statistic)), batch.layout, self.stage
+        if not kind or layout is not self.bound.layout or Switch.fast_paths == "never":
             return None
-        if getattr(statistic, "model", None):
+        if statistic.y[1:] or statistic.by or statistic._name or getattr(statistic, "model", None):
             return None
-        (name,), is_ratio = statistic.y, kind == "ratio"
-        y = np.ascontiguousarray(table.numeric(name))
-        x = np.ascontiguousarray(table.numeric(statistic.x)) if is_ratio else NO_COLUMN
-        deviations = np.empty((1, 1, usual.n_replicates))
-        variance, top, bottom, squares = self.kernel(
-            self.replicates, self.weights, y, x, kind != "total", deviations[0, 0]
-        )
+        (name,), table = statistic.y, batch.columns.table
+        y, x = table.numeric(name), table.numeric(statistic.x) if kind == "ratio" else NO_VALUES
+        runs, totals = NO_UNITS if stage.runs is None else stage.runs, np.zeros((2, stage.width))
+        rows = stage.unit[0], runs, layout.weights[0], y, x
+        top, bottom, squares, weight = _ratio.psu_totals(*rows, totals)
         if not (1e-100 < abs(top) < 1e100 and 1e-100 < abs(bottom) < 1e100):
             return None
-        mean, n = top / bottom, len(y)
-        estimate, spread = top if kind == "total" else mean, squares / bottom - mean * mean
-        # A share has limits of its own, and a large mean needs centring.
-        is_usual = is_ratio or (spread > 1e-4 * mean * mean and abs(squares / top - 1) > 1e-9)
-        if not (is_usual and 1e-8 * estimate * estimate < variance < 1e200):
+        mean, n, scheme = top / bottom, len(y), self.scheme
+        spread = squares / bottom - mean * mean
+        # A large mean needs centring, and a proportion has limits of its own.
+        if kind != "ratio" and not spread > 1e-4 * mean * mean:
             return None
-        simple = np.nan if is_ratio else spread / (n - 1) * (bottom**2 if kind == "total" else 1)
-        found = np.array([estimate, variance, n, bottom, simple]).reshape(5, 1, 1)
-        weight = usual._estimates.support.weight
-        support = Support(
-            found[2], found[2], weight, found[4], YES if kind == "mean" else NO, NO, NO
-        )
-        label = f"ratio({name}, {statistic.x})" if is_ratio else f"{kind}({name})"
-        like, known = self.like, usual._estimates
+        if kind == "mean" and not squares > top * (1 + 1e-9):
+            return None
+        deviations, quotient = np.empty((1, 1, scheme.n_replicates)), (mean, bottom)
+        estimate, quotient = (top, (0.0, 0.0)) if kind == "total" else (mean, quotient)
+        kernel = _ratio.ratio_replicates.dispatcher or _ratio.ratio_replicates.compiled()
+        variance = kernel(self.replicates, totals, *quotient, deviations[0, 0])
+        if not 1e-8 * estimate * estimate < variance < 1e200:
+            return None
+        simple = spread / (n - 1) * {"mean": 1, "total": weight**2, "ratio": np.nan}[kind]
+        found = np.array([estimate, variance, scheme.df[0], n, weight, simple]).reshape(6, 1, 1)
+        support = Support(found[3], found[3], found[4], found[5], (NO, YES)[kind == "mean"], NO, NO)
+        label = f"ratio({name}, {statistic.x})" if kind == "ratio" else f"{kind}({name})"
         source = Deviations(
-            deviations, like.coefficients, like.about_mean, like.is_bootstrap, like.by_unit
+            deviations, self.coefficients, self.about_mean, scheme.is_bootstrap, scheme.by_unit
         )
-        rest = known.dfs, known.n_failed, support, source, known.has_percentiles
-        estimates = Estimates([Output(label, label, {})], found[0], found[1], *rest)
-        origin = Origin(batch, (usual._origins[0].declared[0], statistic))
-        return Result(
-            estimates, usual.df, usual.method, usual.seed, usual.n_replicates, _origins=(origin,)
-        )
+        rest = NO_FAILURES, support, source, scheme.is_bootstrap
+        return Estimates([Output(label, label, {})], found[0], found[1], found[2], *rest)

@@ -7,6 +7,7 @@ import unicodedata
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -32,7 +33,7 @@ _TRUTH = dict.fromkeys(_YES, 1.0) | dict.fromkeys(_NO, 0.0)
 _IS_TOTAL = "looks like a row of totals, not an observation. Remove it."
 _OTHER_MARK = {".": ",", ",": "."}
 _LIKE_A_NUMBER = r"^[-+−(.,\p{Sc}\s]{0,3}\d[\d\s.,'’]*([eE][-+]?\d+)?[%)\p{Sc}]?$"
-_PLAIN_NUMBER = re.compile(r"-?(0|[1-9]\d{0,14})(\.\d+)?", re.ASCII)
+_PLAIN_NUMBER = re.compile(r"-?(0|[1-9][0-9]{0,14})(\.[0-9]+)?")
 
 
 @dataclass(frozen=True)
@@ -124,8 +125,20 @@ class CellTable(FileTable):
             if is_named or any(_are_sums(each.fill_null(0).to_numpy(), rows) for each in readings):
                 raise InputError(f"Line {self.lines[row]} ({labels[row]!r}) {_IS_TOTAL} {AS_IS}")
 
+    @lazy
+    def _plain(self) -> set[str]:
+        """Columns of plain numbers, which leave few doubts. One call serves a wide file's."""
+        cells = pl.concat(self._data.values()).str.contains(rf"^{_PLAIN_NUMBER.pattern}$")
+        is_plain = cells.fill_null(True).to_numpy().reshape(len(self.names), -1).all(axis=1)
+        return set(compress(self._data, is_plain))
+
     def doubt(self, use: str, name: str) -> str | None:
         cells, saved = self._column(name), self._saved[name]
+        if name in self._plain and not self.notation.hides_errors:
+            if use == NUMBER:
+                return self._closing_sum(name)
+            if use == LABEL or self.numbers(name) is not None:
+                return None
         if (is_error := cells.is_in(_FORMULA_ERRORS)).any():
             row = is_error.arg_true()[0]
             flag = shlex.quote(f"{name}={cells[row]}")
@@ -260,8 +273,13 @@ class CellTable(FileTable):
 
     def numbers(self, name: str) -> pl.Series | None:
         """A column as numbers, unless that would lose a word or a label's form, or merge labels."""
+        if ("numbers", name) not in self._encoded:
+            self._encoded["numbers", name] = self._numbers(name)
+        return self._encoded["numbers", name]
+
+    def _numbers(self, name: str) -> pl.Series | None:
         cells = self._column(name)
-        if cells.str.contains(_LIKE_A_LABEL).any():
+        if name not in self._plain and cells.str.contains(_LIKE_A_LABEL).any():
             return None
         values = cells.cast(pl.Int64, strict=False)
         if values.null_count() > cells.null_count():

@@ -17,6 +17,7 @@ from fastboot.files.headers import ROWS_SEARCHED, Wanted, find_header, is_header
 DELIMITERS = ",;\t|"
 _TOTAL = r"(?:(?:\w+ )?(?:sub.?)?totals?|sum|overall|all)(?: [\w ()]+)?:?"
 AT_A_TIME = 1 << 22  # characters
+WIDE = 500  # columns, which the csv module reads better if they are short: Polars takes 50 KB each
 NumberedRow = tuple[int, list[str]]
 
 
@@ -82,7 +83,9 @@ def split(text: str, wanted: Wanted, delimiter: str | None) -> tuple[Rows, str]:
     _, delimiter, (header_line, header), best = max(found, key=lambda each: each[0])
     best.check()
     positions = wanted.positions(header)
-    regular = _split_regular(text, delimiter, header_line, len(header), positions)
+    regular = None
+    if len(positions) < WIDE or len(text) > WIDE * 4 * len(positions):
+        regular = _split_regular(text, delimiter, header_line, len(header), positions)
     if regular is None:
         below = itertools.dropwhile(
             lambda row: row[0] <= header_line, _rows(text, delimiter, strict=True)

@@ -47,7 +47,9 @@ EXTRA = {  # the further columns of a table, and where each has a value
 
 
 def _read_only(values: np.ndarray) -> np.ndarray:
-    return np.broadcast_to(values, values.shape)
+    view = values.view()
+    view.setflags(write=False)
+    return view
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -28,7 +28,10 @@ def outcome(*arguments, **options):
 
 
 def assert_same(ready, plain, statistics, method):
-    found, wanted = outcome(ready, statistics), outcome(plain, statistics, method, rng=3)
+    assert_alike(outcome(ready, statistics), outcome(plain, statistics, method, rng=3))
+
+
+def assert_alike(found, wanted):
     assert found[0] == wanted[0]
     for ours, theirs in zip(found[1], wanted[1], strict=True):
         scale = np.abs(np.nan_to_num(theirs, posinf=0)).max(initial=0)
@@ -64,23 +67,35 @@ def weighted(data):
 
 
 @pytest.mark.parametrize(
-    "method", [None, fb.RaoWuBootstrap(30), fb.Jackknife(center="mean")], ids=str
+    "method",
+    [None, fb.RaoWuBootstrap(30), fb.BernoulliBootstrap(30), fb.Jackknife(center="mean")],
+    ids=str,
 )
 @pytest.mark.parametrize("is_sorted", [False, True])
-def test_the_plainest_requests_take_one_call(data, method, is_sorted, monkeypatch):
+def test_the_plainest_requests_take_one_call(data, method, is_sorted, monkeypatch, fast_paths):
     order = np.lexsort((data["psu"], data["h"])) if is_sorted else slice(None)
     data = {name: values[order] for name, values in data.items()}
     y, first = data["y"], (data["h"] == 0) & (data["psu"] == 0)
     usual = {"y": y, "negative": -y, "whole": data["b"] + 2}
     odd = {"share": data["a"], "fixed": 0 * y + 3, "far": 1e9 + y, "tiny": 1e-200 * y}
-    odd |= {"gap": np.where(first, np.nan, y), "one PSU": first * y, "huge": 1e200 * y}
+    odd |= {
+        "gap": np.where(first, np.nan, y),
+        "one PSU": first * y,
+        "part": y / y.max(),
+        "huge": 1e200 * y,
+    }
     plain = survey(data | usual | odd)
     ready, served, call = quietly(plain.prepare, method, rng=3), [], OneCall.__call__
     monkeypatch.setattr(OneCall, "__call__", lambda *a: served.append(call(*a)) or served[-1])
     for name in usual | odd:
         for statistic in fb.Mean(name), fb.Total(name), fb.Ratio(name, "x"), fb.Ratio("x", name):
-            assert_same(ready, plain, statistic, method)
-    assert sum(map(bool, served[: 4 * len(usual)])) == 4 * len(usual)
+            fast_paths("never")
+            wanted = outcome(plain, statistic, method, rng=3)
+            fast_paths("where they pay")
+            served.clear()
+            assert_alike(outcome(ready, statistic), wanted)
+            assert_alike(outcome(plain, statistic, method, rng=3), wanted)
+            assert name in odd or sum(map(bool, served)) == 2
 
 
 def test_nothing_is_solved_again_unless_the_weights_do_not_fit(data, monkeypatch):

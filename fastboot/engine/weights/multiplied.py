@@ -45,10 +45,11 @@ class Draws(Counts):
 
     def need(self, n_units: int) -> None:
         if n_units > self._n_needed:
-            super().need(n_units)
             starts = self.groups[..., _draws.START]
             ends = starts + self.groups[..., _draws.SIZE]
-            self._width = ends.max(where=starts < n_units, initial=n_units)  # whole groups
+            width = ends.max(where=starts < n_units, initial=n_units)  # whole groups
+            self._width = max(self._width, width)
+            super().need(n_units)  # last, as threads share a prepared design's draws
 
     def _make(self, block: Block) -> np.ndarray:
         out = block.empty(len(self.keys), block.size, self._width + _draws.TALLIED, dtype=np.uint8)

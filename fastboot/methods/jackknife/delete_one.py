@@ -148,7 +148,7 @@ def delete_each_psu(
     if count.min() < width:
         coefficients = coefficients * leading(count, width)
     # A value that all strata share takes no memory.
-    others = (pick(each, stratum) if np.ptp(each) else each[:1, :1] for each in (peers, outside))
+    others = (x[:1, :1] if (x == x[0, 0]).all() else pick(x, stratum) for x in (peers, outside))
     return deletions(unit, stratum, 0.0, *others), coefficients
 
 
