@@ -94,7 +94,8 @@ def units_and_strata(
             n_units = 0
             for k in span(ends[g], ends[g + 1]):
                 j = np.uint64(units[np.uint64(rows[k])])
-                if (h := strata[j]) < 0:
+                h = strata[j]
+                if h < 0:
                     continue
                 n_units += unit_seen[j] != g  # with no branch, which would be a coin toss
                 unit_seen[j] = g

@@ -4,7 +4,7 @@ A sample's units lie end to end, group by group, between its `bounds` (S, G + 1)
 own stream, and the positions drawn are written in the order of the frame.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -86,93 +86,83 @@ def poisson(
         pad(out[s], min(done, last))
 
 
+class Uncertain(NamedTuple):
+    """Each group's m units that are not sure to be drawn, at the front of its part of the frame."""
+
+    m: Ints2  # (S, G)
+    place: Ints2  # (S, N) in the group; the certain units' follow
+    p: Floats2  # (S, N)
+    ends: Floats2  # (S, N) the running sums of p
+    odds_ends: Floats2  # (S, N) and of its odds
+    repeats: Floats2  # (S, G) the sum of the squared odds
+
+
+@Kernel
+def list_uncertain(probability: Floats2, bounds: Ints2, out: Uncertain) -> None:
+    for s in range(len(out.m)):
+        chance, ends = probability[of_sample(probability, s)], bounds[of_sample(bounds, s)]
+        for g in range(len(ends) - 1):
+            i, total, odds, squares = ends[g], 0.0, 0.0, 0.0
+            for j in range(ends[g], ends[g + 1]):
+                if chance[j] < 1:
+                    own = chance[j] / (1 - chance[j])
+                    total, odds, squares = total + chance[j], odds + own, squares + own * own
+                    out.place[s, i], out.p[s, i] = j - ends[g], chance[j]
+                    out.ends[s, i], out.odds_ends[s, i], i = total, odds, i + 1
+            out.m[s, g], out.repeats[s, g] = i - ends[g], squares
+            for j in range(ends[g], ends[g + 1] * (i < ends[g + 1])):
+                if not chance[j] < 1:
+                    out.place[s, i], i = j - ends[g], i + 1
+
+
 @Kernel
 def fixed_size(
-    draw: int, keys: Words1, probability: Floats2, bounds: Ints2, take: Ints2, room: int, out: Ints2
+    draw: int, keys: Words1, units: Uncertain, bounds: Ints2, take: Ints2, room: int, out: Ints2
 ) -> None:
     """Exactly ``take[s, g]`` units. Sampford's tables may have `room` cells, or else it rejects."""
-    width, is_shared = probability.shape[1], len(probability) == len(bounds) == len(take) == 1
-    floats, ints = np.empty((3, width + 1)), np.empty((3, width), np.int64)
-    p, ends, odds_ends = floats[0], floats[1], floats[2]  # of a group's uncertain units
-    place, sure, deck, is_in = ints[0], ints[1], ints[2], np.zeros(width, np.bool_)
+    width, is_shared = units.p.shape[1], len(units.p) == len(bounds) == len(take) == 1
+    passed, deck = np.empty(width + 1), np.empty(width, np.int64)
+    is_in = np.zeros(width * (draw not in (SAMPFORD, SYSTEMATIC)), np.bool_)
     tables, done = np.empty((0, 2)), np.zeros(len(keys), np.int64)
     together, taken = np.empty((out.shape[1] + 1, ABREAST), np.int64), np.empty((2, ABREAST))
-    m = n = 0
-    has_tables = is_sparse = False
+    has_tables = False
     for g in range(take.shape[1]):
         for s in range(len(keys)):
             first, stop = bounds[of_sample(bounds, s), g], bounds[of_sample(bounds, s), g + 1]
-            chance, key = probability[of_sample(probability, s), first:stop], word(keys[s], g)
+            u, key = of_sample(units.p, s), word(keys[s], g)
+            m = units.m[u, g]
+            n = take[of_sample(take, s), g] - (stop - first - m)
+            place, p = units.place[u, first:stop], units.p[u, first : first + m]
+            ends = units.ends[u, first : first + m]
             if s == 0 or not is_shared:
-                m = _uncertain(chance, p, place, sure)
-                n = take[of_sample(take, s), g] - (len(chance) - m)
                 has_tables = draw == SAMPFORD and (m + 1) * (n + 1) <= room
                 if has_tables and len(tables) < (m + 1) * (n + 1):
                     tables = np.empty(((m + 1) * (n + 1), 2))
-                has_tables = has_tables and sampford_tables(p[:m], n, ends, tables)
-                if draw == SYSTEMATIC or (draw == SAMPFORD and not has_tables):
-                    is_sparse = _cumulate(p[:m], draw == SAMPFORD, ends, odds_ends)
+                has_tables = has_tables and sampford_tables(p, n, passed, tables)
             if n == 0:
                 pass
             elif draw == PIVOTAL:
-                _pivotal(key, p[:m], n, deck)
+                _pivotal(key, p, n, deck)
             elif draw == SYSTEMATIC:
-                _systematic(key, ends[:m], n, deck)
+                _systematic(key, ends, n, deck)
             elif draw == RANDOM_SYSTEMATIC:
-                _shuffled_systematic(key, p[:m], n, deck)
+                _shuffled_systematic(key, p, n, deck)
             elif has_tables:
                 lane = s % ABREAST * is_shared
                 if lane == 0:
-                    _sampford(
-                        keys[s : s + 1 + (ABREAST - 1) * is_shared],
-                        g,
-                        p[:m],
-                        n,
-                        tables,
-                        taken,
-                        together,
-                    )
+                    abreast = keys[s : s + 1 + (ABREAST - 1) * is_shared]
+                    _sampford(abreast, g, p, n, tables, taken, together)
                 for k in range(n):
                     deck[k] = together[k + 1, lane]
-            elif is_sparse:
-                _with_replacement(key, ends[:m], odds_ends[:m], n, deck)
+            elif units.repeats[u, g] < MOST_REPEATS:
+                _with_replacement(key, ends, units.odds_ends[u, first : first + m], n, deck)
             else:
-                _rejective(key, p[:m], n, deck)
-            if draw in (SAMPFORD, SYSTEMATIC):  # they are in order already
-                done[s] += _merge(
-                    first, place, deck[:n], sure[: len(chance) - m], out[s, done[s] :]
-                )
-            else:
-                for k in range(n):
-                    is_in[place[deck[k]]] = True
-                done[s] += _list_drawn(first, chance, is_in, out[s, done[s] :])
+                _rejective(key, p, n, deck)
+            if draw not in (SAMPFORD, SYSTEMATIC):  # which draw in order
+                _put_in_order(deck[:n], is_in[:m])
+            done[s] += _merge(first, place, deck[:n], place[m:], out[s, done[s] :])
     for s in range(len(keys)):
         pad(out[s], done[s])
-
-
-@helper
-def _uncertain(chance: Floats, out_p: Floats, out_place: Ints, out_sure: Ints) -> int:
-    m = 0
-    for j in range(len(chance)):
-        if chance[j] < 1:
-            out_p[m], out_place[m] = chance[j], j
-            m += 1
-        else:
-            out_sure[j - m] = j
-    return m
-
-
-@helper
-def _cumulate(p: Floats, with_odds: bool, out: Floats, out_odds: Floats) -> bool:
-    """The running sums of p and of its odds, and whether draws with replacement seldom repeat."""
-    total = odds = squares = 0.0
-    for j in range(len(p)):
-        own = p[j] / (1 - p[j])
-        total, odds, squares = total + p[j], odds + own, squares + own * own
-        out[j] = total
-        if with_odds:
-            out_odds[j] = odds
-    return squares < MOST_REPEATS
 
 
 @helper
@@ -186,14 +176,14 @@ def _merge(first: int, place: Ints, drawn: Ints, sure: Ints, out: Ints) -> int:
 
 
 @helper
-def _list_drawn(first: int, chance: Floats, is_in: Flags, out: Ints) -> int:
-    """Those flagged, whose flags it clears, and the certain."""
+def _put_in_order(drawn: Ints, is_in: Flags) -> None:
+    """Through flags, which arrive and leave clear."""
+    for k in range(len(drawn)):
+        is_in[drawn[k]] = True
     count = 0
-    for j in range(len(chance)):
-        if is_in[j] or chance[j] == 1:
-            out[count], is_in[j] = first + j, False
-            count += 1
-    return count
+    for j in range(len(is_in)):
+        if is_in[j]:
+            drawn[count], is_in[j], count = j, False, count + 1
 
 
 # Each of these writes n of the uncertain units to the front of `out`.

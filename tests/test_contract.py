@@ -1,5 +1,6 @@
 """What holds for every named case."""
 
+import gc
 from functools import cache
 
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 
 import fastboot as fb
 from fastboot.designs.design import batch_of
+from fastboot.engine.sample import Sample
 from fastboot.methods.replication import Replication
 from fastboot.simulation.execution.records import RUNS, Span
 from fastboot.simulation.execution.runs import compute
@@ -94,6 +96,20 @@ def test_bits_do_not_depend_on_threads(name):
             for threads in (1, 2)
         )
         np.testing.assert_array_equal([one.estimate, one.se], [two.estimate, two.se])
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if "incomes" not in name][::4])
+def test_a_request_leaves_no_array_to_the_garbage_collector(name):
+    """A loop of large requests would otherwise hold several requests' memory."""
+    request = usable_design(name), CASES[name].statistics, CASES[name].methods[0]
+    quietly(fb.estimate, *request, rng=1)
+    gc.disable()
+    try:
+        before = sum(type(each) is Sample for each in gc.get_objects())
+        quietly(fb.estimate, *request, rng=1)
+        assert sum(type(each) is Sample for each in gc.get_objects()) <= before
+    finally:
+        gc.enable()
 
 
 def usable_design(name):

@@ -47,12 +47,12 @@ class Trim(Adjustment):
             wanted = found(Block()).copy()
             design = ratio_adjusted(design, counts, lambda _: wanted, found, "a cell is empty")
         multiplied = None if design is sample.weights else design.rows()
-        reason = f"the cap of {self.upper:g} is below the mean weight (raise it)"
+        base, reason = sample.base, f"the cap of {self.upper:g} is below the mean weight (raise it)"
 
         def compute(block: Block) -> Floats:
             weights = before(block)
             drawn, out = multiplied(block) if multiplied else weights, block.empty(*weights.shape)
-            _trimming.trimmed_weights(weights, drawn, sample.base, self.upper, out)
+            _trimming.trimmed_weights(weights, drawn, base, self.upper, out)
             block.fail(reason, np.isnan(out[..., 0]) & np.isfinite(weights[..., 0]))
             return out
 

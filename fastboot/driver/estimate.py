@@ -210,7 +210,7 @@ def estimate(
     samples = samples_of(design)
     if held := samples.held:
         is_plain = method is None and rng is None and df is None and not progress
-        if is_plain and (quick := held.known.get("one call")):
+        if is_plain and isinstance(samples, Batch) and (quick := held.known.get("one call")):
             if threads is not None:
                 resolve_threads(threads)
             if found := quick(samples, statistics):

@@ -63,7 +63,7 @@ class OneCall:
                 counts = weights.counts(Block(0, self.scheme.n_replicates))
             counted = counts[0], weights.offset[0], weights.slope[0]
         rest = self.stage.bounds[0], self.coefficients[0], self.about_mean
-        return _jit.bundled(_ratio.Replicates(*counted, *deleted, *rest))
+        return _jit.bundled(_ratio.Replicates._make([*counted, *deleted, *rest]))
 
     def __call__(self, batch: Batch, statistic: Any) -> Estimates | None:
         kind, layout, stage = KINDS.get(type(statistic)), batch.layout, self.stage

@@ -65,36 +65,8 @@ class Assembly:
 
     def __call__(self, answer: Answer) -> tuple[Estimates, list[Estimates]]:
         """With every step by which they were derived or pooled, for its `notes`."""
-        steps, positions = list[Estimates](), itertools.count()
-
-        def plain(batch: Batch, statistics: list[Statistic], is_input: bool) -> Estimates:
-            if (position := next(positions)) == len(self.tasks):
-                self.tasks.append(Task(batch, statistics))
-            return answer(self.tasks[position], is_input)
-
-        def composite(batch: Batch, statistic: Any, is_input: bool) -> Estimates:
-            if isinstance(statistic, Derived):
-                inputs = joined(batch, [statistic.statistic], True)
-                steps.append(derive(inputs, statistic.derivation))
-                return steps[-1]
-            tables = (
-                aliased(batch.columns, statistic.columns, j) for j in range(len(statistic._draws))
-            )
-            draws = [replace(batch, columns=columns) for columns in tables]
-            imputations = [joined(draw, [statistic.statistic], is_input) for draw in draws]
-            steps.append(pooled(imputations, first_only=statistic.variance_from == "first"))
-            return steps[-1]
-
-        def joined(batch: Batch, statistics: Sequence[Statistic], is_input: bool) -> Estimates:
-            parts = []
-            for is_composite, run in groupby(statistics, lambda each: isinstance(each, Composite)):
-                if is_composite:
-                    parts += [_named(composite(batch, each, is_input), each._name) for each in run]
-                else:
-                    parts.append(plain(batch, list(run), is_input))
-            return parts[0] if len(parts) == 1 else Joined(parts)
-
-        return joined(self.batch, self.statistics, False), steps
+        walk = _Walk(self.tasks, answer)
+        return walk.joined(self.batch, self.statistics, False), walk.steps
 
     def point_estimates(self) -> Estimates:
         """With no variance, but derived and pooled in the same way."""
@@ -106,6 +78,37 @@ class Assembly:
             return in_order(Estimates(task.fit.outputs, values, *rest), task.fit)
 
         return self(answer)[0]
+
+
+class _Walk:
+    """One pass through statistics, and those of which they are composed."""
+
+    def __init__(self, tasks: list[Task], answer: Answer) -> None:
+        self.tasks, self.answer = tasks, answer
+        self.steps, self.positions = list[Estimates](), itertools.count()
+
+    def joined(self, batch: Batch, statistics: Sequence[Statistic], is_input: bool) -> Estimates:
+        parts = []
+        for is_composite, run in groupby(statistics, lambda each: isinstance(each, Composite)):
+            if is_composite:
+                parts += [_named(self.composite(batch, x, is_input), x._name) for x in run]
+                continue
+            if (position := next(self.positions)) == len(self.tasks):
+                self.tasks.append(Task(batch, list(run)))
+            parts.append(self.answer(self.tasks[position], is_input))
+        return parts[0] if len(parts) == 1 else Joined(parts)
+
+    def composite(self, batch: Batch, statistic: Any, is_input: bool) -> Estimates:
+        inner = [statistic.statistic]
+        if isinstance(statistic, Derived):
+            found = derive(self.joined(batch, inner, True), statistic.derivation)
+        else:
+            n_draws = len(statistic._draws)
+            tables = (aliased(batch.columns, statistic.columns, j) for j in range(n_draws))
+            draws = [self.joined(replace(batch, columns=x), inner, is_input) for x in tables]
+            found = pooled(draws, first_only=statistic.variance_from == "first")
+        self.steps.append(found)
+        return found
 
 
 def _named(estimates: Estimates, name: str) -> Estimates:

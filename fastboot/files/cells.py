@@ -274,10 +274,10 @@ class CellTable(FileTable):
     def numbers(self, name: str) -> pl.Series | None:
         """A column as numbers, unless that would lose a word or a label's form, or merge labels."""
         if ("numbers", name) not in self._encoded:
-            self._encoded["numbers", name] = self._numbers(name)
+            self._encoded["numbers", name] = self._harmless_numbers(name)
         return self._encoded["numbers", name]
 
-    def _numbers(self, name: str) -> pl.Series | None:
+    def _harmless_numbers(self, name: str) -> pl.Series | None:
         cells = self._column(name)
         if name not in self._plain and cells.str.contains(_LIKE_A_LABEL).any():
             return None

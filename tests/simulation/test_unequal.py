@@ -17,9 +17,10 @@ P = 3 * SIZE[0] / SIZE.sum()
 SAMPLES = list(combinations(range(8), 3))
 
 
-def proportional(draw, keys, size, bounds, take, *options):
+def proportional(draw, keys, size, bounds, take, is_fixed=False):
     p = unequal.inclusion_probabilities(size, bounds, take)
-    drawn = unequal.proportional(draw, keys, p, bounds, take, *options)
+    fixed = unequal.uncertain_units(p, bounds) if is_fixed else None
+    drawn = unequal.proportional(draw, keys, p, bounds, take, fixed)
     return SimpleNamespace(**drawn._asdict(), probability=p)
 
 

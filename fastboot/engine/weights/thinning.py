@@ -114,13 +114,13 @@ class _Jittered(Weights):
     def rows(self, rows: Ints | None = None) -> PerBlock:
         if rows is None:
             return self._everywhere.rows()
-        inner, step = self.inner.rows(rows), pick(self.step, rows)
-        signs = rows if self.unit is None else pick(self.unit, rows)
+        inner, step, keys = self.inner.rows(rows), pick(self.step, rows), self.keys
+        signs, n_samples = rows if self.unit is None else pick(self.unit, rows), self.n_samples
 
         def compute(block: Block) -> Floats:
             if block.is_full:
                 return inner(block)
-            out = block.empty(self.n_samples, block.size, rows.shape[1])
-            return _response.jitter_weights(self.keys, block.start, signs, step, inner(block), out)
+            out = block.empty(n_samples, block.size, rows.shape[1])
+            return _response.jitter_weights(keys, block.start, signs, step, inner(block), out)
 
         return compute

@@ -1,6 +1,8 @@
 """A regression's coefficients in every replicate, and why some cannot be had."""
 
+import weakref
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -51,7 +53,8 @@ class Coefficients(Estimator):
         n_fitted = len(matrix.shown) - self.problem.aliased.sum(axis=2)
         self.n_coefficients, self.min_rows = n_fitted.clip(1), n_fitted + 1
         self._fit_full_sample(name)
-        self._refit = refit(self)
+        proxy: Any = weakref.proxy(self)  # a cycle would keep its arrays
+        self._refit = refit(proxy)
 
     def _in_order(self) -> tuple[Ints | None, Ints]:
         """The rows (S, m) domain by domain, or None for all in their order, and their bounds."""

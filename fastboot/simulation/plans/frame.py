@@ -201,20 +201,29 @@ def inclusion_probabilities(size: Floats, bounds: Ints, take: Ints) -> Floats:
     return _unequal.inclusion_probabilities(size, bounds, np.minimum(take, np.diff(bounds)), out)
 
 
+def uncertain_units(probability: Floats, bounds: Ints) -> _unequal.Uncertain:
+    n_samples = max(len(probability), len(bounds))
+    groups, units = (n_samples, bounds.shape[1] - 1), (n_samples, probability.shape[1])
+    whole = np.empty(groups, np.int64), np.empty(units, np.int64)
+    out = _unequal.Uncertain._make([*whole, *np.empty((3, *units)), np.empty(groups)])
+    return _unequal.list_uncertain(probability, bounds, out)
+
+
 def proportional(
-    draw: str, keys: Words, probability: Floats, bounds: Ints, take: Ints, is_fixed: bool = False
+    draw: str, keys: Words, probability: Floats, bounds: Ints, take: Ints, fixed: Any = None
 ) -> Drawn:
     """For each key, `take` (S, G) units of each group, by a `Draw`; "poisson" on average.
 
-    A group with too few units is taken whole. `is_fixed` says that every run of the study has these
-    same probabilities: a run's draw must not depend on its batch.
+    A group with too few units is taken whole. `fixed` has the `uncertain_units`, if and only if
+    every run of the study has these probabilities: a run's draw must not depend on its batch.
     """
     take = np.minimum(take, np.diff(bounds))
     width = int(take.sum(axis=1).max())
     if draw in FIXED_SIZE:
         out = np.empty((len(keys), max(width, 1)), np.int64)
-        room = SHARED_TABLES if is_fixed else OWN_TABLES
-        _unequal.fixed_size(FIXED_SIZE[draw], keys, probability, bounds, take, room, out)
+        units = fixed or uncertain_units(probability, bounds)
+        room = SHARED_TABLES if fixed else OWN_TABLES
+        _unequal.fixed_size(FIXED_SIZE[draw], keys, units, bounds, take, room, out)
         return Drawn(out, take)
     counts = np.empty((len(keys), take.shape[1]), np.int64)
     while True:

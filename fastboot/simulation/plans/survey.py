@@ -32,6 +32,7 @@ from fastboot.simulation.plans.frame import (
     proportional,
     simple_random,
     sizes_to_draw,
+    uncertain_units,
 )
 
 PROBABILITY, ORDER = "_probability", "_order"  # more columns that a drawn sample may gain
@@ -229,11 +230,13 @@ class _UnequalSampler(_SurveySampler):
             pick(self.measure, self.listing), frame.bounds, self.take
         )
         del self.measure
+        is_fixed = self.sampling == "pps" and not self.population.is_drawn
+        self.fixed = uncertain_units(self.chances, frame.bounds) if is_fixed else None
 
     def _drawn(self, keys: Words) -> Drawn:
         assert self.plan.draw is not None
-        frame, is_fixed = (self.chances, self.frame.bounds), not self.population.is_drawn
-        return proportional(self.plan.draw, derive(keys, FIRST_STAGE), *frame, self.take, is_fixed)
+        frame = self.chances, self.frame.bounds, self.take, self.fixed
+        return proportional(self.plan.draw, derive(keys, FIRST_STAGE), *frame)
 
     @property
     def _expected(self) -> Floats:
