@@ -328,10 +328,12 @@ def _answered(
     if isinstance(samples, Split):
         return of_each(request, samples, as_keys(seed or 0), report)
     bound = request.bind(samples, as_keys(seed or 0))
-    quick = len(request.statistics) == 1 and OneCall.of(bound)
-    if quick and (found := quick(samples, request.statistics[0])):
-        report(n_replicates := bound.scheme.n_replicates, n_replicates)
-        return Answered(found, [], (), float(found.dfs[0, 0]), n_replicates)
+    if len(request.statistics) == 1 and (quick := OneCall.of(bound)):
+        with request.using_threads(samples.layout):
+            found = quick(samples, request.statistics[0])
+        if found:
+            report(n_replicates := bound.scheme.n_replicates, n_replicates)
+            return Answered(found, [], (), float(found.dfs[0, 0]), n_replicates)
     estimates, findings, (first, *_) = bound.answer(samples, keep=KEPT_AT_ONCE, progress=report)
     return Answered(estimates, findings, in_words(findings), float(first.df[0]), first.n_replicates)
 

@@ -59,8 +59,7 @@ class OneCall:
             deleted = weights.replicates.unit[0], weights.replicates.stratum[0]
         else:
             weights.counts.need(self.stage.width)
-            with self.bound.request.using_threads(self.bound.layout):
-                counts = weights.counts(Block(0, self.scheme.n_replicates))
+            counts = weights.counts(Block(0, self.scheme.n_replicates))
             counted = counts[0], weights.offset[0], weights.slope[0]
         rest = self.stage.bounds[0], self.coefficients[0], self.about_mean
         return _jit.bundled(_ratio.Replicates._make([*counted, *deleted, *rest]))
