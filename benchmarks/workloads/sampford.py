@@ -138,5 +138,10 @@ JOBS = {"fastboot": with_fastboot, "numpy": with_numpy}
 SHARED = {"make": population, "rows": 40_000, "target": 1, "runs": 2000, "jobs": JOBS}
 WORKLOADS = [
     Workload("W11", "Bootstraps of 2,000 Sampford two-stage samples", replicates=200, **SHARED),
-    Workload("W11j", "W11 by the jackknife", replicates=STRATA * PSUS * (1 + WITHIN), **SHARED),
+    Workload(
+        "W11j",
+        "Jackknives of 2,000 Sampford samples",
+        replicates=STRATA * PSUS * (1 + WITHIN),
+        **SHARED,
+    ),
 ]

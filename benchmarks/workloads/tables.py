@@ -31,7 +31,7 @@ def with_numpy(work: Workload, data: Data) -> Job:
 
 JOBS = {"fastboot": with_fastboot, "numpy": with_numpy}
 WORKLOADS = [
-    Workload("W9j", "W9 by the jackknife", sample, 100_000, 0, target=1.2, jobs=JOBS),
+    Workload("W9j", "Jackknife of a 50 x 10 table", sample, 100_000, 0, target=1.2, jobs=JOBS),
     Workload(
         "W9", "Rao-Wu bootstrap of a 50 x 10 table", sample, 100_000, 500, target=1, jobs=JOBS
     ),

@@ -29,8 +29,8 @@ def thresholds(data: Data) -> np.ndarray:
 workload = partial(Workload, make=sample, rows=800, method="mean-adjusted", statistics=("cdf",))
 WORKLOADS = [
     workload(
-        "T1", "Calibrated CDF at five thresholds", replicates=10_000, target=13, two_threads=1.7
+        "T1", "Calibrated CDF at five thresholds", replicates=10_000, target=9, two_threads=1.7
     ),
-    workload("T2", "Ratio estimator", replicates=50_000, statistics=("ratio",), target=15),
+    workload("T2", "Ratio estimator", replicates=50_000, statistics=("ratio",), target=11),
     workload("X5", "T1 with three auxiliaries", replicates=2000, aux=("x", "z", "v")),
 ]
