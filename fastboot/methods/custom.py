@@ -1,8 +1,8 @@
 """A user's own replicates or variance formula: of the whole sample, or stratum by stratum."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
@@ -24,12 +24,16 @@ from fastboot.methods.bootstrap.one_phase import Bootstrap
 from fastboot.methods.fit import Variances
 from fastboot.methods.forms import factored_scheme
 from fastboot.methods.linearization.taylor import Linearization, linearised_values
-from fastboot.methods.stage_variance import Levels, StageVariance, stage_df, stage_variances
+from fastboot.methods.stage_variance import Levels, StageVariance, design_df, stage_variances
 from fastboot.seeds import OWN_DRAWS, derive
 
 
 class _OfFunction(Method):
     function: Any  # first among the arguments
+    _parameters: ClassVar[Sequence[str]]  # of the function
+
+    def _settle(self) -> None:
+        checks.function(type(self).__name__, self.function, *self._parameters)
 
 
 def _multipliers(
@@ -89,10 +93,8 @@ class CustomReplicates(Bootstrap, _OfFunction):
     name: Text | None = None
     _pads = ("Survey", "TwoPhase")
     _sees_rows = True
+    _parameters = "key", "sample", "out"
     _contract = "It gets a uint64 and a read-only sample, and must fill an array of floats."
-
-    def _settle(self) -> None:
-        checks.function("CustomReplicates", self.function, "key", "sample", "out")
 
     def _scheme(self, layout: Layout, seeds: Words) -> Scheme:
         raise NotImplementedError("it needs the rows")
@@ -112,7 +114,7 @@ class CustomReplicates(Bootstrap, _OfFunction):
             weights(pick(place, phase.order), layout.first_base) if phase else None,
             np.ones((1, self.n_replicates)),
             scale * layout.lonely_scale,
-            layout.df if phase else stage_df(layout),
+            design_df(layout),
             is_bootstrap=True,
             replicate_bytes=8 * n_phases * n,
             omitted=omitted * phase.chance if phase else omitted,
@@ -156,12 +158,10 @@ class CustomMethod(_OfFunction):
     name: Text | None = None
     _pads = ("Survey", "TwoPhase")
     _takes_any_statistic = False
+    _parameters = "key", "sample"
     _contract = (
         "It gets a uint64 and a read-only sample, and must return the shape ({1},) or (3, {1})."
     )
-
-    def _settle(self) -> None:
-        checks.function("CustomMethod", self.function, "key", "sample")
 
     def _bind(self, layout: Layout, seeds: Words) -> Words:
         return derive(seeds, OWN_DRAWS)
@@ -171,18 +171,14 @@ class CustomMethod(_OfFunction):
             raise UnsuitedError(
                 f"{self!r} gives no covariances or replicates. Use CustomReplicates for those."
             )
-        batch, fit, layout = task.batch, task.fit, task.batch.layout
+        batch, fit = task.batch, task.fit
+        samples = hooks.of_rows(batch, self.columns)[0]
         out = np.full((batch.n_samples, 1, 3, len(fit.outputs)), np.nan)
-        hooks.call(
-            self, [_hooks.variances], hooks.of_rows(batch, self.columns)[0], job.bound, 0, out
-        )
+        hooks.call(self, [_hooks.variances], samples, job.bound, 0, out)
         out = out[:, 0].swapaxes(0, 1)
         out = out if fit.order is None else out[..., fit.order.argsort()]
-        df, n_failed = (
-            layout.df if layout.phase2 else stage_df(layout),
-            np.zeros(out.shape[1:], int),
-        )
-        found = Variances(fit, out[0], df, fit.log(), n_failed)
+        n_failed = np.zeros(out.shape[1:], int)
+        found = Variances(fit, out[0], design_df(batch.layout), fit.log(), n_failed)
         found.withhold_unsupported()
         found.withhold("the function gave no variance", ~(np.isfinite(out[0]) & (out[0] >= 0)))
         if not np.isnan(out[1:]).all():
@@ -244,10 +240,7 @@ class CustomBootstrap(Bootstrap, _OfFunction):
     name: Text | None = None
     stages: Literal["first"] | None = None
     _pads = ("Survey",)
-
-    def _settle(self) -> None:
-        checks.function("CustomBootstrap", self.function, "key", "probability", "out")
-
+    _parameters = "key", "probability", "out"
     _contract = "It gets a uint64 and a read-only array of floats, and must fill a second array."
 
     def _scheme(self, layout: Layout, seeds: Words) -> Scheme:
@@ -257,7 +250,7 @@ class CustomBootstrap(Bootstrap, _OfFunction):
         return replace(scheme, df=layout.df, is_bootstrap=True)
 
 
-class CustomVariance(Linearization):
+class CustomVariance(Linearization, _OfFunction):
     """Your own variance formula for a total, applied to any smooth statistic by linearisation.
 
     The strata's variances are added. Later stages that have a population size add their usual
@@ -287,10 +280,7 @@ class CustomVariance(Linearization):
     kind: None = field(default=None, init=False)
     _: KW_ONLY
     name: Text | None = None
-
-    def _settle(self) -> None:
-        checks.function("CustomVariance", self.function, "z", "probability")
-
+    _parameters = "z", "probability"
     _contract = "It gets two arrays of floats, the second read-only, and must return a number."
     _if_negative = "its variance formula gave a negative value"
 
@@ -304,14 +294,11 @@ class CustomVariance(Linearization):
         keys = np.zeros(sample.n_samples, np.uint64)
         for z in linearised_values(estimator, is_robust=True):
             psus = hooks.of_psus(stage, group_sums(stage.unit, stage.width, sample.base, z))
-            variance = np.empty(sample.n_samples)
-            hooks.call(
-                self, [_hooks.variance_by_stratum], psus, keys, 0, variance.reshape(-1, 1, 1, 1)
-            )
+            out = np.empty((sample.n_samples, 1, 1, 1))
+            hooks.call(self, [_hooks.variance_by_stratum], psus, keys, 0, out)
             later = [level.deviations(z, sample.base) for level in levels[1:]]
-            variances.append(
-                variance * levels[0].stand_in + sum(np.square(terms).sum(axis=1) for terms in later)
-            )
+            of_later = sum(np.square(terms).sum(axis=1) for terms in later)
+            variances.append(out.ravel() * levels[0].stand_in + of_later)
             if keep:
                 kept.append(np.concatenate([levels[0].deviations(z, sample.base), *later], axis=1))
         return np.stack(variances, axis=1), kept

@@ -140,11 +140,8 @@ class Fit:
         self.statistics = statistics
         for statistic in chain.from_iterable(map(Statistic._apart, statistics)):
             for estimator in statistic._prepare(sample):
-                if (
-                    not estimator.is_smooth
-                    and Fact.POVERTY in statistic._facts
-                    and _moves_little(sample)
-                ):
+                rests_on_ranks = not estimator.is_smooth and Fact.POVERTY in statistic._facts
+                if rests_on_ranks and _moves_little(sample):
                     estimator = Linearised(estimator)
                 estimator.statistic = statistic
                 self.parts.append((estimator, slice(stop, stop := stop + estimator.size)))
@@ -198,9 +195,8 @@ class Variances:
     deviations: Deviations | None = None
     has_percentiles: bool = False
     intervals: list[tuple[slice, Any]] = field(default_factory=list)  # see `Estimates.own_limits`
-    outside: tuple[Floats, float] | None = (
-        None  # the share (S, O) due to estimated totals; their df
-    )
+    # The share (S, O) due to estimated totals, and their df.
+    outside: tuple[Floats, float] | None = None
 
     def __post_init__(self) -> None:
         self.sample, self.estimate = self.fit.sample, self.fit.estimate
@@ -258,11 +254,10 @@ class Variances:
         """Withhold each variance that the sample cannot estimate, and that would come out as 0."""
         layout, doubtful = self.sample.layout, []
         for estimator in self.fit.estimators:
-            domains, enough = estimator.domains, estimator.min_rows
-            enough = enough if isinstance(enough, int) else int(enough.max())
-            n_rows, psu = group_support(
-                domains.group, domains.count, layout.psu, layout.base, enough
-            )
+            group, n_groups = estimator.domains.group, estimator.domains.count
+            least = estimator.min_rows
+            enough = least if isinstance(least, int) else int(least.max())
+            n_rows, psu = group_support(group, n_groups, layout.psu, layout.base, enough)
             if psu.max() >= 0 or n_rows.min() < enough:
                 doubtful.append((estimator, n_rows, psu))
                 self.withhold_of(estimator, "no row of the sample is in the domain", n_rows == 0)
@@ -276,6 +271,5 @@ class Variances:
             varies = ~np.where(psu >= 0, pick(layout.certain, psu), layout.is_census[:, None])
             if estimator.needs_two_psus:
                 self.withhold_of(estimator, "all its rows lie in one PSU", (psu >= 0) & varies)
-            self.withhold_of(
-                estimator, "it has too few rows", (n_rows < estimator.min_rows) & varies
-            )
+            has_few = n_rows < estimator.min_rows
+            self.withhold_of(estimator, "it has too few rows", has_few & varies)

@@ -41,9 +41,8 @@ class Differences:
     def __init__(self, layout: Layout, circular: bool = False) -> None:
         assert layout.order is not None
         stage, (is_listed, count) = layout.first_stage, contributing(layout)
-        unit = pick(
-            layout.order, arrays.positions_where(pick(is_listed, layout.order), stage.width)
-        )
+        listed = arrays.positions_where(pick(is_listed, layout.order), stage.width)
+        unit = pick(layout.order, listed)
         stratum, bounds = arrays.spread(count, stage.width), arrays.bounds_of(count)
         place, first, n = np.arange(stage.width), pick(bounds, stratum), pick(count, stratum)
         is_last = place >= first + n - 1
@@ -79,10 +78,9 @@ class JointForm:
         self.is_indefinite = np.zeros((n_samples, stage.size.shape[1]), bool)
         is_listed, count = contributing(layout)
         size, starts = (for_each_sample(each, n_samples) for each in (stage.size, self.bounds))
-        for m in np.unique(stage.size * (count > 0)).tolist():
-            if m == 0:
-                continue
-            s, h = np.nonzero((size == m) & (count > 0))  # all strata of one size go together
+        size = size * (count > 0)
+        for m in np.unique(size[size > 0]).tolist():
+            s, h = np.nonzero(size == m)  # all strata of one size go together
             block = s[:, None], starts[s, h, None] + np.arange(m)
             matrix = _matrices(layout, block, is_listed, horvitz_thompson)
             values, vectors = np.linalg.eigh(matrix)
@@ -98,16 +96,13 @@ class JointForm:
     def can_be_negative(self) -> bool:
         return bool(self.negative_root.any())
 
-    def _times(self, root: Floats, totals: Floats) -> Floats:
+    def times(self, root: Floats, totals: Floats) -> Floats:
         out = np.zeros((len(root), 1, root.shape[1]))
         _forms.block_products(root, self.bounds, totals[:, None], out)
         return out[:, 0]
 
     def terms(self, totals: Floats) -> Floats:
-        return self._times(self.root, totals)
-
-    def excess(self, totals: Floats) -> Floats:
-        return np.asarray(np.square(self._times(self.negative_root, totals)).sum(axis=1))
+        return self.times(self.root, totals)
 
 
 def _matrices(
@@ -116,10 +111,8 @@ def _matrices(
     """M (blocks, m, m) for the samples and units of each block."""
     stage, joint = layout.first_stage, layout.joint
     assert joint is not None
-    p, index, is_listed = (
-        for_each_sample(each, layout.n_samples)[block]
-        for each in (stage.probability, joint.index, is_listed)
-    )
+    by_unit = stage.probability, joint.index, is_listed
+    p, index, is_listed = (for_each_sample(each, layout.n_samples)[block] for each in by_unit)
     both, own = joint.matrix[index[:, :, None], index[:, None]], np.arange(p.shape[1])
     both[:, own, own] = p
     is_pair = is_listed[:, :, None] & is_listed[:, None]
@@ -147,7 +140,8 @@ class FormVariance(StageVariance):
     def excess(self, z: Floats, weights: Floats) -> Floats:
         """By how much the squares of the `deviations` add to more than the form: (S,)."""
         assert isinstance(self.quadratic, JointForm)
-        return self.quadratic.excess(self._totals(z, weights))
+        terms = self.quadratic.times(self.quadratic.negative_root, self._totals(z, weights))
+        return np.asarray(np.square(terms).sum(axis=1))
 
 
 def with_declared_form(

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from fastboot import checks
-from fastboot.arrays import Flags, Floats, Ints, group_sums, order_by, pick
+from fastboot.arrays import Flags, Floats, Ints, group_sums, of_sample, order_by, pick
 from fastboot.engine.layout.layout import Layout
 from fastboot.errors import InputError
 from fastboot.estimators.base import Domains, Estimator
@@ -52,10 +52,8 @@ def satterthwaite(share: Floats, df: Floats | float, other_df: Floats) -> Floats
 
 
 def _rows(domains: Domains) -> Ints:
-    sample = domains.sample
-    return (
-        np.where(sample.final != 0, domains.codes, -1) if sample.has_adjustments else domains.codes
-    )
+    sample, codes = domains.sample, domains.codes
+    return np.where(sample.final != 0, codes, -1) if sample.has_adjustments else codes
 
 
 def units_and_strata(groups: tuple[Ints, Ints], unit: Ints, stratum: Ints, worth: Ints) -> Ints:
@@ -169,5 +167,4 @@ def _mapped(reach: Reach, uses: Flags, used: Flags) -> Flags:
 
 
 def _of_sample(df: Callable[[Ints, int], Floats], s: int, group: Ints, count: int) -> Floats:
-    found = df(group, count)
-    return found[min(s, len(found) - 1), None]
+    return of_sample(df(group, count), s)[None]

@@ -52,19 +52,8 @@ def of_psus(stage: Stage, *totals: Floats) -> _hooks.Samples:
     number, ones = np.arange(stage.width)[None], np.ones((1, stage.width))
     values = np.dstack(np.broadcast_arrays(stage.by_unit(stage.is_varied) * 1.0, *totals))
     of_stage = (each[:, None] for each in (stage.stratum, number, stage.probability))
-    return _read_only(
-        [
-            stage.n_units,
-            ones,
-            ones,
-            number,
-            *of_stage,
-            values,
-            ones > 0,
-            stage.by_unit(stage.bounds[:, 1:]),
-            ones,
-        ]
-    )
+    second = ones > 0, stage.by_unit(stage.bounds[:, 1:]), ones
+    return _read_only([stage.n_units, ones, ones, number, *of_stage, values, *second])
 
 
 def _read_only(arrays: Sequence[np.ndarray]) -> _hooks.Samples:

@@ -33,10 +33,8 @@ def blocks(scheme: Scheme, n_bytes: float, seconds: float, start: int = 0) -> It
     n_bytes += scheme.replicate_bytes * scheme.weights.n_samples + 1
     for stop in (*scheme.splices, scheme.n_replicates):
         while start < stop:
-            size = max(
-                BLOCK_BYTES * threads / n_bytes,
-                min(_draws.PACK * threads, LARGEST_BLOCK_BYTES / n_bytes),
-            )
+            a_pack_each = min(_draws.PACK * threads, LARGEST_BLOCK_BYTES / n_bytes)
+            size = max(BLOCK_BYTES * threads / n_bytes, a_pack_each)
             size = max(min(size, BLOCK_SECONDS / max(seconds, 1e-9)), threads)
             left = stop - start
             size = -(-left // max(round(left / size), 1))
@@ -137,10 +135,8 @@ def in_pieces(task: Task, scheme: Scheme) -> Iterator[Deviations]:
     """Of a fixed size, so that sums over them repeat to the bit."""
     fit, block, start = Fit(task.batch, task.statistics, scheme), None, 0
     stand_ins = StandIns(fit, task.batch, scheme)
-    scheme, size = (
-        fit.sample.scheme,
-        BLOCK_BYTES // (8 * fit.origin.size + fit.sample.full.n_bytes) + 1,
-    )
+    scheme = fit.sample.scheme
+    size = BLOCK_BYTES // (8 * fit.origin.size + fit.sample.full.n_bytes) + 1
     for stop in (*scheme.splices, scheme.n_replicates):
         while start < stop:
             block = Block(start, min(size, stop - start), after=block)
@@ -188,9 +184,8 @@ def _judge(found: Variances, tally: Tally) -> None:
         is_zero = tally.is_flat()[:, outputs] & np.isfinite(found.variance[:, outputs])
         if is_zero.any():
             tied = is_zero.reshape(len(is_zero), len(estimator.names), -1).any(axis=2)
-            found.log.cautions |= _ties(
-                estimator.names, tied & ~found.sample.layout.is_census[:, None]
-            )
+            tied = tied & ~found.sample.layout.is_census[:, None]
+            found.log.cautions |= _ties(estimator.names, tied)
 
 
 def _ties(names: list[str], tied: Flags) -> Notes:
@@ -209,9 +204,9 @@ class SuppliedWeights(Replication):
 
     def _scheme(self, layout: Layout, seeds: Words) -> Scheme:
         scheme: Scheme = layout.supplied()
-        return (
-            replace(scheme, omitted=layout.supplied.omitted) if layout.has_adjustments else scheme
-        )
+        if layout.has_adjustments:
+            return replace(scheme, omitted=layout.supplied.omitted)
+        return scheme
 
     def _variances(self, task: Task, job: Job) -> Variances:
         found, weights = super()._variances(task, job), job.bound.weights

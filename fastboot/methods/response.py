@@ -6,7 +6,7 @@ from itertools import combinations
 
 import numpy as np
 
-from fastboot.arrays import Flags, Floats
+from fastboot.arrays import Floats
 from fastboot.engine.adjusted.imputation import Imputation
 from fastboot.engine.adjusted.nonresponse import Reweighting
 from fastboot.engine.sample import Sample
@@ -34,14 +34,6 @@ def _response_terms(fit: Fit, omitted: Floats) -> Iterator[tuple[int, Floats]]:
     width = max(each.n_terms for each in imputations.values())
     apart = sample.scheme.respondents is not None
     loadings = dict(zip(imputations, _loadings(list(imputations.values())), strict=True))
-
-    def terms(slopes: dict[Imputation, Floats], inside: Flags) -> Floats:
-        mixed = np.zeros((sample.n_samples, len(imputations), width))
-        for each, slope in slopes.items():
-            own = each.response_deviations(slope * inside, sample.final, omitted, apart)
-            mixed[..., : own.shape[1]] += loadings[each.name][..., None] * own[:, None]
-        return mixed.reshape(len(mixed), -1)
-
     for estimator, outputs in fit.parts:
         if not estimator.has_imputed:
             continue
@@ -50,8 +42,12 @@ def _response_terms(fit: Fit, omitted: Floats) -> Iterator[tuple[int, Floats]]:
             if not influence.imputed:
                 continue
             for g in range(domains.count):
-                output = outputs.start + t * domains.count + g
-                yield output, terms(influence.imputed, domains.codes == g)
+                inside = domains.codes == g
+                mixed = np.zeros((sample.n_samples, len(imputations), width))
+                for each, slope in influence.imputed.items():
+                    own = each.response_deviations(slope * inside, sample.final, omitted, apart)
+                    mixed[..., : own.shape[1]] += loadings[each.name][..., None] * own[:, None]
+                yield outputs.start + t * domains.count + g, mixed.reshape(len(mixed), -1)
 
 
 def _loadings(imputations: Sequence[Imputation]) -> Floats:

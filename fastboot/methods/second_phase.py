@@ -103,6 +103,5 @@ class BothPhases:
         by_row = by_row + group_sums(phase.rows, layout.width, weighted)
         lacking = layout.observed(layout.row_probability) * phase.one_minus_pi * gain
         first = [level.deviations(by_row, layout.is_live * 1.0) for level in self.levels]
-        return side_by_side(
-            *first, by_cluster(np.sqrt(lacking) * weighted, layout.phase_clustering)
-        )
+        second = by_cluster(np.sqrt(lacking) * weighted, layout.phase_clustering)
+        return side_by_side(*first, second)

@@ -53,9 +53,8 @@ class StageVariance:
     @lazy
     def share(self) -> Floats:
         """q (S, U), or 0 where the units are not centred."""
-        return self.one_minus_pi * self.stage.by_unit(
-            _over(~self.is_uncentred, self.total_one_minus_pi)
-        )
+        inverse = _over(~self.is_uncentred, self.total_one_minus_pi)
+        return self.one_minus_pi * self.stage.by_unit(inverse)
 
     @lazy
     def deville_denominator(self) -> Floats:
@@ -91,9 +90,8 @@ class StageVariance:
         pulls = self.deviations(z, weights) * np.sqrt(coefficient)
         sums = stage.sums(pulls)
         overall = (sums * self.lonely_centred).sum(axis=1, keepdims=True) / stage.n_units[:, None]
-        return pick(
-            pulls - centre * stage.by_unit(sums * ~self.lonely_centred) - overall, stage.unit
-        )
+        of_stratum = centre * stage.by_unit(sums * ~self.lonely_centred)
+        return pick(pulls - of_stratum - overall, stage.unit)
 
     def add_domain_variances(self, z: Terms, weights: Floats, out: Floats) -> None:
         """The same for all domains at once, (S, G), in time that is linear in the rows."""
@@ -156,11 +154,9 @@ def first_stage_scheme(
 
 def covering(scheme: Scheme, layout: Layout, levels: Levels) -> Scheme:
     """`scheme`, with what follows from the stages that it resamples."""
-    return replace(
-        scheme,
-        df=stage_df(layout, len(levels)) + levels[0].lonely_centred.sum(axis=1),
-        omitted=omitted_share(layout, len(levels)) if layout.has_adjustments else None,
-    )
+    df = stage_df(layout, len(levels)) + levels[0].lonely_centred.sum(axis=1)
+    omitted = omitted_share(layout, len(levels)) if layout.has_adjustments else None
+    return replace(scheme, df=df, omitted=omitted)
 
 
 def stage_df(layout: Layout, n_stages: int | None = None) -> Floats:
@@ -174,7 +170,11 @@ def stage_df(layout: Layout, n_stages: int | None = None) -> Floats:
     return df
 
 
-def omitted_share(layout: Layout, n_stages: int | None = None) -> Floats:
+def design_df(layout: Layout) -> Floats:
+    return layout.df if layout.phase2 else stage_df(layout)
+
+
+def omitted_share(layout: Layout, n_stages: int) -> Floats:
     """Of each row's own variance (S, n), the share that these stages' corrections take."""
     by_row = (pick(stage.probability, stage.unit) for stage in layout.stages[:n_stages])
     return reduce(np.multiply, by_row)

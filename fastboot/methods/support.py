@@ -35,15 +35,12 @@ class Support(NamedTuple):
         n, n_level, weight = (added(each[..., None])[..., 0] for each in self[:3])
         is_mean = shares.least(self.is_mean * 1.0) == 1
         spread = self.simple_variance * (self.n - 1)
-        within, mean, square = (
-            shares(each[..., None])[..., 0] for each in (spread, estimate, estimate**2)
-        )
+        moments = spread, estimate, estimate**2
+        within, mean, square = (shares(each[..., None])[..., 0] for each in moments)
         simple = np.where(is_mean, (within + square - mean**2) / (n - 1), np.nan)
-        flags = (
-            shares.least(self.is_proportion * 1.0) == 1,
-            shares.least(-1.0 * self.is_sampled) == -1,
-        )
-        return Support(n, n_level, weight, simple, is_mean, *flags)
+        is_proportion = shares.least(self.is_proportion * 1.0) == 1
+        is_sampled = shares.least(-1.0 * self.is_sampled) == -1
+        return Support(n, n_level, weight, simple, is_mean, is_proportion, is_sampled)
 
 
 def support_of(estimators: Sequence[Estimator]) -> Support:
@@ -63,9 +60,8 @@ def _support_of(estimator: Estimator) -> Support:
     if isinstance(estimator, LevelTotals):
         sums = estimator.by_cell(moments(estimator.groups.group, estimator.groups.n_groups))
         n, weight = (sums[..., k].sum(axis=1)[:, None] for k in (_support.ROWS, _support.WEIGHT))
-        n_level, share = (
-            sums[:, : len(estimator.names), :, k] for k in (_support.ROWS, _support.WEIGHT)
-        )
+        at_level = sums[:, : len(estimator.names)]
+        n_level, share = at_level[..., _support.ROWS], at_level[..., _support.WEIGHT]
         spread, is_mean = share / weight * (1 - share / weight), estimator.is_share
         is_proportion = is_mean
     else:
@@ -83,8 +79,4 @@ def _support_of(estimator: Estimator) -> Support:
         is_sampled = sample.sampled_rows(domains.terms([None])) > 0 if has_certain else True
     simple = spread / (n - 1) * (1.0 if is_mean else weight**2)
     fields = n, n_level, weight, simple, is_mean, is_proportion, is_sampled
-    found = np.empty((len(fields), sample.n_samples, len(estimator.names), domains.count))
-    for out, values in zip(found, map(np.asarray, fields), strict=True):
-        out[...] = values[:, None] if values.ndim == 2 else values
-    flat = found.reshape(*found.shape[:2], -1)
-    return Support(*flat[:4], *flat[4:] > 0)
+    return Support(*map(estimator.by_output, fields))

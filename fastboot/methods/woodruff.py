@@ -65,10 +65,9 @@ class Woodruff(Method):
 
     def _facts_of(self, owner: Adjustment | Statistic) -> Collection[Fact]:
         """It turns a quantile into a share."""
-        facts = owner._facts
-        return (
-            {*facts} - {Fact.QUANTILE, Fact.RANKS, Fact.STEPS} if Fact.QUANTILE in facts else facts
-        )
+        if Fact.QUANTILE not in (facts := owner._facts):
+            return facts
+        return {*facts} - {Fact.QUANTILE, Fact.RANKS, Fact.STEPS}
 
     def _variances(self, task: Task, job: Job) -> Variances:
         def of_shares(which: str, job: Job) -> Variances:
@@ -114,11 +113,10 @@ class Woodruff(Method):
             found.deviations.values[:, outputs] *= -1
         found.estimate[:, outputs] = inversion.estimate.reshape(flat)
         found.variance[:, outputs] = variance = variance.reshape(flat)
-        for reason, where in (
-            ("its domain leaves Woodruff's interval no degrees of freedom", dfs <= 0),
-            ("too few rows lie beyond it: Woodruff's interval runs out of data", True),
-        ):
-            found.withhold(reason, np.isnan(variance) & where, outputs)
+        reason = "its domain leaves Woodruff's interval no degrees of freedom"
+        found.withhold(reason, np.isnan(variance) & (dfs <= 0), outputs)
+        reason = "too few rows lie beyond it: Woodruff's interval runs out of data"
+        found.withhold(reason, np.isnan(variance), outputs)
         is_zero = (variance == 0).any(axis=1) & is_sampled[:, 0, 0]
         found.log.caution("A Woodruff SE is 0 because ties put both limits on one value.", is_zero)
         found.intervals.append((outputs, interval))
@@ -146,10 +144,9 @@ class WoodruffInterval:
         with np.errstate(all="ignore"):
             size = 1 + self.centre * (1 - self.centre) / self.error**2
         p, tail = self.inversion.p[:, None], (1 - confidence_level) / 2
-        return (
-            np.where((1 - p) ** size <= tail, np.maximum(least, 1e-15), least),
-            np.where(p**size <= tail, np.minimum(most, 1.0), most),
-        )
+        least = np.where((1 - p) ** size <= tail, np.maximum(least, 1e-15), least)
+        most = np.where(p**size <= tail, np.minimum(most, 1.0), most)
+        return least, most
 
     def variance(self) -> Floats:
         """(S, T, G), from the width of the 95% interval."""

@@ -73,13 +73,11 @@ class _Patterns(Counts):
     def __init__(self, size: Ints, stage: Stage, n_samples: int) -> None:
         shapes = np.concatenate(np.broadcast_arrays(size, stage.bounds[:, :-1]), axis=1)
         distinct, which = np.unique(shapes, axis=0, return_inverse=True)
-        tables = [
-            _half_samples(a, b, stage.width) for a, b in distinct.reshape(len(distinct), 2, -1)
-        ]
+        distinct = distinct.reshape(len(distinct), 2, -1)
+        tables = [_half_samples(sizes, starts, stage.width) for sizes, starts in distinct]
         self.lengths = np.array([len(table) for table in tables])[which.ravel()]
-        self.tables = np.stack(
-            [table[np.arange(self.lengths.max()) % len(table)] for table in tables]
-        )
+        replicates = np.arange(self.lengths.max())
+        self.tables = np.stack([table[replicates % len(table)] for table in tables])
         self.which = np.broadcast_to(which.ravel(), n_samples)
 
     def _make(self, block: Block) -> np.ndarray:

@@ -131,9 +131,8 @@ class FayReplication(Replication):
 
         def multipliers(block: Block) -> Floats:
             out = block.filled(1.0, layout.n_samples, block.size, root.shape[1])
-            return _forms.block_products(
-                root, form.bounds, signs[None, block.replicates] * 1.0, out
-            )
+            rows = signs[None, block.replicates] * 1.0
+            return _forms.block_products(root, form.bounds, rows, out)
 
         scheme = factored_scheme(layout, multipliers, len(signs), shrinkage**2 / len(signs))
         problem += ". That was repaired, so the SE is erratic, and too high on average."

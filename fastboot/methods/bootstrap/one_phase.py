@@ -1,7 +1,6 @@
 """The rescaled and the Bernoulli bootstrap of a stratified sample, at one stage or at all."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
 from dataclasses import KW_ONLY, replace
 from functools import reduce
 from typing import ClassVar, Literal, NamedTuple
@@ -88,45 +87,33 @@ class RescaledStages(StageBootstrap):
 
     def __init__(self, layout: Layout, n_stages: int, seeds: Words) -> None:
         super().__init__(layout, n_stages)
-        self._factors = list[_Factor]()
-        for depth, (level, moment) in enumerate(zip(self.levels, self._moments(), strict=False)):
-            key = derive(seeds, LATER_STAGES + depth) if depth else seeds
-            is_simple = level.stage.unequal is None and layout.lonely_psu != "adjust"
-            step = np.sqrt(self.shares[depth] / moment)
-            self._factors.append((_simple if is_simple else _unequal)(level, key, step))
         self._above: PerBlock | None = None
-        for depth, level in enumerate(self.levels[:-1]):
-            each = np.arange(level.stage.width)[None]
-            self._above = self._of(Units(each, each.size), np.ones(each.shape), depth).rows()
+        moment = self.levels[0].parent_probability  # M (S, H), for the strata of each stage in turn
+        for depth, (level, share) in enumerate(zip(self.levels, self.shares, strict=True)):
+            self._stage = stage = level.stage
+            key = derive(seeds, LATER_STAGES + depth) if depth else seeds
+            is_simple = stage.unequal is None and layout.lonely_psu != "adjust"
+            self._factor = (_simple if is_simple else _unequal)(level, key, np.sqrt(share / moment))
+            if level is not self.levels[-1]:
+                each = np.arange(stage.width)[None]
+                self._above = self._of(Units(each, each.size), np.ones(each.shape)).rows()
+                scale = stage.by_unit(share / level.deville_denominator)
+                moment = stage.by_unit(moment) + level.one_minus_pi * (1 - level.share) * scale
 
-    def _moments(self) -> Iterator[Floats]:
-        """M (S, H) for the strata of each stage."""
-        moment = self.levels[0].parent_probability
-        for level, share in zip(self.levels, self.shares, strict=True):
-            yield moment
-            by_unit = level.stage.by_unit
-            variance = (
-                level.one_minus_pi * (1 - level.share) * by_unit(share / level.deville_denominator)
-            )
-            moment = by_unit(moment) + variance
-
-    def _of(self, units: Units, base: Floats, depth: int = -1) -> Weights:
-        counts, offset, slope = self._factors[depth]
+    def _of(self, units: Units, base: Floats) -> Weights:
+        """The deepest stage's factor so far, times those above it."""
+        counts, offset, slope = self._factor
         inner = Counted(counts, units, base, self.layout.n_samples, offset, slope)
-        if self._above is None:
-            return inner
-        return Nested(inner, self.levels[depth].stage, self._above)
+        return inner if self._above is None else Nested(inner, self._stage, self._above)
 
 
 def _simple(level: StageVariance, seeds: Words, step: Floats) -> _Factor:
     """n - 1 draws with replacement, shrunk by the correction."""
     stage, size = level.stage, level.stage.size
     shrink = step * np.sqrt(1 - stage.fraction) * level.is_varied
-    return _Factor(
-        Draws(seeds, with_replacement(size, size - 1, level.is_varied)),
-        stage.by_unit(1 - shrink),
-        stage.by_unit(shrink * size / np.maximum(size - 1, 1)),
-    )
+    draws = Draws(seeds, with_replacement(size, size - 1, level.is_varied))
+    slope = shrink * size / np.maximum(size - 1, 1)
+    return _Factor(draws, stage.by_unit(1 - shrink), stage.by_unit(slope))
 
 
 def _unequal(level: StageVariance, seeds: Words, step: Floats) -> _Factor:
@@ -145,10 +132,8 @@ def _unequal(level: StageVariance, seeds: Words, step: Floats) -> _Factor:
     move = np.sqrt(np.where(is_pair, total / 2, total / (spread * np.maximum(m, 1))))
     expected = np.where(stage.by_unit(is_pair), 1.0, stage.by_unit(m) * level.share)
     is_alone = stage.by_unit(level.is_uncentred)
-    slope = np.where(
-        is_alone, 2 * np.sqrt(level.one_minus_pi), stage.by_unit(move) * (level.one_minus_pi > 0)
-    )
-    slope = slope * stage.by_unit(step)
+    centred = stage.by_unit(move) * (level.one_minus_pi > 0)
+    slope = np.where(is_alone, 2 * np.sqrt(level.one_minus_pi), centred) * stage.by_unit(step)
     offset = np.maximum(1 - slope * np.where(is_alone, 0.5, expected), 0.0)  # against rounding
     return _Factor(UnequalDraws(seeds, stage, n_draws, level.share), offset, slope)
 
@@ -256,13 +241,12 @@ class RaoWuBootstrap(_PsuBootstrap):
 
     def _bind(self, layout: Layout, seeds: Words) -> Scheme:
         if self.fpc == "auto":
-            return replace(self._scheme(layout, seeds), seeds=seeds)
+            return super()._bind(layout, seeds)
         # A certainty PSU that is alone has no other to be drawn with, so its later stages stand.
         first, *later = layout.stages
         size = np.where(first.is_whole & (first.size == 1), 1.0, np.inf)
         first = replace(first, population=size, sampling="srs", unequal=None)
-        scheme = self._scheme(replace(layout, stages=(first, *later)), seeds)
-        return replace(scheme, seeds=seeds, textbook=None)
+        return replace(super()._bind(replace(layout, stages=(first, *later)), seeds), textbook=None)
 
     def _rule(self, size: Ints, fraction: Floats, varied: Flags) -> tuple[Ints, Floats, Floats]:
         shrink = np.sqrt(1 - fraction)

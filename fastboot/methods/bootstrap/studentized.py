@@ -98,9 +98,8 @@ class StudentizedBootstrap(Method):
     def _prepare(self, estimator: Estimator) -> InnerJackknife:
         request, domains, sample = estimator.in_totals(), estimator.domains, estimator.sample
         stage = sample.layout.first_stage
-        limits.STORED.check(
-            len(request.columns) * min(stage.width * domains.count, sample.layout.width)
-        )
+        n_cells = min(stage.width * domains.count, sample.layout.width)
+        limits.STORED.check(len(request.columns) * n_cells)
         terms = replace(domains.terms(request.columns), group=domains.codes)
         shrink = stage.by_row(np.sqrt(1 - stage.fraction) * stage.is_varied)
         table = stage.units.by_group(terms, sample.base * shrink, sample.n_samples)

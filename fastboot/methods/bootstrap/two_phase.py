@@ -51,9 +51,8 @@ class Cells:
     @lazy
     def unit(self) -> Ints:
         """Rows are numbered with all of A first, so that a plain statistic draws no B."""
-        return self.ranks(
-            self.phase.cell + self.phase.n_cells * ~self.phase.is_in, 2 * self.phase.n_cells
-        )
+        phase = self.phase
+        return self.ranks(phase.cell + phase.n_cells * ~phase.is_in, 2 * phase.n_cells)
 
     def counted(
         self, draws: Counts, rows: Ints | None, base: Floats, a_held: Any = 0.0, b_held: Any = 0.0
@@ -83,9 +82,8 @@ class Cells:
         if self.phase.n_cells <= self.layout.first_stage.size.shape[1]:
             return None
         stage, sizes = self.layout.first_stage, self.phase.first_sizes
-        return self._shares(
-            CELL_SIZES, bernoulli(stage.size, fraction), stage.unit, self.layout.is_live, sizes
-        )
+        groups = bernoulli(stage.size, fraction)
+        return self._shares(CELL_SIZES, groups, stage.unit, self.layout.is_live, sizes)
 
     def resampled_response(self) -> PerBlock:
         """The same for the size of A, when membership of A is drawn afresh in each cell."""
@@ -99,10 +97,8 @@ class _OfCells(Bootstrap):
     _pads = ("TwoPhase",)  # classes of respondents are not counted beforehand
 
     def _weighted(self, layout: Layout, second: Weights, first: Weights | None) -> Scheme:
-        ones = np.ones((1, self.n_replicates))
-        return Scheme(
-            second, first, ones, df=layout.df, is_bootstrap=True, replicate_bytes=layout.width
-        )
+        ones, n_bytes = np.ones((1, self.n_replicates)), layout.width
+        return Scheme(second, first, ones, df=layout.df, is_bootstrap=True, replicate_bytes=n_bytes)
 
     def _uncorrected(self, cells: Cells, weigh: Callable[[Ints, Floats], Weights]) -> Scheme:
         """The scheme in which `weigh` gives the weights of some rows, from their design weights."""
@@ -159,16 +155,14 @@ class MeanAdjustedBootstrap(_OfCells):
             return self._nonresponse(cells, draws, sizes)
         phase, held = cells.phase, 0.0 if self.shift_x else of_b
         second = cells.by_cell(cells.counted(draws, phase.rows, layout.base), phase.rows, sizes)
-        first = cells.by_cell(
-            cells.counted(draws, phase.order, layout.first_base, held), phase.order, sizes
-        )
+        first = cells.counted(draws, phase.order, layout.first_base, held)
+        first = cells.by_cell(first, phase.order, sizes)
         shift = None
         if self.shift_x:
             share = phase.is_live[:, : phase.widths[0]] / phase.of_rows(phase.second_sizes)
             gain = np.where(of_a < 1, of_a / (1 - of_a), 0.0)
-            shift = Shift(
-                pick(phase.cell, phase.order), gain, cells.counted(draws, phase.rows, share)
-            )
+            counts = cells.counted(draws, phase.rows, share)
+            shift = Shift(pick(phase.cell, phase.order), gain, counts)
         omitted = phase.of_rows(of_a) if layout.has_adjustments else None
         return replace(self._weighted(layout, second, first), shift=shift, omitted=omitted)
 

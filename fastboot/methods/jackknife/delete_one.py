@@ -82,29 +82,29 @@ class Jackknife(Replication):
         return self.groups is not None
 
     def _scheme(self, layout: Layout, seeds: Words) -> Scheme:
+        corrects = self.fpc != "none"
         if self.groups or self.paired:
-            return self._grouped(layout, seeds)
-        has_later = self.fpc != "none" and stages_seen(layout, self.stages) > 1
+            if self.groups is None:
+                scheme = delete_one_of_each_pair(layout, corrects)
+            else:
+                scheme = delete_a_group(layout, self.groups, seeds, corrects)
+            return replace(scheme, by_unit=True, omitted=scheme.omitted if corrects else None)
+        has_later = corrects and stages_seen(layout, self.stages) > 1
         if has_later or layout.first_stage.unequal is not None:
             return self._in_stages(layout)
         stage, adjusted = layout.first_stage, layout.lonely_centred
-        fraction = stage.fraction * (self.fpc != "none")
+        fraction = stage.fraction * corrects
         listed = ((stage.size > 1) & (fraction < 1)) | adjusted
         as_in_r = self.stages == "first" and bool(np.count_nonzero(adjusted))
         replicates, coefficients = delete_each_psu(stage, listed, adjusted, 1 - fraction, as_in_r)
         weights = DeleteOne(replicates, stage.units, stage.bounds, layout.weights, layout.n_samples)
-        shared = (
-            (listed.tobytes(), as_in_r, self.fpc == "auto" and bool(layout.phase2)),
-            coefficients.shape[1],
-        )
-        scheme = first_stage_scheme(
-            layout, weights, coefficients, self.fpc != "none", by_unit=True, shared=shared
-        )
+        key = listed.tobytes(), as_in_r, self.fpc == "auto" and bool(layout.phase2)
+        facts = {"by_unit": True, "shared": (key, coefficients.shape[1])}
+        scheme = first_stage_scheme(layout, weights, coefficients, corrects, **facts)
         if layout.phase2 is None:
-            return replace(scheme, textbook=Textbook("jackknife", 1, self.fpc != "none"))
-        return with_second_phase(
-            scheme, layout, replicates, fraction if self.fpc == "auto" else None
-        )
+            return replace(scheme, textbook=Textbook("jackknife", 1, corrects))
+        restored = fraction if self.fpc == "auto" else None
+        return with_second_phase(scheme, layout, replicates, restored)
 
     def _in_stages(self, layout: Layout) -> Scheme:
         seen = uncorrected(layout) if self.fpc == "none" else layout
@@ -115,14 +115,6 @@ class Jackknife(Replication):
             return replace(scheme, textbook=Textbook("jackknife", n_stages, self.fpc != "none"))
         restored = omitted_share(seen, n_stages) * (self.fpc != "naive")
         return on_two_phases(scheme, layout, jackknife.weights, restored, self.fpc == "auto")
-
-    def _grouped(self, layout: Layout, seeds: Words) -> Scheme:
-        corrects = self.fpc != "none"
-        if self.groups is None:
-            scheme = delete_one_of_each_pair(layout, corrects)
-        else:
-            scheme = delete_a_group(layout, self.groups, seeds, corrects)
-        return replace(scheme, by_unit=True, omitted=scheme.omitted if corrects else None)
 
 
 def delete_each_psu(

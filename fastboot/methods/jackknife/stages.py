@@ -59,16 +59,13 @@ class _Deleted:
             is_listed = is_listed & ~stage.is_certain
         self.unit = positions_where(is_listed, count.max())
         self.stratum, is_live = pick(stage.stratum, self.unit), leading(count, count.max())
+        scale = level.parent_probability * level.stand_in[:, None]
         if stage.unequal is None:  # the same by stratum, which spares many passes over the units
             kept = np.where(level.lonely_centred, 1.0, 1 - 1 / np.maximum(stage.size, 1))
-            scale = level.parent_probability * level.stand_in[:, None] * (1 - stage.fraction) * kept
-            self.coefficients = pick(scale, self.stratum) * is_live
+            self.coefficients = pick(scale * (1 - stage.fraction) * kept, self.stratum) * is_live
             return
         one_minus_pi, share = pick(level.one_minus_pi, self.unit), pick(level.share, self.unit)
-        scale = pick(
-            level.parent_probability * level.stand_in[:, None] / level.deville_denominator,
-            self.stratum,
-        )
+        scale = pick(scale / level.deville_denominator, self.stratum)
         self.coefficients = scale * one_minus_pi * (1 - share) ** 2 * is_live
         others = pick(level.total_one_minus_pi, self.stratum) - one_minus_pi
         self.gain = (share > 0) / np.where(share > 0, others, 1.0)  # for each of the others' c

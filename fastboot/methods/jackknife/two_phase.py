@@ -1,7 +1,6 @@
 """Jackknives of two phases: that of Rao and Sitter (1995), and that of Lee and Kim (2002)."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -33,19 +32,19 @@ def with_second_phase(
     if phase.probability is not None or (is_damped and layout.phase_clustering is not None):
 
         def weigh(rows: Ints, base: Floats) -> Weights:
-            return PhaseRows(layout, phase, rows).weights(replicates, base)
+            return PhaseRows(layout, rows).weights(replicates, base)
 
         return on_two_phases(scheme, layout, weigh, layout.first_stage.by_row(restored), is_damped)
-    scheme = replace(scheme, **_reweight_cells(layout, phase, replicates, is_damped))
-    return _restore_second_phase(scheme, layout, phase, restored)
+    scheme = _reweight_cells(scheme, layout, replicates, is_damped)
+    return _restore_second_phase(scheme, layout, restored)
 
 
 class PhaseRows:
     """The rows of one phase of a two-phase design, by PSU and by cell."""
 
-    def __init__(self, layout: Layout, phase: Phase, rows: Ints, place: Ints | None = None) -> None:
+    def __init__(self, layout: Layout, rows: Ints, place: Ints | None = None) -> None:
         """With the `place` (S, C) of each cell in its stratum, cells of one place go together."""
-        stage, self.n_samples = layout.first_stage, layout.n_samples
+        stage, phase, self.n_samples = layout.first_stage, layout.subsample, layout.n_samples
         self.units, self.bounds = Units(pick(stage.unit, rows), stage.width), stage.bounds
         self.cell = pick(phase.cell, rows) if phase.n_cells > 1 else None
         self.cells = Terms([None], self.cell, phase.n_cells)
@@ -63,28 +62,26 @@ class PhaseRows:
 
 
 def _reweight_cells(
-    layout: Layout, phase: Phase, replicates: Deletions, is_damped: bool
-) -> dict[str, Any]:
+    scheme: Scheme, layout: Layout, replicates: Deletions, is_damped: bool
+) -> Scheme:
     """The weights of both phases, when each replicate recomputes its cells' ratios of counts.
 
     If it `is_damped`, a part of each weight only follows its cell's size.
     """
+    phase = layout.subsample
     place, moved = None, replicates
     if phase.n_cells > FEW_CELLS and layout.has_nested_cells.all():
         # A deletion then changes only the cells of its own stratum.
         strata, n_strata = layout.cell_strata, layout.first_stage.size.shape[1]
-        place = arrays.rank_by(strata, n_strata) - pick(
-            arrays.bounds_of(arrays.group_counts(strata, n_strata)), strata
-        )
+        starts = arrays.bounds_of(arrays.group_counts(strata, n_strata))
+        place = arrays.rank_by(strata, n_strata) - pick(starts, strata)
         moved = replicates._replace(outside=np.zeros(replicates.unit.shape))
-    everyone = PhaseRows(layout, phase, phase.order, place)
-    subsample = PhaseRows(layout, phase, phase.rows, place)
-    wanted = everyone.cell_sizes(moved, np.ones((1, phase.n_cells)))
-    wanted, m, size = shared(wanted), phase.second_sizes, phase.first_sizes
+    everyone, subsample = (PhaseRows(layout, rows, place) for rows in (phase.order, phase.rows))
+    wanted = shared(everyone.cell_sizes(moved, np.ones((1, phase.n_cells))))
 
     def to_size(deleted: Deletions, share: Floats | float) -> Weights:
-        found, weights = subsample.cell_sizes(deleted, size / m), layout.base * share
-        inner = subsample.weights(deleted, weights)
+        found = subsample.cell_sizes(deleted, phase.first_sizes / phase.second_sizes)
+        inner = subsample.weights(deleted, layout.base * share)
         return ratio_adjusted(inner, subsample.cells, wanted, found, LOST_CELL)
 
     second = to_size(moved, phase.damping if is_damped else 1.0)
@@ -94,15 +91,17 @@ def _reweight_cells(
     if place is not None:
         others = subsample.weights(deletions(moved.unit, moved.stratum, 0.0, 0.0), layout.base)
         second = Spliced(Fixed(layout.base, layout.n_samples), Added(second, others), 0)
-    return {"weights": second, "first_phase": everyone.weights(replicates, layout.first_base)}
+    first = everyone.weights(replicates, layout.first_base)
+    return replace(scheme, weights=second, first_phase=first)
 
 
-def _restore_second_phase(scheme: Scheme, layout: Layout, phase: Phase, restored: Floats) -> Scheme:
+def _restore_second_phase(scheme: Scheme, layout: Layout, restored: Floats) -> Scheme:
     """Add f1 times the second phase's variance, which the correction 1 - f1 took from it.
 
     Each second-phase row gets a replicate that moves weight from it to its cell by the step
     sqrt(f1 * (1 - f2) * m / (m - 1)), with coefficient 1. `restored` is f1 by stratum, or 0.
     """
+    phase = layout.subsample
     first_fraction = layout.observed(layout.first_stage.by_row(restored))
     second_fraction, is_live = phase.of_rows(phase.fraction), phase.is_live[:, : phase.widths[0]]
     scheme = replace(scheme, omitted=first_fraction * second_fraction)
@@ -116,9 +115,8 @@ def _restore_second_phase(scheme: Scheme, layout: Layout, phase: Phase, restored
     step = np.sqrt(pick(share, chosen) * m / np.maximum(m - 1, 1))
     nudges = deletions(pick(unit, chosen), cell, 1 + step / m - step, 1 + step / m)
     at, n_samples, units = scheme.n_replicates, layout.n_samples, Units(unit, unit.shape[1])
-    extra = DeleteOne(
-        nudges, units, arrays.bounds_of(phase.second_sizes), layout.base, n_samples, at
-    )
+    bounds = arrays.bounds_of(phase.second_sizes)
+    extra = DeleteOne(nudges, units, bounds, layout.base, n_samples, at)
     assert scheme.first_phase is not None
     first = Spliced(scheme.first_phase, Fixed(layout.first_base, n_samples), at)
     scheme = scheme.followed_by(arrays.leading(count, count.max()) * 1.0)
@@ -156,10 +154,7 @@ class LeeKimJackknife(Replication):
     def _scheme(self, layout: Layout, seeds: Words) -> Scheme:
         phase = layout.subsample
         stage, size = layout.first_stage, phase.second_sizes[..., None]
-        everyone, subsample = (
-            PhaseRows(layout, phase, phase.order),
-            PhaseRows(layout, phase, phase.rows),
-        )
+        everyone, subsample = PhaseRows(layout, phase.order), PhaseRows(layout, phase.rows)
         unit, stratum, n = np.arange(stage.width)[None], stage.stratum, stage.by_unit(stage.size)
         delta = 1 - np.sqrt((1 - stage.probability) * (n - 1) / n)
         replicates = deletions(unit, stratum, delta, (n - delta) / np.maximum(n - 1, 1))
@@ -183,12 +178,11 @@ class LeeKimJackknife(Replication):
             return grown * damped, grown * raised
 
         def part(which: Deletions, index: int) -> Weights:
-            return Scaled(
-                subsample.weights(which, layout.base),
-                lambda block: block.once(factors, factors)[index],
-                subsample.cells.group,
-                phase.n_cells,
-            )
+            def of_part(block: Block) -> Floats:
+                return block.once(factors, factors)[index]
+
+            inner = subsample.weights(which, layout.base)
+            return Scaled(inner, of_part, subsample.cell, phase.n_cells)
 
         return Scheme(
             Added(part(inside, 0), part(outside, 1)),

@@ -18,7 +18,7 @@ from fastboot.methods.forms import FormVariance, with_declared_form
 from fastboot.methods.linearization import two_phase
 from fastboot.methods.response import add_response_variance, nonresponse_terms, omitted_shares
 from fastboot.methods.second_phase import BothPhases
-from fastboot.methods.stage_variance import Levels, StageVariance, stage_df, stage_variances
+from fastboot.methods.stage_variance import Levels, StageVariance, design_df, stage_variances
 from fastboot.rules.table import ONE_PHASE_KINDS, PPS_KINDS, TWO_PHASE_KINDS, Fact
 
 
@@ -63,9 +63,8 @@ class Linearization(Method):
         if not layout.is_srs:
             return [cast(StageVariance, BothPhases(layout))]
         unit = np.arange(layout.base.shape[1])[None]  # the two phases make one simple sample
-        stage = Stage(
-            unit, np.zeros_like(unit), layout.phase2.second_sizes, layout.first_stage.population
-        )
+        size, population = layout.phase2.second_sizes, layout.first_stage.population
+        stage = Stage(unit, np.zeros_like(unit), size, population)
         return [StageVariance(stage, np.ones((1, 1)), np.zeros((1, 1), bool))]
 
     def _variances(self, task: Task, job: Job) -> Variances:
@@ -87,8 +86,8 @@ class Linearization(Method):
         if (extra := add_response_variance(variance, fit, omitted, keep)) is not None:
             for parts, terms in zip(kept, extra.swapaxes(0, 1), strict=False):
                 parts.append(terms)
-        df = layout.df if layout.phase2 else stage_df(layout)
-        found = Variances(fit, variance, df, fit.log(), np.zeros(variance.shape, np.int64))
+        n_failed = np.zeros(variance.shape, np.int64)
+        found = Variances(fit, variance, design_df(layout), fit.log(), n_failed)
         if keep:
             values = np.stack([side_by_side(*parts) for parts in kept], axis=1)
             found.deviations = Deviations(values, by_unit=layout.phase2 is None)
@@ -104,8 +103,7 @@ class Linearization(Method):
     ) -> tuple[Floats, list[Floats]]:
         """Its variances (S, outputs), and the terms (S, R) of each, to `keep`."""
         sample, is_robust = estimator.sample, self.kind != "customary"
-        phase = sample.layout.phase2
-        if phase is not None and Fact.MODEL in estimator.statistic._facts:
+        if sample.layout.phase2 is not None and Fact.MODEL in estimator.statistic._facts:
             return two_phase.assisted(self.kind, estimator)
         if keep:
             terms = list(_deviations(estimator, levels, is_robust))
@@ -130,10 +128,9 @@ def linearised_values(estimator: Estimator, is_robust: bool) -> Iterator[Floats]
 
 def _deviations(estimator: Estimator, levels: Levels, is_robust: bool) -> Iterator[Floats]:
     """For each output, terms (S, units of all stages) whose squares add to its variance."""
+    base = estimator.sample.base
     for z in linearised_values(estimator, is_robust):
-        yield np.concatenate(
-            [level.deviations(z, estimator.sample.base) for level in levels], axis=1
-        )
+        yield np.concatenate([level.deviations(z, base) for level in levels], axis=1)
 
 
 @general

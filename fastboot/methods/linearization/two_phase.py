@@ -38,11 +38,9 @@ class Phases:
 
     def terms(self, y: Floats, residual: Floats) -> Floats:
         """Terms whose products give v0, from which the correlations between outputs are taken."""
-        parts = [
-            np.sqrt(c / (self.n - 1)) * (v - v.mean(axis=1, keepdims=True))
-            for c, v in ((self.c1[:, None], y), (self.c2, residual))
-        ]
-        return np.concatenate(parts, axis=1)
+        first = np.sqrt(self.c1[:, None] / (self.n - 1)) * _centred(y)
+        second = np.sqrt(self.c2 / (self.n - 1)) * _centred(residual)
+        return np.concatenate([first, second], axis=1)
 
     def split(self, terms: Floats) -> Floats:
         """A plain statistic's terms, laid out like `terms`."""
@@ -50,9 +48,12 @@ class Phases:
         return np.concatenate([np.sqrt(share) * terms, np.sqrt(1 - share) * terms], axis=1)
 
 
+def _centred(values: Floats) -> Floats:
+    return values - values.mean(axis=1, keepdims=True)
+
+
 def _cov(left: Floats, right: Floats) -> Floats:
-    left, right = (each - each.mean(axis=1, keepdims=True) for each in (left, right))
-    return np.asarray((left * right).sum(axis=1) / max(left.shape[1] - 1, 1))
+    return np.asarray((_centred(left) * _centred(right)).sum(axis=1) / max(left.shape[1] - 1, 1))
 
 
 def _var(values: Floats) -> Floats:
@@ -98,9 +99,8 @@ def assisted(kind: str | None, estimator: Estimator) -> tuple[Floats, list[Float
         found = [_of_probabilities(kind, at, estimator, *pair) for pair in enumerate(shares)]
     else:
         auxiliaries = read_auxiliaries(statistic.model, sample, statistic.dropna)
-        found = [
-            _of_mean(kind, at, auxiliaries, sample.columns.numeric(y), sample) for y in statistic.y
-        ]
+        columns = map(sample.columns.numeric, statistic.y)
+        found = [_of_mean(kind, at, auxiliaries, y, sample) for y in columns]
     is_total = estimator.summed is not None and not estimator.summed.is_mean
     size = sample.base.sum(axis=1, keepdims=True) if is_total else np.ones((1, 1))
     variances, terms = zip(*found, strict=True)
@@ -116,8 +116,7 @@ def _of_probabilities(
     g = estimator.fitted[:, t]
     in_a, spread = g[:, : at.n], g * (1 - g)
     if share is None:
-        product = (in_a * indicator).sum(axis=1)
-        squares = (in_a * in_a).sum(axis=1)
+        product, squares = (in_a * indicator).sum(axis=1), (in_a * in_a).sum(axis=1)
     else:
         product, squares = _cov(in_a, indicator), _var(in_a)
     residual = indicator - np.where(squares > 1e-24, product / squares, 0.0)[:, None] * in_a
@@ -150,9 +149,8 @@ def _of_mean(
         x = auxiliaries.x[0]
         factor = 1.0 if kind == "v1" else (x.mean(axis=1) / x[:, :n].mean(axis=1))[:, None]
     else:
-        weights = auxiliaries.first.calibrate(
-            auxiliaries.second, auxiliaries.x, auxiliaries.variance
-        )
+        first, second = auxiliaries.first, auxiliaries.second
+        weights = first.calibrate(second, auxiliaries.x, auxiliaries.variance)
         factor = weights.rows()(sample.full)[:, 0] / sample.base
         if kind == "jackknife" and auxiliaries.variance is None:
             scaled = auxiliaries.scaled()
