@@ -1,9 +1,9 @@
 """What follows from the table of rules: the default method, refusals, warnings and advice."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import MISSING, fields
 from functools import cache, partial
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -45,14 +45,6 @@ def column_of(method: Method) -> str:
     raise InputError(f"{method!r} has no column in the table of rules.")
 
 
-def verdicts(column: str, options: Iterable[Option] = ()) -> dict[Fact, Verdict]:
-    position = list(COLUMNS).index(column)
-    symbols = {fact: fact.value.cells.split()[position] for fact in Fact}
-    for option in options:
-        symbols |= {fact: symbol for symbol, facts in option.cells.items() for fact in facts}
-    return {fact: SYMBOLS[symbol] for fact, symbol in symbols.items()}
-
-
 @cache
 def _options(column: str) -> list[Option]:
     return [option for option in OPTIONS if column in option.columns.split()]
@@ -61,21 +53,21 @@ def _options(column: str) -> list[Option]:
 @cache
 def _unsound(column: str, chosen: tuple[str, ...], kind: str) -> list[tuple[Verdict, Fact, Any]]:
     """Refusals first, as later conditions may assume that none holds. With the fact it is given."""
-    found = verdicts(column, (each for each in _options(column) if each.what in chosen))
-    lines = [
-        (verdict, fact) for fact, verdict in found.items() if verdict and kind in fact.value.on
-    ]
+    position = list(COLUMNS).index(column)
+    symbols = {fact: fact.value.cells.split()[position] for fact in Fact}
+    for option in _options(column):
+        if option.what in chosen:
+            symbols |= {fact: symbol for symbol, facts in option.cells.items() for fact in facts}
+    lines = [(SYMBOLS[symbol], fact) for fact, symbol in symbols.items() if kind in fact.value.on]
     return [
         (verdict, fact, fact if (given := fact.value.given) is True else given and Fact(given))
         for verdict, fact in sorted(lines, key=lambda line: line[0] < Verdict.REFUSED)
+        if verdict
     ]
 
 
 def objections(
-    method: Method,
-    batch: Batch,
-    statistics: Sequence[Statistic],
-    least: Verdict = Verdict.SLOW,
+    method: Method, batch: Batch, statistics: Sequence[Statistic], least: Verdict = Verdict.SLOW
 ) -> Iterator[Objection]:
     """Those that are at `least` so grave. Only the facts that could be such are looked into."""
     declared: dict[Fact, list[Any]] = {}
@@ -108,9 +100,14 @@ def worst(method: Method, batch: Batch, statistics: Sequence[Statistic]) -> Verd
     return found
 
 
+def _with_options(method: Method, **options: Any) -> Method:
+    core = method._core._changed(**options)
+    return core if method._core is method else method._changed(method=core)
+
+
 def _with_stages(method: Method, batch: Batch) -> Method:
     """It covers every stage that adds to the variance, unless one that adds little is refused."""
-    layout, core = batch.layout, cast(Any, method._core)
+    layout, core = batch.layout, method._core
     if len(layout.stages) < 2 or getattr(core, "stages", "none to choose") is not None:
         return method
     later = list(zip(layout.stages, layout.parent_probabilities, strict=False))[1:]
@@ -118,8 +115,7 @@ def _with_stages(method: Method, batch: Batch) -> Method:
         return method
     is_lonely = any((stage.is_lonely & (reached > 0)).any() for stage, reached in later)
     if (is_lonely and layout.lonely_psu == "fail") or worst(core, batch, ()) == Verdict.REFUSED:
-        core = core._changed(stages="first")
-        return core if method._core is method else method._changed(method=core)
+        return _with_options(method, stages="first")
     return method
 
 
@@ -197,25 +193,19 @@ def chosen(method: Method | None, batch: Batch, statistics: Sequence[Statistic])
 
 def _repairs(method: Method) -> Iterator[Method]:
     """The same method, with one thing changed."""
-    core = method._core
-    changed = [
-        core._changed(**{each.name: each.default})
-        for each in fields(core)
-        if each.init and each.default is not MISSING
-    ]
-    if core is method:
-        yield from (*changed, Woodruff(method))
-    else:
-        yield from (method._changed(method=each) for each in changed)
+    for each in fields(method._core):
+        if each.init and each.default is not MISSING:
+            yield _with_options(method, **{each.name: each.default})
+    if method._core is method:
+        yield Woodruff(method)
 
 
 def advice(method: Method, batch: Batch, statistics: Sequence[Statistic], against: Verdict) -> str:
     """It names only methods that the table accepts, and that have less `against` them."""
     verdict, default = _best(batch, statistics)
     repairs = (_with_stages(each, batch) for each in _repairs(method))
-    repair = next(
-        (each for each in repairs if each != default and not worst(each, batch, statistics)), None
-    )
+    sound = (each for each in repairs if each != default and not worst(each, batch, statistics))
+    repair = next(sound, None)
     if verdict >= against or default == method:
         return f"Use {repair!r}." if repair else ""
     if batch.layout.supplied is not None:
@@ -229,16 +219,14 @@ def check(method: Method, batch: Batch, statistics: Sequence[Statistic], advises
     Advice depends on all the samples of a batch, so a study's notes go without.
     """
     cautions = Notes()
-    for verdict, fact, figure, where, is_of_statistic in objections(
-        method, batch, statistics, Verdict.CONSERVATIVE
-    ):
+    against = objections(method, batch, statistics, Verdict.CONSERVATIVE)
+    for verdict, fact, figure, where, is_of_statistic in against:
         line, is_refusal = fact.value, verdict == Verdict.REFUSED
         problem = f"does not suit {line.what}" if is_refusal else line.why
         is_advised = advises or (is_refusal and not line.by_sample and not is_of_statistic)
         instead = advice(method, batch, statistics, verdict) if is_advised else ""
-        text = " ".join(
-            filter(None, [f"{method._core!r} {problem.format(figure)}.", instead, line.remedy])
-        )
+        said = f"{method._core!r} {problem.format(figure)}."
+        text = " ".join(filter(None, [said, instead, line.remedy]))
         if is_refusal and line.by_sample:
             raise SampleError(text, {text: where})
         if is_refusal:

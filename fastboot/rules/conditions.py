@@ -156,9 +156,8 @@ def many_groups(case: Case) -> bool:
         return False
     if phase is not None and phase.n_cells > MANY_GROUPS:
         is_simple = phase.probability is None and case.first.unequal is None
-        if not (
-            is_simple and len(layout.parent_probabilities) == 1 and layout.has_nested_cells.all()
-        ):
+        has_one_stage = len(layout.parent_probabilities) == 1
+        if not (is_simple and has_one_stage and layout.has_nested_cells.all()):
             return True
     groups = [each.by for each in case.statistics]
     groups += [getattr(step, "classes", ()) for step in case.batch.adjustments]

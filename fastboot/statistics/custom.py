@@ -105,19 +105,17 @@ class Custom(Statistic):
 class _CustomEstimator(Estimator):
     def __init__(self, statistic: Custom, columns: list[Floats], domains: Domains) -> None:
         sample, self.function, self.parts = domains.sample, statistic.function, []
+        is_vector = isinstance(statistic.columns, str)
         for g in range(domains.count):
             rows, sizes = domains.rows_of(g)
             if statistic.sort:
                 key = np.where(domains.codes == g, columns[0], np.inf)
                 rows = np.argsort(key, axis=1, kind="stable")[:, : sizes.max()]
             chosen = [for_each_sample(pick(column, rows), sample.n_samples) for column in columns]
-            values = (
-                np.array(chosen[0]) if isinstance(statistic.columns, str) else np.dstack(chosen)
-            )
+            values = np.array(chosen[0]) if is_vector else np.dstack(chosen)
             values.setflags(write=False)
-            self.parts.append(
-                (values, for_each_sample(sizes, sample.n_samples), sample.weights.rows(rows))
-            )
+            sizes = for_each_sample(sizes, sample.n_samples)
+            self.parts.append((values, sizes, sample.weights.rows(rows)))
         probe = self._probe(sample.full)
         if probe.ndim > 1 or probe.size == 0:
             raise InputError(

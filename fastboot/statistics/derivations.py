@@ -90,9 +90,8 @@ class Standardize(Derivation):
                     f"{output.label!r} is not estimated by {self.over!r}. Add that column to `by`."
                 )
             rest = {name: level for name, level in output.domain.items() if name != self.over}
-            made = Output.named(
-                f"standardized {output.name}", rest, cell=output.cell, interval=output.interval
-            )
+            title = f"standardized {output.name}"
+            made = Output.named(title, rest, cell=output.cell, interval=output.interval)
             cells = groups.setdefault(made.label, (made, {}))[1]
             if cells.setdefault(output.domain[self.over], k) != k:
                 raise InputError(f"Several outputs have the label {output.label!r}.")

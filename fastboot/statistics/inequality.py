@@ -119,9 +119,8 @@ class _OfPovertyLine(_OfQuantiles):
         line = np.zeros(domains.count, np.int64)
         if self.line_by:
             labels = sample.columns.labels(self.line_by, None)
-            everyone = Domains(
-                sample, np.where(known, labels.codes, -1), self.line_by, labels.levels
-            )
+            group = np.where(known, labels.codes, -1)
+            everyone = Domains(sample, group, self.line_by, labels.levels)
             keys = [tuple(key[name] for name in self.line_by) for key, _ in domains.named]
             line = np.array(labels.position([key if len(key) > 1 else key[0] for key in keys]))
         medians = (Windows(np.where(known, y, 0.0), everyone, RULES[self.rule]) for y in columns)

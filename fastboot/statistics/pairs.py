@@ -2,13 +2,12 @@
 
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import KW_ONLY, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from fastboot import limits
-from fastboot.arrays import Floats, Ints, for_each_sample, group_sums, pick
+from fastboot.arrays import Flags, Floats, Ints, for_each_sample, group_sums, pick
 from fastboot.checks import Names, OptionalNames
 from fastboot.engine.block import Block
 from fastboot.engine.layout.layout import Layout
@@ -64,9 +63,8 @@ class PairTotal(Statistic):
     _is_joint = True
 
     def _settle(self) -> None:
-        if not callable(self.function) or not (
-            self.expectation is None or callable(self.expectation)
-        ):
+        has_usable_expectation = self.expectation is None or callable(self.expectation)
+        if not (callable(self.function) and has_usable_expectation):
             raise InputError("function and expectation must be functions of two arguments.")
         if (self.expectation is None) == bool(self.aux):
             raise InputError(
@@ -149,11 +147,10 @@ class _PairEstimator(Estimator):
         for s in range(sample.n_samples):
             for rows, weight in pairs.weights(s, weights[s], probabilities[s], True):
                 inside = (groups[s, rows, None] == groups[s]) & (groups[s] >= 0)
-                value = _evaluate(statistic.function, y, s, rows, inside & (weight != 0))
+                value = _evaluate(statistic.function, _values(y, s), rows, inside & (weight != 0))
                 terms = [value]
                 if statistic.expectation is not None:
-                    in_second = [column[:, :n] for column in x]
-                    u = _evaluate(statistic.expectation, in_second, s, rows, weight != 0)
+                    u = _evaluate(statistic.expectation, _values(x, s)[:n], rows, weight != 0)
                     terms += [u * value, u, u * u]
                 for q, term in enumerate(terms):
                     sums[:, q, s, rows] = pairs.row_sums(s, rows, weight * term)
@@ -162,19 +159,16 @@ class _PairEstimator(Estimator):
         left = 1 - for_each_sample(np.minimum(1.0, 1 / sample.base), sample.n_samples)
         self.overstated = np.zeros((sample.n_samples, domains.count))
         for s, g in np.ndindex(self.overstated.shape):
-            of_pairs = partial(_evaluate, statistic.function, y, s)
-            self.overstated[s, g] = pairs.second_order(
-                s, of_pairs, weights[s] * (groups[s] == g), left[s]
-            )
+            values, w = _values(y, s), weights[s] * (groups[s] == g)
+            self.overstated[s, g] = pairs.second_order(s, statistic.function, values, w, left[s])
 
         self._calibration = None
         if statistic.expectation is not None:
             weights = first.weights.rows()(sample.full)[:, 0]
             first_sums = np.zeros((2, 1, *weights.shape))
             for s in range(sample.n_samples):
-                pieces = pairs.weights(s, weights[s], probabilities[s], False)
-                for rows, weight in pieces:
-                    u = _evaluate(statistic.expectation, x, s, rows, weight != 0)
+                for rows, weight in pairs.weights(s, weights[s], probabilities[s], False):
+                    u = _evaluate(statistic.expectation, _values(x, s), rows, weight != 0)
                     first_sums[:, 0, s, rows] = pairs.row_sums(s, rows, weight * u)
             self._calibration = (
                 _Quadratic(sample, first.weights, first_sums, Terms([])),
@@ -199,14 +193,12 @@ class _Pairs:
         stage, phase = layout.first_stage, layout.phase2
         psu = stage.unit if phase is None else pick(stage.unit, phase.order)
         stratum = pick(stage.stratum, psu)
-        cell = (
-            np.zeros((1, psu.shape[1]), np.int64) if phase is None else layout.observed(phase.cell)
-        )
+        cell = np.zeros_like(psu[:1]) if phase is None else layout.observed(phase.cell)
         excess = np.zeros(cell.shape) if phase is None else phase.of_rows(phase.excess)
         by_row = psu, stratum, pick(stage.size, stratum), cell, excess
         self.by_row = [for_each_sample(each, layout.n_samples) for each in by_row]
 
-    def second_order(self, s: int, value: Callable[..., Floats], w: Floats, left: Floats) -> float:
+    def second_order(self, s: int, of: PairFunction, y: Floats, w: Floats, left: Floats) -> float:
         """The variance that no single PSU explains, which moving them one by one counts twice.
 
         It is the sum of the squares of the PSUs' pair totals, centred both ways within strata. A
@@ -221,7 +213,7 @@ class _Pairs:
         rows, unit, totals = rows[w[rows] != 0], unit[w[rows] != 0], np.zeros((len(first),) * 2)
         for part in np.array_split(np.arange(len(rows)), len(rows) ** 2 // PAIRS_AT_A_TIME + 1):
             if len(part):
-                terms = value(rows[part], unit[part, None] != unit, rows) * w[rows[part], None]
+                terms = _evaluate(of, y[rows], part, unit[part, None] != unit) * w[rows[part], None]
                 np.add.at(totals, unit[part], group_sums(unit[None], len(first), terms * w[rows]))
         _, group, sizes = np.unique(stratum[first], return_inverse=True, return_counts=True)
         others = (sizes - (group[:, None] == np.arange(len(sizes)))).clip(1)
@@ -246,26 +238,19 @@ class _Pairs:
             yield rows, _pairs.pair_weights(design, weights, rows[0], in_second_phase, out)
 
 
-def _evaluate(
-    function: PairFunction,
-    columns: Sequence[Floats],
-    s: int,
-    rows: Ints,
-    used: Any,
-    among: Any = None,
-) -> Floats:
-    """For `rows` against all, or against those, in order, that they are `among`."""
-    values = columns[0][s] if len(columns) == 1 else np.stack([c[s] for c in columns], axis=1)
-    if among is not None:
-        values, rows = values[among], among.searchsorted(rows)
+def _values(columns: Sequence[Floats], s: int) -> Floats:
+    return columns[0][s] if len(columns) == 1 else np.stack([c[s] for c in columns], axis=1)
+
+
+def _evaluate(function: PairFunction, values: Floats, rows: Ints, used: Flags) -> Floats:
+    """For `rows` against all."""
     found = np.asarray(function(values[rows, None], values[None]), dtype=float)
     if found.shape != used.shape:
         raise InputError(
             f"A pair function must give one value for each pair, not shape {found.shape}."
         )
     corner = found[:, rows]
-    if not np.allclose(
-        corner, corner.T, rtol=1e-9, atol=1e-12 * np.abs(corner).max(), equal_nan=True
-    ):
+    rounding = 1e-12 * np.abs(corner).max()
+    if not np.allclose(corner, corner.T, rtol=1e-9, atol=rounding, equal_nan=True):
         raise InputError("A pair function must be symmetric in its two arguments.")
     return np.where(used, found, 0.0)

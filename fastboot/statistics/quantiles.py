@@ -11,12 +11,7 @@ from fastboot.arrays import Floats
 from fastboot.checks import Numbers
 from fastboot.engine.sample import Sample
 from fastboot.errors import InputError
-from fastboot.estimators.assisted.calibrated import (
-    QUANTILE,
-    SHARE,
-    ModelDistribution,
-    with_gaps,
-)
+from fastboot.estimators.assisted.calibrated import QUANTILE, SHARE, ModelDistribution, with_gaps
 from fastboot.estimators.assisted.models import Auxiliaries, read_auxiliaries
 from fastboot.estimators.base import OF_SHARES, Domains, Estimator
 from fastboot.estimators.ranks.thresholds import Inversion, shares_up_to
@@ -152,9 +147,8 @@ class Quantile(_OfDistribution):
                 self._check_within_classes(sample, deck)
             if auxiliaries is not None:
                 estimator = ModelDistribution(names, domains, auxiliaries, y, QUANTILE, p[None])
-                estimator = (
-                    self._shares(estimator, y, auxiliaries) if self._as_shares else estimator
-                )
+                if self._as_shares:
+                    estimator = self._shares(estimator, y, auxiliaries)
             elif self._as_shares:  # for Woodruff's method: the CDF at quantiles that stay fixed
                 inversion = Inversion.of(y, domains, sample.final[None], p, rule)
                 at = self._thresholds(inversion.estimate)
@@ -192,15 +186,8 @@ class Quantile(_OfDistribution):
         if domains.are_parts:
             everyone = Domains.where(sample, np.isfinite(y))
             fit_at = Inversion.of(y, everyone, sample.final[None], p, RULES["math"]).estimate
-        request = (
-            quantiles.names,
-            domains,
-            auxiliaries,
-            y,
-            SHARE,
-            fit_at[..., 0],
-            self._thresholds(estimate),
-        )
-        shares, weights = ModelDistribution(*request), quantiles.tilted.swapaxes(0, 1)
+        names, at = quantiles.names, self._thresholds(estimate)
+        shares = ModelDistribution(names, domains, auxiliaries, y, SHARE, fit_at[..., 0], at)
+        weights = quantiles.tilted.swapaxes(0, 1)
         shares.inversion = Inversion.of(y, domains, weights, p, RULES[self.rule], estimate)
         return shares

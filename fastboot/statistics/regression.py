@@ -9,7 +9,6 @@ import numpy as np
 from fastboot import checks, limits
 from fastboot.arrays import Flags, Floats
 from fastboot.checks import Groups, Name, Names
-from fastboot.data.columns import Columns
 from fastboot.data.predictors import Factor, Term, is_categorical
 from fastboot.engine.sample import Sample
 from fastboot.errors import InputError
@@ -156,38 +155,30 @@ class Regression(_OfTerms):
             raise InputError("exposure needs family='poisson'. Other families take an offset.")
 
     @property
-    def _shifts(self) -> list[str]:
-        return [name for name in (self.offset, self.exposure) if name is not None]
-
-    @property
     def _facts(self) -> Collection[Fact]:
         return {Fact.NOT_IN_TOTALS, *[Fact.VISITS_ROWS, Fact.REFITS] * (self.family != "linear")}
 
     def _prepare(self, sample: Sample) -> Sequence[Estimator]:
-        matrix, values = self._matrix(sample, [*self.y, *self._shifts])
-        columns, domains = sample.columns, matrix.domains
-        offset = self._offset(columns, domains, values)
-        ys = {name: self._y(columns, domains, name, values) for name in self.y}
+        shifts = [name for name in (self.offset, self.exposure) if name is not None]
+        matrix, values = self._matrix(sample, [*self.y, *shifts])
+        offset = self._offset(matrix.domains, values)
+        ys = {name: self._y(matrix.domains, name, values[name]) for name in self.y}
         return [Coefficients(name, self.family, matrix, y, offset) for name, y in ys.items()]
 
-    def _y(
-        self, columns: Columns, domains: Domains, name: str, values: Mapping[str, Floats]
-    ) -> Floats:
-        y = zero_outside(domains, values[name])
+    def _y(self, domains: Domains, name: str, values: Floats) -> Floats:
+        columns, y = domains.sample.columns, zero_outside(domains, values)
         if self.family == "logistic":
             columns.require((y >= 0) & (y <= 1), name, "is not between 0 and 1", RECODE)
         if self.family == "poisson":
             columns.require(y >= 0, name, "is negative", "A Poisson fit needs y >= 0.")
         return y
 
-    def _offset(
-        self, columns: Columns, domains: Domains, values: Mapping[str, Floats]
-    ) -> Floats | None:
+    def _offset(self, domains: Domains, values: Mapping[str, Floats]) -> Floats | None:
         parts = [] if self.offset is None else [values[self.offset]]
         if self.exposure is not None:
             exposure = np.where(domains.codes < 0, 1.0, values[self.exposure])
             remedy = "Rows with no exposure tell nothing: make it missing there, and set dropna."
-            columns.require(exposure > 0, self.exposure, "is not positive", remedy)
+            domains.sample.columns.require(exposure > 0, self.exposure, "is not positive", remedy)
             parts.append(np.log(exposure))
         return zero_outside(domains, sum(parts[1:], parts[0])) if parts else None
 

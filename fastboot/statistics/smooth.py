@@ -49,24 +49,22 @@ class _Linear(Modelled):
 
     def _prepare(self, sample: Sample) -> Sequence[Estimator]:
         names = [self._label(y) for y in self.y]
-        is_total = isinstance(self, Total)
+        is_mean = not isinstance(self, Total)
         if self.model is None:
             columns, domains = self._read(sample, self.y, linear=True)
-            plain = of_totals.Totals if is_total else of_totals.means
+            plain = of_totals.means if is_mean else of_totals.Totals
             sources = list(map(sample.columns.table.actual, self.y))
             estimator = plain(names, domains, columns, sources)
             if not sample.imputations.keys() & sources:
-                estimator.are_shares = [
-                    not is_total and sample.columns.is_binary(y) for y in self.y
-                ]
+                estimator.are_shares = [is_mean and sample.columns.is_binary(y) for y in self.y]
             else:  # design effects are of the completed values
                 done = {name: each.completed for name, each in sample.imputations.items()}
-                estimator.summed = Summed(list(map(done.get, sources, columns)), not is_total)
+                estimator.summed = Summed(list(map(done.get, sources, columns)), is_mean)
             return [estimator]
         auxiliaries = read_auxiliaries(self.model, sample, self.dropna)
         columns, domains = self._read(sample, self.y, known=auxiliaries.known)
         named = dict(zip(names, self.y, strict=True))
-        return assisted_means(named, Summed(columns, not is_total), domains, auxiliaries)
+        return assisted_means(named, Summed(columns, is_mean), domains, auxiliaries)
 
 
 class Mean(_Linear):
