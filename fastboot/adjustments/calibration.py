@@ -119,12 +119,10 @@ class ToTotals(Adjustment):
         self._encoded(columns, batch.layout, has_weight)
 
     def _apply(self, sample: Sample) -> Layer:
-        variables, goals, households = self._encoded(
-            sample.columns, sample.layout, sample.has_weight
-        )
+        columns, before = sample.columns, sample.weights
+        variables, goals, households = self._encoded(columns, sample.layout, sample.has_weight)
         if households is not None:
             households.check(sample.final)
-        before = sample.weights
         distance, (scheme, targets) = self._distance, replicate_targets(sample, goals)
         problem = before, variables, targets
         if variables.is_partition and self.bounds is None:
@@ -309,10 +307,7 @@ class CalibrateToPhase1(Adjustment):
 
     def _auxiliaries(self, first_phase: Columns, has_weight: Flags | None) -> list[Floats]:
         terms = predictors(first_phase, self.x, self.categorical)
-        for name, _, values in terms:
-            is_known = np.isfinite(values) | (False if has_weight is None else ~has_weight)
-            first_phase.require(is_known, name, "is missing or infinite")
-        return [values for _, _, values in terms]
+        return [first_phase.finite(name, needed=has_weight, values=x) for name, _, x in terms]
 
     def _check(self, batch: Batch) -> None:
         if batch.layout.phase2 is None:
@@ -323,9 +318,8 @@ class CalibrateToPhase1(Adjustment):
         first = sample.first_phase
         assert first is not None
         x = self._auxiliaries(first.columns, first.has_weight)
-        return _ToFirstPhase(
-            first.calibrate(sample.weights, x, None, Distance(self.distance, self.bounds))
-        )
+        distance = Distance(self.distance, self.bounds)
+        return _ToFirstPhase(first.calibrate(sample.weights, x, None, distance))
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,6 @@ from dataclasses import KW_ONLY, field
 
 import numpy as np
 
-from fastboot import limits
 from fastboot.arrays import Flags, Floats, for_each_sample, group_counts, standardised
 from fastboot.checks import Groups, OptionalNames
 from fastboot.data.columns import Columns
@@ -74,13 +73,8 @@ class Nonresponse(Adjustment):
         return Labels(np.maximum(found.codes, 0), found.levels)
 
     def _predictors(self, columns: Columns, has_weight: Flags) -> list[Floats]:
-        found = []
-        for name, _, values in predictors(columns, self.x):
-            columns.require(
-                np.isfinite(values) | ~has_weight, name, "is missing or infinite", NEEDED
-            )
-            found.append(np.where(has_weight, values, 0.0))
-        limits.MODEL_COLUMNS.check(len(found))
+        terms = predictors(columns, self.x)
+        found = [columns.finite(name, NEEDED, has_weight, values) for name, _, values in terms]
         return [standardised(values, has_weight)[0] * has_weight for values in found]
 
     def _check(self, batch: Batch) -> None:
@@ -100,7 +94,6 @@ class Nonresponse(Adjustment):
     def _apply(self, sample: Sample) -> Layer:
         columns, has_weight = sample.columns, sample.has_weight
         classes, x = self._class_labels(columns, has_weight), self._predictors(columns, has_weight)
-        by_class = classes.codes, len(classes.levels)
-        model = Logistic(x, *by_class) if x else ByClasses(*by_class)
+        model = (Logistic if x else ByClasses)(classes.codes, len(classes.levels), x)
         kept, responded = self._keeps(columns, has_weight)
-        return Reweighting.of(sample, responded, model, kept)
+        return Reweighting(sample, responded, model, kept)

@@ -41,18 +41,15 @@ class KnownTotals:
     df: float = np.inf  # of that covariance
 
     @staticmethod
-    def given(
-        totals: Any, count: Any, is_single: bool, rescale: bool = False, cov: Any = None
-    ) -> "KnownTotals":
+    def given(totals: Any, count: Any, is_single: bool, rescale: bool, cov: Any) -> "KnownTotals":
         """From a user's mapping. A single margin that `is_single` is solved cell by cell."""
         if not isinstance(totals, Mapping) or not (totals or count):
             raise InputError(
                 "totals must map each column to {level: count} or to one number, "
                 f"not {checks.brief(totals)}."
             )
-        _check_size(
-            [len(given) if hasattr(given, "items") else 1 for given in totals.values()], is_single
-        )
+        widths = [len(given) if hasattr(given, "items") else 1 for given in totals.values()]
+        _check_size(widths, is_single)
         margins: dict[Sequence[str], tuple[Sequence[Any], Floats]] = {}
         sums, keys = {}, list[Key]()
         for key, given in totals.items():
@@ -84,13 +81,9 @@ class KnownTotals:
     def _estimated(
         self, keys: Sequence[Key], cov: Any, has_count: bool, rescale: bool
     ) -> "KnownTotals":
-        widths = [1 if isinstance(key, str) else len(self.margins[key][0]) for key in keys]
-        named = [
-            (key, level)
-            for key in keys
-            for level in ([None] if isinstance(key, str) else self.margins[key][0])
-        ]
-        cov, df = matched(cov, named)
+        levels = {key: [None] if isinstance(key, str) else self.margins[key][0] for key in keys}
+        widths = [len(levels[key]) for key in keys]
+        cov, df = matched(cov, [(key, level) for key in keys for level in levels[key]])
         root = covariance_root(cov, sum(widths))
         errors = dict(zip(keys, np.split(root, np.cumsum(widths)[:-1], axis=1), strict=True))
         size_error = np.zeros((len(root), 1)) if has_count else None
@@ -150,10 +143,10 @@ class KnownTotals:
             codes, goals = _match(columns, has_weight, names, levels, self._goals(names, counts))
             margins.append(_Margin(f"the counts of {_quoted(names)}", codes, goals))
         margins.sort(key=lambda margin: -max(margin.size, MANY_LEVELS))
-        numeric = [
-            (f"the total of {name!r}", _finite(columns, name, has_weight), self._goals(name, total))
-            for name, total in self.sums.items()
-        ]
+        numeric = []
+        for name, total in self.sums.items():
+            values = columns.finite(name, FILL, has_weight)
+            numeric.append((f"the total of {name!r}", values, self._goals(name, total)))
         if self.population is not None and (households is not None or not margins):
             size = margins[0].goals.sum(axis=2, keepdims=True) if margins else None
             limits.STORED.check(columns.n_rows * sum(margin.size for margin in margins))
@@ -269,25 +262,13 @@ def _quoted(names: Sequence[str]) -> str:
     return ", ".join(map(repr, names))
 
 
-def _finite(columns: Columns, name: str, has_weight: Flags) -> Floats:
-    values = columns.numeric(name)
-    if not has_weight.all():  # a row of weight 0 may hold anything
-        values = np.where(has_weight, values, 0.0)
-    columns.require(np.isfinite(values), name, "is missing or infinite", FILL)
-    return values
-
-
 def _check_size(n_columns: list[int], is_single: bool) -> None:
     is_single = is_single and len(n_columns) == 1
     (limits.POST_STRATA if is_single else limits.CALIBRATION_COLUMNS).check(sum(n_columns))
 
 
 def _match(
-    columns: Columns,
-    has_weight: Flags,
-    names: Sequence[str],
-    levels: Sequence[Any],
-    goals: Floats,
+    columns: Columns, has_weight: Flags, names: Sequence[str], levels: Sequence[Any], goals: Floats
 ) -> tuple[Ints, Floats]:
     """Each row's level, and the goals in the order of the column's own levels."""
     labels, what = columns.labels(names, FILL, has_weight), _quoted(names)

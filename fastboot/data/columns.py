@@ -45,19 +45,21 @@ class Columns:
             self._known[key] = compute(self)
         return self._known[key]
 
+    def _moved(self, rows: Ints, move: Callable[[np.ndarray], np.ndarray]) -> "Columns":
+        """With other rows, to which `move` brings the samples' own columns and gaps."""
+        overrides = {name: move(values) for name, values in self.overrides.items()}
+        gaps = {name: move(flags) for name, flags in self.gaps.items()}
+        return replace(self, rows=rows, overrides=overrides, gaps=gaps)
+
     def take(self, rows: Ints) -> "Columns":
         """Some rows (S, m) of each sample."""
-        overrides = {name: pick(values, rows) for name, values in self.overrides.items()}
         chosen = rows if self.rows is None else pick(self.rows, rows)
-        gaps = {name: pick(flags, rows) for name, flags in self.gaps.items()}
-        return replace(self, rows=chosen, overrides=overrides, gaps=gaps)
+        return self._moved(chosen, lambda values: pick(values, rows))
 
     def cut(self, samples: Ints, width: int) -> "Columns":
         """Some of the samples, cut or padded to `width`."""
         rows = np.arange(self.n_rows)[None] if self.rows is None else self.rows
-        overrides = {name: cut(values, samples, width) for name, values in self.overrides.items()}
-        gaps = {name: cut(flags, samples, width) for name, flags in self.gaps.items()}
-        return replace(self, rows=cut(rows, samples, width), overrides=overrides, gaps=gaps)
+        return self._moved(cut(rows, samples, width), lambda values: cut(values, samples, width))
 
     def override(self, name: str, values: Floats) -> "Columns":
         return replace(self, overrides={**self.overrides, name: values})
@@ -71,10 +73,7 @@ class Columns:
         def kept(values: Any) -> Any:
             return np.broadcast_to(values, flags.shape)[flags][None]
 
-        overrides, gaps = (
-            {k: kept(x) for k, x in each.items()} for each in (self.overrides, self.gaps)
-        )
-        return replace(self, rows=kept(self.rows), overrides=overrides, gaps=gaps)
+        return self._moved(kept(self.rows), kept)
 
     def to_dict(self, s: int, n_rows: int) -> dict[str, np.ndarray]:
         """One sample's first rows as plain columns."""
@@ -94,16 +93,20 @@ class Columns:
 
     def is_binary(self, name: str) -> bool:
         """Whether the whole table has only 0 and 1 there, which no sample's chance can change."""
-        values = (
-            self.overrides[name].ravel() if name in self.overrides else self.table.numeric(name)
-        )
+        own = self.overrides.get(name)
+        values = self.table.numeric(name) if own is None else own.ravel()
         for part in (values[:16], values):
             if not ((part == 0) | (part == 1) | np.isnan(part)).all():
                 return False
         return True
 
-    def finite(self, name: str, remedy: str = "") -> Floats:
-        values = self.numeric(name)
+    def finite(
+        self, name: str, remedy: str = "", needed: Flags | None = None, values: Floats | None = None
+    ) -> Floats:
+        """A column, or `values` in its place, with 0 in the rows that are not `needed`."""
+        values = self.numeric(name) if values is None else values
+        if needed is not None and not needed.all():  # a row of weight 0 may hold anything
+            values = np.where(needed, values, 0.0)
         self.require(np.isfinite(values), name, "is missing or infinite", remedy)
         return values
 
@@ -125,8 +128,7 @@ class Columns:
         if len(names) == 1 and names[0] in self.overrides:
             values = self.overrides[names[0]]
             if remedy is not None:
-                is_fine = np.isfinite(values) | (False if needed is None else ~needed)
-                self.require(is_fine, names[0], "is missing or infinite")
+                self.finite(names[0], needed=needed)
             # The table's own levels too, which must not depend on the samples drawn.
             levels = self.table.labels(names).levels if names[0] in self.table.names else ()
             found = from_numbers(np.append(values, np.array(levels, float)))
@@ -139,9 +141,8 @@ class Columns:
             remedy = remedy if found.levels else "No row has a label. Choose another column."
             for name in names:
                 known = self.labels((name,), None).codes >= 0
-                self.require(
-                    known if needed is None else known | ~needed, name, "is missing", remedy
-                )
+                is_fine = known if needed is None else known | ~needed
+                self.require(is_fine, name, "is missing", remedy)
         return Labels(codes, found.levels)
 
     def keys(self, names: Sequence[str]) -> tuple[Ints, Sequence[Any] | None]:
@@ -216,12 +217,8 @@ def aliased(columns: Columns, choices: Mapping[str, Sequence[str]], j: int) -> C
         actual = {name: name for name in by_column} | table._aliases
         return {name: by_column[each] for name, each in actual.items() if each in by_column}
 
-    return replace(
-        columns,
-        table=table,
-        overrides=renamed(columns.overrides),
-        gaps=renamed(columns.gaps),
-    )
+    overrides, gaps = renamed(columns.overrides), renamed(columns.gaps)
+    return replace(columns, table=table, overrides=overrides, gaps=gaps)
 
 
 def are_ordinary(values: Floats, as_weights: bool = False) -> bool:

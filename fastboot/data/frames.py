@@ -40,11 +40,8 @@ def opened(data: Any) -> tuple[Any, list[str], int]:
         return _opened_frame(data)
     lengths = {}
     for name, column in data.items():
-        if (
-            isinstance(column, str)
-            or getattr(column, "ndim", 1) != 1
-            or not hasattr(column, "__len__")
-        ):
+        is_sequence = hasattr(column, "__len__") and not isinstance(column, str)
+        if not is_sequence or getattr(column, "ndim", 1) != 1:
             raise InputError(f"Column {name!r} must be one-dimensional.")
         lengths[len(column)] = name
     if len(lengths) > 1:

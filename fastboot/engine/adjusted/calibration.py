@@ -4,7 +4,8 @@ Targets are a function of a block, which gives (P, S, B); either of the last two
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -29,7 +30,7 @@ class Variables:
     cell: Ints | None  # (S, n); None is one cell
     index: Ints  # (C, margins): the positions of the indicators that are 1 in each cell
     n_indicators: int
-    numeric: Sequence[Floats] = field(default_factory=list)  # each with a mean square near 1
+    numeric: Sequence[Floats] = ()  # each with a mean square near 1
     margin_sizes: Sequence[int] = ()  # where there are several margins
     names: Sequence[str] = ()  # what messages call each column's total
 
@@ -122,9 +123,8 @@ def linearly_calibrated(
 
     def factors(block: Block) -> Floats:
         found = by_cell(block)
-        moments = _calibration.Moments(
-            found if sums is None else sums(block), found, products(block)
-        )
+        current = found if sums is None else sums(block)
+        moments = _calibration.Moments(current, found, products(block))
         fit, missed = variables.coefficients(block, moments, targets(block), precision is None)
         if (missed != _calibration.MET).any():
             variables.report(block, missed, np.isfinite(found[0, :, 0]), reason)
@@ -141,10 +141,7 @@ def iteratively_calibrated(
     """Under any distance but the linear one without bounds."""
     solver = _Solver(variables, targets, distance, inner.n_rows)
     if len(variables.numeric):  # the factor differs from row to row, so nothing collapses
-        before = inner.rows()
-        computed = Computed(
-            lambda block: solver.of_rows(block, before(block)), inner.n_samples, inner.n_rows
-        )
+        computed = Computed(partial(solver.of_rows, inner.rows()), inner.n_samples, inner.n_rows)
         full.once(computed, computed.compute)
         return computed
     return FromCellSums(inner, solver.of_cells, variables.by_cell([None]))
@@ -182,15 +179,15 @@ class _Solver:
         )
         factors, missed = block.empty(*weights.shape), np.full(wanted.shape, _calibration.MET)
         _calibration.newton_factors(problem, weights, start, wanted, factors, points, missed)
-        reason = INFEASIBLE + f" within the bounds {self.distance.bounds}" * bool(
-            self.distance.bounds
-        )
+        bounds = self.distance.bounds
+        reason = f"{INFEASIBLE} within the bounds {bounds}" if bounds else INFEASIBLE
         self.variables.report(block, missed, np.isfinite(weights[..., 0]), reason)
         points[missed != _calibration.MET] = 0.0
         return factors
 
-    def of_rows(self, block: Block, weights: Floats) -> Floats:
+    def of_rows(self, before: PerBlock, block: Block) -> Floats:
         """The calibrated weights, from those before (S, B, n)."""
+        weights = before(block)
         start = self._start(block, weights, self.targets(block))
         wanted = np.ones(weights.shape[:2], bool)
         points = block.empty(*wanted.shape, start.shape[1])

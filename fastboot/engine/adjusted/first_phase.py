@@ -7,12 +7,9 @@ import numpy as np
 
 from fastboot.arrays import Flags, Floats, standardised
 from fastboot.data.columns import Columns
+from fastboot.engine.adjusted import calibration
 from fastboot.engine.adjusted.basis import orthonormalise
-from fastboot.engine.adjusted.calibration import (
-    Variables,
-    iteratively_calibrated,
-    linearly_calibrated,
-)
+from fastboot.engine.adjusted.calibration import Variables
 from fastboot.engine.adjusted.distance import LINEAR, Distance
 from fastboot.engine.block import Block, PerBlock
 from fastboot.engine.weights.base import Shift, Terms, Weights
@@ -32,9 +29,8 @@ class FirstPhase:
         """x on a scale that suits a fit to the second phase; 0 in the rows that have no weight."""
         if self.has_weight is None:
             return standardised(x, np.ones((1, self.n_second), bool))[0]
-        return np.where(
-            self.has_weight, standardised(x, self.has_weight[:, : self.n_second])[0], 0.0
-        )
+        scaled = standardised(x, self.has_weight[:, : self.n_second])[0]
+        return np.where(self.has_weight, scaled, 0.0)
 
     def orthonormal(self, second: Weights, x: Sequence[Floats]) -> list[Floats]:
         """Columns that span the same as x, given an intercept, however alike those are."""
@@ -74,8 +70,9 @@ class FirstPhase:
         n = self.n_second
         x = self.orthonormal(second, x)
         variables = Variables(None, np.zeros((1, 1), np.int64), 1, [column[:, :n] for column in x])
+        targets = self.totals(x)
         if distance != LINEAR and x:
-            return iteratively_calibrated(second, variables, self.totals(x), distance, Block())
+            return calibration.iteratively_calibrated(second, variables, targets, distance, Block())
         precision = None if variance is None else 1.0 / variance[:, :n]
         reason = "the regression on the auxiliaries is singular in the second phase"
-        return linearly_calibrated(second, variables, self.totals(x), precision, reason)
+        return calibration.linearly_calibrated(second, variables, targets, precision, reason)

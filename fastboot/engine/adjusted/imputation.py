@@ -21,7 +21,7 @@ from fastboot.arrays import Flags, Floats, Ints, Words, for_each_sample, group_s
 from fastboot.data.columns import Columns
 from fastboot.engine.block import Block, PerBlock, shared
 from fastboot.engine.layout.clustering import Clustering, by_cluster
-from fastboot.engine.log import note, refuse
+from fastboot.engine.log import note, refuse_where
 from fastboot.engine.sample import Influence, Layer, Sample
 from fastboot.engine.weights.base import Terms, Weights
 from fastboot.engine.weights.scaled import Scaled
@@ -47,13 +47,9 @@ class Imputation(Layer):
         # R is kept less a respondent's values, so that a large mean costs no precision.
         first, is_ratio = self.responded.argmax(axis=1)[:, None], asked.how == "ratio"
         self.origin = np.nan_to_num(pick(self.y, first)) * (not is_ratio)
-        aux = (np.where(self.has_weight, sample.columns.numeric(name), 0) for name in asked.aux)
+        aux = [np.where(self.has_weight, sample.columns.numeric(name), 0) for name in asked.aux]
         self.h: list[Floats | None] = [None, *(x - pick(x, first) for x in aux if not is_ratio)]
-        self.z = (
-            [np.where(self.has_weight, sample.columns.numeric(*asked.aux), 0)]
-            if is_ratio
-            else self.h
-        )
+        self.z: Sequence[Floats | None] = aux if is_ratio else self.h
 
     def after(self, sample: Sample) -> Sample:
         sample = super().after(sample)
@@ -62,7 +58,7 @@ class Imputation(Layer):
     def filled(self, columns: Columns) -> Columns:
         """With the completed column, for what cannot carry a NaN to its result."""
         reason = f"an imputation class has too few respondents for {self.name!r}"
-        refuse(note(np.isnan(self.completed).any(axis=1), f"There is no estimate: {reason}."))
+        refuse_where(np.isnan(self.completed).any(axis=1), f"There is no estimate: {reason}.")
         return columns.override(self.name, np.where(self.has_weight, self.completed, np.nan))
 
     def of_values(self, values: Floats) -> "Imputation":
@@ -73,12 +69,14 @@ class Imputation(Layer):
     def _class_of(self, rows: Flags) -> Ints:
         return np.where(rows, self.classes.codes, -1)
 
+    def _class_totals(self, weights: Weights, rows: Flags, *values: Floats | None) -> PerBlock:
+        return weights.totals(Terms(values, self._class_of(rows), len(self.classes.levels)))
+
     @lazy
     def _respondent_totals(self) -> PerBlock:
         y = np.where(self.responded, self.y - self.origin, 0.0)
         products = [z if h is None else times(z, h) for h in self.h for z in (y, *self.z)]
-        classes = self._class_of(self.responded)
-        return self.fitting.totals(Terms(products, classes, len(self.classes.levels)))
+        return self._class_totals(self.fitting, self.responded, *products)
 
     def _solved(self, block: Block, sides: Floats | None = None) -> Floats:
         """R (P, S, C, B), or the same for other right-hand `sides`. NaN where there is none."""
@@ -98,9 +96,8 @@ class Imputation(Layer):
     def _on_rows(self, by_class: Floats, columns: Sequence[Floats | None]) -> Floats:
         """Each row's sum of its class's coefficients (P, S, C) times the columns."""
         pairs = zip(by_class, columns, strict=True)
-        return np.asarray(
-            sum(pick(each, self.classes.codes) * (1 if x is None else x) for each, x in pairs)
-        )
+        terms = (pick(each, self.classes.codes) * (1 if x is None else x) for each, x in pairs)
+        return np.asarray(sum(terms))
 
     @lazy
     def _ratios(self) -> Floats:
@@ -150,11 +147,8 @@ class Imputation(Layer):
     @lazy
     def _counts(self) -> tuple[PerBlock, PerBlock]:
         """Each class's weight, and that of its respondents."""
-        everyone, respondents = (
-            Terms([None], self._class_of(rows), len(self.classes.levels))
-            for rows in (self.has_weight, self.responded)
-        )
-        return self.weights.totals(everyone), self.fitting.totals(respondents)
+        everyone = self._class_totals(self.weights, self.has_weight, None)
+        return everyone, self._class_totals(self.fitting, self.responded, None)
 
     def _odds(self, block: Block) -> Floats:
         """k (1, S, C, B)."""
@@ -195,9 +189,8 @@ class Imputation(Layer):
     def _rests_on_one(self) -> Flags:
         """The classes (S, C) that impute from a single sampled PSU, whose fit then cannot vary."""
         respondents, certain = self._class_of(self.responded), self.layout.certain
-        n_rows, only = arrays.group_support(
-            respondents, len(self.classes.levels), self.layout.psu, self._ones
-        )
+        n_classes = len(self.classes.levels)
+        n_rows, only = arrays.group_support(respondents, n_classes, self.layout.psu, self._ones)
         imputes = self._class_sums(~self.responded, self._ones) > 0
         is_exact = self._class_sums(self.responded, self._ones) <= len(self.h)
         return np.asarray(imputes & (n_rows > 0) & ((only >= 0) & ~pick(certain, only) | is_exact))
@@ -216,12 +209,10 @@ class Imputation(Layer):
         """
         change, odds = shared(self._ratio_changes), shared(self._odds)
 
-        def total(
-            weights: Weights, values: Floats | None, factors: PerBlock | None = None
-        ) -> PerBlock:
+        def total(weights: Weights, x: Floats | None, factors: PerBlock | None = None) -> PerBlock:
             if factors is not None:
                 weights = Scaled(weights, factors, self.classes.codes, len(self.classes.levels))
-            return weights.totals(replace(groups, values=[values]))
+            return weights.totals(replace(groups, values=[x]))
 
         def moved(weights: Weights, rows: Floats, factors: PerBlock) -> Iterator[PerBlock]:
             for p, z in enumerate(self.z):
@@ -232,10 +223,8 @@ class Imputation(Layer):
         gains = [*moved(final, 1 - responded * (not apart), change)]
         losses = [total(final, residuals * (self._row_odds + apart))]
         if apart:
-            gains, losses = (
-                [*gains, total(own, residuals)],
-                [*losses, *moved(own, responded, change)],
-            )
+            gains.append(total(own, residuals))
+            losses += moved(own, responded, change)
         if final is not self.weights or not self._is_whole(groups):
             gains.append(total(own, residuals, odds))
             losses += moved(own, responded, lambda block: change(block) * odds(block))
@@ -257,14 +246,12 @@ class Imputation(Layer):
 
     def _leverages(self, weights: Floats) -> tuple[Floats, Floats]:
         """The slopes of a total under `weights` in R and in k, over those ratios' denominators."""
-
         signed = weights * np.where(self.responded, -self._row_odds, 1.0)
         slopes = np.stack([self._class_sums(self.has_weight, signed, z) for z in self.z])
         of_ratio = np.nan_to_num(self._solved(self.full, slopes[..., None])[..., 0])
         below = self._class_sums(self.responded, self._base)
-        of_odds = np.where(
-            below == 0, 0.0, self._class_sums(self.responded, weights, self.residuals) / below
-        )
+        above = self._class_sums(self.responded, weights, self.residuals)
+        of_odds = np.where(below == 0, 0.0, above / below)
         return self._on_rows(of_ratio, self.h), pick(of_odds, self.classes.codes)
 
     def response_deviations(
@@ -281,9 +268,8 @@ class Imputation(Layer):
         moved = moved - self._base * of_odds * (1 + odds)
         of_response = np.sqrt(omitted * (odds / (1 + odds)).clip(0, 1)) * moved * (not apart)
         terms = by_cluster(of_response * self.responded, self._clustering)
-        terms[:, : weights.shape[1]] += (
-            np.sqrt(omitted) * ~self.responded * weights * self.residuals
-        )
+        of_donors = np.sqrt(omitted) * ~self.responded * weights * self.residuals
+        terms[:, : weights.shape[1]] += of_donors
         return terms
 
     @property
@@ -296,9 +282,8 @@ class Imputation(Layer):
 
     @lazy
     def _response_rates(self) -> Floats:
-        ones = self._ones
-        everyone = self._class_sums(np.ones_like(self.responded), ones)
-        return pick(self._class_sums(self.responded, ones) / everyone, self.classes.codes)
+        everyone = self._class_sums(np.ones_like(self.responded), self._ones)
+        return pick(self._class_sums(self.responded, self._ones) / everyone, self.classes.codes)
 
     def joint_response(self, other: "Imputation") -> Floats:
         """The correlation (S,) of two columns' `response_deviations` in rows that have both.

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,9 +10,9 @@ from fastboot.arrays import Flags, Floats, Ints, for_each_sample, order_by, pick
 from fastboot.data.columns import Columns
 from fastboot.engine.adjusted.calibration import Variables
 from fastboot.engine.block import Block
-from fastboot.engine.layout.clustering import Clustering, by_cluster
+from fastboot.engine.layout.clustering import by_cluster
 from fastboot.engine.sample import Influence, Layer, Sample
-from fastboot.engine.weights.base import Scheme, Terms, Weights
+from fastboot.engine.weights.base import Weights
 from fastboot.engine.weights.explicit import Computed
 from fastboot.engine.weights.scaled import ratio_adjusted, restricted
 from fastboot.engine.weights.thinning import thinning
@@ -26,7 +26,9 @@ MOST_ADDED = 1000  # replicates for the variance of response; they are exported 
 class Propensity(ABC):
     """A model of response. It solves sum((answered - sampled * propensity) * variables) = 0."""
 
-    variables: Variables
+    def __init__(self, codes: Ints, n_classes: int, x: Sequence[Floats]) -> None:
+        self.codes = codes
+        self.variables = Variables(codes, np.arange(n_classes)[:, None], n_classes, x)
 
     @abstractmethod
     def fit(self, sampled: Floats, answered: Floats) -> Floats:
@@ -38,25 +40,23 @@ class Propensity(ABC):
 
 
 class ByClasses(Propensity):
-    def __init__(self, codes: Ints, n_classes: int) -> None:
-        self.codes, self.classes = codes, Terms([None], codes, n_classes)
-        self.variables = Variables(codes, np.arange(n_classes)[:, None], n_classes)
-
     def fit(self, sampled: Floats, answered: Floats) -> Floats:
-        found, wanted = (self.classes.sums(each, len(each))[0] for each in (answered, sampled))
+        classes = self.variables.by_cell([None])
+        found, wanted = (classes.sums(each, len(each))[0] for each in (answered, sampled))
         return pick(np.where(wanted == 0, 1.0, found / wanted), self.codes)
 
     def reweighted(self, sampled: Weights, answered: Weights) -> Weights:
-        wanted, found = sampled.totals(self.classes), answered.totals(self.classes)
+        classes = self.variables.by_cell([None])
+        wanted, found = sampled.totals(classes), answered.totals(classes)
         reason = "a response class lost all its respondents (merge classes)"
-        return ratio_adjusted(answered, self.classes, wanted, found, reason)
+        return ratio_adjusted(answered, classes, wanted, found, reason)
 
 
 class Logistic(Propensity):
     """In standardised columns x, with an intercept for each class."""
 
-    def __init__(self, x: Sequence[Floats], codes: Ints, n_classes: int) -> None:
-        self.variables = Variables(codes, np.arange(n_classes)[:, None], n_classes, x)
+    def __init__(self, codes: Ints, n_classes: int, x: Sequence[Floats]) -> None:
+        super().__init__(codes, n_classes, x)
         self.classes = order, bounds = _response.Classes(*order_by(codes, n_classes))
         own = pick(codes, order)
         first, size = pick(bounds, own), pick(np.diff(bounds), own)
@@ -73,13 +73,10 @@ class Logistic(Propensity):
         return found
 
     def fit(self, sampled: Floats, answered: Floats) -> Floats:
-        start, n_classes = (
-            np.zeros((len(sampled), self.variables.size)),
-            self.variables.n_indicators,
-        )
+        start = np.zeros((len(sampled), self.variables.size))
         fitted, coefficients = self._solve(Block(), sampled[:, None], answered[:, None], start)
         # A replicate could not find its way back from a fit that has run off towards infinity.
-        intercepts, slopes = np.split(abs(coefficients), [n_classes], axis=2)
+        intercepts, slopes = np.split(abs(coefficients), [self.variables.n_indicators], axis=2)
         is_far = ~(intercepts.max(axis=2) + slopes.sum(axis=2) < 8)
         self._start = np.where(is_far, 0.0, coefficients[:, 0])
         return fitted[:, 0]
@@ -97,34 +94,24 @@ class Logistic(Propensity):
         return Computed(compute, sampled.n_samples, sampled.n_rows)
 
 
-@dataclass(frozen=True, eq=False)
 class Reweighting(Layer):
-    weights: Weights
-    scheme: Scheme  # with the variance of response restored
-    columns: Columns  # in which nonrespondents' rows copy a respondent's
-    responded: Flags
-    before: Floats  # the full sample's weights
-    propensity: Floats
-    variables: Variables
-    clustering: Clustering | None
-
-    @staticmethod
-    def of(sample: Sample, responded: Flags, model: Propensity, columns: Columns) -> "Reweighting":
-        before, scheme = for_each_sample(sample.final, sample.n_samples), sample.scheme
-        propensity = model.fit(before, before * responded)
+    def __init__(self, sample: Sample, responded: Flags, model: Propensity, kept: Columns) -> None:
+        """In the `kept` columns, nonrespondents' rows copy a respondent's."""
+        self.responded, self.variables, self.columns = responded, model.variables, kept
+        self.before = before = for_each_sample(sample.final, sample.n_samples)  # the full sample's
+        self.propensity = propensity = model.fit(before, before * responded)
+        self.clustering = sample.layout.clustering(responded, propensity, before != 0)
         chance = np.where(responded & (propensity > 0) & (propensity < 1 - 1e-6), propensity, 1.0)
-        clustering = sample.layout.clustering(responded, propensity, before != 0)
         stream = LAYERS + len(sample.layers)
-        scheme, thin = thinning(scheme, chance, clustering, stream, most=MOST_ADDED)
+        # The new scheme has the variance of response restored.
+        scheme, thin = thinning(sample.scheme, chance, self.clustering, stream, most=MOST_ADDED)
         answered = thin(restricted(sample.weights, responded), before * responded)
-        scheme = replace(scheme, weights=thin(scheme.weights, sample.base))
-        weights = model.reweighted(sample.weights, answered)
-        fitted = before, propensity, model.variables, clustering
-        return Reweighting(weights, scheme, columns, responded, *fitted)
+        self.scheme = replace(scheme, weights=thin(scheme.weights, sample.base))
+        self.weights = model.reweighted(sample.weights, answered)
 
     def after(self, sample: Sample) -> Sample:
-        changes = {"scheme": self.scheme, "columns": self.columns, "responded": self.responded}
-        return replace(super().after(sample), **changes)  # type: ignore[arg-type]
+        sample = super().after(sample)
+        return replace(sample, scheme=self.scheme, columns=self.columns, responded=self.responded)
 
     @lazy
     def chance(self) -> Floats:
