@@ -307,19 +307,14 @@ class Design(Frozen):
         array([8.])
         """
         samples, index = self._batch, getattr(self.data, "index", None)
-        read = design_columns(self) + [
-            x for each in samples.adjustments for x in each._column_names
-        ]
+        read = design_columns(self) + texts([each._column_names for each in samples.adjustments])
         for name, values in arrays.items():
             if name in read:
                 raise InputError(
                     f"The design or an adjustment reads {name!r}, so it cannot be replaced."
                 )
-            if (
-                hasattr(index, "equals")
-                and hasattr(values, "reindex")
-                and not values.index.equals(index)
-            ):
+            both_have_index = hasattr(index, "equals") and hasattr(values, "reindex")
+            if both_have_index and not values.index.equals(index):
                 raise InputError(
                     f"{name!r} has another index than the data. Reindex it, or give an array."
                 )

@@ -2,14 +2,13 @@
 
 import re
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
 from string import digits
 from typing import Any
 
 import numpy as np
 
 from fastboot import checks, limits
-from fastboot.arrays import Flags, Floats, Ints
+from fastboot.arrays import Flags, Floats
 from fastboot.data.columns import Columns
 from fastboot.engine.weights.explicit import Stored, Zoned, is_storable
 from fastboot.errors import InputError
@@ -25,24 +24,33 @@ def known_weights(columns: Columns, name: str, values: Floats, blank_as_zero: bo
     if blank_as_zero:
         values = np.where(is_blank, 0.0, values)
     remedy = BLANK_REMEDY if is_blank.any() and not blank_as_zero else ""
-    columns.require(np.isfinite(values), name, "is missing or infinite", remedy)
-    return values
+    return columns.finite(name, remedy, values=values)
 
 
-@dataclass(frozen=True, eq=False)
 class StoredSource:
     """Replicate weights in named columns, or else in the columns of a matrix."""
 
-    columns: Columns
-    names: Sequence[str]
-    matrix: Floats | None
-    multiplicities: Sequence[str]
-    factors: bool
-    blank_as_zero: bool
-
-    @property
-    def n_replicates(self) -> int:
-        return len(self.names) if self.matrix is None else self.matrix.shape[1]
+    def __init__(
+        self, columns: Columns, replicates: Any, multiplicities: Any, factors: bool, blanks: bool
+    ) -> None:
+        self.columns, self.factors, self.blank_as_zero = columns, factors, blanks
+        available = columns.table.names
+        self.matrix = matrix = _matrix(replicates, columns.n_rows)
+        self.names = _named("replicates", replicates, available) if matrix is None else ()
+        self.n_replicates = len(self.names) if matrix is None else matrix.shape[1]
+        self.multiplicities: Sequence[str] = ()
+        if multiplicities is None:
+            return
+        if factors:
+            raise InputError("multiplicities multiply whole weights, so they exclude factors.")
+        counts = _named("multiplicities", multiplicities, available)
+        if len(counts) != self.n_replicates or set(counts) & set(self.names):
+            raise InputError(
+                f"Each of the {self.n_replicates} replicates needs a column of multiplicities of "
+                f"its own, but multiplicities gives {checks.listing(counts)}."
+            )
+        has_pattern = is_pattern(replicates) or is_pattern(multiplicities)
+        self.multiplicities = _paired(self.names, counts) if has_pattern else counts
 
     def label(self, k: int) -> str:
         return self.names[k] if self.matrix is None else f"replicates[:, {k}]"
@@ -71,37 +79,14 @@ class StoredSource:
             return None
         lacks = np.bincount(rows, minlength=len(full)) > 0
         for k in range(0 if self.blank_as_zero else self.n_replicates):
-            known_weights(
-                self.columns, self.label(k), np.where(lacks, 0, self._column(k))[None], False
-            )
+            others = np.where(lacks, 0, self._column(k))
+            known_weights(self.columns, self.label(k), others[None], False)
         return lacks
 
     def refuse_gaps(self, k: int) -> None:
         known_weights(self.columns, self.label(k), self._column(k)[None], self.blank_as_zero)
         for name in self.multiplicities[k : k + 1]:
             known_weights(self.columns, name, self.columns.numeric(name), self.blank_as_zero)
-
-
-def stored_source(
-    columns: Columns, replicates: Any, multiplicities: Any, factors: bool, blank_as_zero: bool
-) -> StoredSource:
-    available = columns.table.names
-    matrix = _matrix(replicates, columns.n_rows)
-    names = _named("replicates", replicates, available) if matrix is None else ()
-    counts: Sequence[str] = ()
-    if multiplicities is not None:
-        if factors:
-            raise InputError("multiplicities multiply whole weights, so they exclude factors.")
-        counts = _named("multiplicities", multiplicities, available)
-        n_replicates = len(names) if matrix is None else matrix.shape[1]
-        if len(counts) != n_replicates or set(counts) & set(names):
-            raise InputError(
-                f"Each of the {n_replicates} replicates needs a column of multiplicities of its "
-                f"own, but multiplicities gives {checks.listing(counts)}."
-            )
-        if is_pattern(replicates) or is_pattern(multiplicities):
-            counts = _paired(names, counts)
-    return StoredSource(columns, names, matrix, counts, factors, blank_as_zero)
 
 
 def is_pattern(value: Any) -> bool:
@@ -135,9 +120,7 @@ def _named(argument: str, chosen: Any, available: Sequence[str]) -> Sequence[str
             pattern = re.compile(chosen)
         except re.error as error:
             raise InputError(f"{argument} is not a regular expression: {error}.") from None
-        names = tuple(
-            name for name in available if isinstance(name, str) and pattern.fullmatch(name)
-        )
+        names = tuple(x for x in available if isinstance(x, str) and pattern.fullmatch(x))
     else:
         names = checks.names(argument, chosen)
     if len(names) < 2:
@@ -184,21 +167,23 @@ def pattern_slips(source: StoredSource, weights: str, is_ordered: bool) -> Itera
         yield f"The pattern of replicates leaves out {checks.listing(missed)}."
 
 
-@dataclass(frozen=True, eq=False)
 class ZoneSource:
     """Replicate weights that follow from each row's zone and its half of that zone."""
 
-    zone: Ints
-    n_zones: int
-    sign: Floats
-    per_zone: int
-
-    @property
-    def n_replicates(self) -> int:
-        return self.n_zones * self.per_zone
+    def __init__(self, columns: Columns, zones: Any, halves: Any, per_zone: int) -> None:
+        if zones is None or halves is None:
+            raise InputError("zones and halves go together, as in zones='JKZONE', halves='JKREP'.")
+        found = columns.labels((checks.name("zones", zones),))
+        self.sign = 2.0 * columns.indicator(checks.name("halves", halves))[0] - 1
+        present, self.zone = np.unique(found.codes[0], return_inverse=True)
+        if len(present) < 2:
+            raise InputError(f"Column {zones!r} holds one zone; two or more are needed.")
+        self.n_zones, self.per_zone = len(present), per_zone
+        self.n_replicates = self.n_zones * per_zone
+        limits.REPLICATES.check(self.n_replicates)
 
     def weights(self, full: Floats) -> Zoned:
-        return Zoned(full, self.zone, self.n_zones, self.sign, self.per_zone == 2)
+        return Zoned(full, self.zone, self.n_zones, self.sign, self.per_zone)
 
     def doubts(self, scale: float) -> Iterator[str]:
         """`scale` is a typical replicate's, with its coefficient."""
@@ -216,15 +201,3 @@ class ZoneSource:
                 f"Only {is_whole.sum():,} of {self.n_zones:,} zones have rows in both halves. "
                 "Check that zones and halves name the right columns."
             )
-
-
-def zone_source(columns: Columns, zones: Any, halves: Any, per_zone: int) -> ZoneSource:
-    if zones is None or halves is None:
-        raise InputError("zones and halves go together, as in zones='JKZONE', halves='JKREP'.")
-    found = columns.labels((checks.name("zones", zones),))
-    is_doubled = columns.indicator(checks.name("halves", halves))[0]
-    present, zone = np.unique(found.codes[0], return_inverse=True)
-    if len(present) < 2:
-        raise InputError(f"Column {zones!r} holds one zone; two or more are needed.")
-    limits.REPLICATES.check(len(present) * per_zone)
-    return ZoneSource(zone, len(present), 2.0 * is_doubled - 1, per_zone)

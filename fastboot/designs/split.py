@@ -31,25 +31,6 @@ class Split:
     adjustments: tuple[Adjustment, ...] = ()  # as they were asked for
     held: Held | None = None
 
-    @staticmethod
-    def of(whole: Columns, column: str, layout_of: LayoutOf) -> "Split":
-        labels = whole.labels((column,))
-        order, bounds = (each[0] for each in order_by(labels.codes, len(labels.levels)))
-        sizes, parts = np.diff(bounds), []
-        widths = rung(sizes)
-        for width in np.unique(widths[sizes > 0]).tolist():
-            alike = np.flatnonzero(widths == width)
-            n_parts = min(-(-len(alike) * width // ROWS_AT_A_TIME), len(alike))
-            for positions in np.array_split(alike, n_parts):
-                own = sizes[positions]
-                places = np.minimum(np.arange(own.max()), own[:, None] - 1)
-                columns = Columns(
-                    whole.table, order.take(bounds[positions, None] + places), is_drawn=True
-                )
-                layout = layout_of(columns, None if own.min() == own.max() else own)
-                parts.append((positions, Batch(columns, layout)))
-        return Split(whole, column, labels.levels, parts)
-
     def changed(self, change: Callable[[Ints, Batch], Batch]) -> "Split":
         return replace(self, parts=[(each, change(each, batch)) for each, batch in self.parts])
 
@@ -68,17 +49,28 @@ class Split:
 
     def hardest(self) -> Batch:
         """Samples whose default method suits all: the largest, unless others are less simple."""
-        is_two_phase = self.parts[0][1].layout.phase2 is not None
-        parts = self.parts if is_two_phase else self.parts[-1:]
-        shaped = [each for _, batch in parts for _, each in batch.by_shape(True)]
-        return min(
-            reversed(shaped), key=lambda each: is_two_phase and each.layout.is_stratified_srs
-        )
+        if self.parts[0][1].layout.phase2 is None:
+            return [each for _, each in self.parts[-1][1].by_shape(True)][-1]
+        shaped = [each for _, batch in self.parts for _, each in batch.by_shape(True)]
+        return min(reversed(shaped), key=lambda each: each.layout.is_stratified_srs)
 
 
 def samples_in(columns: Columns, layout_of: LayoutOf, each: str | None) -> Batch | Split:
     """A table as one sample or, by the column `each`, as many."""
     if each is None:
         return Batch(columns, layout_of(columns, None))
-    with np.errstate(all="ignore"):
-        return Split.of(columns, each, layout_of)
+    labels = columns.labels((each,))
+    order, bounds = (part[0] for part in order_by(labels.codes, len(labels.levels)))
+    sizes, parts = np.diff(bounds), []
+    widths = rung(sizes)
+    for width in np.unique(widths[sizes > 0]).tolist():
+        alike = np.flatnonzero(widths == width)
+        n_parts = min(-(-len(alike) * width // ROWS_AT_A_TIME), len(alike))
+        for positions in np.array_split(alike, n_parts):
+            own = sizes[positions]
+            places = bounds[positions, None] + np.minimum(np.arange(own.max()), own[:, None] - 1)
+            part = Columns(columns.table, order.take(places), is_drawn=True)
+            with np.errstate(all="ignore"):
+                layout = layout_of(part, None if own.min() == own.max() else own)
+            parts.append((positions, Batch(part, layout)))
+    return Split(columns, each, labels.levels, parts)

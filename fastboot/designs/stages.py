@@ -80,17 +80,14 @@ def _check_pairs(joint: Joint, stage: Stage) -> None:
     is_within, product = stage.stratum[:, :, None] == stage.stratum[:, None], p * q
     is_padding = ~(stage.is_live[:, :, None] & stage.is_live[:, None])
     is_independent = abs(both - product) <= 3 * ROUNDING * product
+    is_enough = both >= p + q - 1 - 3 * ROUNDING
+    too_low = "is below the least that the two units' own probabilities allow"
+    across = "joins two strata, so it must be the product of their probabilities (or left at 0)"
     for holds, problem in (
         ((both > 0) | ~is_within, "is 0, yet both units are in the sample"),
         (both <= np.minimum(p, q) * (1 + 2 * ROUNDING), "exceeds one unit's own probability"),
-        (
-            (both >= p + q - 1 - 3 * ROUNDING) | ~is_within,
-            "is below the least that the two units' own probabilities allow",
-        ),
-        (
-            is_within | is_independent | (both == 0),
-            "joins two strata, so it must be the product of their probabilities (or left at 0)",
-        ),
+        (is_enough | ~is_within, too_low),
+        (is_within | is_independent | (both == 0), across),
     ):
         _require(holds | is_padding, problem, joint.index)
 
@@ -126,9 +123,7 @@ def _population_sizes(argument: str, value: Any) -> tuple[Any, ...]:
 
 def _samplings(argument: str, value: Any) -> tuple[str | None, ...]:
     listed = () if value is None else checks.several(value)
-    return tuple(
-        None if each is None else checks.choice(argument, each, SAMPLINGS) for each in listed
-    )
+    return tuple(None if x is None else checks.choice(argument, x, SAMPLINGS) for x in listed)
 
 
 class Declaration(Frozen):
@@ -211,9 +206,8 @@ class Declaration(Frozen):
         implied = np.ones((1, width * (self.weights is None)))
         for psu, size, probability, sampling in self._stages:
             label = None if psu is None else columns.keys((psu,))[0]
-            stage, first_row = encode_stage(
-                stages[-1].unit if stages else keys, label, n_rows, width, not columns.is_drawn
-            )
+            above = stages[-1].unit if stages else keys
+            stage, first_row = encode_stage(above, label, n_rows, width, not columns.is_drawn)
             if not stages and keys is not None:
                 names = GroupNames(STRATA, pick(keys, first_row), levels)
             if size is not None:
@@ -237,17 +231,14 @@ class Declaration(Frozen):
     ) -> tuple[Floats, Flags | None]:
         """With the rows that have any, unless all do."""
         has_zeros = is_live is not None
-        if self.weights is None:
-            weights = implied
-        else:
-            weights = columns.numeric(self.weights)
-            if not are_ordinary(weights, as_weights=True):
-                weights = known_weights(columns, self.weights, weights, self.blank_as_zero)
-                has_zeros = True
-                columns.require(weights >= 0, self.weights, "is negative")
-                check_magnitude(self.weights, weights.max(axis=1))
-                if not columns.is_drawn and not weights.any():
-                    raise InputError(f"Every weight in column {self.weights!r} is zero.")
+        weights = implied if self.weights is None else columns.numeric(self.weights)
+        if self.weights is not None and not are_ordinary(weights, as_weights=True):
+            weights = known_weights(columns, self.weights, weights, self.blank_as_zero)
+            has_zeros = True
+            columns.require(weights >= 0, self.weights, "is negative")
+            check_magnitude(self.weights, weights.max(axis=1))
+            if not columns.is_drawn and not weights.any():
+                raise InputError(f"Every weight in column {self.weights!r} is zero.")
         if is_live is not None:
             weights = weights * is_live
         return weights, weights != 0 if has_zeros else None
@@ -284,9 +275,8 @@ def _with_probability(
     is_valid = (values > 0) & (values <= 1 + NEARLY_SURE)
     remedy = "A unit that was sure to be drawn has 1. Weights go in weights."
     columns.require(is_valid, name, "is not a probability in (0, 1]", remedy)
-    by_unit = _of_units(
-        columns, name, stage, "Give each stage's own probability, conditional on the stages before."
-    )
+    remedy = "Give each stage's own probability, conditional on the stages before."
+    by_unit = _of_units(columns, name, stage, remedy)
     by_unit = np.where(by_unit < 1 - NEARLY_SURE, by_unit, 1.0)
     if sampling in ("pps", "poisson"):
         return replace(stage, sampling=sampling, unequal=by_unit)
@@ -294,9 +284,8 @@ def _with_probability(
     fraction = pick(values, first_row)
     if sampling == "srs":
         remedy = "Unequal probabilities need sampling='pps' or 'poisson'."
-        columns.require(
-            values == stage.by_row(fraction), name, "changes within its stratum", remedy
-        )
+        is_constant = values == stage.by_row(fraction)
+        columns.require(is_constant, name, "changes within its stratum", remedy)
     return replace(stage, population=np.where(stage.size > 0, stage.size / fraction, np.inf))
 
 

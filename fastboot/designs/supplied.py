@@ -1,7 +1,7 @@
 """Samples that come with their replicate weights."""
 
 from collections.abc import Iterator
-from dataclasses import KW_ONLY, dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Annotated, Any
 
 import numpy as np
@@ -133,7 +133,7 @@ class ReplicateWeights(Design):
             else:
                 judged = full[0]
                 if not (blanks and self.trust) and (lacks := source.lacking(judged)) is not None:
-                    source, judged = replace(source, blank_as_zero=True), judged * ~lacks
+                    source.blank_as_zero, judged = True, judged * ~lacks
                     row_scale = np.where(lacks, np.nan, 1.0 if row_scale is None else row_scale)
                 audit = weight_checks.Audit(source, judged, self.trust)
                 doubts = [*convention.miscount()]
@@ -151,9 +151,8 @@ class ReplicateWeights(Design):
         variance = center, overall, coefficients, self.df
         facts = moves_little, convention.may_be_corrected
         supplied = _Replicates(source, full[0], *variance, audit, row_scale, *facts)
-        layout = Layout(
-            1, np.array([columns.n_rows]), full, supplied=supplied, weighted=supplied.weighted()
-        )
+        n_rows = np.array([columns.n_rows])
+        layout = Layout(1, n_rows, full, supplied=supplied, weighted=supplied.weighted())
         self._set(_replicates=supplied, _batch=Batch(columns, layout))
 
     def _source(self, columns: Columns, blanks: bool) -> tuple[StoredSource | ZoneSource, Any]:
@@ -162,9 +161,7 @@ class ReplicateWeights(Design):
         if self.zones is None and self.halves is None:
             if self.replicates is None:
                 raise InputError("Give replicates, or the zones and halves to build them from.")
-            return replicate_sources.stored_source(
-                columns, *given, self.factors, blanks
-            ), self.preset
+            return StoredSource(columns, *given, self.factors, blanks), self.preset
         implied = self.preset or "timss"
         if self.factors or any(other is not None for other in (*given, self.fay, self.draws)):
             raise InputError(
@@ -174,7 +171,7 @@ class ReplicateWeights(Design):
         if (per_zone := presets.named(implied).per_zone) is None:
             zoned = [name for name, rule in presets.PRESETS.items() if rule.per_zone]
             raise InputError(f"Preset {self.preset!r} has no zones. These do: {', '.join(zoned)}.")
-        return replicate_sources.zone_source(columns, self.zones, self.halves, per_zone), implied
+        return ZoneSource(columns, self.zones, self.halves, per_zone), implied
 
     def _arguments(self) -> list[str]:
         long = ("replicates", "rscales", "multiplicities")
@@ -206,15 +203,19 @@ class _Replicates:
             return self.source.weights(self.full)
         return self.source.weights(self.full, self.audit.of_sums)
 
+    def _in_pieces(self, rows: Ints) -> Iterator[tuple[Ints, Floats]]:
+        """Some rows, a few at a time, with their replicate weights."""
+        weights = self.source.weights(self.full)
+        step = max(ENTRIES_AT_A_TIME // weights.n_replicates, 1)
+        return ((each, weights.at(each)) for each in np.split(rows, range(step, len(rows), step)))
+
     def weighted(self) -> Flags | None:
         """The rows that have weight in the full sample or in any replicate, unless all do."""
         if self.full.all():
             return None
-        weighted, weights = self.full != 0, self.source.weights(self.full)
-        idle = np.flatnonzero(~weighted)
-        step = max(ENTRIES_AT_A_TIME // self.source.n_replicates, 1)
-        for rows in np.split(idle, range(step, len(idle), step)):
-            weighted[rows] = weights.at(rows).any(axis=0)
+        weighted = self.full != 0
+        for rows, weights in self._in_pieces(np.flatnonzero(~weighted)):
+            weighted[rows] = weights.any(axis=0)
         return weighted[None]
 
     @lazy
@@ -240,12 +241,8 @@ class _Replicates:
         coefficients = self.scale * self.rscales
         if self.audit.share @ (coefficients @ self.audit.moves) > 1 - LEAST_CORRECTION:
             return None
-        weights, step = (
-            self.source.weights(self.full),
-            max(ENTRIES_AT_A_TIME // len(coefficients), 1),
-        )
-        pieces = np.split(np.arange(len(self.full)), range(step, len(self.full), step))
-        moved = [coefficients @ (weights.at(rows) / self.full[rows] - 1) ** 2 for rows in pieces]
+        pieces = self._in_pieces(np.arange(len(self.full)))
+        moved = [coefficients @ (weights / self.full[rows] - 1) ** 2 for rows, weights in pieces]
         return np.nan_to_num(1 - np.concatenate(moved)).clip(0, 1)[None]
 
     def df_within(self, rows: Ints, is_default: bool) -> float:

@@ -102,9 +102,8 @@ class Audit:
         gap = np.abs(ratios - middle)
         usual = np.sort(gap)[int(0.8 * (len(gap) - 1))]
         # One large PSU can move a sum far, but other rows then stay or move the opposite way.
-        stays = np.where(
-            (ratios < middle)[:, None], self.factors >= 0.9 * middle, self.factors <= 1.1 * middle
-        )
+        is_low = (ratios < middle)[:, None]
+        stays = np.where(is_low, self.factors >= 0.9 * middle, self.factors <= 1.1 * middle)
         is_one_sided = ((stays * self.share).sum(axis=1) < 0.02) & (gap > 0.3 * middle + 4 * usual)
         is_wild = (gap > 0.1 * middle + 12 * usual) & (self.is_dense | (ratios > 3 * middle))
         return np.asarray(is_one_sided | is_wild | self._flags())

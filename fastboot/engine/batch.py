@@ -155,17 +155,14 @@ class Batch:
             assert scheme.first_phase is not None
             columns = self.columns.once((phase, "all"), lambda columns: columns.take(phase.order))
             has_weight = None if layout.weighted is None else layout.first_base != 0
-            first = FirstPhase(
-                columns, scheme.first_phase, phase.widths[0], has_weight, scheme.shift
-            )
+            n_second = phase.widths[0]
+            first = FirstPhase(columns, scheme.first_phase, n_second, has_weight, scheme.shift)
         return Sample(self._last_phase, layout, scheme, scheme.weights, first)
 
     def cut(self, samples: Ints, shape: Shape, padded: bool) -> "Batch":
-        return Batch(
-            self.columns.cut(samples, shape["rows"]),
-            self.layout.cut(samples, shape, padded),
-            tuple(adjustment._of_samples(samples) for adjustment in self.adjustments),
-        )
+        columns = self.columns.cut(samples, shape["rows"])
+        adjustments = tuple(adjustment._of_samples(samples) for adjustment in self.adjustments)
+        return Batch(columns, self.layout.cut(samples, shape, padded), adjustments)
 
     def select(self, samples: Ints) -> "Batch":
         return self.cut(samples, self.layout.shape, self.layout.is_padded)
@@ -189,9 +186,8 @@ class Batch:
                 found = compute(samples, batch)
             except SampleError as error:
                 if error.reasons is None and len(samples) > 1:
-                    pending += [
-                        (samples[s], batch.select(s)) for s in np.arange(len(samples))[:, None]
-                    ]
+                    alone = np.arange(len(samples))[:, None]
+                    pending += [(samples[s], batch.select(s)) for s in alone]
                     continue
                 is_left = np.ones(len(samples), bool)
                 for text, where in (error.reasons or {str(error): True}).items():
@@ -206,8 +202,6 @@ class Batch:
 def _open_ended(scheme: Scheme, layout: Layout) -> Scheme:
     """With the design weights in any replicate after its own."""
     end, n_samples, first = scheme.n_replicates, layout.n_samples, scheme.first_phase
-    return replace(
-        scheme,
-        weights=Spliced(scheme.weights, Fixed(layout.base, n_samples), end),
-        first_phase=first and Spliced(first, Fixed(layout.first_base, n_samples), end),
-    )
+    weights = Spliced(scheme.weights, Fixed(layout.base, n_samples), end)
+    first = first and Spliced(first, Fixed(layout.first_base, n_samples), end)
+    return replace(scheme, weights=weights, first_phase=first)

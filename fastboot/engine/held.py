@@ -50,9 +50,8 @@ class Solved:
         for block in blocks:
             self._weights[:, 1:][:, block.replicates] = rows(block)
             for reason, where in block.failures:
-                self._failures.setdefault(reason, np.zeros((1, size), bool))[
-                    :, block.replicates
-                ] |= where
+                failed = self._failures.setdefault(reason, np.zeros((1, size), bool))
+                failed[:, block.replicates] |= where
         self._weights.setflags(write=False)
 
     def _rows(self, block: Block) -> Floats:

@@ -42,9 +42,8 @@ class Clustering:
         is_clear = (together > SURE * np.sqrt(2 * abs(over_pairs(odds / chance)))) & (most > 0)
         if not is_clear.any():
             return None
-        share = np.where(is_clear, np.minimum(together / most.clip(1e-300), 1.0), 0.0) * np.ones(
-            unit.shape
-        )
+        share = np.minimum(together / most.clip(1e-300), 1.0)
+        share = np.where(is_clear, share, 0.0) * np.ones(unit.shape)
         for below in stages[len(clustered) :]:  # two rows are both drawn less often than one
             share = share * pick(pick(below.probability, below.unit), rows)
         return Clustering(unit, stage.width, share)

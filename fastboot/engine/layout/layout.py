@@ -148,9 +148,7 @@ class Layout:
     @lazy
     def phase_clustering(self) -> Clustering | None:
         """For the rows of the second phase."""
-        if (phase := self.phase2) is None:
-            return None
-        if not self.is_clustered.any():
+        if (phase := self.phase2) is None or not self.is_clustered.any():
             return None
         with np.errstate(invalid="ignore"):  # a sample may lack a cell that others have
             found = Clustering.of(self.stages, None, phase.is_in, phase.by_row, self.is_live)
@@ -224,9 +222,8 @@ class Layout:
         stage = self.first_stage
         if self.lonely_psu != "average":
             return np.ones(1)
-        return 1 + stage.is_lonely.sum(axis=1) / np.maximum(
-            (stage.n_uncertain * stage.is_varied).sum(axis=1), 1
-        )
+        n_others = (stage.n_uncertain * stage.is_varied).sum(axis=1)
+        return 1 + stage.is_lonely.sum(axis=1) / np.maximum(n_others, 1)
 
     @lazy
     def lonely_centred(self) -> Flags:
@@ -312,10 +309,8 @@ class Layout:
         key = key if among is None else np.where(among, key, -1)
         for k in np.unique(key[key >= 0]).tolist():
             samples = np.flatnonzero(key == k)
-            yield (
-                samples,
-                {axis: int(of_sample(count, samples[0])) for axis, count in counts.items()},
-            )
+            shape = {axis: int(of_sample(count, samples[0])) for axis, count in counts.items()}
+            yield samples, shape
 
     @property
     def shape(self) -> Shape:

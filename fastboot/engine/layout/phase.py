@@ -54,9 +54,8 @@ class Phase:
     @lazy
     def order(self) -> Ints:
         """`rows`, then the others: the order of first-phase weights. Each part has its padding."""
-        return np.concatenate(
-            [self.rows, arrays.positions_where(~self.is_in, self.widths[1])], axis=1
-        )
+        others = arrays.positions_where(~self.is_in, self.widths[1])
+        return np.concatenate([self.rows, others], axis=1)
 
     @lazy
     def is_live(self) -> Flags:
@@ -111,12 +110,9 @@ class Phase:
         m, size = self.second_sizes, self.first_sizes
         if self.probability is not None:
             m, size = self.n_uncertain, size - (m - self.n_uncertain)
-        share = np.sqrt(
-            np.where((m > 1) & (m < 100), (m - 1) * size / (m * (size - 1)).clip(1), 1.0)
-        )
-        if self.probability is None:
-            return self.of_rows(share)
-        return np.where(self.one_minus_pi > 0, self.of_rows(share), 1.0)
+        due = np.where((m > 1) & (m < 100), (m - 1) * size / (m * (size - 1)).clip(1), 1.0)
+        share = self.of_rows(np.sqrt(due))
+        return share if self.probability is None else np.where(self.one_minus_pi > 0, share, 1.0)
 
     @lazy
     def quota(self) -> Floats:

@@ -87,9 +87,8 @@ class Stage:
         """The units (S, H) that were drawn by chance: the n of every variance formula."""
         if self.unequal is None:
             return self.size * ~self.is_whole
-        return arrays.group_counts(
-            self.stratum, self.size.shape[1], self.is_live & ~self.is_certain
-        )
+        is_uncertain = self.is_live & ~self.is_certain
+        return arrays.group_counts(self.stratum, self.size.shape[1], is_uncertain)
 
     @lazy
     def is_whole(self) -> Flags:

@@ -191,11 +191,8 @@ class Scheme:
 
     def followed_by(self, coefficients: Floats) -> "Scheme":
         """With more replicates, whose weights whoever adds them must supply."""
-        return replace(
-            self,
-            coefficients=side_by_side(self.coefficients, coefficients),
-            splices=(*self.splices, self.n_replicates),
-        )
+        joined = side_by_side(self.coefficients, coefficients)
+        return replace(self, coefficients=joined, splices=(*self.splices, self.n_replicates))
 
     @lazy
     def n_replicates(self) -> int:

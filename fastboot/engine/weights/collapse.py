@@ -45,9 +45,8 @@ class Units:
         shape = len(terms.values), n_samples, self.reach * terms.n_groups
         table = np.zeros((*shape[:2], terms.n_groups, self.reach))
         for column, sums in zip(terms.values, table, strict=True):
-            _collapse.cross_totals(
-                self.unit, terms.group, weights, ONES if column is None else column, sums
-            )
+            values = ONES if column is None else column
+            _collapse.cross_totals(self.unit, terms.group, weights, values, sums)
         offsets = np.empty((n_samples, terms.n_groups + 1), np.int64)
         found = Entries(offsets, np.empty(shape[1:], np.int64), table.reshape(shape))
         _collapse.compact(found.totals, found.offsets, found.key)

@@ -28,7 +28,9 @@ class _RowTotals:
             values = [np.ones((1, n_rows)) if x is None else x for x in values]
         # The kernel sums the weights in any case, so a column of ones need not exist.
         self.is_stored = np.array([x is not None for x in values], bool)
-        self.values = [_contiguous(x, n_rows) for x in values if x is not None]
+        # It trusts each column to have this length.
+        whole = (np.broadcast_to(x, (len(x), n_rows)) for x in values if x is not None)
+        self.values = [np.require(x, np.float64, ["C", "A"]) for x in whole]
         self.addresses = np.empty((len(self.values), n_samples), np.int64)
         for addresses, x in zip(self.addresses, self.values, strict=True):
             addresses[:] = x.ctypes.data + 8 * n_rows * (np.arange(n_samples) % len(x))
@@ -50,11 +52,6 @@ class _RowTotals:
         out[self.is_stored] = packed.transpose(2, 0, 3, 1, 4).reshape(shape)[..., :size]
         out[~self.is_stored] = sums[:, None]
         return out, sums
-
-
-def _contiguous(values: Floats, n_rows: int) -> Floats:
-    whole = np.broadcast_to(values, (len(values), n_rows))  # the kernel trusts this length
-    return np.require(whole, np.float64, ["C", "A"])
 
 
 class Supplied(Weights):
@@ -190,23 +187,20 @@ class Stored(Supplied):
 
 
 def _steppable(column: Floats) -> Floats:
-    in_place = (
-        column.flags.aligned and column.strides[0] > 0 and column.strides[0] % column.itemsize == 0
-    )
+    stride = column.strides[0]
+    in_place = column.flags.aligned and stride > 0 and stride % column.itemsize == 0
     return column if in_place else column.copy()
 
 
 class Zoned(Supplied):
     """A paired jackknife, never stored: a replicate doubles one half of a zone and drops the other.
 
-    `sign` is 1 in the half that is doubled first and -1 in the other. With `both_ways`, a second
+    `sign` is 1 in the half that is doubled first and -1 in the other. With two `per_zone`, a second
     run of replicates over the zones does the reverse.
     """
 
-    def __init__(
-        self, full: Floats, zone: Ints, n_zones: int, sign: Floats, both_ways: bool
-    ) -> None:
-        super().__init__(full, n_zones * (1 + both_ways))
+    def __init__(self, full: Floats, zone: Ints, n_zones: int, sign: Floats, per_zone: int) -> None:
+        super().__init__(full, n_zones * per_zone)
         self.zone, self.n_zones, self.shift = zone, n_zones, sign * full
         run, self._zone_of = np.divmod(np.arange(self.n_replicates), n_zones)
         self._direction = 1.0 - 2 * run

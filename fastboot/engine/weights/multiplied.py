@@ -165,12 +165,9 @@ class Factors(Weights):
         self.n_samples, self.n_rows = n_samples, base.shape[1]
 
     def totals(self, terms: Terms) -> PerBlock:
-        full = Fixed(self.base, self.n_samples).totals(terms)
-        kernel, collapse = (
-            (_factors.factor_totals, self.units.dense)
-            if terms.n_groups == 1
-            else (_factors.factor_group_totals, self.units.by_group)
-        )
+        full, is_dense = Fixed(self.base, self.n_samples).totals(terms), terms.n_groups == 1
+        kernel = _factors.factor_totals if is_dense else _factors.factor_group_totals
+        collapse = self.units.dense if is_dense else self.units.by_group
         table = collapse(terms, self.base, self.n_samples)
 
         def compute(block: Block) -> Floats:

@@ -68,10 +68,8 @@ def _by_deleting(
 ) -> tuple[Scheme, Thinning]:
     is_moved = lacking > 0
     has_part = group_counts(clusters.unit, clusters.n_units, is_moved) > 0 if clusters else is_moved
-    count, rank = (
-        has_part.sum(axis=1),
-        pick(has_part.cumsum(axis=1) - 1, clusters.unit if clusters else None),
-    )
+    count = has_part.sum(axis=1)
+    rank = pick(has_part.cumsum(axis=1) - 1, clusters.unit if clusters else None)
     if not count.any():
         return scheme, lambda weights, full: weights
     width = int(count.max() if most is None else min(count.max(), most))
