@@ -73,9 +73,7 @@ class StudyGrid(Mapping[Any, Study], Report):
         conditions = self.conditions if in_full else self.conditions.select("condition")
         taken = {name for table in tables for name in table.columns}
         conditions = conditions.rename(lambda name: f"condition_{name}" if name in taken else name)
-        named = [
-            conditions[[k] * len(rows)].hstack(rows) for k, rows in enumerate(tables) if len(rows)
-        ]
+        named = [conditions[[k] * len(x)].hstack(x) for k, x in enumerate(tables) if len(x)]
         return pl.concat(named, how="diagonal_relaxed") if named else tables[0]
 
     def summary(self, baseline: int | str = 0) -> "pl.DataFrame":
@@ -231,10 +229,8 @@ def simulate_grid(
         for name, arguments in settings.items():
             if is_unseeded := name in sharing and arguments["rng"] is None:
                 # Looked up late, since another job may have begun meanwhile.
-                folders = filter(
-                    None, (settings[each].get("checkpoint") for each in [name, *sharing])
-                )
-                seeds = (Checkpoint(folder).seed for folder in folders)
+                folders = (settings[each].get("checkpoint") for each in [name, *sharing])
+                seeds = (Checkpoint(folder).seed for folder in folders if folder)
                 arguments["rng"] = next((each for each in seeds if each is not None), seed)
             arguments["progress"] = tell
             studies[name] = simulate(**arguments)

@@ -127,10 +127,8 @@ class Simulation:
     def __init__(self, arguments: dict[str, Any]) -> None:
         self.given = given = SimpleNamespace(**reusable(arguments))
         runs = checks.integer("runs", given.runs, 1)
-        self.sizes = {
-            RUNS: runs,
-            TRUTH_RUNS: checks.integer("truth_runs", given.truth_runs or 0, 0),
-        }
+        truth_runs = checks.integer("truth_runs", given.truth_runs or 0, 0)
+        self.sizes = {RUNS: runs, TRUTH_RUNS: truth_runs}
         limits.RUNS.check(max(self.sizes.values()))
         most = given.plan._most_runs if isinstance(given.plan, Plan) else None
         if most is not None and (runs > most or given.truth_runs):
@@ -246,11 +244,8 @@ class Simulation:
         with reporting(self.given.progress, title) as report, ExitStack() as stack:
             if self.given.executor is not None and any(self._gaps()):
                 try:
-                    return work_through(
-                        self._gaps(),
-                        _workers(experiment, self.given.executor, self.given.threads),
-                        receive,
-                    )
+                    workers = _workers(experiment, self.given.executor, self.given.threads or 0)
+                    return work_through(self._gaps(), workers, receive)
                 except (futures.BrokenExecutor, OSError) as error:  # or a cluster is out of reach
                     warn(f"The executor broke ({error}), so the study is finished in this process.")
             if ONE_AT_A_TIME.is_mine:  # a user's function called this, and other threads would wait
@@ -308,7 +303,7 @@ def _ancillary_name(ancillary: Any, plan: Plan) -> str:
     return str(getattr(ancillary, "__name__", None) or repr(ancillary))
 
 
-def _workers(experiment: Experiment, executor: Any, count: int | None) -> Threads:
+def _workers(experiment: Experiment, executor: Any, count: int) -> Threads:
     if isinstance(executor, futures.ThreadPoolExecutor):
         return Threads(experiment, executor, count)
     if isinstance(executor, futures.Executor):

@@ -48,9 +48,7 @@ class Threads:
     depth = 2  # spans in hand for each worker
     deaths: tuple[type[Exception], ...] = ()  # errors that mean a lost worker, not a faulty study
 
-    def __init__(
-        self, experiment: Experiment, executor: futures.Executor, count: int | None = None
-    ) -> None:
+    def __init__(self, experiment: Experiment, executor: futures.Executor, count: int = 0) -> None:
         self.experiment, self.executor, self._stopped = experiment, executor, False
         self._count = count or getattr(executor, "_max_workers", max(os.cpu_count() or 1, 8))
 
@@ -79,9 +77,7 @@ class Processes(Threads):
 
     seconds = 0.5
 
-    def __init__(
-        self, experiment: Experiment, executor: futures.Executor, count: int | None = None
-    ) -> None:
+    def __init__(self, experiment: Experiment, executor: futures.Executor, count: int = 0) -> None:
         super().__init__(experiment, executor, count)
         self.token = uuid.uuid4().hex
         self.payload = cloudpickle.dumps(experiment.trimmed())

@@ -76,13 +76,11 @@ class Experiment(Frozen):
     chains: tuple["Experiment", ...] = ()  # of each that the plan names, as a study of it alone
 
     def _settle(self) -> None:
-        checks.instance(
-            "plan", self.plan, Plan, "SurveyPlan(50), or a TwoPhasePlan or GivenSamples"
-        )
+        plans = "SurveyPlan(50), or a TwoPhasePlan or GivenSamples"
+        checks.instance("plan", self.plan, Plan, plans)
+        kinds = str, Statistic, Callable
         for each in self.ancillaries:
-            checks.instance(
-                "ancillary", each, (str, Statistic, Callable), "a column, statistic or function"
-            )
+            checks.instance("ancillary", each, kinds, "a column, statistic or function")
         if not callable(self.population):
             self._set(population=Table.of(self.population))
 
@@ -189,14 +187,12 @@ class Experiment(Frozen):
         # A draw by size passes over the whole frame, which many samples should share.
         n_rows = max(ROWS_AT_A_TIME, getattr(self.population, "n_rows", 0) // 10)
         step = max(n_rows // self.sample_rows, 1)
+        names = None if all_columns else self.column_names
         for chunk in (wanted[start : start + step] for start in range(0, len(wanted), step)):
-            for members, sampler, truth in self._samplers(
-                keys[chunk], None if all_columns else self.column_names
-            ):
+            for members, sampler, truth in self._samplers(keys[chunk], names):
                 positions = chunk[members]
-                for k, samples, batch in sampler.draw(
-                    keys[positions], span.start + positions, chains
-                ):
+                batches = sampler.draw(keys[positions], span.start + positions, chains)
+                for k, samples, batch in batches:
                     own, places = truth if len(truth) == 1 else truth[samples], positions[samples]
                     yield Drawn(places, keys[places], batch, sampler, own, k)
 
@@ -210,15 +206,12 @@ class Experiment(Frozen):
         limits.STORED.check(len(runs) * self.sample_rows)
         for drawn in self.draw(Span(RUNS, 0, runs.max() + 1), runs, all_columns=True):
             layout, columns = drawn.batch.layout, drawn.sampler.named(drawn.batch)
-            is_live = for_each_sample(
-                layout.is_live & layout.weights.any(1, keepdims=True), layout.n_samples
-            )
+            has_weight = layout.weights.any(1, keepdims=True)
+            is_live = for_each_sample(layout.is_live & has_weight, layout.n_samples)
             if RUN in columns.table.names:
                 raise InputError(f"The column name {RUN!r} is kept for the samples; rename it.")
-            of_runs = {
-                RUN: drawn.positions.repeat(is_live.sum(axis=1)),
-                ROW: columns.numbers[is_live],
-            }
+            numbers = drawn.positions.repeat(is_live.sum(axis=1))
+            of_runs = {RUN: numbers, ROW: columns.numbers[is_live]}
             yield of_runs | columns.end_to_end(is_live).to_dict(0, is_live.sum())
 
     def design_df(self) -> float:
@@ -229,28 +222,22 @@ class Experiment(Frozen):
         return float((layout.df if layout.phase2 else stage_df(layout))[0]) or np.inf
 
     def blank(self, series: str, n_runs: int) -> Records:
-        return Records.blank(
-            series, n_runs, *map(len, (self.labels, self.methods, self.ancillaries))
-        )
+        counts = map(len, (self.labels, self.methods, self.ancillaries))
+        return Records.blank(series, n_runs, *counts)
 
     def piloted(self) -> "Experiment":
         """With its labels and default methods, from the first run whose sample is usable."""
         if (chains := self.plan._chains)[0].name:
             plans = (self.plan._changed(adjust=chain.steps) for chain in chains)
             alone = tuple(replace(self, plan=plan).piloted() for plan in plans)
-            pairs = [
-                (x.name, role) for x, one in zip(chains, alone, strict=True) for role in one.roles
-            ]
-            return self._changed(
-                labels=tuple(f"{name}: {role.label}" for name, role in pairs),
-                roles=[
-                    x._replace(estimator=f"{name}, {x.estimator}" if x.estimator else name)
-                    for name, x in pairs
-                ],
-                methods=alone[0].methods,
-                sample_rows=alone[0].sample_rows,
-                chains=alone,
-            )
+            labels, roles = [], []
+            for chain, one in zip(chains, alone, strict=True):
+                for role in one.roles:
+                    labels.append(f"{chain.name}: {role.label}")
+                    estimator = f"{chain.name}, {role.estimator}" if role.estimator else chain.name
+                    roles.append(role._replace(estimator=estimator))
+            shared = {"methods": alone[0].methods, "sample_rows": alone[0].sample_rows}
+            return self._changed(labels=tuple(labels), roles=roles, chains=alone, **shared)
         span, problems = self.first_runs(PILOT_RUNS), []
         for drawn in self.draw(span):  # one at a time, while their size is unknown
             try:
@@ -259,14 +246,10 @@ class Experiment(Frozen):
             except SampleError as error:
                 problems.append(error)
                 continue
-            if drawn.truth.shape[1] != len(labels := found.labels):
-                raise InputError(
-                    f"truth has {drawn.truth.shape[1]} value(s), "
-                    f"but there are {len(labels)} outputs."
-                )
-            methods = tuple(
-                chosen(each, drawn.batch, leaves(self.statistics)) for each in self.asked
-            )
+            if (n := drawn.truth.shape[1]) != len(labels := found.labels):
+                raise InputError(f"truth has {n} value(s), but there are {len(labels)} outputs.")
+            statistics = leaves(self.statistics)
+            methods = tuple(chosen(each, drawn.batch, statistics) for each in self.asked)
             self._set(labels=tuple(labels), methods=methods, sample_rows=drawn.batch.layout.width)
             self._set(roles=self._roles(found.outputs, drawn.batch))
             return self
@@ -306,10 +289,9 @@ class Experiment(Frozen):
         if slow := self.slow_parts():
             remarks.append(f"each run needs Python, which is slow, because {' and '.join(slow)}")
         is_own = any(getattr(each, "missing", None) for each in leaves(self.statistics))
-        for chain in (
-            self.plan._chains if self.plan.response not in (None, 1) and not is_own else ()
-        ):
-            if not any(isinstance(each, Impute | Nonresponse) for each in chain.steps):
+        has_gaps = self.plan.response not in (None, 1) and not is_own
+        for chain in self.plan._chains:
+            if has_gaps and not any(isinstance(each, Impute | Nonresponse) for each in chain.steps):
                 remarks.append(
                     f"{chain.name}: " * bool(chain.name) + "nothing reweights or imputes for the "
                     "nonrespondents, so the estimates describe the respondents alone and may be "

@@ -33,6 +33,7 @@ from fastboot.results.findings import Code, Finding
 from fastboot.simulation.execution.experiment import PILOT_RUNS, Experiment
 from fastboot.simulation.execution.records import RUNS, Records, Span
 from fastboot.simulation.plans.base import Drawable
+from fastboot.statistics.base import Statistic
 from fastboot.statistics.quantiles import Quantile
 
 MOST_VALUES = 30_000_000  # in the population's weighted columns, unless those are few
@@ -69,8 +70,10 @@ class _Part:
     rank: Ints | None  # of a quantile's rows
 
 
-def _is_plain_quantile(statistic: Quantile) -> bool:
-    """With a rule that does not depend on the order of tied rows."""
+def _is_plain(statistic: Statistic) -> bool:
+    """In totals, or a quantile with a rule that does not depend on the order of tied rows."""
+    if not isinstance(statistic, Quantile):
+        return fused.is_in_totals(statistic)
     is_inside = statistic.model is None and not {0, 1} & {*statistic.p}
     return is_inside and RULES[statistic.rule].kind != _rules.INTERPOLATED
 
@@ -87,16 +90,9 @@ class _Study:
     def of(experiment: Experiment, series: str) -> "_Study | None":
         """None unless the pass serves all that this series needs."""
         requests = experiment.requests if series == RUNS else []
-        quantiles = [each for each in experiment.statistics if isinstance(each, Quantile)]
-        if (
-            callable(experiment.population)
-            or (experiment.ancillaries and series == RUNS)
-            or not all(
-                each in quantiles or fused.is_in_totals(each) for each in experiment.statistics
-            )
-            or not all(map(_is_plain_quantile, quantiles))
-            or not all(_serves(request, bool(quantiles)) for request in requests)
-        ):
+        if callable(experiment.population) or (experiment.ancillaries and series == RUNS):
+            return None
+        if not (all(map(_is_plain, experiment.statistics)) and all(map(_serves, requests))):
             return None
         with suppress(InputError):  # the general path tells of it, in the runs where it matters
             study = _Study._prepared(experiment)
@@ -120,17 +116,14 @@ class _Study:
                 if calibrated[0] or (group.size and frame.is_unequal):
                     return None
                 y, uses = pick(estimator.y, order), np.array([[0, 1, 1, 1, 1, 1]])
-                outputs = _fused.Outputs(
-                    np.array([weights, y]), _formulas.RATIO, uses, calibrated[1]
-                )
+                values = np.array([weights, y])
+                outputs = _fused.Outputs(values, _formulas.RATIO, uses, calibrated[1])
                 rank = np.lexsort([y[0], *group] if group.size else y).argsort()
                 parts.append(_Part(estimator, group, outputs, rank))
                 continue
             n_columns = len(estimator.in_totals().columns) * (1 + len(calibrated[0]))
-            if (
-                not fused.fits(estimator, frame, calibrated)
-                or (n_columns - 4) * order.size > MOST_VALUES
-            ):
+            is_large = (n_columns - 4) * order.size > MOST_VALUES
+            if is_large or not fused.fits(estimator, frame, calibrated):
                 return None
             outputs = fused.outputs_of(estimator, calibrated, weights, order)
             parts.append(_Part(estimator, group, outputs, None))
@@ -140,7 +133,6 @@ class _Study:
         """To the first usual sample, of which the table of rules says what it would of any."""
         frame = self.drawable.frame
         span, has_stage = experiment.first_runs(PILOT_RUNS), frame.fraction.size > 0
-        keys = experiment.keys(span)
         for position in range(span.size if requests else 0):
             (drawn,) = experiment.draw(span, np.array([position]))
             with suppress(InputError):
@@ -150,9 +142,7 @@ class _Study:
                         return False
                     if has_stage and textbook.n_stages == 1 and frame.is_unequal:
                         return False  # its warning would quote each sample's own probabilities
-                if self.fill(experiment.blank(RUNS, 1), slice(0, 1), keys[position : position + 1])[
-                    0
-                ]:
+                if self.fill(experiment.blank(RUNS, 1), slice(0, 1), drawn.keys)[0]:
                     return True
         return not requests
 
@@ -170,9 +160,8 @@ class _Study:
             if bound is not None:
                 level, interval = self.experiment.confidence_level, bound.request.interval
                 arrays["variances"][runs, position] = found.variance
-                arrays["lower"][runs, position], arrays["upper"][runs, position] = found.limits(
-                    level, interval
-                )
+                limits = found.limits(level, interval)
+                arrays["lower"][runs, position], arrays["upper"][runs, position] = limits
                 for where in found.doubts(interval).values():
                     is_usual &= ~where.any(axis=1)
                 records.seconds[runs, position] = (time.thread_time() - began) / len(keys)
@@ -188,14 +177,10 @@ class _Study:
         """With no method, their variances only mark the unusual runs."""
         frame, replicates, n_runs = self.drawable.frame, None, len(seeds)
         if bound is not None:
-            scheme, about_mean = (
-                bound.scheme,
-                getattr(bound.request.method._core, "center", "") == "mean",
-            )
-            frame = fused.under(frame, scheme.textbook)
-            replicates = fused.replicates_of(
-                scheme.textbook, seeds, scheme.n_replicates, about_mean
-            )
+            textbook, count = bound.scheme.textbook, bound.scheme.n_replicates
+            about_mean = getattr(bound.request.method._core, "center", "") == "mean"
+            frame = fused.under(frame, textbook)
+            replicates = fused.replicates_of(textbook, seeds, count, about_mean)
         found, own_limits = [], []
         for part, (_, outputs) in zip(self.parts, self.fit.parts, strict=True):
             request = frame._replace(group=part.group), draws, part.outputs
@@ -208,9 +193,8 @@ class _Study:
             own_limits.append((outputs, _Limits(values[2:].reshape(2, n_runs, -1))))
 
         def by_output(of: Callable[[Floats, Floats, Ints], np.ndarray]) -> np.ndarray:
-            shaped = [
-                np.broadcast_to(of(*each), each[0].shape).reshape(n_runs, -1) for each in found
-            ]
+            full = (np.broadcast_to(of(*each), each[0].shape) for each in found)
+            shaped = [each.reshape(n_runs, -1) for each in full]
             return shaped[0] if len(shaped) == 1 else np.hstack(shaped)
 
         estimate, variance = (by_output(lambda *each, k=k: each[k]) for k in range(2))
@@ -239,10 +223,11 @@ class _Study:
         return quantiles, RULES[statistic.rule]
 
 
-def _serves(request: Request, has_quantiles: bool) -> bool:
+def _serves(request: Request) -> bool:
     method, core = request.method, request.method._core
     if not isinstance(core, Replication) or request.interval not in (None, "t"):
         return False
+    has_quantiles = any(isinstance(each, Quantile) for each in request.statistics)
     is_jackknife = not hasattr(core, "n_replicates")
     is_woodruff = isinstance(method, Woodruff) and method.form != "saigo" and is_jackknife
     return (is_woodruff or not has_quantiles) and not (is_jackknife and core.center == "mean")

@@ -66,11 +66,8 @@ def as_data(value: Any, known: Mapping[str, Container[str]] | None = None) -> An
 
 def _functions(experiment: Experiment) -> list[Any]:
     e = experiment
-    return list(
-        filter(
-            callable, parts([e.population, e.statistics, e.ancillaries, e.plan, e.asked, e.targets])
-        )
-    )
+    request = [e.population, e.statistics, e.ancillaries, e.plan, e.asked, e.targets]
+    return list(filter(callable, parts(request)))
 
 
 def functions(experiment: Experiment) -> list[str]:
@@ -97,9 +94,8 @@ def compare(manifest: dict[str, Any], experiment: Experiment) -> tuple[list[str]
     """What sets the two studies apart, and whether what both left open now gets other methods."""
     is_text = manifest["format_version"] == 1
     known: dict[Any, Any] = {}
-    json.loads(
-        json.dumps(manifest), object_hook=lambda each: known.setdefault(each.get("type"), each)
-    )
+    text = json.dumps(manifest)
+    json.loads(text, object_hook=lambda each: known.setdefault(each.get("type"), each))
     as_stored: Any = repr if is_text else partial(as_data, known=known)
     normal: Any = _words if is_text else json.dumps
     held, study = {"df": "design"} | manifest["study"], describe(experiment, as_stored)
@@ -140,11 +136,11 @@ def unrepeated(
             held = {name: values[run : run + 1] for name, values in records[series].arrays.items()}
             size = np.nan_to_num(np.fmax(abs(held["estimates"]), abs(held["truths"])))
             for name in held:
-                pair = [
-                    np.sqrt(abs(a[name])) if name == "variances" else a[name] for a in (held, fresh)
-                ]
+                old, new = held[name], fresh[name]
+                if name == "variances":
+                    old, new = np.sqrt(abs(old)), np.sqrt(abs(new))
                 slack = 1e-12 + (0 if name in ("ancillary", "n_failed") else 1e-9 * size)
-                if not np.allclose(pair[0], pair[1], 1e-7, slack, equal_nan=True):
+                if not np.allclose(old, new, 1e-7, slack, equal_nan=True):
                     return name
     return None
 

@@ -45,11 +45,8 @@ class Joined(Table):
         self.n_rows, self._encoded = sum(table.n_rows for table in tables), {}
         self.starts = np.cumsum([0, *(table.n_rows for table in tables)])
         self.names, self._first = first.names, getattr(first, "_first", first)
-        self._columns = {
-            name: _join([table.raw(name) for table in tables])
-            for name in names
-            if name in first.names
-        }
+        held = [name for name in names if name in first.names]
+        self._columns = {name: _join([table.raw(name) for table in tables]) for name in held}
 
     def raw(self, name: str) -> np.ndarray | Labels:
         self._check_name(name)
@@ -81,14 +78,11 @@ def generate(function: Generator, key: Any, names: Sequence[str] | None = None) 
 def as_batch(table: Table, sizes: Ints | None = None, is_even: bool = False) -> Batch:
     """A table as one population, or as several of the given sizes that lie end to end."""
     columns = Columns(table)
-    if sizes is not None and is_even:
-        rows = np.arange(table.n_rows).reshape(len(sizes), -1)
-        columns, sizes = Columns(table, rows, is_drawn=True), None
-    elif sizes is not None:
+    if sizes is not None:
         starts = (sizes.cumsum() - sizes)[:, None]
         rows = starts + np.minimum(np.arange(sizes.max()), sizes[:, None] - 1)
         columns = Columns(table, rows, is_drawn=True)
-    return Batch(columns, Declaration()._layout(columns, sizes))
+    return Batch(columns, Declaration()._layout(columns, None if is_even else sizes))
 
 
 def generated(
@@ -105,16 +99,15 @@ def generated(
     """
     alike: dict[tuple[Any, ...], list[tuple[int, Table]]] = {}
     n_rows = 0
-    for position, key in enumerate(keys, start=1):
+    for position, key in enumerate(keys):
         table = generate(function, key, names)
         used = table.names if names is None else [name for name in names if name in table.names]
         text = [(name,) for name in used if name not in psu and table.is_text(name)]
         levels = [(each, *table.labels(each).levels) for each in (*label_names, *text)]
-        alike.setdefault((table.n_rows == usual_size, *used, *levels), []).append(
-            (position - 1, table)
-        )
+        kind = table.n_rows == usual_size, *used, *levels
+        alike.setdefault(kind, []).append((position, table))
         n_rows += table.n_rows
-        if n_rows >= ROWS_HELD or position == len(keys):
+        if n_rows >= ROWS_HELD or position == len(keys) - 1:
             for (is_usual, *_), members in alike.items():
                 positions, tables = zip(*members, strict=True)
                 joined = Joined(tables, tables[0].names if names is None else names)

@@ -63,9 +63,8 @@ class Records:
             found.arrays[name] = np.concatenate([part.arrays[name] for part in parts], axis=-1)
         found.seconds = np.sum([part.seconds for part in parts], axis=0)
         for name, part in chains.items():
-            found.events |= {
-                e._replace(text=f"{name}: {e.text}"): x for e, x in part.events.items()
-            }
+            for event, counts in part.events.items():
+                found.events[event._replace(text=f"{name}: {event.text}")] = counts
         return found
 
     def __len__(self) -> int:

@@ -136,10 +136,8 @@ class _Runs:
     def _store(self, position: int, runs: Ints, outcome: Outcome, limits: Limits) -> None:
         arrays, estimates = self.records.arrays, outcome.estimates
         align = self._aligner(estimates.labels)
-        for name, values in zip(
-            ("variances", "lower", "upper"), (estimates.variance, *limits), strict=True
-        ):
-            arrays[name][runs, position] = align(values)
+        arrays["variances"][runs, position] = align(estimates.variance)
+        arrays["lower"][runs, position], arrays["upper"][runs, position] = map(align, limits)
         if estimates.n_failed.any():
             arrays["n_failed"][runs, position] = np.nan_to_num(align(estimates.n_failed))
         for finding in outcome.findings:
@@ -182,9 +180,8 @@ def _ancillary(ancillary: Any, batch: Batch) -> Floats:
     layout = batch.layout
     if callable(ancillary):
         sizes = np.broadcast_to(layout.n_rows, layout.n_samples)
-        return np.array(
-            [float(ancillary(batch.columns.to_dict(*pair))) for pair in enumerate(sizes)]
-        )
+        samples = (batch.columns.to_dict(s, size) for s, size in enumerate(sizes))
+        return np.array([float(ancillary(sample)) for sample in samples])
     if isinstance(ancillary, Statistic):
         values = Assembly(batch, [ancillary]).point_estimates().estimate
         if values.shape[1] > 1:

@@ -26,11 +26,6 @@ from fastboot.seeds import ADJUSTMENTS, RESPONSE, derive, uniforms
 Size = int | float | Mapping[Any, int | float]
 
 
-def _count(argument: str, value: Any) -> int:
-    limits.ROWS.check(checks.integer(argument, value, 1))
-    return int(value)
-
-
 def sample_size(argument: str, value: Any) -> Size:
     if isinstance(value, Mapping):
         return {label: _count_or_fraction(argument, n) for label, n in value.items()}
@@ -39,7 +34,8 @@ def sample_size(argument: str, value: Any) -> Size:
 
 def _count_or_fraction(argument: str, value: Any) -> int | float:
     if isinstance(value, Integral) or checks.positive(argument, value) > 1:
-        return _count(argument, value)
+        limits.ROWS.check(checks.integer(argument, value, 1))
+        return int(value)
     return float(value)
 
 
@@ -125,9 +121,8 @@ class Sampler(ABC):
             raise InputError("Nonresponse needs the plan's response, a probability or column.")
         if isinstance(plan.response, str):
             chance = self.population.finite(plan.response)
-            self.population.require(
-                (chance >= 0) & (chance <= 1), plan.response, "is not a probability"
-            )
+            is_valid = (chance >= 0) & (chance <= 1)
+            self.population.require(is_valid, plan.response, "is not a probability")
         self._settle(populations)
 
     @abstractmethod

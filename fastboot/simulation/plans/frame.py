@@ -132,11 +132,9 @@ class FrameSampler(Sampler):
 
     def _simple_first_stage(self, keys: Words) -> tuple[Ints, Floats]:
         """The units drawn, and their weights."""
-        frame = self.frame
-        units = simple_random(
-            derive(keys, FIRST_STAGE), frame.bounds[:, :-1], frame.size, self.take
-        )
-        return units, pick(frame.size / self.take, self.stratum)
+        starts, sizes = self.frame.bounds[:, :-1], self.frame.size
+        units = simple_random(derive(keys, FIRST_STAGE), starts, sizes, self.take)
+        return units, pick(sizes / self.take, self.stratum)
 
     # Below, `take` (S, H) is each stratum's count of units drawn, if that is left to chance.
 
@@ -166,9 +164,8 @@ class FrameSampler(Sampler):
         n_rows = (take if sizes is None else sizes).sum(axis=1)
         own = np.minimum(np.arange(places.shape[1]), n_rows[:, None] - 1)  # each row as a unit
         psu = own if sizes is None else spread(sizes)
-        population = (
-            self.frame.size * 1.0 if self.has_correction else np.full(self.take.shape, np.inf)
-        )
+        uncounted = np.full(self.take.shape, np.inf)
+        population = self.frame.size * 1.0 if self.has_correction else uncounted
         stages = [Stage(psu, stratum, take, population)]
         if sizes is not None and within is not None and self.has_correction:
             stages.append(Stage(own, psu, sizes, np.maximum(within, 1.0)))

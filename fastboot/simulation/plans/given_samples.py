@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fastboot import checks
-from fastboot.arrays import Ints, Words
+from fastboot.arrays import Ints, Words, of_sample
 from fastboot.data.columns import Columns
 from fastboot.designs.design import Design
 from fastboot.designs.stages import Declaration
@@ -59,11 +59,8 @@ def _row_numbers(sample: Any) -> Ints:
         rows = np.asarray(sample)
     except ValueError:  # lists inside it
         rows = np.empty(())
-    if (
-        rows.ndim != 1
-        or rows.dtype.kind not in "iuf"
-        or (rows.dtype.kind == "f" and (rows % 1 != 0).any())
-    ):
+    is_whole = rows.dtype.kind in "iu" or (rows.dtype.kind == "f" and (rows % 1 == 0).all())
+    if rows.ndim != 1 or not is_whole:
         raise InputError(
             "Each sample of rows must be a list of whole row numbers (for a mask, use "
             f"np.flatnonzero), not {checks.brief(sample)}."
@@ -120,7 +117,6 @@ class _GivenSampler(Sampler):
 
     def _settle(self, populations: Batch) -> None:
         plan = self.plan
-        self.n_rows = populations.layout.n_rows
         self.sizes_vary = callable(plan.rows) or bool(plan.psu or np.ptp(np.diff(plan.rows.bounds)))
 
     def _select(self, keys: Words, runs: Ints) -> tuple[Columns, Layout]:
@@ -130,10 +126,10 @@ class _GivenSampler(Sampler):
             with ONE_AT_A_TIME:
                 given, listed = _Rows.of(map(given, generators)), np.arange(len(keys))
         rows, sizes = given.padded(listed)
-        is_outside = (rows < 0) | (rows >= self.n_rows[:, None])
-        if is_outside.any():
+        n_rows = self.populations.layout.n_rows
+        if (is_outside := (rows < 0) | (rows >= n_rows[:, None])).any():
             s, i = np.argwhere(is_outside)[0]
-            last = self.n_rows[min(s, len(self.n_rows) - 1)] - 1
+            last = of_sample(n_rows, s) - 1
             raise InputError(
                 f"Run {runs[s]} has row {rows[s, i]}, but the population's rows are 0 to {last}."
             )

@@ -113,9 +113,8 @@ class _SurveySampler(FrameSampler):
         if isinstance(plan.n_within, Mapping):
             if has_fractions(plan.n_within):
                 raise InputError("n_within takes one fraction, or whole numbers by stratum.")
-            wanted = frame.by_unit(
-                sizes_to_draw("n_within", plan.n_within, frame.size, self.strata)
-            )
+            by_stratum = sizes_to_draw("n_within", plan.n_within, frame.size, self.strata)
+            wanted = frame.by_unit(by_stratum)
         elif plan.n_within is not None:
             wanted = sizes_to_draw("n_within", plan.n_within, self.unit_rows, ())
         self.rows_taken = np.minimum(wanted, self.unit_rows) if plan.n_within else wanted
@@ -161,10 +160,12 @@ class _SurveySampler(FrameSampler):
             return None
         within = self.rows_taken / self.unit_rows if plan.n_within else np.ones((1, 1))
         has_stage = plan.n_within and self.has_correction
-        most_rows = frame.by_unit(self.take) * self.rows_taken if plan.psu else self.take
-        most_rows = (
-            np.maximum.reduceat(most_rows[0], frame.bounds[0, :-1]) if plan.psu else most_rows
-        )
+        weights = 1 / (expected * within)
+        most_rows = self.take
+        if plan.psu:
+            weights = pick(weights, pick(frame.unit, self.order))
+            by_psu = frame.by_unit(self.take) * self.rows_taken
+            most_rows = np.maximum.reduceat(by_psu[0], frame.bounds[0, :-1])
         found = _collapsed.Frame(
             frame.bounds,
             self.take,
@@ -183,8 +184,6 @@ class _SurveySampler(FrameSampler):
             second = derive(keys if plan.n_within else keys[:0], SECOND_STAGE)
             return _collapsed.Draws(first, second, self._units(keys))
 
-        weights = 1 / (expected * within)
-        weights = pick(weights, pick(frame.unit, self.order)) if plan.psu else weights
         return Drawable(found, self.order, weights, draws)
 
     def _within(
@@ -210,8 +209,7 @@ class _UnequalSampler(_SurveySampler):
 
     def _settle(self, populations: Batch) -> None:
         super()._settle(populations)
-        plan = self.plan
-
+        plan, frame = self.plan, self.frame
         self.sampling = "poisson" if plan.draw == "poisson" else "pps"
         if self.sampling == "poisson" and not self.is_finite:
             raise InputError(
@@ -219,17 +217,16 @@ class _UnequalSampler(_SurveySampler):
                 "model's. Leave truth out."
             )
         self.sizes_vary |= self.sampling == "poisson"
-        self.is_ordered, frame = plan.draw in IN_FRAME_ORDER, self.frame
+        self.is_ordered = plan.draw in IN_FRAME_ORDER
         # Units are numbered by their labels, but listed as their rows come.
         self.listing = np.arange(frame.width)[None] if plan.strata else self.order
         if plan.psu:
             first_rows = pick(self.order, self.offsets[:, :-1].clip(max=self.order.shape[1] - 1))
             keys = np.broadcast_arrays(first_rows, frame.stratum, ~frame.is_live)
             self.listing = np.lexsort(keys, axis=1)
-        self.chances = inclusion_probabilities(
-            pick(self.measure, self.listing), frame.bounds, self.take
-        )
-        del self.measure
+        listed = pick(self.measure, self.listing)
+        self.chances = inclusion_probabilities(listed, frame.bounds, self.take)
+        del self.measure, listed
         is_fixed = self.sampling == "pps" and not self.population.is_drawn
         self.fixed = uncertain_units(self.chances, frame.bounds) if is_fixed else None
 
@@ -240,11 +237,9 @@ class _UnequalSampler(_SurveySampler):
 
     @property
     def _expected(self) -> Floats:
-        return (
-            group_sums(self.listing, self.frame.width, self.chances)
-            if self.plan.psu
-            else self.chances
-        )
+        if self.plan.psu:
+            return group_sums(self.listing, self.frame.width, self.chances)
+        return self.chances
 
     def _units(self, keys: Words) -> Ints:
         return pick(self.listing, self._drawn(keys).positions)
@@ -258,10 +253,8 @@ class _UnequalSampler(_SurveySampler):
         columns, layout = self._within(keys, pick(self.listing, places), weights, take)
         first, *later = layout.stages
         if self.has_correction:
-            uncounted = np.full((1, take.shape[1]), np.inf)
-            first = replace(
-                first, population=uncounted, sampling=self.sampling, unequal=probability
-            )
+            endless = np.full((1, take.shape[1]), np.inf)
+            first = replace(first, population=endless, sampling=self.sampling, unequal=probability)
         if self.is_ordered:
             cautions = {NO_UNBIASED_VARIANCE: True}
             layout = replace(layout, order=np.arange(first.width)[None], cautions=cautions)

@@ -132,8 +132,7 @@ class _TwoPhaseSampler(FrameSampler):
 
     def _needs_no_padding(self, layout: Layout) -> Flags:
         """Cells that are formed from the sample seldom fall short of what is to be drawn."""
-        plan, phase = self.plan, layout.phase2
-        assert phase is not None
+        plan, phase = self.plan, layout.subsample
         is_counted = not has_fractions(plan.n1, plan.n2)
         if self.sizes_vary and is_counted and not plan.psu and self._sampling != "poisson":
             return np.asarray((phase.second_sizes < phase.first_sizes.clip(1)).all(axis=1))
@@ -144,9 +143,8 @@ class _TwoPhaseSampler(FrameSampler):
         return "poisson" if self.plan.phase2_draw == "poisson" else "pps"
 
     def _added_columns(self, layout: Layout) -> dict[str, Floats]:
-        assert layout.phase2 is not None
-        columns = super()._added_columns(layout) | {PHASE2: layout.phase2.is_in * 1.0}
-        return columns | ({PROBABILITY2: layout.phase2.by_row} if self.plan.phase2_size else {})
+        columns = super()._added_columns(layout) | {PHASE2: layout.subsample.is_in * 1.0}
+        return columns | ({PROBABILITY2: layout.subsample.by_row} if self.plan.phase2_size else {})
 
     def _declared(self, data: dict[str, Any], batch: Batch) -> Design:
         options = self._first_phase(data) | {"phase2_strata": self.plan.phase2_strata}

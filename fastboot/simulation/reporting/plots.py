@@ -104,9 +104,7 @@ def tracking(conditional: pl.DataFrame, labels: Sequence[str], ancillary: str, a
         raise InputError("A conditional plot needs a method.")
     canvas = _Canvas(ax, len(labels))
     for axes, label in zip(canvas.panels, labels, strict=True):
-        parts = conditional.filter(pl.col("label") == label).partition_by(
-            "method", maintain_order=True
-        )
+        parts = conditional.filter(label=label).partition_by("method", maintain_order=True)
         at, mse, error = (parts[0][name].to_numpy() for name in ("ancillary", "mse", "mse_se"))
         axes.fill_between(at, mse - 2 * error, mse + 2 * error, color="0.88", linewidth=0)
         handles = axes.plot(at, mse, color="black", linewidth=2)
@@ -190,11 +188,9 @@ def across(
     is_scale = table[x].dtype.is_numeric() and None not in values
     place = {value: value if is_scale else k for k, value in enumerate(values)}
     ticks = sorted(place.values())
-    width = (
-        min(0.4 * min(np.diff(ticks), default=1), 0.04 * (ticks[-1] - ticks[0] or 1))
-        if is_scale
-        else 0.5
-    )
+    width = 0.5
+    if is_scale:
+        width = min(0.4 * min(np.diff(ticks), default=1), 0.04 * (ticks[-1] - ticks[0] or 1))
     n_columns = len(levels(*along)) if roles["row"] or roles["col"] else 0
     panels = [(*row, *column) for row in levels(*down) for column in levels(*along)]
     canvas, handles = _Canvas(ax, len(panels), n_columns=n_columns), {}
@@ -208,14 +204,11 @@ def across(
         where = dict(zip([*down, *along], panel, strict=True))
         own = sorted((p for p in points if where.items() <= p.items()), key=lambda p: place[p[x]])
         for k, line in enumerate(lines):
-            if part := [
-                (place[p[x]], p[measure], p.get(f"{measure}_se")) for p in own if p[hue] == line
-            ]:
-                at, height, se = np.array(part, float).T
+            if part := [p for p in own if p[hue] == line]:
+                figures = [(place[p[x]], p[measure], p.get(f"{measure}_se")) for p in part]
+                at, y, se = np.array(figures, float).T
                 at += width * _offset(k, len(lines))
-                handles[line] = axes.errorbar(
-                    at, height, 2 * se, ls="-" * is_scale, lw=1, **_style(k)
-                )
+                handles[line] = axes.errorbar(at, y, 2 * se, ls="-" * is_scale, lw=1, **_style(k))
         for ideal in ideals:
             axes.axhline(ideal, color="0.4", linewidth=0.8)
         if not is_scale:
@@ -223,9 +216,8 @@ def across(
         elif len(ticks) <= 6:
             axes.set_xticks(ticks)
         where = ({"label": points[0]["label"]} if len(levels("label")) == 1 else {}) | where
-        axes.set_title(
-            printable(", ".join(starmap(_spelt, where.items()))), size="medium", **VERBATIM
-        )
+        title = ", ".join(starmap(_spelt, where.items()))
+        axes.set_title(printable(title), size="medium", **VERBATIM)
         axes.set_xlabel(printable(x), **VERBATIM)
     return canvas.finished(list(handles.values()), [_spelt(hue, line) for line in handles])
 

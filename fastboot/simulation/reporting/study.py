@@ -26,16 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-
-HEADLINES = (
-    "method",
-    "relative_bias",
-    "relative_bias_se",
-    "cv",
-    "coverage",
-    "coverage_se",
-    "failed_runs",
-)
+HEADLINES = ("relative_bias", "relative_bias_se", "cv", "coverage", "coverage_se", "failed_runs")
 PAIRED = ("relative_bias", "coverage", "length", "cv")
 
 
@@ -154,18 +145,13 @@ class Study(Report):
         first = self._position(baseline) if self.method_names else 0
         for output, role in enumerate(self._roles):
             with np.errstate(all="ignore"):
-                mse = self._error_moment(output, 2)
-                of_estimator = as_columns({"bias": self._error_moment(output, 1), "mse": mse})
-                rows = [
-                    as_columns(self._of_method(m, output, mse, first))
-                    | {"failed_runs": int(np.isnan(variances[:, output]).sum())}
-                    for m, variances in enumerate(self.variances)
-                ]
-            failed: dict[str, float] = {
-                "failed_runs": int(np.isnan(self.estimates[:, output]).sum())
-            }
-            for name, row in zip(self.method_names or [""], rows or [failed], strict=True):
-                truth = float(self.truth[output])
+                bias, mse = (self._error_moment(output, power) for power in (1, 2))
+                of_estimator = as_columns({"bias": bias, "mse": mse})
+                rows = list(map(as_columns, self._of_methods(output, mse, first))) or [{}]
+            truth = float(self.truth[output])
+            results = self.variances if self.method_names else [self.estimates]
+            for name, row, values in zip(self.method_names or [""], rows, results, strict=True):
+                row["failed_runs"] = int(np.isnan(values[:, output]).sum())
                 yield {**_keys(role), "method": name, "truth": truth, **of_estimator, **row}
 
     def estimators(self, baseline: str | None = None) -> "pl.DataFrame":
@@ -197,11 +183,9 @@ class Study(Report):
                     bias, mse = (self._error_moment(output, power) for power in (1, 2))
                     share = Measure.of(bias.value / truth, (1 / truth, bias))
                     measures = {"bias": bias, "percent_bias": share.percent(), "rmse": mse.root()}
-                    measures["mse_ratio"] = (
-                        Measure.of(np.nan, (np.nan, mse))
-                        if rival is None
-                        else mse.over(self._error_moment(rival, 2))
-                    )
+                    measures["mse_ratio"] = Measure.of(np.nan, (np.nan, mse))
+                    if rival is not None:
+                        measures["mse_ratio"] = mse.over(self._error_moment(rival, 2))
                 keys = {"estimator": name, "label": target, "truth": float(truth)}
                 rows.append(keys | as_columns(measures))
         return _frame(rows)
@@ -219,10 +203,7 @@ class Study(Report):
         for output, role in enumerate(self._roles):
             with np.errstate(all="ignore"):
                 mse = self._error_moment(output, 2)
-                found = [
-                    self._of_method(m, output, mse, first)[measure]
-                    for m in range(len(self.variances))
-                ]
+                found = [each[measure] for each in self._of_methods(output, mse, first)]
             for name, own in zip(self.method_names, found, strict=True):
                 if own is not (base := found[first]):
                     gap = Measure.of(own.value - base.value, (1, own), (-1, base))
@@ -235,9 +216,8 @@ class Study(Report):
         if of_estimators:
             table = self.estimators()
             rmse, se = table["rmse"], table["rmse_se"]
-            return table.with_columns(
-                mse=rmse**2, mse_se=2 * rmse * se, method=table["label"].str.head(0)
-            )
+            no_method = table["label"].str.head(0)
+            return table.with_columns(mse=rmse**2, mse_se=2 * rmse * se, method=no_method)
         table = self.summary()
         keys = [(x.estimator, x.target) for x in self._roles for _ in self.method_names or [""]]
         return table.with_columns(_frame(keys, {"estimator": str, "label": str}))
@@ -277,14 +257,11 @@ class Study(Report):
             raise InputError("Give both lower and upper, or neither.")
         shape, held = self.estimates.shape, self._records[RUNS]
         variances = _shaped("variances", variances, shape)
-        variances[~(np.isfinite(variances) & (variances >= 0) & np.isfinite(self.estimates))] = (
-            np.nan
-        )
+        is_usable = np.isfinite(variances) & (variances >= 0) & np.isfinite(self.estimates)
+        variances[~is_usable] = np.nan
         if lower is None:
-            df = np.inf if self._experiment is None else self._experiment.design_df()
-            lower, upper = t_limits(
-                self.confidence_level, self.estimates, np.sqrt(variances), np.array(df)
-            )
+            df = np.array(np.inf if self._experiment is None else self._experiment.design_df())
+            lower, upper = t_limits(self.confidence_level, self.estimates, np.sqrt(variances), df)
         added = {"variances": variances, "n_failed": np.zeros(shape, np.int32)}
         for key, limit in (("lower", lower), ("upper", upper)):
             added[key] = np.where(np.isnan(variances), np.nan, _shaped(key, limit, shape))
@@ -309,34 +286,31 @@ class Study(Report):
         numbers = np.unique([self._checked(run) for run in chosen])
         with np.errstate(all="ignore"):
             parts = list(self._live().samples(numbers))
-        return as_frame({name: np.concatenate([x[name] for x in parts]) for name in parts[0]}).sort(
-            RUN, maintain_order=True
-        )
+        columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        return as_frame(columns).sort(RUN, maintain_order=True)
 
     def _of_intervals(self, method: int, output: int, runs: Any = ...) -> dict[str, Measure]:
         truth = self._records[RUNS].arrays["truths"][runs, output]
         lower, upper = self.lower[method, runs, output], self.upper[method, runs, output]
         is_covered, unknown = (lower <= truth) & (truth <= upper), np.isnan(lower + upper + truth)
         events = {"coverage": is_covered, "miss_below": truth < lower, "miss_above": truth > upper}
-        shares = {name: np.where(unknown, np.nan, 100.0 * each) for name, each in events.items()}
-        return {
-            name: Measure.mean(x, RUNS) for name, x in (shares | {"length": upper - lower}).items()
-        }
+        values = {name: np.where(unknown, np.nan, 100.0 * each) for name, each in events.items()}
+        values["length"] = upper - lower
+        return {name: Measure.mean(each, RUNS) for name, each in values.items()}
 
-    def _of_method(
-        self, method: int, output: int, mse: Measure, baseline: int
-    ) -> dict[str, Measure]:
-        variances = self.variances[method, :, output]
-        paired = {m: self._paired_mse(mse, m, output) for m in (method, baseline)}
-        error = {m: squared_error(self.variances[m, :, output], paired[m], RUNS) for m in paired}
-        scale = paired[baseline].over(paired[method])
-        return {
-            "relative_bias": Measure.mean(variances, RUNS).over(paired[method]).percent(less=1),
-            "cv": error[method].root().over(paired[method]),
-            "relative_efficiency": error[baseline].over(error[method]).over(scale).over(scale),
-            **self._of_intervals(method, output),
-            "failed_replicates_per_run": Measure.mean(self.n_failed[method, :, output] * 1.0, RUNS),
-        }
+    def _of_methods(self, output: int, mse: Measure, baseline: int) -> Iterator[dict[str, Measure]]:
+        variances = self.variances[..., output]
+        paired = [self._paired_mse(mse, m, output) for m in range(len(variances))]
+        errors = [squared_error(*each, RUNS) for each in zip(variances, paired, strict=True)]
+        for m, error in enumerate(errors):
+            scale = paired[baseline].over(paired[m])
+            yield {
+                "relative_bias": Measure.mean(variances[m], RUNS).over(paired[m]).percent(less=1),
+                "cv": error.root().over(paired[m]),
+                "relative_efficiency": errors[baseline].over(error).over(scale).over(scale),
+                **self._of_intervals(m, output),
+                "failed_replicates_per_run": Measure.mean(self.n_failed[m, :, output] * 1.0, RUNS),
+            }
 
     def conditional(self, groups: int = 20, *, on: Any = 0) -> "pl.DataFrame":
         """The same samples in equal groups, in order of an ancillary statistic.
@@ -356,13 +330,12 @@ class Study(Report):
             with np.errstate(all="ignore"):
                 mse = Measure.mean(errors**2, RUNS)
                 variance = Measure.mean(self.variances[method, runs, output], RUNS)
+                relative = variance.over(self._paired_mse(mse, method, output, runs))
                 measures = {
                     "bias": Measure.mean(errors, RUNS),
                     "mse": mse,
                     "mean_variance": variance,
-                    "relative_bias": variance.over(
-                        self._paired_mse(mse, method, output, runs)
-                    ).percent(less=1),
+                    "relative_bias": relative.percent(less=1),
                     "coverage": self._of_intervals(method, output, runs)["coverage"],
                 }
             where = {"group": group, "runs": len(runs), "ancillary": float(values[runs].mean())}
@@ -382,9 +355,8 @@ class Study(Report):
 
     def notes(self) -> "pl.DataFrame":
         """Every caution, fallback and failure: in how many runs it arose, and how often in all."""
-        events = [
-            (*event[:2], counts) for event, counts in sorted(self._records[RUNS].events.items())
-        ]
+        arisen = sorted(self._records[RUNS].events.items())
+        events = [(event.method, event.text, counts) for event, counts in arisen]
         events += [(-1, text, np.ones(self.runs, int)) for text in self._remarks]
         names = [*self.method_names, ""]
         rows = [(names[m], text, int((x > 0).sum()), int(x.sum())) for m, text, x in merged(events)]
@@ -445,9 +417,8 @@ class Study(Report):
         """Each method's interval coverage, against the nominal level; otherwise as `plot_bias`."""
         from fastboot.simulation.reporting import plots
 
-        return plots.by_method(
-            self.summary(), self.labels, "coverage", 100 * self.confidence_level, ax
-        )
+        nominal = 100 * self.confidence_level
+        return plots.by_method(self.summary(), self.labels, "coverage", nominal, ax)
 
     def plot_errors(self, *, labels: Sequence[str] | None = None, ax: Any = None) -> "Figure":
         """The estimators' errors side by side, in a panel for each target, or those of `labels`."""
@@ -472,12 +443,10 @@ class Study(Report):
 
     def __repr__(self) -> str:
         rows = list(self._summary_rows())
-        names = HEADLINES if self.method_names else ("bias", "mse")
+        names = ("method", *HEADLINES) if self.method_names else ("bias", "mse")
         columns = {name: [row[name] for row in rows] for name in (*_keys(self._roles[0]), *names)}
-        title = (
-            f"Study of {self.runs:,} runs, seed {self.seed}; truth: {printable(self.truth_name)}"
-        )
-        return f"{title}\n{plain_table(columns, digits=4)}"
+        title = f"Study of {self.runs:,} runs, seed {self.seed}; truth: {self.truth_name}"
+        return f"{printable(title)}\n{plain_table(columns, digits=4)}"
 
 
 def _keys(role: Role) -> dict[str, str]:

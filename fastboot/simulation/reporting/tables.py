@@ -2,7 +2,6 @@
 
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from itertools import product
 from typing import TYPE_CHECKING, Any
 
@@ -57,22 +56,17 @@ class Report(ABC):
         digits : int, optional
             Decimals. By default a column has those that its SEs justify.
         """
-        measures = [
-            checks.choice("measures", x, TITLES) for x in checks.names("measures", measures)
-        ]
-        write = (
-            _latex
-            if checks.choice("format", format, ("markdown", "latex")) == "latex"
-            else _markdown
-        )
+        measures = checks.names("measures", measures)
+        for measure in measures:
+            checks.choice("measures", measure, TITLES)
+        writers = {"markdown": _markdown, "latex": _latex}
+        write = writers[checks.choice("format", format, writers)]
         digits = None if digits is None else checks.integer("digits", digits, 0)
         frames = {kind: self._measures(kind) for kind in {x in OF_ESTIMATORS for x in measures}}
         rows = frames[min(frames)]
         keys = [x for x in ("condition", "estimator", "method") if x in rows and any(rows[x])]
         labels = rows["label"].unique(maintain_order=True).to_list()
-        heads = list(
-            dict.fromkeys(tuple(row[x] for x in keys) for row in rows.iter_rows(named=True))
-        )
+        heads = dict.fromkeys(tuple(row[x] for x in keys) for row in rows.iter_rows(named=True))
         columns = [[key.capitalize(), *(head[k] for head in heads)] for k, key in enumerate(keys)]
         figures = []
         for label, measure in product(labels, measures):
@@ -99,9 +93,7 @@ def _rounded(pairs: Any, digits: int | None) -> list[tuple[str, str]]:
     return [(text(value), f" ({text(se)})" if np.isfinite(se) else "") for value, se in pairs]
 
 
-def _markdown(
-    keys: list[list[str]], labels: Sequence[str], titles: Sequence[str], figures: Any
-) -> str:
+def _markdown(keys: list[list[str]], labels: list[str], titles: list[str], figures: Any) -> str:
     def escaped(text: str) -> str:
         return re.sub(r"[][\\`*_<>|&~$]", r"\\\g<0>", printable(text))
 
@@ -116,9 +108,7 @@ def _markdown(
     return "\n".join(f"| {' | '.join(row)} |" for row in zip(*lines, strict=True)) + "\n"
 
 
-def _latex(
-    keys: list[list[str]], labels: Sequence[str], titles: Sequence[str], figures: Any
-) -> str:
+def _latex(keys: list[list[str]], labels: list[str], titles: list[str], figures: Any) -> str:
     def escaped(text: str) -> str:
         return re.sub(r"[][\\~^<>|&%$#_{}*]|-(?=-)", lambda m: _IN_LATEX[m[0]], printable(text))
 
