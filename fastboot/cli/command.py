@@ -9,6 +9,8 @@ from fastboot.frozen import arguments
 from fastboot.text import printable
 
 SWITCH: dict[str, Any] = {"action": "store_true", "default": None}
+OVERWRITE: dict[str, Any] = {**SWITCH, "help": "let --out replace files that exist"}
+FORMAT: dict[str, Any] = {"choices": ("table", "csv", "json"), "help": "default: table"}
 
 
 class Flags:
@@ -40,11 +42,8 @@ class Flags:
         return self.get(name)
 
     def refuse_unread(self) -> None:
-        unread = [spelling(name) for name in self._given if name not in self._read]
-        if unread:
-            raise InputError(
-                f"{', '.join(unread)} would have no effect with the other flags given."
-            )
+        if unread := ", ".join(spelling(name) for name in self._given if name not in self._read):
+            raise InputError(f"{unread} would have no effect with the other flags given.")
 
 
 def say(message: str) -> None:
@@ -56,15 +55,6 @@ def spelling(name: str) -> str:
 
 
 def add_run_flags(parser: Any) -> None:
-    parser.add_argument(
-        "--seed", "--rng", type=int, metavar="S", help="makes the result repeatable"
-    )
-    parser.add_argument("--threads", type=int, metavar="N", help="default: all cores")
-
-
-def add_format_flag(parser: Any) -> None:
-    parser.add_argument("--format", choices=("table", "csv", "json"), help="default: table")
-
-
-def add_overwrite_flag(parser: Any) -> None:
-    parser.add_argument("--overwrite", **SWITCH, help="let --out replace files that exist")
+    add = parser.add_argument
+    add("--seed", "--rng", type=int, metavar="S", help="makes the result repeatable")
+    add("--threads", type=int, metavar="N", help="default: all cores")

@@ -40,16 +40,15 @@ _SUPPLIED = ("replicates", "zones", "halves")  # any of these declares replicate
 class InOrder(argparse.Action):
     """Collects (flag, value) pairs, because the order of adjustments and of statistics matters."""
 
-    def __call__(
-        self, parser: Any, namespace: Any, values: Any, option_string: str | None = None
-    ) -> None:
+    def __call__(self, parser: Any, namespace: Any, values: Any, flag: str | None = None) -> None:
         name = self.option_strings[0].removeprefix("--").replace("-", "_")
         setattr(namespace, self.dest, [*(getattr(namespace, self.dest) or []), (name, values)])
 
 
 def declare(parser: argparse.ArgumentParser) -> None:
     column: dict[str, Any] = {"metavar": "COL"}
-    columns = {**column, "action": "append"}
+    listed: dict[str, Any] = {"action": "append"}
+    columns = column | listed
     kinds = "CSV, TSV, Parquet, Excel, Stata, SPSS or SAS"
     parser.add_argument("file", metavar="FILE", help=f"{kinds}; - for standard input")
 
@@ -57,9 +56,9 @@ def declare(parser: argparse.ArgumentParser) -> None:
     add("--weights", **column, help="design weights")
     add("--strata", **columns, help="stratum labels")
     add("--psu", **columns, help="cluster labels, one for each stage")
-    add("--population-size", metavar="N|COL", action="append", help="for the correction, 1 - n/N")
+    add("--population-size", metavar="N|COL", **listed, help="for the correction, 1 - n/N")
     add("--probability", **columns, help="each stage's own; - skips a stage, here or above")
-    add("--sampling", choices=SAMPLINGS, action="append", help="how each stage was drawn")
+    add("--sampling", choices=SAMPLINGS, **listed, help="how each stage was drawn")
     add("--order", **column, help="by which the frame of a systematic sample was sorted")
     add("--joint", metavar="FILE", help="joint probabilities: a matrix in a CSV with no header")
     add("--lonely-psu", choices=LONELY_POLICIES, help="what to do with a stratum of one PSU")
@@ -68,22 +67,21 @@ def declare(parser: argparse.ArgumentParser) -> None:
     add("--phase2-strata", **columns, help="the cells in which the second phase was drawn")
     add("--phase2-probability", **column, help="of entering it, where that is unequal")
     add("--phase2-sampling", choices=("poisson", "pps"), help="how it was then drawn")
-    add("--replicates", metavar="PATTERN|COL", action="append", help="supplied replicate weights")
+    add("--replicates", metavar="PATTERN|COL", **listed, help="supplied replicate weights")
     add("--preset", choices=PRESETS, metavar="NAME", help=", ".join(PRESETS))
     add("--scale", type=float, help="their overall scale")
-    add("--rscales", type=float, action="append", help="their coefficients")
+    add("--rscales", type=float, **listed, help="their coefficients")
     add("--df", type=float, help="their degrees of freedom")
     add("--factors", **SWITCH, help="the replicates multiply the weights")
     add("--blank-as-zero", **SWITCH, help="a missing weight means 0")
     add("--draws", type=int, metavar="C", help="averaged in each column of a mean bootstrap")
-    add("--multiplicities", metavar="PATTERN|COL", action="append", help="one for each replicate")
+    add("--multiplicities", metavar="PATTERN|COL", **listed, help="one for each replicate")
     add("--trust", **SWITCH, help="use the weights as declared, although they seem not to fit")
     add("--zones", **column, help="jackknife zones, from which replicates are built")
     add("--halves", **column, help="each row's half of its zone, 0 or 1")
 
-    add = parser.add_argument_group(
-        "adjustments, in the order given (TOTALS is JSON, or a JSON or TOML file)"
-    ).add_argument
+    title = "adjustments, in the order given (TOTALS is JSON, or a JSON or TOML file)"
+    add = parser.add_argument_group(title).add_argument
     step: dict[str, Any] = {"action": InOrder, "dest": "adjustments"}
     add("--adjust-nonresponse", **column, **step, help="reweight the respondents, whom it marks")
     add("--response-classes", **columns, help="in which to reweight them")
@@ -93,9 +91,7 @@ def declare(parser: argparse.ArgumentParser) -> None:
     add("--calibrate", metavar="TOTALS", **step, help="margins and totals of numeric columns")
     add("--distance", choices=("linear", "raking", "logit"), help="of a calibration")
     add("--bounds", type=float, nargs="+", action="extend", metavar="B", help="on its factors")
-    add(
-        "--categorical", action="append", metavar="X[=REFERENCE]", help="take a predictor as levels"
-    )
+    add("--categorical", **listed, metavar="X[=REFERENCE]", help="take a predictor as levels")
     add("--count", type=float, help="the population size, for --calibrate")
     add("--rescale", **SWITCH, help="scale rounded margins to --count, or to the first")
     add("--totals-cov", metavar="FILE", help="the covariance matrix of estimated totals, as CSV")
@@ -107,9 +103,8 @@ def declare(parser: argparse.ArgumentParser) -> None:
     add("--classes", **columns, help="imputation classes")
     add("--aux", **columns, help="auxiliaries, of --model, or --how ratio or regression")
 
-    add = parser.add_argument_group(
-        "method (by default, the first that is sound for the design)"
-    ).add_argument
+    title = "method (by default, the first that is sound for the design)"
+    add = parser.add_argument_group(title).add_argument
     add("--method", metavar="NAME", help=", ".join([*METHODS, "woodruff"]))
     usual = f"{DEFAULT_REPLICATES} of a bootstrap, 80 of successive-difference"
     add("--n-replicates", type=int, metavar="K", help=f"default: {usual}")
@@ -131,12 +126,8 @@ def declare(parser: argparse.ArgumentParser) -> None:
     add("--decimal", metavar="point|comma", help="settles numbers like 1,234")
     add("--encoding", metavar="NAME", help="such as cp1250")
     add("--sheet", metavar="NAME", help="of a workbook")
-    add(
-        "--missing",
-        metavar="[COL=]CODE",
-        action="append",
-        help="a column's missing code or range; with no COL, it replaces NA and the like",
-    )
+    codes = "a column's missing code or range; with no COL, it replaces NA and the like"
+    add("--missing", metavar="[COL=]CODE", **listed, help=codes)
     add("--value-labels", **SWITCH, help="show the value labels of a Stata or SPSS file")
     add("--as-is", **SWITCH, help="take values and labels as they stand, however doubtful")
 

@@ -15,15 +15,7 @@ from typing import Any
 
 import fastboot as fb
 from fastboot.cli import design_flags
-from fastboot.cli.command import (
-    SWITCH,
-    Flags,
-    add_format_flag,
-    add_overwrite_flag,
-    add_run_flags,
-    say,
-    spelling,
-)
+from fastboot.cli.command import FORMAT, OVERWRITE, SWITCH, Flags, add_run_flags, say, spelling
 from fastboot.cli.design_flags import DesignRequest, InOrder, named_method, with_options
 from fastboot.designs.design import Design, samples_of, typical_batch
 from fastboot.errors import InputError
@@ -83,12 +75,8 @@ def declare(parser: argparse.ArgumentParser) -> None:
     add("--levels", metavar="LEVEL", action="append", help="those to report; by default all")
     add("--table", nargs=2, metavar=("ROWS", "COLUMNS"), **asked, help="a two-way table")
     add("--values", choices=("cell", "row", "column", "count"), help="of --table; default cell")
-    add(
-        "--where",
-        metavar="COL[=LEVEL]",
-        action="append",
-        help="a subpopulation: rows with a 1, or at any of the levels given for the column",
-    )
+    rows = "a subpopulation: rows with a 1, or at any of the levels given for the column"
+    add("--where", metavar="COL[=LEVEL]", action="append", help=rows)
     add("--by", action="append", metavar="COL", help="domains")
     add("--dropna", **SWITCH, help="leave out rows with missing values")
     add("--woodruff", **SWITCH, help="quantiles from the method's SE of the CDF")
@@ -96,23 +84,17 @@ def declare(parser: argparse.ArgumentParser) -> None:
     design_flags.declare(parser)
     output = parser.add_argument_group("output")
     add = output.add_argument
-    add_format_flag(output)
+    add("--format", **FORMAT)
     add("--out", type=Path, metavar="FILE", help="write CSV, or JSON, to a file")
     add("--replicates-out", type=Path, metavar="FILE", help="write each replicate's estimates")
-    add_overwrite_flag(output)
+    add("--overwrite", **OVERWRITE)
     add("--confidence-level", type=float, help="default 0.95")
     add("--interval", choices=INTERVALS, help="default: each statistic's own")
     add("--domain-df", **SWITCH, help="give each output its domain's degrees of freedom")
     add("--extra", choices=tuple(EXTRA), metavar="NAME", action="append", help=", ".join(EXTRA))
     add("--exp", **SWITCH, help="exponentiate, as for odds ratios")
-    add(
-        "--independence",
-        nargs="?",
-        const="second_order",
-        choices=tuple(INDEPENDENCE),
-        metavar="KIND",
-        help=f"test a --table: {', '.join(INDEPENDENCE)}",
-    )
+    kind: dict[str, Any] = {"const": "second_order", "choices": INDEPENDENCE, "metavar": "KIND"}
+    add("--independence", nargs="?", **kind, help=f"test a --table: {', '.join(INDEPENDENCE)}")
     add_run_flags(output)
 
 
@@ -186,7 +168,7 @@ def run(options: argparse.Namespace) -> None:
     level = flags.get("confidence_level", 0.95)
     interval, extra = flags.get("interval"), flags.get("extra", [])
     df, is_exp = "domain" if flags.get("domain_df") else None, flags.get("exp")
-    kept_to, independence = Subpopulation(flags), flags.get("independence")
+    independence = flags.get("independence")
     if independence and [name for name, _ in flags.get("statistics")].count("table") != 1:
         raise InputError("--independence needs one --table.")
     if path is not None:
@@ -200,7 +182,7 @@ def run(options: argparse.Namespace) -> None:
     refuse_clashes(paths, lambda path: overwrite, request.inputs)
 
     columns = [column for each in statistics for column in each._column_names]
-    design = kept_to.of(request.build([*columns, *kept_to.columns]))
+    design = _subpopulation(flags, request, columns)
     asked = fb.Woodruff(method, **flags.arguments("form")) if is_woodruff else method
     if method is None:
         default = chosen(asked, batch := typical_batch(design), leaves(statistics))
@@ -221,21 +203,19 @@ def run(options: argparse.Namespace) -> None:
     table = result.to_frame(level, method=interval, extra=extra)
     files = {} if path is None else {path: output.as_text(table, format_).encode()}
     if replicates is not None:
-        files[replicates] = output.as_text(
-            output.replicates(result), _format_of(replicates)
-        ).encode()
+        text = output.as_text(output.replicates(result), _format_of(replicates))
+        files[replicates] = text.encode()
     if files:
         write_files(files, may_replace=lambda path: overwrite)
-    if format_ != "table":
-        sys.stdout.write("" if path else output.as_text(table, format_))
-    else:
+    if format_ == "table":
         shown, marks = result._printed(table.to_dict(as_series=False), extra)
         output.show(type(table)(shown), note=_footer(design, result, level, interval))
         for line in [marks] * bool(marks) + test:
             print(line)
-        return
-    for line in test:  # standard output holds only the table
-        say(line)
+    else:
+        sys.stdout.write("" if path else output.as_text(table, format_))
+        for line in test:  # standard output holds only the table
+            say(line)
 
 
 def _footer(design: Any, result: fb.Result, level: float, interval: str | None) -> str:
@@ -251,21 +231,17 @@ def _footer(design: Any, result: fb.Result, level: float, interval: str | None) 
     return "; ".join(facts)
 
 
-class Subpopulation:
-    def __init__(self, flags: Flags) -> None:
-        self._levels: dict[str, list[str]] = {}
-        self._indicators = []
-        for text in flags.get("where", []):
-            column, has_level, level = text.partition("=")
-            if has_level:
-                self._levels.setdefault(column, []).append(level)
-            else:
-                self._indicators.append(column)
-        self.columns = [*self._levels, *self._indicators]
-        self._options = flags.arguments("dropna") if self.columns else {}
-
-    def of(self, design: Design) -> Design:
-        conditions: list[Any] = [self._levels] * bool(self._levels) + self._indicators
-        for condition in conditions:
-            design = design.where(condition, **self._options)
-        return design
+def _subpopulation(flags: Flags, request: DesignRequest, columns: list[str]) -> Design:
+    """The design, read with those columns and kept to the rows of --where."""
+    levels: dict[str, list[str]] = {}
+    indicators: list[Any] = []
+    for text in flags.get("where", []):
+        column, has_level, level = text.partition("=")
+        if has_level:
+            levels.setdefault(column, []).append(level)
+        else:
+            indicators.append(column)
+    design = request.build([*columns, *levels, *indicators])
+    for condition in [levels, *indicators] if levels else indicators:
+        design = design.where(condition, **flags.arguments("dropna"))
+    return design

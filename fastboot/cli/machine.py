@@ -19,16 +19,8 @@ from fastboot.progress import reporting
 from fastboot.threads import resolve_threads
 
 MOST_COMPILERS = 8  # each takes about half a gigabyte
-_PACKAGES = (
-    "numba",
-    "llvmlite",
-    "numpy",
-    "scipy",
-    "polars",
-    "matplotlib",
-    "distributed",
-    "pyreadstat",
-)
+_REQUIRED = ("numba", "llvmlite", "numpy", "scipy", "polars")
+_OPTIONAL = ("matplotlib", "distributed", "pyreadstat")
 _VECTOR_FEATURES = ("sse4.2", "avx", "avx2", "fma", "avx512f", "avx512dq", "neon", "sve")
 
 
@@ -72,7 +64,7 @@ def machine_facts() -> dict[str, str]:
     from llvmlite import binding
 
     facts = {"fastboot": fb.__version__, "python": platform.python_version()}
-    for package in _PACKAGES:
+    for package in (*_REQUIRED, *_OPTIONAL):
         try:
             facts[package] = metadata.version(package)
         except metadata.PackageNotFoundError:
@@ -97,10 +89,8 @@ def show_info(options: argparse.Namespace) -> None:
 
     example: fastboot info
     """
-    python, package = (
-        json.dumps(path.as_posix(), ensure_ascii=False)
-        for path in (Path(sys.executable), Path(fb.__file__).with_name("r"))
-    )
+    paths = Path(sys.executable), Path(fb.__file__).with_name("r")
+    python, package = (json.dumps(path.as_posix(), ensure_ascii=False) for path in paths)
     line = f"Sys.setenv(FASTBOOT_PYTHON = {python}); "
     line += f'install.packages({package}, repos = NULL, type = "source")'
     for name, value in (machine_facts() | {"R package": line}).items():

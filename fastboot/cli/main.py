@@ -29,19 +29,16 @@ COMMANDS: dict[str, Any] = {
 
 
 class _Once(argparse.Action):
-    def __call__(
-        self, parser: Any, namespace: Any, values: Any, option_string: str | None = None
-    ) -> None:
-        if option_string and getattr(namespace, self.dest) not in (None, values):
-            parser.error(f"{option_string} takes one value, but is given twice")
+    def __call__(self, parser: Any, namespace: Any, values: Any, flag: str | None = None) -> None:
+        if flag and getattr(namespace, self.dest) not in (None, values):
+            parser.error(f"{flag} takes one value, but is given twice")
         setattr(namespace, self.dest, values)
 
 
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
-        super().__init__(
-            formatter_class=argparse.RawDescriptionHelpFormatter, allow_abbrev=False, **options
-        )
+        super().__init__(allow_abbrev=False, **options)
+        self.formatter_class = argparse.RawDescriptionHelpFormatter
         self.register("action", None, _Once)
 
     def error(self, message: str) -> NoReturn:

@@ -26,6 +26,12 @@ def as_text(table: pl.DataFrame, format_: str) -> str:
     return csv_text(table) if format_ == "csv" else json_text(table)
 
 
+def stacked(key: str, tables: Mapping[str, pl.DataFrame]) -> pl.DataFrame:
+    """Tables end to end, with their names in a first column."""
+    named = (table.select(pl.lit(name).alias(key), pl.all()) for name, table in tables.items())
+    return pl.concat(named, how="diagonal_relaxed")
+
+
 def replicates(result: Result) -> pl.DataFrame:
     """A row for each replicate and a column for each output, with null where it is undefined."""
     if not len(result.replicates):

@@ -11,33 +11,26 @@ import sys
 from pathlib import Path
 
 from fastboot import checks
-from fastboot.cli.command import Flags, add_format_flag, add_overwrite_flag, add_run_flags, say
+from fastboot.cli.command import FORMAT, OVERWRITE, Flags, add_run_flags, say
 from fastboot.cli.machine import compile_ahead
 
 STUDIES = ("saigo", "two-phase-ratio", "wu-luan", "lee-kim", "rao")
 
 
 def declare(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("study", choices=STUDIES)
-    parser.add_argument(
-        "--quick", action="store_true", help="a small version, with larger Monte Carlo errors"
-    )
-    parser.add_argument("--out", type=Path, metavar="DIR", help="save the tables and figures")
-    parser.add_argument(
-        "--population", type=Path, metavar="FILE", help="for wu-luan, instead of a generated one"
-    )
-    parser.add_argument("--y", metavar="COL", help="its study variable; default api00")
-    parser.add_argument(
-        "--x", metavar="COL", action="append", help="its auxiliaries; default meals and grad.sch"
-    )
-    add_overwrite_flag(parser)
-    add_format_flag(parser)
+    add = parser.add_argument
+    add("study", choices=STUDIES)
+    add("--quick", action="store_true", help="a small version, with larger Monte Carlo errors")
+    add("--out", type=Path, metavar="DIR", help="save the tables and figures")
+    add("--population", type=Path, metavar="FILE", help="for wu-luan, instead of a generated one")
+    add("--y", metavar="COL", help="its study variable; default api00")
+    add("--x", metavar="COL", action="append", help="its auxiliaries; default meals and grad.sch")
+    add("--overwrite", **OVERWRITE)
+    add("--format", **FORMAT)
     add_run_flags(parser)
 
 
 def run(options: argparse.Namespace) -> None:
-    import polars as pl
-
     from fastboot.cli import output
     from fastboot.papers.report import Settings
 
@@ -46,9 +39,8 @@ def run(options: argparse.Namespace) -> None:
     out = flags.get("out")
     overwrite = out is not None and flags.get("overwrite", False)
     format_ = flags.get("format", "table")
-    settings = Settings(
-        flags.get("quick"), checks.integer("--seed", flags.get("seed", 1), 0), flags.get("threads")
-    )
+    seed = checks.integer("--seed", flags.get("seed", 1), 0)
+    settings = Settings(flags.get("quick"), seed, flags.get("threads"))
     has_own = name == "wu-luan" and "population" in flags
     own = flags.arguments("population", "y", "x") if has_own else {}
     flags.refuse_unread()
@@ -56,18 +48,15 @@ def run(options: argparse.Namespace) -> None:
     folder = out and output.Folder(out, study.FILES, overwrite, [own["population"]] if own else [])
     compile_ahead(getattr(study, "KERNELS", ()), flags.get("threads"))
     report = study.reproduce(settings, **own)
+    tables = {section.name: section.table for section in report.sections}
 
     if format_ == "table":
         for section in report.sections:
             output.show(section.shown(), section.title, section.note)
             print()
     else:
-        tables = [
-            each.table.select(pl.lit(each.name).alias("table"), pl.all())
-            for each in report.sections
-        ]
-        sys.stdout.write(output.as_text(pl.concat(tables, how="diagonal_relaxed"), format_))
+        sys.stdout.write(output.as_text(output.stacked("table", tables), format_))
         for section in report.sections:
             say(f"{section.name}: {section.title}. {section.note}")
     if folder is not None:
-        folder.save({each.name: each.table for each in report.sections}, report.figures)
+        folder.save(tables, report.figures)

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import fastboot as fb
-from fastboot.cli.command import Flags, add_format_flag, add_overwrite_flag, add_run_flags, say
+from fastboot.cli.command import FORMAT, OVERWRITE, Flags, add_run_flags, say
 from fastboot.errors import InputError
 from fastboot.simulation.reporting.study import HEADLINES, PAIRED
 from fastboot.text import printable
@@ -27,19 +27,14 @@ def declare(parser: argparse.ArgumentParser) -> None:
     which = parser.add_mutually_exclusive_group()
     which.add_argument("study", type=Path, nargs="?", metavar="STUDY.toml", help="the study file")
     which.add_argument("--example", action="store_true", help="print a commented study file")
-    parser.add_argument("--runs", type=int, help="instead of the file's")
-    parser.add_argument(
-        "--checkpoint",
-        type=Path,
-        metavar="DIR",
-        help="keep finished runs, and resume from them; with no study file, only read them",
-    )
-    parser.add_argument(
-        "--scheduler", metavar="ADDRESS", help="a Dask scheduler, as in tcp://127.0.0.1:8786"
-    )
-    parser.add_argument("--out", type=Path, metavar="DIR", help="save the tables and plots")
-    add_overwrite_flag(parser)
-    add_format_flag(parser)
+    add = parser.add_argument
+    add("--runs", type=int, help="instead of the file's")
+    uses = "keep finished runs, and resume from them; with no study file, only read them"
+    add("--checkpoint", type=Path, metavar="DIR", help=uses)
+    add("--scheduler", metavar="ADDRESS", help="a Dask scheduler, as in tcp://127.0.0.1:8786")
+    add("--out", type=Path, metavar="DIR", help="save the tables and plots")
+    add("--overwrite", **OVERWRITE)
+    add("--format", **FORMAT)
     add_run_flags(parser)
 
 
@@ -62,10 +57,8 @@ def _folder(options: argparse.Namespace, has_ancillary: list[bool], inputs: list
 
     if options.out is None:
         return None
-    tables, plots = (
-        ["summary", "notes", "estimators", "differences"],
-        ["bias", "coverage", "errors"],
-    )
+    tables = ["summary", "notes", "estimators", "differences"]
+    plots = ["bias", "coverage", "errors"]
     if all(has_ancillary):
         tables, plots = [*tables, "conditional"], [*plots, "conditional"]
     numbers = [f"-{k + 1}" for k in range(len(has_ancillary)) if len(has_ancillary) > 1]
@@ -78,9 +71,8 @@ def _simulated(options: argparse.Namespace) -> tuple[fb.Study | fb.StudyGrid, An
     from fastboot.cli.study_file import StudyFile
 
     file = StudyFile(options.study, Flags(options).arguments("runs", "seed"))
-    folder = _folder(
-        options, ["ancillary" in each for each in file.conditions.values()], file.inputs
-    )
+    has_ancillary = ["ancillary" in each for each in file.conditions.values()]
+    folder = _folder(options, has_ancillary, file.inputs)
     with _cluster(options.scheduler) as executor:
         shared = Flags(options).arguments("checkpoint", "threads") | {"executor": executor}
         if None in file.conditions:
@@ -112,11 +104,8 @@ def run(options: argparse.Namespace) -> None:
     if options.format in ("csv", "json"):
         sys.stdout.write(output.as_text(tables["summary"], options.format))
     else:
-        shown = [
-            name
-            for name in ("condition", "estimator", "label", *HEADLINES)
-            if name in tables["summary"].columns
-        ]
+        wanted = "condition", "estimator", "label", "method", *HEADLINES
+        shown = [name for name in wanted if name in tables["summary"]]
         seeds = ", ".join(dict.fromkeys(str(study.seed) for study in studies))
         truths = ", ".join(dict.fromkeys(study.truth_name for study in studies))
         table = tables["summary"].select(shown if "coverage" in shown else "*")
@@ -129,7 +118,7 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _save(folder: Any, result: Any, conditions: Any, tables: dict[str, Any]) -> None:
-    import polars as pl
+    from fastboot.cli.output import stacked
 
     studies = list(conditions.values())
     n_methods = min(len(study.method_names) for study in studies)
@@ -139,38 +128,33 @@ def _save(folder: Any, result: Any, conditions: Any, tables: dict[str, Any]) -> 
     if has_rivals := "estimator" in tables["summary"]:
         tables["estimators"] = result.estimators()
     if n_methods > 1:
-        each = (result.differences(x).select(pl.lit(x).alias("measure"), pl.all()) for x in PAIRED)
-        tables["differences"] = pl.concat(each)
+        tables["differences"] = stacked("measure", {x: result.differences(x) for x in PAIRED})
     figures: dict[str, Callable[[], Any]] = {}
     for number, (condition, study) in enumerate(conditions.items(), start=1):
-        plots = (
-            {"bias": study.plot_bias, "coverage": study.plot_coverage} if study.method_names else {}
-        )
+        plots = {}
+        if study.method_names:
+            plots = {"bias": study.plot_bias, "coverage": study.plot_coverage}
         if has_rivals:
             plots["errors"] = partial(study.plot_errors, labels=_first_labels(study))
         if "conditional" in tables:
-            plots["conditional"] = partial(
-                study.plot_conditional, groups, labels=study.labels[:MOST_LABELS]
-            )
+            labels = study.labels[:MOST_LABELS]
+            plots["conditional"] = partial(study.plot_conditional, groups, labels=labels)
+        suffix = f"-{number}" if len(studies) > 1 else ""
         for name, plot in plots.items():
-            figures[f"{name}-{number}" if len(studies) > 1 else name] = partial(
-                _titled, plot, condition
-            )
+            figures[name + suffix] = partial(_titled, plot, condition)
     if len(studies) > 1 and "coverage" in tables["summary"]:
         figures["bias"] = partial(result.plot_bias, labels=_first_labels(result))
         figures["coverage"] = partial(result.plot_coverage, labels=_first_labels(result))
     measures = ["percent_bias", "rmse", "mse_ratio"] * (has_rivals or not n_methods)
     measures += ["relative_bias", "coverage"] * bool(n_methods)
-    folder.save(
-        tables, figures, **{x: result.table(measures, format=y) for x, y in PAPER_TABLES.items()}
-    )
+    texts = {name: result.table(measures, format=kind) for name, kind in PAPER_TABLES.items()}
+    folder.save(tables, figures, **texts)
 
 
 def _first_labels(result: Any) -> list[str]:
     table = result.estimators()
-    return list(dict.fromkeys(table["label"]))[
-        : max(MOST_LABELS // table["estimator"].n_unique(), 1)
-    ]
+    most = max(MOST_LABELS // table["estimator"].n_unique(), 1)
+    return list(dict.fromkeys(table["label"]))[:most]
 
 
 def _titled(plot: Callable[[], Any], condition: str | None) -> Any:

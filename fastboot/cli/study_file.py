@@ -23,19 +23,9 @@ _OBJECTS = ("plan", "statistics", "methods", "ancillary", "truth")
 _DERIVATIONS = ("standardize", "contrast", "exp")  # of a statistic, in the order written
 
 _KEYS = ("population", "seed", *_NUMBERS, *_OBJECTS)
-_OF_CODE = (
-    "Custom",
-    "CustomBootstrap",
-    "CustomMethod",
-    "CustomReplicates",
-    "CustomVariance",
-    "PairTotal",
-)
-_TYPES = {
-    name: kind
-    for name, kind in vars(fb).items()
-    if isinstance(kind, type) and issubclass(kind, Value) and name not in _OF_CODE
-}
+_VALUES = {name: x for name, x in vars(fb).items() if isinstance(x, type) and issubclass(x, Value)}
+_OF_CODE = [name for name, kind in _VALUES.items() if "function" in kind.__dataclass_fields__]
+_TYPES = {name: kind for name, kind in _VALUES.items() if name not in _OF_CODE}
 
 
 class StudyFile:
@@ -65,11 +55,8 @@ class StudyFile:
                 raise InputError(f"The study has no {key!r}.")
         arguments = {key: settings[key] for key in _NUMBERS if key in settings}
         for key in filter(settings.__contains__, _OBJECTS):
-            arguments[key] = (
-                _named(key, settings[key])
-                if key in ("methods", "statistics")
-                else _build(settings[key])
-            )
+            takes_names = key in ("methods", "statistics")
+            arguments[key] = _named(key, settings[key]) if takes_names else _build(settings[key])
         if "seed" in settings:
             arguments["rng"] = settings["seed"]
         population = _table("population", settings["population"])

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import fastboot as fb
 from fastboot.cli import design_flags
-from fastboot.cli.command import Flags, add_overwrite_flag, add_run_flags, say
+from fastboot.cli.command import OVERWRITE, Flags, add_run_flags, say
 from fastboot.cli.design_flags import DesignRequest, named_method, with_options
 from fastboot.driver.export import export_request
 from fastboot.files.atomic import refuse_clashes
@@ -21,12 +21,11 @@ def declare(parser: argparse.ArgumentParser) -> None:
     parser.usage = "fastboot weights FILE [design] [method] --out FILE"
     design_flags.declare(parser)
     output = parser.add_argument_group("output")
+    add = output.add_argument
     kinds = "a .csv or .parquet file; its scale and the like go to FILE.json"
-    output.add_argument("--out", type=Path, required=True, metavar="FILE", help=kinds)
-    output.add_argument(
-        "--keep", action="append", metavar="COL", help="data columns; default all but the design's"
-    )
-    add_overwrite_flag(output)
+    add("--out", type=Path, required=True, metavar="FILE", help=kinds)
+    add("--keep", action="append", metavar="COL", help="data columns; default all but the design's")
+    add("--overwrite", **OVERWRITE)
     add_run_flags(output)
 
 
