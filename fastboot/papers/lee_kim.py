@@ -2,7 +2,7 @@
 
 import multiprocessing
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import nullcontext
 from typing import Any
@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 import fastboot as fb
-from fastboot.papers.populations import Population
+from fastboot.papers.populations import Generator, Population
 from fastboot.papers.report import BIASES, ERRORS, Report, Section, Settings
 from fastboot.threads import resolve_threads
 
@@ -22,23 +22,19 @@ METHODS = {
     "repaired": fb.Jackknife(),
 }
 CLUSTERS = {"40 x 30": [30] * 40, "300 + 9 x 15": [300] + [15] * 9, "4 x 30": [30] * 4}
+FRACTIONS = ((0.1, 0.5), (0.5, 0.2), (0.5, 0.5), (0.8, 0.5), (1.0, 0.5), (0.8, 1.0))
 # The clusters, the intra-cluster correlation and the two sampling fractions.
 ROWS = [
     *(("40 x 30", 0.0, f1, 0.5) for f1 in (0.1, 0.5, 0.8, 1.0)),
     *(("40 x 30", 0.05, f1, 0.5) for f1 in (0.5, 0.8, 1.0)),
-    *(
-        ("40 x 30", 0.3, f1, f2)
-        for f1, f2 in ((0.1, 0.5), (0.5, 0.2), (0.5, 0.5), (0.8, 0.5), (1.0, 0.5), (0.8, 1.0))
-    ),
+    *(("40 x 30", 0.3, f1, f2) for f1, f2 in FRACTIONS),
     ("300 + 9 x 15", 0.0, 0.8, 0.5),
     ("4 x 30", 0.0, 0.5, 0.2),
 ]
 FILES = ["bias.csv", "standard_errors.csv"]
 
 
-def clusters(
-    sizes: Sequence[int], correlation: float
-) -> Callable[[np.random.Generator], Population]:
+def clusters(sizes: Sequence[int], correlation: float) -> Generator:
     """A new finite population for each run, in three cells, so that no figure hangs on one draw."""
     cluster = np.repeat(np.arange(len(sizes)), sizes)
 

@@ -1,8 +1,11 @@
 """Generated populations."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 Population = dict[str, np.ndarray]
+Generator = Callable[[np.random.Generator], Population]
 
 
 def saigo(seed: int) -> Population:
@@ -18,11 +21,8 @@ def households(seed: int) -> Population:
     size = 1.0 + rng.poisson(1.7, 2396)
     income = rng.gamma(3.0, 12 + 2 * size)
     mean = 4 + 2 * size + 0.55 * income
-    return {
-        "size": size,
-        "income": income,
-        "y": mean + rng.normal(0, mean.std() * (0.24 / 0.76) ** 0.5, len(mean)),
-    }
+    y = mean + rng.normal(0, mean.std() * (0.24 / 0.76) ** 0.5, len(mean))
+    return {"size": size, "income": income, "y": y}
 
 
 def clustered(seed: int, n_strata: int = 31) -> Population:

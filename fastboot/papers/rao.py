@@ -42,9 +42,8 @@ def _post_stratification(settings: Settings) -> Section:
 def _fay(settings: Settings) -> Section:
     steps, runs = (1.0, 0.1, 0.01, 0.001), settings.size(2000, 100)
     methods = [fb.Linearization(), *(fb.BRR(fay=1 - step) for step in steps)]
-    study = settings.study(
-        clustered(settings.seed), _plan(), fb.Ratio("y", "x"), methods, runs=runs
-    )
+    population = clustered(settings.seed)
+    study = settings.study(population, _plan(), fb.Ratio("y", "x"), methods, runs=runs)
     table = pl.DataFrame(
         {"statistic": "ratio", "epsilon": step, **_gap(variances, study.variances[0])}
         for step, variances in zip(steps, study.variances[1:], strict=True)
@@ -55,11 +54,8 @@ def _fay(settings: Settings) -> Section:
 
 
 def _non_smooth(settings: Settings) -> Section:
-    request = (
-        clustered(settings.seed),
-        _plan(),
-        [fb.Quantile("y", 0.5), fb.LowIncomeProportion("y")],
-    )
+    statistics = [fb.Quantile("y", 0.5), fb.LowIncomeProportion("y")]
+    request = clustered(settings.seed), _plan(), statistics
     methods = {
         "BRR": fb.BRR(),
         "Fay 0.5": fb.BRR(fay=0.5),
@@ -96,6 +92,5 @@ def _imputation(settings: Settings) -> Section:
 
 
 def reproduce(settings: Settings) -> Report:
-    return Report(
-        [part(settings) for part in (_post_stratification, _fay, _non_smooth, _imputation)]
-    )
+    parts = _post_stratification, _fay, _non_smooth, _imputation
+    return Report([part(settings) for part in parts])

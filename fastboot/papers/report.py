@@ -25,10 +25,8 @@ class Settings:
     def size(self, full: int, quick: int) -> int:
         return quick if self.quick else full
 
-    def grid(self, conditions: Any, *request: Any, **options: Any) -> fb.StudyGrid:
-        return fb.simulate_grid(
-            conditions, *request, **options, rng=self.seed, threads=self.threads
-        )
+    def grid(self, *request: Any, **options: Any) -> fb.StudyGrid:
+        return fb.simulate_grid(*request, **options, rng=self.seed, threads=self.threads)
 
     def study(self, *request: Any, **options: Any) -> fb.Study:
         return fb.simulate(*request, **options, rng=self.seed, threads=self.threads)

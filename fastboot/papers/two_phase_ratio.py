@@ -1,12 +1,10 @@
 """The two-phase ratio estimator under two bootstraps: the paper's Table 1 and Figure 1."""
 
-from collections.abc import Callable
-
 import numpy as np
 import polars as pl
 
 import fastboot as fb
-from fastboot.papers.populations import Population
+from fastboot.papers.populations import Generator, Population
 from fastboot.papers.report import BIAS, BIASES, ERRORS, PRINTED, Report, Section, Settings
 
 CELLS = [(cx, rho) for rho in (0.9, 0.8, 0.7) for cx in (1.4, 0.77, 0.33)]
@@ -31,7 +29,7 @@ NOTE = (
 FILES = ["table1.csv", "conditional.csv", "figure1.png"]
 
 
-def model(cx: float, rho: float) -> Callable[[np.random.Generator], Population]:
+def model(cx: float, rho: float) -> Generator:
     """A first phase of 400 from an infinite population whose mean is 100."""
 
     def generate(rng: np.random.Generator) -> Population:

@@ -26,24 +26,16 @@ TITLES = (
 )
 EFFICIENCIES = "relative_efficiency", "relative_efficiency_se"
 EFFICIENCY = "{relative_efficiency:5.2f} ({relative_efficiency_se:.2f})"
-FILES = [
-    "table1.csv",
-    "table2.csv",
-    "table3.csv",
-    "unequal_gains.csv",
-    "unequal_variances.csv",
-    "conditional.png",
-]
+SECTIONS = ("table1", "table2", "table3", "unequal_gains", "unequal_variances")
+FILES = [*(f"{name}.csv" for name in SECTIONS), "conditional.png"]
 
 
-def _grid(
-    settings: Settings, population: Any, statistics: Any, methods: Any, **sizes: Any
-) -> fb.StudyGrid:
+def _grid(settings: Settings, population: Any, *request: Any, **sizes: Any) -> fb.StudyGrid:
     conditions = {n: {"plan": fb.TwoPhasePlan(400, n)} for n in SIZES}
     # Failed runs are counted in the tables.
     with warnings.catch_warnings(action="ignore", category=fb.ResamplingWarning):
         sizes.setdefault("runs", settings.size(30_000, 1000))
-        return settings.grid(conditions, population, None, statistics, methods, **sizes)
+        return settings.grid(conditions, population, None, *request, **sizes)
 
 
 def _gains(
@@ -106,13 +98,11 @@ def reproduce(
     runs = settings.size(30_000, 1000)
     jackknife_runs = settings.size(2000, 40)
     formulas = _grid(settings, table, assisted[::2], FORMULAS, runs=runs, ancillary=x[0])
-    jackknives = _grid(
-        settings, table, assisted[::2], JACKKNIVES, runs=jackknife_runs, truth_runs=runs
-    )
+    sizes = {"runs": jackknife_runs, "truth_runs": runs}
+    jackknives = _grid(settings, table, assisted[::2], JACKKNIVES, **sizes)
     rows = [_variance_rows(grid, ["mean", *names]) for grid in (formulas, jackknives)]
-    variances = pl.concat([rows[0], rows[1].filter(pl.col("method") != "v0")]).sort(
-        "n", maintain_order=True
-    )
+    variances = pl.concat([rows[0], rows[1].filter(pl.col("method") != "v0")])
+    variances = variances.sort("n", maintain_order=True)
 
     source = "a generated population of the same shape" if population is None else population.name
     caveat = (
@@ -135,6 +125,5 @@ def reproduce(
     if {"api.stu", "enroll"} <= set(table.names):
         sections += _unequal_variances(settings, table)
     study = formulas[80]
-    return Report(
-        sections, {"conditional": lambda: study.plot_conditional(10, labels=study.labels[::3])}
-    )
+    figures = {"conditional": lambda: study.plot_conditional(10, labels=study.labels[::3])}
+    return Report(sections, figures)

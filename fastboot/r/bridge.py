@@ -112,13 +112,10 @@ def _is_plain(value: Any) -> bool:
 def _to_r(value: Any) -> dict[str, Any]:
     if isinstance(value, np.generic):
         value = value.item()
+    if isinstance(value, int) and abs(value) >= 2**31:  # a seed, kept whole as Python's
+        return {"kind": "number", "value": _Held(value)}
     if _is_plain(value):
-        is_long = isinstance(value, int) and abs(value) >= 2**31  # a seed, kept whole as Python's
-        return (
-            {"kind": "number", "value": _Held(value)}
-            if is_long
-            else {"kind": "plain", "value": value}
-        )
+        return {"kind": "plain", "value": value}
     if isinstance(value, pl.Series):
         if value.dtype.is_numeric():
             return _to_r(value.to_numpy())
@@ -186,9 +183,8 @@ def _is_mask(packed: Any) -> bool:
 def invoke(owner: Any, name: str, arguments: Any) -> dict[str, Any]:
     """The value of an attribute or a call, or its error, with its warnings; or what is `wanted`."""
     reply: dict[str, Any] = {}
-    with warnings.catch_warnings(
-        record=True, action="always", category=fb.ResamplingWarning
-    ) as met:
+    with warnings.catch_warnings(record=True) as met:
+        warnings.simplefilter("always", fb.ResamplingWarning)
         try:
             found = _from_r(owner)
             found = fb if found is None else found
