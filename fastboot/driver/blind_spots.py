@@ -26,11 +26,18 @@ from fastboot.statistics.regression import Regression
 from fastboot.statistics.smooth import Mean, Total
 from fastboot.statistics.tables import Count, Noise
 
+BLIND = (
+    "the method would give 0 whatever the data, as where a cell, class or domain lies in one PSU"
+)
+UNDERFLOW = f"it is below the limit of {limits.LEAST_SE:g}, so rescale the data"
+
 
 def guarded_variances(method: Method, task: Task, job: Job) -> Variances:
     found = method._variances(task, job)
     if not found.variance.min() > limits.LEAST_SE**2:
-        _withhold_underflow(found)
+        # Beside an estimate of ordinary size, so small a variance is a true 0.
+        is_tiny = (found.estimate != 0) & (abs(found.estimate) < 1e15 * limits.LEAST_SE)
+        found.withhold(UNDERFLOW, is_tiny & (found.variance <= limits.LEAST_SE**2))
     is_flat = is_rounding(found.variance, found.estimate)
     if not (is_flat.any() and method._core._takes_any_statistic):
         return found
@@ -46,21 +53,8 @@ def guarded_variances(method: Method, task: Task, job: Job) -> Variances:
             blind = _probe(method._core, task.batch, estimator, job)
             repeats = is_sampled.shape[1] // blind.shape[1]
             is_blind[:, outputs] = is_sampled & np.tile(blind, repeats)
-    reason = (
-        "the method would give 0 whatever the data, "
-        "as where a cell, class or domain lies in one PSU"
-    )
-    found.withhold(reason, is_flat & is_blind)
+    found.withhold(BLIND, is_flat & is_blind)
     return found
-
-
-def _withhold_underflow(found: Variances) -> None:
-    """Beside an estimate of ordinary size, so small a variance is a true 0."""
-    is_tiny = (found.estimate != 0) & (abs(found.estimate) < 1e15 * limits.LEAST_SE)
-    found.withhold(
-        f"it is below the limit of {limits.LEAST_SE:g}, so rescale the data",
-        is_tiny & (found.variance <= limits.LEAST_SE**2),
-    )
 
 
 def _probe(method: Method, batch: Batch, estimator: Estimator, job: Job) -> Flags:
@@ -77,9 +71,8 @@ def _on_noise(batch: Batch, statistic: Statistic) -> tuple[Batch, Statistic]:
     columns = batch.columns
     y = columns.table.actual(statistic.y[0])
     name = y if any(each._imputes == y for each in batch.adjustments) else "\0noise"
-    noise = np.where(
-        np.isfinite(columns.numeric(y)), 1 + uniforms(as_keys(0), columns.n_rows), np.nan
-    )
+    is_known = np.isfinite(columns.numeric(y))
+    noise = np.where(is_known, 1 + uniforms(as_keys(0), columns.n_rows), np.nan)
     if isinstance(statistic, Regression):
         probe: Statistic = statistic._changed(y=(name,), family="linear")
     else:

@@ -87,9 +87,8 @@ def of_each(request: Request, split: Split, key: Words, report: Report) -> Answe
     for positions, batch in lost:
         if batch.columns.has_own_domains:
             outputs = _outputs_in(batch, outputs)
-        parts.append(
-            Part(positions, Unknown(outputs, len(positions)), _has_domains(batch, outputs))
-        )
+        unknown = Unknown(outputs, len(positions))
+        parts.append(Part(positions, unknown, _has_domains(batch, outputs)))
     estimates = Independent(split.column, split.levels, parts)
     return Answered(estimates, findings, messages, float(df), n_replicates)
 
@@ -109,10 +108,8 @@ def _batches(split: Split, request: Request) -> Iterator[tuple[Ints, Batch]]:
             # Most samples lack most domains, so a few at a time are given only their own.
             for some in np.array_split(np.arange(len(samples)), len(samples) // FEW_SAMPLES + 1):
                 few = shaped.select(some)
-                yield (
-                    positions[samples[some]],
-                    replace(few, columns=replace(few.columns, has_own_domains=True)),
-                )
+                columns = replace(few.columns, has_own_domains=True)
+                yield positions[samples[some]], replace(few, columns=columns)
 
 
 def _outputs_in(batch: Batch, like: Sequence[Output]) -> list[Output]:
@@ -219,11 +216,11 @@ def estimate(
                 n_replicates = quick.scheme.n_replicates
                 return Result(found, df, used, held.known["seed"], n_replicates, _origins=(origin,))
         method, rng = held.or_given(method, rng)
-    batch = samples.hardest() if isinstance(samples, Split) else samples
+    batch = typical_batch(design)
     request = Request.of(batch, statistics, method, df, threads)
     origin = Origin(batch, (design._changed(data=None), *request.statistics))
     with reporting(progress, "Samples" if isinstance(samples, Split) else "Replicates") as report:
-        return _result(replace(request, origin=origin), samples, batch, request.seed(rng), report)
+        return _result(replace(request, origin=origin), samples, request.seed(rng), report)
 
 
 def _prepare(design: Design, method: Method | None, rng: Rng, memory: int) -> Held:
@@ -231,9 +228,8 @@ def _prepare(design: Design, method: Method | None, rng: Rng, memory: int) -> He
     samples, batch = samples_of(design), typical_batch(design)
     request = Request.of(batch, Total("any"), method, None, None)
     seed = request.seed(rng)
-    held = Held(
-        method, None if rng is method is None else seed, memory, request.method._core, seed or 0
-    )
+    given_seed = None if rng is method is None else seed
+    held = Held(method, given_seed, memory, request.method._core, seed or 0)
     if isinstance(samples, Batch):
         with request.using_threads(batch.layout):
             bound = request.bind(replace(batch, held=held), as_keys(held.seed))
@@ -245,16 +241,12 @@ def _prepare(design: Design, method: Method | None, rng: Rng, memory: int) -> He
 Design._prepare = _prepare
 
 
-def _result(
-    request: Request,
-    samples: Batch | Split,
-    batch: Batch,
-    seed: int | None,
-    report: Report,
-) -> Result:
-    answered, methods = _answered(request, samples, seed, report), [request.method]
-    if request.is_default and len(request.statistics) > 1:
-        answered = _each_as_alone(answered, request, samples, batch, seed, methods)
+def _result(request: Request, samples: Batch | Split, seed: int | None, report: Report) -> Result:
+    assert request.origin is not None
+    answered = _answered(request, samples, seed, report)
+    others = _other_defaults(request, request.origin.batch)
+    if others:
+        answered = _each_as_alone(answered, others, samples, seed)
     if request.interval is not None:
         answered.estimates.limits(0.95, request.interval)  # refuses one that does not suit
     fallbacks = Counter[str]()
@@ -269,14 +261,13 @@ def _result(
         counts = partial(_counts, replace(request, statistics=tables), samples, seed)
     if spare := getattr(request.method, "replicates", None):  # for one that has none of its own
         again = replace(request, method=spare, is_default=False)
-        resample = partial(_result, again, samples, batch, seed, _silent)
-    assert request.origin is not None
+        resample = partial(_result, again, samples, seed, _silent)
     if counts or resample or not answered.estimates.is_at_hand:
         request.origin.seal()
     return Result(
         answered.estimates,
         answered.df if isinstance(request.df, str | None) else request.df,
-        request.method if len(methods) == 1 else tuple(methods),
+        (request.method, *(each.method for each in others)) if others else request.method,
         seed,
         spare.n_replicates if spare else answered.n_replicates,
         dict(fallbacks),
@@ -288,34 +279,30 @@ def _result(
     )
 
 
-def _each_as_alone(
-    joint: Answered,
-    request: Request,
-    samples: Batch | Split,
-    batch: Batch,
-    seed: int | None,
-    methods: list[Method],
-) -> Answered:
-    """A default SE must not depend on what else is asked for. It adds to the `methods` used."""
+def _other_defaults(request: Request, batch: Batch) -> list[Request]:
+    """For the statistics that would get another method by default if they were asked for alone."""
+    if not request.is_default or len(request.statistics) == 1:
+        return []
     groups: dict[Method, list[Statistic]] = defaultdict(list)
     for statistic in request.statistics:
         method = chosen(None, batch, leaves([statistic]))
         is_quantile = Fact.QUANTILE in leaves([statistic])[0]._facts
         if method != (request.method if is_quantile else request.method._core):
             groups[method].append(statistic)
+    return [replace(request, statistics=own, method=method) for method, own in groups.items()]
+
+
+def _each_as_alone(
+    joint: Answered, others: list[Request], samples: Batch | Split, seed: int | None
+) -> Answered:
+    """A default SE must not depend on what else is asked for."""
     own, warnings = [], joint.warnings
-    for method, statistics in groups.items():
-        alone = replace(request, statistics=statistics, method=method)
+    for alone in others:
         found = _answered(alone, samples, alone.seed(seed), _silent)
         places = {label: k for k, label in enumerate(joint.estimates.labels)}
         own.append((np.array([places[label] for label in found.estimates.labels]), found.estimates))
         warnings = tuple(dict.fromkeys(warnings + found.warnings))
-    methods += groups
-    return (
-        joint._replace(estimates=Overruled(joint.estimates, own), warnings=warnings)
-        if own
-        else joint
-    )
+    return joint._replace(estimates=Overruled(joint.estimates, own), warnings=warnings)
 
 
 def _silent(done: int, total: int) -> None:

@@ -23,6 +23,7 @@ from fastboot.estimators.of_totals import OfTotals
 from fastboot.files.atomic import PathLike
 from fastboot.frozen import lazy
 from fastboot.kernels import _formulas
+from fastboot.limits import Limit
 from fastboot.methods.base import Method
 from fastboot.methods.fit import are_too_many
 from fastboot.methods.replication import Replication, blocks
@@ -44,11 +45,8 @@ class _WeightSum(Statistic):
     _facts = (Fact.EXPORTED,)
 
     def _prepare(self, sample: Sample) -> Sequence[Estimator]:
-        return [
-            OfTotals(
-                ["the weights"], Domains(sample), InTotals(_formulas.TOTAL, [None], [slice(1)])
-            )
-        ]
+        total = InTotals(_formulas.TOTAL, [None], [slice(1)])
+        return [OfTotals(["the weights"], Domains(sample), total)]
 
 
 def export_request(design: Design, method: Method | None, threads: Any = None) -> Request:
@@ -76,12 +74,7 @@ class WeightStream:
     """Final replicate weights, a few at a time. One that fails is linearised, or else left out."""
 
     def __init__(
-        self,
-        design: Design,
-        method: Method | None,
-        rng: Rng,
-        threads: Any,
-        limit: limits.Limit | None,
+        self, design: Design, method: Method | None, rng: Rng, threads: Any, limit: Limit | None
     ) -> None:
         if held := (batch := batch_of(design)).held:
             method, rng = held.or_given(method, rng)

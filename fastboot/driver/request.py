@@ -5,12 +5,11 @@
 3. Run it on their values.
 """
 
-import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import groupby
+from itertools import count, groupby
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,11 +17,9 @@ import numpy as np
 from fastboot import checks, limits
 from fastboot.arrays import Words
 from fastboot.data.columns import aliased
-from fastboot.driver import (
-    fast_paths,  # noqa: F401  (which puts them in use)
-    prepared,
-)
+from fastboot.driver import fast_paths  # noqa: F401  (which puts them in use)
 from fastboot.driver.blind_spots import guarded_variances
+from fastboot.driver.prepared import scheme_of
 from fastboot.engine.batch import Batch
 from fastboot.engine.layout.layout import Layout
 from fastboot.engine.log import Notes, refuse
@@ -85,13 +82,13 @@ class _Walk:
 
     def __init__(self, tasks: list[Task], answer: Answer) -> None:
         self.tasks, self.answer = tasks, answer
-        self.steps, self.positions = list[Estimates](), itertools.count()
+        self.steps, self.positions = list[Estimates](), count()
 
     def joined(self, batch: Batch, statistics: Sequence[Statistic], is_input: bool) -> Estimates:
         parts = []
         for is_composite, run in groupby(statistics, lambda each: isinstance(each, Composite)):
             if is_composite:
-                parts += [_named(self.composite(batch, x, is_input), x._name) for x in run]
+                parts += [self.composite(batch, each, is_input) for each in run]
                 continue
             if (position := next(self.positions)) == len(self.tasks):
                 self.tasks.append(Task(batch, list(run)))
@@ -107,14 +104,10 @@ class _Walk:
             tables = (aliased(batch.columns, statistic.columns, j) for j in range(n_draws))
             draws = [self.joined(replace(batch, columns=x), inner, is_input) for x in tables]
             found = pooled(draws, first_only=statistic.variance_from == "first")
+        if statistic._name:
+            found.outputs = renamed(found.outputs, statistic._name)
         self.steps.append(found)
         return found
-
-
-def _named(estimates: Estimates, name: str) -> Estimates:
-    if name:
-        estimates.outputs = renamed(estimates.outputs, name)
-    return estimates
 
 
 def in_order(estimates: Estimates, fit: Fit) -> Estimates:
@@ -167,17 +160,7 @@ class Request:
             else:
                 cautions = check(self.method, batch, leaves(self.statistics), not self.in_study)
                 layout.check_lonely()
-            if (
-                (held := batch.held)
-                and held.core == core
-                and (held.seed == seeds[0] or not core._is_random)
-            ):
-                scheme = prepared.scheme_of(batch, held)
-            else:
-                scheme = (
-                    core._bind_rows(batch, seeds) if core._sees_rows else core._bind(layout, seeds)
-                )
-            return Bound(self, layout, seeds, cautions, scheme)
+            return Bound(self, layout, seeds, cautions, scheme_of(core, batch, seeds))
 
     def using_threads(self, layout: Layout) -> AbstractContextManager[None]:
         n_replicates = getattr(self.method._core, "n_replicates", min(layout.width, 100))
@@ -249,9 +232,8 @@ class Bound:
         again: Any = partial(_deviations, *held)
         if found.deviations is None and self._divides(task):
             again = Pieces(partial(_pieces, *held))
-        support = (
-            support_of(fit.estimators) if needs_support else Support.blank(found.estimate.shape)
-        )
+        shape = found.estimate.shape
+        support = support_of(fit.estimators) if needs_support else Support.blank(shape)
         own = found.estimate, found.variance, found.dfs(request.df), found.n_failed, support
         rest = found.deviations or again, found.has_percentiles, found.intervals
         reach = None if found.outside else Reach.of(fit.estimators, found.df, request.df)

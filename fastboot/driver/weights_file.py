@@ -150,9 +150,8 @@ def read(
         texts = set(stored.get("text_columns", ()))
     except (OSError, ValueError, KeyError, TypeError, RecursionError) as error:
         raise InputError(f"Cannot read the weights' description {beside}: {error}.") from None
-    wanted = Wanted(
-        [WEIGHT, "rep_1", *(columns or ())], (), EVERY_COLUMN if columns is None else REPLICATES
-    )
+    pattern = EVERY_COLUMN if columns is None else REPLICATES
+    wanted = Wanted([WEIGHT, "rep_1", *(columns or ())], pattern=pattern)
     table = read_table(path, wanted, replace(options, missing=options.missing or (), as_is=True))
     if isinstance(table, CellTable):
         table = table.rewritten(rearmed)

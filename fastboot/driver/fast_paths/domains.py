@@ -58,10 +58,9 @@ def calibrated_domains(estimator: Estimator, levels: Levels, is_robust: bool) ->
     by_column, n_samples = [], sample.n_samples
     for x in variables.columns(sample.columns.n_rows):
         gradient = weights * sum(level.gradient(x, weights) for level in levels)
-        by_column.append(
-            [variables.totals(each, n_samples) for each in (slope * x, gradient)]
-            + [np.hstack([*u.sums(each, n_samples)]) for each in (slope * x, gradient)]
-        )
+        with_x = [variables.totals(each, n_samples) for each in (slope * x, gradient)]
+        with_outputs = [np.hstack([*u.sums(each, n_samples)]) for each in (slope * x, gradient)]
+        by_column.append(with_x + with_outputs)
     moments, of_x, right, with_u = (np.stack(each, axis=1) for each in zip(*by_column, strict=True))
     unit = np.sqrt(abs(moments.diagonal(axis1=1, axis2=2)))[..., None]
     unit[~(unit > 0)] = 1.0
@@ -81,11 +80,8 @@ def calibrated_domains(estimator: Estimator, levels: Levels, is_robust: bool) ->
 
 @linearised_variances.fast_path
 def unadjusted(estimator: Estimator, levels: Levels, is_robust: bool) -> Floats | None:
-    if (
-        (sample := estimator.sample).layers
-        or sample.layout.phase2 is not None
-        or not estimator.is_local
-    ):
+    sample = estimator.sample
+    if sample.layers or sample.layout.phase2 is not None or not estimator.is_local:
         return None
     is_table = isinstance(estimator, LevelTotals) and sample.layout.lonely_psu != "adjust"
     if is_table and _has_many(len(estimator.names), levels):

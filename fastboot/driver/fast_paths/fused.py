@@ -109,10 +109,8 @@ def replicates_of(
     if textbook.kind == "jackknife":
         return None
     streams = [derive(seeds, LATER_STAGES + d) if d else seeds for d in range(textbook.n_stages)]
-    keys, is_bernoulli = (
-        np.array([derive(each, OWN_DRAWS) for each in streams]),
-        textbook.kind == "bernoulli",
-    )
+    keys = np.array([derive(each, OWN_DRAWS) for each in streams])
+    is_bernoulli = textbook.kind == "bernoulli"
     return _fused_bootstrap.Replicates(keys, count, is_bernoulli, about_mean, _draws.tallies())
 
 
@@ -178,13 +176,11 @@ def given_samples(task: Task, job: Job, about_mean: bool) -> Variances | None:
     for estimator in fit.estimators:
         outputs = outputs_of(estimator, calibrated, weights, order)
         request = in_domains(frame, estimator, order), TAKE_ALL, outputs
-        variances.append(
-            estimator.by_output(run(estimator, request, replicates, layout.n_samples)[1])
-        )
+        _, variance, _ = run(estimator, request, replicates, layout.n_samples)
+        variances.append(estimator.by_output(variance))
     variance = np.hstack(variances)
-    is_usual = np.isfinite(variance).all(axis=1) & (
-        len(stages) == 1 or stages[1].n_units == layout.n_rows
-    )
+    ends_in_rows = len(stages) == 1 or stages[1].n_units == layout.n_rows
+    is_usual = np.isfinite(variance).all(axis=1) & ends_in_rows
     if not is_usual.all():
         found = replicated.function(task, job, about_mean)
         found.estimate[is_usual] = fit.estimate[is_usual]

@@ -62,12 +62,9 @@ class _RowsDeleted(Weights):
         group = 0 * cell if terms.group is None else of_sample(terms.group, s)[order]
         pair, keys = compress(np.append(np.where(group < 0, -1, cell * terms.n_groups + group), -1))
         pair, (pair_cell, pair_group) = pair[:-1] - 1, np.divmod(keys[1:], terms.n_groups)
-        values = np.array(
-            [weight * (1 if x is None else of_sample(x, s)[order]) for x in terms.values]
-        )
-        return _poststrata.Rows(
-            of_sample(inner.bounds, s), cell, weight, pair, values
-        ), _poststrata.Cells(
+        values = [weight * (1 if x is None else of_sample(x, s)[order]) for x in terms.values]
+        rows = _poststrata.Rows(of_sample(inner.bounds, s), cell, weight, pair, np.array(values))
+        return rows, _poststrata.Cells(
             of_sample(self.goals, s),
             np.asarray(np.bincount(cell, weight, n_cells), float),
             np.searchsorted(pair_cell, np.arange(n_cells + 1)),
@@ -117,19 +114,16 @@ def _tally(table: LevelTotals, weights: DeleteOne, scheme: Scheme, job: Job) -> 
     """Each output's sum of squares, and its count of defined replicates: (2, S, outputs)."""
     n_samples, n_groups, n_domains = weights.n_samples, table.groups.n_groups, table.domains.count
     assert table.groups.group is not None
-    rows, ends = weights.units.order
-    sorted_rows = _table_jackknife.Rows(
-        pick(table.groups.group, rows), pick(weights.base, rows), ends, pick(ends, weights.bounds)
-    )
+    order, ends = weights.units.order
+    group, base = pick(table.groups.group, order), pick(weights.base, order)
+    rows = _table_jackknife.Rows(group, base, ends, pick(ends, weights.bounds))
     whole = table.whole.swapaxes(1, 2)
     cell, domain = np.divmod(np.arange(n_groups), n_domains)
     cells = _table_jackknife.Cells(domain * whole.shape[2] + cell, np.ascontiguousarray(whole))
     squares, counts = np.zeros(whole.shape), np.zeros(whole.shape[:2])
     for block in blocks(scheme, 48 * n_samples, 1e-9 * whole.size):
         replicates = weights.of(block), scheme.coefficients[:, block.replicates]
-        _table_jackknife.tally_deletions(
-            *replicates, sorted_rows, cells, table.is_share, squares, counts
-        )
+        _table_jackknife.tally_deletions(*replicates, rows, cells, table.is_share, squares, counts)
         job.progress(block.replicates.stop, scheme.n_replicates)
     both = np.stack(np.broadcast_arrays(squares, counts[..., None]))[..., : len(table.names)]
     return both.swapaxes(2, 3).reshape(2, n_samples, -1)

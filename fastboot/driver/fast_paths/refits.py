@@ -31,10 +31,6 @@ class _Part:
     width: int = 1
     position: np.ndarray | None = None  # (S, n) for a coded term, as the kernels hold it
 
-    def code(self) -> Ints:
-        assert self.position is not None
-        return np.maximum(self.position.astype(np.int64) - self.first, -1)
-
 
 @dataclass(frozen=True)
 class _Table:
@@ -59,7 +55,9 @@ class _Table:
         domains = matrix.domains
         group, n_groups = domains.group, domains.count
         for part in reversed(self.coded):
-            code, inner = part.code(), domains.codes if group is None else group
+            assert part.position is not None
+            code = part.position.astype(np.int64) - part.first
+            inner = domains.codes if group is None else group
             group = np.where((code < 0) | (inner < 0), -1, code * n_groups + inner)
             n_groups *= part.width
         step = int(np.clip(AT_ONCE // domains.n_rows, 2, 64))
@@ -72,11 +70,10 @@ def _tables(matrix: ModelMatrix, residuals: Floats) -> list[_Table]:
     """Every entry of the normal equations that can be nonzero. The residuals are column P."""
     x, response = matrix.x, _Part(matrix.size, residuals)
     dense = [_Part(0, None), *(_Part(k + 1, x.values[:, k]) for k in range(x.n_dense))]
+    carried = [None if c < 0 else x.values[:, c] for c in x.carrier]
     coded = [
-        _Part(matrix.places[term].start, None if c < 0 else x.values[:, c], term.width, position)
-        for term, c, position in zip(
-            matrix.coded, x.carrier, x.position.swapaxes(0, 1), strict=True
-        )
+        _Part(matrix.places[term].start, carried[t], term.width, x.position[:, t])
+        for t, term in enumerate(matrix.coded)
     ]
     pairs = [(part, other) for k, part in enumerate(dense) for other in (*dense[k:], response)]
     tables = [_Table([], pairs)]
@@ -121,9 +118,8 @@ def _from_deletions(
     weights: DeleteOne, matrix: ModelMatrix, residuals: Floats, aliased: Flags
 ) -> PerBlock:
     n_samples, n_groups, size = aliased.shape
-    rows = _least_squares.Rows(
-        residuals, weights.base, matrix.domains.codes, *weights.units.order, weights.bounds
-    )
+    codes = matrix.domains.codes
+    rows = _least_squares.Rows(residuals, weights.base, codes, *weights.units.order, weights.bounds)
     whole = np.empty((n_samples, n_groups, size, size + 1))
     _least_squares.whole_equations(matrix.x, rows, whole)
     most_parts = _jit.active_threads()
