@@ -198,6 +198,7 @@ class Estimator(ABC):
     overstated: Floats | None = None  # (S, G) by how much every method overstates the variance
     summed: Summed | None = None  # gives it design effects
     terms: Sequence[str] = ()  # in a regression, the predictor behind each name
+    cells: Sequence[dict[str, Any]] = ()  # in a table, the levels behind each name
     n_coefficients: int | Ints = 1  # or (S, G): a level with no rows costs a fit none
     order: Ints | None = None  # in which its outputs are reported, if not name by name
     inversion: Any = None  # from shares back to the quantiles for which they stand
@@ -222,9 +223,11 @@ class Estimator(ABC):
 
     def describe(self) -> list[Output]:
         model = tuple(self.names) if self.terms else ()
+        is_share = self.are_shares or [False] * len(self.names)
+        kinds = [OF_SHARES if each else self.interval for each in is_share]
         return [
-            Output(name + suffix, name, key, {}, term, model, OF_SHARES if share else self.interval)
-            for name, term, share in zip_longest(self.names, self.terms, self.are_shares)
+            Output._make((name + suffix, name, key, cell or {}, term, model, kind, ""))
+            for name, cell, term, kind in zip_longest(self.names, self.cells, self.terms, kinds)
             for key, suffix in self.domains.named
         ]
 

@@ -11,25 +11,18 @@ from fastboot.arrays import Flags, Floats, Ints
 from fastboot.engine.block import Block, PerBlock
 from fastboot.engine.sample import Influence
 from fastboot.engine.weights.base import Terms
-from fastboot.estimators.base import (
-    OF_SHARES,
-    Domains,
-    Estimator,
-    InTotals,
-    OnDemand,
-    Output,
-    Summed,
-)
+from fastboot.estimators.base import OF_SHARES, Domains, Estimator, InTotals, OnDemand, Summed
 from fastboot.kernels import _formulas, _tables
 
 CONSTANT = 1e-13  # of a column's mean square: a smaller variance is rounding
+Sources = Sequence[Any]  # names of data columns, or imputations
 
 
 class OfTotals(Estimator):
     """`sources` has the data column, or the `Imputation`, in which each of `columns` is linear."""
 
     def __init__(
-        self, names: Sequence[str], domains: Domains, terms: InTotals, sources: Sequence[Any] = ()
+        self, names: Sequence[str], domains: Domains, terms: InTotals, sources: Sources = ()
     ) -> None:
         super().__init__(names, domains)
         sample, self._in_totals, self.columns = self.sample, terms, terms.columns
@@ -55,9 +48,7 @@ class OfTotals(Estimator):
         """From totals (Q, S, G, B), real or complex, to values (T, S, G, B)."""
         formula, _, arguments, *_ = self._in_totals
         least = CONSTANT if formula == _formulas.CORRELATION else -1.0
-        return np.asarray(
-            _formulas.evaluate(formula, list(map(sums.__getitem__, arguments)), least)
-        )
+        return np.asarray(_formulas.evaluate(formula, [sums[k] for k in arguments], least))
 
     def __call__(self, block: Block) -> Floats:
         return self.formula(self.totals(block)).swapaxes(0, 1)
@@ -73,9 +64,8 @@ class OfTotals(Estimator):
         for q, column in enumerate(self.columns):
             nudged, step = totals.astype(complex), self._step(totals[q], column)
             nudged[q] += step * 1j
-            for output, slope in zip(
-                found, self.formula(nudged).imag[..., 0] / step[..., 0], strict=True
-            ):
+            slopes = self.formula(nudged).imag[..., 0] / step[..., 0]
+            for output, slope in zip(found, slopes, strict=True):
                 if not slope.any():
                     continue
                 slope = self.domains.to_rows(np.nan_to_num(slope)) * np.ones(shape)
@@ -99,9 +89,8 @@ def _in_units(domains: Domains, columns: Sequence[Floats]) -> tuple[list[Floats]
     """Centred columns, each over a power of two (S, T, G) that keeps its squares in range."""
     centred = _centre_all(domains, columns)[0]
     units = [np.ldexp(1.0, np.frexp(domains.sums(abs(y)))[1]) for y in centred]
-    scaled: list[Floats] = [
-        y / domains.to_rows(unit) for y, unit in zip(centred, units, strict=True)
-    ]
+    pairs = zip(centred, units, strict=True)
+    scaled: list[Floats] = [y / domains.to_rows(unit) for y, unit in pairs]
     return scaled, np.stack(np.broadcast_arrays(*units), axis=1)
 
 
@@ -113,7 +102,7 @@ def _centre_all(domains: Domains, columns: Sequence[Floats]) -> tuple[list[Float
 
 
 def means(
-    names: Sequence[str], domains: Domains, columns: Sequence[Floats], sources: Sequence[Any] = ()
+    names: Sequence[str], domains: Domains, columns: Sequence[Floats], sources: Sources = ()
 ) -> OfTotals:
     centred, origin = _centre_all(domains, columns)
     terms = InTotals(_formulas.RATIO, [None, *centred], origin=origin)
@@ -139,16 +128,11 @@ class Totals(OfTotals):
     needs_two_psus = False
 
     def __init__(
-        self,
-        names: Sequence[str],
-        domains: Domains,
-        y: Sequence[Floats],
-        sources: Sequence[Any] = (),
+        self, names: Sequence[str], domains: Domains, y: Sequence[Floats], sources: Sources = ()
     ) -> None:
         centred, origin = _centre_all(domains, y)
-        super().__init__(
-            names, domains, InTotals(_formulas.TOTAL, [None, *centred]), [None, *sources]
-        )
+        terms = InTotals(_formulas.TOTAL, [None, *centred])
+        super().__init__(names, domains, terms, [None, *sources])
         self._size = self.totals(self.sample.full)[0]
         self._per_weight = origin.swapaxes(0, 1)[..., None]
         self.origin, self.summed = origin * self._size[:, None, :, 0], Summed(y, is_mean=False)
@@ -167,9 +151,8 @@ class Dispersions(OfTotals):
         centred, unit = _in_units(domains, y)
         columns, end = [None, *centred, *(each * each for each in centred)], len(y) + 1
         arguments = 0, slice(1, end), slice(end, None)
-        super().__init__(
-            names, domains, InTotals(_formulas.VARIANCE, columns, arguments, unit=unit**2)
-        )
+        terms = InTotals(_formulas.VARIANCE, columns, arguments, unit=unit**2)
+        super().__init__(names, domains, terms)
         n_rows = domains.sums((self.sample.base != 0) * 1.0)[:, None]
         self._scale = (n_rows / (n_rows - 1) * unit**2).swapaxes(0, 1)[..., None]
 
@@ -198,10 +181,10 @@ class LevelTotals(Estimator):
         kind = "share" if is_share else "count"
         cells = list(map(dict, product(*([(k, x) for x in own] for k, own in levels.items()))))
         parts = product(*([f"{name}={level}" for level in own] for name, own in levels.items()))
-        super().__init__(
-            [f"{kind}({', '.join(each)})" if each else kind for each in parts], domains
-        )
+        names = [f"{kind}({', '.join(each)})" if each else kind for each in parts]
+        super().__init__(names, domains)
         self.cell, self.cells = cell, cells
+        self.interval = OF_SHARES if is_share else "t"
         self.is_share = self.needs_two_psus = is_share
         n_slots = len(cells) + bool(cell.max() == len(cells))
         group = cell
@@ -243,11 +226,3 @@ class LevelTotals(Estimator):
         if self.is_share:
             return InTotals(_formulas.RATIO, columns)
         return InTotals(_formulas.TOTAL, columns, (slice(1, None),))
-
-    def describe(self) -> list[Output]:
-        interval = OF_SHARES if self.is_share else "t"
-        return [
-            Output._make((name + suffix, name, key, cell, None, (), interval, ""))
-            for name, cell in zip(self.names, self.cells, strict=True)
-            for key, suffix in self.domains.named
-        ]

@@ -44,7 +44,7 @@ class Exponentiated(Estimates):
     def __init__(self, logs: Estimates) -> None:
         self.logs = logs
         made = Estimates.through(logs, *Exp().bind(logs.outputs, logs.estimate))
-        self.__dict__.update(vars(made))
+        self.__dict__.update(vars(made), variance_rules=logs.variance_rules)
 
     @property
     def sources(self) -> list[Estimates]:
@@ -64,10 +64,6 @@ class Exponentiated(Estimates):
     def imputations(self) -> list[Estimates] | None:
         each = self.logs.imputations
         return each and [Exponentiated(logs) for logs in each]
-
-    @property
-    def variance_rules(self) -> set[bool]:
-        return self.logs.variance_rules
 
     @property
     def missing_information(self) -> Floats:
@@ -112,6 +108,7 @@ class Joined(_SideBySide):
     def __init__(self, parts: Sequence[Estimates]) -> None:
         super().__init__(parts)
         self.has_percentiles = all(part.has_percentiles for part in parts)
+        self.variance_rules = frozenset(rule for part in parts for rule in part.variance_rules)
         self.reach = Reach.joined([x.reach for x in parts], [len(x.outputs) for x in parts])
 
     @property
@@ -131,10 +128,6 @@ class Joined(_SideBySide):
             Joined([found[j] if found else part for part, found in pairs])
             for j in range(max(counts, default=0))
         ] or None
-
-    @property
-    def variance_rules(self) -> set[bool]:
-        return {rule for part in self.parts for rule in part.variance_rules}
 
     def _deviations(self) -> Deviations:
         if imputations := self.imputations:
@@ -246,6 +239,7 @@ class Pooled(Estimates):
         support = Support._make(x.all(axis=0) if x.dtype == bool else _mean(x) for x in supports)
         rest = pooled_dfs(dfs), n_failed.max(axis=0), support
         super().__init__(each[0].outputs, estimate, variance, *rest, self._deviations)
+        self.variance_rules = frozenset([first_only])
         for reason in each[0].notes:
             self.notes[reason] = np.any([x.notes[reason] for x in each if reason in x.notes], 0)
         self._missing = np.where(np.isnan(variance), np.nan, missing)
@@ -257,10 +251,6 @@ class Pooled(Estimates):
     @property
     def imputations(self) -> list[Estimates]:
         return self.each
-
-    @property
-    def variance_rules(self) -> set[bool]:
-        return {self.first_only}
 
     def _deviations(self) -> Deviations:
         m, chosen = len(self.each), self._for_variance
@@ -298,10 +288,8 @@ class Overruled(Estimates):
         self.has_percentiles = joint.has_percentiles
 
     def _deviations(self) -> Deviations:
-        given, ratio = (
-            self.joint.deviations,
-            self.se / np.where(self.joint.se > 0, self.joint.se, 1),
-        )
+        given = self.joint.deviations
+        ratio = self.se / np.where(self.joint.se > 0, self.joint.se, 1)
         return replace(given, values=given.values * ratio[..., None])
 
     def limits(self, confidence_level: float, interval: str | None) -> Limits:

@@ -50,6 +50,8 @@ class Estimates:
     places: Ints | None = None  # of the outputs among the method's, if they have moved
     notes: dict[str, Flags] = field(default_factory=dict)  # what went wrong in deriving them
     reach: Reach | None = None
+    # For each part that was pooled, whether only its first imputation's variance counts.
+    variance_rules: frozenset[bool] = frozenset()
 
     @property
     def labels(self) -> list[str]:
@@ -102,11 +104,8 @@ class Estimates:
         source: Any = later() if self.is_at_hand else later
         if isinstance(self.source, Pieces):
             source = self.source.map(partial(Deviations.take, outputs=chosen))
-        limits, reach = (
-            (self.has_percentiles, self.own_limits),
-            self.reach and self.reach.take(chosen),
-        )
-        return Estimates(outputs, *own, source, *limits, places, reach=reach)
+        rest = source, self.has_percentiles, self.own_limits, places
+        return Estimates(outputs, *own, *rest, reach=self.reach and self.reach.take(chosen))
 
     def through(self, outputs: list[Output], function: Map) -> "Estimates":
         """A function of the outputs: in each replicate, and by its tangent for any other terms."""
@@ -118,9 +117,8 @@ class Estimates:
         if isinstance(self.source, Pieces):
             pieces: Iterable[Deviations] = (source := self.source.map(move)).make()
         else:
-            pieces = [
-                source := move(self.deviations if self.deviations.n_replicates else self.terms())
-            ]
+            source = move(self.deviations if self.deviations.n_replicates else self.terms())
+            pieces = [source]
         variance, counts = np.zeros(estimate.shape), np.zeros((3, *estimate.shape), np.int64)
         for piece in pieces:
             variance += np.square(piece.terms()).sum(axis=2)
@@ -156,11 +154,6 @@ class Estimates:
         return None
 
     @property
-    def variance_rules(self) -> set[bool]:
-        """For each part that was pooled, whether only its first imputation's variance counts."""
-        return set()
-
-    @property
     def missing_information(self) -> Floats:
         return np.full(self.estimate.shape, np.nan)
 
@@ -170,23 +163,26 @@ class Estimates:
         if not self.own_limits and (kinds == "t").all():
             return intervals.t_limits(confidence_level, self.estimate, self.se, self.dfs)
         found = np.full((2, *self.estimate.shape), np.nan)
-        for own, chosen, places in self._own(interval):
-            found[..., chosen] = np.array(own(confidence_level))[..., places]
-            kinds[chosen] = ""
+        for own, positions, places in self._own(interval):
+            found[..., positions] = np.array(own(confidence_level))[..., places]
+            kinds[positions] = ""
         with np.errstate(all="ignore"):
             for kind in set(kinds) - {""}:
                 chosen = kinds == kind
                 found[..., chosen] = self._limits_of(kind, confidence_level, chosen)
         return found[0], found[1]
 
-    def _own(self, interval: str | None) -> Iterator[tuple[Any, Flags, Ints]]:
-        """Each of `own_limits` that serves, the outputs that it does, and their places in it."""
-        places = np.arange(len(self.outputs)) if self.places is None else self.places
-        for outputs, own in self.own_limits:
-            if interval in getattr(own, "answers", (None,)):
-                start = outputs.start or 0
-                chosen = (places >= start) & (places < (outputs.stop or np.inf))
-                yield own, chosen, places[chosen] - start
+    def _own(self, interval: str | None) -> Iterator[tuple[Any, Ints, Ints]]:
+        """Each source's `own_limits` that serve, with their outputs' positions here and there."""
+        n_before = 0
+        for source in self.sources:
+            places = np.arange(len(source.outputs)) if source.places is None else source.places
+            for outputs, own in source.own_limits:
+                if interval in getattr(own, "answers", (None,)):
+                    start = outputs.start or 0
+                    chosen = np.flatnonzero((places >= start) & (places < (outputs.stop or np.inf)))
+                    yield own, n_before + chosen, places[chosen] - start
+            n_before += len(source.outputs)
 
     @property
     def sources(self) -> list["Estimates"]:
@@ -198,17 +194,9 @@ class Estimates:
         owns = (own for source in self.sources for _, own in source.own_limits)
         return any(getattr(own, "is_studentized", False) for own in owns)
 
-    def _own_of_sources(self, interval: str | None) -> Iterator[tuple[Any, Ints, Ints]]:
-        """`_own` of each source, with the positions of its outputs among them all."""
-        start = 0
-        for source in self.sources:
-            for own, chosen, places in source._own(interval):
-                yield own, start + np.flatnonzero(chosen), places
-            start += len(source.outputs)
-
     def _own_doubts(self, interval: str | None) -> dict[str, Flags]:
         found: dict[str, Flags] = {}
-        for own, positions, places in self._own_of_sources(interval):
+        for own, positions, places in self._own(interval):
             for reason, where in getattr(own, "warnings", {}).items():
                 flags = found.setdefault(reason, np.zeros(self.estimate.shape, bool))
                 flags[:, positions] = where[:, places]
@@ -245,7 +233,7 @@ class Estimates:
         if self.dfs.min() > 0 and not self.support.is_proportion.any():
             return self._own_doubts(interval)
         kinds, support = self._kinds(interval), self.support
-        for _, positions, _ in self._own_of_sources(interval):
+        for _, positions, _ in self._own(interval):
             kinds[positions] = ""  # a method's own limits are used
         is_share = np.isin(kinds, FOR_PROPORTIONS)
         is_out = is_share & intervals.is_out_of_range(self.estimate)

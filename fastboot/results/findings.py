@@ -73,9 +73,8 @@ class Finding(NamedTuple):
         if (template := getattr(WORDS[self.code], reader)) is None:
             return None
         counts = np.atleast_1d(np.atleast_1d(self.counts)[0])
-        labels = (
-            [self.outputs[k].label for k in np.flatnonzero(counts).tolist()] if self.outputs else []
-        )
+        flagged = np.flatnonzero(counts).tolist() if self.outputs else []
+        labels = [self.outputs[k].label for k in flagged]
         count = "Up to " * (len(set(counts[counts > 0])) > 1) + f"{counts.max() * 1:,}"
         figures = self._asdict() | {"count": count, "outputs": checks.listing(labels, 3)}
         return str(template.format(**figures))

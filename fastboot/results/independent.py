@@ -44,9 +44,6 @@ class Independent(Estimates):
         found = [values[part.is_reported] for part, values in zip(self.parts, by_part, strict=True)]
         return np.concatenate(found)[None, self._order]
 
-    def _gathered(self, of: Callable[..., np.ndarray]) -> np.ndarray:
-        return self._reported(of(part.estimates) for part in self.parts)
-
     def _ragged(self, of: Callable[[Estimates], Floats], fill: float) -> Floats:
         """The same for values (S, O, R) whose R differs between parts: (outputs, most)."""
         found = [of(part.estimates) for part in self.parts]
@@ -110,9 +107,8 @@ class Independent(Estimates):
         """`chosen`, which are of one sample, from estimates that are laid out like its part's."""
         _, (s, *_), outputs = self._origins[:, chosen]
         at, terms = np.ix_([s], outputs), given.deviations
-        own = replace(
-            terms, values=terms.values[at], coefficients=of_sample(terms.coefficients, s)[None]
-        )
+        coefficients = of_sample(terms.coefficients, s)[None]
+        own = replace(terms, values=terms.values[at], coefficients=coefficients)
         reach = given.reach and given.reach.take(outputs).of_sample(s)
         found = figures(lambda x: x[0][at], [given])
         return Estimates([self.outputs[k] for k in chosen], *found, own, reach=reach)
@@ -123,7 +119,8 @@ class Independent(Estimates):
         return super().take(chosen)
 
     def limits(self, confidence_level: float, interval: str | None) -> Limits:
-        both = self._gathered(lambda each: np.stack(each.limits(confidence_level, interval), 2))
+        by_part = (part.estimates.limits(confidence_level, interval) for part in self.parts)
+        both = self._reported(np.stack(each, 2) for each in by_part)
         return both[..., 0], both[..., 1]
 
     def doubts(self, interval: str | None) -> dict[str, Flags]:
@@ -149,7 +146,7 @@ class Independent(Estimates):
 
     @property
     def missing_information(self) -> Floats:
-        return self._gathered(lambda each: each.missing_information)
+        return self._reported(part.estimates.missing_information for part in self.parts)
 
 
 class Unknown(Estimates):

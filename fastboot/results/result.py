@@ -352,9 +352,8 @@ class Result(Derivable["Result"]):
             return intervals.margin(confidence_level, self.se, self._estimates.dfs[0])
         if name == "p":
             return np.asarray(self.test().p)
-        values = (
-            self.deff(name != "deff" or None) if name.startswith("deff") else getattr(self, name)
-        )
+        replaces = {"deff": None, "deff_replace": True}
+        values = self.deff(replaces[name]) if name in replaces else getattr(self, name)
         if EXTRA[name] and np.isnan(values).all() and (self.se > 0).any():
             raise InputError(f"No output has a value for {name}, which {EXTRA[name]}.")
         return np.asarray(values)

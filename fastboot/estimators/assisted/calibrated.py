@@ -49,8 +49,7 @@ class ModelDistribution(Estimator):
         if not isinstance(auxiliaries.model, LogisticModel):
             auxiliaries.require_positive_variance()
             x = [*x, np.ones_like(x[0]) if auxiliaries.variance is None else auxiliaries.variance]
-            has_intercept = auxiliaries.has_intercept
-            model = _models.NORMAL if has_intercept else _models.NORMAL_THROUGH_ORIGIN
+            model = _models.NORMAL if auxiliaries.has_intercept else _models.NORMAL_THROUGH_ORIGIN
         n_coefficients = len(x) + (model == _models.LOGISTIC)
 
         order = np.argsort(y, axis=1, kind="stable")
@@ -123,9 +122,8 @@ def assisted_means(
         return [LogisticMean(*column, domains, auxiliaries) for column in each]
     auxiliaries.require_positive_variance()
     weights = auxiliaries.first.calibrate(auxiliaries.second, auxiliaries.x, auxiliaries.variance)
-    estimator = plain(
-        list(names), replace(domains, sample=replace(domains.sample, weights=weights)), ys
-    )
+    calibrated = replace(domains.sample, weights=weights)
+    estimator = plain(list(names), replace(domains, sample=calibrated), ys)
     estimator.sample, estimator.domains = domains.sample, domains
     estimator.min_rows = 1 if domains.are_parts else len(auxiliaries.x) + 2
     return [estimator]
@@ -170,23 +168,20 @@ class LogisticMean(Estimator):
     ) -> None:
         super().__init__([label], domains)
         (y,) = summed.columns
-        self.sample.columns.indicator(
-            name, y, "LogisticModel needs that. Otherwise use LinearModel."
-        )
+        columns = self.sample.columns
+        columns.indicator(name, y, "LogisticModel needs that. Otherwise use LinearModel.")
         self.summed, self.is_total, self.needs_two_psus = summed, not summed.is_mean, summed.is_mean
-        outcome = with_gaps(-y, self.sample.columns.numeric(name))  # y = 1 is the event -y <= -1/2
+        outcome = with_gaps(-y, columns.numeric(name))  # y = 1 is the event -y <= -1/2
         if domains.group is not None and not domains.are_parts:
             outcome[domains.group < 0] = np.inf
-        self.total = ModelDistribution(
-            [label], domains, auxiliaries, outcome, LINEAR_TOTAL, np.array([[-0.5]])
-        )
+        request = [label], domains, auxiliaries, outcome, LINEAR_TOTAL, np.array([[-0.5]])
+        self.total = ModelDistribution(*request)
         self._first = auxiliaries.first.totals([])
         self._second = auxiliaries.second.totals(Terms([None]))
         self._by_domain, self._size = domains.totals([None]), None
         if domains.are_parts and not self.is_total:  # a domain's size under the same weights
             everyone = np.full((self.sample.n_samples, 1, domains.count), 0.5)
-            request = auxiliaries, outcome, LINEAR_TOTAL, np.array([[-0.5]]), everyone
-            self._size = ModelDistribution([label], domains, *request)
+            self._size = ModelDistribution(*request, read_at=everyone)
 
     def __call__(self, block: Block) -> Floats:
         total = self.total(block)

@@ -9,7 +9,7 @@ from fastboot.arrays import NO_INDEX, Flags, Floats, pick, times, upper_products
 from fastboot.checks import Name, Names
 from fastboot.data.predictors import predictors
 from fastboot.engine.adjusted.first_phase import FirstPhase
-from fastboot.engine.block import Block, PerBlock
+from fastboot.engine.block import Block
 from fastboot.engine.sample import Sample
 from fastboot.engine.weights.base import Terms, Weights
 from fastboot.engine.weights.scaled import restricted
@@ -157,9 +157,7 @@ def first_phase_columns(
             remedy = "shift_x needs every auxiliary." if dropna else DROPNA_REMEDY
             first.columns.require(np.isfinite(values), name, "is missing or infinite", remedy)
     stand_in = known.argmax(axis=1)[:, None]
-    filled = [
-        np.where(known, values, np.take_along_axis(values, stand_in, 1)) for _, values in columns
-    ]
+    filled = [np.where(known, x, np.take_along_axis(x, stand_in, 1)) for _, x in columns]
     in_second = known[:, : first.n_second]
     first = replace(first, weights=restricted(first.weights, known))
     return filled, restricted(sample.weights, in_second), first, in_second
@@ -197,21 +195,23 @@ class LinearFit:
     """A ratio or linear model, refitted in each replicate and evaluated on the first phase."""
 
     def __init__(self, auxiliaries: Auxiliaries, y: Floats, used: Flags | None) -> None:
-        self.y, self.n = y, auxiliaries.n_second
-        self.used = np.ones((1, self.n)) if used is None else used * 1.0
-        x, variance = auxiliaries.scaled(), auxiliaries.variance
-        self.has_intercept = auxiliaries.has_intercept
+        x, variance, n = auxiliaries.scaled(), auxiliaries.variance, auxiliaries.n_second
+        self.y, self.used = y, np.ones((1, n)) if used is None else used * 1.0
         columns = [*x, np.ones_like(x[0]) if variance is None else variance]
         self.columns = np.stack(np.broadcast_arrays(*columns), axis=1)
         self.shift = auxiliaries.first.shift
         self.shifts = None if self.shift is None else self.shift.of(columns)
         self.weights = auxiliaries.second.rows()
         group = None if used is None else used - np.int64(1)
-        second = [column[:, : self.n] for column in x]
-        if self.has_intercept:
-            precision = None if variance is None else 1 / variance[:, : self.n]
-            terms = Terms([None, *second], group)
-            self.coefficients = least_squares(auxiliaries.second, terms, y, precision)
+        second = [column[:, :n] for column in x]
+        if auxiliaries.has_intercept:
+            precision = None if variance is None else 1 / variance[:, :n]
+            regressors, response = [None, *second], times(precision, y)
+            # The two sides of the normal equations, whose solution is (P, S, 1, B).
+            right = [times(response, column) for column in regressors]
+            left = upper_products(regressors, precision)
+            sums, n_left = auxiliaries.second.totals(Terms([*left, *right], group)), len(left)
+            self.coefficients = lambda block: solve(*np.split(sums(block), [n_left]))
         else:
             sums = auxiliaries.second.totals(Terms([y, *second], group))
             self.coefficients = lambda block: np.divide(*sums(block))[None]
@@ -221,10 +221,8 @@ class LinearFit:
         weights = self.weights(block)
         out = block.empty(2, *weights.shape[:2], self.columns.shape[2])
         shifts = np.empty((0, 0, 0, 0)) if self.shifts is None else self.shifts(block)
-        cell, fit = (
-            NO_INDEX if self.shift is None else self.shift.cell,
-            self.coefficients(block)[:, :, 0],
-        )
+        cell = NO_INDEX if self.shift is None else self.shift.cell
+        fit = self.coefficients(block)[:, :, 0]
         _fitted.linear_moments(self.columns, shifts, cell, fit, self.y, self.used, weights, out)
         return out[0], out[1]
 
@@ -235,21 +233,3 @@ def solve(upper: Floats, right: Floats) -> Floats:
     flat = upper.reshape(len(upper), -1), right.reshape(len(right), -1)
     _linalg.solve_many(*flat, out.reshape(len(out), -1))
     return out
-
-
-def least_squares(
-    weights: Weights, x: Terms, y: Floats, precision: Floats | None = None
-) -> PerBlock:
-    """The coefficients of y on x in each group: (P, S, G, B)."""
-    size, response = len(x.values), times(precision, y)
-    columns = [
-        *upper_products(x.values, precision),
-        *(times(response, column) for column in x.values),
-    ]
-    totals = weights.totals(replace(x, values=columns))
-
-    def compute(block: Block) -> Floats:
-        sums = totals(block)
-        return solve(sums[:-size], sums[-size:])
-
-    return compute

@@ -54,10 +54,9 @@ class Poor:
         is_poor = self.y <= to_rows(self._greatest_poor(median))
         held = (is_poor - to_rows(mass / total)) / to_rows(total)
         middle = self.medians.quantile(0.5)(self.sample.full)[..., 0]
-        crowding = everyone.to_rows(
-            density(self.medians, middle) * everyone.sums(self.sample.final)
-        )
-        of_line = self.share * (0.5 - (self.y <= everyone.to_rows(middle))) / crowding
+        crowding = density(self.medians, middle) * everyone.sums(self.sample.final)
+        is_below = self.y <= everyone.to_rows(middle)
+        of_line = self.share * (0.5 - is_below) / everyone.to_rows(crowding)
         return held, density(self.windows, self.share * median), finite(of_line)
 
     def setting_line(self, g: int) -> Flags:
@@ -198,10 +197,8 @@ class ShareRatio(Estimator):
     def influence(self) -> list[Influence]:
         y, to_rows = self.y, self.domains.to_rows
         low, high = (list(map(to_rows, each(self.sample.full)[..., 0])) for each in self._fifths)
-        of_bottom, of_rest = (
-            np.minimum(y - quantile, 0.0) + p * quantile
-            for p, quantile in zip(FIFTHS, (low[0], high[0]), strict=True)
-        )
+        of_bottom = np.minimum(y - low[0], 0.0) + FIFTHS[0] * low[0]
+        of_rest = np.minimum(y - high[0], 0.0) + FIFTHS[1] * high[0]
         ratio = (high[2] - high[1]) / low[1]
         return [Influence(finite((y - of_rest - ratio * of_bottom) / low[1]))]
 

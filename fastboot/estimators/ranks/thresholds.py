@@ -51,9 +51,8 @@ class BinnedShares(Estimator):
             for t in first:
                 n_passed += y > domains.to_rows(at[:, t])
         slot = np.where(domains.codes < 0, -1, n_passed * domains.count + domains.codes)
-        self._totals = self.sample.weights.totals(
-            Terms([None], slot, (len(first) + 1) * domains.count)
-        )
+        n_slots = (len(first) + 1) * domains.count
+        self._totals = self.sample.weights.totals(Terms([None], slot, n_slots))
 
     def _cumulated(self, block: Block) -> Floats:
         mass = self._totals(block)[0]
@@ -112,14 +111,11 @@ class Inversion:
         y, lines = self.sorted.y, self.estimate.swapaxes(1, 2)
         if not (y[:, 1:] == y[:, :-1]).any():
             return np.zeros(self.estimate.shape, bool)
-        ones = np.ones((len(lines), 1, y.shape[1]))
-        at, below = (
-            np.stack(
-                [self.sorted.up_to(ones, x[..., [t]])[0, ..., 0] for t in range(len(self.p))], 1
-            )
-            for x in (lines, np.nextafter(lines, -np.inf))
-        )
-        return np.asarray(at - below > 1)
+        ones, n_tied = np.ones((len(lines), 1, y.shape[1])), []
+        for line in np.split(lines, len(self.p), axis=2):
+            at, below = (self.sorted.up_to(ones, x) for x in (line, np.nextafter(line, -np.inf)))
+            n_tied.append(at[0, ..., 0] - below[0, ..., 0])
+        return np.stack(n_tied, axis=1) > 1
 
     def __call__(self, probability: Floats) -> Floats:
         """Quantiles at probabilities (S, T, G); NaN outside (0, 1]."""

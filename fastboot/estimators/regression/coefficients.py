@@ -140,11 +140,8 @@ class Coefficients(Estimator):
             labels, is_pure = self._pure_levels()
             for names, where in _patterns(is_pure & is_unfit[..., None], labels):
                 always = "0 or always 1" if self.family == "logistic" else "0"
-                self._fail(
-                    f"the regression is separated, as {name} is always {always} for "
-                    f"{checks.listing(names)}",
-                    where,
-                )
+                cause = f"{name} is always {always} for {checks.listing(names)}"
+                self._fail(f"the regression is separated, as {cause}", where)
             is_unfit &= ~is_pure.any(axis=2)
         self._fail(self._unfit, is_unfit)
 
@@ -207,11 +204,8 @@ class Coefficients(Estimator):
         """One replicate's coefficients (S, P, G), with NaN for those that it leaves open."""
         weights, linear = self._weights(one), self.problem._replace(family=_regression.LINEAR)
         swept, aliased = self._swept(linear, self._start, weights[:, 0])
-        problem, found = (
-            self.problem._replace(aliased=aliased),
-            np.empty((*self._is_undefined.shape, 1)),
-        )
-        self._solve(problem, weights, found)
+        found = np.empty((*self._is_undefined.shape, 1))
+        self._solve(self.problem._replace(aliased=aliased), weights, found)
         found += self._start.swapaxes(1, 2)[..., None] * (self.family == "linear")
         is_open = self._left_open(swept, aliased).any(axis=3)
         return np.where(is_open, np.nan, self.matrix.unstandardise(found)[..., 0])

@@ -28,9 +28,6 @@ class Hazards(Coefficients):
         self.survival, self._event_name, matrix.shown = survival, event, matrix.shown[1:]
         super().__init__(name, "cox", matrix, survival.event, None)
 
-    def _centred(self, y: Floats, offset: Floats | None) -> tuple[Floats, None, Floats]:
-        return y, None, np.zeros((1, self.domains.count))
-
     def _fit_full_sample(self, name: str) -> None:
         has_none = (self.domains.sums(abs(self.sample.final), self.y) == 0) & ~self._has_failed
         self._fail("the Cox model has no events", has_none)
@@ -41,9 +38,8 @@ class Hazards(Coefficients):
         domains, (time, _, stratum, _) = self.domains, self.survival
         last = np.where(domains.codes < 0, domains.count, domains.codes)
         rows = np.lexsort(np.broadcast_arrays(-time, stratum, last), axis=1)
-        return for_each_sample(rows, self.sample.n_samples), order_by(domains.codes, domains.count)[
-            1
-        ]
+        _, bounds = order_by(domains.codes, domains.count)
+        return for_each_sample(rows, self.sample.n_samples), bounds
 
     @lazy
     def _risk_sets(self) -> _cox.Problem:
@@ -56,9 +52,8 @@ class Hazards(Coefficients):
         starts = changes(survival.stratum) | changes(self.domains.codes)
         is_first = starts | changes(survival.time, TIED)
         event, time = pick(survival.event, rows), is_first.cumsum(axis=1) - 1
-        n_any, n_tied = (
-            group_sums(time, time.shape[1], x) for x in (event, event * (self._final != 0))
-        )
+        n_any = group_sums(time, time.shape[1], event)
+        n_tied = group_sums(time, time.shape[1], event * (self._final != 0))
         at_last = pick(np.maximum(n_tied, n_any > 0), time) * np.roll(is_first, -1, axis=1)
         units = np.eye(matrix.size)[1:, None, None] + 0 * self._start
         x = np.stack([pick(matrix.times(unit), rows) for unit in units], axis=1)
