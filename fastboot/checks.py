@@ -5,7 +5,7 @@ import sys
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from numbers import Integral, Real
-from typing import Annotated, Any, Literal, cast
+from typing import Annotated, Any, Literal
 
 import numpy as np
 
@@ -57,11 +57,8 @@ def integer(argument: str, value: Any, least: int) -> int:
 
 
 def number(argument: str, value: Any) -> float:
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, Real)
-        or not abs(cast(float, value)) <= sys.float_info.max
-    ):
+    is_real = isinstance(value, Real) and not isinstance(value, bool)
+    if not (is_real and abs(value) <= sys.float_info.max):
         raise InputError(f"{argument} must be a finite number, not {brief(value)}.")
     return float(value)
 

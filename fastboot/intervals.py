@@ -67,10 +67,8 @@ def percentiles(confidence_level: float, values: Floats) -> Limits:
     ordered = np.sort(np.where(is_finite, values, np.nan))
     last = (is_finite.sum(axis=-1, keepdims=True) - 1).clip(0)
     place = last * np.array([1 - confidence_level, 1 + confidence_level]) / 2
-    below, above = (
-        np.take_along_axis(ordered, step(place).astype(np.int64), -1)
-        for step in (np.floor, np.ceil)
-    )
+    below = np.take_along_axis(ordered, np.floor(place).astype(np.int64), -1)
+    above = np.take_along_axis(ordered, np.ceil(place).astype(np.int64), -1)
     found = below + (above - below) * (place % 1)
     return found[..., 0], found[..., 1]
 
@@ -93,9 +91,8 @@ def proportion_limits(
     tail, t = (1 - confidence_level) / 2, multipliers(confidence_level, dfs)
     spread = p * (1 - p)
     if kind == "logit":
-        lower, upper = (
-            special.expit(special.logit(p) + sign * t * se / spread) for sign in (-1, 1)
-        )
+        centre, half_width = special.logit(p), t * se / spread
+        lower, upper = special.expit(centre - half_width), special.expit(centre + half_width)
     else:
         size = spread * (multipliers(confidence_level, n - 1) / (t * se)) ** 2
         if kind == "korn-graubard":

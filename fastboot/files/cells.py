@@ -44,13 +44,9 @@ class Notation:
     hides_errors: bool = False  # a formula's error arrives as a blank
 
 
-def _grouped(mark: str) -> str:
-    return rf"[1-9]\d{{0,2}}(\{_OTHER_MARK[mark]}\d{{3}})+"
-
-
 def _is_grouped(cells: pl.Series, mark: str) -> pl.Series:
     """Numbers with thousands set off by the other mark."""
-    return cells.str.contains(rf"^[-+]?{_grouped(mark)}(\{mark}\d*)?$")
+    return cells.str.contains(rf"^[-+]?[1-9]\d{{0,2}}(\{_OTHER_MARK[mark]}\d{{3}})+(\{mark}\d*)?$")
 
 
 def _parse(cells: pl.Series, mark: str) -> pl.Series:
@@ -63,11 +59,8 @@ def _parse(cells: pl.Series, mark: str) -> pl.Series:
 
 def _tidied(cells: pl.Series) -> pl.Series:
     spaced = cells.str.contains(r"^[-+−]?\d{1,3}([\s'’]\d{3})+([.,]\d*)?$").fill_null(False)
-    return (
-        cells.str.replace_all(r"[\s'’]", "")
-        .zip_with(spaced, cells)
-        .str.replace("−", "-", literal=True)
-    )
+    joined = cells.str.replace_all(r"[\s'’]", "").zip_with(spaced, cells)
+    return joined.str.replace("−", "-", literal=True)
 
 
 class CellTable(FileTable):
@@ -80,10 +73,8 @@ class CellTable(FileTable):
     ) -> None:
         # All in one call, as each costs as much as thousands of cells.
         saved = pl.concat([each.alias("") for each in cells.values()]).rechunk().str.strip_chars()
-        known, n = (
-            saved.set(saved.is_in(["", *notation.missing]).fill_null(False), None),
-            len(lines),
-        )
+        is_missing = saved.is_in(["", *notation.missing]).fill_null(False)
+        known, n = saved.set(is_missing, None), len(lines)
         super().__init__({name: known.slice(k * n, n) for k, name in enumerate(cells)})
         self._saved = {name: saved.slice(k * n, n) for k, name in enumerate(cells)}
         self.lines, self.notation, self._unit = lines, notation, unit
@@ -197,14 +188,11 @@ class CellTable(FileTable):
         values = cells.cast(pl.Float64, strict=False)
         is_plain = values.null_count() == cells.null_count()
         if not is_plain and self._is_boolean(cells):
-            return (
-                cells.str.to_lowercase().replace_strict(_TRUTH, return_dtype=pl.Float64).to_numpy()
-            )
-        if not is_plain or self.notation.decimal == "," or self._may_be_thousands(cells):
+            values = cells.str.to_lowercase().replace_strict(_TRUTH, return_dtype=pl.Float64)
+        elif not is_plain or self.notation.decimal == "," or self._may_be_thousands(cells):
             cells = _tidied(cells)
             values = _parse(cells, self.notation.decimal or self._decimal_mark(name, cells))
-            is_word = values.is_null() & cells.is_not_null()
-            self._refuse_value(name, is_word, "must be numeric, but {}.")
+            self._refuse_words(name, values.is_null() & cells.is_not_null())
         return values.to_numpy()
 
     def _closing_sum(self, name: str) -> str | None:
@@ -233,23 +221,17 @@ class CellTable(FileTable):
     def _decimal_mark(self, name: str, cells: pl.Series) -> str:
         """The mark under which every cell of a column has one sure value."""
         shown = _marks_shown(cells)
-        doubtful = {
-            mark: cells.str.contains(rf"^[-+]?[1-9]\d{{0,2}}\{mark}\d{{3}}$") for mark in ".,"
-        }
         if len(shown) > 1:
-            odd = min(
-                (cells.str.contains(mark, literal=True) for mark in ".,"),
-                key=lambda found: found.sum(),
-            )
+            odd = min((cells.str.contains(mark, literal=True) for mark in ".,"), key=pl.Series.sum)
             self._refuse(name, odd, "mixes decimal points and commas: {}. Use one of them.")
         mark = next(iter(shown)) if shown else self._usual_mark
-        for candidate, where in doubtful.items():
+        for candidate in ".,":
+            where = cells.str.contains(rf"^[-+]?[1-9]\d{{0,2}}\{candidate}\d{{3}}$")
             if candidate == mark or (mark and (_is_grouped(cells, mark) & ~where).any()):
                 continue
             advice = "Say which mark is the decimal one with --decimal point or --decimal comma."
-            self._refuse(
-                name, where, "is ambiguous: {}, which may have decimals or thousands. " + advice
-            )
+            problem = "is ambiguous: {}, which may have decimals or thousands."
+            self._refuse(name, where, f"{problem} {advice}")
         return mark or "."
 
     def _refuse(self, name: str, where: pl.Series, problem: str) -> None:
@@ -257,7 +239,7 @@ class CellTable(FileTable):
             found = self._cell(name, where.arg_true()[0])
             raise InputError(f"Column {name!r} {problem.replace('{}', found, 1)}")
 
-    def _refuse_value(self, name: str, where: pl.Series, problem: str) -> None:
+    def _refuse_words(self, name: str, where: pl.Series) -> None:
         if where.any():
             value = self._column(name)[where.arg_true()[0]]
             remedy = "Write it as a plain number."
@@ -266,7 +248,7 @@ class CellTable(FileTable):
                 remedy = f"Correct it, or if it marks a missing value, give --missing {flag}."
             if where[0] and where.sum() == 1:
                 remedy += " If the row holds units or is a second header, remove it."
-            self._refuse(name, where, f"{problem} {remedy}")
+            self._refuse(name, where, "must be numeric, but {}. " + remedy)
 
     def _cell(self, name: str, row: int) -> str:
         return f"{self.describe_row(row)} holds {checks.brief(self._column(name)[row])}"

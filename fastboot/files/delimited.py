@@ -42,12 +42,8 @@ def tidied(text: str) -> str:
 def _rows(text: str, delimiter: str, strict: bool = False) -> Iterator[NumberedRow]:
     if strict:  # spaces after a closing quote are harmless; anything else there is not
         text = re.sub(rf'" +(?=[{re.escape(delimiter)}\n]|$)', '"', text)
-    reader = csv.reader(
-        (line[0] for line in re.finditer(".*\n|.+", text)),
-        delimiter=delimiter,
-        skipinitialspace=True,
-        strict=strict,
-    )
+    lines = (line[0] for line in re.finditer(".*\n|.+", text))
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
     line = 1
     try:
         for row in reader:
@@ -83,15 +79,12 @@ def split(text: str, wanted: Wanted, delimiter: str | None) -> tuple[Rows, str]:
     _, delimiter, (header_line, header), best = max(found, key=lambda each: each[0])
     best.check()
     positions = wanted.positions(header)
-    regular = None
     if len(positions) < WIDE or len(text) > WIDE * 4 * len(positions):
         regular = _split_regular(text, delimiter, header_line, len(header), positions)
-    if regular is None:
-        below = itertools.dropwhile(
-            lambda row: row[0] <= header_line, _rows(text, delimiter, strict=True)
-        )
-        regular = gather(below, header, positions)
-    return regular, delimiter
+        if regular is not None:
+            return regular, delimiter
+    below = (row for row in _rows(text, delimiter, strict=True) if row[0] > header_line)
+    return gather(below, header, positions), delimiter
 
 
 def usual_mark(text: str, delimiter: str) -> str | None:
@@ -106,6 +99,8 @@ def _split_regular(
 ) -> Rows | None:
     """The quick way, where every line is a full row or blank. Polars would pad or cut any other."""
     mark, schema = rf"\x{ord(delimiter):02x}", {str(k): pl.String for k in range(width)}
+    used = sorted({*positions.values()})
+    columns = used if len(used) < width else None
     pieces, start, n_lines = [], 0, 0
     while start < len(text) and width > 1:
         stop = text.find("\n", start + AT_A_TIME) + 1 or len(text)
@@ -115,21 +110,14 @@ def _split_regular(
         bare = lines.str.replace_all(rf'(^|{mark})"[^"]*"', "${1}").filter(numbers > header_line)
         is_full = bare.str.count_matches(delimiter, literal=True) == width - 1
         start, lines = stop, lines.filter(is_row)
-        if (
-            bare.str.contains('"', literal=True).any()
-            or not is_full.filter(is_row[numbers > header_line]).all()
-        ):
+        has_stray_quote = bare.str.contains('"', literal=True).any()
+        if has_stray_quote or not is_full.filter(is_row[numbers > header_line]).all():
             return None
         if len(lines):
             body = io.BytesIO(lines.str.join("\n").item().encode() + b"\n")
             try:
-                used = sorted({*positions.values()})
                 read = pl.read_csv(
-                    body,
-                    has_header=False,
-                    separator=delimiter,
-                    schema=schema,
-                    columns=used if len(used) < width else None,
+                    body, has_header=False, separator=delimiter, schema=schema, columns=columns
                 )
                 pieces.append((read, numbers[is_row], _named_totals(lines, mark)))
             except pl.exceptions.PolarsError:

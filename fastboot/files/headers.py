@@ -46,15 +46,11 @@ class Wanted:
         for k, cell in enumerate(header):
             exact.setdefault(cell, []).append(k)
             alike.setdefault(folded(cell), []).append(k)
-        matching = [
-            cell for cell in header if cell and self.pattern and self.pattern.fullmatch(cell)
-        ]
+        matching = [*filter(self.pattern.fullmatch, filter(None, header))] if self.pattern else []
         if self.whole_series:
             stems = {cell.rstrip(digits) for cell in matching}
-            series = {
-                cell for cell in header if cell[-1:].isdigit() and cell.rstrip(digits) in stems
-            }
-            series.update(matching)
+            numbered = [cell for cell in header if cell[-1:].isdigit()]
+            series = {cell for cell in numbered if cell.rstrip(digits) in stems}.union(matching)
             matching = [cell for cell in header if cell in series]
         named = dict.fromkeys([*self.names, *self.optional])
         taken = set[int]()
@@ -70,9 +66,8 @@ class Wanted:
             elif name in self.names:
                 raise no_such_column(name, [cell for cell in header if cell])
             else:  # if it turns out to be a misspelt column, its error can then suggest these
-                found |= {
-                    cell: header.index(cell) for cell in difflib.get_close_matches(name, header)
-                }
+                for cell in difflib.get_close_matches(name, header):
+                    found[cell] = header.index(cell)
         if not found:
             raise InputError("The file has none of the columns asked for.")
         return found
@@ -127,9 +122,8 @@ def find_header(rows: Sequence[Sequence[str]], wanted: Wanted) -> Header:
 def _heads(row: Sequence[str], below: Sequence[Sequence[str]]) -> bool:
     """Whether a row is unlike those below: a word over numbers, or new words over repeated ones."""
     columns = [[each[j] for each in below if j < len(each)] for j in range(len(row))]
-    pairs = [
-        (cell, [*filterfalse(_NO_VALUE.fullmatch, x)]) for cell, x in zip(row, columns, strict=True)
-    ]
+    values = [list(filterfalse(_NO_VALUE.fullmatch, column)) for column in columns]
+    pairs = zip(row, values, strict=True)
     words = [(cell, x) for cell, x in pairs if x and not _NO_VALUE.fullmatch(cell)]
     if any(all(map(_NUMBER.fullmatch, x)) and not _NUMBER.fullmatch(cell) for cell, x in words):
         return True

@@ -33,12 +33,12 @@ def apply(table: FileTable, options: FileOptions) -> None:
     for_all = []
     for text in options.missing or ():
         name, code = _split(text)
-        columns = [each for each in table.names if each == name] or [
-            each for each in table.names if name and folded(each) == folded(name)
-        ]
+        alike = [each for each in table.names if name and folded(each) == folded(name)]
+        columns = [name] if name in table.names else alike
         if columns:
             for each in columns:
-                _apply_to(table, each, code)
+                _check_single(table, [each], code)
+                table.blank(each, table.holds(each, [code]))
         elif name and not any(table.holds(each, [text]).any() for each in table.names):
             raise no_such_column(name, table.names)
         else:
@@ -59,11 +59,6 @@ def _check_single(table: FileTable, names: Sequence[str], code: str) -> None:
             f"No cell holds {code!r}. Give --missing once for each code: a number, a range such "
             "as 7-9, or an exact label."
         )
-
-
-def _apply_to(table: FileTable, name: str, code: str) -> None:
-    _check_single(table, [name], code)
-    table.blank(name, table.holds(name, [code]))
 
 
 def _is_spared(name: str, code: str, options: FileOptions) -> bool:

@@ -38,13 +38,9 @@ class FileOptions:
                 raise InputError(f"The option {key} takes only text, not {checks.brief(value)}.")
         if not isinstance(labelled, bool):
             labelled = checks.optional_names("value_labels", labelled)
-        return FileOptions(
-            **given,
-            missing=None if missing is None else _codes(missing),
-            value_labels=labelled or None,
-            as_is=as_is,
-            design=design,
-        )
+        codes = None if missing is None else _codes(missing)
+        given.update(missing=codes, value_labels=labelled or None, as_is=as_is)
+        return FileOptions(**given, design=design)
 
     def allow(self, kind: str, *names: str) -> None:
         """Refuse the options that this kind of file has no use for."""

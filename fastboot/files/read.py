@@ -22,8 +22,6 @@ from fastboot.files.options import ENCODING_REMEDY, FileOptions
 from fastboot.files.spreadsheet import DAMAGE
 from fastboot.files.typed import TypedTable
 
-__all__ = ["FileOptions", "read_table"]
-
 
 def read_table(
     path: PathLike, wanted: Wanted, options: FileOptions | None = None

@@ -107,9 +107,7 @@ class TypedTable(FileTable):
         given = self.value_labels[name]
         names = {code: given.get(code) or str(code) for code in self._codes(name).levels}
         uses = Counter(names.values())
-        return {
-            code: f"{text} ({code})" if uses[text] > 1 else text for code, text in names.items()
-        }
+        return names | {code: f"{text} ({code})" for code, text in names.items() if uses[text] > 1}
 
     def declared_order(self, name: str) -> list[Any] | None:
         if self._is_shown(name):
@@ -200,20 +198,15 @@ def statistical(file: IO[bytes], kind: str, wanted: Wanted, options: FileOptions
     except OverflowError:
         warn("A date lies outside the calendar, so dates are given as the numbers stored.")
         values = read(usecols=used, disable_datetime_conversion=True)[0]
-    columns = {
-        name: _series(values[source], about.readstat_variable_types.get(source))
-        for name, source in sources.items()
-    }
+    types = about.readstat_variable_types
+    columns = {name: _series(values[own], types.get(own)) for name, own in sources.items()}
     for name in [name for name in columns if columns[name].dtype == pl.Time and "dta" not in kind]:
         stored_times = read(usecols=[sources[name]], disable_datetime_conversion=True)[0]
         seconds = _series(stored_times[sources[name]], None)
         if not seconds.is_between(0, 86400, "left").all():  # a length of time, which would wrap
             columns[name] = (seconds * 1e6).cast(pl.Int64).cast(pl.Duration("us"))
-    value_labels = {
-        name: about.variable_value_labels[source]
-        for name, source in sources.items()
-        if source in about.variable_value_labels
-    }
+    labelled = about.variable_value_labels
+    value_labels = {name: labelled[own] for name, own in sources.items() if own in labelled}
     shown = _shown(options, list(columns), value_labels)
     if is_bytes:
         text = {name: column for name, column in columns.items() if column.dtype == pl.String}
@@ -227,9 +220,8 @@ def statistical(file: IO[bytes], kind: str, wanted: Wanted, options: FileOptions
                     for code, word in value_labels[name].items()
                 }
     columns = {name: _without_blanks(column) for name, column in columns.items()}
-    return TypedTable(
-        columns, value_labels, options.value_labels is True or shown, options.decimal_mark
-    )
+    shows_all = options.value_labels is True
+    return TypedTable(columns, value_labels, shows_all or shown, options.decimal_mark)
 
 
 def _check_transport(content: bytes) -> None:

@@ -45,9 +45,8 @@ def json_text(table: pl.DataFrame) -> str:
     def plain(value: Any) -> Any:
         return None if isinstance(value, float) and not math.isfinite(value) else value
 
-    records = [
-        {name: plain(value) for name, value in row.items()} for row in table.iter_rows(named=True)
-    ]
+    rows = table.iter_rows(named=True)
+    records = [{name: plain(value) for name, value in row.items()} for row in rows]
     return json.dumps(records, indent=2, default=str) + "\n"
 
 
