@@ -120,7 +120,7 @@ TOTAL = """
 import fastboot as fb
 from fastboot.kernels import _jit, _totals
 _jit.PATIENCE = 0
-result = fb.estimate(fb.Survey({"y": [1, 3]}), fb.Total("y"), threads=2)
+result = fb.estimate(fb.Survey({"y": [1, 3]}), fb.Total("y"), df="design", threads=2)
 kernel = _totals.delete_one_totals.driver.stats
 print(result.se[0], len(kernel.cache_hits), len(kernel.cache_misses), _jit.cache_folder() is None)
 """
