@@ -42,9 +42,12 @@ def with_r(work: Workload, data: Data) -> Job:
     table = {name: values[made.rows] for name, values in data.items()} | {"w": made.full_weights}
     table |= {f"rep{k}": each for k, each in enumerate(weights.T)}
     listed = ",\n".join(map(repr, scales.tolist()))
+    # Declaring thousands of columns takes R minutes, to find their rank. So it declares two.
     untimed = (
-        'ready <- svrepdesign(data = d, weights = ~w, repweights = "rep[0-9]+", type = "other", '
-        f"mse = TRUE, scale = 1, rscales = c({listed}))"
+        'ready <- svrepdesign(data = d, weights = ~w, repweights = "^rep[01]$", type = "other", '
+        "mse = TRUE, scale = 1, rscales = c(1, 1))\n"
+        'ready$repweights <- as.matrix(d[grep("^rep[0-9]", names(d))])\n'
+        f"ready$rscales <- c({listed})"
     )
     fit = "svycoxph(Surv(y, case) ~ factor(stage) + unfavourable + age, design)"
     script = with_r_survey.SCRIPT.format(
