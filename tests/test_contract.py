@@ -69,7 +69,8 @@ def test_bits_and_notes_do_not_depend_on_the_batch(name):
     experiment = study_of(name)._experiment
     whole = compute(experiment, Span(RUNS, 0, N_RUNS))
     assert max(drawn.batch.n_samples for drawn in experiment.draw(Span(RUNS, 0, N_RUNS))) > 2
-    for start, stop in ((3, 4), (9, 10), (18, N_RUNS)):
+    worst = int(np.isnan(whole.arrays["estimates"]).sum(axis=1).argmax())
+    for start, stop in ((3, 4), (worst, worst + 1), (18, N_RUNS)):
         part = compute(experiment, Span(RUNS, start, stop))
         for key, values in part.arrays.items():
             np.testing.assert_array_equal(values, whole.arrays[key][start:stop], err_msg=key)

@@ -92,6 +92,8 @@ class Log:
         counts = np.ones((self.n_samples, block.size), bool)
         if coefficients is not None:
             counts &= coefficients > 0
+        for is_lost in () if block.is_full else self.fatal.values():
+            counts[is_lost] = False  # alone, such a sample would get no replicates
         merged: dict[str, Flags] = {}
         for reason, where in block.failures:
             merged[reason] = merged.get(reason, False) | (where & counts)
