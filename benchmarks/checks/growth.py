@@ -160,7 +160,7 @@ def _title(axis: Axis) -> str:
 
 def grow(axis: Axis, settings: Settings) -> Iterator[Row]:
     if settings.tiny:
-        sizes, rows = (max(axis.small // 20, 2), axis.small // 5), axis.rows // 20
+        sizes, rows = (max(axis.small // 20, 2), max(axis.small // 5, 3)), axis.rows // 20
     else:
         sizes, rows = (axis.small, 10 * axis.small), axis.rows
         resource.setrlimit(resource.RLIMIT_DATA, (MOST_MEMORY, MOST_MEMORY))
