@@ -212,9 +212,9 @@ def estimate(
                 resolve_threads(threads)
             if found := quick(samples, statistics):
                 origin = Origin(samples, (held.known["design"], statistics))
-                df, used = float(found.dfs[0, 0]), quick.bound.request.method
-                n_replicates = quick.scheme.n_replicates
-                return Result(found, df, used, held.known["seed"], n_replicates, _origins=(origin,))
+                request, df = quick.bound.request, float(found.dfs[0, 0])
+                how = request.method, request.seed(held.rng), quick.scheme.n_replicates
+                return Result(found, df, *how, _origins=(origin,))
         method, rng = held.or_given(method, rng)
     batch = typical_batch(design)
     request = Request.of(batch, statistics, method, df, threads)
@@ -233,7 +233,7 @@ def _prepare(design: Design, method: Method | None, rng: Rng, memory: int) -> He
     if isinstance(samples, Batch):
         with request.using_threads(batch.layout):
             bound = request.bind(replace(batch, held=held), as_keys(held.seed))
-        held.known.update(design=design._changed(data=None), seed=seed)
+        held.known["design"] = design._changed(data=None)
         held.known["one call"] = OneCall.of(bound)
     return held
 

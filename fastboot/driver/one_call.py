@@ -84,10 +84,11 @@ class OneCall:
             return None
         if kind == "mean" and not squares > top * (1 + 1e-9):
             return None
-        deviations, quotient = np.empty((1, 1, scheme.n_replicates)), (mean, bottom)
-        estimate, quotient = (top, (0.0, 0.0)) if kind == "total" else (mean, quotient)
+        estimate, ratio, divisor = (top, 0.0, 0.0) if kind == "total" else (mean, mean, bottom)
+        deviations = np.empty((1, 1, scheme.n_replicates))
+        # Called directly, as the replicates are bundled already.
         kernel = _ratio.ratio_replicates.dispatcher or _ratio.ratio_replicates.compiled()
-        variance = kernel(self.replicates, totals, *quotient, deviations[0, 0])
+        variance = kernel(self.replicates, totals, ratio, divisor, deviations[0, 0])
         if not 1e-8 * estimate * estimate < variance < 1e200:
             return None
         simple = spread / (n - 1) * {"mean": 1, "total": weight**2, "ratio": np.nan}[kind]

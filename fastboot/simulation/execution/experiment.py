@@ -23,7 +23,7 @@ from fastboot.frozen import Frozen, arguments, lazy, parts
 from fastboot.kernels import _custom
 from fastboot.methods.base import Method
 from fastboot.methods.freedom import check_df
-from fastboot.methods.stage_variance import stage_df
+from fastboot.methods.stage_variance import design_df
 from fastboot.rules.choice import chosen
 from fastboot.seeds import METHODS, as_keys, derive
 from fastboot.simulation.execution import populations
@@ -219,7 +219,7 @@ class Experiment(Frozen):
         if not isinstance(self.df, str | None):
             return float(self.df)
         layout = next(self.draw(self.first_runs(1))).batch.layout
-        return float((layout.df if layout.phase2 else stage_df(layout))[0]) or np.inf
+        return float(design_df(layout)[0]) or np.inf
 
     def blank(self, series: str, n_runs: int) -> Records:
         counts = map(len, (self.labels, self.methods, self.ancillaries))
