@@ -41,10 +41,16 @@ def _noting_lost_limits(made: Estimates, given: Estimates) -> Estimates:
 
 
 class Exponentiated(Estimates):
+    """By the delta method, as the variance of exponentiated replicates runs too high."""
+
     def __init__(self, logs: Estimates) -> None:
         self.logs = logs
         made = Estimates.through(logs, *Exp().bind(logs.outputs, logs.estimate))
         self.__dict__.update(vars(made), variance_rules=logs.variance_rules)
+
+    @property
+    def replicates(self) -> Floats:
+        return self.estimate[..., None] * np.expm1(self.logs.replicates)
 
     @property
     def sources(self) -> list[Estimates]:
@@ -110,6 +116,11 @@ class Joined(_SideBySide):
         self.has_percentiles = all(part.has_percentiles for part in parts)
         self.variance_rules = frozenset(rule for part in parts for rule in part.variance_rules)
         self.reach = Reach.joined([x.reach for x in parts], [len(x.outputs) for x in parts])
+
+    @property
+    def replicates(self) -> Floats:
+        is_pooled = self.imputations is not None
+        return super().replicates if is_pooled else np.hstack([x.replicates for x in self.parts])
 
     @property
     def is_at_hand(self) -> bool:

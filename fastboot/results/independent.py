@@ -68,10 +68,9 @@ class Independent(Estimates):
     @property
     def replicates(self) -> Floats:
         def without_padding(estimates: Estimates) -> Floats:
-            given = estimates.deviations
-            is_padding = given.coefficients[:, None] == 0
+            is_padding = estimates.deviations.coefficients[:, None] == 0
             order = is_padding.argsort(axis=2, kind="stable")[..., : (~is_padding).sum(2).max()]
-            return np.take_along_axis(np.where(is_padding, np.nan, given.replicates), order, 2)
+            return np.take_along_axis(np.where(is_padding, np.nan, estimates.replicates), order, 2)
 
         return self._ragged(without_padding, np.nan)[None]
 

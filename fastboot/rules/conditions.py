@@ -14,7 +14,6 @@ from fastboot.engine.batch import Batch
 from fastboot.engine.log import Notes, note_each
 
 LARGE_FRACTION = 0.05  # above it, ignoring the sampling fraction is worth a warning
-MOST_SAMPLED = 0.5
 SMALL_CELL = 10  # below this, n draws from n lose over a tenth of the variance
 SMALL_PHASE = 100  # at 60 rows of unequal weight, a bootstrap's variances fall up to 17% short
 LOST_SHARE = 0.05  # of the first phase's variance, above which leaving it out is worth a warning
@@ -46,14 +45,12 @@ def whole_strata(case: Case) -> Notes:
     return if_large(case.first.fraction * ~is_quoted[:, None])
 
 
-def most_are_sampled(case: Case, least: float = MOST_SAMPLED) -> Flags:
-    sampled = case.layout.row_probability * (1 if case.phase is None else case.phase.by_row)
-    return np.asarray(((sampled > least) & (sampled < 1)).any(axis=1))
-
-
 def many_are_sampled(case: Case) -> Flags:
-    """Up to here, a correction takes under a tenth of a variance that is half due to response."""
-    return most_are_sampled(case, 0.2001)
+    """Up to here, a correction takes under a tenth of a variance that is half due to response,
+    and a sample's smoothed density is near enough that of the population's own few values.
+    """
+    sampled = case.layout.row_probability * (1 if case.phase is None else case.phase.by_row)
+    return np.asarray(((sampled > 0.2001) & (sampled < 1)).any(axis=1))
 
 
 def imputed_quantile(case: Case) -> bool:

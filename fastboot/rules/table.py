@@ -253,8 +253,8 @@ class Fact(Enum):
         "takes the variance of response for that of sampling, so the SE of {} is too low",
         given=True)
     POVERTY =             Line("x  .  .  .  .  .  .  !  .  .  x  .  .  .  !  .",
-        "{}, a poverty measure or share ratio, at a fraction above 0.5", when.most_are_sampled,
-        "underestimates the variance of {} where most of a population is sampled", given=True)
+        "{}, a poverty measure or share ratio, at a fraction above 0.2", when.many_are_sampled,
+        "often underestimates the variance of {} where much of a population is sampled", given=True)
     ADJUSTED_PAIRS =      Line("x  x  .  .  .  .  .  x  .  .  x  .  x  .  x  .",
         "{}, a sum over pairs, in adjusted clusters, which has no linearisation",
         lambda case: bool(case.reweightings) and case.layout.is_clustered, given=True)

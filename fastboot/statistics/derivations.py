@@ -282,7 +282,8 @@ class Derivable(ABC, Generic[Made]):
     def exp(self) -> Made:
         """The exponential of each output, as for odds ratios and rate ratios.
 
-        The confidence limits are the exponentials of the input's, and tests stay the input's.
+        The SE is the delta method's. The confidence limits are the exponentials of the input's,
+        and tests stay the input's.
 
         Examples
         --------

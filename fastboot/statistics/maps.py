@@ -98,6 +98,9 @@ class Exponential(Map):
     def tangent(self, estimate: Floats, se: Floats) -> Tangent:
         return _Diagonal(np.exp(estimate))
 
+    def change(self, estimate: Floats, deviations: Floats) -> Floats:
+        return np.exp(estimate)[..., None] * deviations
+
 
 @dataclass(frozen=True, eq=False)
 class _Diagonal(Tangent):

@@ -128,12 +128,22 @@ def test_a_cap_does_not_move_with_the_size_of_its_cell(method):
 
 
 @pytest.mark.parametrize("statistic", [fb.PovertyGap("y"), fb.LowIncomeProportion("y")])
-def test_poverty_is_not_linearised_at_a_large_fraction(statistic):
-    design = fb.Survey({"y": RNG(8).lognormal(size=600)}, population_size=700)
+@pytest.mark.parametrize("size", [700, 1200])
+def test_poverty_is_not_linearised_at_a_large_fraction(statistic, size):
+    design = fb.Survey({"y": RNG(8).lognormal(size=600)}, population_size=size)
     with pytest.warns(fb.ResamplingWarning, match="underestimates"):
         fb.estimate(design, statistic, fb.Linearization())
     with pytest.warns(fb.ResamplingWarning, match="Use RaoWuBootstrap"):
         fb.estimate(design, statistic, fb.Jackknife())
+
+
+def test_exp_takes_the_delta_method_and_keeps_its_replicates():
+    """The variance of exponentiated bootstrap replicates was half as much again as the truth."""
+    design = fb.Survey({"y": RNG(8).normal(size=30) * 3})
+    logs = fb.estimate(design, fb.Mean("y"), fb.RaoWuBootstrap(200), rng=1)
+    assert logs.exp().se == pytest.approx(np.exp(logs.estimate) * logs.se)
+    assert logs.exp().contrast([1]).se == pytest.approx(logs.exp().se)
+    assert logs.exp().replicates == pytest.approx(np.exp(logs.replicates))
 
 
 @pytest.mark.parametrize(("top", "ratio"), [(750, 50 / 7), (500, 100 / 21)])

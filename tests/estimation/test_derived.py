@@ -100,8 +100,10 @@ def test_statistics_of_every_kind_share_one_covariance(rng, monkeypatch):
     asked = [fb.Share("a"), means.contrast(WEIGHTS), means.exp(), fb.Table("a", "d", values="row")]
     method = fb.RaoWuBootstrap(50)
     result = fb.estimate(design, asked, method, rng=1)
-    assert_exact(result.cov, np.cov(result.replicates.T))
     alone = [fb.estimate(design, each, method, rng=1) for each in asked]
+    moves = [each.replicates for each in alone]
+    moves[2] = alone[2].estimate * np.log(moves[2])  # exp() follows its tangent
+    assert_exact(result.cov, np.cov(np.hstack(moves).T))
     assert_exact(result.replicates, np.hstack([each.replicates for each in alone]))
     assert_exact(result.confidence_interval(), np.hstack([r.confidence_interval() for r in alone]))
     assert_exact(result.test().p, np.hstack([each.test().p for each in alone]))
