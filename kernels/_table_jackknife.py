@@ -9,7 +9,6 @@ from ._jit import (
     Floats2,
     Floats3,
     Ints,
-    Ints1,
     Ints2,
     fused,
     in_parallel,
@@ -26,17 +25,10 @@ ROUNDING_OF_A_ROW = 1e-15  # or to this for each row that was taken away
 class Rows(NamedTuple):
     """Unit by unit. A large table has about as many totals by unit as rows, so none is formed."""
 
-    key: Ints2  # (S, n) into `Cells`, or -1
+    key: Ints2  # (S, n) domain * C + cell, or -1
     weight: Floats2  # (S, n)
     unit_ends: Ints2  # (S, U + 1)
     stratum_ends: Ints2  # (S, H + 1)
-
-
-class Cells(NamedTuple):
-    """C cells in each of G domains, held domain by domain."""
-
-    place: Ints1  # (G * C,) of each key of the rows
-    whole: Floats3  # (S, G, C) the full sample's totals
 
 
 @in_parallel("out_squares", 0)
@@ -46,22 +38,23 @@ def tally_deletions(
     deletions: Deletions,
     coefficients: Floats2,
     rows: Rows,
-    cells: Cells,
+    totals: Floats3,
     is_share: bool,
     out_squares: Floats3,
     out_counts: Floats2,
 ) -> None:
     """Add a block's c * d**2 to `out_squares` (S, G, C), and count its replicates in `out_counts`.
 
-    d is the deviation of a cell's total, or of its share of the domain's, and c the coefficient
-    (S, B). A replicate that empties a domain (S, G) is left out of its shares. Task: s.
+    d is the deviation of one of the `totals` (S, G, C), or of its share of the domain's, and c the
+    coefficient (S, B). A replicate that empties a domain (S, G) is left out of its shares. Task: s.
     """
-    n_domains, n_cells = cells.whole.shape[1:]
-    by_cell, size = np.zeros((3, n_domains * n_cells)), np.zeros(n_domains)
-    # Totals move `of_stratum` whichever of its units is deleted, and by `moved` in all.
-    p, of_stratum, moved = by_cell[0], by_cell[1], by_cell[2]
+    n_domains, n_cells = totals.shape[1:]
+    # Rows that lie a multiple of 4 KB apart, or nearly, would stall each other's loads.
+    by_cell, size = np.zeros((3, (n_domains * n_cells | 511) + 129)), np.zeros(n_domains)
+    # Totals move `of_stratum` whichever of its units is deleted, and by `own` for that unit.
+    p, of_stratum, own, shift = by_cell[0], by_cell[1], by_cell[2], np.zeros(n_domains)
     for s in range(first, last):
-        whole, squares = cells.whole[s].ravel(), out_squares[s].ravel()
+        whole, squares = totals[s].ravel(), out_squares[s].ravel()
         for g in range(n_domains):
             size[g] = _sum(whole, g * n_cells, (g + 1) * n_cells)
             for k in span(g * n_cells, (g + 1) * n_cells):
@@ -69,6 +62,7 @@ def tally_deletions(
         d, known = of_sample(deletions.unit, s), (-1, 0.0, 0.0)
         units = rows.unit_ends[of_sample(rows.unit_ends, s)]
         strata = rows.stratum_ends[of_sample(rows.stratum_ends, s)]
+        key, weight = rows.key[of_sample(rows.key, s)], rows.weight[of_sample(rows.weight, s)]
         for b in range(coefficients.shape[1]):
             c = coefficients[of_sample(coefficients, s), b]
             if c <= 0.0:
@@ -78,29 +72,27 @@ def tally_deletions(
             if (h, peers, outside) != known:
                 known = h, peers, outside
                 _copy(whole, outside - 1.0, of_stratum)
-                _add(rows, s, strata[h:], peers - outside, cells, of_stratum)
-            _copy(of_stratum, 1.0, moved)
-            _add(rows, s, units[j:], deletions.own[d, b] - peers, cells, moved)
+                _add(key, weight, strata[h], strata[h + 1], peers - outside, of_stratum)
+                for g in range(n_domains):
+                    shift[g] = _sum(of_stratum, g * n_cells, (g + 1) * n_cells)
+            _add(key, weight, units[j], units[j + 1], deletions.own[d, b] - peers, own)
             vanished = max(VANISHED, ROUNDING_OF_A_ROW * (units[j + 1] - units[j]))
             for g in range(n_domains):
-                change = _sum(moved, g * n_cells, (g + 1) * n_cells)
+                change = shift[g] + _sum(own, g * n_cells, (g + 1) * n_cells)
                 divisor = size[g] + change if is_share else 1.0
-                if is_share and abs(divisor) <= vanished * abs(size[g]):
-                    continue
-                out_counts[s, g] += 1.0
-                weight = c / (divisor * divisor)
+                is_defined = not is_share or abs(divisor) > vanished * abs(size[g])
+                out_counts[s, g] += is_defined
+                scale = c / (divisor * divisor) if is_defined else 0.0
                 for k in span(g * n_cells, (g + 1) * n_cells):
-                    deviation = moved[k] - p[k] * change
-                    squares[k] += weight * deviation * deviation
+                    deviation, own[k] = of_stratum[k] + own[k] - p[k] * change, 0.0
+                    squares[k] += scale * deviation * deviation
 
 
 @fused
-def _add(rows: Rows, s: int, ends: Ints, factor: float, cells: Cells, out: Floats) -> None:
-    """Add the rows from ends[0] to ends[1]."""
-    key, weight = rows.key[of_sample(rows.key, s)], rows.weight[of_sample(rows.weight, s)]
-    for i in span(ends[0], ends[1]):
+def _add(key: Ints, weight: Floats, start: int, stop: int, factor: float, out: Floats) -> None:
+    for i in span(start, stop):
         if key[i] >= 0:
-            out[np.uint64(cells.place[np.uint64(key[i])])] += factor * weight[i]
+            out[np.uint64(key[i])] += factor * weight[i]
 
 
 @reduction
@@ -113,5 +105,5 @@ def _sum(values: Floats, start: int, stop: int) -> float:
 
 @fused
 def _copy(values: Floats, factor: float, out: Floats) -> None:
-    for k in span(0, len(out)):
+    for k in span(0, len(values)):
         out[k] = factor * values[k]

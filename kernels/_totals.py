@@ -7,6 +7,7 @@ import numpy as np
 from ._jit import (
     Counts,
     Counts3,
+    Flags2,
     Floats,
     Floats2,
     Floats3,
@@ -41,6 +42,38 @@ class Deletions(NamedTuple):
     own: Floats2
     peers: Floats2
     outside: Floats2
+
+
+@Kernel
+def deletion_factors(
+    size: Ints2, fraction: Floats2, adjusted: Flags2, by_strata: bool, out: Floats3
+) -> tuple[int, int, bool]:
+    """`out` (3, S, H) takes what deleting one of a stratum's n units gives its others, n / (n - 1),
+    what it gives other strata, and its coefficient: 0 if the stratum has no replicates.
+
+    An `adjusted` stratum is deleted whole, and the other units make up for it, which centres it on
+    the mean unit. `by_strata` centres it on the mean stratum, as R does, which overstates a total's
+    variance without bound. Returns the fewest and the most replicates of a sample, and whether all
+    strata have the same multipliers.
+    """
+    fewest, most, are_alike = 1 << 62, 0, True
+    for s in range(out.shape[1]):
+        n, f = size[of_sample(size, s)], fraction[of_sample(fraction, s)]
+        n_units = count = 0
+        for h in range(len(n)):
+            n_units += n[h]
+        gain = 1 + 1 / max((len(n) if by_strata else n_units) - 1, 1)
+        for h in range(len(n)):
+            is_adjusted = adjusted[of_sample(adjusted, s), h]
+            is_listed = is_adjusted or (n[h] > 1 and f[h] < 1)
+            peers, outside = n[h] / max(n[h] - 1, 1), gain if is_adjusted else 1.0
+            stretch = peers * outside * (1.0 if by_strata else outside)
+            out[0, s, h], out[1, s, h] = peers, outside
+            out[2, s, h] = (1 - f[h]) / stretch if is_listed else 0.0
+            are_alike &= peers == out[0, 0, 0] and outside == out[1, 0, 0]
+            count += n[h] * is_listed
+        fewest, most = min(fewest, count), max(most, count)
+    return fewest, most, are_alike
 
 
 @Kernel

@@ -135,15 +135,16 @@ class Columns:
             return Labels(found.codes[: values.size].reshape(values.shape), found.levels)
         found = self.table.labels(names)
         codes = pick(found.codes[None], self.rows)
+        is_complete = found.is_complete
         for name in self.gaps.keys() & names:
-            codes = np.where(self.gaps[name], -1, codes)
-        if remedy is not None and codes.min() < 0:
+            codes, is_complete = np.where(self.gaps[name], -1, codes), False
+        if remedy is not None and not is_complete and codes.min() < 0:
             remedy = remedy if found.levels else "No row has a label. Choose another column."
             for name in names:
                 known = self.labels((name,), None).codes >= 0
                 is_fine = known if needed is None else known | ~needed
                 self.require(is_fine, name, "is missing", remedy)
-        return Labels(codes, found.levels)
+        return Labels(codes, found.levels, is_complete)
 
     def keys(self, names: Sequence[str]) -> tuple[Ints, Sequence[Any] | None]:
         """Integers (S, n) in the order of the labels, and the levels that they stand for.

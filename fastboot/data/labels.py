@@ -23,6 +23,7 @@ _FLOAT32_MAX = float(np.finfo(np.float32).max)
 class Labels:
     codes: Ints  # -1 where the label is missing
     levels: Sequence[Any]
+    is_complete: bool = False  # known to have no -1, which spares looking
 
     def position(self, keys: Sequence[Any]) -> list[int | None]:
         """The code of each key. A key may be the level's text, as in JSON and TOML."""
@@ -82,7 +83,7 @@ def from_numbers(values: np.ndarray) -> Labels:
     kind, size = values.dtype.kind, values.dtype.itemsize
     if kind in "ib" or (kind == "u" and size < 8):
         codes, distinct = compress(values)
-        return Labels(codes, distinct.astype(values.dtype).tolist())
+        return Labels(codes, distinct.astype(values.dtype).tolist(), True)
     if size > 8:
         return from_objects(values.tolist())
     codes, first = as_they_appear(values if size == 8 else values.astype(np.float64))

@@ -13,7 +13,7 @@ from fastboot.arrays import Flags, Ints, Words, group_counts
 from fastboot.data.labels import compress
 from fastboot.designs.design import Design, samples_of, typical_batch
 from fastboot.designs.split import Split
-from fastboot.driver.one_call import OneCall
+from fastboot.driver.one_call import OneCall, large_table
 from fastboot.driver.request import Outcome, Request
 from fastboot.engine.batch import Batch
 from fastboot.engine.held import Held
@@ -204,21 +204,22 @@ def estimate(
     >>> print(result.estimate, result.se.round(3), result.method)
     [300.] [63.246] Jackknife()
     """
-    samples = samples_of(design)
-    if held := samples.held:
-        is_plain = method is None and rng is None and df is None and not progress
-        if is_plain and isinstance(samples, Batch) and (quick := held.known.get("one call")):
-            if threads is not None:
-                resolve_threads(threads)
-            if found := quick(samples, statistics):
-                origin = Origin(samples, (held.known["design"], statistics))
-                request, df = quick.bound.request, float(found.dfs[0, 0])
-                how = request.method, request.seed(held.rng), quick.scheme.n_replicates
-                return Result(found, df, *how, _origins=(origin,))
-        method, rng = held.or_given(method, rng)
+    samples, request = samples_of(design), None
+    held, is_open = samples.held, method is None and rng is None and df is None
+    method, rng = held.or_given(method, rng) if held else (method, rng)
+    only = statistics[0] if isinstance(statistics, list) and len(statistics) == 1 else statistics
+    if isinstance(samples, Batch) and progress in (None, False) and OneCall.serves(only):
+        if threads is not None:
+            resolve_threads(threads)
+        if not (quick := held and is_open and held.known.get("one call")):
+            request = Request.of(samples, only, method, df, threads)
+            quick = OneCall.of(request, samples, rng := request.seed(rng))
+        if quick and (found := quick(samples, only)):
+            how = quick.request.method, quick.request.seed(rng), len(quick.replicates.coefficients)
+            return Result(found, quick.df, *how, _origins=(Origin(samples, design, [only]),))
     batch = typical_batch(design)
-    request = Request.of(batch, statistics, method, df, threads)
-    origin = Origin(batch, (design._changed(data=None), *request.statistics))
+    request = request or Request.of(batch, statistics, method, df, threads)
+    origin = Origin(batch, design, request.statistics)
     with reporting(progress, "Samples" if isinstance(samples, Split) else "Replicates") as report:
         return _result(replace(request, origin=origin), samples, request.seed(rng), report)
 
@@ -232,9 +233,8 @@ def _prepare(design: Design, method: Method | None, rng: Rng, memory: int) -> He
     held = Held(method, given_seed, memory, request.method._core, seed or 0)
     if isinstance(samples, Batch):
         with request.using_threads(batch.layout):
-            bound = request.bind(replace(batch, held=held), as_keys(held.seed))
-        held.known["design"] = design._changed(data=None)
-        held.known["one call"] = OneCall.of(bound)
+            request.bind(batch := replace(batch, held=held), as_keys(held.seed))
+        held.known["one call"] = OneCall.of(request, batch, held.seed)
     return held
 
 
@@ -314,13 +314,10 @@ def _answered(
 ) -> Answered:
     if isinstance(samples, Split):
         return of_each(request, samples, as_keys(seed or 0), report)
+    if table := large_table(request, samples):
+        report(n_psus := samples.layout.first_stage.width, n_psus)
+        return Answered(table, [], (), float(table.dfs[0, 0]), n_psus)
     bound = request.bind(samples, as_keys(seed or 0))
-    if len(request.statistics) == 1 and (quick := OneCall.of(bound)):
-        with request.using_threads(samples.layout):
-            found = quick(samples, request.statistics[0])
-        if found:
-            report(n_replicates := bound.scheme.n_replicates, n_replicates)
-            return Answered(found, [], (), float(found.dfs[0, 0]), n_replicates)
     estimates, findings, (first, *_) = bound.answer(samples, keep=KEPT_AT_ONCE, progress=report)
     return Answered(estimates, findings, in_words(findings), float(first.df[0]), first.n_replicates)
 

@@ -1,75 +1,108 @@
-"""The plainest requests, with almost no Python: one mean, total or ratio of one-stage replicates.
+"""The plainest requests, with almost no Python: one mean, total, ratio or large table.
 
 Anything unusual, in the design or in the answer, is left to the general path.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from fastboot.driver.request import Bound
+from fastboot import limits
+from fastboot.arrays import pick
+from fastboot.driver.fast_paths.jackknife import FEW_VALUES
+from fastboot.driver.prepared import scheme_of
+from fastboot.driver.request import Request, pieces_of
 from fastboot.engine.batch import Batch
 from fastboot.engine.block import Block
-from fastboot.engine.dispatch import Switch
-from fastboot.engine.weights.delete_one import DeleteOne
-from fastboot.engine.weights.multiplied import Counted
-from fastboot.estimators.base import Output
-from fastboot.frozen import lazy
-from fastboot.kernels import _jit, _ratio
-from fastboot.methods.fit import Deviations
-from fastboot.methods.replication import Replication
+from fastboot.engine.dispatch import Switch, pays
+from fastboot.engine.layout.layout import Layout
+from fastboot.estimators.base import OF_SHARES, Output, Outputs, described
+from fastboot.estimators.of_totals import cell_names
+from fastboot.kernels import _jit, _ratio, _table_jackknife, _tables, _totals
+from fastboot.methods.bootstrap.one_phase import BernoulliBootstrap, RaoWuBootstrap
+from fastboot.methods.fit import Deviations, Pieces
+from fastboot.methods.jackknife.delete_one import Jackknife, delete_each_psu
 from fastboot.methods.support import Support
 from fastboot.results.estimates import Estimates
+from fastboot.rules.choice import check
+from fastboot.seeds import as_keys
 from fastboot.statistics.smooth import Mean, Ratio, Total
+from fastboot.statistics.tables import Table
 
 MOST_COUNTS = 2_000_000  # beyond which blocks of replicates are as quick, and smaller
+MOST_VISITS = 50_000_000  # cells x PSUs, as a kernel cannot be interrupted
 NO_VALUES, NO_UNITS, NO_COUNTS = np.empty(0), np.empty(0, np.int64), np.empty((0, 0), np.uint8)
 YES, NO, NO_FAILURES = np.ones((1, 1), bool), np.zeros((1, 1), bool), np.zeros((1, 1), np.int64)
 KINDS: dict[Any, str] = {Mean: "mean", Total: "total", Ratio: "ratio"}
+METHODS = Jackknife, RaoWuBootstrap, BernoulliBootstrap
+JACKKNIVES = Jackknife(), Jackknife(center="mean")
+
+
+def is_plain(request: Request, batch: Batch) -> bool:
+    """One stage at equal probabilities, and nothing that the table of rules would speak of."""
+    layout, method = batch.layout, request.method
+    if layout.kind != "Survey" or layout.has_adjustments or request.df or method.interval:
+        return False
+    if not (layout.weighted is layout.inside is layout.first_stage.unequal is None):
+        return False
+    if type(method) not in METHODS or (layout.stages[1:] and layout.parent_probabilities[1:]):
+        return False
+    return not check(method, batch, request.statistics, True)
+
+
+def _deleted(layout: Layout) -> tuple[Any, float] | None:
+    stage = layout.first_stage
+    factors, none = np.empty((3, *stage.size.shape)), np.zeros(stage.size.shape, bool)
+    count = _totals.deletion_factors(stage.size, stage.fraction, none, False, factors)[0]
+    size, peers, coefficients = stage.size[0], factors[0, 0], factors[2, 0]
+    if count < stage.width and (not count or stage.is_lonely.any()):
+        return None
+    listed = coefficients > 0
+    given = NO_COUNTS, NO_VALUES, NO_VALUES, size, peers * listed
+    return (*given, coefficients.repeat(size * listed)), count - np.count_nonzero(listed)
+
+
+def _drawn(request: Request, batch: Batch, seed: int) -> tuple[Any, float] | None:
+    stage, count = batch.layout.first_stage, getattr(request.method, "n_replicates", 0)
+    if not 0 < count * stage.width <= MOST_COUNTS or np.count_nonzero(stage.is_lonely):
+        return None
+    scheme = scheme_of(request.method, batch, as_keys(seed))
+    (weights := scheme.weights).counts.need(stage.width)
+    with request.using_threads(batch.layout):
+        counts = weights.counts(Block(0, count))
+    given = counts[0], weights.offset[0], weights.slope[0], NO_UNITS, NO_VALUES
+    return (*given, scheme.coefficients[0] * scheme.full_scale[0]), scheme.df[0]
 
 
 class OneCall:
     """A prepared design keeps one, and with it the draws."""
 
-    def __init__(self, bound: Bound) -> None:
-        self.bound, self.scheme, self.stage = bound, bound.scheme, bound.layout.first_stage
-        self.coefficients = self.scheme.coefficients * self.scheme.full_scale[0]
-        self.about_mean = getattr(bound.request.method, "center", None) == "mean"
+    def __init__(self, request: Request, layout: Layout, given: Any, df: float) -> None:
+        self.request, self.layout, self.df = request, layout, float(df)
+        self.about_mean = getattr(request.method, "center", None) == "mean"
+        self.replicates = _jit.bundled(_ratio.Replicates._make([*given, self.about_mean]))
 
     @staticmethod
-    def of(bound: Bound) -> "OneCall | None":
-        layout, scheme, request = bound.layout, bound.scheme, bound.request
-        if type(request.method)._variances is not Replication._variances or request.interval:
+    def of(request: Request, batch: Batch, seed: int | None) -> "OneCall | None":
+        if not is_plain(request, batch):
             return None
-        if not scheme.textbook or scheme.textbook.n_stages > 1 or layout.has_adjustments:
-            return None
-        stage = layout.first_stage
-        is_plain = layout.weighted is None and layout.inside is None and stage.unequal is None
-        is_doubtful = bound.cautions or scheme.cautions or np.count_nonzero(stage.is_lonely)
-        n_counts = scheme.n_replicates * (stage.width if scheme.is_bootstrap else 2)
-        is_known = isinstance(scheme.weights, Counted | DeleteOne) and request.df is None
-        is_served = is_plain and is_known and not is_doubtful and 0 < n_counts <= MOST_COUNTS
-        return OneCall(bound) if is_served else None
+        is_jackknife = request.method in JACKKNIVES
+        found = _deleted(batch.layout) if is_jackknife else _drawn(request, batch, seed or 0)
+        return found and OneCall(request, batch.layout, *found)
 
-    @lazy
-    def replicates(self) -> Any:
-        weights = self.scheme.weights
-        counted, deleted = (NO_COUNTS, NO_VALUES, NO_VALUES), (NO_UNITS, NO_UNITS)
-        if isinstance(weights, DeleteOne):
-            deleted = weights.replicates.unit[0], weights.replicates.stratum[0]
-        else:
-            weights.counts.need(self.stage.width)
-            counts = weights.counts(Block(0, self.scheme.n_replicates))
-            counted = counts[0], weights.offset[0], weights.slope[0]
-        rest = self.stage.bounds[0], self.coefficients[0], self.about_mean
-        return _jit.bundled(_ratio.Replicates._make([*counted, *deleted, *rest]))
+    @staticmethod
+    def serves(statistic: Any) -> bool:
+        if type(statistic) not in KINDS or Switch.fast_paths == "never":
+            return False
+        is_modelled = getattr(statistic, "model", None)
+        return not (statistic.y[1:] or statistic.by or statistic._name or is_modelled)
 
     def __call__(self, batch: Batch, statistic: Any) -> Estimates | None:
-        kind, layout, stage = KINDS.get(type(statistic)), batch.layout, self.stage
-        if not kind or layout is not self.bound.layout or Switch.fast_paths == "never":
+        kind, layout = KINDS[type(statistic)], batch.layout
+        if layout is not self.layout:
             return None
-        if statistic.y[1:] or statistic.by or statistic._name or getattr(statistic, "model", None):
-            return None
+        stage, coefficients = layout.first_stage, self.replicates.coefficients
         (name,), table = statistic.y, batch.columns.table
         y, x = table.numeric(name), table.numeric(statistic.x) if kind == "ratio" else NO_VALUES
         runs, totals = NO_UNITS if stage.runs is None else stage.runs, np.zeros((2, stage.width))
@@ -77,7 +110,7 @@ class OneCall:
         top, bottom, squares, weight = _ratio.psu_totals(*rows, totals)
         if not (1e-100 < abs(top) < 1e100 and 1e-100 < abs(bottom) < 1e100):
             return None
-        mean, n, scheme = top / bottom, len(y), self.scheme
+        mean, n = top / bottom, len(y)
         spread = squares / bottom - mean * mean
         # A large mean needs centring, and a proportion has limits of its own.
         if kind != "ratio" and not spread > 1e-4 * mean * mean:
@@ -85,18 +118,61 @@ class OneCall:
         if kind == "mean" and not squares > top * (1 + 1e-9):
             return None
         estimate, ratio, divisor = (top, 0.0, 0.0) if kind == "total" else (mean, mean, bottom)
-        deviations = np.empty((1, 1, scheme.n_replicates))
+        deviations = np.empty((1, 1, len(coefficients)))
         # Called directly, as the replicates are bundled already.
         kernel = _ratio.ratio_replicates.dispatcher or _ratio.ratio_replicates.compiled()
         variance = kernel(self.replicates, totals, ratio, divisor, deviations[0, 0])
         if not 1e-8 * estimate * estimate < variance < 1e200:
             return None
         simple = spread / (n - 1) * {"mean": 1, "total": weight**2, "ratio": np.nan}[kind]
-        found = np.array([estimate, variance, scheme.df[0], n, weight, simple]).reshape(6, 1, 1)
+        found = np.array([estimate, variance, self.df, n, weight, simple]).reshape(6, 1, 1)
         support = Support(found[3], found[3], found[4], found[5], (NO, YES)[kind == "mean"], NO, NO)
         label = f"ratio({name}, {statistic.x})" if kind == "ratio" else f"{kind}({name})"
-        source = Deviations(
-            deviations, self.coefficients, self.about_mean, scheme.is_bootstrap, scheme.by_unit
-        )
-        rest = NO_FAILURES, support, source, scheme.is_bootstrap
+        is_drawn = len(self.replicates.counts) > 0
+        source = Deviations(deviations, coefficients[None], self.about_mean, is_drawn, not is_drawn)
+        rest = NO_FAILURES, support, source, is_drawn
         return Estimates([Output(label, label, {})], found[0], found[1], found[2], *rest)
+
+
+def large_table(request: Request, batch: Batch) -> Estimates | None:
+    """The jackknife of a table's shares, if every cell has rows and every stratum replicates."""
+    (asked, *others), table = request.statistics, batch.columns.table
+    if others or type(asked) is not Table or asked.by or asked._name or asked.values != "cell":
+        return None
+    if (
+        Switch.fast_paths == "never"
+        or request.method != Jackknife()
+        or not is_plain(request, batch)
+    ):
+        return None
+    stage, (rows, columns) = batch.layout.first_stage, [table.labels((name,)) for name in asked.y]
+    limits.OUTPUTS.check(size := len(rows.levels) * len(columns.levels))
+    if not (1 < size < MOST_VISITS / stage.width and pays(size * stage.width > FEW_VALUES)):
+        return None
+    none, (w,) = np.zeros(stage.size.shape, bool), batch.layout.weights
+    deletions, coefficients, listed = delete_each_psu(stage, stage.fraction, none, False)
+    if not listed.all() or any(table.every_level(name) for name in asked.y):
+        return None
+    cell, sums = np.empty((1, len(w)), np.int64), np.zeros((size, 2))
+    if not _tables.cross(rows.codes, columns.codes, len(columns.levels), w, cell[0], sums):
+        return None
+    (n_level, totals), (order, ends) = sums.T[:, None], stage.units.in_order
+    in_order = pick(cell, order), pick(w[None], order)
+    by_psu = _table_jackknife.Rows(*in_order, ends, pick(ends, stage.bounds))
+    variance, count, weight = np.zeros((1, size)), np.zeros((1, 1)), totals.sum()
+    given = deletions, coefficients, by_psu, totals[None], True
+    _table_jackknife.tally_deletions(*given, variance[None], count)
+    share = totals / weight
+    if count < stage.width or not (variance > 1e-8 * share * share).all() or share.min() < 1e-9:
+        return None
+    n, weight, dfs = np.full((size, 3), [len(w), weight, stage.width - listed.size]).T[:, None]
+    yes = n > 0
+    support = Support(n, n_level, weight, share * (1 - share) / (n - 1), yes, yes, yes)
+    levels = {asked.rows: rows.levels, asked.columns: columns.levels}
+    outputs = Outputs([("", partial(_of_cells, levels, size))], size)
+    later = Pieces(partial(pieces_of, request, batch, [asked], as_keys(0)))
+    return Estimates(outputs, share, variance, dfs, np.zeros((1, size), np.int64), support, later)
+
+
+def _of_cells(levels: dict[str, Any], size: int) -> list[Output]:
+    return described(cell_names("share", levels), levels, (), [OF_SHARES] * size, [({}, "")])

@@ -231,7 +231,7 @@ class Bound:
         held = request, task.batch, task.statistics, self.seeds
         again: Any = partial(_deviations, *held)
         if found.deviations is None and self._divides(task):
-            again = Pieces(partial(_pieces, *held))
+            again = Pieces(partial(pieces_of, *held))
         shape = found.estimate.shape
         support = support_of(fit.estimators) if needs_support else Support.blank(shape)
         own = found.estimate, found.variance, found.dfs(request.df), found.n_failed, support
@@ -253,7 +253,7 @@ def _deviations(
     return found.deviations
 
 
-def _pieces(
+def pieces_of(
     request: Request, batch: Batch, statistics: Sequence[Statistic], seeds: Words
 ) -> Iterator[Deviations]:
     with np.errstate(all="ignore"):

@@ -4,7 +4,9 @@ import difflib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import zip_longest
+from functools import partial
+from itertools import groupby, product, zip_longest
+from operator import itemgetter
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -198,7 +200,7 @@ class Estimator(ABC):
     overstated: Floats | None = None  # (S, G) by how much every method overstates the variance
     summed: Summed | None = None  # gives it design effects
     terms: Sequence[str] = ()  # in a regression, the predictor behind each name
-    cells: Sequence[dict[str, Any]] = ()  # in a table, the levels behind each name
+    levels: dict[str, Sequence[Any]] = {}  # of a table's columns, which its names cross
     n_coefficients: int | Ints = 1  # or (S, G): a level with no rows costs a fit none
     order: Ints | None = None  # in which its outputs are reported, if not name by name
     inversion: Any = None  # from shares back to the quantiles for which they stand
@@ -221,15 +223,11 @@ class Estimator(ABC):
         found[...] = values[:, None] if values.ndim == 2 else values
         return found.reshape(len(found), -1)
 
-    def describe(self) -> list[Output]:
-        model = tuple(self.names) if self.terms else ()
-        is_share = self.are_shares or [False] * len(self.names)
-        kinds = [OF_SHARES if each else self.interval for each in is_share]
-        return [
-            Output._make((name + suffix, name, key, cell or {}, term, model, kind, ""))
-            for name, cell, term, kind in zip_longest(self.names, self.cells, self.terms, kinds)
-            for key, suffix in self.domains.named
-        ]
+    def describe(self) -> Callable[[], list[Output]]:
+        """Holds no part of the sample, so that a result can keep it."""
+        kinds = [OF_SHARES if each else self.interval for each in self.are_shares]
+        kinds = kinds or [self.interval] * len(self.names)
+        return partial(described, self.names, self.levels, self.terms, kinds, self.domains.named)
 
     def influence(self) -> Sequence[Influence]:
         raise NotImplementedError("the table of rules refuses a linearisation")
@@ -241,6 +239,40 @@ class Estimator(ABC):
 
     def in_totals(self) -> "InTotals":
         raise NotImplementedError("the table of rules refuses a formula in totals")
+
+
+def described(names: list[str], levels: Any, terms: Any, kinds: Any, domains: Any) -> list[Output]:
+    model, columns = tuple(names) if terms else (), levels.keys()
+    cells = [dict(zip(columns, cell, strict=True)) for cell in product(*levels.values())]
+    return [
+        Output._make((name + suffix, name, key, cell or {}, term, model, kind, ""))
+        for name, cell, term, kind in zip_longest(names, cells, terms, kinds)
+        for key, suffix in domains
+    ]
+
+
+class Outputs(Sequence[Output]):
+    """A large table's labels take as long as its SEs, so they are made when first read."""
+
+    def __init__(self, parts: Sequence[tuple[str, Callable[[], list[Output]]]], size: int) -> None:
+        self._parts, self._size = parts, size  # each with the user's name for its statistic
+
+    @lazy
+    def _all(self) -> list[Output]:
+        found = list[Output]()
+        for name, parts in groupby(self._parts, itemgetter(0)):
+            outputs = [output for _, describe in parts for output in describe()]
+            found += renamed(outputs, name) if name else outputs
+        return found
+
+    def __len__(self) -> int:
+        return self._size
+
+    def __iter__(self) -> Iterator[Output]:
+        return iter(self._all)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._all[index]
 
 
 class Linearised(Estimator):

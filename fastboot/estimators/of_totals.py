@@ -168,6 +168,11 @@ def correlation(name: str, domains: Domains, columns: Sequence[Floats]) -> OfTot
     return estimator
 
 
+def cell_names(kind: str, levels: dict[str, Sequence[Any]]) -> list[str]:
+    parts = product(*([f"{name}={level}" for level in own] for name, own in levels.items()))
+    return [f"{kind}({each})" for each in map(", ".join, parts)] if levels else [kind]
+
+
 class LevelTotals(Estimator):
     """The weight of each of some cells in each domain, or its share of the domain's weight.
 
@@ -178,15 +183,12 @@ class LevelTotals(Estimator):
     def __init__(
         self, domains: Domains, cell: Ints, levels: dict[str, Sequence[Any]], is_share: bool
     ) -> None:
-        kind = "share" if is_share else "count"
-        cells = list(map(dict, product(*([(k, x) for x in own] for k, own in levels.items()))))
-        parts = product(*([f"{name}={level}" for level in own] for name, own in levels.items()))
-        names = [f"{kind}({', '.join(each)})" if each else kind for each in parts]
+        names = cell_names("share" if is_share else "count", levels)
         super().__init__(names, domains)
-        self.cell, self.cells = cell, cells
+        self.cell, self.levels = cell, levels
         self.interval = OF_SHARES if is_share else "t"
         self.is_share = self.needs_two_psus = is_share
-        n_slots = len(cells) + bool(cell.max() == len(cells))
+        n_slots = len(names) + bool(cell.max() == len(names))
         group = cell
         if domains.group is not None:
             group = np.where(domains.group < 0, -1, cell * domains.count + domains.group)
@@ -201,7 +203,7 @@ class LevelTotals(Estimator):
         totals = self.by_cell(np.ascontiguousarray(self._totals(block)[0]))
         if self.is_share:
             _tables.to_shares(totals.reshape(*totals.shape[:2], -1))
-        return totals[:, : len(self.cells)]
+        return totals[:, : len(self.names)]
 
     @property
     def whole(self) -> Floats:
@@ -219,10 +221,10 @@ class LevelTotals(Estimator):
                 values = np.nan_to_num((values - to_rows(totals[:, k] / whole)) / to_rows(whole))
             return Influence(values)
 
-        return OnDemand(of_cell, len(self.cells))
+        return OnDemand(of_cell, len(self.names))
 
     def in_totals(self) -> InTotals:
-        columns = OnDemand(lambda q: (self.cell == q - 1) * 1.0 if q else None, len(self.cells) + 1)
+        columns = OnDemand(lambda q: (self.cell == q - 1) * 1.0 if q else None, len(self.names) + 1)
         if self.is_share:
             return InTotals(_formulas.RATIO, columns)
         return InTotals(_formulas.TOTAL, columns, (slice(1, None),))

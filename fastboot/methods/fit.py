@@ -4,8 +4,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import chain, groupby
-from operator import attrgetter, methodcaller
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,7 @@ from fastboot.engine.block import Block
 from fastboot.engine.log import Log
 from fastboot.engine.sample import Sample
 from fastboot.engine.weights.base import Scheme
-from fastboot.estimators.base import Estimator, Linearised, Output, renamed
+from fastboot.estimators.base import Estimator, Linearised, Outputs
 from fastboot.frozen import lazy
 from fastboot.methods.freedom import Df, degrees_of_freedom, satterthwaite, units_and_strata
 from fastboot.rules.table import Fact
@@ -164,12 +163,9 @@ class Fit:
         return values[0] if len(values) == 1 else np.concatenate(values, axis=1)
 
     @lazy
-    def outputs(self) -> list[Output]:
-        found = list[Output]()
-        for name, estimators in groupby(self.estimators, attrgetter("statistic._name")):
-            outputs = [*chain.from_iterable(map(methodcaller("describe"), estimators))]
-            found += renamed(outputs, name) if name else outputs
-        return found
+    def outputs(self) -> Outputs:
+        parts = [(each.statistic._name, each.describe()) for each in self.estimators]
+        return Outputs(parts, self.origin.shape[1])
 
     @property
     def estimate(self) -> Floats:

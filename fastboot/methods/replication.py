@@ -79,7 +79,8 @@ class Replication(Method):
     def _scheme(self, layout: Layout, seeds: Words) -> Scheme: ...
 
     def _bind(self, layout: Layout, seeds: Words) -> Scheme:
-        return replace(self._scheme(layout, seeds), seeds=seeds)
+        scheme = self._scheme(layout, seeds)
+        return scheme if scheme.seeds is seeds else replace(scheme, seeds=seeds)
 
     def _variances(self, task: Task, job: Job) -> Variances:
         found = replicated(task, job, self.center == "mean")

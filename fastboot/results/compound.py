@@ -81,7 +81,7 @@ class _SideBySide(Estimates):
 
     _deviations: Any
 
-    def __init__(self, parts: Sequence[Estimates], outputs: list[Output] | None = None) -> None:
+    def __init__(self, parts: Sequence[Estimates], outputs: Sequence[Output] | None = None) -> None:
         self.parts = parts
         ends = np.cumsum([0, *(len(part.outputs) for part in parts)]).tolist()
         self.slices = [slice(*pair) for pair in pairwise(ends)]
@@ -148,7 +148,7 @@ class Joined(_SideBySide):
             each = [part.terms() for part in self.parts]
         return replace(each[0], values=np.hstack(padded([part.values for part in each])))
 
-    def through(self, outputs: list[Output], function: Map) -> Estimates:
+    def through(self, outputs: Sequence[Output], function: Map) -> Estimates:
         if imputations := self.imputations:
             return Pooled(imputations, first_only=pooling_rule(self)).through(outputs, function)
         return super().through(outputs, function)
@@ -172,7 +172,7 @@ class Stacked(_SideBySide):
             values[:, outputs, start:stop] = each
         return Deviations(values)
 
-    def through(self, outputs: list[Output], function: Map) -> Estimates:
+    def through(self, outputs: Sequence[Output], function: Map) -> Estimates:
         tangent = function.tangent(self.estimate, self.se)
         assert isinstance(tangent, Matrix)
         pairs = zip(self.parts, self.slices, strict=True)
@@ -197,7 +197,7 @@ class _Sum(Estimates):
     def _deviations(self) -> Deviations:
         return Deviations(np.concatenate([each.terms().values for each in self.shares], axis=2))
 
-    def through(self, outputs: list[Output], function: Map) -> Estimates:
+    def through(self, outputs: Sequence[Output], function: Map) -> Estimates:
         tangent = function.tangent(self.estimate, self.se)
         assert isinstance(tangent, Matrix)
         shares = [share.through(outputs, tangent) for share in self.shares]
@@ -269,7 +269,7 @@ class Pooled(Estimates):
         between = np.stack([one.estimate - self.estimate for one in self.each], axis=2)
         return Deviations(np.concatenate([*within, between * np.sqrt((1 + 1 / m) / (m - 1))], 2))
 
-    def through(self, outputs: list[Output], function: Map) -> Estimates:
+    def through(self, outputs: Sequence[Output], function: Map) -> Estimates:
         each = [one.through(outputs, function) for one in self.each]
         return Pooled(each, df=self.complete_df, first_only=self.first_only)
 

@@ -38,7 +38,7 @@ class Estimates:
     It may have `warnings` about those limits, by reason, and say that it `is_studentized`.
     """
 
-    outputs: list[Output]
+    outputs: Sequence[Output]
     estimate: Floats
     variance: Floats
     dfs: Floats  # infinite for a census
@@ -107,7 +107,7 @@ class Estimates:
         rest = source, self.has_percentiles, self.own_limits, places
         return Estimates(outputs, *own, *rest, reach=self.reach and self.reach.take(chosen))
 
-    def through(self, outputs: list[Output], function: Map) -> "Estimates":
+    def through(self, outputs: Sequence[Output], function: Map) -> "Estimates":
         """A function of the outputs: in each replicate, and by its tangent for any other terms."""
         estimate = function(self.estimate[..., None])[..., 0]
         estimate[~np.isfinite(estimate)] = np.nan
@@ -219,8 +219,8 @@ class Estimates:
                 )
             values = self.deviations.replicates[:, chosen] + estimate[..., None]
             return intervals.percentiles(level, np.where(np.isnan(se)[..., None], np.nan, values))
-        others = np.flatnonzero(chosen & ~self.support.is_proportion.all(axis=0))
-        if len(others):
+        others = np.flatnonzero(chosen & ~self.support.is_proportion.all(axis=0)).tolist()
+        if others:
             raise UnsuitedError(
                 f"A {kind} interval is for proportions, such as a Share or the Mean of a 0/1 "
                 f"column, not for {checks.listing([self.outputs[k].label for k in others], 3)}."
@@ -230,7 +230,8 @@ class Estimates:
 
     def doubts(self, interval: str | None) -> dict[str, Flags]:
         """What a reader of these limits must know, by reason."""
-        if self.dfs.min() > 0 and not self.support.is_proportion.any():
+        shares = self.estimate[self.support.is_proportion]
+        if self.dfs.min() > 0 and (not shares.size or abs(shares - 0.5).max() < 0.5 - 1e-9):
             return self._own_doubts(interval)
         kinds, support = self._kinds(interval), self.support
         for _, positions, _ in self._own(interval):

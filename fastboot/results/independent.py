@@ -58,7 +58,7 @@ class Independent(Estimates):
         return np.column_stack([parts, np.concatenate(found)])[self._order].T
 
     @lazy
-    def outputs(self) -> list[Output]:
+    def outputs(self) -> Sequence[Output]:
         outputs = []
         for (part, _, k), s in zip(self._origins.T.tolist(), self._sample.tolist(), strict=True):
             own = self.parts[part].estimates.outputs[k]
@@ -90,7 +90,7 @@ class Independent(Estimates):
         by_unit = all(part.estimates.deviations.by_unit for part in self.parts)
         return Deviations(values.reshape(1, n_outputs, -1), by_unit=by_unit)
 
-    def through(self, outputs: list[Output], function: Map) -> Estimates:
+    def through(self, outputs: Sequence[Output], function: Map) -> Estimates:
         starts = np.diff(self._sample).nonzero()[0] + 1
         each = [self._of_one(own) for own in np.split(np.arange(len(self._sample)), starts)]
         return Stacked(each).through(outputs, function)
@@ -151,7 +151,7 @@ class Independent(Estimates):
 class Unknown(Estimates):
     """The outputs of samples that cannot be estimated."""
 
-    def __init__(self, outputs: list[Output], n_samples: int) -> None:
+    def __init__(self, outputs: Sequence[Output], n_samples: int) -> None:
         unknown = np.full((n_samples, len(outputs)), np.nan)
         none, support = np.zeros(unknown.shape, np.int64), Support.blank(unknown.shape)
         terms = Deviations(np.empty((*unknown.shape, 0)), by_unit=True)

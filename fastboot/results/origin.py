@@ -1,7 +1,6 @@
 """The table that a result came from, and to which it may go back for more."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from itertools import chain
 from typing import Any
 
@@ -14,11 +13,11 @@ from fastboot.errors import InputError
 PARTS = 61  # of a column, summed apart so that a sort shows too
 
 
-@dataclass(eq=False)
 class Origin:
-    batch: Batch  # a typical one
-    declared: Sequence[Any]  # the design, without its data, and the statistics
-    seals: dict[str, bytes] = field(default_factory=dict)
+    def __init__(self, batch: Batch, design: Any, statistics: Sequence[Any]) -> None:
+        # The layout has its own numbers for strata and PSUs, so nothing goes back to those columns.
+        self.declared = design._changed(data=None, strata=(), psu=()), *statistics
+        self.batch, self.seals = batch, dict[str, bytes]()  # a typical batch
 
     @property
     def table(self) -> Table:

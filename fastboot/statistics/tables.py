@@ -52,7 +52,7 @@ class _OfLevels(Statistic):
                 self._refuse_imputed(sample, [name])
             remedy = None if self.dropna else DROPNA_REMEDY
             labels = columns.labels((name,), remedy, sample.counted)
-            if labels.codes.min() < 0:
+            if not labels.is_complete and labels.codes.min() < 0:
                 is_known = labels.codes >= 0
                 known = is_known if known is None else known & is_known
             order = sample.columns.table.every_level(name) if chosen is None else chosen

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import fastboot as fb
+from fastboot.driver import estimate as driver
 from fastboot.driver.one_call import OneCall
 from fastboot.kernels import _calibration, _raking
 from tests.helpers import assert_exact, margins, quietly, survey, survey_data
@@ -96,6 +97,31 @@ def test_the_plainest_requests_take_one_call(data, method, is_sorted, monkeypatc
             assert_alike(outcome(ready, statistic), wanted)
             assert_alike(outcome(plain, statistic, method, rng=3), wanted)
             assert name in odd or sum(map(bool, served)) == 2
+
+
+@pytest.mark.parametrize("is_sorted", [False, True])
+def test_a_large_table_takes_two_kernels(rng, is_sorted, monkeypatch, fast_paths):
+    data = survey_data(rng, 12, (4, 7))
+    order = np.lexsort((data["psu"], data["h"])) if is_sorted else slice(None)
+    data = {name: values[order] for name, values in data.items()}
+    a, b, first = data["a"], data["b"], np.arange(len(data["a"])) == 0
+    usual = {"b": b, "text": np.array(list("xyz"))[b], "apart": 10 * b - 3}
+    odd = {"empty cell": b + first * 5, "gap": np.where(first, np.nan, b), "same": a}
+    odd["declared"] = pd.Categorical(usual["text"], list("zyxw"))
+    design, served, large_table = survey(data | usual | odd), [], driver.large_table
+    monkeypatch.setattr(
+        driver, "large_table", lambda *x: served.append(large_table(*x)) or served[-1]
+    )
+    monkeypatch.setattr(driver, "KEPT_AT_ONCE", 0)
+    for name in usual | odd:
+        fast_paths("never")
+        wanted = outcome(design, fb.Table("a", name))
+        fast_paths("always")
+        assert_alike(outcome(design, fb.Table("a", name)), wanted)
+        assert bool(served[-1]) == (name in usual)
+    tests = [pickle.loads(pickle.dumps(fb.estimate(design, fb.Table("a", "b")))).independence().p]
+    fast_paths("never")
+    assert_exact(tests[0], fb.estimate(design, fb.Table("a", "b")).independence().p)
 
 
 def test_nothing_is_solved_again_unless_the_weights_do_not_fit(data, monkeypatch):

@@ -1,6 +1,7 @@
 """Jackknives in which a replicate revisits only the cells that it changes."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -110,20 +111,17 @@ def table_jackknife(task: Task, job: Job, about_mean: bool) -> Variances | None:
     return variances_of(fit, tally, fit.log())
 
 
-def _tally(table: LevelTotals, weights: DeleteOne, scheme: Scheme, job: Job) -> Floats:
-    """Each output's sum of squares, and its count of defined replicates: (2, S, outputs)."""
-    n_samples, n_groups, n_domains = weights.n_samples, table.groups.n_groups, table.domains.count
-    assert table.groups.group is not None
-    order, ends = weights.units.order
-    group, base = pick(table.groups.group, order), pick(weights.base, order)
-    rows = _table_jackknife.Rows(group, base, ends, pick(ends, weights.bounds))
-    whole = table.whole.swapaxes(1, 2)
-    cell, domain = np.divmod(np.arange(n_groups), n_domains)
-    cells = _table_jackknife.Cells(domain * whole.shape[2] + cell, np.ascontiguousarray(whole))
+def _tally(table: LevelTotals, weights: DeleteOne, scheme: Scheme, job: Job) -> tuple[Any, Any]:
+    """Each output's sum of squares, and its count of defined replicates: (S, outputs)."""
+    n_samples, whole = weights.n_samples, table.whole.swapaxes(1, 2)
+    key, (order, ends) = table.cell, weights.units.in_order
+    if (group := table.domains.group) is not None:
+        key = np.where(group < 0, -1, group * whole.shape[2] + key)
+    by_unit = pick(key, order), pick(weights.base, order)
+    rows = _table_jackknife.Rows(*by_unit, ends, pick(ends, weights.bounds))
     squares, counts = np.zeros(whole.shape), np.zeros(whole.shape[:2])
     for block in blocks(scheme, 48 * n_samples, 1e-9 * whole.size):
         replicates = weights.of(block), scheme.coefficients[:, block.replicates]
-        _table_jackknife.tally_deletions(*replicates, rows, cells, table.is_share, squares, counts)
+        _table_jackknife.tally_deletions(*replicates, rows, whole, table.is_share, squares, counts)
         job.progress(block.replicates.stop, scheme.n_replicates)
-    both = np.stack(np.broadcast_arrays(squares, counts[..., None]))[..., : len(table.names)]
-    return both.swapaxes(2, 3).reshape(2, n_samples, -1)
+    return table.by_output(squares.swapaxes(1, 2)[:, : len(table.names)]), table.by_output(counts)

@@ -29,6 +29,11 @@ class Units:
             return np.arange(self.unit.shape[1])[None], self.runs[None]
         return order_by(self.unit, self.n_units)
 
+    @property
+    def in_order(self) -> tuple[Ints | None, Ints]:
+        """The same, with None for rows that lie in order already."""
+        return self.order if self.runs is None else (None, self.runs[None])
+
     def dense(self, terms: Terms, weights: Floats, n_samples: int) -> Floats:
         """Totals (Q, S, `reach`) of terms that have one group."""
         if self.runs is not None and terms.group is None:

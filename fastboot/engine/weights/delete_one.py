@@ -16,8 +16,16 @@ Deletions = _totals.Deletions
 
 def deletions(unit: Ints, stratum: Ints, own: Any, peers: Any, outside: Any = 1.0) -> Deletions:
     """One replicate for each `unit` (S, K): multipliers for it, its peers and the rest."""
-    multipliers = (np.asarray(each, float) for each in (own, peers, outside))
-    return Deletions._make(np.broadcast_arrays(unit, stratum, *multipliers))
+    given = unit, stratum, own, peers, outside
+    shape = np.broadcast(*given).shape
+    return Deletions._make([_stretched(each, shape) for each in given])
+
+
+def _stretched(values: Any, shape: tuple[int, ...]) -> Any:
+    """`np.broadcast_to`, which in a small request takes longer than the jackknife."""
+    if isinstance(values, float):
+        return np.ndarray(shape, float, np.array(values), strides=(0, 0))
+    return values if values.shape == shape else np.broadcast_to(values, shape)
 
 
 @dataclass(eq=False)

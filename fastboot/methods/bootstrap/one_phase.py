@@ -203,7 +203,7 @@ class _PsuBootstrap(Bootstrap):
         weights = Counted(Draws(seeds, groups), units, layout.base, layout.n_samples, offset, slope)
         facts = {"replicate_bytes": units.n_units, "textbook": Textbook(self._kind, 1)}
         ones = np.ones((1, self.n_replicates))
-        return first_stage_scheme(layout, weights, ones, is_bootstrap=True, **facts)
+        return first_stage_scheme(layout, weights, ones, is_bootstrap=True, seeds=seeds, **facts)
 
 
 class RaoWuBootstrap(_PsuBootstrap):

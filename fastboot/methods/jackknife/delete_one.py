@@ -15,7 +15,7 @@ from fastboot.engine.weights.base import Scheme, Textbook
 from fastboot.engine.weights.collapse import Units
 from fastboot.engine.weights.delete_one import DeleteOne, Deletions, deletions
 from fastboot.errors import InputError
-from fastboot.kernels import _forms
+from fastboot.kernels import _forms, _totals
 from fastboot.methods.forms import contributing, factored_scheme
 from fastboot.methods.jackknife.stages import StageJackknife, uncorrected
 from fastboot.methods.jackknife.two_phase import with_second_phase
@@ -93,16 +93,16 @@ class Jackknife(Replication):
         if has_later or layout.first_stage.unequal is not None:
             return self._in_stages(layout)
         stage, adjusted = layout.first_stage, layout.lonely_centred
-        fraction = stage.fraction * corrects
-        listed = ((stage.size > 1) & (fraction < 1)) | adjusted
+        fraction = stage.fraction if corrects else 0 * stage.fraction
         as_in_r = self.stages == "first" and bool(np.count_nonzero(adjusted))
-        replicates, coefficients = delete_each_psu(stage, listed, adjusted, 1 - fraction, as_in_r)
+        replicates, coefficients, listed = delete_each_psu(stage, fraction, adjusted, as_in_r)
         weights = DeleteOne(replicates, stage.units, stage.bounds, layout.weights, layout.n_samples)
         key = listed.tobytes(), as_in_r, self.fpc == "auto" and bool(layout.phase2)
-        facts = {"by_unit": True, "shared": (key, coefficients.shape[1])}
-        scheme = first_stage_scheme(layout, weights, coefficients, corrects, **facts)
-        if layout.phase2 is None:
-            return replace(scheme, textbook=Textbook("jackknife", 1, corrects))
+        textbook = None if layout.phase2 else Textbook("jackknife", 1, corrects)
+        facts = {"by_unit": True, "shared": (key, coefficients.shape[1]), "textbook": textbook}
+        scheme = first_stage_scheme(layout, weights, coefficients, corrects, seeds=seeds, **facts)
+        if textbook:
+            return scheme
         restored = fraction if self.fpc == "auto" else None
         return with_second_phase(scheme, layout, replicates, restored)
 
@@ -118,30 +118,21 @@ class Jackknife(Replication):
 
 
 def delete_each_psu(
-    stage: Stage, listed: Flags, adjusted: Flags, correction: Floats, by_strata: bool = False
-) -> tuple[Deletions, Floats]:
-    """A replicate for each PSU of the `listed` strata, with its coefficient: (S, K).
-
-    Its stratum's others get n / (n - 1). An `adjusted` stratum is deleted whole, and the other
-    PSUs make up for it, which centres it on the mean PSU. `by_strata` centres it on the mean
-    stratum, as R does, which overstates a total's variance without bound.
-    """
-    count, n_strata = (stage.size * listed).sum(axis=1), stage.size.shape[1]
-    width = int(count.max())
-    if listed.all() and width == stage.width == count.min():
-        unit, stratum = np.arange(width)[None], stage.stratum
-    else:
-        unit = positions_where(stage.by_unit(listed) & stage.is_live, width)
+    stage: Stage, fraction: Floats, adjusted: Flags, by_strata: bool
+) -> tuple[Deletions, Floats, Flags]:
+    """The replicates and their coefficients (S, K), and the strata that have any."""
+    factors = np.empty((3, max(len(fraction), len(adjusted)), fraction.shape[1]))
+    given = stage.size, fraction, adjusted, by_strata
+    fewest, most, are_alike = _totals.deletion_factors(*given, factors)
+    unit, stratum, listed = np.arange(most)[None], stage.stratum, factors[2] > 0
+    if fewest < stage.width:
+        unit = positions_where(stage.by_unit(listed) & stage.is_live, most)
         stratum = pick(stage.stratum, unit)
-    peers = stage.size / np.maximum(stage.size - 1, 1)
-    n_others = np.maximum((n_strata if by_strata else stage.n_units[:, None]) - 1, 1)
-    outside = np.where(adjusted, 1 + 1 / n_others, 1.0)
-    coefficients = pick(correction / (peers * outside ** (1 if by_strata else 2)), stratum)
-    if count.min() < width:
-        coefficients = coefficients * leading(count, width)
-    # A value that all strata share takes no memory.
-    others = (x[:1, :1] if (x == x[0, 0]).all() else pick(x, stratum) for x in (peers, outside))
-    return deletions(unit, stratum, 0.0, *others), coefficients
+    coefficients = pick(factors[2], stratum)
+    if fewest < most:
+        coefficients *= leading((stage.size * listed).sum(axis=1), most)
+    others = factors[:2, 0, 0].tolist() if are_alike else [pick(x, stratum) for x in factors[:2]]
+    return deletions(unit, stratum, 0.0, *others), coefficients, listed
 
 
 def delete_a_group(layout: Layout, n_sets: int, seeds: Words, corrects: bool) -> Scheme:
