@@ -57,6 +57,13 @@ def pick(values: np.ndarray, index: Ints | None) -> np.ndarray:
     return out.view(values.dtype)
 
 
+def pick_lightly(values: Floats, index: Ints) -> Floats:
+    """The same, not to be written to: a large array of one value takes no memory."""
+    if index.size > 100_000 and (values == values[0, 0]).all():
+        return np.broadcast_to(values[0, 0], (max(len(values), len(index)), index.shape[1]))
+    return pick(values, index)
+
+
 def cut(
     values: np.ndarray, samples: Ints, width: int | None = None, fill: Any = None
 ) -> np.ndarray:
@@ -70,6 +77,11 @@ def cut(
     wider[:, : values.shape[1]] = values
     wider[:, values.shape[1] :] = values[:, -1:] if fill is None else fill
     return wider
+
+
+def only(rows: Flags, group: Ints) -> Ints:
+    """Other rows get the group -1. `np.where` would guess a branch for each, and often wrongly."""
+    return group | (rows.view(np.int8) - np.int8(1))
 
 
 def leading(counts: Ints, width: int) -> Flags:

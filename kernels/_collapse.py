@@ -114,8 +114,8 @@ def number_by_unit(
 ) -> None:
     """Number the (unit, group) pairs that occur: the entries of a sparse table.
 
-    Unit j has rows ``order[s, offsets[s, j]:offsets[s, j + 1]]``. Writes each row's entry (S, n),
-    each unit's range of entries (S, U + 1) and each entry's group (S, n).
+    Unit j has rows ``order[s, offsets[s, j]:offsets[s, j + 1]]``; an empty `order` is their own.
+    Writes each row's entry (S, n), each unit's range of entries (S, U + 1) and each entry's group.
     """
     latest = np.empty(n_groups, np.int64)
     for s in range(len(out_slot)):
@@ -127,12 +127,12 @@ def number_by_unit(
         for j in range(len(bounds) - 1):
             first_entry = n_entries
             for k in range(bounds[j], bounds[j + 1]):
-                g = groups[rows[k]]
+                g = groups[i := rows[k] if len(rows) else k]
                 if g >= 0:
                     is_new = latest[g] < first_entry
                     entry = n_entries if is_new else latest[g]
                     n_entries += is_new
-                    latest[g], out_group[s, entry], out_slot[s, rows[k]] = entry, g, entry
+                    latest[g], out_group[s, entry], out_slot[s, i] = entry, g, entry
             out_offsets[s, j + 1] = n_entries
 
 

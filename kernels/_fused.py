@@ -61,6 +61,7 @@ class Sums(NamedTuple):
     whole: Floats1  # (Q,)
     of_segment: Floats1  # (Q,)
     totals: Floats1  # of LANES replicates
+    weight: Floats1  # their coefficients
     full: Floats1  # (T,)
     least_divisor: Floats1  # (T,)
     squares: Floats1  # (T,) in lanes
@@ -69,8 +70,8 @@ class Sums(NamedTuple):
 @worker
 def sums_for(wanted: Outputs) -> Sums:
     n, t = len(wanted.values), len(wanted.uses)
-    lanes = np.zeros(3 * n * LANES), np.empty(t * LANES)
-    return Sums(np.empty(n), np.empty(n), lanes[0], np.empty(t), np.empty(t), lanes[1])
+    totals, weight, squares = np.zeros(3 * n * LANES), np.empty(LANES), np.empty(t * LANES)
+    return Sums(np.empty(n), np.empty(n), totals, weight, np.empty(t), np.empty(t), squares)
 
 
 @fused
@@ -131,6 +132,65 @@ def trusted(variance: float, value: float) -> float:
     return variance if (DIGITS_LEFT * value) ** 2 < variance < np.inf else np.nan
 
 
+@fused
+def _total_segment(sample: Sample, k: int, out: Floats) -> None:
+    z, segment = sample.z, sample.segments[k]
+    start, stop = segment[START], segment[STOP]
+    for q in range(len(z)):
+        if segment[PARENT] >= 0:
+            out[q] = z[q, np.uint64(segment[PARENT])]
+        elif segment[PARENT] == UNEQUAL:
+            out[q] = short_dot(sample.unequal[0, start - sample.shift :], z[q, start:stop])
+        else:
+            out[q] = total_of(z[q], start, stop)
+
+
+@fused
+def _delete_some(sample: Sample, k: int, i: int, sums: Sums) -> None:
+    """The totals and coefficients of the LANES deletions from i on, in segment k."""
+    segment, coefficient = sample.segments[k], sample.coefficient[k]
+    n_present, size = segment[STOP] - segment[START], float(segment[SIZE])
+    spare = coefficient * (size - n_present) / (LANES - n_present % LANES)
+    is_live, step = first_lanes(segment[STOP] - i), lanes_of(1.0 / (size - 1))
+    weight = choose(is_live, coefficient, spare)
+    if segment[PARENT] == UNEQUAL:  # 1 - p counts for each unit, and `coefficient` is their sum
+        step = choose(is_live, load_whole(sample.unequal[1], i - sample.shift), 0.0)
+        weight = choose(is_live, load_whole(sample.unequal[2], i - sample.shift), 0.0)
+        size = coefficient
+    put(sums.weight, 0, weight)
+    for q in range(len(sample.z)):
+        moved = sums.of_segment[q] - size * is_live * load_whole(sample.z[q], i)
+        put(sums.totals, q, sums.whole[q] + step * moved)
+
+
+@fused
+def _is_short(sample: Sample, k: int, room: int) -> bool:
+    """Whether a PSU's rows, all in the domain, fit in so many lanes."""
+    segment = sample.segments[k]
+    return segment[PARENT] >= 0 and segment[SIZE] == segment[STOP] - segment[START] <= room
+
+
+@fused
+def _delete_in_several(sample: Sample, k: int, last: int, sums: Sums) -> int:
+    """The same for as many short segments as fill the lanes. Returns the one after them."""
+    z, lane = sample.z, 0
+    put(sums.weight, 0, lanes_of(0.0))
+    for q in range(len(z)):
+        put(sums.totals, q, lanes_of(sums.whole[q]))
+    while k < last and _is_short(sample, k, LANES - lane):
+        segment = sample.segments[k]
+        size, parent = segment[SIZE], np.uint64(segment[PARENT])
+        step = 1.0 / (size - 1)
+        for q in range(len(z)):
+            i, at = np.uint64(segment[START]), np.uint64(q * LANES + lane)
+            while i < np.uint64(segment[STOP]):  # too short to vectorise
+                sums.totals[at] = sums.whole[q] + step * (z[q, parent] - size * z[q, i])
+                sums.weight[at & np.uint64(LANES - 1)] = sample.coefficient[k]
+                i, at = i + np.uint64(1), at + np.uint64(1)
+        k, lane = k + 1, lane + size
+    return k
+
+
 @helper
 def delete_each(sample: Sample, g: int, wanted: Outputs, known: Floats, sums: Sums) -> None:
     """Leaves domain g's `full` values in `sums`, and the `squares` that add to their variances.
@@ -138,41 +198,28 @@ def delete_each(sample: Sample, g: int, wanted: Outputs, known: Floats, sums: Su
     Deleting one of n units takes a total T to T + (Z - n z) / (n - 1), where Z is its stratum's.
     Units outside the domain all have z = 0, as the spare lanes do, so those stand for them.
     """
-    z, first = sample.z, sample.ends[2, g]
+    z, first, last = sample.z, sample.ends[2, g], sample.ends[2, g + 1]
     for q in range(len(z)):
         sums.whole[q] = total_of(z[q, sample.shift :], sample.ends[1, g], sample.ends[1, g + 1])
     for t in range(len(sums.full)):
         put(sums.squares, t, lanes_of(0.0))
-    for k in range(first, sample.ends[2, g + 1]):
-        segment, coefficient = sample.segments[k], sample.coefficient[k]
-        start, stop, is_unequal = segment[START], segment[STOP], segment[PARENT] == UNEQUAL
-        n_absent, size = segment[SIZE] - (stop - start), float(segment[SIZE])
-        spare = coefficient * n_absent / (LANES - (stop - start) % LANES)
-        step = lanes_of(1.0 / (size - 1))
-        for q in range(len(z)):
-            if segment[PARENT] >= 0:
-                sums.of_segment[q] = z[q, np.uint64(segment[PARENT])]
-            elif is_unequal:
-                sums.of_segment[q] = short_dot(
-                    sample.unequal[0, start - sample.shift :], z[q, start:stop]
-                )
-            else:
-                sums.of_segment[q] = total_of(z[q], start, stop)
-        for i in range(start, stop + (n_absent > 0), LANES):
-            is_live = first_lanes(stop - i)
-            weight = choose(is_live, coefficient, spare)
-            if is_unequal:  # 1 - p counts in place of each unit, and `coefficient` is their sum
-                step = choose(is_live, load_whole(sample.unequal[1], i - sample.shift), 0.0)
-                weight = choose(is_live, load_whole(sample.unequal[2], i - sample.shift), 0.0)
-                size = coefficient
-            for q in range(len(z)):
-                moved = sums.of_segment[q] - size * is_live * load_whole(z[q], i)
-                put(sums.totals, q, sums.whole[q] + step * moved)
-            if len(known):
-                calibrate(known, sums.whole, sums.totals)
-            for t in range(len(sums.full)):
-                d = deviation(wanted, t, k == first, sums)
-                put(sums.squares, t, get(sums.squares, t) + weight * d * d)
+    k, done = first, 0
+    while k < last:
+        is_full, segment = k == first, sample.segments[k]
+        if _is_short(sample, k, LANES // 2):
+            k = _delete_in_several(sample, k, last, sums)
+        else:
+            if not done:
+                _total_segment(sample, k, sums.of_segment)
+            _delete_some(sample, k, segment[START] + done, sums)
+            done += LANES
+            if done >= min(segment[STOP] - segment[START] + 1, segment[SIZE]):
+                k, done = k + 1, 0
+        if len(known):
+            calibrate(known, sums.whole, sums.totals)
+        for t in range(len(sums.full)):
+            d = deviation(wanted, t, is_full, sums)
+            put(sums.squares, t, get(sums.squares, t) + get(sums.weight, 0) * d * d)
 
 
 @in_parallel("out_counts", 0)

@@ -196,7 +196,13 @@ def bootstrap(
                 _draw_tile(keys, listed, replicates.tallies, words, lots, own, tiles[depth])
             for g in range(n_groups):
                 of_domain = Sums(
-                    sums.whole, sums.of_segment, sums.totals, full[g, 0], full[g, 1], sums.squares
+                    sums.whole,
+                    sums.of_segment,
+                    sums.totals,
+                    sums.weight,
+                    full[g, 0],
+                    full[g, 1],
+                    sums.squares,
                 )
                 for q in range(len(sample.z) if b == 0 else 0):
                     z = sample.z[q, sample.shift :]

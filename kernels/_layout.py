@@ -211,7 +211,7 @@ def number_strata(
 ) -> None:
     """After `number_units`: each unit's stratum, and each stratum's count of units and first row.
 
-    Those outputs are (S, U), and the last two must arrive as zeros. `out_count` is (S,).
+    Those outputs are (S, U), and must arrive as zeros. `out_count` is (S,).
     """
     for s in range(len(out_count)):
         keys, rows, h = stratum[of_sample(stratum, s)], first_row[s], -1
@@ -219,7 +219,8 @@ def number_strata(
             if j == 0 or _key(keys, rows[j]) != _key(keys, rows[j - 1]):
                 h += 1
                 out_row[s, h] = rows[j]
-            out_stratum[s, j] = h
+            if h:  # pages that stay untouched cost no memory
+                out_stratum[s, j] = h
             out_size[s, h] += 1
         out_count[s] = h + 1
         pad(out_stratum[s], n_units[s])

@@ -139,7 +139,7 @@ def column_totals(
 
     `terms` (Q, S) holds the addresses of their values, and an empty `group` (S, n) puts every row
     in one group. The totals go to `out` (S, P, Q, G, ABREAST), and the sums of the columns
-    themselves to `out_sums` (S, P, ABREAST). Task: (s, pack).
+    themselves to `out_sums` (S, P, ABREAST), which with groups may be empty. Task: (s, pack).
     """
     buffers, at = np.empty((ABREAST, CHUNK)), np.empty(ABREAST, np.int64)
     inside, n_inside = np.empty(CHUNK, np.int64), 0
@@ -155,7 +155,7 @@ def column_totals(
             c = carray(_pointer(at[2]), size)
             totals = out[s, pack]
             n_plain = 0 if group.shape[1] else len(terms)
-            for q in range(0, max(n_plain, 1), 2):  # at least once, for the sums
+            for q in range(0, max(n_plain, min(out_sums.size, 1)), 2):  # once, for the sums
                 x = carray(_pointer(terms[q, s] + 8 * start if q < n_plain else at[0]), size)
                 y = carray(
                     _pointer(terms[q + 1, s] + 8 * start if q + 1 < n_plain else at[0]), size

@@ -190,10 +190,22 @@ def _put_in_order(drawn: Ints, is_in: Flags) -> None:
 
 
 @helper
+def _count_up_to(ends: Floats, place: float, guess: int) -> int:
+    """By interpolation first: in a large frame, each step of a bisection would miss the cache."""
+    last, per_unit = len(ends) - 1, len(ends) / ends[-1]
+    for _ in range(3):
+        guess = min(max(guess + int((place - ends[guess]) * per_unit), 0), last)
+    low, high, step = guess, guess, 4
+    while (low > 0 and ends[low - 1] > place) or (high <= last and ends[high] <= place):
+        low, high, step = max(guess - step, 0), min(guess + step, last + 1), 4 * step
+    return low + count_below(ends[low:high], place, True)
+
+
+@helper
 def _systematic(key: Any, ends: Floats, n: int, out: Ints) -> None:
     start, j = _uniform(key, 0), -1
     for k in range(n):  # rounding must not leave it short
-        out[k] = j = min(max(count_below(ends, start + k, True), j + 1), len(ends) - n + k)
+        out[k] = j = min(max(_count_up_to(ends, start + k, max(j, 0)), j + 1), len(ends) - n + k)
 
 
 @helper
@@ -224,7 +236,9 @@ def _with_replacement(key: Any, ends: Floats, odds_ends: Floats, n: int, out: In
             j = last + 1
             if k:  # the least of k uniform numbers, so that the units come in order
                 left *= (1.0 - _uniform(key, position)) ** (1.0 / k)
-                j = min(count_below(odds_ends, (1.0 - left) * odds_ends[last], True), last)
+                j = min(
+                    _count_up_to(odds_ends, (1.0 - left) * odds_ends[last], max(latest, 0)), last
+                )
                 position += 1
             if j in (latest, special):
                 count = 0

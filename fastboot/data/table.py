@@ -4,7 +4,6 @@ import copy
 import difflib
 import os
 import re
-from collections import Counter
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from numbers import Real
@@ -65,10 +64,10 @@ class Table:
 
     def _check_name(self, name: str) -> None:
         if ("names", None) not in self._encoded:
-            self._encoded["names", None] = Counter(self.names)
-        if (count := self._encoded["names", None][name]) == 0:
+            self._encoded["names", None] = set(self.names)
+        if name not in (distinct := self._encoded["names", None]):
             raise no_such_column(name, self.names)
-        if count > 1:
+        if len(distinct) < len(self.names) and self.names.count(name) > 1:
             raise InputError(f"Several columns are named {name!r}.")
 
     def raw(self, name: str) -> np.ndarray | Labels:

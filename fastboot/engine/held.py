@@ -65,5 +65,6 @@ class Solved:
         if first is not None:
             first = replace(first, columns=batch.columns.take(batch.layout.phase2.order))
         weights = Computed(self._rows, 1, sample.weights.n_rows)
-        own = {"columns": batch.kept[0], "layout": batch.layout, "full": sample.full.events()}
+        columns = replace(sample.columns, table=batch.columns.table)
+        own = {"columns": columns, "layout": batch.layout, "full": sample.full.events()}
         return replace(sample, weights=weights, first_phase=first, **own)

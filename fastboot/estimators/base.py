@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from fastboot import checks, limits
-from fastboot.arrays import NO_INDEX, Flags, Floats, Ints, group_sums, pick, rows_where
+from fastboot.arrays import NO_INDEX, Flags, Floats, Ints, group_sums, only, pick, rows_where
 from fastboot.engine.block import Block, PerBlock
 from fastboot.engine.sample import Influence, Sample
 from fastboot.engine.weights.base import Terms
@@ -123,6 +123,12 @@ class Domains:
     @lazy
     def codes(self) -> Ints:
         return np.zeros((1, self.n_rows), np.int64) if self.group is None else self.group
+
+    @lazy
+    def weighted(self) -> Ints:
+        """`codes`, without the rows that an adjustment has left no weight."""
+        sample = self.sample
+        return only(sample.final != 0, self.codes) if sample.has_adjustments else self.codes
 
     def terms(self, values: Sequence[Floats | None]) -> Terms:
         return Terms(values, self.group, self.count)

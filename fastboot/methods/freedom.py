@@ -15,7 +15,7 @@ from fastboot import checks
 from fastboot.arrays import Flags, Floats, Ints, group_sums, of_sample, order_by, pick
 from fastboot.engine.layout.layout import Layout
 from fastboot.errors import InputError
-from fastboot.estimators.base import Domains, Estimator
+from fastboot.estimators.base import Estimator
 from fastboot.kernels import _support
 
 Df = str | float | None  # "design", "domain", a number, or None for the default
@@ -40,7 +40,9 @@ def degrees_of_freedom(estimators: Sequence[Estimator], design_df: Floats, rule:
     for estimator in estimators:
         df = usable(design_df) if isinstance(rule, str | None) else np.full((1, 1), rule)
         if rule in (None, "domain") and (domains := estimator.domains).group is not None:
-            df = _of_groups(estimator.sample.layout, design_df, rule, _rows(domains), domains.count)
+            df = _of_groups(
+                estimator.sample.layout, design_df, rule, domains.weighted, domains.count
+            )
         parts.append(estimator.by_output(df + (rule == "domain") * (1 - estimator.n_coefficients)))
     return parts[0] if len(parts) == 1 else np.hstack(parts)
 
@@ -49,11 +51,6 @@ def satterthwaite(share: Floats, df: Floats | float, other_df: Floats) -> Floats
     """Of a sum of two independent variances, of which the first is a `share`."""
     pooled = 1 / (share**2 / df + (1 - share) ** 2 / other_df)
     return np.where((share > 0) & (other_df > 0), pooled, other_df)
-
-
-def _rows(domains: Domains) -> Ints:
-    sample, codes = domains.sample, domains.codes
-    return np.where(sample.final != 0, codes, -1) if sample.has_adjustments else codes
 
 
 def units_and_strata(groups: tuple[Ints, Ints], unit: Ints, stratum: Ints, worth: Ints) -> Ints:
@@ -114,7 +111,7 @@ class Reach:
             return None
         df = partial(_of_groups, estimators[0].sample.layout, design_df, rule)
         spent = max(int(np.max(x.n_coefficients)) - 1 for x in estimators) * (rule == "domain")
-        rows = [partial(_in_domains, _rows(x.domains), x.domains.count) for x in estimators]
+        rows = [partial(_in_domains, x.domains.weighted, x.domains.count) for x in estimators]
         each = [Reach(own, x.size, df, spent) for own, x in zip(rows, estimators, strict=True)]
         return Reach.joined(each, [x.size for x in estimators])
 

@@ -34,6 +34,8 @@ from fastboot.version import __version__
 Statistics = Statistic | Sequence[Statistic] | Mapping[str, Statistic]
 Methods = Method | Sequence[Method] | Mapping[str, Method] | None
 
+FUSED_ROWS = 1_000_000  # sampled rows in a first span, which the fused pass takes in milliseconds
+
 
 def simulate(
     population: Any,
@@ -255,7 +257,9 @@ class Simulation:
             n_threads = min(self.n_threads, experiment.useful_threads())
             pool = futures.ThreadPoolExecutor(n_threads, "fastboot")
             stack.callback(pool.shutdown, wait=False, cancel_futures=True)
-            work_through(self._gaps(), Threads(experiment, pool), receive)
+            is_quick = experiment.passes.get(RUNS) and not self.stored
+            size = max(FUSED_ROWS // experiment.sample_rows, 2) if is_quick else 2
+            work_through(self._gaps(), Threads(experiment, pool), receive, size)
 
 
 def reusable(arguments: Mapping[str, Any]) -> dict[str, Any]:

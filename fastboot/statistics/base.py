@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 import numpy as np
 
 from fastboot import checks, limits
-from fastboot.arrays import Flags, Floats
+from fastboot.arrays import Flags, Floats, group_counts, only
 from fastboot.checks import Groups
 from fastboot.data.columns import Columns, are_ordinary, check_magnitude
 from fastboot.data.labels import Labels
@@ -128,10 +128,10 @@ class Statistic(Value, Derivable["Statistic"]):
             return cleaned, Domains.where(sample, known)
         labels = sample.columns.labels(self.by, None if self.dropna else DROPNA_REMEDY, counted)
         if sample.layout.inside is not None or sample.columns.has_own_domains:
-            labels = _among(labels, np.True_ if counted is None else counted)
+            labels = _among(labels, counted)
         if not labels.levels:
             raise SampleError(f"No row has a label in {checks.listing(self.by)}.")
-        group = labels.codes if known is None else np.where(known, labels.codes, -1)
+        group = labels.codes if known is None else only(known, labels.codes)
         return cleaned, Domains(sample, group, self.by, labels.levels)
 
 
@@ -141,12 +141,14 @@ def check_outputs(statistics: Sequence[Statistic], sample: Sample) -> None:
         limits.OUTPUTS.check(sum(each._least_outputs(sample.columns) for each in statistics))
 
 
-def _among(labels: Labels, rows: Any) -> Labels:
+def _among(labels: Labels, rows: Flags | None) -> Labels:
     """With only the levels that those rows have."""
-    present = np.unique(labels.codes[rows & (labels.codes >= 0)])
+    counts = group_counts(labels.codes, len(labels.levels), rows)
+    if len(present := np.flatnonzero(counts.any(axis=0))) == len(labels.levels):
+        return labels
     recode = np.full(len(labels.levels) + 1, -1)
     recode[present] = np.arange(len(present))
-    return Labels(recode.take(labels.codes), [labels.levels[code] for code in present])
+    return Labels(recode.take(labels.codes), [labels.levels[code] for code in present.tolist()])
 
 
 def number_label(value: float) -> str:

@@ -10,7 +10,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from fastboot.adjustments.calibration import ToTotals
-from fastboot.arrays import NO_INDEX, ONES, Floats, Ints, Words, order_by, pick, times
+from fastboot.arrays import NO_INDEX, ONES, Floats, Ints, Words, only, order_by, pick, times
 from fastboot.engine.batch import Batch
 from fastboot.engine.dispatch import pays
 from fastboot.engine.weights.base import Fixed, Textbook
@@ -75,7 +75,7 @@ def fits(estimator: Estimator, frame: Frame, calibrated: Calibrated) -> bool:
 
 
 def outputs_of(
-    estimator: Estimator, calibrated: Calibrated, weights: Floats, order: Ints
+    estimator: Estimator, calibrated: Calibrated, weights: Floats, order: Ints | None
 ) -> _fused.Outputs:
     """For the rows in an `order` (S, n), in which their `weights` are given."""
     terms, (x, known) = estimator.in_totals(), calibrated
@@ -84,14 +84,14 @@ def outputs_of(
         products = [a * b for a, b in combinations_with_replacement(x, 2)]
         columns = products + [times(each, column) for column in columns for each in x]
         uses = uses + len(columns) + len(x)
-    values = np.empty((len(columns), estimator.sample.n_samples, order.shape[1]))
+    values = np.empty((len(columns), estimator.sample.n_samples, weights.shape[1]))
     for out, column in zip(values, columns, strict=True):
         np.multiply(weights, 1.0 if column is None else pick(column, order), out=out)
     uses = uses.take(np.arange(_formulas.MOST_TOTALS), axis=1, mode="clip")
     return _fused.Outputs(values, terms.formula, uses, known)
 
 
-def in_domains(frame: Frame, estimator: Estimator, order: Ints) -> Frame:
+def in_domains(frame: Frame, estimator: Estimator, order: Ints | None) -> Frame:
     group = estimator.domains.group
     return frame._replace(group=NO_INDEX if group is None else pick(group, order))
 
@@ -135,11 +135,13 @@ def run(
     return estimate, variance, counts
 
 
-def _as_frame(batch: Batch, n_stages: int) -> tuple[Frame, Ints]:
-    """With the order of the rows."""
+def _as_frame(batch: Batch, n_stages: int) -> tuple[Frame, Ints | None]:
+    """With the order of the rows, unless they are the PSUs, in order."""
     layout, first = batch.layout, batch.layout.first_stage
     last = layout.stages[n_stages - 1]
-    order, ends = order_by(np.where(layout.is_live, last.unit, -1), last.width)
+    order, ends = None, NO_INDEX
+    if n_stages > 1 or layout.is_padded or not np.array_equal(last.unit, last.numbers):
+        order, ends = order_by(only(layout.is_live, last.unit), last.width)
     offsets = pick(ends, last.bounds) if n_stages > 1 else ends
     offsets = offsets if n_stages > 1 or layout.is_clustered.any() else NO_INDEX
     fraction = np.where(last.size > 0, last.fraction, 1.0) if n_stages > 1 else ONES

@@ -44,6 +44,10 @@ class Stage:
         return self.stratum.shape[1]
 
     @lazy
+    def numbers(self) -> Ints:
+        return np.arange(self.width)[None]
+
+    @lazy
     def units(self) -> Units:
         return Units(self.unit, self.width, runs=self.runs)
 
@@ -75,7 +79,9 @@ class Stage:
     @lazy
     def probability(self) -> Floats:
         """Each unit's chance of inclusion, given its stratum; 0 with no correction: (S, U)."""
-        return self.by_unit(self.fraction) if self.unequal is None else self.unequal
+        if self.unequal is None:
+            return arrays.pick_lightly(self.fraction, self.stratum)
+        return self.unequal
 
     @lazy
     def is_certain(self) -> Flags:

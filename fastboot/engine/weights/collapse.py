@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fastboot.arrays import ONES, Floats, Ints, order_by, pick
+from fastboot.arrays import NO_INDEX, ONES, Floats, Ints, order_by, pick
 from fastboot.engine.weights.base import Terms
 from fastboot.frozen import lazy
 from fastboot.kernels import _collapse, _totals
@@ -88,7 +88,7 @@ def merge_units(table: Entries, bounds: Ints, n_groups: int) -> tuple[Entries, I
         parent, groups = (np.zeros((1, width), np.int64) for width in (n_entries, 1))
         offsets = np.array([[0, 1]])
     else:
-        parent, offsets, groups = _number(np.arange(n_entries)[None], ends, table.key, n_groups)
+        parent, offsets, groups = _number(NO_INDEX, ends, table.key, n_groups)
     return Entries(offsets, groups, add_entries(table.totals, parent, groups.shape[1])), parent
 
 

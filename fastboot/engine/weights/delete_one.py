@@ -40,7 +40,7 @@ class DeleteOne(Weights):
     first: int = 0
 
     def __post_init__(self) -> None:
-        self.n_rows = self.base.shape[1]
+        self.n_rows, self._keys = self.base.shape[1], tuple[Any, ...]()
 
     def of(self, block: Block) -> Deletions:
         start = block.start - self.first
@@ -49,6 +49,14 @@ class DeleteOne(Weights):
     def totals(self, terms: Terms) -> PerBlock:
         units = self.units.by_unit(terms, self.base, self.n_samples)
         strata, parent = merge_units(units, self.bounds, terms.n_groups)
+        keys, earlier = (units.key, strata.key, parent), self._keys
+        if earlier and all(map(np.array_equal, keys, earlier)):  # statistics of the same domains
+            keys, units, strata = (
+                earlier,
+                units._replace(key=earlier[0]),
+                strata._replace(key=earlier[1]),
+            )
+        self._keys, parent = keys, keys[2]
         whole = add_entries(strata.totals, strata.key, terms.n_groups)
 
         def compute(block: Block) -> Floats:

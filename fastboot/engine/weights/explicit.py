@@ -36,15 +36,16 @@ class _RowTotals:
             addresses[:] = x.ctypes.data + 8 * n_rows * (np.arange(n_samples) % len(x))
 
     def __call__(
-        self, block: Block, columns: Ints, blank_as_zero: bool = False
+        self, block: Block, columns: Ints, blank_as_zero: bool = False, needs_sums: bool = True
     ) -> tuple[Floats, Floats]:
         """The totals (Q, S, G, B) under columns (S, B, 4), and the columns' own sums (S, B)."""
         n_samples, size = columns.shape[:2]
         packs, abreast = (n_samples, -(-size // _supplied.ABREAST)), _supplied.ABREAST
         packed = block.filled(0.0, *packs, len(self.values), self.n_groups, abreast)
         sums = block.filled(0.0, *packs, abreast)
+        wanted = sums if needs_sums or not self.group.size else sums[:0]
         _supplied.column_totals(
-            columns, blank_as_zero, self.addresses, self.group, self.n_rows, packed, sums
+            columns, blank_as_zero, self.addresses, self.group, self.n_rows, packed, wanted
         )
         sums = sums.reshape(n_samples, -1)[:, :size]
         out = block.empty(len(self.is_stored), n_samples, self.n_groups, size)
@@ -247,7 +248,7 @@ class Computed(Weights):
             position = np.arange(self.n_samples * block.size).reshape(self.n_samples, -1)
             columns = np.zeros((*position.shape, 4), np.int64)
             columns[..., 0], columns[..., 1] = weights.ctypes.data + 8 * self.n_rows * position, 1
-            return totals(block, columns)[0]
+            return totals(block, columns, needs_sums=False)[0]
 
         return compute
 

@@ -124,13 +124,13 @@ def delete_each_psu(
     factors = np.empty((3, max(len(fraction), len(adjusted)), fraction.shape[1]))
     given = stage.size, fraction, adjusted, by_strata
     fewest, most, are_alike = _totals.deletion_factors(*given, factors)
-    unit, stratum, listed = np.arange(most)[None], stage.stratum, factors[2] > 0
+    unit, stratum, listed = stage.numbers, stage.stratum, factors[2] > 0
     if fewest < stage.width:
         unit = positions_where(stage.by_unit(listed) & stage.is_live, most)
         stratum = pick(stage.stratum, unit)
-    coefficients = pick(factors[2], stratum)
+    coefficients = arrays.pick_lightly(factors[2], stratum)
     if fewest < most:
-        coefficients *= leading((stage.size * listed).sum(axis=1), most)
+        coefficients = coefficients * leading((stage.size * listed).sum(axis=1), most)
     others = factors[:2, 0, 0].tolist() if are_alike else [pick(x, stratum) for x in factors[:2]]
     return deletions(unit, stratum, 0.0, *others), coefficients, listed
 

@@ -92,13 +92,13 @@ class Processes(Threads):
 class _Queue:
     """The runs still to hand out. Each series advances in step with the other."""
 
-    def __init__(self, gaps: Iterable[Span]) -> None:
+    def __init__(self, gaps: Iterable[Span], size: float = 2.0) -> None:
         self.gaps = list(gaps)
         self.left: Counter[str] = Counter()
         for gap in self.gaps:
             self.left[gap.series] += gap.size
         self.totals = dict(self.left)
-        self.sizes = dict.fromkeys(self.left, 2.0)  # the span that would take the time aimed at
+        self.sizes = dict.fromkeys(self.left, size)  # the span that would take the time aimed at
 
     def take(self, n_workers: int) -> Span:
         gap = max(self.gaps, key=lambda each: self.left[each.series] / self.totals[each.series])
@@ -113,13 +113,13 @@ class _Queue:
 
 
 def work_through(
-    gaps: Iterable[Span], workers: Threads, receive: Callable[[Span, Records], None]
+    gaps: Iterable[Span], workers: Threads, receive: Callable[[Span, Records], None], size: int = 2
 ) -> None:
-    """Compute the gaps in spans that each take about `workers.seconds`."""
-    queue = _Queue(gaps)
+    """Compute the gaps in spans that each take about `workers.seconds`, after a first of `size`."""
+    queue = _Queue(gaps, size)
     in_flight: dict[futures.Future[Timed], Span] = {}
     losses: Counter[Span] = Counter()
-    depth = 1  # spans for each worker: the first are tiny, and only there to be timed
+    depth = 1  # spans for each worker: the first are small, and there to be timed
     try:
         while queue.gaps or in_flight:
             count = workers.count()

@@ -130,7 +130,7 @@ class Experiment(Frozen):
     def table(self, key: Any) -> Table:
         if isinstance(self.population, Table):
             return self.population
-        return populations.generate(self.population, key)
+        return next(populations.generate(self.population, as_keys(key), None))
 
     @property
     def _targets(self) -> list[Statistic]:

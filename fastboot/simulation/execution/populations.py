@@ -13,11 +13,12 @@ from fastboot.data.labels import Labels
 from fastboot.data.table import Table
 from fastboot.designs.stages import Declaration
 from fastboot.engine.batch import Batch
-from fastboot.seeds import POPULATION, as_keys, derive
+from fastboot.frozen import lazy
+from fastboot.seeds import POPULATION, derive
 
 Generator = Callable[[np.random.Generator], Any]
 
-ROWS_HELD = 250_000  # of generated populations, at a time
+VALUES_HELD = 2_400_000  # of generated populations at a time, counting up to ten columns
 
 
 class _Turn(threading.local):
@@ -41,23 +42,25 @@ class Joined(Table):
     """A copy of some tables' columns, end to end. Its column types are those of the first."""
 
     def __init__(self, tables: Sequence[Table], names: Sequence[str]) -> None:
-        first = tables[0]
-        self.n_rows, self._encoded = sum(table.n_rows for table in tables), {}
-        self.starts = np.cumsum([0, *(table.n_rows for table in tables)])
+        first, self.sizes = tables[0], [table.n_rows for table in tables]
+        self.n_rows, self._encoded = sum(self.sizes), {}
         self.names, self._first = first.names, getattr(first, "_first", first)
-        held = [name for name in names if name in first.names]
-        self._columns = {name: _join([table.raw(name) for table in tables]) for name in held}
+        for name in filter(first.names.__contains__, names):
+            self._encoded["raw", name] = _join([table.raw(name) for table in tables])
 
-    def raw(self, name: str) -> np.ndarray | Labels:
-        self._check_name(name)
-        return self._columns[name]
+    @lazy
+    def starts(self) -> Ints:
+        return np.cumsum([0, *self.sizes])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__
 
     def declared_order(self, name: str) -> list[Any] | None:
         return self._first.declared_order(name)
 
 
 def _join(parts: list[np.ndarray | Labels]) -> np.ndarray | Labels:
-    if all(isinstance(part, np.ndarray) for part in parts):
+    if Labels not in map(type, parts):
         return np.concatenate(parts)  # type: ignore[arg-type]
     code_of: dict[Any, int] = {}
     codes = []
@@ -68,19 +71,33 @@ def _join(parts: list[np.ndarray | Labels]) -> np.ndarray | Labels:
     return labels.in_order(np.concatenate(codes), list(code_of))
 
 
-def generate(function: Generator, key: Any, names: Sequence[str] | None = None) -> Table:
-    """One run's population; of its columns, only `names` if they are given."""
-    with ONE_AT_A_TIME:
-        table = Table.of(function(np.random.default_rng(derive(as_keys(key), POPULATION))))
-        return Joined([table], table.names if names is None else names)
+def generate(function: Generator, keys: Words, names: Sequence[str] | None) -> Iterator[Table]:
+    """Each run's population; of its columns, only `names` if they are given.
+
+    Each step is taken for several runs in a row, as Python is twice as quick in a short loop.
+    """
+    rngs = [np.random.Generator(np.random.PCG64(x)) for x in derive(keys, POPULATION).tolist()]
+    start, step = 0, 1
+    while start < len(rngs):
+        with ONE_AT_A_TIME:
+            copies = [_copied(function(rng), names) for rng in rngs[start : start + step]]
+        tables = list(map(Table.of, copies))
+        start, step = start + step, VALUES_HELD // (64 * tables[-1].n_rows) + 1
+        yield from tables
+
+
+def _copied(data: Any, names: Sequence[str] | None) -> Any:
+    if type(data) is dict and set(map(type, data.values())) == {np.ndarray}:
+        return {name: x.copy() if names is None or name in names else x for name, x in data.items()}
+    return Joined([table := Table.of(data)], table.names if names is None else names)
 
 
 def as_batch(table: Table, sizes: Ints | None = None, is_even: bool = False) -> Batch:
     """A table as one population, or as several of the given sizes that lie end to end."""
     columns = Columns(table)
     if sizes is not None:
-        starts = (sizes.cumsum() - sizes)[:, None]
-        rows = starts + np.minimum(np.arange(sizes.max()), sizes[:, None] - 1)
+        rows = np.minimum(np.arange(sizes.max()), sizes[: 1 if is_even else None, None] - 1)
+        rows = rows + table.starts[:-1, None]
         columns = Columns(table, rows, is_drawn=True)
     return Batch(columns, Declaration()._layout(columns, None if is_even else sizes))
 
@@ -98,19 +115,18 @@ def generated(
     Those of the `usual_size` go together, and share a layout that has no padding.
     """
     alike: dict[tuple[Any, ...], list[tuple[int, Table]]] = {}
-    n_rows = 0
-    for position, key in enumerate(keys):
-        table = generate(function, key, names)
+    n_held = 0
+    for position, table in enumerate(generate(function, keys, names)):
         used = table.names if names is None else [name for name in names if name in table.names]
-        text = [(name,) for name in used if name not in psu and table.is_text(name)]
+        coded = [name for name in used if isinstance(table.raw(name), Labels)]
+        text = [(name,) for name in coded if name not in psu and table.is_text(name)]
         levels = [(each, *table.labels(each).levels) for each in (*label_names, *text)]
         kind = table.n_rows == usual_size, *used, *levels
         alike.setdefault(kind, []).append((position, table))
-        n_rows += table.n_rows
-        if n_rows >= ROWS_HELD or position == len(keys) - 1:
+        n_held += table.n_rows * min(len(table.names), 10)
+        if n_held >= VALUES_HELD or position == len(keys) - 1:
             for (is_usual, *_), members in alike.items():
                 positions, tables = zip(*members, strict=True)
                 joined = Joined(tables, tables[0].names if names is None else names)
-                sizes = np.array([each.n_rows for each in tables])
-                yield np.array(positions), as_batch(joined, sizes, is_usual)
-            alike, n_rows = {}, 0
+                yield np.array(positions), as_batch(joined, np.array(joined.sizes), is_usual)
+            alike, n_held = {}, 0
