@@ -49,6 +49,12 @@ def number_units(
         n = n_rows[of_sample(n_rows, s)]
         major, minor = stratum[of_sample(stratum, s), :n], label[of_sample(label, s), :n]
         unit, first, count = out_unit[s], out_row[s], 0
+        if not (len(major) or len(minor)):  # as in a population with no frame
+            for i in span(0, n):
+                unit[i] = first[i] = i
+            out_count[s], is_in_order = n, True
+            pad(unit, n)
+            continue
         head = min(n, GLANCE)
         is_in_order = _is_sorted(major, minor, starts[: _find_runs(major, minor, head, starts) + 1])
         if not is_in_order:

@@ -120,11 +120,32 @@ def fixed_size(
     draw: int, keys: Words1, units: Uncertain, bounds: Ints2, take: Ints2, room: int, out: Ints2
 ) -> None:
     """Exactly ``take[s, g]`` units. Sampford's tables may have `room` cells, or else it rejects."""
-    width, is_shared = units.p.shape[1], len(units.p) == len(bounds) == len(take) == 1
-    passed, deck = np.empty(width + 1), np.empty(width, np.int64)
+    width, n_cells = units.p.shape[1], 0
+    for s in range(max(len(units.m), len(take)) * (draw == SAMPFORD)):
+        for g in range(take.shape[1]):
+            size = (units.m[of_sample(units.m, s), g] + 1) * (take[of_sample(take, s), g] + 1)
+            n_cells = max(n_cells, min(size, room))
+    floats = np.empty(width + 1), np.empty((n_cells, 2)), np.empty((2, ABREAST))
+    together, done = np.empty((out.shape[1] + 1, ABREAST), np.int64), np.zeros(len(keys), np.int64)
     is_in = np.zeros(width * (draw not in (SAMPFORD, SYSTEMATIC)), np.bool_)
-    tables, done = np.empty((0, 2)), np.zeros(len(keys), np.int64)
-    together, taken = np.empty((out.shape[1] + 1, ABREAST), np.int64), np.empty((2, ABREAST))
+    scratch = floats, (together, done, np.empty(width, np.int64), is_in)
+    _draw_groups(draw, keys, units, bounds, take, room, scratch, out)
+
+
+@fused
+def _draw_groups(
+    draw: int,
+    keys: Words,
+    units: Uncertain,
+    bounds: Ints,
+    take: Ints,
+    room: int,
+    scratch: Any,
+    out: Ints,
+) -> None:
+    """Apart from its scratch, so that no slice of a group counts references."""
+    (passed, tables, taken), (together, done, deck, is_in) = scratch
+    is_shared = len(units.p) == len(bounds) == len(take) == 1
     has_tables = False
     for g in range(take.shape[1]):
         for s in range(len(keys)):
@@ -136,8 +157,6 @@ def fixed_size(
             ends = units.ends[u, first : first + m]
             if s == 0 or not is_shared:
                 has_tables = draw == SAMPFORD and (m + 1) * (n + 1) <= room
-                if has_tables and len(tables) < (m + 1) * (n + 1):
-                    tables = np.empty(((m + 1) * (n + 1), 2))
                 has_tables = has_tables and sampford_tables(p, n, passed, tables)
             if n == 0:
                 pass

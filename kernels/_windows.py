@@ -3,6 +3,7 @@
 import numpy as np
 
 from ._jit import Floats1, Floats2, Floats3, Ints2, Kernel, of_sample, span
+from ._lanes import short_dot
 
 
 @Kernel
@@ -19,20 +20,23 @@ def histogram(
 
     The end bins are open.
     """
-    top = out_mass.shape[2] - 1.0
+    top, places = out_mass.shape[2] - 1.0, np.empty(512, np.int32)
     for s in range(len(out_mass)):
         row, groups, mass = y[of_sample(y, s)], group[of_sample(group, s)], out_mass[s]
         weight, start, per_unit = weights[of_sample(weights, s)], low[s], 1.0 / width[s]
-        squares = 0.0  # of the one group, in a register
-        for i in span(0, len(row)):
-            place = np.uint32(min(max((row[i] - start) * per_unit, 0.0), top))
-            if len(groups) == 0:
-                mass[0, place] += weight[i]
-                squares += weight[i] * weight[i]
-            elif groups[i] >= 0:
-                mass[np.uint64(groups[i]), place] += weight[i]
-                out_squares[s, np.uint64(groups[i])] += weight[i] * weight[i]
-        out_squares[s, 0] += squares
+        for first in range(0, len(row), len(places)):
+            some, own = row[first : first + len(places)], weight[first : first + len(places)]
+            for i in span(0, len(some)):  # apart, so that it vectorises
+                places[i] = np.int32(min(max((some[i] - start) * per_unit, 0.0), top))
+            if not len(groups):
+                out_squares[s, 0] += short_dot(own, own)
+                for i in span(0, len(some)):
+                    mass[0, np.uint32(places[i])] += own[i]
+                continue
+            for i in span(0, len(some)):
+                if (g := groups[np.uint64(first) + i]) >= 0:
+                    mass[np.uint64(g), np.uint32(places[i])] += own[i]
+                    out_squares[s, np.uint64(g)] += own[i] * own[i]
 
 
 @Kernel
