@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from fastboot.arrays import Flags, Floats, Ints, cut, of_sample, pick
-from fastboot.data.labels import Labels, from_numbers, from_objects
+from fastboot.data.extended import Aliased
+from fastboot.data.labels import Labels, from_numbers
 from fastboot.data.table import Table
 from fastboot.errors import InputError, SampleError
 from fastboot.kernels import _collapse
@@ -173,49 +174,12 @@ class Columns:
         raise InputError(f"Column {name!r} {problem} in {where}{others}. {remedy}")
 
 
-class _Aliased(Table):
-    def __init__(self, table: Table, choices: Mapping[str, Sequence[str]], j: int) -> None:
-        self._aliases = aliases = {name: columns[j] for name, columns in choices.items()}
-        self._table, self._choices, self._encoded = table, choices, {}
-        self.names = [*table.names, *(name for name in aliases if name not in table.names)]
-        self.n_rows = table.n_rows
-        self.starts = table.starts
-
-    def actual(self, name: str) -> str:
-        return self._aliases.get(name, name)
-
-    def describe_row(self, row: int) -> str:
-        standing = ", ".join(f"{actual!r} for {name!r}" for name, actual in self._aliases.items())
-        return f"{self._table.describe_row(row)} (with {standing})"
-
-    def raw(self, name: str) -> np.ndarray | Labels:
-        return self._table.raw(self.actual(name))
-
-    def numeric(self, name: str) -> Floats:
-        return self._table.numeric(self.actual(name))
-
-    def labels(self, names: Sequence[str]) -> Labels:
-        return self._table.labels(tuple(map(self.actual, names)))
-
-    def declared_order(self, name: str) -> list[Any] | None:
-        return self._table.declared_order(self.actual(name))
-
-    def every_level(self, name: str) -> list[Any] | None:
-        if name not in self._choices or self.declared_order(name):
-            return self.declared_order(name)
-        each = (self._table.labels((column,)).levels for column in self._choices[name])
-        return list(from_objects([level for levels in each for level in levels]).levels)
-
-    def refuse_doubt(self, use: str, name: str) -> None:
-        self._table.refuse_doubt(use, self.actual(name))
-
-
 def aliased(columns: Columns, choices: Mapping[str, Sequence[str]], j: int) -> Columns:
     """In which each name stands for the j-th of its `choices` of columns."""
-    table = _Aliased(columns.table, choices, j)
+    table = Aliased(columns.table, choices, j)
 
     def renamed(by_column: dict[str, Any]) -> dict[str, Any]:
-        actual = {name: name for name in by_column} | table._aliases
+        actual = {name: name for name in by_column} | table.aliases
         return {name: by_column[each] for name, each in actual.items() if each in by_column}
 
     overrides, gaps = renamed(columns.overrides), renamed(columns.gaps)

@@ -1,17 +1,55 @@
-"""A table with columns added or replaced, which leaves the first as it is."""
+"""Tables with columns added, replaced or renamed, which leave the first as it is."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from fastboot.arrays import Floats
-from fastboot.data.labels import Labels
+from fastboot.data.labels import Labels, from_objects
 from fastboot.data.table import Table
 from fastboot.errors import InputError
 
 
-class Extended(Table):
+class _View(Table):
+    """A column that is not in its own data is read by the base table, under that table's rules."""
+
+    _base: Table
+
+    def _holder(self, name: str) -> Any:
+        return self._base if name in self.names and name not in self._data else super()
+
+    def describe_row(self, row: int) -> str:
+        return self._base.describe_row(row)
+
+    def refuse_doubt(self, use: str, name: str) -> None:
+        self._holder(name).refuse_doubt(use, self.actual(name))
+
+    def raw(self, name: str) -> Any:
+        return self._holder(name).raw(self.actual(name))
+
+    def numeric(self, name: str) -> Floats:
+        return self._holder(name).numeric(self.actual(name))
+
+    def labels(self, names: Sequence[str]) -> Labels:
+        if self._data.keys() & names:
+            return super().labels(names)
+        return self._base.labels(tuple(map(self.actual, names)))
+
+    def _labels(self, name: str) -> Labels:
+        return super()._labels(name) if name in self._data else self.labels((name,))
+
+    def declared_order(self, name: str) -> Any:
+        return self._holder(name).declared_order(self.actual(name))
+
+    def holds_words(self, name: str) -> bool:
+        return bool(self._holder(name).holds_words(self.actual(name)))
+
+    def column(self, name: str) -> np.ndarray:
+        return np.asarray(self._holder(name).column(self.actual(name)))
+
+
+class Extended(_View):
     def __init__(self, base: Table, added: dict[str, Any]) -> None:
         super().__init__(added)
         if self.n_rows != base.n_rows:
@@ -19,11 +57,8 @@ class Extended(Table):
             raise InputError(f"{self.names[0]!r} has {sizes}.")
         if isinstance(base, Extended):
             base, self._data = base._base, base._data | self._data
-        self._base: Table = base
+        self._base = base
         self.names, self.token = list(dict.fromkeys([*base.names, *self._data])), base.token
-
-    def _holder(self, name: str) -> Any:
-        return self._base if name in self.names and name not in self._data else super()
 
     def select(self, names: Iterable[str]) -> Table:
         chosen = Extended(self._base.select(wanted := set(names)), self._data)
@@ -31,29 +66,23 @@ class Extended(Table):
         chosen.names = [name for name in self.names if name in wanted]
         return chosen
 
+
+class Aliased(_View):
+    def __init__(self, base: Table, choices: Mapping[str, Sequence[str]], j: int) -> None:
+        self.aliases = {name: columns[j] for name, columns in choices.items()}
+        self._base, self._choices, self._data, self._encoded = base, choices, {}, {}
+        self.names = list(dict.fromkeys([*base.names, *choices]))
+        self.n_rows, self.starts = base.n_rows, base.starts
+
+    def actual(self, name: str) -> str:
+        return self.aliases.get(name, name)
+
     def describe_row(self, row: int) -> str:
-        return self._base.describe_row(row)
+        standing = ", ".join(f"{actual!r} for {name!r}" for name, actual in self.aliases.items())
+        return f"{self._base.describe_row(row)} (with {standing})"
 
-    def refuse_doubt(self, use: str, name: str) -> None:
-        self._holder(name).refuse_doubt(use, name)
-
-    def raw(self, name: str) -> Any:
-        return self._holder(name).raw(name)
-
-    def numeric(self, name: str) -> Floats:
-        return self._holder(name).numeric(name)
-
-    def labels(self, names: Sequence[str]) -> Labels:
-        return super().labels(names) if self._data.keys() & names else self._base.labels(names)
-
-    def _labels(self, name: str) -> Labels:
-        return super()._labels(name) if name in self._data else self._base.labels((name,))
-
-    def declared_order(self, name: str) -> Any:
-        return self._holder(name).declared_order(name)
-
-    def holds_words(self, name: str) -> bool:
-        return bool(self._holder(name).holds_words(name))
-
-    def column(self, name: str) -> np.ndarray:
-        return np.asarray(self._holder(name).column(name))
+    def every_level(self, name: str) -> list[Any] | None:
+        if name not in self._choices or self.declared_order(name):
+            return self.declared_order(name)
+        each = (self._base.labels((column,)).levels for column in self._choices[name])
+        return list(from_objects([level for levels in each for level in levels]).levels)

@@ -329,3 +329,12 @@ def test_decimal_commas_in_a_column_not_asked_for_make_a_point_ambiguous(tmp_pat
 def test_a_total_above_the_rows_is_refused(gap, tmp_path):
     with pytest.raises(fb.InputError, match="Line 2 .* like a row of totals"):
         column_of(tmp_path, f"id,y\nTotal,6\n{gap}a,1\nb,2\nc,3\n")
+
+
+def test_plausible_values_leave_the_other_columns_of_a_text_file_numeric(read, rng):
+    data = {"a": rng.normal(size=40), "b": rng.normal(size=40), "x": np.arange(40) % 4}
+    table = read(pl.DataFrame(data).write_csv(), Wanted(list(data)))
+    slope = fb.Plausible(fb.Regression("y", "x"), {"y": ["a", "b"]})
+    found, expected = (fb.estimate(fb.Survey(each), slope) for each in (table, data))
+    assert found.labels == expected.labels
+    np.testing.assert_allclose(found.estimate, expected.estimate)
