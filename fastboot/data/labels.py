@@ -96,24 +96,20 @@ def from_numbers(values: np.ndarray) -> Labels:
             level if level.is_integer() else float(str(short))
             for level, short in zip(levels, distinct, strict=True)
         ]
-    found = in_order(ranks, levels)
-    return Labels(found.codes.take(codes), found.levels)
-
-
-def _listed(values: list[Any] | np.ndarray) -> list[Any]:
-    return values if isinstance(values, list) else values.tolist()
+    return in_order(ranks.take(codes), levels)
 
 
 def from_objects(values: list[Any] | np.ndarray) -> Labels:
     if len(values) > FEW_ROWS and isinstance(values[0], str):
         objects = np.fromiter(values, object, len(values)) if isinstance(values, list) else values
-        objects = np.ascontiguousarray(_listed(objects) if np.ma.isMA(objects) else objects, object)
+        objects = np.ascontiguousarray(objects.tolist() if np.ma.isMA(objects) else objects, object)
         addresses = np.frombuffer(objects.data, np.int64)
         with suppress(TypeError):  # not all are plain text
             codes, first = _hashed(_labels.number_strings, addresses, len(values))
             return in_order(codes, objects[first].tolist())
     code_of: dict[Any, int] = defaultdict(count().__next__)
-    codes = np.fromiter(map(code_of.__getitem__, _listed(values)), np.int64, len(values))
+    cells = values if isinstance(values, list) else values.tolist()
+    codes = np.fromiter(map(code_of.__getitem__, cells), np.int64, len(values))
     return in_order(codes, list(code_of))
 
 
@@ -126,21 +122,23 @@ def in_order(codes: Ints, levels: list[Any]) -> Labels:
         kept.sort(key=levels.__getitem__)
     except TypeError:  # numbers and text together
         kept.sort(key=lambda code: (not isinstance(levels[code], Real), str(levels[code])))
+    return rearranged(codes, levels, kept)
+
+
+def rearranged(codes: Ints, levels: Sequence[Any], kept: list[int], others: int = -1) -> Labels:
+    """With only the `kept` levels, in that order. A row at any other gets the code `others`."""
     if kept == list(range(len(levels))):
         return Labels(codes.astype(np.int64, copy=False), levels)
-    recode = np.full(len(levels) + 1, -1)
-    recode[kept] = np.arange(len(kept))
+    recode = np.full(len(levels) + 1, others)
+    recode[kept], recode[-1] = np.arange(len(kept)), -1
     return Labels(recode.take(codes), [levels[code] for code in kept])
 
 
-def as_declared(found: Labels, order: Sequence[Any] | None) -> Labels:
-    """In the order of a column's categories, if it has any."""
-    if order is None:
-        return found
+def as_declared(found: Labels, order: Sequence[Any]) -> Labels:
+    """In the order of a column's categories."""
     place = {level: k for k, level in enumerate(order)}
     kept = sorted(range(len(found.levels)), key=lambda k: place.get(found.levels[k], len(order)))
-    recode = np.append(np.argsort(kept), -1).astype(np.int64)
-    return Labels(recode.take(found.codes), [found.levels[k] for k in kept])
+    return rearranged(found.codes, found.levels, kept)
 
 
 def merged(codes: Ints, levels: list[Any]) -> Labels:

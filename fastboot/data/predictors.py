@@ -11,7 +11,7 @@ import numpy as np
 from fastboot import checks, limits
 from fastboot.arrays import Flags, Floats, Ints
 from fastboot.data.columns import Columns
-from fastboot.data.labels import Labels
+from fastboot.data.labels import Labels, rearranged
 from fastboot.data.table import PREDICTOR
 from fastboot.errors import InputError
 from fastboot.frozen import lazy
@@ -42,12 +42,8 @@ class Factor:
                 f"used. Its levels are {shown}."
             )
         kept.sort(key=lambda code: code != first)
-        levels = [found.levels[code] for code in kept]
-        if kept == list(range(len(found.levels))):
-            return Factor(found.codes, levels)
-        recode = np.append(np.zeros(len(found.levels), np.int64), -1)
-        recode[kept] = np.arange(len(kept))
-        return Factor(recode.take(found.codes), levels)
+        ordered = rearranged(found.codes, found.levels, kept, others=0)
+        return Factor(ordered.codes, ordered.levels)
 
 
 def _codes_among(found: Labels, rows: Flags | None) -> list[int]:

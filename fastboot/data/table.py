@@ -163,7 +163,8 @@ class Table:
         raw = self.raw(name)
         if not isinstance(raw, Labels):
             return labels.from_numbers(raw)
-        return labels.as_declared(raw, self.declared_order(name))
+        order = self.declared_order(name)
+        return raw if order is None else labels.as_declared(raw, order)
 
     def column(self, name: str) -> np.ndarray:
         """A column as a plain array, with None for missing text."""
