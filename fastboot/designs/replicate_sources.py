@@ -173,8 +173,8 @@ class ZoneSource:
     def __init__(self, columns: Columns, zones: Any, halves: Any, per_zone: int) -> None:
         if zones is None or halves is None:
             raise InputError("zones and halves go together, as in zones='JKZONE', halves='JKREP'.")
-        found = columns.labels((checks.name("zones", zones),))
-        self.sign = 2.0 * columns.indicator(checks.name("halves", halves))[0] - 1
+        found = columns.labels((zones,))
+        self.sign = 2.0 * columns.indicator(halves)[0] - 1
         present, self.zone = np.unique(found.codes[0], return_inverse=True)
         if len(present) < 2:
             raise InputError(f"Column {zones!r} holds one zone; two or more are needed.")

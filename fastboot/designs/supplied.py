@@ -1,7 +1,7 @@
 """Samples that come with their replicate weights."""
 
 from collections.abc import Iterator
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass
 from typing import Annotated, Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from fastboot.arrays import Flags, Floats, Ints
 from fastboot.checks import Center, Name, Numbers
 from fastboot.data.columns import Columns
 from fastboot.designs import presets, replicate_sources, weight_checks
-from fastboot.designs.design import Design
+from fastboot.designs.design import Design, batch_of
 from fastboot.designs.replicate_sources import StoredSource, ZoneSource, known_weights
 from fastboot.engine.batch import Batch
 from fastboot.engine.layout.layout import Layout
@@ -105,7 +105,6 @@ class ReplicateWeights(Design):
     zones: Name | None = None
     halves: Name | None = None
     trust: bool = False
-    _replicates: "_Replicates" = field(init=False)
 
     def _settle(self) -> None:
         columns, rule = self._open(), presets.named(self.preset)
@@ -121,7 +120,7 @@ class ReplicateWeights(Design):
             implied, self.scale, self.rscales, self.fay, self.draws, source.n_replicates
         )
         coefficients, scales = convention.coefficients(), convention.overall_scale(columns)
-        overall, audit = float(np.max(scales)), None
+        overall, audit, df = float(np.max(scales)), None, self.df
         with np.errstate(all="ignore"):
             full = known_weights(columns, self.weights, columns.numeric(self.weights), blanks)
             _check_full_weights(self.weights, full)
@@ -130,6 +129,7 @@ class ReplicateWeights(Design):
             row_scale = scales[0] / overall if np.ptp(scales) > 1e-9 else None
             if isinstance(source, ZoneSource):
                 doubts = [*source.doubts(overall * float(np.median(coefficients)))]
+                df = df or float(source.n_zones)
             else:
                 judged = full[0]
                 if not (blanks and self.trust) and (lacks := source.lacking(judged)) is not None:
@@ -148,12 +148,12 @@ class ReplicateWeights(Design):
         # The coefficients add to a jackknife's df, to 1 for BRR and to 4 for Fay's usual 0.5.
         is_jackknife = self.preset == "jackknife" or isinstance(source, ZoneSource)
         moves_little = bool(is_jackknife or overall * coefficients.sum() > 4.5)
-        variance = center, overall, coefficients, self.df
+        variance = center, overall, coefficients, df
         facts = moves_little, convention.may_be_corrected
         supplied = _Replicates(source, full[0], *variance, audit, row_scale, *facts)
         n_rows = np.array([columns.n_rows])
         layout = Layout(1, n_rows, full, supplied=supplied, weighted=supplied.weighted())
-        self._set(_replicates=supplied, _batch=Batch(columns, layout))
+        self._set(_batch=Batch(columns, layout))
 
     def _source(self, columns: Columns, blanks: bool) -> tuple[StoredSource | ZoneSource, Any]:
         """With the preset that holds for it."""
@@ -176,8 +176,8 @@ class ReplicateWeights(Design):
     def _arguments(self) -> list[str]:
         long = ("replicates", "rscales", "multiplicities")
         shown = [text for text in super()._arguments() if not text.startswith(long)]
-        if isinstance(self._replicates.source, StoredSource):
-            shown.insert(2, f"replicates=<{self._replicates.source.n_replicates} columns>")
+        if isinstance(source := batch_of(self).layout.supplied.source, StoredSource):
+            shown.insert(2, f"replicates=<{source.n_replicates} columns>")
         if self.multiplicities:
             shown.append(f"multiplicities=<{len(self.multiplicities)} columns>")
         return shown
@@ -192,7 +192,7 @@ class _Replicates:
     center: str
     scale: float
     rscales: Floats
-    stated_df: float | None
+    stated_df: float | None  # by the user, or by the count of zones
     audit: weight_checks.Audit | None
     row_scale: Floats | None  # times `scale`, where rows differ: NaN if one has no replicates
     moves_little: bool  # a replicate lies much less than an SE from the estimate
@@ -222,8 +222,6 @@ class _Replicates:
     def df(self) -> float:
         if self.stated_df is not None:
             return self.stated_df
-        if isinstance(self.source, ZoneSource):
-            return float(self.source.n_zones)
         # Weights that are not finite have no rank, and the estimate will refuse them.
         rank = weight_checks.rank(self.weights())
         df = float((self.source.n_replicates if rank is None else rank) - 1)
@@ -247,7 +245,7 @@ class _Replicates:
 
     def df_within(self, rows: Ints, is_default: bool) -> float:
         """A domain's, which only a rank can tell from the whole sample's."""
-        is_given = self.stated_df is not None or isinstance(self.source, ZoneSource)
+        is_given = self.stated_df is not None
         if (not self.may_be_corrected) if is_default else is_given:  # an agency's rule stands
             return self.df
         rank = weight_checks.rank(self.source.weights(self.full), rows) if len(rows) else 1
