@@ -28,15 +28,15 @@ def histogram(
             some, own = row[first : first + len(places)], weight[first : first + len(places)]
             for i in span(0, len(some)):  # apart, so that it vectorises
                 places[i] = np.int32(min(max((some[i] - start) * per_unit, 0.0), top))
-            if not len(groups):
+            labels = groups[first : first + len(places)]
+            for i in span(0, len(labels)):
+                if labels[i] >= 0:
+                    mass[np.uint64(labels[i]), np.uint32(places[i])] += own[i]
+                    out_squares[s, np.uint64(labels[i])] += own[i] * own[i]
+            if len(groups) == 0:
                 out_squares[s, 0] += short_dot(own, own)
-                for i in span(0, len(some)):
+                for i in span(0, len(own)):
                     mass[0, np.uint32(places[i])] += own[i]
-                continue
-            for i in span(0, len(some)):
-                if (g := groups[np.uint64(first) + i]) >= 0:
-                    mass[np.uint64(g), np.uint32(places[i])] += own[i]
-                    out_squares[s, np.uint64(g)] += own[i] * own[i]
 
 
 @Kernel

@@ -53,6 +53,12 @@ def many_are_sampled(case: Case) -> Flags:
     return np.asarray(((sampled > 0.2001) & (sampled < 1)).any(axis=1))
 
 
+def few_rows(case: Case) -> Flags:
+    table, n_rows = case.batch.columns.table, case.layout.n_rows
+    n_domains = max(len(table.labels(each.by).levels) if each.by else 1 for each in case.statistics)
+    return np.asarray((n_rows if case.phase is None else case.phase.counts[0]) < 1000 * n_domains)
+
+
 def imputed_quantile(case: Case) -> bool:
     imputed = {step._imputes for step in case.batch.adjustments if getattr(step, "rao_shao", False)}
     return any(hasattr(each, "p") and imputed.intersection(each.y) for each in case.statistics)

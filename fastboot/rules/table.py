@@ -255,6 +255,10 @@ class Fact(Enum):
     POVERTY =             Line("x  .  .  .  .  .  .  !  .  .  x  .  .  .  !  .",
         "{}, a poverty measure or share ratio, at a fraction above 0.2", when.many_are_sampled,
         "often underestimates the variance of {} where much of a population is sampled", given=True)
+    POVERTY_IF_FEW =      Line("x  .  .  .  .  .  .  .  .  .  x  .  .  .  .  .",
+        "{}, a poverty measure or share ratio, on under 1,000 rows a domain", when.few_rows,
+        "adds the replicates' bias to the variance of {}, which is then up to 25% too high",
+        given=POVERTY)
     ADJUSTED_PAIRS =      Line("x  x  .  .  .  .  .  x  .  .  x  .  x  .  x  .",
         "{}, a sum over pairs, in adjusted clusters, which has no linearisation",
         lambda case: bool(case.reweightings) and case.layout.is_clustered, given=True)
@@ -312,6 +316,8 @@ OPTIONS = [
     Option("RW", "no correction", lambda method: method.fpc == "none", {"x": [F.POISSON]}),
     Option("Jk", "fpc='naive'", lambda method: method.fpc == "naive",
         {"!": [F.PHASES_AT_FRACTION]}),
+    Option("MA RW TP Be Pr CB", "center='estimate'", lambda method: method.center == "estimate",
+        {"+": [F.POVERTY_IF_FEW]}),
     Option("BR", "fay above 0.5", lambda method: method.fay > 0.5, {"!": [F.STEPS]}),
     Option("MA", "conditional=True", lambda method: method.conditional, {"!": [F.RANDOM_CELLS]}),
     Option("MA", "shift_x=True", lambda method: method.shift_x, {"x": [F.IMPUTED]}),

@@ -137,6 +137,15 @@ def test_poverty_is_not_linearised_at_a_large_fraction(statistic, size):
         fb.estimate(design, statistic, fb.Jackknife())
 
 
+@pytest.mark.parametrize("statistic", [fb.PovertyGap("y"), fb.LowIncomeProportion("y", by="g")])
+def test_a_bootstrap_of_few_poor_rows_should_centre_on_its_mean(statistic):
+    data = {"y": RNG(8).lognormal(size=2400), "g": np.arange(2400) % 2}
+    few, method = {k: x[:600] for k, x in data.items()}, fb.RaoWuBootstrap(50, center="estimate")
+    with pytest.warns(fb.ResamplingWarning, match=r"too high. Use RaoWuBootstrap\(50\)"):
+        fb.estimate(fb.Survey(few), statistic, method, rng=1)
+    assert not fb.estimate(fb.Survey(data), statistic, method, rng=1).warnings
+
+
 def test_exp_takes_the_delta_method_and_keeps_its_replicates():
     """The variance of exponentiated bootstrap replicates was half as much again as the truth."""
     design = fb.Survey({"y": RNG(8).normal(size=30) * 3})
