@@ -1,6 +1,6 @@
 """Estimates that are made of others, and remember it when a limit or a function is asked for."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
@@ -8,18 +8,19 @@ from typing import Any
 import numpy as np
 
 from fastboot import limits
-from fastboot.arrays import Floats, Ints
+from fastboot.arrays import Flags, Floats, Ints
 from fastboot.errors import InputError
 from fastboot.estimators.base import Output
 from fastboot.intervals import Limits
 from fastboot.methods.fit import Deviations, padded
 from fastboot.methods.freedom import Reach
 from fastboot.methods.support import Support
-from fastboot.results.estimates import UNDEFINED, Estimates, figures
+from fastboot.results.estimates import NO_EVENTS, OUT_OF_RANGE, UNDEFINED, Estimates, figures
 from fastboot.statistics.derivations import Derivation, Exp, Standardize
 from fastboot.statistics.maps import Map, Matrix
 
 NOT_STUDENTIZED = "the limits are not studentised, but t's on the jackknife's SE"
+Placed = Iterable[tuple[Estimates, slice]]
 
 
 def derive(estimates: Estimates, derivation: Derivation) -> Estimates:
@@ -53,8 +54,13 @@ class Exponentiated(Estimates):
         return self.estimate[..., None] * np.expm1(self.logs.replicates)
 
     @property
-    def sources(self) -> list[Estimates]:
-        return self.logs.sources
+    def is_studentized(self) -> bool:
+        return self.logs.is_studentized
+
+    def doubts(self, interval: str | None) -> dict[str, Flags]:
+        """Those of its logarithms, but it is no share."""
+        found = self.logs.doubts(interval)
+        return {why: found[why] for why in found if why not in (NO_EVENTS, OUT_OF_RANGE)}
 
     def limits(self, confidence_level: float, interval: str | None) -> Limits:
         lower, upper = self.logs.limits(confidence_level, interval)
@@ -76,8 +82,8 @@ class Exponentiated(Estimates):
         return self.logs.missing_information
 
 
-class _SideBySide(Estimates):
-    """The outputs of several parts, each of which keeps its own limits and tests."""
+class SideBySide(Estimates):
+    """The outputs of several parts, each of which keeps its own limits, doubts and tests."""
 
     _deviations: Any
 
@@ -86,29 +92,43 @@ class _SideBySide(Estimates):
         ends = np.cumsum([0, *(len(part.outputs) for part in parts)]).tolist()
         self.slices = [slice(*pair) for pair in pairwise(ends)]
         outputs = outputs or [output for part in parts for output in part.outputs]
-        super().__init__(outputs, *figures(np.hstack, parts), self._deviations)
+        super().__init__(outputs, *figures(self._gather, parts), self._deviations)
 
-    @property
-    def sources(self) -> list[Estimates]:
-        return [source for part in self.parts for source in part.sources]
+    def _gather(self, by_part: Sequence[np.ndarray]) -> np.ndarray:
+        """A value for each of its outputs, from those for each part's."""
+        return np.hstack(by_part)
 
     def limits(self, confidence_level: float, interval: str | None) -> Limits:
-        lower, upper = np.dstack([part.limits(confidence_level, interval) for part in self.parts])
+        by_part = [part.limits(confidence_level, interval) for part in self.parts]
+        lower, upper = map(self._gather, zip(*by_part, strict=True))
         return lower, upper
 
+    def doubts(self, interval: str | None) -> dict[str, Flags]:
+        each = [(part.doubts(interval), np.zeros(part.estimate.shape, bool)) for part in self.parts]
+        reasons = dict.fromkeys(reason for found, _ in each for reason in found)
+        return {why: self._gather([found.get(why, no) for found, no in each]) for why in reasons}
+
+    @property
+    def is_studentized(self) -> bool:
+        return any(part.is_studentized for part in self.parts)
+
+    def _scatter(self, values: Floats) -> list[Floats]:
+        """The reverse of `_gather`."""
+        return [values[:, at] for at in self.slices]
+
     def tested(self, null: Floats) -> tuple[Estimates, Floats]:
-        each = [part.tested(null[at]) for part, at in zip(self.parts, self.slices, strict=True)]
-        return self._of([part for part, _ in each]), np.concatenate([moved for _, moved in each])
+        each = [part.tested(own) for part, own in zip(self.parts, self._scatter(null), strict=True)]
+        return self._of([part for part, _ in each]), self._gather([moved for _, moved in each])
 
     def _of(self, parts: Sequence[Estimates]) -> Estimates:
         return type(self)(parts)
 
     @property
     def missing_information(self) -> Floats:
-        return np.hstack([part.missing_information for part in self.parts])
+        return self._gather([part.missing_information for part in self.parts])
 
 
-class Joined(_SideBySide):
+class Joined(SideBySide):
     """Parts that one method estimated from one sample, with the same replicates."""
 
     def __init__(self, parts: Sequence[Estimates]) -> None:
@@ -154,7 +174,7 @@ class Joined(_SideBySide):
         return super().through(outputs, function)
 
 
-class Stacked(_SideBySide):
+class Stacked(SideBySide):
     """Parts from independent samples."""
 
     def _of(self, parts: Sequence[Estimates]) -> Estimates:
@@ -173,35 +193,36 @@ class Stacked(_SideBySide):
         return Deviations(values)
 
     def through(self, outputs: Sequence[Output], function: Map) -> Estimates:
-        tangent = function.tangent(self.estimate, self.se)
-        assert isinstance(tangent, Matrix)
-        pairs = zip(self.parts, self.slices, strict=True)
-        shares = [part.through(outputs, tangent.on(at)) for part, at in pairs]
-        return _Sum(function(self.estimate[..., None])[..., 0], shares)
+        return _Sum(self, outputs, function, zip(self.parts, self.slices, strict=True))
 
 
 class _Sum(Estimates):
-    """A function of independent samples, with Satterthwaite's df. `shares` are each one's part."""
+    """A function of independent samples, with Satterthwaite's df. `shares` are each one's part.
 
-    def __init__(self, estimate: Floats, shares: Sequence[Estimates]) -> None:
-        self.shares = shares
+    `samples` pairs each one's estimates with their place among the outputs of `given`.
+    """
+
+    def __init__(
+        self, given: Estimates, outputs: Sequence[Output], function: Map, samples: Placed
+    ) -> None:
+        tangent = function.tangent(given.estimate, given.se)
+        assert isinstance(tangent, Matrix)
+        self.shares = [sample.through(outputs, tangent.on(at)) for sample, at in samples]
+        estimate = function(given.estimate[..., None])[..., 0]
         estimate = np.where(np.isfinite(estimate), estimate, np.nan)
-        _, variances, dfs, n_failed, support = figures(np.array, shares)
+        _, variances, dfs, n_failed, support = figures(np.array, self.shares)
         variance = np.where(np.isnan(estimate), np.nan, variances.sum(axis=0))
         inverse_df = np.where(variances > 0, (variances / variance) ** 2 / dfs.clip(0), 0.0)
         dfs = np.where(variance > 0, 1 / inverse_df.sum(axis=0), dfs.min(axis=0))
         rest = dfs, n_failed.max(axis=0), Support.blank(estimate.shape, n=support.n.min(axis=0))
-        super().__init__(shares[0].outputs, estimate, variance, *rest, self._deviations)
+        super().__init__(outputs, estimate, variance, *rest, self._deviations)
         self.notes = {UNDEFINED: np.isnan(estimate)}
 
     def _deviations(self) -> Deviations:
         return Deviations(np.concatenate([each.terms().values for each in self.shares], axis=2))
 
     def through(self, outputs: Sequence[Output], function: Map) -> Estimates:
-        tangent = function.tangent(self.estimate, self.se)
-        assert isinstance(tangent, Matrix)
-        shares = [share.through(outputs, tangent) for share in self.shares]
-        return _Sum(function(self.estimate[..., None])[..., 0], shares)
+        return _Sum(self, outputs, function, [(share, slice(None)) for share in self.shares])
 
 
 def pooling_rule(estimates: Estimates) -> bool:
@@ -311,4 +332,4 @@ class Overruled(Estimates):
 
     def tested(self, null: Floats) -> tuple[Estimates, Floats]:
         joint, moved = self.joint.tested(null)
-        return Overruled(joint, [(at, part.tested(null[at])[0]) for at, part in self.own]), moved
+        return Overruled(joint, [(at, x.tested(null[:, at])[0]) for at, x in self.own]), moved

@@ -145,7 +145,7 @@ class Estimates:
         return float((self.reach.widened(every, least) if self.reach else least)[0, 0])
 
     def tested(self, null: Floats) -> tuple["Estimates", Floats]:
-        """The estimates on the scale where they are tested, and `null` (O,) on that scale."""
+        """The estimates on the scale where they are tested, and `null` (S, O) on that scale."""
         return self, null
 
     @property
@@ -173,26 +173,17 @@ class Estimates:
         return found[0], found[1]
 
     def _own(self, interval: str | None) -> Iterator[tuple[Any, Ints, Ints]]:
-        """Each source's `own_limits` that serve, with their outputs' positions here and there."""
-        n_before = 0
-        for source in self.sources:
-            places = np.arange(len(source.outputs)) if source.places is None else source.places
-            for outputs, own in source.own_limits:
-                if interval in getattr(own, "answers", (None,)):
-                    start = outputs.start or 0
-                    chosen = np.flatnonzero((places >= start) & (places < (outputs.stop or np.inf)))
-                    yield own, n_before + chosen, places[chosen] - start
-            n_before += len(source.outputs)
-
-    @property
-    def sources(self) -> list["Estimates"]:
-        """Those that give its limits, side by side."""
-        return [self]
+        """The `own_limits` that serve, with their outputs' positions here and among their own."""
+        for outputs, own in self.own_limits:
+            if interval in getattr(own, "answers", (None,)):
+                places = np.arange(len(self.outputs)) if self.places is None else self.places
+                start = outputs.start or 0
+                chosen = np.flatnonzero((places >= start) & (places < (outputs.stop or np.inf)))
+                yield own, chosen, places[chosen] - start
 
     @property
     def is_studentized(self) -> bool:
-        owns = (own for source in self.sources for _, own in source.own_limits)
-        return any(getattr(own, "is_studentized", False) for own in owns)
+        return any(getattr(own, "is_studentized", False) for _, own in self.own_limits)
 
     def _own_doubts(self, interval: str | None) -> dict[str, Flags]:
         found: dict[str, Flags] = {}

@@ -59,10 +59,10 @@ def t_test(estimates: Estimates, null: Any) -> HypothesisTest:
     nulls, count = np.array(checks.numbers("null", null)), len(estimates.outputs)
     if len(nulls) not in (1, count):
         raise InputError(f"null has {len(nulls)} values, but there are {count:,} outputs.")
-    tested, nulls = estimates.tested(nulls * np.ones(count))
+    tested, nulls = estimates.tested(nulls * np.ones((1, count)))
     se, dfs = tested.se[0], tested.dfs[0]
     # An output that cannot vary has an SE of rounding error, which would make any gap significant.
-    statistic = (tested.estimate[0] - nulls) / np.where(se > _noise(tested), se, np.nan)
+    statistic = (tested.estimate - nulls)[0] / np.where(se > _noise(tested), se, np.nan)
     p = np.where(dfs > 0, 2 * special.stdtr(dfs, -abs(statistic)), np.nan)
     return HypothesisTest("t test", statistic, dfs, p, estimates.labels)
 
@@ -72,7 +72,7 @@ def _noise(estimates: Estimates) -> Floats:
 
 
 def wald_test(estimates: Estimates, weights: Any, adjusted: bool) -> HypothesisTest:
-    tested = estimates.tested(np.zeros(len(estimates.outputs)))[0]
+    tested = estimates.tested(np.zeros(estimates.estimate.shape))[0]
     given = checks.several(weights)
     about = ""
     if given and all(isinstance(x, str) for each in given for x in checks.several(each) or [0]):

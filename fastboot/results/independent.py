@@ -1,6 +1,6 @@
 """The estimates of many independent samples, computed in batches and given as one row."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ from fastboot.frozen import lazy
 from fastboot.intervals import Limits
 from fastboot.methods.fit import Deviations, padded
 from fastboot.methods.support import Support
-from fastboot.results.compound import Exponentiated, Pooled, Stacked, pooling_rule
+from fastboot.results.compound import Exponentiated, Pooled, SideBySide, Stacked, pooling_rule
 from fastboot.results.estimates import Estimates, figures
 from fastboot.statistics.maps import Map
 
@@ -26,34 +26,43 @@ class Part(NamedTuple):
     is_reported: Flags  # (S, O); a sample has no output for a domain that it lacks
 
 
-class Independent(Estimates):
+class Independent(SideBySide):
     """Outputs come sample by sample. Labels are made only when they are asked for."""
 
     def __init__(self, column: str, levels: Sequence[Any], parts: Sequence[Part]) -> None:
-        self.column, self.levels, self.parts = column, levels, parts
+        self.column, self.levels = column, levels
+        self._positions, self.parts, self._reported = zip(*parts, strict=True)
         samples = np.concatenate([part.positions[part.is_reported.nonzero()[0]] for part in parts])
         limits.OUTPUTS.check(len(samples))
         self._order = samples.argsort(kind="stable")
         self._sample = samples[self._order]  # of each output
-        gathered = figures(self._reported, [part.estimates for part in parts])
+        gathered = figures(self._gather, self.parts)
         self.estimate, self.variance, self.dfs, self.n_failed, self.support = gathered
         self.source, self.notes = self._deviations, {}
 
-    def _reported(self, by_part: Iterable[np.ndarray]) -> np.ndarray:
+    def _gather(self, by_part: Sequence[np.ndarray]) -> np.ndarray:
         """From each part's values (S, O, ...), those reported: (1, outputs, ...)."""
-        found = [values[part.is_reported] for part, values in zip(self.parts, by_part, strict=True)]
+        found = [values[where] for values, where in zip(by_part, self._reported, strict=True)]
         return np.concatenate(found)[None, self._order]
+
+    def _scatter(self, values: Floats) -> list[Floats]:
+        ends = np.cumsum([where.sum() for where in self._reported])
+        reported = np.split(values[0, self._order.argsort()], ends[:-1])
+        by_part = [np.zeros(where.shape) for where in self._reported]
+        for found, where, own in zip(by_part, self._reported, reported, strict=True):
+            found[where] = own
+        return by_part
 
     def _ragged(self, of: Callable[[Estimates], Floats], fill: float) -> Floats:
         """The same for values (S, O, R) whose R differs between parts: (outputs, most)."""
-        found = [of(part.estimates) for part in self.parts]
+        found = [of(part) for part in self.parts]
         limits.STORED.check(len(self._sample) * max(each.shape[2] for each in found))
-        return self._reported(padded(found, fill))[0]
+        return self._gather(padded(found, fill))[0]
 
     @lazy
     def _origins(self) -> Ints:
         """Each output's part, and its sample and output there: (3, outputs)."""
-        found = [np.argwhere(part.is_reported) for part in self.parts]
+        found = [np.argwhere(is_reported) for is_reported in self._reported]
         parts = np.repeat(np.arange(len(found)), [len(each) for each in found])
         return np.column_stack([parts, np.concatenate(found)])[self._order].T
 
@@ -61,7 +70,7 @@ class Independent(Estimates):
     def outputs(self) -> Sequence[Output]:
         outputs = []
         for (part, _, k), s in zip(self._origins.T.tolist(), self._sample.tolist(), strict=True):
-            own = self.parts[part].estimates.outputs[k]
+            own = self.parts[part].outputs[k]
             outputs.append(own.in_domain({self.column: self.levels[s]} | own.domain))
         return outputs
 
@@ -87,7 +96,7 @@ class Independent(Estimates):
         limits.STORED.check(terms.size * len(self.levels))
         values = np.zeros((n_outputs, len(self.levels), terms.shape[1]))
         values[np.arange(n_outputs), self._sample] = terms
-        by_unit = all(part.estimates.deviations.by_unit for part in self.parts)
+        by_unit = all(part.deviations.by_unit for part in self.parts)
         return Deviations(values.reshape(1, n_outputs, -1), by_unit=by_unit)
 
     def through(self, outputs: Sequence[Output], function: Map) -> Estimates:
@@ -97,7 +106,7 @@ class Independent(Estimates):
 
     def _of_one(self, chosen: Ints) -> Estimates:
         """One sample's outputs. Plausible values stay apart, to be pooled after a function."""
-        given = self.parts[self._origins[0, chosen[0]]].estimates
+        given = self.parts[self._origins[0, chosen[0]]]
         if isinstance(given, Exponentiated) or not (each := given.imputations):
             return self.take(chosen)
         return Pooled([self._within(one, chosen) for one in each], first_only=pooling_rule(given))
@@ -114,38 +123,12 @@ class Independent(Estimates):
 
     def take(self, chosen: Ints) -> Estimates:
         if not np.ptp(self._sample[chosen]):
-            return self._within(self.parts[self._origins[0, chosen[0]]].estimates, chosen)
+            return self._within(self.parts[self._origins[0, chosen[0]]], chosen)
         return super().take(chosen)
 
-    def limits(self, confidence_level: float, interval: str | None) -> Limits:
-        by_part = (part.estimates.limits(confidence_level, interval) for part in self.parts)
-        both = self._reported(np.stack(each, 2) for each in by_part)
-        return both[..., 0], both[..., 1]
-
-    def doubts(self, interval: str | None) -> dict[str, Flags]:
-        each = [(part.estimates.doubts(interval), part.is_reported & False) for part in self.parts]
-        reasons = dict.fromkeys(reason for found, _ in each for reason in found)
-        return {why: self._reported(found.get(why, no) for found, no in each) for why in reasons}
-
-    @property
-    def is_studentized(self) -> bool:
-        return self.parts[0].estimates.is_studentized
-
-    def tested(self, null: Floats) -> tuple[Estimates, Floats]:
-        ends = np.cumsum([part.is_reported.sum() for part in self.parts])
-        parts, nulls = [], []
-        by_part = np.split(null[self._order.argsort()], ends[:-1])
-        for part, own in zip(self.parts, by_part, strict=True):
-            given = np.zeros(part.is_reported.shape)
-            given[part.is_reported] = own
-            tested, moved = part.estimates.tested(given.T)  # outputs come first in `null`
-            parts.append(part._replace(estimates=tested))
-            nulls.append(moved.T[part.is_reported])
-        return Independent(self.column, self.levels, parts), np.concatenate(nulls)[self._order]
-
-    @property
-    def missing_information(self) -> Floats:
-        return self._reported(part.estimates.missing_information for part in self.parts)
+    def _of(self, parts: Sequence[Estimates]) -> Estimates:
+        placed = list(map(Part, self._positions, parts, self._reported))
+        return Independent(self.column, self.levels, placed)
 
 
 class Unknown(Estimates):
