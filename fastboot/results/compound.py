@@ -261,15 +261,12 @@ class Pooled(Estimates):
         variance = within + (1 + 1 / m) * between
         missing = np.nan_to_num(1 - within / variance)
         observed = np.nan_to_num(within / (within + between), nan=1.0)
-
-        def pooled_dfs(of_each: Floats) -> Floats:
-            k = of_each.min(axis=0) if df is None else np.full_like(within, df)
-            complete = np.where(np.isinf(k), 0.0, (k + 3) / ((k + 1) * k * observed))
-            return np.where(k > 0, 1 / (missing**2 / (m - 1) + complete), k)
-
         *_, dfs, n_failed, supports = figures(np.array, each)
+        k = dfs.min(axis=0) if df is None else np.full_like(within, df)
+        complete = np.where(np.isinf(k), 0.0, (k + 3) / ((k + 1) * k * observed))
+        dfs = np.where(k > 0, 1 / (missing**2 / (m - 1) + complete), k)
         support = Support._make(x.all(axis=0) if x.dtype == bool else _mean(x) for x in supports)
-        rest = pooled_dfs(dfs), n_failed.max(axis=0), support
+        rest = dfs, n_failed.max(axis=0), support
         super().__init__(each[0].outputs, estimate, variance, *rest, self._deviations)
         self.variance_rules = frozenset([first_only])
         for reason in each[0].notes:

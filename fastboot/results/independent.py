@@ -122,9 +122,8 @@ class Independent(SideBySide):
         return Estimates([self.outputs[k] for k in chosen], *found, own, reach=reach)
 
     def take(self, chosen: Ints) -> Estimates:
-        if not np.ptp(self._sample[chosen]):
-            return self._within(self.parts[self._origins[0, chosen[0]]], chosen)
-        return super().take(chosen)
+        """Outputs that are all of one sample."""
+        return self._within(self.parts[self._origins[0, chosen[0]]], chosen)
 
     def _of(self, parts: Sequence[Estimates]) -> Estimates:
         placed = list(map(Part, self._positions, parts, self._reported))
