@@ -4,6 +4,7 @@ import argparse
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import groupby
 from pathlib import Path
 from typing import Any, cast, get_args
 
@@ -158,8 +159,10 @@ class DesignRequest:
         if len(sizes) == 1 and re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)(e\+?\d+)?|inf", str(sizes[0])):
             self.arguments["population_size"] = float(sizes[0])
         self.steps: list[tuple[str, Any, dict[str, Any]]] = []
-        for name, value in flags.get("adjustments", []):
-            self._add_step(name, value, flags)
+        for name, run in groupby(flags.get("adjustments", []), lambda step: step[0]):
+            values = [value for _, value in run]
+            for value in [values] if name == "calibrate_to_phase1" else values:
+                self.steps.append((name, *self._step(name, value, flags)))
 
     def _is_exported(self, flags: Flags) -> bool:
         """Whether the file comes with its own design, and no flag declares another."""
@@ -168,11 +171,14 @@ class DesignRequest:
         is_declared = any(name in flags for name in (*_SAMPLING, "phase2", *_SUPPLIED))
         return not is_declared and weights.is_described(Path(self.path))
 
-    def _add_step(self, name: str, value: str, flags: Flags) -> None:
+    def _step(self, name: str, value: Any, flags: Flags) -> tuple[Any, dict[str, Any]]:
+        """The first argument and the options of the design's method of this name."""
+        named = dict(flags.get("adjustments"))
+        if name == "trim":
+            return value, {}
         if name == "adjust_nonresponse":
-            model = {key: flags.get(f"response_{key}") for key in ("classes", "x")}
-            self.steps.append((name, value, model))
-        elif name == "impute":
+            return value, {key: flags.get(f"response_{key}") for key in ("classes", "x")}
+        if name == "impute":
             options = flags.arguments("how", "classes")
             if options.get("how") == "hotdeck":  # one seed repeats the donors and the replicates
                 self.seed = resolve_seed(self.seed)
@@ -180,28 +186,20 @@ class DesignRequest:
             if options.get("how") in ("ratio", "regression"):
                 aux = flags.require("aux", f"--how {options['how']}")
                 options["aux"] = aux[0] if len(aux) == 1 else aux
-            self.steps.append((name, value, options))
-        elif name == "trim":
-            self.steps.append((name, value, {}))
-        elif name != "calibrate_to_phase1":
-            options = {} if name == "poststratify" else flags.arguments("rescale", "bounds")
-            if name == "rake" and "calibrate" in dict(flags.get("adjustments")):
-                options.pop("bounds", None)  # they are that step's
-            if name == "calibrate":
-                options |= flags.arguments("distance", "count", "equal_within")
-                if "totals_cov" in flags:
-                    options["cov"] = self._matrix(flags.get("totals_cov"), "--totals-cov")
-            self.steps.append((name, self._totals(name, value), options))
-        elif "phase2" not in flags:
-            raise InputError("--calibrate-to-phase1 needs --phase2.")
-        elif self.steps and self.steps[-1][0] == name:
-            self.steps[-1][1].append(value)
-        else:
-            is_alone = not {"rake", "calibrate"} & dict(flags.get("adjustments")).keys()
+            return value, options
+        if name == "calibrate_to_phase1":
+            flags.require("phase2", spelling(name))
+            is_alone = "rake" not in named and "calibrate" not in named
             options = flags.arguments("distance", "bounds") if is_alone else {}
-            self.steps.append((name, [value], options))
-        if name == "calibrate_to_phase1" and value in levelled(flags):
-            self.steps[-1][2].setdefault("categorical", []).append(value)
+            return value, options | {"categorical": [x for x in value if x in levelled(flags)]}
+        options = {} if name == "poststratify" else flags.arguments("rescale", "bounds")
+        if name == "rake" and "calibrate" in named:
+            options.pop("bounds", None)  # they are that step's
+        if name == "calibrate":
+            options |= flags.arguments("distance", "count", "equal_within")
+            if "totals_cov" in flags:
+                options["cov"] = self._matrix(flags.get("totals_cov"), "--totals-cov")
+        return self._totals(name, value), options
 
     def _matrix(self, path: str, flag: str = "--joint") -> np.ndarray:
         self.inputs.append(path)

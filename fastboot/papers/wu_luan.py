@@ -35,7 +35,7 @@ def _grid(settings: Settings, population: Any, *request: Any, **sizes: Any) -> f
     # Failed runs are counted in the tables.
     with warnings.catch_warnings(action="ignore", category=fb.ResamplingWarning):
         sizes.setdefault("runs", settings.size(30_000, 1000))
-        return settings.grid(conditions, population, None, *request, **sizes)
+        return settings.grid(conditions, population, None, *request, names=["n"], **sizes)
 
 
 def _gains(
@@ -55,8 +55,7 @@ def _gains(
 
 def _variance_rows(grid: fb.StudyGrid, names: list[str]) -> pl.DataFrame:
     target = pl.col("label").replace_strict(grid[SIZES[0]].labels, names).alias("target")
-    n = pl.col("condition").cast(int).alias("n")
-    return grid.summary("v0").select(n, "method", target, *BIASES, *EFFICIENCIES, "failed_runs")
+    return grid.summary("v0").select("n", "method", target, *BIASES, *EFFICIENCIES, "failed_runs")
 
 
 def _unequal_variances(settings: Settings, table: Table) -> list[Section]:
