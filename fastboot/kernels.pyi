@@ -9,6 +9,7 @@ from kernels import _custom as _custom
 from kernels import _distribution as _distribution
 from kernels import _draws as _draws
 from kernels import _factors as _factors
+from kernels import _first_forms as _first_forms
 from kernels import _fitted as _fitted
 from kernels import _forms as _forms
 from kernels import _formulas as _formulas
@@ -32,6 +33,7 @@ from kernels import _raking as _raking
 from kernels import _random as _random
 from kernels import _ratio as _ratio
 from kernels import _regression as _regression
+from kernels import _rescaling as _rescaling
 from kernels import _response as _response
 from kernels import _rules as _rules
 from kernels import _sampling as _sampling

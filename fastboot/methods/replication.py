@@ -18,7 +18,7 @@ from fastboot.engine.weights.base import Scheme
 from fastboot.kernels import _draws, _jit, _variance
 from fastboot.methods.base import Job, Method, Task
 from fastboot.methods.fit import Deviations, Fit, Variances, are_too_many
-from fastboot.methods.response import add_response_variance
+from fastboot.methods.response import add_squares, imputation_terms
 from fastboot.methods.stand_ins import StandIns
 
 BLOCK_BYTES = 2 << 20  # for each thread: small enough to stay in the cache between stages
@@ -157,7 +157,7 @@ def variances_of(
         variance /= tally.count - 1
     n_failed = (scheme.coefficients > 0).sum(axis=1, keepdims=True) - tally.count.astype(np.int64)
     found = Variances(fit, variance, scheme.df, log, n_failed, scheme.n_replicates)
-    extra = add_response_variance(variance, fit, scheme.omitted, kept is not None)
+    extra = add_squares(variance, imputation_terms(fit, scheme.omitted), kept is not None)
     found.has_percentiles = scheme.is_bootstrap and extra is None and all(scheme.scale == 1)
     if kept is not None:
         values = kept if extra is None else np.concatenate([kept, extra], axis=2)

@@ -6,30 +6,28 @@ from itertools import combinations
 
 import numpy as np
 
-from fastboot.arrays import Floats
+from fastboot.arrays import Floats, side_by_side
 from fastboot.engine.adjusted.imputation import Imputation
 from fastboot.engine.adjusted.nonresponse import Reweighting
 from fastboot.engine.sample import Sample
 from fastboot.methods.fit import Fit
 
 
-def add_response_variance(
-    variance: Floats, fit: Fit, omitted: Floats | None, keep: bool
-) -> Floats | None:
-    """Add it to `variance` (S, O). If there is any, returns the terms (S, O, R) to `keep`."""
-    if omitted is None or not fit.sample.imputations or not omitted.any():
-        return None
+def add_squares(variance: Floats, terms: Iterator[tuple[int, Floats]], keep: bool) -> Floats | None:
+    """Add them to `variance` (S, O). If there are any, returns the terms (S, O, R) to `keep`."""
     kept = None
-    for output, terms in _response_terms(fit, omitted):
-        variance[:, output] += np.square(terms).sum(axis=1)
+    for output, own in terms:
+        variance[:, output] += np.square(own).sum(axis=1)
         if kept is None:
-            kept = np.zeros((*variance.shape, terms.shape[1] if keep else 0))
-        kept[:, output] = terms[:, : kept.shape[2]]
+            kept = np.zeros((*variance.shape, own.shape[1] if keep else 0))
+        kept[:, output] = own[:, : kept.shape[2]]
     return kept
 
 
-def _response_terms(fit: Fit, omitted: Floats) -> Iterator[tuple[int, Floats]]:
+def imputation_terms(fit: Fit, omitted: Floats | None) -> Iterator[tuple[int, Floats]]:
     """Outputs, each with terms (S, imputed columns x n) whose squares add to its variance."""
+    if omitted is None or not fit.sample.imputations or not omitted.any():
+        return
     sample, imputations = fit.sample, fit.sample.imputations
     width = max(each.n_terms for each in imputations.values())
     apart = sample.scheme.respondents is not None
@@ -71,14 +69,16 @@ def omitted_shares(sample: Sample) -> list[Floats]:
 
 
 def nonresponse_terms(fit: Fit, is_robust: bool) -> Iterator[tuple[int, Floats]]:
-    """Outputs, each with terms (S, n) whose squares add to its variance."""
+    """Outputs, each with terms (S, steps x n) whose squares add to its variance."""
     sample = fit.sample
     if sample.responded is None or not sample.layout.row_probability.any():
         return
     steps = list(zip(sample.layers, omitted_shares(sample), strict=False))
     influences = (z for estimator in fit.estimators for z in estimator.by_domain())
     for output, z in enumerate(influences):
+        terms = []
         for layer, omitted in reversed(steps):
             if isinstance(layer, Reweighting):
-                yield output, layer.response_deviations(z.values, omitted)
+                terms.append(layer.response_deviations(z.values, omitted))
             z = replace(z, values=layer.pull_back(z, sample, is_robust))
+        yield output, side_by_side(*terms)

@@ -9,14 +9,14 @@ from fastboot.arrays import Floats, Words
 from fastboot.checks import Stages
 from fastboot.engine.block import Block
 from fastboot.engine.layout.layout import Layout
-from fastboot.engine.weights.base import ONE, Scheme, Spliced
+from fastboot.engine.weights.base import ONE, Scheme
 from fastboot.errors import InputError
 from fastboot.kernels import _forms
 from fastboot.methods.balanced.hadamard import hadamard
-from fastboot.methods.forms import Differences, JointForm, factored_scheme
+from fastboot.methods.forms import JointForm, differences, factored_scheme
 from fastboot.methods.jackknife.stages import StageJackknife
 from fastboot.methods.replication import Replication
-from fastboot.methods.stage_variance import covering, stages_seen
+from fastboot.methods.stage_variance import stages_seen
 from fastboot.seeds import OWN_DRAWS, as_keys, derive, uniforms
 
 
@@ -67,7 +67,7 @@ class SuccessiveDifference(Replication):
             raise InputError("With stages='all', the replicates must be centred on the estimate.")
 
     def _scheme(self, layout: Layout, seeds: Words) -> Scheme:
-        pairs, signs = Differences(layout, self.circular).pairs, hadamard(self.n_replicates - 1)
+        pairs, signs = differences(layout, self.circular), hadamard(self.n_replicates - 1)
         width = layout.first_stage.width
         half = np.where(uniforms(derive(seeds, OWN_DRAWS), width) < 0.5, 0.5, -0.5)
         pairs = pairs._replace(load=pairs.load * half)
@@ -78,7 +78,11 @@ class SuccessiveDifference(Replication):
 
         scheme = factored_scheme(layout, multipliers, len(signs), 4 / len(signs))
         n_stages = stages_seen(layout, self.stages)
-        return scheme if n_stages == 1 else _with_later_stages(scheme, layout, n_stages)
+        if n_stages == 1:
+            return scheme
+        coefficients = scheme.coefficients * scheme.scale[:, None]
+        scheme = replace(scheme, coefficients=coefficients, scale=ONE)
+        return StageJackknife(layout, n_stages).scheme(scheme)
 
 
 class FayReplication(Replication):
@@ -138,15 +142,3 @@ class FayReplication(Replication):
         problem += ". That was repaired, so the SE is erratic, and too high on average."
         repaired = layout.strata.notes(form.is_indefinite, problem.format)
         return replace(scheme, cautions=scheme.cautions | repaired)
-
-
-def _with_later_stages(scheme: Scheme, layout: Layout, n_stages: int) -> Scheme:
-    """Followed by the jackknife's replicates of the stages after the first."""
-    stages = StageJackknife(layout, n_stages).stages
-    scheme = replace(scheme, coefficients=scheme.coefficients * scheme.scale[:, None], scale=ONE)
-    for stage in stages[1:]:
-        if stage.unit.size:
-            later = stage.weights(None, layout.base, layout.n_samples, at := scheme.n_replicates)
-            scheme = scheme.followed_by(stage.coefficients)
-            scheme = replace(scheme, weights=Spliced(scheme.weights, later, at), by_unit=True)
-    return covering(scheme, layout, [stage.level for stage in stages])

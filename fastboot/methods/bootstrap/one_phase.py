@@ -1,9 +1,9 @@
 """The rescaled and the Bernoulli bootstrap of a stratified sample, at one stage or at all."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from dataclasses import KW_ONLY, replace
 from functools import reduce
-from typing import ClassVar, Literal, NamedTuple
+from typing import ClassVar, Literal
 
 import numpy as np
 
@@ -24,7 +24,7 @@ from fastboot.engine.weights.multiplied import (
     bernoulli,
     with_replacement,
 )
-from fastboot.kernels import _stages
+from fastboot.kernels import _rescaling
 from fastboot.methods.replication import Replication
 from fastboot.methods.stage_variance import (
     StageVariance,
@@ -35,23 +35,19 @@ from fastboot.methods.stage_variance import (
 )
 from fastboot.seeds import LATER_STAGES, derive
 
-MOST_EXPECTED = 64  # draws of one unit, so that its count fits in a byte
+# Counts, and each unit's offset and slope on them. With neither, the counts are the multipliers.
+_Factor = tuple[Counts, Floats | None, Floats | None]
 
 
-class _Factor(NamedTuple):
-    """One stage's multiplier on its units: offset + slope * count."""
-
-    counts: Counts
-    offset: Floats
-    slope: Floats
-
-
-class StageBootstrap(ABC):
+class StageBootstrap:
     """Multipliers whose covariance gives a total the variance of the first `n_stages` stages.
 
     What stands in for lonely units would push some P above 1, and weights below 0. So the largest
     such factor scales the whole variance, and `shares` holds what is left of each P beside it.
     """
+
+    _factor: _Factor
+    _above: tuple[Stage, PerBlock] | None = None  # its stage, and the multipliers of its strata
 
     def __init__(self, layout: Layout, n_stages: int) -> None:
         self.layout, self.levels = layout, replicated_variances(layout, n_stages)
@@ -60,8 +56,11 @@ class StageBootstrap(ABC):
             each.parent_probability * (each.stand_in / self.scale)[:, None] for each in self.levels
         ]
 
-    @abstractmethod
-    def _of(self, units: Units, base: Floats) -> Weights: ...
+    def _of(self, units: Units, base: Floats) -> Weights:
+        """The deepest stage's factor so far, times those above it."""
+        counts, offset, slope = self._factor
+        inner = Counted(counts, units, base, self.layout.n_samples, offset, slope)
+        return inner if self._above is None else Nested(inner, *self._above)
 
     def weights(self, rows: Ints | None, base: Floats) -> Weights:
         """Of all the layout's rows, or of some (S, m), whose design weights are `base`."""
@@ -87,24 +86,17 @@ class RescaledStages(StageBootstrap):
 
     def __init__(self, layout: Layout, n_stages: int, seeds: Words) -> None:
         super().__init__(layout, n_stages)
-        self._above: PerBlock | None = None
         moment = self.levels[0].parent_probability  # M (S, H), for the strata of each stage in turn
         for depth, (level, share) in enumerate(zip(self.levels, self.shares, strict=True)):
-            self._stage = stage = level.stage
+            stage = level.stage
             key = derive(seeds, LATER_STAGES + depth) if depth else seeds
             is_simple = stage.unequal is None and layout.lonely_psu != "adjust"
             self._factor = (_simple if is_simple else _unequal)(level, key, np.sqrt(share / moment))
             if level is not self.levels[-1]:
-                each = np.arange(stage.width)[None]
-                self._above = self._of(Units(each, each.size), np.ones(each.shape)).rows()
+                of_units = self._of(Units(stage.numbers, stage.width), np.ones((1, stage.width)))
+                self._above = self.levels[depth + 1].stage, of_units.rows()
                 scale = stage.by_unit(share / level.deville_denominator)
                 moment = stage.by_unit(moment) + level.one_minus_pi * (1 - level.share) * scale
-
-    def _of(self, units: Units, base: Floats) -> Weights:
-        """The deepest stage's factor so far, times those above it."""
-        counts, offset, slope = self._factor
-        inner = Counted(counts, units, base, self.layout.n_samples, offset, slope)
-        return inner if self._above is None else Nested(inner, self._stage, self._above)
 
 
 def _simple(level: StageVariance, seeds: Words, step: Floats) -> _Factor:
@@ -113,7 +105,7 @@ def _simple(level: StageVariance, seeds: Words, step: Floats) -> _Factor:
     shrink = step * np.sqrt(1 - stage.fraction) * level.is_varied
     draws = Draws(seeds, with_replacement(size, size - 1, level.is_varied))
     slope = shrink * size / np.maximum(size - 1, 1)
-    return _Factor(draws, stage.by_unit(1 - shrink), stage.by_unit(slope))
+    return draws, stage.by_unit(1 - shrink), stage.by_unit(slope)
 
 
 def _unequal(level: StageVariance, seeds: Words, step: Floats) -> _Factor:
@@ -121,30 +113,13 @@ def _unequal(level: StageVariance, seeds: Words, step: Floats) -> _Factor:
 
     Where even one would, a pair of units moves up and down. Poisson units do so one by one.
     """
-    stage, total, spread = level.stage, level.total_one_minus_pi, level.deville_denominator
-    is_centred = level.is_varied & ~level.is_uncentred
-    largest = np.where(is_centred, _largest(stage, level.one_minus_pi), 1.0)
-    most = np.minimum(total * spread / largest**2 + 1e-9, MOST_EXPECTED * total / largest)
-    m = np.minimum(stage.n_uncertain - 1, most).astype(np.int64) * is_centred
-    is_pair = is_centred & (m == 0)
-    n_draws = m + _stages.PAIR * is_pair + _stages.SIGNS * (level.is_varied & level.is_uncentred)
-
-    move = np.sqrt(np.where(is_pair, total / 2, total / (spread * np.maximum(m, 1))))
-    expected = np.where(stage.by_unit(is_pair), 1.0, stage.by_unit(m) * level.share)
-    is_alone = stage.by_unit(level.is_uncentred)
-    centred = stage.by_unit(move) * (level.one_minus_pi > 0)
-    slope = np.where(is_alone, 2 * np.sqrt(level.one_minus_pi), centred) * stage.by_unit(step)
-    offset = np.maximum(1 - slope * np.where(is_alone, 0.5, expected), 0.0)  # against rounding
-    return _Factor(UnequalDraws(seeds, stage, n_draws, level.share), offset, slope)
-
-
-def _largest(stage: Stage, per_unit: Floats) -> Floats:
-    """In each stratum (S, H), of values that are not negative."""
-    stratum, per_unit = np.broadcast_arrays(stage.stratum, per_unit)
-    out = np.zeros((len(stratum), stage.size.shape[1]))
-    place = stratum + out.shape[1] * np.arange(len(out))[:, None]
-    np.maximum.at(out.reshape(-1), place.ravel(), per_unit.ravel())
-    return out
+    stage, n_samples = level.stage, max(len(step), len(level.share))
+    by_stratum = level.total_one_minus_pi, level.deville_denominator, level.is_uncentred
+    term = _rescaling.Deville(stage.bounds, level.one_minus_pi, level.share, *by_stratum)
+    n_draws = np.zeros((n_samples, step.shape[1]), np.int64)
+    offset, slope = np.ones((n_samples, stage.width)), np.zeros((n_samples, stage.width))
+    _rescaling.unequal_factors(term, step, n_draws, offset, slope)
+    return UnequalDraws(seeds, stage, n_draws, level.share), offset, slope
 
 
 class BernoulliStages(StageBootstrap):
@@ -162,10 +137,8 @@ class BernoulliStages(StageBootstrap):
             wanted = share * (1 - stage.fraction) * stage.size * level.is_varied
             keep.append(1 - wanted / np.where(level.is_varied, 2 * kept * (stage.size - 1), 1.0))
             kept = stage.by_unit(kept * keep[-1])
-        self._counts = KeptOrReplaced(seeds, [level.stage for level in self.levels], keep)
-
-    def _of(self, units: Units, base: Floats) -> Weights:
-        return Counted(self._counts, units, base, self.layout.n_samples)
+        counts = KeptOrReplaced(seeds, [level.stage for level in self.levels], keep)
+        self._factor = counts, None, None
 
 
 class Bootstrap(Replication):

@@ -1,11 +1,10 @@
 """The delete-one jackknife at any stage, and under any probabilities."""
 
 from dataclasses import replace
-from itertools import accumulate
 
 import numpy as np
 
-from fastboot.arrays import Floats, Ints, leading, pick, positions_where, side_by_side
+from fastboot.arrays import Floats, Ints, leading, pick, positions_where
 from fastboot.engine.layout.layout import Layout
 from fastboot.engine.weights.base import Added, Scheme, Spliced, Weights
 from fastboot.engine.weights.collapse import Units
@@ -21,24 +20,28 @@ class StageJackknife:
     """
 
     def __init__(self, layout: Layout, n_stages: int) -> None:
-        self.layout, self.n_samples = layout, layout.n_samples
-        self.stages = [_Deleted(level) for level in replicated_variances(layout, n_stages)]
-        self.coefficients = side_by_side(*(each.coefficients for each in self.stages))
-        self.splices = tuple(accumulate(each.unit.shape[1] for each in self.stages[:-1]))
+        self.layout, self.levels = layout, replicated_variances(layout, n_stages)
+        self.stages = [_Deleted(level, layout.n_samples) for level in self.levels]
 
-    def weights(self, rows: Ints | None, base: Floats) -> Weights:
-        """Of all the layout's rows, or of some (S, m), whose design weights are `base`."""
-        found = self.stages[0].weights(rows, base, self.n_samples, 0)
-        for stage, first in zip(self.stages[1:], self.splices, strict=True):
+    def _of(self, rows: Ints | None, base: Floats, scheme: Scheme | None = None) -> Scheme:
+        first, *later = self.stages
+        if scheme is None:
+            scheme = Scheme(first.weights(rows, base, 0), None, first.coefficients, by_unit=True)
+        for stage in later:
             if stage.unit.size:
-                found = Spliced(found, stage.weights(rows, base, self.n_samples, first), first)
-        return found
+                at = scheme.n_replicates
+                weights = Spliced(scheme.weights, stage.weights(rows, base, at), at)
+                scheme = scheme.followed_by(stage.coefficients)
+                scheme = replace(scheme, weights=weights, by_unit=True)
+        return scheme
 
-    def scheme(self) -> Scheme:
-        """Of the first phase, if there are two."""
-        weights = self.weights(None, self.layout.weights)
-        scheme = Scheme(weights, None, self.coefficients, by_unit=True, splices=self.splices)
-        return covering(scheme, self.layout, [each.level for each in self.stages])
+    def weights(self, rows: Ints, base: Floats) -> Weights:
+        """Of some of the layout's rows (S, m), whose design weights are `base`."""
+        return self._of(rows, base).weights
+
+    def scheme(self, first_stage: Scheme | None = None) -> Scheme:
+        """Of the first phase, if there are two. Another method may serve the `first_stage`."""
+        return covering(self._of(None, self.layout.weights, first_stage), self.layout, self.levels)
 
 
 def uncorrected(layout: Layout) -> Layout:
@@ -51,8 +54,8 @@ def uncorrected(layout: Layout) -> Layout:
 class _Deleted:
     """The replicates of one stage."""
 
-    def __init__(self, level: StageVariance) -> None:
-        self.level, stage = level, level.stage
+    def __init__(self, level: StageVariance, n_samples: int) -> None:
+        self.level, self.n_samples, stage = level, n_samples, level.stage
         count = (stage.n_uncertain * level.is_varied).sum(axis=1)
         is_listed = stage.by_unit(level.is_varied) & stage.is_live
         if stage.unequal is not None:
@@ -70,13 +73,13 @@ class _Deleted:
         others = pick(level.total_one_minus_pi, self.stratum) - one_minus_pi
         self.gain = (share > 0) / np.where(share > 0, others, 1.0)  # for each of the others' c
 
-    def weights(self, rows: Ints | None, base: Floats, n_samples: int, first: int) -> Weights:
+    def weights(self, rows: Ints | None, base: Floats, first: int) -> Weights:
         stage = self.level.stage
         units = stage.units if rows is None else Units(pick(stage.unit, rows), stage.width)
 
         def deleting(peers: Floats | float, outside: float, weights: Floats) -> Weights:
             replicates = deletions(self.unit, self.stratum, 0.0, peers, outside)
-            return DeleteOne(replicates, units, stage.bounds, weights, n_samples, first)
+            return DeleteOne(replicates, units, stage.bounds, weights, self.n_samples, first)
 
         if stage.unequal is None:
             size = stage.size

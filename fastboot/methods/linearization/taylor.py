@@ -1,13 +1,13 @@
 """Taylor linearisation: the variance of each statistic's influence values, over every stage."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Annotated, cast
 
 import numpy as np
 
 from fastboot import checks
-from fastboot.arrays import Floats, Words, side_by_side
+from fastboot.arrays import Floats, Words
 from fastboot.engine.dispatch import general
 from fastboot.engine.layout.layout import Layout
 from fastboot.engine.layout.stage import Stage
@@ -16,7 +16,12 @@ from fastboot.methods.base import Job, Method, Task
 from fastboot.methods.fit import Deviations, Variances
 from fastboot.methods.forms import FormVariance, with_declared_form
 from fastboot.methods.linearization import two_phase
-from fastboot.methods.response import add_response_variance, nonresponse_terms, omitted_shares
+from fastboot.methods.response import (
+    add_squares,
+    imputation_terms,
+    nonresponse_terms,
+    omitted_shares,
+)
 from fastboot.methods.second_phase import BothPhases
 from fastboot.methods.stage_variance import Levels, StageVariance, design_df, stage_variances
 from fastboot.rules.table import ONE_PHASE_KINDS, PPS_KINDS, TWO_PHASE_KINDS, Fact
@@ -54,14 +59,16 @@ class Linearization(Method):
     _is_random = False
     _if_negative = "the calibrated variance formula is negative; try kind='v0'"
 
-    def _bind(self, layout: Layout, seeds: Words) -> list[StageVariance]:
+    def _bind(
+        self, layout: Layout, seeds: Words
+    ) -> Sequence[StageVariance | FormVariance | BothPhases]:
         if self.kind in PPS_KINDS:
             return stage_variances(layout, form=self.kind)
         if layout.phase2 is None:
             first, *later = stage_variances(layout)
             return [with_declared_form(first, layout, self.kind == "horvitz-thompson"), *later]
         if not layout.is_srs:
-            return [cast(StageVariance, BothPhases(layout))]
+            return [BothPhases(layout)]
         unit = np.arange(layout.base.shape[1])[None]  # the two phases make one simple sample
         size, population = layout.phase2.second_sizes, layout.first_stage.population
         stage = Stage(unit, np.zeros_like(unit), size, population)
@@ -72,24 +79,18 @@ class Linearization(Method):
         sample, variance = fit.sample, np.zeros(fit.origin.shape)
         n_outputs = len(variance.T)
         keep = job.keep >= n_outputs * layout.width * (len(levels) + len(sample.layers))
-        kept: list[list[Floats]] = [[] for _ in range(n_outputs * keep)]
+        kept = list[Floats]()
         for estimator, outputs in fit.parts:
-            variance[:, outputs], parts = self._of_estimator(estimator, levels, keep)
-            for collected, part in zip(kept[outputs], parts, strict=False):
-                collected.append(part)
+            variance[:, outputs], terms = self._of_estimator(estimator, levels, keep)
+            kept += terms
             job.progress(outputs.stop, n_outputs)
-        for output, lacking in nonresponse_terms(fit, self.kind != "customary"):
-            variance[:, output] += np.square(lacking).sum(axis=1)
-            if keep:
-                kept[output].append(lacking)
         omitted = omitted_shares(sample)[-1] if sample.imputations else None
-        if (extra := add_response_variance(variance, fit, omitted, keep)) is not None:
-            for parts, terms in zip(kept, extra.swapaxes(0, 1), strict=False):
-                parts.append(terms)
+        lacking = nonresponse_terms(fit, self.kind != "customary"), imputation_terms(fit, omitted)
+        extra = [add_squares(variance, each, keep) for each in lacking]
         n_failed = np.zeros(variance.shape, np.int64)
         found = Variances(fit, variance, design_df(layout), fit.log(), n_failed)
         if keep:
-            values = np.stack([side_by_side(*parts) for parts in kept], axis=1)
+            values = np.dstack([np.stack(kept, axis=1), *(x for x in extra if x is not None)])
             found.deviations = Deviations(values, by_unit=layout.phase2 is None)
         found.finish(by_strata=True)
         if layout.joint is not None:
@@ -110,9 +111,8 @@ class Linearization(Method):
             variance = np.stack([np.square(each).sum(axis=1) for each in terms], axis=1)
         else:
             variance, terms = linearised_variances(estimator, levels, is_robust), []
-        if isinstance(first := levels[0], FormVariance) and first.quadratic.can_be_negative:
-            values = linearised_values(estimator, is_robust)
-            variance -= np.stack([first.excess(z, sample.base) for z in values], axis=1)
+        if isinstance(first := levels[0], FormVariance) and first.negative:
+            variance -= linearised_variances(estimator, cast(Levels, [first.negative]), is_robust)
         if sample.layout.is_srs:
             terms = list(map(two_phase.Phases.of(sample.layout).split, terms))
         return variance, terms
