@@ -53,8 +53,6 @@ def cross_products(
     columns = (times(precision, a * b) for a, b in combinations_with_replacement(x, 2))
     step = max(AT_A_TIME // inner.n_rows, 1)
     parts = [inner.totals(Terms(list(islice(columns, step)))) for _ in range(0, n_products, step)]
-    if len(parts) == 1:
-        return parts[0]
     shape = n_products, inner.n_samples, 1
     return lambda block: np.concatenate(
         [part(block) for part in parts], out=block.empty(*shape, block.size)
@@ -67,7 +65,7 @@ def _table_rows(weights: Weights) -> int:
         by_cell = _table_rows(weights.inner) * weights.n_cells
         return len(weights.basis) * min(by_cell, weights.n_rows)
     if isinstance(weights, Combined):
-        return min(_table_rows(weights.left), weights.n_rows)
+        return min(_table_rows(weights.parts[0]), weights.n_rows)
     return int(getattr(getattr(weights, "units", None), "n_units", weights.n_rows))
 
 

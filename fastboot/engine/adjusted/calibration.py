@@ -88,7 +88,7 @@ class Variables:
 
     def residuals(self, z: Floats, weights: Floats) -> Floats:
         """What a weighted regression on these variables leaves of z (S, n)."""
-        n_samples = len(z)
+        n_samples = max(len(z), len(weights))
         cell = np.zeros((1, z.shape[1]), np.int64) if self.cell is None else self.cell
         by_cell = self.by_cell(self.basis).sums(weights, n_samples)
         if self.is_partition:

@@ -11,10 +11,11 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from fastboot.arrays import Floats, Ints, Words, for_each_sample, group_sums, pick, side_by_side
+from fastboot.arrays import ONES, Floats, Ints, Words, pick, side_by_side
 from fastboot.engine.block import Block, PerBlock
 from fastboot.engine.log import Notes
 from fastboot.frozen import lazy
+from fastboot.kernels import _collapse
 
 ONE, INFINITY = np.ones(1), np.full(1, np.inf)
 
@@ -30,8 +31,10 @@ class Terms:
     def sums(self, weights: Floats, n_samples: int) -> Floats:
         """Totals (Q, S, G) under one set of weights."""
         group = np.zeros((1, weights.shape[1]), np.int64) if self.group is None else self.group
-        found = [group_sums(group, self.n_groups, weights, values) for values in self.values]
-        return np.stack([for_each_sample(sums, n_samples) for sums in found])
+        out = np.zeros((len(self.values), n_samples, self.n_groups))
+        for column, sums in zip(self.values, out, strict=True):
+            _collapse.accumulate(group, weights, ONES if column is None else column, sums)
+        return out
 
 
 class Weights(ABC):
@@ -66,31 +69,60 @@ class Fixed(Weights):
         return lambda block: block.filled(base[:, None], self.n_samples, block.size, base.shape[1])
 
 
-@dataclass(eq=False)
+Write = Callable[[Block, Floats], Any]  # puts a block of replicates in the array that it is given
+
+
+def replicated_totals(whole: Floats, write: Write, start: Floats | float | None = None) -> PerBlock:
+    """Totals that are `whole` (Q, S, G, 1) in the full sample. `write` may add to a `start`."""
+
+    def compute(block: Block) -> Floats:
+        if block.is_full:
+            return block.filled(whole, *whole.shape)
+        shape = *whole.shape[:3], block.size
+        out = block.empty(*shape) if start is None else block.filled(start, *shape)
+        write(block, out)
+        return out
+
+    return compute
+
+
+def replicated_rows(base: Floats, n_samples: int, write: Write) -> PerBlock:
+    """Weights that are `base` (S, rows) in the full sample."""
+
+    def compute(block: Block) -> Floats:
+        out = block.empty(n_samples, block.size, base.shape[1])
+        if block.is_full:
+            out[:, 0] = base
+        else:
+            write(block, out)
+        return out
+
+    return compute
+
+
 class Combined(Weights):
-    """Two sets of weights for the same rows, joined by `_join`."""
+    """Sets of weights for the same rows, whose totals and rows alike are joined by `_join`."""
 
-    left: Weights
-    right: Weights
+    _join: Callable[..., PerBlock]
 
-    def __post_init__(self) -> None:
-        self.n_samples, self.n_rows = self.left.n_samples, self.left.n_rows
-
-    @abstractmethod
-    def _join(self, left: PerBlock, right: PerBlock) -> PerBlock: ...
+    def __init__(self, *parts: Weights) -> None:
+        self.parts, self.n_samples, self.n_rows = parts, parts[0].n_samples, parts[0].n_rows
 
     def totals(self, terms: Terms) -> PerBlock:
-        return self._join(self.left.totals(terms), self.right.totals(terms))
+        return self._join(*(part.totals(terms) for part in self.parts))
 
     def rows(self, rows: Ints | None = None) -> PerBlock:
-        return self._join(self.left.rows(rows), self.right.rows(rows))
+        return self._join(*(part.rows(rows) for part in self.parts))
 
 
-@dataclass(eq=False)
 class Added(Combined):
     """The left weights plus the right, in the blocks `where` that is wanted: by default in all."""
 
-    where: Callable[[Block], bool] = lambda _: True
+    def __init__(
+        self, left: Weights, right: Weights, where: Callable[[Block], bool] = lambda _: True
+    ) -> None:
+        super().__init__(left, right)
+        self.where = where
 
     def _join(self, left: PerBlock, right: PerBlock) -> PerBlock:
         def compute(block: Block) -> Floats:
@@ -101,35 +133,27 @@ class Added(Combined):
         return compute
 
 
-@dataclass(eq=False)
 class Spliced(Combined):
     """Replicates before `at` from the left, the others from the right. No block may straddle it."""
 
-    at: int
+    def __init__(self, left: Weights, right: Weights, at: int) -> None:
+        super().__init__(left, right)
+        self.at = at
 
     def _join(self, left: PerBlock, right: PerBlock) -> PerBlock:
         return lambda block: left(block) if block.start < self.at else right(block)
 
 
-@dataclass(eq=False)
-class Shrunk(Weights):
+class Shrunk(Combined):
     """Each replicate moves only a `step` of the way from the full sample's weights."""
 
-    inner: Weights
-    step: float
+    def __init__(self, inner: Weights, step: float) -> None:
+        super().__init__(inner)
+        self.step = step
 
-    def __post_init__(self) -> None:
-        self.n_samples, self.n_rows = self.inner.n_samples, self.inner.n_rows
-
-    def _shrunk(self, inner: PerBlock) -> PerBlock:
+    def _join(self, inner: PerBlock) -> PerBlock:
         full = inner(Block()).copy()
         return lambda block: full + self.step * (inner(block) - full)
-
-    def totals(self, terms: Terms) -> PerBlock:
-        return self._shrunk(self.inner.totals(terms))
-
-    def rows(self, rows: Ints | None = None) -> PerBlock:
-        return self._shrunk(self.inner.rows(rows))
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,5 @@
 """Collapse rows to totals by resampling unit, so that a replicate costs units and not rows."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from fastboot.arrays import NO_INDEX, ONES, Floats, Ints, order_by, pick
@@ -43,7 +41,7 @@ class Units:
                 _collapse.sum_runs(self.runs, weights[0], values[0], sums[0], most_parts=most)
             return out
         slot = self.unit if terms.group is None else self.unit | terms.group  # -1 has every bit
-        return _by_slot(slot, self.reach, weights, terms.values, n_samples)
+        return Terms(terms.values, slot, self.reach).sums(weights, n_samples)
 
     def _through_a_table(self, terms: Terms, weights: Floats, n_samples: int) -> Entries:
         """`by_group` with no sorting, where a place for every pair takes little room."""
@@ -67,7 +65,7 @@ class Units:
         offsets = np.zeros((len(slot), terms.n_groups + 1), np.int64)
         _collapse.number_by_group(self.order[0], self.unit, terms.group, slot, offsets, units)
         n_entries = offsets[:, -1].max()
-        totals = _by_slot(slot, n_entries, weights, terms.values, n_samples)
+        totals = Terms(terms.values, slot, n_entries).sums(weights, n_samples)
         return Entries(offsets, np.ascontiguousarray(units[:, :n_entries]), totals)
 
     def by_unit(self, terms: Terms, weights: Floats, n_samples: int) -> Entries:
@@ -77,7 +75,7 @@ class Units:
             return Entries(offsets, groups, self.dense(terms, weights, n_samples))
         group = np.zeros((1, self.unit.shape[1]), np.int64) if terms.group is None else terms.group
         slot, offsets, groups = _number(*self.order, group, terms.n_groups)
-        totals = _by_slot(slot, groups.shape[1], weights, terms.values, n_samples)
+        totals = Terms(terms.values, slot, groups.shape[1]).sums(weights, n_samples)
         return Entries(offsets, groups, totals)
 
 
@@ -107,12 +105,3 @@ def _number(order: Ints, bounds: Ints, group: Ints, n_groups: int) -> tuple[Ints
     offsets = np.empty((n_samples, bounds.shape[1]), np.int64)
     _collapse.number_by_unit(order, bounds, group, n_groups, slot, offsets, groups)
     return slot, offsets, np.ascontiguousarray(groups[:, : max(offsets[:, -1].max(), 1)])
-
-
-def _by_slot(
-    slot: Ints, n_slots: int, weights: Floats, values: Sequence[Floats | None], n_samples: int
-) -> Floats:
-    out = np.zeros((len(values), n_samples, n_slots))
-    for column, sums in zip(values, out, strict=True):
-        _collapse.accumulate(slot, weights, ONES if column is None else column, sums)
-    return out

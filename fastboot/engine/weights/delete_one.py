@@ -7,7 +7,7 @@ import numpy as np
 
 from fastboot.arrays import Floats, Ints, pick, spread
 from fastboot.engine.block import Block, PerBlock
-from fastboot.engine.weights.base import Fixed, Terms, Weights
+from fastboot.engine.weights.base import Terms, Weights, replicated_rows, replicated_totals
 from fastboot.engine.weights.collapse import Units, add_entries, merge_units
 from fastboot.kernels import _totals
 
@@ -51,32 +51,21 @@ class DeleteOne(Weights):
         strata, parent = merge_units(units, self.bounds, terms.n_groups)
         keys, earlier = (units.key, strata.key, parent), self._keys
         if earlier and all(map(np.array_equal, keys, earlier)):  # statistics of the same domains
-            keys, units, strata = (
-                earlier,
-                units._replace(key=earlier[0]),
-                strata._replace(key=earlier[1]),
-            )
+            keys = earlier
         self._keys, parent = keys, keys[2]
+        units, strata = units._replace(key=keys[0]), strata._replace(key=keys[1])
         whole = add_entries(strata.totals, strata.key, terms.n_groups)
 
-        def compute(block: Block) -> Floats:
-            if block.is_full:
-                return block.filled(whole[..., None], *whole.shape, 1)
-            out = block.empty(*whole.shape, block.size)
-            return _totals.delete_one_totals(self.of(block), units, parent, strata, whole, out)
+        def write(block: Block, out: Floats) -> None:
+            _totals.delete_one_totals(self.of(block), units, parent, strata, whole, out)
 
-        return compute
+        return replicated_totals(whole[..., None], write)
 
     def rows(self, rows: Ints | None = None) -> PerBlock:
-        full = Fixed(self.base, self.n_samples).rows(rows)
-        unit = pick(self.units.unit, rows)
-        base = pick(self.base, rows)
+        unit, base = pick(self.units.unit, rows), pick(self.base, rows)
         stratum = pick(spread(np.diff(self.bounds), self.units.n_units), unit)
 
-        def compute(block: Block) -> Floats:
-            if block.is_full:
-                return full(block)
-            out = block.empty(self.n_samples, block.size, base.shape[1])
-            return _totals.delete_one_weights(self.of(block), unit, stratum, base, out)
+        def write(block: Block, out: Floats) -> None:
+            _totals.delete_one_weights(self.of(block), unit, stratum, base, out)
 
-        return compute
+        return replicated_rows(base, self.n_samples, write)

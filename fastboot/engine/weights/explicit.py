@@ -9,7 +9,7 @@ import numpy as np
 
 from fastboot.arrays import NO_INDEX, Flags, Floats, Ints
 from fastboot.engine.block import Block, PerBlock
-from fastboot.engine.weights.base import Terms, Weights
+from fastboot.engine.weights.base import Terms, Weights, replicated_totals
 from fastboot.kernels import _supplied
 
 ENTRIES_AT_A_TIME = 1 << 20
@@ -216,14 +216,10 @@ class Zoned(Supplied):
         # Summed like the shifts, a domain's total is exactly 0 where its only half is dropped.
         whole = by_zone.sums(self.full[None], 1).reshape(shape).sum(axis=3, keepdims=True)
 
-        def compute(block: Block) -> Floats:
-            out = block.filled(whole, *shape[:3], block.size)
-            if not block.is_full:
-                chosen = block.replicates
-                out += self._direction[chosen] * shifts[..., self._zone_of[chosen]]
-            return out
+        def add(block: Block, out: Floats) -> None:
+            out += self._direction[block.replicates] * shifts[..., self._zone_of[block.replicates]]
 
-        return compute
+        return replicated_totals(whole, add, whole)
 
     def entries(self, rows: Ints, replicates: slice, out: Floats) -> Floats:
         np.multiply(self._direction[replicates, None], self.shift[rows], out=out)

@@ -9,7 +9,7 @@ import numpy as np
 from fastboot.arrays import NO_INDEX, ONES, Flags, Floats, Ints, Words, for_each_sample, pick
 from fastboot.engine.block import Block, PerBlock, shared
 from fastboot.engine.layout.stage import Stage
-from fastboot.engine.weights.base import Fixed, Terms, Weights
+from fastboot.engine.weights.base import Terms, Weights, replicated_rows, replicated_totals
 from fastboot.engine.weights.collapse import Units, add_entries
 from fastboot.frozen import lazy
 from fastboot.kernels import _draws, _factors, _products, _stages, _totals
@@ -94,12 +94,9 @@ class Counted(Weights):
 
     def totals(self, terms: Terms) -> PerBlock:
         self.counts.need(self.units.reach)
-        whole, replicated = self._dense(terms) if terms.n_groups == 1 else self._sparse(terms)
-        return lambda block: (
-            block.filled(whole, *whole.shape) if block.is_full else replicated(block)
-        )
+        return self._dense(terms) if terms.n_groups == 1 else self._sparse(terms)
 
-    def _dense(self, terms: Terms) -> tuple[Floats, PerBlock]:
+    def _dense(self, terms: Terms) -> PerBlock:
         table = self.units.dense(terms, self.base, self.n_samples)
         sums = np.empty((2, *table.shape[:2], 1))
         _totals.split_affine(self.offset, self.slope, table, sums)
@@ -111,14 +108,12 @@ class Counted(Weights):
                 constant[0, is_kept], table[0, is_kept] = whole[0, is_kept], 0.0
                 varying = slice(int(is_kept.all()), None)
 
-        def compute(block: Block) -> Floats:
-            out = block.filled(constant, *table.shape[:2], 1, block.size)
+        def add(block: Block, out: Floats) -> None:
             _products.counted_totals(self.counts(block), table[varying], out[varying])
-            return out
 
-        return whole, compute
+        return replicated_totals(whole, add, constant)
 
-    def _sparse(self, terms: Terms) -> tuple[Floats, PerBlock]:
+    def _sparse(self, terms: Terms) -> PerBlock:
         table = self.units.by_group(terms, self.base, self.n_samples)
         sums = np.zeros((2, len(terms.values), self.n_samples, terms.n_groups))
         _totals.split_affine_by_group(
@@ -126,31 +121,26 @@ class Counted(Weights):
         )
         whole, constant = sums[..., None]
 
-        def compute(block: Block) -> Floats:
-            out = block.filled(constant, *sums.shape[1:], block.size)
-            return _products.counted_group_totals(self.counts(block), table, out)
+        def add(block: Block, out: Floats) -> None:
+            _products.counted_group_totals(self.counts(block), table, out)
 
-        return whole, compute
+        return replicated_totals(whole, add, constant)
 
     def rows(self, rows: Ints | None = None) -> PerBlock:
         self.counts.need(self.units.reach)
-        full = Fixed(self.base, self.n_samples).rows(rows)
+        base = pick(self.base, rows)
 
         @cache  # often only the full sample's weights are wanted
         def by_row() -> tuple[Ints, Floats, Floats]:
-            unit, base = pick(self.units.unit, rows), pick(self.base, rows)
+            unit = pick(self.units.unit, rows)
             offset, slope = base * pick(self.offset, unit), base * pick(self.slope, unit)
             is_own_unit = rows is None and (unit == np.arange(self.n_rows)).all()
             return NO_INDEX if is_own_unit else unit, offset, slope
 
-        def compute(block: Block) -> Floats:
-            if block.is_full:
-                return full(block)
-            unit, offset, slope = by_row()
-            out = block.empty(self.n_samples, block.size, offset.shape[1])
-            return _totals.counted_weights(self.counts(block), unit, offset, slope, out)
+        def write(block: Block, out: Floats) -> None:
+            _totals.counted_weights(self.counts(block), *by_row(), out)
 
-        return compute
+        return replicated_rows(base, self.n_samples, write)
 
 
 class Factors(Weights):
@@ -165,30 +155,23 @@ class Factors(Weights):
         self.n_samples, self.n_rows = n_samples, base.shape[1]
 
     def totals(self, terms: Terms) -> PerBlock:
-        full, is_dense = Fixed(self.base, self.n_samples).totals(terms), terms.n_groups == 1
+        whole, is_dense = terms.sums(self.base, self.n_samples)[..., None], terms.n_groups == 1
         kernel = _factors.factor_totals if is_dense else _factors.factor_group_totals
         collapse = self.units.dense if is_dense else self.units.by_group
         table = collapse(terms, self.base, self.n_samples)
 
-        def compute(block: Block) -> Floats:
-            if block.is_full:
-                return full(block)
-            out = block.filled(0.0, len(terms.values), self.n_samples, terms.n_groups, block.size)
-            return kernel(self.multipliers(block), table, out)
+        def add(block: Block, out: Floats) -> None:
+            kernel(self.multipliers(block), table, out)
 
-        return compute
+        return replicated_totals(whole, add, 0.0)
 
     def rows(self, rows: Ints | None = None) -> PerBlock:
-        full = Fixed(self.base, self.n_samples).rows(rows)
         unit, base = pick(self.units.unit, rows), pick(self.base, rows)
 
-        def compute(block: Block) -> Floats:
-            if block.is_full:
-                return full(block)
-            out = block.empty(self.n_samples, block.size, base.shape[1])
-            return _factors.factor_weights(self.multipliers(block), unit, base, out)
+        def write(block: Block, out: Floats) -> None:
+            _factors.factor_weights(self.multipliers(block), unit, base, out)
 
-        return compute
+        return replicated_rows(base, self.n_samples, write)
 
 
 class UnequalDraws(Counts):
@@ -256,15 +239,12 @@ class Nested(Weights):
         constant = add_entries(table * inner.offset, stage.stratum, n_strata)
         table *= inner.slope
 
-        def compute(block: Block) -> Floats:
-            if block.is_full:
-                return block.filled(whole, *whole.shape)
-            out = block.filled(0.0, *whole.shape[:3], block.size)
+        def add(block: Block, out: Floats) -> None:
             above = self.above(block)
             _factors.factor_totals(above, constant, out)
-            return _stages.nested_totals(inner.counts(block), above, stage.bounds, table, out)
+            _stages.nested_totals(inner.counts(block), above, stage.bounds, table, out)
 
-        return compute
+        return replicated_totals(whole, add, 0.0)
 
     @lazy
     def _by_unit(self) -> Factors:
