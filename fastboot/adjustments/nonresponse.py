@@ -10,7 +10,7 @@ from fastboot.checks import Groups, OptionalNames
 from fastboot.data.columns import Columns
 from fastboot.data.labels import Labels
 from fastboot.data.predictors import predictors
-from fastboot.engine.adjusted.nonresponse import ByClasses, Logistic, Reweighting
+from fastboot.engine.adjusted.nonresponse import Logistic, Propensity, Reweighting
 from fastboot.engine.batch import Adjustment, Batch
 from fastboot.engine.log import GroupNames
 from fastboot.engine.sample import Layer, Sample
@@ -94,6 +94,6 @@ class Nonresponse(Adjustment):
     def _apply(self, sample: Sample) -> Layer:
         columns, has_weight = sample.columns, sample.has_weight
         classes, x = self._class_labels(columns, has_weight), self._predictors(columns, has_weight)
-        model = (Logistic if x else ByClasses)(classes.codes, len(classes.levels), x)
+        model = (Logistic if x else Propensity)(classes.codes, len(classes.levels), x)
         kept, responded = self._keeps(columns, has_weight)
         return Reweighting(sample, responded, model, kept)

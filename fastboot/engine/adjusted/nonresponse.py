@@ -1,6 +1,5 @@
 """Respondents' weights over their fitted propensity to respond, refitted in every replicate."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -23,29 +22,24 @@ from fastboot.seeds import LAYERS
 MOST_ADDED = 1000  # replicates for the variance of response; they are exported too
 
 
-class Propensity(ABC):
-    """A model of response. It solves sum((answered - sampled * propensity) * variables) = 0."""
+class Propensity:
+    """A model of response. It solves sum((answered - sampled * propensity) * variables) = 0.
+
+    With classes alone, that gives each one's weighted rate of response.
+    """
 
     def __init__(self, codes: Ints, n_classes: int, x: Sequence[Floats]) -> None:
         self.codes = codes
         self.variables = Variables(codes, np.arange(n_classes)[:, None], n_classes, x)
 
-    @abstractmethod
     def fit(self, sampled: Floats, answered: Floats) -> Floats:
         """Each row's propensity (S, n) in the full sample."""
-
-    @abstractmethod
-    def reweighted(self, sampled: Weights, answered: Weights) -> Weights:
-        """`answered` over each replicate's propensity."""
-
-
-class ByClasses(Propensity):
-    def fit(self, sampled: Floats, answered: Floats) -> Floats:
         classes = self.variables.by_cell([None])
         found, wanted = (classes.sums(each, len(each))[0] for each in (answered, sampled))
         return pick(np.where(wanted == 0, 1.0, found / wanted), self.codes)
 
     def reweighted(self, sampled: Weights, answered: Weights) -> Weights:
+        """`answered` over each replicate's propensity."""
         classes = self.variables.by_cell([None])
         wanted, found = sampled.totals(classes), answered.totals(classes)
         reason = "a response class lost all its respondents (merge classes)"
