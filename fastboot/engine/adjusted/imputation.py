@@ -9,15 +9,14 @@ nonrespondents: they count 1 + k times, k being the class's odds of not respondi
 2005). Over a whole class they add to nothing.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from fastboot import arrays
-from fastboot.arrays import Flags, Floats, Ints, Words, for_each_sample, group_sums, pick, times
+from fastboot.arrays import Flags, Floats, Ints, Words, group_sums, pick, times
 from fastboot.data.columns import Columns
 from fastboot.engine.block import Block, PerBlock, shared
 from fastboot.engine.layout.clustering import Clustering, by_cluster
@@ -26,6 +25,7 @@ from fastboot.engine.sample import Influence, Layer, Sample
 from fastboot.engine.weights.base import Terms, Weights
 from fastboot.engine.weights.scaled import Scaled
 from fastboot.frozen import lazy
+from fastboot.kernels import _hot_deck
 from fastboot.seeds import uniforms
 
 COLLINEAR = 1e-11  # the least eigenvalue of the auxiliaries' scaled cross-products
@@ -124,21 +124,14 @@ class Imputation(Layer):
     @lazy
     def completed(self) -> Floats:
         """y with its gaps filled."""
+        values = np.where(self.responded, self.y, self._fitted)
         if self.donor_seeds is None:
-            return np.where(self.responded, self.y, self._fitted)
-        # Lay the respondents' weights end to end, class by class, and point at a random place.
+            return values
+        classes = arrays.order_by(self.classes.codes, len(self.classes.levels))
         mass = np.where(self.responded, np.maximum(self._base, 0.0), 0.0)
-        codes = for_each_sample(self.classes.codes, len(mass))
-        order = arrays.order_by(codes, len(self.classes.levels))[0]
-        ends = np.cumsum(pick(mass, order), axis=1)
-        class_mass = self._class_sums(self.responded, mass)
-        starts = np.cumsum(class_mass, axis=1) - class_mass
-        inside = np.clip(uniforms(self.donor_seeds, mass.shape[1]), 1e-9, 1 - 1e-9)
-        places = pick(starts, codes) + inside * pick(class_mass, codes)
-        position = arrays.locate(ends, places, inclusive=False)
-        lacks_donor = np.isnan(self._fitted) | ~self.has_weight
-        donated = pick(self.y, pick(order, position.clip(max=mass.shape[1] - 1)))
-        return np.where(self.responded, self.y, np.where(lacks_donor, self._fitted, donated))
+        is_gap = self.has_weight & ~self.responded & ~np.isnan(values)
+        places = uniforms(self.donor_seeds, values.shape[1])
+        return _hot_deck.donate(*classes, mass, is_gap, places, values)
 
     @lazy
     def residuals(self) -> Floats:
@@ -209,25 +202,26 @@ class Imputation(Layer):
         """
         change, odds = shared(self._ratio_changes), shared(self._odds)
 
-        def total(weights: Weights, x: Floats | None, factors: PerBlock | None = None) -> PerBlock:
-            if factors is not None:
-                weights = Scaled(weights, factors, self.classes.codes, len(self.classes.levels))
+        def total(weights: Weights, x: Floats) -> PerBlock:
             return weights.totals(replace(groups, values=[x]))
 
-        def moved(weights: Weights, rows: Floats, factors: PerBlock) -> Iterator[PerBlock]:
-            for p, z in enumerate(self.z):
-                yield total(weights, times(z, rows), partial(_one_of, factors, p))
+        def by_class(weights: Weights, factors: PerBlock, *x: Floats | None) -> PerBlock:
+            scaled = Scaled(weights, factors, self.classes.codes, len(self.classes.levels), x)
+            return scaled.totals(replace(groups, values=[None]))
+
+        def moved(weights: Weights, rows: Floats, factors: PerBlock) -> PerBlock:
+            return by_class(weights, factors, *(times(z, rows) for z in self.z))
 
         own, responded = self.fitting if apart else final, self.responded * 1.0
         residuals = self.responded * self.residuals
-        gains = [*moved(final, 1 - responded * (not apart), change)]
+        gains = [moved(final, 1 - responded * (not apart), change)]
         losses = [total(final, residuals * (self._row_odds + apart))]
         if apart:
             gains.append(total(own, residuals))
-            losses += moved(own, responded, change)
+            losses.append(moved(own, responded, change))
         if final is not self.weights or not self._is_whole(groups):
-            gains.append(total(own, residuals, odds))
-            losses += moved(own, responded, lambda block: change(block) * odds(block))
+            gains.append(by_class(own, odds, residuals))
+            losses.append(moved(own, responded, lambda block: change(block) * odds(block)))
         return lambda block: np.asarray(
             sum(x(block)[0] for x in gains) - sum(x(block)[0] for x in losses)
         )
@@ -295,7 +289,3 @@ class Imputation(Layer):
         both = np.where(self.responded & other.responded, 1 / (p * q), 0.0)
         spread = np.nansum(both * np.sqrt((1 - p) * (1 - q)), axis=1)
         return np.where(spread > 0, (both - self._ones).sum(axis=1) / spread, 0.0).clip(-1, 1)
-
-
-def _one_of(factors: PerBlock, p: int, block: Block) -> Floats:
-    return factors(block)[p : p + 1]

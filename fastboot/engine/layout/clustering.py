@@ -7,8 +7,7 @@ import numpy as np
 
 from fastboot.arrays import Flags, Floats, Ints, group_sums, pick, side_by_side
 from fastboot.engine.layout.stage import Stage
-
-SURE = 4.0  # standard errors by which the pairs must differ from independent ones
+from fastboot.kernels import _clustering
 
 
 @dataclass(frozen=True)
@@ -30,20 +29,11 @@ class Clustering:
         clustered = [each for each in stages if each.width < each.unit.shape[1]]
         if not clustered or not stages[0].probability.any():
             return None
-        stage, chance = clustered[-1], np.where(is_in & (chance > 0), chance, 1.0)
+        stage = clustered[-1]
         unit = pick(stage.unit, rows)
-
-        def over_pairs(values: Floats) -> Floats:
-            sums, squares = (group_sums(unit, stage.width, x) for x in (values, values**2))
-            return np.asarray((sums**2 - squares).cumsum(axis=1)[:, -1:])
-
-        odds = np.maximum(1 / chance - 1, 0.0) * counts
-        together, most = over_pairs(odds - (counts & ~is_in)), over_pairs(np.sqrt(odds / chance))
-        is_clear = (together > SURE * np.sqrt(2 * abs(over_pairs(odds / chance)))) & (most > 0)
-        if not is_clear.any():
+        share = np.empty((max(map(len, [unit, is_in, chance, counts])), unit.shape[1]))
+        if not _clustering.shares(unit, stage.width, is_in, chance, counts, share):
             return None
-        share = np.minimum(together / most.clip(1e-300), 1.0)
-        share = np.where(is_clear, share, 0.0) * np.ones(unit.shape)
         for below in stages[len(clustered) :]:  # two rows are both drawn less often than one
             share = share * pick(pick(below.probability, below.unit), rows)
         return Clustering(unit, stage.width, share)
