@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 import numpy as np
 
 from fastboot import checks
-from fastboot.arrays import Flags, Floats, Ints, for_each_sample, pick
+from fastboot.arrays import Flags, Floats, Ints, for_each_sample, order_by, pick
 from fastboot.checks import Text
 from fastboot.engine.block import Block
 from fastboot.engine.sample import Sample
@@ -106,11 +106,12 @@ class _CustomEstimator(Estimator):
     def __init__(self, statistic: Custom, columns: list[Floats], domains: Domains) -> None:
         sample, self.function, self.parts = domains.sample, statistic.function, []
         is_vector = isinstance(statistic.columns, str)
-        for g in range(domains.count):
-            rows, sizes = domains.rows_of(g)
-            if statistic.sort:
-                key = np.where(domains.codes == g, columns[0], np.inf)
-                rows = np.argsort(key, axis=1, kind="stable")[:, : sizes.max()]
+        by_value = np.argsort(columns[0], axis=1, kind="stable") if statistic.sort else None
+        order, bounds = order_by(pick(domains.codes, by_value), domains.count)
+        order = order if by_value is None else pick(by_value, order)
+        for start, sizes in zip(bounds.T, np.diff(bounds).T, strict=False):
+            places = (start[:, None] + np.arange(sizes.max())).clip(max=domains.n_rows - 1)
+            rows = by_value if domains.group is None else pick(order, places)
             chosen = [for_each_sample(pick(column, rows), sample.n_samples) for column in columns]
             values = np.array(chosen[0]) if is_vector else np.dstack(chosen)
             values.setflags(write=False)
