@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from fastboot import checks, limits
-from fastboot.arrays import NO_INDEX, Flags, Floats, Ints, group_sums, only, pick, rows_where
+from fastboot.arrays import NO_INDEX, Flags, Floats, Ints, group_sums, only, pick
 from fastboot.engine.block import Block, PerBlock
 from fastboot.engine.sample import Influence, Sample
 from fastboot.engine.weights.base import Terms
@@ -144,11 +144,9 @@ class Domains:
         """Each row's value of its domain (S, G); arbitrary for rows outside them all."""
         return per_domain if per_domain.shape[1] == 1 else pick(per_domain, self.codes)
 
-    def rows_of(self, g: int) -> tuple[Ints | None, Ints]:
-        """The rows of one domain, as `rows_where` gives them, or None for all."""
-        if self.group is None:
-            return None, np.array([self.n_rows])
-        return rows_where(self.group == g)
+    def crossed(self, cell: Ints) -> Ints:
+        """Each row's group (S, n), where every `cell` holds all G domains in turn."""
+        return cell if self.group is None else only(self.group >= 0, cell * self.count + self.group)
 
     def centred(self, values: Floats) -> tuple[Floats, Floats]:
         """Values less their domain's value nearest to zero, and those origins (S, G).

@@ -1,5 +1,6 @@
 """Estimators that are a formula in weighted totals. These never visit a row per replicate."""
 
+from abc import abstractmethod
 from collections.abc import Sequence
 from itertools import product
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fastboot import limits
-from fastboot.arrays import Flags, Floats, Ints
+from fastboot.arrays import Flags, Floats, Ints, side_by_side
 from fastboot.engine.block import Block, PerBlock
 from fastboot.engine.sample import Influence
 from fastboot.engine.weights.base import Terms
@@ -91,14 +92,12 @@ def _in_units(domains: Domains, columns: Sequence[Floats]) -> tuple[list[Floats]
     units = [np.ldexp(1.0, np.frexp(domains.sums(abs(y)))[1]) for y in centred]
     pairs = zip(centred, units, strict=True)
     scaled: list[Floats] = [y / domains.to_rows(unit) for y, unit in pairs]
-    return scaled, np.stack(np.broadcast_arrays(*units), axis=1)
+    return scaled, side_by_side(*(unit[:, None] for unit in units))
 
 
 def _centre_all(domains: Domains, columns: Sequence[Floats]) -> tuple[list[Floats], Floats]:
     centred, origins = zip(*map(domains.centred, columns), strict=True)
-    if len(origins) == 1:
-        return list(centred), origins[0][:, None]
-    return list(centred), np.stack(np.broadcast_arrays(*origins), axis=1)
+    return list(centred), side_by_side(*(origin[:, None] for origin in origins))
 
 
 def means(
@@ -173,58 +172,68 @@ def cell_names(kind: str, levels: dict[str, Sequence[Any]]) -> list[str]:
     return [f"{kind}({each})" for each in map(", ".join, parts)] if levels else [kind]
 
 
-class LevelTotals(Estimator):
-    """The weight of each of some cells in each domain, or its share of the domain's weight.
+class InCells(Estimator):
+    """The weight of the rows that each output marks, or its share of the domain's weight.
 
-    The cells cross the `levels` of each column. `cell` (S, n) is each row's place among them, or
-    their number if it is in none.
+    Each row lies in one `cell` (S, n), and cells are totalled as groups, so that a row costs the
+    same for any number of outputs.
     """
+
+    is_share = True
+
+    def __init__(self, names: Sequence[str], domains: Domains, cell: Ints, n_cells: int) -> None:
+        super().__init__(names, domains)
+        self.cell, self.groups = cell, Terms([None], domains.crossed(cell), n_cells * domains.count)
+        self._totals = self.sample.weights.totals(self.groups)
+
+    @abstractmethod
+    def marks(self, t: int) -> Flags:
+        """The rows (S, n) that output t counts."""
+
+    def by_cell(self, totals: Floats) -> Floats:
+        """Totals (S, `groups`, ...) as (S, cells, G, ...)."""
+        return totals.reshape(len(totals), -1, self.domains.count, *totals.shape[2:])
+
+    @property
+    def whole(self) -> Floats:
+        """The full sample's totals (S, cells, G)."""
+        return self.by_cell(self._totals(self.sample.full)[0, ..., 0])
+
+    def influence(self) -> Sequence[Influence]:
+        if not self.is_share:
+            ones = np.ones((self.sample.n_samples, 1))
+            return OnDemand(lambda t: Influence(self.marks(t) * ones), len(self.names))
+        shares, size = np.nan_to_num(self(self.sample.full)[..., 0]), self.whole.sum(axis=1)
+        size = self.domains.to_rows(np.where(abs(size) > 0, size, np.inf))
+
+        def of_output(t: int) -> Influence:
+            return Influence((self.marks(t) - self.domains.to_rows(shares[:, t])) / size)
+
+        return OnDemand(of_output, len(self.names))
+
+    def in_totals(self) -> InTotals:
+        columns = OnDemand(lambda q: self.marks(q - 1) * 1.0 if q else None, len(self.names) + 1)
+        if self.is_share:
+            return InTotals(_formulas.RATIO, columns)
+        return InTotals(_formulas.TOTAL, columns, (slice(1, None),))
+
+
+class LevelTotals(InCells):
+    """Each output is a cell that crosses the `levels` of the columns. One more holds other rows."""
 
     def __init__(
         self, domains: Domains, cell: Ints, levels: dict[str, Sequence[Any]], is_share: bool
     ) -> None:
         names = cell_names("share" if is_share else "count", levels)
-        super().__init__(names, domains)
-        self.cell, self.levels = cell, levels
-        self.interval = OF_SHARES if is_share else "t"
+        super().__init__(names, domains, cell, len(names) + bool(cell.max() == len(names)))
+        self.levels, self.interval = levels, OF_SHARES if is_share else "t"
         self.is_share = self.needs_two_psus = is_share
-        n_slots = len(names) + bool(cell.max() == len(names))
-        group = cell
-        if domains.group is not None:
-            group = np.where(domains.group < 0, -1, cell * domains.count + domains.group)
-        self.groups = Terms([None], group, n_slots * domains.count)
-        self._totals = self.sample.weights.totals(self.groups)
 
-    def by_cell(self, totals: Floats) -> Floats:
-        """Totals (S, `groups`, ...) as (S, slots, G, ...). The first slots are the cells."""
-        return totals.reshape(len(totals), -1, self.domains.count, *totals.shape[2:])
+    def marks(self, t: int) -> Flags:
+        return np.asarray(self.cell == t)
 
     def __call__(self, block: Block) -> Floats:
         totals = self.by_cell(np.ascontiguousarray(self._totals(block)[0]))
         if self.is_share:
             _tables.to_shares(totals.reshape(*totals.shape[:2], -1))
         return totals[:, : len(self.names)]
-
-    @property
-    def whole(self) -> Floats:
-        """The full sample's totals (S, slots, G)."""
-        return self.by_cell(self._totals(self.sample.full)[0, ..., 0])
-
-    def influence(self) -> Sequence[Influence]:
-        totals = self.whole
-        whole, ones = totals.sum(axis=1), np.ones((self.sample.n_samples, 1))
-        to_rows = self.domains.to_rows
-
-        def of_cell(k: int) -> Influence:
-            values = (self.cell == k) * ones
-            if self.is_share:
-                values = np.nan_to_num((values - to_rows(totals[:, k] / whole)) / to_rows(whole))
-            return Influence(values)
-
-        return OnDemand(of_cell, len(self.names))
-
-    def in_totals(self) -> InTotals:
-        columns = OnDemand(lambda q: (self.cell == q - 1) * 1.0 if q else None, len(self.names) + 1)
-        if self.is_share:
-            return InTotals(_formulas.RATIO, columns)
-        return InTotals(_formulas.TOTAL, columns, (slice(1, None),))

@@ -150,7 +150,7 @@ class Quantile(_OfDistribution):
                 if self._as_shares:
                     estimator = self._shares(estimator, y, auxiliaries)
             elif self._as_shares:  # for Woodruff's method: the CDF at quantiles that stay fixed
-                inversion = Inversion.of(y, domains, sample.final[None], p, rule)
+                inversion = Inversion(y, domains, sample.final[None], p, rule)
                 at = self._thresholds(inversion.estimate)
                 estimator = shares_up_to(names, domains, y, at, p, deck)
                 if deck:  # the interval must centre on the share of the column that it inverts
@@ -185,9 +185,9 @@ class Quantile(_OfDistribution):
         estimate = fit_at = quantiles(sample.full)[..., 0]
         if domains.are_parts:
             everyone = Domains.where(sample, np.isfinite(y))
-            fit_at = Inversion.of(y, everyone, sample.final[None], p, RULES["math"]).estimate
+            fit_at = Inversion(y, everyone, sample.final[None], p, RULES["math"]).estimate
         names, at = quantiles.names, self._thresholds(estimate)
         shares = ModelDistribution(names, domains, auxiliaries, y, SHARE, fit_at[..., 0], at)
         weights = quantiles.tilted.swapaxes(0, 1)
-        shares.inversion = Inversion.of(y, domains, weights, p, RULES[self.rule], estimate)
+        shares.inversion = Inversion(y, domains, weights, p, RULES[self.rule], estimate)
         return shares

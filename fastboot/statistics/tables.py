@@ -209,8 +209,7 @@ class Table(_OfLevels):
 
 def _split(domains: Domains, name: str, labels: Labels) -> Domains:
     """Each domain within each level of another column."""
-    group = np.where(domains.codes < 0, -1, labels.codes * domains.count + domains.codes)
     levels = labels.levels
     if domains.by:
         levels = [(level, *key.values()) for level in levels for key, _ in domains.named]
-    return Domains(domains.sample, group, (name, *domains.by), levels)
+    return Domains(domains.sample, domains.crossed(labels.codes), (name, *domains.by), levels)

@@ -1,19 +1,16 @@
 """The share of each domain with y at or below each of some thresholds, and its inverse."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from fastboot.arrays import Flags, Floats, pick
 from fastboot.engine.block import Block
-from fastboot.engine.sample import Influence
-from fastboot.engine.weights.base import Terms
 from fastboot.estimators import of_totals
-from fastboot.estimators.base import Domains, Estimator, InTotals, OnDemand
+from fastboot.estimators.base import Domains, Estimator
 from fastboot.estimators.ranks.windows import Rule, SortedRows
-from fastboot.kernels import _formulas, _rules
+from fastboot.kernels import _bins, _rules
 
 FEW = 8  # up to this many thresholds, an indicator for each is the quicker way
 
@@ -35,76 +32,41 @@ def shares_up_to(
     return of_totals.means(names, domains, [each * 1.0 for each in below])
 
 
-class BinnedShares(Estimator):
-    """The bins between thresholds are totalled as groups, so a row costs the same for any T."""
+class BinnedShares(of_totals.InCells):
+    """Its cells are the bins between thresholds."""
 
     def __init__(
         self, names: Sequence[str], domains: Domains, y: Floats, at: Floats, rank: Floats
     ) -> None:
-        super().__init__(names, domains)
         self.y, self.at = y, at
         _, first, self._place = np.unique(rank, return_index=True, return_inverse=True)
-        if at.size == len(rank):
-            n_passed = np.searchsorted(at.ravel()[first], y)
-        else:
-            n_passed = np.zeros((len(at), domains.n_rows), np.int64)
-            for t in first:
-                n_passed += y > domains.to_rows(at[:, t])
-        slot = np.where(domains.codes < 0, -1, n_passed * domains.count + domains.codes)
-        n_slots = (len(first) + 1) * domains.count
-        self._totals = self.sample.weights.totals(Terms([None], slot, n_slots))
+        bins = np.empty((max(len(y), len(at), len(domains.codes)), domains.n_rows), np.int64)
+        _bins.count_passed(y, domains.codes, at[:, first].swapaxes(1, 2), bins)
+        super().__init__(names, domains, bins, len(first) + 1)
 
-    def _cumulated(self, block: Block) -> Floats:
-        mass = self._totals(block)[0]
-        mass = mass.reshape(len(mass), -1, self.domains.count, block.size)
-        return np.cumsum(mass, axis=1, out=mass)
+    def marks(self, t: int) -> Flags:
+        return self.y <= self.domains.to_rows(self.at[:, t])
 
     def __call__(self, block: Block) -> Floats:
-        cumulated = self._cumulated(block)
+        mass = self.by_cell(self._totals(block)[0])
+        cumulated = np.cumsum(mass, axis=1, out=mass)
         out = block.empty(len(cumulated), len(self.names), *cumulated.shape[2:])
         np.take(cumulated, self._place, axis=1, out=out, mode="clip")
         out /= cumulated[:, -1:]
         return out
 
-    def in_totals(self) -> InTotals:
-        def column(q: int) -> Floats | None:
-            return (self.y <= self.domains.to_rows(self.at[:, q - 1])) * 1.0 if q else None
 
-        return InTotals(_formulas.RATIO, OnDemand(column, len(self.names) + 1))
-
-    def influence(self) -> Sequence[Influence]:
-        cumulated, domains = self._cumulated(self.sample.full)[..., 0], self.domains
-        total = np.where(cumulated[:, -1] == 0, np.inf, cumulated[:, -1])
-
-        def of_output(t: int) -> Influence:
-            share = domains.to_rows(cumulated[:, self._place[t]] / total)
-            is_below = self.y <= domains.to_rows(self.at[:, t])
-            return Influence((is_below - share) / domains.to_rows(total))
-
-        return OnDemand(of_output, len(self.names))
-
-
-@dataclass(frozen=True)
 class Inversion:
     """The full sample's distribution function for each of T quantiles, ready to be inverted."""
 
-    sorted: SortedRows
-    weights: Floats  # (T, S, 1, rows)
-    estimate: Floats  # (S, T, G)
-    p: Floats  # (T,)
-    rule: Rule
-
-    @staticmethod
-    def of(
-        y: Floats, domains: Domains, weights: Floats, p: Floats, rule: Rule, estimate: Any = None
-    ) -> "Inversion":
-        rows = SortedRows.of(y, domains)
-        ordered = np.stack([pick(each, rows.rows) for each in weights])
-        found = Inversion(rows, ordered[:, :, None], estimate, p, rule)
-        if estimate is None:
-            shape = domains.sample.n_samples, len(p), domains.count
-            estimate = found(np.broadcast_to(p.clip(_rules.LEAST)[:, None], shape))
-        return replace(found, estimate=estimate)
+    def __init__(
+        self, y: Floats, domains: Domains, weights: Floats, p: Floats, rule: Rule, at: Any = None
+    ) -> None:
+        """`weights` are (T or 1, S, n). The quantiles (S, T, G) are found, unless they are `at`."""
+        self.sorted, self.p, self.rule = SortedRows.of(y, domains), p, rule
+        self.weights = np.stack([pick(each, self.sorted.rows) for each in weights])[:, :, None]
+        reached = np.full((domains.sample.n_samples, len(p), domains.count), p[:, None])
+        self.estimate: Floats = self(reached.clip(_rules.LEAST)) if at is None else at
 
     def is_tied(self) -> Flags:
         """Whether several rows lie on each quantile: (S, T, G)."""
