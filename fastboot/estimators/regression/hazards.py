@@ -5,15 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastboot.arrays import Flags, Floats, Ints, for_each_sample, group_sums, order_by, pick
+from fastboot.arrays import Floats, Ints, for_each_sample, order_by, pick
 from fastboot.engine.sample import Influence
 from fastboot.estimators.base import OnDemand
 from fastboot.estimators.regression.coefficients import Coefficients
 from fastboot.estimators.regression.model_matrix import ModelMatrix
 from fastboot.frozen import lazy
-from fastboot.kernels import _cox, _regression
-
-TIED = 1e-10  # relative: times like exit - entry differ by rounding alone
+from fastboot.kernels import _cox, _regression, _risk_sets
 
 
 class Survival(NamedTuple):
@@ -44,21 +42,13 @@ class Hazards(Coefficients):
     @lazy
     def _risk_sets(self) -> _cox.Problem:
         matrix, rows, survival = self.matrix, self._rows, self.survival
-
-        def changes(values: np.ndarray, slack: float = 0.0) -> Flags:
-            ordered = pick(values, rows)
-            return ~(abs(np.diff(ordered, prepend=np.nan)) <= slack * abs(ordered))
-
-        starts = changes(survival.stratum) | changes(self.domains.codes)
-        is_first = starts | changes(survival.time, TIED)
-        event, time = pick(survival.event, rows), is_first.cumsum(axis=1) - 1
-        n_any = group_sums(time, time.shape[1], event)
-        n_tied = group_sums(time, time.shape[1], event * (self._final != 0))
-        at_last = pick(np.maximum(n_tied, n_any > 0), time) * np.roll(is_first, -1, axis=1)
+        time, event, stratum = (pick(each, rows) for each in survival[:3])
+        n_tied, starts = np.zeros(time.shape, np.int64), np.zeros(time.shape, bool)
+        _risk_sets.find_ties(time, event, stratum, self._final, self.problem.bounds, n_tied, starts)
         units = np.eye(matrix.size)[1:, None, None] + 0 * self._start
         x = np.stack([pick(matrix.times(unit), rows) for unit in units], axis=1)
         shared = self.problem.bounds, self.problem.aliased, survival.is_efron
-        return _cox.Problem(x, event > 0, at_last.astype(np.int64), starts, *shared)
+        return _cox.Problem(x, event > 0, n_tied, starts, *shared)
 
     def _solve(self, problem: _regression.Problem, weights: Floats, out: Floats) -> Floats:
         risk_sets = self._risk_sets._replace(aliased=problem.aliased)
