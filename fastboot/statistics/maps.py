@@ -1,6 +1,5 @@
 """Functions from O outputs to others, for S samples with R values each: (S, O, R) -> (S, O', R)."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -12,32 +11,8 @@ from fastboot.arrays import Flags, Floats
 STEP = 1e-4  # of a central difference, in standard errors
 
 
-class Tangent(ABC):
-    """A linear map that knows which inputs each of its outputs uses."""
-
-    @abstractmethod
-    def __call__(self, values: Floats) -> Floats: ...
-
-    @abstractmethod
-    def least(self, values: Floats) -> Floats:
-        """The least of `values` (S, O) that each output uses; infinity if it uses none."""
-
-
-class Map(ABC):
-    @abstractmethod
-    def __call__(self, values: Floats) -> Floats: ...
-
-    @abstractmethod
-    def tangent(self, estimate: Floats, se: Floats) -> Tangent:
-        """The derivative at `estimate` (S, O)."""
-
-    def change(self, estimate: Floats, deviations: Floats) -> Floats:
-        """How far the outputs move when the inputs deviate from `estimate`."""
-        return self(estimate[..., None] + deviations) - self(estimate[..., None])
-
-
 @dataclass(frozen=True, eq=False)
-class Matrix(Map, Tangent):
+class Matrix:
     """An undefined input spoils only the outputs that use it."""
 
     slopes: Floats  # (S or 1, O', O)
@@ -55,6 +30,7 @@ class Matrix(Map, Tangent):
         return found
 
     def least(self, values: Floats) -> Floats:
+        """The least of `values` (S, O) that each output uses; infinity if it uses none."""
         return np.where(self.uses, values[:, None], np.inf).min(axis=2)
 
     def tangent(self, estimate: Floats, se: Floats) -> "Matrix":
@@ -69,7 +45,7 @@ class Matrix(Map, Tangent):
 
 
 @dataclass(frozen=True, eq=False)
-class Function(Map):
+class Function:
     function: Callable[[Floats], Floats]  # (O, M) -> (O', M), column by column
 
     def __call__(self, values: Floats) -> Floats:
@@ -90,12 +66,15 @@ class Function(Map):
         # Where the function is flat, nothing shows which inputs it uses.
         return Matrix(slopes, uses | ~uses.any(axis=2, keepdims=True))
 
+    def change(self, estimate: Floats, deviations: Floats) -> Floats:
+        return self(estimate[..., None] + deviations) - self(estimate[..., None])
 
-class Exponential(Map):
+
+class Exponential:
     def __call__(self, values: Floats) -> Floats:
         return np.exp(values)
 
-    def tangent(self, estimate: Floats, se: Floats) -> Tangent:
+    def tangent(self, estimate: Floats, se: Floats) -> "_Diagonal":
         return _Diagonal(np.exp(estimate))
 
     def change(self, estimate: Floats, deviations: Floats) -> Floats:
@@ -103,7 +82,7 @@ class Exponential(Map):
 
 
 @dataclass(frozen=True, eq=False)
-class _Diagonal(Tangent):
+class _Diagonal:
     slopes: Floats  # (S, O)
 
     def __call__(self, values: Floats) -> Floats:
@@ -111,3 +90,9 @@ class _Diagonal(Tangent):
 
     def least(self, values: Floats) -> Floats:
         return values
+
+
+# A map's `tangent` is its derivative at an estimate (S, O), and its `change` is how far the outputs
+# move when the inputs deviate from that.
+Map = Matrix | Function | Exponential
+Tangent = Matrix | _Diagonal  # linear, and knows which inputs each of its outputs uses

@@ -142,10 +142,7 @@ class Variance(Modelled):
         auxiliaries = read_auxiliaries(self.model, sample, self.dropna)
         columns, domains = self._read(sample, self.y, known=auxiliaries.known)
         named = zip(self.y, columns, strict=True)
-        found = [CalibratedVariance(self._label(k), k, y, domains, auxiliaries) for k, y in named]
-        for estimator in found:
-            estimator.interval = "log"
-        return found
+        return [CalibratedVariance(self._label(k), k, y, domains, auxiliaries) for k, y in named]
 
 
 class _OfTwo(Statistic):

@@ -139,7 +139,7 @@ class RatioEstimator(Estimator):
         self.summed, self.is_total, self.needs_two_psus = summed, not summed.is_mean, summed.is_mean
         x, ys = auxiliaries.x[0], summed.columns
         self._first = auxiliaries.first.totals([x])
-        model_terms = [None, x[:, : auxiliaries.n_second]]
+        model_terms = [None, x[:, : auxiliaries.first.n_second]]
         if domains.group is None:  # one pass serves the model and y
             self._second = self.sample.weights.totals(Terms([*model_terms, *ys]))
         else:
@@ -203,7 +203,7 @@ def pair_sums(model: Sequence[Floats], weights: Floats, base: Floats, groups: Te
 class CalibratedVariance(Estimator):
     """Half the mean of (y_i - y_j)**2, with pair weights calibrated on its model expectation."""
 
-    min_rows = 3
+    min_rows, interval = 3, "log"
 
     def __init__(
         self, label: str, name: str, y: Floats, domains: Domains, auxiliaries: Auxiliaries

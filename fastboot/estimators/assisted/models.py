@@ -123,10 +123,6 @@ class Auxiliaries:
     def has_intercept(self) -> bool:
         return not isinstance(self.model, RatioModel)
 
-    @property
-    def n_second(self) -> int:
-        return self.first.n_second
-
     def scaled(self) -> list[Floats]:
         """x on a scale that suits a fit, which changes no fitted value."""
         if isinstance(self.model, LinearModel):
@@ -195,7 +191,7 @@ class LinearFit:
     """A ratio or linear model, refitted in each replicate and evaluated on the first phase."""
 
     def __init__(self, auxiliaries: Auxiliaries, y: Floats, used: Flags | None) -> None:
-        x, variance, n = auxiliaries.scaled(), auxiliaries.variance, auxiliaries.n_second
+        x, variance, n = auxiliaries.scaled(), auxiliaries.variance, auxiliaries.first.n_second
         self.y, self.used = y, np.ones((1, n)) if used is None else used * 1.0
         columns = [*x, np.ones_like(x[0]) if variance is None else variance]
         self.columns = np.stack(np.broadcast_arrays(*columns), axis=1)
