@@ -29,11 +29,12 @@ from fastboot.engine.layout.stage import Stage
 from fastboot.errors import InputError
 from fastboot.frozen import parts
 from fastboot.kernels import _sampling, _unequal
-from fastboot.seeds import FIRST_STAGE, derive
+from fastboot.seeds import FIRST_STAGE, SECOND_STAGE, derive
 from fastboot.simulation.plans.base import Plan, Sampler, Size
 
 # The columns that a drawn sample gains when a user looks at it.
 WEIGHT, PSU, COUNTS, PHASE2 = "_weight", "_psu", ("_N", "_N_within"), "_phase2"
+PROBABILITY, ORDER = "_probability", "_order"
 FIXED_SIZE = {
     "sampford": _unequal.SAMPFORD,
     "systematic": _unequal.SYSTEMATIC,
@@ -57,10 +58,9 @@ def sizes_to_draw(argument: str, size: Size, available: Ints, levels: Sequence[A
     for label, code in zip(size, Labels(take, levels).position(list(size)), strict=True):
         if code is None:
             raise InputError(f"{argument} names {label!r}, which is not a label in the population.")
-        take[0, code] = 1
         own[code] = sizes_to_draw(argument, size[label], available[:, [code]], ())
-    if not take.all():
-        lacking = [repr(levels[code]) for code in np.flatnonzero(take == 0).tolist()]
+    if len(own) < take.shape[1]:
+        lacking = [repr(label) for code, label in enumerate(levels) if code not in own]
         raise InputError(f"{argument} has no size for {checks.listing(lacking)}.")
     return side_by_side(*(own[code] for code in sorted(own)))
 
@@ -73,12 +73,6 @@ def simple_random(keys: Words, starts: Ints, sizes: Ints, take: Ints) -> Ints:
     """Positions (S, most taken) from groups with the given starts and sizes (S, G)."""
     out = np.empty((len(keys), take.sum(axis=1).max()), np.int64)
     return _sampling.simple_random(keys, starts, sizes, take, out)
-
-
-def places_within(sizes: Ints, group: Ints) -> Ints:
-    """Each place's position inside its group, as `spread` gives those. Padding repeats the last."""
-    bounds = bounds_of(sizes)
-    return np.minimum(np.arange(group.shape[1]), bounds[:, -1:] - 1) - pick(bounds, group)
 
 
 class FramePlan(Plan):
@@ -95,6 +89,7 @@ class FramePlan(Plan):
 class FrameSampler(Sampler):
     plan: FramePlan
     reserved = {WEIGHT, PSU, *COUNTS, PHASE2}
+    has_second_stage = False
 
     def _settle(self, populations: Batch) -> None:
         plan, n, self.has_correction = self.plan, self.plan._first_size, self.is_finite
@@ -112,6 +107,7 @@ class FrameSampler(Sampler):
             self.order, offsets = order_by(live, self.frame.width)
         if plan.psu:
             self.offsets, self.unit_rows = offsets, np.diff(offsets)
+        self.rows_taken = self.unit_rows
         self.take = sizes_to_draw("The sample size", n, self.frame.size, self.strata)
         limits.SAMPLE_ROWS.check(int(self.take.sum(axis=1).max()))
         self.stratum = spread(self.take)  # of each unit drawn
@@ -126,60 +122,50 @@ class FrameSampler(Sampler):
                 f"The plan draws {take[s, h]:,} units, but {where} has {self.frame.size[s, h]:,}."
             )
 
-    def _is_uneven(self, by_unit: Ints) -> bool:
-        """Whether the units of some stratum differ in this."""
-        return bool((by_unit != self.frame.by_unit(pick(by_unit, self.frame.bounds[:, :-1]))).any())
-
     def _simple_first_stage(self, keys: Words) -> tuple[Ints, Floats]:
         """The units drawn, and their weights."""
         starts, sizes = self.frame.bounds[:, :-1], self.frame.size
         units = simple_random(derive(keys, FIRST_STAGE), starts, sizes, self.take)
         return units, pick(sizes / self.take, self.stratum)
 
-    # Below, `take` (S, H) is each stratum's count of units drawn, if that is left to chance.
-
-    def _of_drawn(self, by_unit: Ints, units: Ints, take: Ints | None = None) -> Ints:
-        """A count for each unit drawn: 0 for padding, and (1, m) if it cannot differ by sample."""
-        counts = pick(by_unit, units if self.sizes_vary else units[:1])
-        return counts * leading((self.take if take is None else take).sum(axis=1), units.shape[1])
-
-    def _whole_units(self, units: Ints, take: Ints | None = None) -> tuple[Ints, Ints | None]:
-        """The places in `order` of the units' rows, and the units' counts of rows."""
-        if not self.plan.psu:
-            return units, None
-        sizes = self._of_drawn(self.unit_rows, units, take)
-        psu = spread(sizes)
-        return pick(pick(self.offsets, units), psu) + places_within(sizes, psu), sizes
-
-    def _assemble(
-        self,
-        places: Ints,
-        sizes: Ints | None,
-        weights: Floats,
-        within: Any = None,
-        take: Any = None,
+    def _sample_of(
+        self, keys: Words, units: Ints, weights: Floats, take: Ints | None = None
     ) -> tuple[Columns, Layout]:
-        """From the rows drawn, and each unit's count of them, weight and `within` population."""
+        """From the units drawn and their weights. `take` (S, H) counts them, if chance does."""
         take, stratum = (self.take, self.stratum) if take is None else (take, spread(take))
-        n_rows = (take if sizes is None else sizes).sum(axis=1)
-        own = np.minimum(np.arange(places.shape[1]), n_rows[:, None] - 1)  # each row as a unit
-        psu = own if sizes is None else spread(sizes)
+        n_rows = take.sum(axis=1)
+        if self.plan.psu:  # counts that cannot differ by sample are held once
+            counts = pick(self.rows_taken, units if self.sizes_vary else units[:1])
+            counts = counts * leading(n_rows, units.shape[1])
+            n_rows, starts = counts.sum(axis=1), pick(self.offsets, units)
+        own = np.minimum(np.arange(n_rows.max()), n_rows[:, None] - 1)  # each row as a unit
+        psu = spread(counts) if self.plan.psu else own
         uncounted = np.full(self.take.shape, np.inf)
         population = self.frame.size * 1.0 if self.has_correction else uncounted
-        stages = [Stage(psu, stratum, take, population)]
-        if sizes is not None and within is not None and self.has_correction:
-            stages.append(Stage(own, psu, sizes, np.maximum(within, 1.0)))
+        stages, places = [Stage(psu, stratum, take, population)], units
+        if self.has_second_stage:
+            sizes = pick(self.unit_rows, units)
+            places = simple_random(derive(keys, SECOND_STAGE), starts, sizes, counts)
+            weights = weights * sizes / np.maximum(counts, 1)
+            if self.has_correction:
+                stages.append(Stage(own, psu, counts, np.maximum(sizes, 1.0)))
+        elif self.plan.psu:
+            places = pick(starts - bounds_of(counts)[:, :-1], psu) + own
         weights = pick(weights, psu) * leading(n_rows, places.shape[1])
         lonely_psu = getattr(self.plan, "lonely_psu", "fail")
         layout = Layout(len(places), n_rows, weights, tuple(stages), self.names, lonely_psu)
         return self._sampled(pick(self.order, places)), layout
 
     def _added_columns(self, layout: Layout) -> dict[str, Floats]:
-        columns = {WEIGHT: layout.weights}
+        columns, first = {WEIGHT: layout.weights}, layout.first_stage
         for name, stage in zip(COUNTS, layout.stages, strict=False):
             if np.isfinite(stage.population).any():
                 columns[name] = stage.by_row(stage.population)
-        return columns | ({PSU: layout.first_stage.unit * 1.0} if self.plan.psu else {})
+        if self.plan.psu:
+            columns[PSU] = first.unit * 1.0
+        if first.unequal is not None:
+            columns[PROBABILITY] = pick(first.unequal, first.unit)
+        return columns | ({} if layout.order is None else {ORDER: first.unit * 1.0})
 
     def _first_phase(self, data: dict[str, Any]) -> dict[str, Any]:
         """The arguments that declare it, by those columns."""

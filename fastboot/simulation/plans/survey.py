@@ -23,6 +23,8 @@ from fastboot.seeds import FIRST_STAGE, SECOND_STAGE, derive, uniforms
 from fastboot.simulation.plans.base import Drawable, Sampler, SampleSize
 from fastboot.simulation.plans.frame import (
     IN_FRAME_ORDER,
+    ORDER,
+    PROBABILITY,
     Draw,
     Drawn,
     FramePlan,
@@ -30,12 +32,10 @@ from fastboot.simulation.plans.frame import (
     has_fractions,
     inclusion_probabilities,
     proportional,
-    simple_random,
     sizes_to_draw,
     uncertain_units,
 )
 
-PROBABILITY, ORDER = "_probability", "_order"  # more columns that a drawn sample may gain
 NO_UNBIASED_VARIANCE = (
     "A sample that is drawn in the frame's order has no unbiased variance estimator: the bias "
     "depends on that order. draw='sampford' does not."
@@ -107,17 +107,17 @@ class _SurveySampler(FrameSampler):
 
     def _settle(self, populations: Batch) -> None:
         super()._settle(populations)
-        plan = self.plan
-        frame, wanted = self.frame, self.unit_rows
+        plan, frame = self.plan, self.frame
         self.has_correction &= plan.size is None or plan.draw is not None
+        self.has_second_stage = plan.n_within is not None
         if isinstance(plan.n_within, Mapping):
             if has_fractions(plan.n_within):
                 raise InputError("n_within takes one fraction, or whole numbers by stratum.")
             by_stratum = sizes_to_draw("n_within", plan.n_within, frame.size, self.strata)
-            wanted = frame.by_unit(by_stratum)
+            self.rows_taken = np.minimum(frame.by_unit(by_stratum), self.unit_rows)
         elif plan.n_within is not None:
             wanted = sizes_to_draw("n_within", plan.n_within, self.unit_rows, ())
-        self.rows_taken = np.minimum(wanted, self.unit_rows) if plan.n_within else wanted
+            self.rows_taken = np.minimum(wanted, self.unit_rows)
         self.sizes_vary |= bool(plan.psu) and self._is_uneven(self.rows_taken)
         is_even = not plan.psu or not self._is_uneven(self.unit_rows)
         self.shares_layout = is_even and plan.size is None and not self.population.is_drawn
@@ -127,6 +127,10 @@ class _SurveySampler(FrameSampler):
             measure = self.population.finite(plan.size)
             self.population.require(measure > 0, plan.size, "is not positive")
             self.measure = group_sums(frame.unit, frame.width, self.is_live * 1.0, measure)
+
+    def _is_uneven(self, by_unit: Ints) -> bool:
+        """Whether the units of some stratum differ in this."""
+        return bool((by_unit != self.frame.by_unit(pick(by_unit, self.frame.bounds[:, :-1]))).any())
 
     @lazy
     def ends(self) -> Floats:
@@ -141,7 +145,7 @@ class _SurveySampler(FrameSampler):
 
     def _select(self, keys: Words, runs: Ints) -> tuple[Columns, Layout]:
         draw = self._proportional_first_stage if self.plan.size else self._simple_first_stage
-        return self._within(keys, *draw(keys))
+        return self._sample_of(keys, *draw(keys))
 
     @property
     def _expected(self) -> Floats:
@@ -186,20 +190,12 @@ class _SurveySampler(FrameSampler):
 
         return Drawable(found, self.order, weights, draws)
 
-    def _within(
-        self, keys: Words, units: Ints, weights: Floats, take: Ints | None = None
-    ) -> tuple[Columns, Layout]:
-        """The sample of the rows of the PSUs drawn."""
-        if self.plan.n_within is None:
-            places, counts = self._whole_units(units, take)
-            return self._assemble(places, counts, weights, take=take)
-        sizes, counts = pick(self.unit_rows, units), self._of_drawn(self.rows_taken, units, take)
-        places = simple_random(derive(keys, SECOND_STAGE), pick(self.offsets, units), sizes, counts)
-        weights = weights * sizes / np.maximum(counts, 1)
-        return self._assemble(places, counts, weights, sizes, take)
-
-    def _declared(self, data: dict[str, Any], batch: Batch, **unequal: Any) -> Design:
-        return Survey(data, **self._first_phase(data), **unequal, lonely_psu=self.plan.lonely_psu)
+    def _declared(self, data: dict[str, Any], batch: Batch) -> Design:
+        options, first = self._first_phase(data), batch.layout.first_stage
+        if first.unequal is not None:
+            options |= {"probability": PROBABILITY, "sampling": first.sampling}
+        order = None if batch.layout.order is None else ORDER
+        return Survey(data, **options, order=order, lonely_psu=self.plan.lonely_psu)
 
 
 class _UnequalSampler(_SurveySampler):
@@ -217,7 +213,6 @@ class _UnequalSampler(_SurveySampler):
                 "model's. Leave truth out."
             )
         self.sizes_vary |= self.sampling == "poisson"
-        self.is_ordered = plan.draw in IN_FRAME_ORDER
         # Units are numbered by their labels, but listed as their rows come.
         self.listing = np.arange(frame.width)[None] if plan.strata else self.order
         if plan.psu:
@@ -250,26 +245,15 @@ class _UnequalSampler(_SurveySampler):
         weights = take.any(axis=1, keepdims=True) / probability
         if self.sampling == "poisson":
             take, names = _without_empty_strata(take, names)
-        columns, layout = self._within(keys, pick(self.listing, places), weights, take)
+        columns, layout = self._sample_of(keys, pick(self.listing, places), weights, take)
         first, *later = layout.stages
         if self.has_correction:
             endless = np.full((1, take.shape[1]), np.inf)
             first = replace(first, population=endless, sampling=self.sampling, unequal=probability)
-        if self.is_ordered:
+        if self.plan.draw in IN_FRAME_ORDER:
             cautions = {NO_UNBIASED_VARIANCE: True}
             layout = replace(layout, order=np.arange(first.width)[None], cautions=cautions)
         return columns, replace(layout, stages=(first, *later), strata=names)
-
-    def _added_columns(self, layout: Layout) -> dict[str, Floats]:
-        columns, stage = super()._added_columns(layout), layout.first_stage
-        if self.has_correction:
-            columns[PROBABILITY] = pick(stage.probability, stage.unit)
-        return columns | ({ORDER: stage.unit * 1.0} if self.is_ordered else {})
-
-    def _declared(self, data: dict[str, Any], batch: Batch, **unequal: Any) -> Design:
-        if self.has_correction:
-            unequal = {"probability": PROBABILITY, "sampling": self.sampling}
-        return super()._declared(data, batch, order=ORDER if self.is_ordered else None, **unequal)
 
 
 def _without_empty_strata(take: Ints, names: GroupNames) -> tuple[Ints, GroupNames]:

@@ -24,7 +24,6 @@ from fastboot.simulation.plans.frame import (
     FrameSampler,
     has_fractions,
     inclusion_probabilities,
-    places_within,
     proportional,
     simple_random,
     sizes_to_draw,
@@ -93,13 +92,13 @@ class _TwoPhaseSampler(FrameSampler):
         if (second > self.take).any():
             raise InputError("n2 is larger than n1.")
         if plan.phase2_size is None:
-            self.first_few = places_within(self.take, self.stratum) < pick(second, self.stratum)
+            stops = pick(self.take.cumsum(axis=1) - self.take + second, self.stratum)
+            self.first_few = np.arange(stops.shape[1]) < stops
         self.sizes_vary |= plan.phase2_draw == "poisson"
         self.shares_layout = plan.phase2_size is None and not self.population.is_drawn
 
     def _select(self, keys: Words, runs: Ints) -> tuple[Columns, Layout]:
-        units, weights = self._simple_first_stage(keys)
-        columns, layout = self._assemble(*self._whole_units(units), weights)
+        columns, layout = self._sample_of(keys, *self._simple_first_stage(keys))
         if self.first_few is not None:
             names = replace(self.names, noun=CELLS)
             phase = subsample(self.first_few, self.stratum, layout.is_live, names)
