@@ -193,7 +193,6 @@ class Simulation:
                 self._try_out()  # another job began it meanwhile
         experiment, sizes = self.experiment, self.sizes.items()
         self.records = {series: experiment.blank(series, size) for series, size in sizes}
-        self.finished = {series: np.zeros(size, bool) for series, size in sizes}
         if stored and (obstacle := self._resume(stored)):
             remark = f"the checkpoint {obstacle}, so these runs are as another version stored them"
             return Study(self.records, stored.manifest, stored.manifest["study"], [remark])
@@ -203,13 +202,9 @@ class Simulation:
         _report_failures(study, self.records[RUNS])
         return study
 
-    def _place(self, span: Span, part: Records) -> None:
-        self.records[span.series].place(span.start, part)
-        self.finished[span.series][span.start : span.stop] = True
-
     def _gaps(self) -> Iterator[Span]:
-        for series, flags in self.finished.items():
-            edges = np.flatnonzero(np.diff(flags, prepend=True, append=True)).tolist()
+        for series, records in self.records.items():
+            edges = np.flatnonzero(np.diff(records.is_placed, prepend=True, append=True)).tolist()
             yield from (Span(series, *pair) for pair in zip(edges[::2], edges[1::2], strict=True))
 
     def _resume(self, stored: Checkpoint) -> str | None:
@@ -219,8 +214,8 @@ class Simulation:
             # Of jobs that start together, one stores the first run and the others must match it.
             stored.write(Span(RUNS, 0, 1), compute(experiment, Span(RUNS, 0, 1)))
         for span, part in stored.blocks(set_aside=not obstacle):
-            self._place(span, part)
-        if not obstacle and (name := unrepeated(experiment, self.records, self.finished)):
+            self.records[span.series].place(span.start, part)
+        if not obstacle and (name := unrepeated(experiment, self.records)):
             obstacle = f"holds other {name} than this study now gives"
             if stored.manifest["fastboot_version"] == __version__:  # so the study has changed
                 raise stored.refusal(obstacle)
@@ -232,15 +227,14 @@ class Simulation:
 
     def _fill_gaps(self) -> None:
         experiment, total = self.experiment, sum(self.sizes.values())
-        counts = {series: int(flags.sum()) for series, flags in self.finished.items() if len(flags)}
 
         def receive(span: Span, part: Records) -> None:
             if self.stored:
                 self.stored.write(span, part)
-            self._place(span, part)
-            counts[span.series] += span.size
+            self.records[span.series].place(span.start, part)
             # The two series differ in cost but advance together, so the laggard tells the time.
-            report(min(total * counts[each] // self.sizes[each] for each in counts), total)
+            flags = (records.is_placed for records in self.records.values() if len(records))
+            report(min(total * int(np.count_nonzero(x)) // len(x) for x in flags), total)
 
         title = "Runs (through Python)" if experiment.slow_parts() else "Runs"
         with reporting(self.given.progress, title) as report, ExitStack() as stack:

@@ -127,10 +127,11 @@ class Experiment(Frozen):
         chains = tuple(each._changed(population=table) for each in self.chains)
         return self._changed(population=table, chains=chains)
 
-    def table(self, key: Any) -> Table:
+    def table(self, run: int) -> Table:
         if isinstance(self.population, Table):
             return self.population
-        return next(populations.generate(self.population, as_keys(key), None))
+        keys = self.keys(Span(RUNS, run, run + 1))
+        return next(populations.generate(self.population, keys, None))
 
     @property
     def _targets(self) -> list[Statistic]:
@@ -159,7 +160,7 @@ class Experiment(Frozen):
 
     @lazy
     def _first_size(self) -> int:
-        return self.table(self.keys(Span(RUNS, 0, 1))[0]).n_rows
+        return self.table(0).n_rows
 
     @lazy
     def fixed(self) -> tuple[Sampler, Floats]:
@@ -310,8 +311,8 @@ class Experiment(Frozen):
         if any(isinstance(each, ToTotals) for chain in self.plan._chains for each in chain.steps):
             return True
         declared, shares = self.plan._frame, set()
-        for key in self.keys(self.first_runs(4)):
-            size = declared._layout(Columns(self.table(key))).first_stage.size[0]
+        for run in range(self.first_runs(4).size):
+            size = declared._layout(Columns(self.table(run))).first_stage.size[0]
             shares.add(tuple(size / size.sum()))
         return len(shares) > 1
 

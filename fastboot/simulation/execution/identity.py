@@ -14,11 +14,10 @@ from typing import Any
 import numpy as np
 
 from fastboot import checks
-from fastboot.arrays import Flags
 from fastboot.data.table import Table
 from fastboot.frozen import Frozen, arguments, parts
 from fastboot.simulation.execution.experiment import Experiment
-from fastboot.simulation.execution.records import RUNS, Records, Span
+from fastboot.simulation.execution.records import Records, Span
 from fastboot.simulation.execution.runs import compute
 
 PYTHON = str(sys.implementation.cache_tag)  # for which a function's hash holds
@@ -27,11 +26,8 @@ OBJECTS = ("plan", "statistics", "methods", "ancillary")  # which format 1 holds
 
 def describe(experiment: Experiment, as_stored: Callable[[Any], Any]) -> dict[str, Any]:
     """What makes one study differ from another. The numbers of runs do not."""
-    table = experiment.table(experiment.keys(Span(RUNS, 0, 1))[0])
-    if table is experiment.population and experiment.column_names is not None:
-        table = table.select(experiment.column_names)
     return {
-        "population": hash_of_table(table),
+        "population": hash_of_table(experiment.trimmed().table(0)),
         "plan": as_stored(experiment.plan),
         "statistics": list(map(as_stored, experiment.statistics)),
         "methods": list(map(as_stored, experiment.methods)),
@@ -122,18 +118,16 @@ def compare(manifest: dict[str, Any], experiment: Experiment) -> tuple[list[str]
     return ([], True) if is_asked_alike else (differing, False)
 
 
-def unrepeated(
-    experiment: Experiment, records: dict[str, Records], finished: dict[str, Flags]
-) -> str | None:
+def unrepeated(experiment: Experiment, records: dict[str, Records]) -> str | None:
     """The first array that today's code gives otherwise, in the first two runs of each series.
 
     A function or a method can change in ways that no description shows. Rounding varies by version
     and CPU, and goes with the size of the estimate: a calibrated total's SE is nothing else.
     """
-    for series, flags in finished.items():
-        for run in np.flatnonzero(flags)[:2].tolist():
+    for series, stored in records.items():
+        for run in np.flatnonzero(stored.is_placed)[:2].tolist():
             fresh = compute(experiment, Span(series, run, run + 1)).arrays
-            held = {name: values[run : run + 1] for name, values in records[series].arrays.items()}
+            held = {name: values[run : run + 1] for name, values in stored.arrays.items()}
             size = np.nan_to_num(np.fmax(abs(held["estimates"]), abs(held["truths"])))
             for name in held:
                 old, new = held[name], fresh[name]

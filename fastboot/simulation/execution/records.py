@@ -40,6 +40,7 @@ class Records:
         # Each method's CPU time in each run. It differs between machines, so it is never stored.
         shape = self.arrays["variances"].shape[:2] if "variances" in self.arrays else (len(self), 0)
         self.seconds = np.full(shape, np.nan, np.float32)
+        self.is_placed = np.zeros(len(self), bool)  # the runs that `place` has copied in
 
     @staticmethod
     def blank(
@@ -86,5 +87,6 @@ class Records:
         for name, values in part.arrays.items():
             self.arrays[name][start : start + size] = values[:size]
         self.seconds[start : start + size] = part.seconds[:size]
+        self.is_placed[start : start + size] = True
         for event, counts in part.events.items():
             self._counts(event)[start : start + size] = counts[:size]
