@@ -137,15 +137,6 @@ def side_by_side(*parts: np.ndarray) -> np.ndarray:
     return np.concatenate([for_each_sample(part, n_samples) for part in parts], axis=1)
 
 
-def rows_where(mask: Flags) -> tuple[Ints, Ints]:
-    """Each sample's selected rows, padded with others to one width, and how many are selected."""
-    if len(mask) == 1:
-        rows = np.flatnonzero(mask[0])
-        return rows[None], np.array([len(rows)])
-    sizes = mask.sum(axis=1)
-    return np.argsort(~mask, axis=1, kind="stable")[:, : sizes.max()], sizes
-
-
 def _sorted(group: Ints, n_groups: int, out_rank: Ints) -> tuple[Ints, Ints]:
     offsets = np.zeros((len(group), n_groups + 2), np.int64)
     order = np.empty(group.shape, np.int64)

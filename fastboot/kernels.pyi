@@ -1,7 +1,9 @@
 # What the bridge in kernels.py loads, for type checkers in a checkout.
 from kernels import *  # noqa: F403
 from kernels import _basis as _basis
+from kernels import _bins as _bins
 from kernels import _calibration as _calibration
+from kernels import _clustering as _clustering
 from kernels import _collapse as _collapse
 from kernels import _collapsed as _collapsed
 from kernels import _cox as _cox
@@ -17,6 +19,7 @@ from kernels import _fused as _fused
 from kernels import _fused_bootstrap as _fused_bootstrap
 from kernels import _fused_quantiles as _fused_quantiles
 from kernels import _hooks as _hooks
+from kernels import _hot_deck as _hot_deck
 from kernels import _inequality as _inequality
 from kernels import _jit as _jit
 from kernels import _labels as _labels
@@ -35,6 +38,7 @@ from kernels import _ratio as _ratio
 from kernels import _regression as _regression
 from kernels import _rescaling as _rescaling
 from kernels import _response as _response
+from kernels import _risk_sets as _risk_sets
 from kernels import _rules as _rules
 from kernels import _sampling as _sampling
 from kernels import _stages as _stages

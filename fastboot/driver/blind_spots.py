@@ -79,5 +79,6 @@ def _on_noise(batch: Batch, statistic: Statistic) -> tuple[Batch, Statistic]:
         model = statistic.model if isinstance(statistic, Mean | Total) else None
         kind = Total if isinstance(statistic, Total | Count) else Mean
         model = None if isinstance(model, LogisticModel) else model
-        probe = kind(name, model=model, by=statistic.by, dropna=statistic.dropna)
+        dropna = statistic.dropna or Fact.OWN_RESPONSE in statistic._facts  # it keeps its gaps
+        probe = kind(name, model=model, by=statistic.by, dropna=dropna)
     return replace(batch, columns=columns.override(name, noise)), probe

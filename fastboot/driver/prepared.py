@@ -18,16 +18,12 @@ FEW_WEIGHTS = 1_000_000  # which are read in less time than any adjustment takes
 PASSES = 20  # over its cells, that an iterated calibration costs in a replicate
 
 
-def _bind(core: Method, batch: Batch, seeds: Words) -> Any:
-    return core._bind_rows(batch, seeds) if core._sees_rows else core._bind(batch.layout, seeds)
-
-
 def scheme_of(core: Method, batch: Batch, seeds: Words) -> Any:
     """Bound anew, unless the design was prepared for this method and seed."""
     held = batch.held
     if not (held and held.core == core and (held.seed == seeds[0] or not core._is_random)):
-        return _bind(core, batch, seeds)
-    bind = partial(_bind, held.core, batch, as_keys(held.seed))
+        return core._bind_rows(batch, seeds)
+    bind = partial(held.core._bind_rows, batch, as_keys(held.seed))
     # Supplied weights gather each request's totals into one pass, so requests cannot share them.
     scheme = bind() if batch.layout.supplied else held.once("scheme", bind)
     if not (batch.adjustments and isinstance(scheme, Scheme)):

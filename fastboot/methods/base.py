@@ -56,11 +56,11 @@ class Method(Value, ABC):
     # The kinds of design on which it takes every count from the layout. Others are not padded.
     _pads: ClassVar[Sequence[str]] = ()
 
-    _sees_rows = False  # and so is bound by `_bind_rows`
     _takes_any_statistic = True  # or it knows the user's own, and cannot be probed with another
 
     def _bind_rows(self, batch: Batch, seeds: Words) -> Any:
-        raise NotImplementedError
+        """Only a user's own method needs more than the layout."""
+        return self._bind(batch.layout, seeds)
 
     def _bind(self, layout: Layout, seeds: Words) -> Any:
         """All that follows from the structure alone, which the table of rules has accepted."""

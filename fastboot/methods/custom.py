@@ -92,7 +92,6 @@ class CustomReplicates(Bootstrap, _OfFunction):
     scale: Positive | None = None
     name: Text | None = None
     _pads = ("Survey", "TwoPhase")
-    _sees_rows = True
     _parameters = "key", "sample", "out"
     _contract = "It gets a uint64 and a read-only sample, and must fill an array of floats."
 

@@ -190,7 +190,7 @@ class Stacked(SideBySide):
         values = np.zeros((*self.estimate.shape, ends[-1]))
         for each, outputs, (start, stop) in zip(terms, self.slices, pairwise(ends), strict=True):
             values[:, outputs, start:stop] = each
-        return Deviations(values)
+        return Deviations(values, by_unit=all(part.deviations.by_unit for part in self.parts))
 
     def through(self, outputs: Sequence[Output], function: Map) -> Estimates:
         return _Sum(self, outputs, function, zip(self.parts, self.slices, strict=True))
@@ -304,17 +304,20 @@ class Overruled(Estimates):
     """
 
     def __init__(self, joint: Estimates, own: Sequence[tuple[Ints, Estimates]]) -> None:
-        self.joint, self.own = joint, own
-
-        def merged(each: Sequence[np.ndarray]) -> np.ndarray:
-            found = np.array(each[0])
-            for (positions, _), values in zip(own, each[1:], strict=True):
-                found[:, positions] = values
-            return found
-
-        found = figures(merged, [joint, *(part for _, part in own)])
+        self.joint, self.own, self._parts = joint, own, [joint, *(part for _, part in own)]
+        found = figures(self._merged, self._parts)
         super().__init__(joint.outputs, *found, self._deviations, reach=joint.reach)
         self.has_percentiles = joint.has_percentiles
+
+    def _merged(self, each: Sequence[np.ndarray]) -> np.ndarray:
+        found = np.array(each[0])
+        for (positions, _), values in zip(self.own, each[1:], strict=True):
+            found[:, positions] = values
+        return found
+
+    @property
+    def missing_information(self) -> Floats:
+        return self._merged([x.missing_information for x in self._parts])
 
     def _deviations(self) -> Deviations:
         given = self.joint.deviations

@@ -260,3 +260,19 @@ def test_refusals(call, message, rng):
 def test_a_function_of_plain_numbers_is_explained(rng):
     with pytest.raises(TypeError, match="use NumPy's functions"):
         fb.estimate(survey(survey_data(rng)), fb.Mean("y")).transform(lambda t: math.log(t[0]))
+
+
+def test_a_part_keeps_its_diagnostics_among_others(rng):
+    data = survey_data(rng)
+    design = survey(data | {"p": data["y"] + rng.normal(size=len(data["y"]))})
+    pooled = fb.Plausible(fb.Mean("v"), {"v": ["y", "p"]})
+    both = fb.estimate(design, [pooled, fb.LowIncomeProportion("x", share=0.9)])
+    assert_exact(both.missing_information[:1], fb.estimate(design, pooled).missing_information)
+    years = {year: fb.estimate(survey(survey_data(rng)), fb.Mean("y")) for year in "ab"}
+    assert_exact(fb.combine(years).effective_psus, [x.effective_psus[0] for x in years.values()])
+
+
+def test_a_constant_of_a_column_with_gaps_has_no_variance():
+    design = fb.Survey({"y": [1, 4, np.nan, 9, 2, 7]})
+    constant = fb.Custom(lambda y, w: 1.0, "y", missing="keep", smooth=True)
+    assert fb.estimate(design, constant, fb.Jackknife()).se == 0

@@ -145,3 +145,10 @@ def test_a_plain_function_may_keep_its_weights(monkeypatch, rng):
     statistic = fb.Custom(lambda y, w: kept.append(w) or y @ w, "y")
     fb.estimate(design, statistic, method, rng=1)
     assert_exact(np.array(kept[-200:]).T, fb.replicate_weights(design, method, rng=1).weights)
+
+
+@pytest.mark.parametrize("sort", [False, True])
+def test_kept_gaps_stay_in_their_own_domain(sort):
+    data = {"y": [3, np.nan, 1, 10, 20, np.nan, 30, 2], "g": list("aaabbbba")}
+    total = fb.Custom(lambda y, w: np.nansum(y * w), "y", by="g", sort=sort, missing="keep")
+    assert_exact(quietly(fb.estimate, fb.Survey(data), total, rng=1).estimate, [6, 60])

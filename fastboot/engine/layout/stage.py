@@ -51,6 +51,10 @@ class Stage:
     def units(self) -> Units:
         return Units(self.unit, self.width, runs=self.runs)
 
+    def units_of(self, rows: Ints | None) -> Units:
+        """Of some rows (S, m), or of all."""
+        return self.units if rows is None else Units(pick(self.unit, rows), self.width)
+
     @lazy
     def bounds(self) -> Ints:
         return arrays.bounds_of(self.size)

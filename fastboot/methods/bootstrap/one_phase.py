@@ -65,7 +65,7 @@ class StageBootstrap:
     def weights(self, rows: Ints | None, base: Floats) -> Weights:
         """Of all the layout's rows, or of some (S, m), whose design weights are `base`."""
         stage = self.levels[-1].stage
-        units = stage.units if rows is None else Units(pick(stage.unit, rows), stage.width)
+        units = stage.units_of(rows)
         return self._of(units, base)
 
     def scheme(self, n_replicates: int) -> Scheme:

@@ -7,7 +7,6 @@ import numpy as np
 from fastboot.arrays import Floats, Ints, leading, pick, positions_where
 from fastboot.engine.layout.layout import Layout
 from fastboot.engine.weights.base import Added, Scheme, Spliced, Weights
-from fastboot.engine.weights.collapse import Units
 from fastboot.engine.weights.delete_one import DeleteOne, deletions
 from fastboot.methods.stage_variance import StageVariance, covering, replicated_variances
 
@@ -75,7 +74,7 @@ class _Deleted:
 
     def weights(self, rows: Ints | None, base: Floats, first: int) -> Weights:
         stage = self.level.stage
-        units = stage.units if rows is None else Units(pick(stage.unit, rows), stage.width)
+        units = stage.units_of(rows)
 
         def deleting(peers: Floats | float, outside: float, weights: Floats) -> Weights:
             replicates = deletions(self.unit, self.stratum, 0.0, peers, outside)

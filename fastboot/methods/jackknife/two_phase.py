@@ -45,7 +45,7 @@ class PhaseRows:
     def __init__(self, layout: Layout, rows: Ints, place: Ints | None = None) -> None:
         """With the `place` (S, C) of each cell in its stratum, cells of one place go together."""
         stage, phase, self.n_samples = layout.first_stage, layout.subsample, layout.n_samples
-        self.units, self.bounds = Units(pick(stage.unit, rows), stage.width), stage.bounds
+        self.units, self.bounds = stage.units_of(rows), stage.bounds
         self.cell = pick(phase.cell, rows) if phase.n_cells > 1 else None
         self.cells = Terms([None], self.cell, phase.n_cells)
         if place is not None:
