@@ -24,7 +24,7 @@ def _options(arguments: list[str] | None, items: list[str]) -> argparse.Namespac
     add = parser.add_argument
     add("--only", nargs="+", choices=choices, metavar="ITEM", help="some workloads or checks")
     add("--engines", nargs="*", choices=engines.names(), help="these peers, however slow")
-    add("--baseline", type=Path, metavar="DIR", help="an older checkout, for T3")
+    add("--baseline", type=Path, metavar="DIR", help="an older checkout, to compare")
     add("--tiny", action="store_true", help="only show that everything runs and agrees")
     add("--out", type=Path, default=Path("build/benchmarks"), metavar="DIR")
     add("--update", action="store_true", help="keep the other results that are in --out")

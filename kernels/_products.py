@@ -26,7 +26,7 @@ from ._lanes import HAS_WIDE_REGISTERS, LANES, TALLIED, load, load_whole, store,
 from ._totals import Entries
 
 ABREAST = 2 * LANES if HAS_WIDE_REGISTERS else LANES  # replicates in a tile
-BYTE_TILE, FLOAT_TILE = 512, 96 if HAS_WIDE_REGISTERS else 160  # units
+BYTE_TILE, FLOAT_TILE = 512, 96 if HAS_WIDE_REGISTERS else 128  # units
 OFTEN = 4  # uses of a count, from which it pays to turn the whole tile into floats first
 Sums = tuple[Any, Any]  # in ABREAST replicates
 
@@ -51,11 +51,11 @@ def _sums_so_far(totals: Floats, start: int, stop: int) -> Sums:
 
 
 @fused
-def _plus(sums: Sums, total: float, tile: NDArray[Any], j: int) -> Sums:
+def _plus(sums: Sums, total: float, tile: NDArray[Any], at: int) -> Sums:
     low, high = sums
     if ABREAST > LANES:
-        high = high + total * load_whole(tile, j * ABREAST + LANES)
-    return low + total * load_whole(tile, j * ABREAST), high
+        high = high + total * load_whole(tile, at + LANES)
+    return low + total * load_whole(tile, at), high
 
 
 @fused
@@ -91,12 +91,12 @@ def _add_dense_tile(
         left_sums = _sums_so_far(out[q, s, 0], start, stop)
         if partner == q:
             for j in range(len(left)):
-                left_sums = _plus(left_sums, left[j], tile, j)
+                left_sums = _plus(left_sums, left[j], tile, j * ABREAST)
         else:
             right_sums = _sums_so_far(out[partner, s, 0], start, stop)
             for j in range(len(left)):
-                left_sums = _plus(left_sums, left[j], tile, j)
-                right_sums = _plus(right_sums, right[j], tile, j)
+                left_sums = _plus(left_sums, left[j], tile, j * ABREAST)
+                right_sums = _plus(right_sums, right[j], tile, j * ABREAST)
             _keep(out[partner, s, 0], start, stop, right_sums)
         _keep(out[q, s, 0], start, stop, left_sums)
 
@@ -112,68 +112,66 @@ def counted_group_totals(
     # A sparse table needs longer tiles, or most groups would have few entries in one.
     length = (24 if as_floats else 8) * n_units * n_groups // n_entries
     length = min(max(length, FLOAT_TILE if as_floats else BYTE_TILE), n_units)
-    tile, cuts = np.zeros((length + TALLIED) * ABREAST, np.uint8), np.empty((2, n_groups), np.int64)
+    tile, done = np.zeros((length + TALLIED) * ABREAST, np.uint8), np.empty(n_groups, np.int64)
+    room = (min(table.key.shape[1], length * n_groups) | 511) + 129  # not a multiple of 4 KB
+    near = np.zeros(n_groups + 1, np.int64), np.empty(room, np.int64), np.empty((len(out), room))
     spare = np.empty(as_floats * length * ABREAST + 8)
     floats = spare[(-np.int64(spare.ctypes.data) & 63) // 8 :]  # aligned with the cache's lines
     while first < last:
         s, start = divmod(first, n_replicates)
         stop = min(n_replicates, start + last - first)
         for j in range(0, n_units, length):
-            beyond = _cut_tile(table, s, j, j + length, cuts)
+            beyond = _cut_tile(table, s, j, j + length, done, near)
             for b in range(start, stop if beyond > j else start, ABREAST):
                 end = min(b + ABREAST, stop)
                 _fill_tile(counts[s, b:end], j, beyond, tile)
                 if as_floats:
                     for i in range(0, (beyond - j) * ABREAST, LANES):
                         store(floats, i, i + LANES, load_whole(tile, i))
-                    _add_sparse_tile(floats, j, table, cuts, s, b, end, out)
+                    _add_sparse_tile(floats, near, s, b, end, out)
                 else:
-                    _add_sparse_tile(tile, j, table, cuts, s, b, end, out)
+                    _add_sparse_tile(tile, near, s, b, end, out)
         first += stop - start
 
 
 @helper
-def _cut_tile(table: Entries, s: int, start: int, stop: int, out: Ints) -> int:
-    """Each group's range of entries (2, G) in a tile, which begins where the last tile's ended.
+def _cut_tile(table: Entries, s: int, start: int, stop: int, done: Ints, out: Any) -> int:
+    """Copy a tile's entries side by side, where all its replicates then read them in one stream.
 
-    Returns the unit after the last that has an entry.
+    Each group's begin where the last tile's were `done`. Returns the unit after the last entry's.
     """
     offsets, unit = table.offsets[of_sample(table.offsets, s)], table.key[of_sample(table.key, s)]
-    beyond = start
-    for g in range(out.shape[1]):
-        out[0, g] = e = out[1, g] if start else offsets[g]
-        while e < offsets[g + 1] and unit[e] < stop:
-            beyond, e = max(beyond, unit[e] + 1), e + 1
-        out[1, g] = e
+    (ends, places, totals), beyond, count = out, start, np.uint64(0)
+    for g in range(len(done)):
+        e, last = np.uint64(done[g] if start else offsets[g]), np.uint64(offsets[g + 1])
+        while e < last and unit[e] < stop:
+            places[count], beyond = (unit[e] - start) * ABREAST, max(beyond, unit[e] + 1)
+            for q in range(len(totals)):
+                totals[q, count] = table.totals[q, s, e]
+            e, count = e + np.uint64(1), count + np.uint64(1)
+        done[g], ends[g + 1] = e, count
     return beyond
 
 
 @helper
 def _add_sparse_tile(
-    tile: NDArray[Any],
-    first_unit: int,
-    table: Entries,
-    cuts: Ints,
-    s: int,
-    start: int,
-    stop: int,
-    out: Floats,
+    tile: NDArray[Any], entries: Any, s: int, start: int, stop: int, out: Floats
 ) -> None:
-    unit = table.key[of_sample(table.key, s)]
+    ends, places, totals = entries
     for q in range(0, len(out), 2):
         partner = min(q + 1, len(out) - 1)
-        left, right = table.totals[q, s], table.totals[partner, s]
-        for g in range(cuts.shape[1]):
-            if cuts[0, g] == cuts[1, g]:
+        left, right = totals[q], totals[partner]
+        for g in range(len(ends) - 1):
+            if ends[g] == ends[g + 1]:
                 continue
             left_sums = _sums_so_far(out[q, s, g], start, stop)
             if partner == q:
-                for e in span(cuts[0, g], cuts[1, g]):
-                    left_sums = _plus(left_sums, left[e], tile, unit[e] - first_unit)
+                for e in span(ends[g], ends[g + 1]):
+                    left_sums = _plus(left_sums, left[e], tile, places[e])
             else:
                 right_sums = _sums_so_far(out[partner, s, g], start, stop)
-                for e in span(cuts[0, g], cuts[1, g]):
-                    left_sums = _plus(left_sums, left[e], tile, unit[e] - first_unit)
-                    right_sums = _plus(right_sums, right[e], tile, unit[e] - first_unit)
+                for e in span(ends[g], ends[g + 1]):
+                    left_sums = _plus(left_sums, left[e], tile, places[e])
+                    right_sums = _plus(right_sums, right[e], tile, places[e])
                 _keep(out[partner, s, g], start, stop, right_sums)
             _keep(out[q, s, g], start, stop, left_sums)

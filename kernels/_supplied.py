@@ -184,6 +184,11 @@ def column_entries(
 ) -> None:
     """Copy the given rows of each of the columns (B, 4) to `out` (B, rows). Task: b."""
     for b in range(first, last):
-        column = columns[b]
+        column, found = columns[b], out[b]
+        if column[1] == 1 and column[2] == 0 and not blank_as_zero:  # more fetches in flight
+            values = _pointer(column[0])
+            for i in span(0, len(rows)):
+                found[i] = values[rows[i]]
+            continue
         for i in span(0, len(rows)):
-            out[b, i] = _entry(column, rows[i], blank_as_zero)
+            found[i] = _entry(column, rows[i], blank_as_zero)

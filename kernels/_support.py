@@ -23,8 +23,8 @@ ROWS, WEIGHT, FIRST, SECOND, OUTSIDE, ORIGIN = range(6)
 def moments(group: Ints2, weights: Floats2, values: Floats2, out: Floats3) -> None:
     """Sums over each group's rows of nonzero weight: `out` (S, G, 6) must arrive as zeros.
 
-    With d a value less the group's ORIGIN, they are of 1, w, w * d, w * d**2, and of the values
-    that lie OUTSIDE 0 to 1. An empty `group` is one group; with empty `values` only two are taken.
+    With d a value less the group's ORIGIN, they are of 1, w, w * d, w * d**2. OUTSIDE is 0 unless
+    a value is outside 0 to 1. An empty `group` is one group; empty `values` give the first two.
     """
     for s in range(len(out)):
         w, y = weights[of_sample(weights, s)], values[of_sample(values, s)]
@@ -39,16 +39,17 @@ def _by_group(group: Ints, weights: Floats, values: Floats, out: Floats) -> None
     for i in span(0, len(group)):
         if group[i] < 0 or weights[i] == 0:
             continue
-        g, w = np.uint64(group[i]), weights[i]
-        if len(values):
-            if out[g, ROWS] == 0:
-                out[g, ORIGIN] = values[i]
-            d = values[i] - out[g, ORIGIN]
-            out[g, FIRST] += w * d
-            out[g, SECOND] += w * d * d
-            out[g, OUTSIDE] += (values[i] < 0) | (values[i] > 1)
-        out[g, ROWS] += 1
-        out[g, WEIGHT] += w
+        sums, w = out[np.uint64(group[i])], weights[i]
+        if not len(values):
+            sums[ROWS], sums[WEIGHT] = sums[ROWS] + 1, sums[WEIGHT] + w
+            continue
+        y = values[i]
+        if sums[ROWS] == 0:
+            sums[ORIGIN] = y
+        d = y - sums[ORIGIN]
+        added = sums[ROWS] + 1, sums[WEIGHT] + w, sums[FIRST] + w * d, sums[SECOND] + w * d * d
+        sums[ROWS], sums[WEIGHT], sums[FIRST], sums[SECOND] = added
+        sums[OUTSIDE] = max(sums[OUTSIDE], -y, y - 1)
 
 
 @reduction
@@ -73,34 +74,59 @@ def _of_all(weights: Floats, values: Floats, out: Floats) -> None:
 
 
 @Kernel
-def units_and_strata(
-    order: Ints2, bounds: Ints2, unit: Ints2, stratum: Ints2, worth: Ints2, out: Ints3
-) -> None:
-    """The units in which each group has rows, their strata, and the total `worth` (S, H) of those.
+def units_and_strata(group: Ints2, unit: Ints2, stratum: Ints2, worth: Ints2, out: Ints3) -> None:
+    """Each group's units, their strata, the total `worth` (S, H) of those, and its rows.
 
-    Group g has the rows ``order[s, bounds[s, g]:bounds[s, g + 1]]``. `unit` (S, n) is each row's,
-    and `stratum` (S, U) each unit's, or -1 to leave the unit out. `out` (3, S, G) arrives as zeros.
+    `group` and `unit` (S, n) are each row's, and `stratum` (S, U) each unit's, or -1 to leave the
+    unit out. `out` (4, S, G) arrives as zeros.
     """
-    unit_seen, stratum_seen = (
-        np.empty(stratum.shape[1], np.int64),
-        np.empty(worth.shape[1], np.int64),
-    )
+    n, n_groups = group.shape[1], out.shape[2]
+    latest, ends = np.empty((2, n_groups), np.int64), np.empty(worth.shape[1] + 2, np.int64)
+    by_unit, rows = np.empty(n, np.int64), np.empty(n, np.int64)
+    starts = np.empty(stratum.shape[1] + 2, np.int64)
     for s in range(out.shape[1]):
-        rows, ends = order[of_sample(order, s)], bounds[of_sample(bounds, s)]
         units, strata = unit[of_sample(unit, s)], stratum[of_sample(stratum, s)]
-        unit_seen.fill(-1)
-        stratum_seen.fill(-1)
-        for g in range(out.shape[2]):
-            n_units = 0
-            for k in span(ends[g], ends[g + 1]):
-                j = np.uint64(units[np.uint64(rows[k])])
-                h = strata[j]
-                if h < 0:
-                    continue
-                n_units += unit_seen[j] != g  # with no branch, which would be a coin toss
-                unit_seen[j] = g
-                if stratum_seen[np.uint64(h)] != g:
-                    stratum_seen[h] = g
+        groups, own = group[of_sample(group, s)], worth[of_sample(worth, s)]
+        is_in_order = _rises(units) and _rises(strata)
+        if not is_in_order:
+            _order(units, rows[:0], starts, by_unit)
+            for i in span(0, n):
+                rows[i] = strata[np.uint64(units[np.uint64(by_unit[i])])]
+            _order(rows.copy(), by_unit, ends, rows)
+        latest.fill(-1)
+        for k in span(0, n):
+            i = k if is_in_order else np.uint64(rows[k])
+            if groups[i] < 0:
+                continue
+            g, j = np.uint64(groups[i]), units[i]
+            h = strata[np.uint64(j)]
+            out[3, s, g] += 1
+            if h >= 0:
+                out[0, s, g] += latest[0, g] != j  # with no branch, which would be a coin toss
+                latest[0, g] = j
+                if latest[1, g] != h:
+                    latest[1, g] = h
                     out[1, s, g] += 1
-                    out[2, s, g] += worth[of_sample(worth, s), h]
-            out[0, s, g] = n_units
+                    out[2, s, g] += own[np.uint64(h)]
+
+
+@helper
+def _rises(keys: Ints) -> bool:
+    n_falls = 0
+    for i in span(1, len(keys)):
+        n_falls += keys[i] < keys[i - np.uint64(1)]
+    return n_falls == 0
+
+
+@helper
+def _order(keys: Ints, items: Ints, ends: Ints, out: Ints) -> None:
+    """A stable counting sort of `items`, or of the positions, by keys from -1 on."""
+    ends.fill(0)
+    for key in keys:
+        ends[np.uint64(key + 2)] += 1
+    for k in range(1, len(ends)):
+        ends[k] += ends[k - 1]
+    for i in span(0, len(keys)):
+        place = np.uint64(keys[i] + 1)
+        out[np.uint64(ends[place])] = items[i] if len(items) else np.int64(i)
+        ends[place] += 1

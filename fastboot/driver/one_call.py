@@ -175,4 +175,4 @@ def large_table(request: Request, batch: Batch) -> Estimates | None:
 
 
 def _of_cells(levels: dict[str, Any], size: int) -> list[Output]:
-    return described(cell_names("share", levels), levels, (), [OF_SHARES] * size, [({}, "")])
+    return described(cell_names("share", levels), levels, (), [OF_SHARES] * size)

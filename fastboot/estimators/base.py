@@ -160,11 +160,14 @@ class Domains:
     @lazy
     def named(self) -> list[tuple[dict[str, Any], str]]:
         """Each domain's {column: level}, and what that adds to a label."""
-        if not self.by:
-            return [({}, "")]
-        levels = self.levels if len(self.by) > 1 else [(level,) for level in self.levels]
-        keys = [dict(zip(self.by, level, strict=False)) for level in levels]
-        return [(key, f" | {spelt(key)}") for key in keys]
+        return _named(self.by, self.levels)
+
+
+def _named(by: Sequence[str], levels: Sequence[Any]) -> list[tuple[dict[str, Any], str]]:
+    if not by:
+        return [({}, "")]
+    keys = [dict(zip(by, level if len(by) > 1 else [level], strict=False)) for level in levels]
+    return [(key, f" | {spelt(key)}") for key in keys]
 
 
 class Summed(NamedTuple):
@@ -231,7 +234,8 @@ class Estimator(ABC):
         """Holds no part of the sample, so that a result can keep it."""
         kinds = [OF_SHARES if each else self.interval for each in self.are_shares]
         kinds = kinds or [self.interval] * len(self.names)
-        return partial(described, self.names, self.levels, self.terms, kinds, self.domains.named)
+        by = self.domains.by, self.domains.levels
+        return partial(described, self.names, self.levels, self.terms, kinds, by)
 
     def influence(self) -> Sequence[Influence]:
         raise NotImplementedError("the table of rules refuses a linearisation")
@@ -245,9 +249,12 @@ class Estimator(ABC):
         raise NotImplementedError("the table of rules refuses a formula in totals")
 
 
-def described(names: list[str], levels: Any, terms: Any, kinds: Any, domains: Any) -> list[Output]:
+def described(
+    names: list[str], levels: Any, terms: Any, kinds: Any, by: Any = ((), ())
+) -> list[Output]:
     model, columns = tuple(names) if terms else (), levels.keys()
     cells = [dict(zip(columns, cell, strict=True)) for cell in product(*levels.values())]
+    domains = _named(*by)
     return [
         Output._make((name + suffix, name, key, cell or {}, term, model, kind, ""))
         for name, cell, term, kind in zip_longest(names, cells, terms, kinds)

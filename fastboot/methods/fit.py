@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from fastboot import limits
-from fastboot.arrays import Flags, Floats, Ints, group_support, order_by, pick
+from fastboot.arrays import Flags, Floats, Ints, group_support, pick
 from fastboot.engine.batch import Batch
 from fastboot.engine.block import Block
 from fastboot.engine.log import Log
@@ -221,7 +221,7 @@ class Variances:
         stage, domains = self.sample.layout.first_stage, estimator.domains
         if not stage.is_lonely.any() or self.sample.layers or not estimator.is_local:
             return
-        rows = order_by(domains.codes, domains.count), stage.unit, stage.stratum
+        rows = domains.codes, domains.count, stage.unit, stage.stratum
         worth = stage.is_lonely * 1, stage.is_varied * (1 if by_strata else stage.n_uncertain)
         lonely, others = (units_and_strata(*rows, each)[2] for each in worth)
         overall = 1 + worth[0].sum(axis=1) / worth[1].sum(axis=1).clip(1)

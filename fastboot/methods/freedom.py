@@ -53,35 +53,36 @@ def satterthwaite(share: Floats, df: Floats | float, other_df: Floats) -> Floats
     return np.where((share > 0) & (other_df > 0), pooled, other_df)
 
 
-def units_and_strata(groups: tuple[Ints, Ints], unit: Ints, stratum: Ints, worth: Ints) -> Ints:
-    """(3, S, G), for rows as `order_by` gives them. See the kernel."""
-    n_samples = max(map(len, (*groups, unit, stratum, worth)))
-    out = np.zeros((3, n_samples, groups[1].shape[1] - 1), np.int64)
-    return _support.units_and_strata(*groups, unit, stratum, worth, out)
+def units_and_strata(group: Ints, n_groups: int, unit: Ints, stratum: Ints, worth: Ints) -> Ints:
+    """(4, S, G). See the kernel."""
+    out = np.zeros((4, max(map(len, (group, unit, stratum, worth))), n_groups), np.int64)
+    return _support.units_and_strata(group, unit, stratum, worth, out)
 
 
 def _of_groups(layout: Layout, design_df: Floats, rule: Df, group: Ints, n_groups: int) -> Floats:
     """(S, G), and at most the design's."""
-    groups, most = order_by(group, n_groups), usable(design_df)
+    groups, most = (group, n_groups), usable(design_df)
     if not layout.stages:
-        (order,), (bounds,) = groups
+        (order,), (bounds,) = order_by(*groups)
         if n_groups > MOST_RANKS and rule is None:
             return np.minimum(np.diff(bounds).clip(1) - 1, most)
         by_domain = np.split(order, bounds[1:])[:-1]
         return np.minimum([[layout.supplied.df_within(x, rule is None) for x in by_domain]], most)
 
     def df_of(counts: Ints) -> Floats:
-        units, strata, of_strata = counts
+        units, strata, of_strata, _ = counts
         df = units - strata if rule else np.minimum(units - 1, np.maximum(of_strata, 1))
         return np.where(units > 0, df, np.inf)
 
     # A later stage counts where those before it took everything, if the method sees that stage.
-    counts, is_reached = np.zeros((3, 1, 1), np.int64), np.ones((1, 1), bool)
-    of_first = layout.first_stage.df(layout.weighted) + layout.lonely_centred.sum(axis=1)
+    counts, is_reached = np.zeros((4, 1, 1), np.int64), np.ones((1, 1), bool)
     for stage in layout.stages:
         is_counted = stage.by_unit(stage.is_varied & is_reached) & ~stage.is_certain
         stratum, unit = np.where(is_counted, stage.stratum, -1), layout.observed(stage.unit)
-        counts = counts + units_and_strata(groups, unit, stratum, stage.n_uncertain - 1)
+        counts = counts + (own := units_and_strata(*groups, unit, stratum, stage.n_uncertain - 1))
+        if stage is layout.stages[-1]:
+            break
+        of_first = layout.first_stage.df(layout.weighted) + layout.lonely_centred.sum(axis=1)
         is_reached = stage.by_unit((stage.size > 0) & is_reached) & stage.is_certain
         is_reached = is_reached & (design_df > of_first)[:, None]
         if not is_reached.any():
@@ -89,9 +90,9 @@ def _of_groups(layout: Layout, design_df: Floats, rule: Df, group: Ints, n_group
     df = df_of(counts)
     if (phase := layout.phase2) is not None:
         rows, cell = np.arange(group.shape[1])[None], layout.observed(phase.cell)
-        of_cells = df_of(units_and_strata(groups, rows, cell, phase.second_sizes - 1))
+        of_cells = df_of(units_and_strata(*groups, rows, cell, phase.second_sizes - 1))
         df = np.where(layout.is_clustered[:, None], np.minimum(df, of_cells), of_cells)
-    is_whole = np.diff(groups[1]) >= np.count_nonzero(layout.base, axis=1)[:, None]
+    is_whole = own[3] >= layout.n_weighted[:, None]
     return np.where(is_whole, most, np.minimum(df, most))
 
 
@@ -110,10 +111,10 @@ class Reach:
         if rule not in (None, "domain") or all([x.domains.group is None for x in estimators]):
             return None
         df = partial(_of_groups, estimators[0].sample.layout, design_df, rule)
-        spent = max(int(np.max(x.n_coefficients)) - 1 for x in estimators) * (rule == "domain")
+        spent = max(int(np.max(x.n_coefficients)) - 1 for x in estimators) if rule else 0
         rows = [partial(_in_domains, x.domains.weighted, x.domains.count) for x in estimators]
         each = [Reach(own, x.size, df, spent) for own, x in zip(rows, estimators, strict=True)]
-        return Reach.joined(each, [x.size for x in estimators])
+        return each[0] if len(each) == 1 else Reach.joined(each, [x.size for x in estimators])
 
     @staticmethod
     def joined(parts: Sequence["Reach | None"], sizes: Sequence[int]) -> "Reach | None":

@@ -214,8 +214,9 @@ class SuppliedWeights(Replication):
         if (row_scale := found.sample.layout.supplied.row_scale) is not None:
             _scale_by_rows(found, row_scale)
         for estimator in found.fit.estimators:  # rounded weights would give a tiny SE there, not 0
-            domains = estimator.domains
-            alone = weights.in_one_psu(domains.codes[0], domains.count) & estimator.needs_two_psus
+            group, count = estimator.domains.group, estimator.domains.count
+            group = np.broadcast_to(0, weights.n_rows) if group is None else group[0]
+            alone = weights.in_one_psu(group, count) & estimator.needs_two_psus
             found.withhold_of(estimator, "all its rows lie in one PSU", alone[None])
         return found
 

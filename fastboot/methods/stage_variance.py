@@ -146,8 +146,7 @@ def first_stage_scheme(
     A lonely PSU that is to be adjusted must differ from zero in its `weights`.
     """
     omitted, df = None, layout.df + layout.lonely_centred.sum(axis=1)
-    if layout.has_adjustments:
-        stage = layout.first_stage
+    if layout.has_adjustments and (stage := layout.first_stage).fraction.any():
         omitted = omitted_share(layout, 1) * stage.by_row(corrects & (stage.size > 0))
     return Scheme(weights, None, coefficients, layout.lonely_scale, df, omitted=omitted, **facts)
 

@@ -118,6 +118,12 @@ class Layout:
         return self.weighted if self.weighted is None or self.phase2 is None else self.base != 0
 
     @lazy
+    def n_weighted(self) -> Ints:
+        """How many observed rows (S,) have weight."""
+        is_all = self.weighted is None and self.phase2 is None
+        return self.n_rows if is_all else np.count_nonzero(self.base, axis=1)
+
+    @lazy
     def psu(self) -> Ints:
         """Each observed row's PSU, as far as the design knows it."""
         return self.observed(self.first_stage.unit) if self.stages else np.arange(self.width)[None]
