@@ -232,8 +232,9 @@ class Estimator(ABC):
 
     def describe(self) -> Callable[[], list[Output]]:
         """Holds no part of the sample, so that a result can keep it."""
-        kinds = [OF_SHARES if each else self.interval for each in self.are_shares]
-        kinds = kinds or [self.interval] * len(self.names)
+        kinds = [self.interval] * len(self.names)
+        if self.are_shares:
+            kinds = [OF_SHARES if each else self.interval for each in self.are_shares]
         by = self.domains.by, self.domains.levels
         return partial(described, self.names, self.levels, self.terms, kinds, by)
 

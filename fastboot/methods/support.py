@@ -79,4 +79,8 @@ def _support_of(estimator: Estimator) -> Support:
         is_sampled = sample.sampled_rows(domains.terms([None])) > 0 if has_certain else True
     simple = spread / (n - 1) * (1.0 if is_mean else weight**2)
     fields = n, n_level, weight, simple, is_mean, is_proportion, is_sampled
-    return Support._make(map(estimator.by_output, fields))
+    found = np.empty((len(fields), sample.n_samples, len(estimator.names), domains.count))
+    for out, values in zip(found, map(np.asarray, fields), strict=True):
+        out[...] = values[:, None] if values.ndim == 2 else values
+    flat = found.reshape(*found.shape[:2], -1)
+    return Support(*flat[:4], *flat[4:] > 0)
