@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -47,10 +48,9 @@ class Exponentiated(Estimates):
     def __init__(self, logs: Estimates) -> None:
         self.logs = logs
         made = Estimates.through(logs, *Exp().bind(logs.outputs, logs.estimate))
-        self.__dict__.update(vars(made), variance_rules=logs.variance_rules)
+        self.__dict__.update(vars(made), variance_rules=logs.variance_rules, curved=self._curved)
 
-    @property
-    def replicates(self) -> Floats:
+    def _curved(self) -> Floats:
         return self.estimate[..., None] * np.expm1(self.logs.replicates)
 
     @property
@@ -136,11 +136,11 @@ class Joined(SideBySide):
         self.has_percentiles = all(part.has_percentiles for part in parts)
         self.variance_rules = frozenset(rule for part in parts for rule in part.variance_rules)
         self.reach = Reach.joined([x.reach for x in parts], [len(x.outputs) for x in parts])
+        if any(part.curved for part in parts) and not self.variance_rules:
+            self.curved = self._curved
 
-    @property
-    def replicates(self) -> Floats:
-        is_pooled = self.imputations is not None
-        return super().replicates if is_pooled else np.hstack([x.replicates for x in self.parts])
+    def _curved(self) -> Floats:
+        return np.hstack([part.replicates for part in self.parts])
 
     @property
     def is_at_hand(self) -> bool:
@@ -308,6 +308,8 @@ class Overruled(Estimates):
         found = figures(self._merged, self._parts)
         super().__init__(joint.outputs, *found, self._deviations, reach=joint.reach)
         self.has_percentiles = joint.has_percentiles
+        self._ratio = (self.se / np.where(joint.se > 0, joint.se, 1))[..., None]
+        self.curved = joint._curve(partial(np.multiply, self._ratio))
 
     def _merged(self, each: Sequence[np.ndarray]) -> np.ndarray:
         found = np.array(each[0])
@@ -321,8 +323,7 @@ class Overruled(Estimates):
 
     def _deviations(self) -> Deviations:
         given = self.joint.deviations
-        ratio = self.se / np.where(self.joint.se > 0, self.joint.se, 1)
-        return replace(given, values=given.values * ratio[..., None])
+        return replace(given, values=given.values * self._ratio)
 
     def limits(self, confidence_level: float, interval: str | None) -> Limits:
         found = np.array(self.joint.limits(confidence_level, interval))

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -52,6 +53,9 @@ class Estimates:
     reach: Reach | None = None
     # For each part that was pooled, whether only its first imputation's variance counts.
     variance_rules: frozenset[bool] = frozenset()
+    curved: Callable[[], Floats] | None = (
+        None  # the `replicates`, where `deviations` are a tangent's
+    )
 
     @property
     def labels(self) -> list[str]:
@@ -68,7 +72,7 @@ class Estimates:
     @property
     def replicates(self) -> Floats:
         """Less the estimate: (S, O, K)."""
-        return self.deviations.replicates
+        return self.curved() if self.curved else self.deviations.replicates
 
     @property
     def is_at_hand(self) -> bool:
@@ -105,7 +109,14 @@ class Estimates:
         if isinstance(self.source, Pieces):
             source = self.source.map(partial(Deviations.take, outputs=chosen))
         rest = source, self.has_percentiles, self.own_limits, places
-        return Estimates(outputs, *own, *rest, reach=self.reach and self.reach.take(chosen))
+        reach, curved = (
+            self.reach and self.reach.take(chosen),
+            self._curve(itemgetter(np.s_[:, chosen])),
+        )
+        return Estimates(outputs, *own, *rest, reach=reach, curved=curved)
+
+    def _curve(self, change: Callable[[Floats], Floats]) -> Callable[[], Floats] | None:
+        return self.curved and partial(_changed, change, self.curved)
 
     def through(self, outputs: Sequence[Output], function: Map) -> "Estimates":
         """A function of the outputs: in each replicate, and by its tangent for any other terms."""
@@ -117,8 +128,10 @@ class Estimates:
         if isinstance(self.source, Pieces):
             pieces: Iterable[Deviations] = (source := self.source.map(move)).make()
         else:
-            source = move(self.deviations if self.deviations.n_replicates else self.terms())
-            pieces = [source]
+            given = self.deviations if self.deviations.n_replicates else self.terms()
+            if self.curved and given.n_replicates and function is not tangent:
+                given = replace(given, values=np.dstack([self.replicates, given.others]))
+            pieces = [source := move(given)]
         variance, counts = np.zeros(estimate.shape), np.zeros((3, *estimate.shape), np.int64)
         for piece in pieces:
             variance += np.square(piece.terms()).sum(axis=2)
@@ -137,7 +150,9 @@ class Estimates:
         if reach is not None and isinstance(tangent, Matrix):
             dfs, reach = reach.widened(tangent.uses, dfs), reach.through(tangent.uses)
         own = estimate, variance, dfs, np.maximum(left_out + replaced, inherited), support
-        return Estimates(outputs, *own, source, self.has_percentiles, notes=notes, reach=reach)
+        curved = self._curve(tangent) if function is tangent else None
+        rest = source, self.has_percentiles
+        return Estimates(outputs, *own, *rest, notes=notes, reach=reach, curved=curved)
 
     def joint_df(self) -> float:
         """The first sample's, for a test of all the outputs."""
@@ -208,7 +223,7 @@ class Estimates:
                     "A percentile interval needs bootstrap replicates that carry the whole "
                     "variance, which the method does not give here."
                 )
-            values = self.deviations.replicates[:, chosen] + estimate[..., None]
+            values = self.replicates[:, chosen] + estimate[..., None]
             return intervals.percentiles(level, np.where(np.isnan(se)[..., None], np.nan, values))
         others = np.flatnonzero(chosen & ~self.support.is_proportion.all(axis=0)).tolist()
         if others:
@@ -245,6 +260,10 @@ def _moved(function: Map, tangent: Tangent, estimate: Floats, given: Deviations)
         n_stand_ins = (is_lost & np.isfinite(moved) & (given.coefficients[:, None] > 0)).sum(axis=2)
     values = np.dstack([moved, tangent(given.others)]) if given.others.size else moved
     return replace(given, values=values, n_stand_ins=n_stand_ins)
+
+
+def _changed(change: Callable[[Floats], Floats], make: Callable[[], Floats]) -> Floats:
+    return change(make())
 
 
 def _take(estimates: Estimates, chosen: Ints) -> Deviations:

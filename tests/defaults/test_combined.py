@@ -1,5 +1,7 @@
 """Where two features meet."""
 
+import pickle
+
 import numpy as np
 import pytest
 
@@ -152,7 +154,14 @@ def test_exp_takes_the_delta_method_and_keeps_its_replicates():
     logs = fb.estimate(design, fb.Mean("y"), fb.RaoWuBootstrap(200), rng=1)
     assert logs.exp().se == pytest.approx(np.exp(logs.estimate) * logs.se)
     assert logs.exp().contrast([1]).se == pytest.approx(logs.exp().se)
-    assert logs.exp().replicates == pytest.approx(np.exp(logs.replicates))
+    odds, mean = logs.exp(), fb.Mean("y")
+    listed = fb.estimate(design, [mean.exp(), mean], fb.RaoWuBootstrap(200), rng=1)
+    for same in (odds, odds.contrast([1]), pickle.loads(pickle.dumps(listed.contrast([1, 0])))):
+        assert same.replicates == pytest.approx(np.exp(logs.replicates))
+        assert same.transform(np.log).se == pytest.approx(logs.se)
+        limits = np.quantile(np.exp(logs.replicates), [0.025, 0.975])
+        found = same.contrast([1]).confidence_interval(method="percentile")
+        assert np.ravel(found) == pytest.approx(limits)
 
 
 @pytest.mark.parametrize(("top", "ratio"), [(750, 50 / 7), (500, 100 / 21)])
