@@ -286,8 +286,8 @@ def _other_defaults(request: Request, batch: Batch) -> list[Request]:
     groups: dict[Method, list[Statistic]] = defaultdict(list)
     for statistic in request.statistics:
         method = chosen(None, batch, leaves([statistic]))
-        is_quantile = Fact.QUANTILE in leaves([statistic])[0]._facts
-        if method != (request.method if is_quantile else request.method._core):
+        is_wrapped = {Fact.QUANTILE, Fact.GAP} & {*leaves([statistic])[0]._facts}
+        if method != (request.method if is_wrapped else request.method._core):
             groups[method].append(statistic)
     return [replace(request, statistics=own, method=method) for method, own in groups.items()]
 

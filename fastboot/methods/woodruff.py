@@ -16,6 +16,7 @@ from fastboot.intervals import multipliers
 from fastboot.methods.base import Job, Method, Task
 from fastboot.methods.bootstrap.one_phase import Bootstrap
 from fastboot.methods.fit import Variances
+from fastboot.methods.jackknife.delete_one import Jackknife
 from fastboot.rules.table import Fact
 from fastboot.statistics.base import Statistic
 
@@ -24,7 +25,8 @@ class Woodruff(Method):
     """Standard errors and intervals for quantiles, from an interval for the CDF (Woodruff 1952).
 
     The interval for the share at or below the quantile is inverted, by the quantile's own rule,
-    and the SE is its half-width over t.
+    and the SE is its half-width over t. For a `PovertyGap`, a jackknife is applied to its
+    influence values, which are such shares over their densities.
 
     Parameters
     ----------
@@ -63,16 +65,23 @@ class Woodruff(Method):
     def _core(self) -> Method:
         return self.method or self
 
+    def _linearises(self, facts: Collection[Fact]) -> bool:
+        return Fact.GAP in facts and isinstance(self.method, Jackknife)
+
     def _facts_of(self, owner: Adjustment | Statistic) -> Collection[Fact]:
         """It turns a quantile into a share."""
-        if Fact.QUANTILE not in (facts := owner._facts):
+        if self._linearises(facts := owner._facts):
+            return {*facts, Fact.GAP_BY_DENSITY} - {Fact.RANKS}
+        if Fact.QUANTILE not in facts:
             return facts
         return {*facts} - {Fact.QUANTILE, Fact.RANKS, Fact.STEPS}
 
     def _variances(self, task: Task, job: Job) -> Variances:
         def of_shares(which: str, job: Job) -> Variances:
             asked = [
-                each._changed(_as_shares=which) if Fact.QUANTILE in each._facts else each
+                each._changed(_as_shares=which)
+                if Fact.QUANTILE in each._facts or self._linearises(each._facts)
+                else each
                 for each in task.statistics
             ]
             return self._core._variances(Task(task.batch, asked), job)

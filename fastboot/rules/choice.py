@@ -19,12 +19,11 @@ from fastboot.methods.jackknife.delete_one import Jackknife
 from fastboot.methods.linearization.taylor import Linearization
 from fastboot.methods.replication import SuppliedWeights
 from fastboot.methods.woodruff import Woodruff
-from fastboot.rules.conditions import LARGE_FRACTION, Case
+from fastboot.rules.conditions import LARGE_FRACTION, Case, is_heaped
 from fastboot.rules.table import COLUMNS, OPTIONS, SYMBOLS, Fact, Option, Verdict
 from fastboot.statistics.base import Statistic
 
 DEFAULT_REPLICATES = 2000
-HEAPED = 0.03  # of a column's values, on the commonest
 
 
 class Objection(NamedTuple):
@@ -119,29 +118,20 @@ def _with_stages(method: Method, batch: Batch) -> Method:
     return method
 
 
-def _is_heaped(batch: Batch, statistics: Sequence[Statistic]) -> bool:
-    """Whether a quantile is likely to be tied, when only Woodruff's limits cover."""
-    table = batch.columns.table
-    names = {y for each in statistics if Fact.QUANTILE in each._facts for y in each.y}
-    for values in (table.numeric(name) for name in names.intersection(table.names)):
-        some = values[:: len(values) // 1000 + 1]
-        counts = np.unique(some[np.isfinite(some)], return_counts=True)[1]
-        if counts.max(initial=0) > max(4, HEAPED * counts.sum()):
-            return True
-    return False
-
-
 def _candidates(batch: Batch, statistics: Sequence[Statistic]) -> Iterator[Method]:
     """In order of preference."""
-    layout, has_quantile = batch.layout, any(Fact.QUANTILE in each._facts for each in statistics)
+    quantiles = [each for each in statistics if Fact.QUANTILE in each._facts]
+    layout, has_quantile = batch.layout, bool(quantiles)
     if layout.supplied is not None or layout.phase2 is not None:
         own: Method = MeanAdjustedBootstrap(DEFAULT_REPLICATES)
         own = SuppliedWeights(center=layout.supplied.center) if layout.supplied else own
-        yield Woodruff(own) if has_quantile and _is_heaped(batch, statistics) else own
+        # Only Woodruff's limits cover a quantile that is tied.
+        yield Woodruff(own) if is_heaped(batch, quantiles) else own
         if layout.supplied is not None:
             yield from [Woodruff(own)] * has_quantile
             return
-        methods: list[Method] = [Jackknife(), TwoPhaseBootstrap(DEFAULT_REPLICATES)]
+        bootstrap: Any = TwoPhaseBootstrap(DEFAULT_REPLICATES)
+        methods: list[Method] = [Jackknife(), bootstrap]
         inverted = partial(Woodruff)
     else:
         bootstrap = RaoWuBootstrap(DEFAULT_REPLICATES)
@@ -153,8 +143,10 @@ def _candidates(batch: Batch, statistics: Sequence[Statistic]) -> Iterator[Metho
         methods += [Jackknife(), bootstrap]
         if any(Fact.OWN_RESPONSE in each._facts for each in statistics):
             methods.append(bootstrap._changed(fpc="none"))
-    for method in (*methods, Linearization()):
-        yield inverted(method) if has_quantile else method
+    yield from map(inverted, methods) if has_quantile else methods
+    if any(Fact.GAP in each._facts for each in statistics):
+        yield from (Woodruff(x, replicates=bootstrap) for x in (Jackknife(), Linearization()))
+    yield inverted(Linearization()) if has_quantile else Linearization()
 
 
 def _best(batch: Batch, statistics: Sequence[Statistic]) -> tuple[Verdict, Method]:

@@ -17,6 +17,7 @@ LARGE_FRACTION = 0.05  # above it, ignoring the sampling fraction is worth a war
 SMALL_CELL = 10  # below this, n draws from n lose over a tenth of the variance
 SMALL_PHASE = 100  # at 60 rows of unequal weight, a bootstrap's variances fall up to 17% short
 LOST_SHARE = 0.05  # of the first phase's variance, above which leaving it out is worth a warning
+HEAPED = 0.03  # of a column's values, on the commonest
 MANY_UNITS = 5000
 MANY_VISITS = 20_000_000
 MANY_GROUPS = 100  # domains, or cells that cross strata: every replicate visits them all
@@ -53,10 +54,27 @@ def many_are_sampled(case: Case) -> Flags:
     return np.asarray(((sampled > 0.2001) & (sampled < 1)).any(axis=1))
 
 
-def few_rows(case: Case) -> Flags:
+def few_rows(case: Case, statistics: Sequence[Any]) -> Flags:
     table, n_rows = case.batch.columns.table, case.layout.n_rows
-    n_domains = max(len(table.labels(each.by).levels) if each.by else 1 for each in case.statistics)
+    n_domains = max(len(table.labels(each.by).levels) if each.by else 1 for each in statistics)
     return np.asarray((n_rows if case.phase is None else case.phase.counts[0]) < 1000 * n_domains)
+
+
+def is_heaped(batch: Batch, statistics: Sequence[Any]) -> bool:
+    table = batch.columns.table
+    names = {y for each in statistics for y in each.y}
+    for values in (table.numeric(name) for name in names.intersection(table.names)):
+        some = values[:: len(values) // 1000 + 1]
+        counts = np.unique(some[np.isfinite(some)], return_counts=True)[1]
+        if counts.max(initial=0) > max(4, HEAPED * counts.sum()):
+            return True
+    return False
+
+
+def rough_gap(case: Case, gaps: Sequence[Any]) -> Any:
+    """Few rows lie near its quantiles, and a density will serve in their place."""
+    has_density = ~many_are_sampled(case) & ~many_units(case) & (not is_heaped(case.batch, gaps))
+    return has_density & few_rows(case, gaps)
 
 
 def imputed_quantile(case: Case) -> bool:

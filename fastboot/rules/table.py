@@ -70,6 +70,7 @@ _FIRST_ONLY = (
     "sees only the first stage, whose sampling fraction reaches {}, so the SE may be too low"
 )
 _MOVES_LITTLE = "is not consistent for {}: its replicates move too little, so the SE is erratic"
+_TOO_SMOOTH = "often underestimates the variance of {} where much of a population is sampled"
 _IF_SMOOTH = "A Custom that is smooth in the weights should say smooth=True."
 
 
@@ -254,11 +255,19 @@ class Fact(Enum):
         given=True)
     POVERTY =             Line("x  .  .  .  .  .  .  !  .  .  x  .  .  .  !  .",
         "{}, a poverty measure or share ratio, at a fraction above 0.2", when.many_are_sampled,
-        "often underestimates the variance of {} where much of a population is sampled", given=True)
+        _TOO_SMOOTH, given=True)
     POVERTY_IF_FEW =      Line("x  .  .  .  .  .  .  .  .  .  x  .  .  .  .  .",
-        "{}, a poverty measure or share ratio, on under 1,000 rows a domain", when.few_rows,
+        "{}, a poverty measure or share ratio, on under 1,000 rows a domain",
+        lambda case: when.few_rows(case, case.declared[Fact.POVERTY]),
         "adds the replicates' bias to the variance of {}, which is then up to 25% too high",
         given=POVERTY)
+    GAP =                 Line("x  +  .  .  .  +  +  .  +  .  x  .  +  +  .  .",
+        "{}, a poverty gap on under 1,000 rows a domain",
+        lambda case: when.rough_gap(case, case.declared[Fact.GAP]),
+        "overstates the variance of {} by 10 to 25%, as few rows lie near its median", given=True)
+    GAP_BY_DENSITY =      Line("x  .  .  .  !  .  .  .  .  .  x  .  .  .  .  .",
+        "{}, a poverty gap under Woodruff, at a fraction above 0.2", when.many_are_sampled,
+        _TOO_SMOOTH, given=True)
     ADJUSTED_PAIRS =      Line("x  x  .  .  .  .  .  x  .  .  x  .  x  .  x  .",
         "{}, a sum over pairs, in adjusted clusters, which has no linearisation",
         lambda case: bool(case.reweightings) and case.layout.is_clustered, given=True)

@@ -8,7 +8,7 @@ import numpy as np
 from fastboot.arrays import Floats
 from fastboot.checks import Groups, Names, Positive
 from fastboot.engine.sample import Sample
-from fastboot.estimators.base import DROPNA_REMEDY, Domains, Estimator
+from fastboot.estimators.base import DROPNA_REMEDY, Domains, Estimator, Linearised
 from fastboot.estimators.ranks import inequality
 from fastboot.estimators.ranks.windows import RULES, RuleName, Windows
 from fastboot.rules.table import Fact
@@ -201,8 +201,15 @@ class PovertyGap(_OfPovertyLine):
     [0.5]
     """
 
+    _as_shares = ""  # set by `Woodruff`
+
+    @property
+    def _facts(self) -> Collection[Fact]:
+        return *super()._facts, Fact.GAP
+
     def _prepare(self, sample: Sample) -> Sequence[Estimator]:
-        return [
+        gaps = [
             inequality.Gap(self._label("poverty_gap", "upper", name, *self._line), poor)
             for name, poor in zip(self.y, self._poor(sample, strict=True), strict=True)
         ]
+        return list(map(Linearised, gaps)) if self._as_shares else gaps

@@ -139,13 +139,43 @@ def test_poverty_is_not_linearised_at_a_large_fraction(statistic, size):
         fb.estimate(design, statistic, fb.Jackknife())
 
 
-@pytest.mark.parametrize("statistic", [fb.PovertyGap("y"), fb.LowIncomeProportion("y", by="g")])
+@pytest.mark.parametrize(
+    "statistic", [fb.QuintileShareRatio("y", rule="upper"), fb.LowIncomeProportion("y", by="g")]
+)
 def test_a_bootstrap_of_few_poor_rows_should_centre_on_its_mean(statistic):
     data = {"y": RNG(8).lognormal(size=2400), "g": np.arange(2400) % 2}
     few, method = {k: x[:600] for k, x in data.items()}, fb.RaoWuBootstrap(50, center="estimate")
     with pytest.warns(fb.ResamplingWarning, match=r"too high. Use RaoWuBootstrap\(50\)"):
         fb.estimate(fb.Survey(few), statistic, method, rng=1)
     assert not fb.estimate(fb.Survey(data), statistic, method, rng=1).warnings
+
+
+@pytest.mark.parametrize("is_clustered", [False, True])
+def test_the_gap_of_few_poor_rows_has_the_true_variance(is_clustered):
+    """A bootstrap's is a fifth too high."""
+    rng, runs = RNG(8), 3000
+    frame = {"y": rng.normal(20, 5, 30_000), "psu": np.arange(30_000) // 3}
+    plan = fb.SurveyPlan(100, psu="psu") if is_clustered else fb.SurveyPlan(300)
+    study = fb.simulate(frame, plan, fb.PovertyGap("y", share=0.85), runs=runs, rng=1)
+    found = study.summary().row(0, named=True)
+    assert abs(found["relative_bias"]) < 4 * found["relative_bias_se"]
+    assert found["coverage"] > 92.5 - 2 * found["coverage_se"]
+
+
+def test_a_gap_keeps_its_bootstrap_where_a_density_would_not_serve():
+    y, gap = RNG(8).lognormal(size=1500), fb.PovertyGap("y")
+    few = fb.Survey({"y": y[:400]})
+    result = fb.estimate(few, gap)
+    assert result.se == pytest.approx(fb.estimate(few, gap, fb.Linearization()).se)
+    with pytest.warns(fb.ResamplingWarning, match="overstates"):
+        assert result.replicates.shape == (2000, 1)
+        both = fb.estimate(few, [gap, fb.LowIncomeProportion("y")])
+        assert both.se[0] == result.se and both.replicates.shape == (2000, 2)
+    half = fb.Survey({"y": y[:400]}, population_size=800)
+    for design in half, fb.Survey({"y": y}), fb.Survey({"y": y[:400].round(1)}):
+        assert fb.estimate(design, gap).method == fb.RaoWuBootstrap(2000)
+    with pytest.warns(fb.ResamplingWarning, match="underestimates"):
+        fb.estimate(half, gap, result.method)
 
 
 def test_exp_takes_the_delta_method_and_keeps_its_replicates():

@@ -74,6 +74,7 @@ def test_each_output_drops_only_its_own_gaps(kind):
 
 @pytest.mark.parametrize("method", [fb.RaoWuBootstrap(50), fb.Linearization()])
 @pytest.mark.parametrize("kind", [fb.LowIncomeProportion, fb.PovertyGap])
+@pytest.mark.filterwarnings("ignore:.*overstates the variance of PovertyGap")
 def test_a_poverty_line_for_each_wave(kind, method):
     y = RNG(2).lognormal(size=200)
     data = {"y": np.r_[y, 2 * y], "year": np.repeat([1, 2], 200), "id": np.tile(np.arange(200), 2)}

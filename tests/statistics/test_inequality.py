@@ -26,6 +26,7 @@ def poverty(y="y", rule="upper", **options):
 
 @pytest.mark.parametrize("rule", ["upper", "school", "pooled", "hf6", "hf7"])
 @pytest.mark.parametrize("reach", [0.1, windows.FIRST_REACH])  # the first misses most windows
+@pytest.mark.filterwarnings("ignore:.*overstates the variance of PovertyGap")
 def test_every_replicate_against_explicit_weights(data, monkeypatch, rule, reach):
     monkeypatch.setattr(windows, "FIRST_REACH", reach)
     y = data["y"] = (data["y"] * 64).round() / 64
@@ -87,7 +88,10 @@ def test_against_r(inference_case, name, asked):
 def test_defaults_and_the_jackknifes_warning(data):
     assert fb.estimate(survey(data), fb.Gini("y")).method == fb.Jackknife()
     for statistic in poverty():
-        assert isinstance(fb.estimate(survey(data), statistic).method, fb.RaoWuBootstrap)
+        wanted = bootstrap = fb.RaoWuBootstrap(2000)
+        if isinstance(statistic, fb.PovertyGap):  # of under 1,000 rows
+            wanted = fb.Woodruff(fb.Jackknife(), replicates=bootstrap)
+        assert fb.estimate(survey(data), statistic).method == wanted
         with pytest.warns(fb.ResamplingWarning, match="is not consistent"):
             fb.estimate(survey(data), statistic, fb.Jackknife())
 
@@ -120,6 +124,7 @@ def test_undefined_domains_leave_the_others_alone(data, method):
 
 
 @pytest.mark.parametrize("method", [fb.RaoWuBootstrap(30), fb.Linearization()], ids=repr)
+@pytest.mark.filterwarnings("ignore:.*overstates the variance of PovertyGap")
 def test_scales_and_weightless_rows_move_nothing(data, method):
     def run(**changed):
         found = fb.estimate(survey(data | changed), [fb.Gini("y"), *poverty(by="d")], method, rng=1)
@@ -166,6 +171,7 @@ def test_simulated_biases(rng):
 
 
 @pytest.mark.parametrize("method", [fb.RaoWuBootstrap(30), fb.Linearization()], ids=repr)
+@pytest.mark.filterwarnings("ignore:.*overstates the variance of PovertyGap")
 def test_a_subpopulation_keeps_the_whole_samples_line(data, method):
     design, asked = survey(data), [fb.Gini("y"), *poverty()]
     part = fb.estimate(design.where({"d": 1}), asked, method, rng=1)
