@@ -209,6 +209,7 @@ class Estimator(ABC):
     terms: Sequence[str] = ()  # in a regression, the predictor behind each name
     levels: dict[str, Sequence[Any]] = {}  # of a table's columns, which its names cross
     n_coefficients: int | Ints = 1  # or (S, G): a level with no rows costs a fit none
+    most_df: Floats | None = None  # (S, G) by default, if few of its rows carry its variance
     order: Ints | None = None  # in which its outputs are reported, if not name by name
     inversion: Any = None  # from shares back to the quantiles for which they stand
     statistic: Any  # the request that it answers
@@ -293,7 +294,7 @@ class Linearised(Estimator):
     def __init__(self, inner: Estimator) -> None:
         super().__init__(inner.names, inner.domains)
         self.interval, self.is_local, full = inner.interval, inner.is_local, self.sample.full
-        self.origin = inner.origin + inner(full)[..., 0]
+        self.origin, self.most_df = inner.origin + inner(full)[..., 0], inner.most_df
         self._totals = self.sample.weights.totals(Terms([z.values for z in inner.by_domain()]))
         self._at_full = self._totals(full).copy()
 

@@ -43,6 +43,8 @@ def degrees_of_freedom(estimators: Sequence[Estimator], design_df: Floats, rule:
             df = _of_groups(
                 estimator.sample.layout, design_df, rule, domains.weighted, domains.count
             )
+        if rule is None and estimator.most_df is not None:
+            df = np.where(np.isinf(df), df, np.minimum(df, estimator.most_df))
         parts.append(estimator.by_output(df + (rule == "domain") * (1 - estimator.n_coefficients)))
     return parts[0] if len(parts) == 1 else np.hstack(parts)
 

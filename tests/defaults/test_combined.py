@@ -162,6 +162,16 @@ def test_the_gap_of_few_poor_rows_has_the_true_variance(is_clustered):
     assert found["coverage"] > 92.5 - 2 * found["coverage_se"]
 
 
+@pytest.mark.parametrize(("n", "is_skewed"), [(50, False), (80, True)])
+def test_the_share_ratio_of_few_rows_covers(n, is_skewed):
+    """On the plain scale and n - 1 df, it covers under 91%."""
+    z = RNG(8).normal(size=20_000)
+    frame = {"y": np.exp(0.7 * z) if is_skewed else np.maximum(20 + 5.5 * z, 0.5)}
+    study = fb.simulate(frame, fb.SurveyPlan(n), fb.QuintileShareRatio("y"), runs=4000, rng=1)
+    found = study.summary().row(0, named=True)
+    assert found["coverage"] > 92.5 - 2 * found["coverage_se"]
+
+
 def test_a_gap_keeps_its_bootstrap_where_a_density_would_not_serve():
     y, gap = RNG(8).lognormal(size=1500), fb.PovertyGap("y")
     few = fb.Survey({"y": y[:400]})

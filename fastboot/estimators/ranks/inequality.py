@@ -166,11 +166,17 @@ class GiniCoefficient(Estimator):
 class ShareRatio(Estimator):
     """With no rule, the Lorenz curve is interpolated: rows on a quantile are split across it."""
 
+    interval = "log"
+
     def __init__(self, name: str, y: Floats, domains: Domains, rule: Rule | None) -> None:
         super().__init__([name], domains)
         self.y, self.is_smooth = zero_outside(domains, y), rule is None
         self._windows = Windows(self.y, domains, rule or RULES["math"], of_y=True)
         self._fifths = [self._up_to_quantile(p) for p in FIFTHS]
+        # Its SE varies as one from an outer fifth of the rows would, by Kish's (1965) count.
+        final = self.sample.final
+        shares = final / domains.to_rows(domains.sums(final))
+        self.most_df = np.fmax(np.floor(FIFTHS[0] / domains.sums(shares, shares) + 1e-6), 2)
 
     def _up_to_quantile(self, p: float) -> PerBlock:
         """The quantile, the total of y up to it, and the whole total: (3, S, G, B)."""
