@@ -101,6 +101,12 @@ def span(start: Any, stop: Any) -> Any:
     return range(np.uint64(start), np.uint64(stop))
 
 
+@fused
+def staggered(length: int) -> int:
+    """A length for rows of scratch. If a multiple of 4 KB apart, they stall each other's loads."""
+    return (length | 511) + 129
+
+
 class _Launch(threading.local):
     threads = 1
 

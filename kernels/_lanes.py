@@ -149,6 +149,15 @@ def _vector_of(context: Any, kind: Any) -> Any:
     return ir.VectorType(context.get_data_type(kind.dtype), LANES)
 
 
+def _as_floats(builder: Any, loaded: Any) -> Any:
+    """Counts go into the low bits of 2**52, which is then taken away. AVX2 converts more slowly."""
+    if loaded.type == _VECTOR or HAS_WIDE_REGISTERS:
+        return loaded if loaded.type == _VECTOR else builder.uitofp(loaded, _VECTOR)
+    large = ir.Constant(_VECTOR, [2.0**52] * LANES)
+    bits = builder.or_(builder.zext(loaded, _BITS), builder.bitcast(large, _BITS))
+    return builder.fsub(builder.bitcast(bits, _VECTOR), large)
+
+
 def _locate(context: Any, builder: Any, signature: Any, values: Any) -> tuple[Any, Any, Any]:
     """The address of array[i], whether a whole vector lies before `stop`, and which lanes do."""
     array, i, stop = values[:3]
@@ -181,7 +190,7 @@ def load(typing_context: Any, array: Any, i: Any, stop: Any) -> Any:
                 arguments = address, cgutils.int32_t(1), inside, ir.Constant(vector, None)
                 builder.store(_masked(builder, "load", vector, vector, *arguments), result)
         loaded = builder.load(result, typ=vector)
-        return loaded if vector == _VECTOR else builder.uitofp(loaded, _VECTOR)
+        return _as_floats(builder, loaded)
 
     signature = _LANES(array, types.int64, types.int64)
     return (signature, generate) if _is_row(array, types.float64, types.uint8) else None
@@ -195,7 +204,7 @@ def load_whole(typing_context: Any, array: Any, i: Any) -> Any:
         address = _element(context, builder, signature.args[0], *values)
         vector = _vector_of(context, signature.args[0])
         loaded = builder.load(address, align=1, typ=vector)
-        return loaded if vector == _VECTOR else builder.uitofp(loaded, _VECTOR)
+        return _as_floats(builder, loaded)
 
     is_row = _is_row(array, types.float64, types.uint8)
     return (_LANES(array, types.int64), generate) if is_row else None

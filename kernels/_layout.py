@@ -236,22 +236,26 @@ def number_strata(
 def order_by_group(group: Ints2, out_offsets: Ints2, out_order: Ints2, out_rank: Ints2) -> None:
     """A stable counting sort of rows (S, n). Rows of group -1 come last, outside every range.
 
-    `out_offsets` (S, G + 2) must arrive as zeros. `out_rank`, unless it is empty, gets each row's
-    place in the order.
+    `out_offsets` is (S, G + 2). `out_rank`, unless it is empty, gets each row's place in the order.
     """
     for s in range(len(group)):
-        groups, ends, order = group[s], out_offsets[s], out_order[s]
-        for i in span(0, len(groups)):
-            if groups[i] >= 0:
-                ends[np.uint64(groups[i] + 2)] += 1
-        for g in range(2, len(ends)):
-            ends[g] += ends[g - 1]
-        for i in span(0, len(groups)):
-            place = np.uint64(groups[i] + 1 if groups[i] >= 0 else len(ends) - 1)
-            order[np.uint64(ends[place])] = i
-            ends[place] += 1
+        counting_sort(group[s], out_offsets[s], out_order[s])
         for k in span(0, out_rank.shape[1]):
-            out_rank[s, np.uint64(order[k])] = k
+            out_rank[s, np.uint64(out_order[s, k])] = k
+
+
+@helper
+def counting_sort(groups: Ints, ends: Ints, out: Ints) -> None:
+    ends.fill(0)
+    for i in span(0, len(groups)):
+        if groups[i] >= 0:
+            ends[np.uint64(groups[i] + 2)] += 1
+    for g in range(2, len(ends)):
+        ends[g] += ends[g - 1]
+    for i in span(0, len(groups)):
+        place = np.uint64(groups[i] + 1 if groups[i] >= 0 else len(ends) - 1)
+        out[np.uint64(ends[place])] = i
+        ends[place] += 1
 
 
 @Kernel

@@ -21,6 +21,7 @@ from ._jit import (
     in_parallel,
     of_sample,
     span,
+    staggered,
 )
 from ._lanes import HAS_WIDE_REGISTERS, LANES, TALLIED, load, load_whole, store, transpose
 from ._totals import Entries
@@ -113,7 +114,7 @@ def counted_group_totals(
     length = (24 if as_floats else 8) * n_units * n_groups // n_entries
     length = min(max(length, FLOAT_TILE if as_floats else BYTE_TILE), n_units)
     tile, done = np.zeros((length + TALLIED) * ABREAST, np.uint8), np.empty(n_groups, np.int64)
-    room = (min(table.key.shape[1], length * n_groups) | 511) + 129  # not a multiple of 4 KB
+    room = staggered(min(table.key.shape[1], length * n_groups))
     near = np.zeros(n_groups + 1, np.int64), np.empty(room, np.int64), np.empty((len(out), room))
     spare = np.empty(as_floats * length * ABREAST + 8)
     floats = spare[(-np.int64(spare.ctypes.data) & 63) // 8 :]  # aligned with the cache's lines
@@ -143,12 +144,18 @@ def _cut_tile(table: Entries, s: int, start: int, stop: int, done: Ints, out: An
     offsets, unit = table.offsets[of_sample(table.offsets, s)], table.key[of_sample(table.key, s)]
     (ends, places, totals), beyond, count = out, start, np.uint64(0)
     for g in range(len(done)):
-        e, last = np.uint64(done[g] if start else offsets[g]), np.uint64(offsets[g + 1])
+        first, last = np.uint64(done[g] if start else offsets[g]), np.uint64(offsets[g + 1])
+        e, own = first, places[count:]
         while e < last and unit[e] < stop:
-            places[count], beyond = (unit[e] - start) * ABREAST, max(beyond, unit[e] + 1)
+            own[e - first] = (unit[e] - start) * ABREAST
+            e += np.uint64(1)
+        if e > first:
+            beyond = max(beyond, unit[e - np.uint64(1)] + 1)
             for q in range(len(totals)):
-                totals[q, count] = table.totals[q, s, e]
-            e, count = e + np.uint64(1), count + np.uint64(1)
+                source, copy = table.totals[q, s, first:e], totals[q, count:]
+                for k in range(0, len(source), LANES):
+                    store(copy, k, len(source), load(source, k, len(source)))
+        count += e - first
         done[g], ends[g + 1] = e, count
     return beyond
 

@@ -15,6 +15,7 @@ from ._jit import (
     reduction,
     span,
 )
+from ._layout import counting_sort
 
 ROWS, WEIGHT, FIRST, SECOND, OUTSIDE, ORIGIN = range(6)
 
@@ -24,7 +25,8 @@ def moments(group: Ints2, weights: Floats2, values: Floats2, out: Floats3) -> No
     """Sums over each group's rows of nonzero weight: `out` (S, G, 6) must arrive as zeros.
 
     With d a value less the group's ORIGIN, they are of 1, w, w * d, w * d**2. OUTSIDE is 0 unless
-    a value is outside 0 to 1. An empty `group` is one group; empty `values` give the first two.
+    some group has a value outside 0 to 1. An empty `group` is one group; empty `values` give the
+    first two.
     """
     for s in range(len(out)):
         w, y = weights[of_sample(weights, s)], values[of_sample(values, s)]
@@ -36,6 +38,7 @@ def moments(group: Ints2, weights: Floats2, values: Floats2, out: Floats3) -> No
 
 @helper
 def _by_group(group: Ints, weights: Floats, values: Floats, out: Floats) -> None:
+    is_outside = False
     for i in span(0, len(group)):
         if group[i] < 0 or weights[i] == 0:
             continue
@@ -49,7 +52,9 @@ def _by_group(group: Ints, weights: Floats, values: Floats, out: Floats) -> None
         d = y - sums[ORIGIN]
         added = sums[ROWS] + 1, sums[WEIGHT] + w, sums[FIRST] + w * d, sums[SECOND] + w * d * d
         sums[ROWS], sums[WEIGHT], sums[FIRST], sums[SECOND] = added
-        sums[OUTSIDE] = max(sums[OUTSIDE], -y, y - 1)
+        is_outside |= (y < 0) | (y > 1)
+    for sums in out:
+        sums[OUTSIDE] = is_outside
 
 
 @reduction
@@ -81,33 +86,36 @@ def units_and_strata(group: Ints2, unit: Ints2, stratum: Ints2, worth: Ints2, ou
     unit out. `out` (4, S, G) arrives as zeros.
     """
     n, n_groups = group.shape[1], out.shape[2]
-    latest, ends = np.empty((2, n_groups), np.int64), np.empty(worth.shape[1] + 2, np.int64)
-    by_unit, rows = np.empty(n, np.int64), np.empty(n, np.int64)
-    starts = np.empty(stratum.shape[1] + 2, np.int64)
+    latest, counts = np.empty((2, n_groups), np.int64), np.empty(n_groups, np.int64)
+    by_unit, by_stratum, keys = np.empty(n, np.int64), np.empty(n, np.int64), np.empty(n, np.int64)
+    starts, ends = np.empty(stratum.shape[1] + 2, np.int64), np.empty(worth.shape[1] + 2, np.int64)
+    last_unit, last_stratum = latest[0], latest[1]
     for s in range(out.shape[1]):
         units, strata = unit[of_sample(unit, s)], stratum[of_sample(stratum, s)]
         groups, own = group[of_sample(group, s)], worth[of_sample(worth, s)]
         is_in_order = _rises(units) and _rises(strata)
         if not is_in_order:
-            _order(units, rows[:0], starts, by_unit)
+            counting_sort(units, starts, by_unit)
             for i in span(0, n):
-                rows[i] = strata[np.uint64(units[np.uint64(by_unit[i])])]
-            _order(rows.copy(), by_unit, ends, rows)
+                keys[i] = strata[np.uint64(units[np.uint64(by_unit[i])])]
+            counting_sort(keys, ends, by_stratum)
         latest.fill(-1)
+        counts.fill(0)  # rows in the high half, and units in the low
         for k in span(0, n):
-            i = k if is_in_order else np.uint64(rows[k])
+            i = k if is_in_order else np.uint64(by_unit[np.uint64(by_stratum[k])])
             if groups[i] < 0:
                 continue
             g, j = np.uint64(groups[i]), units[i]
             h = strata[np.uint64(j)]
-            out[3, s, g] += 1
-            if h >= 0:
-                out[0, s, g] += latest[0, g] != j  # with no branch, which would be a coin toss
-                latest[0, g] = j
-                if latest[1, g] != h:
-                    latest[1, g] = h
-                    out[1, s, g] += 1
-                    out[2, s, g] += own[np.uint64(h)]
+            # With no branch, which would be a coin toss.
+            counts[g] += (1 << 32) + ((last_unit[g] != j) & (h >= 0))
+            last_unit[g] = j
+            if last_stratum[g] < h:
+                last_stratum[g] = h
+                out[1, s, g] += 1
+                out[2, s, g] += own[np.uint64(h)]
+        for c in range(n_groups):
+            out[3, s, c], out[0, s, c] = divmod(counts[c], 1 << 32)
 
 
 @helper
@@ -116,17 +124,3 @@ def _rises(keys: Ints) -> bool:
     for i in span(1, len(keys)):
         n_falls += keys[i] < keys[i - np.uint64(1)]
     return n_falls == 0
-
-
-@helper
-def _order(keys: Ints, items: Ints, ends: Ints, out: Ints) -> None:
-    """A stable counting sort of `items`, or of the positions, by keys from -1 on."""
-    ends.fill(0)
-    for key in keys:
-        ends[np.uint64(key + 2)] += 1
-    for k in range(1, len(ends)):
-        ends[k] += ends[k - 1]
-    for i in span(0, len(keys)):
-        place = np.uint64(keys[i] + 1)
-        out[np.uint64(ends[place])] = items[i] if len(items) else np.int64(i)
-        ends[place] += 1

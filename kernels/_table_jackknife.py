@@ -15,6 +15,7 @@ from ._jit import (
     of_sample,
     reduction,
     span,
+    staggered,
 )
 from ._totals import Deletions
 
@@ -49,8 +50,7 @@ def tally_deletions(
     coefficient (S, B). A replicate that empties a domain (S, G) is left out of its shares. Task: s.
     """
     n_domains, n_cells = totals.shape[1:]
-    # Rows that lie a multiple of 4 KB apart, or nearly, would stall each other's loads.
-    by_cell, size = np.zeros((3, (n_domains * n_cells | 511) + 129)), np.zeros(n_domains)
+    by_cell, size = np.zeros((3, staggered(n_domains * n_cells))), np.zeros(n_domains)
     # Totals move `of_stratum` whichever of its units is deleted, and by `own` for that unit.
     p, of_stratum, own, shift = by_cell[0], by_cell[1], by_cell[2], np.zeros(n_domains)
     for s in range(first, last):

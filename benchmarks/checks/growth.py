@@ -169,7 +169,8 @@ def grow(axis: Axis, settings: Settings) -> Iterator[Row]:
     small = best_time(small_job, settings.seconds(0.3))
     with patience(PATIENCE):
         large, added = one_call(large_job)[1:]
-    if large < settings.seconds(1.5):  # once more at least: it may have loaded other kernels
+    # Warm, as the small job is: the first call loads kernels, and touches memory that is new.
+    if large < settings.seconds(PATIENCE / 4):
         large = min(large, best_time(large_job, 0.5))
     most_time = 150 if axis.is_quadratic else 15
     most_mb = 3 * sum(values.nbytes for values in data.values()) / 2**20 + 200
