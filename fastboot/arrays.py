@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fastboot.kernels import _collapse, _layout, _sampling
+from fastboot.kernels import _collapse, _layout
 
 Floats = NDArray[np.floating]
 Ints = NDArray[np.int64]
 Flags = NDArray[np.bool_]
 Words = NDArray[np.uint64]
+Pair = tuple[Floats, Floats]
 
 ONES = np.empty((1, 0))  # how kernels are told that a column is constant
 NO_INDEX = np.empty((1, 0), dtype=np.int64)
@@ -64,9 +65,7 @@ def pick_lightly(values: Floats, index: Ints) -> Floats:
     return pick(values, index)
 
 
-def cut(
-    values: np.ndarray, samples: Ints, width: int | None = None, fill: Any = None
-) -> np.ndarray:
+def cut(values: NDArray, samples: Ints, width: int | None = None, fill: Any = None) -> NDArray:
     """Some samples' arrays, cut or padded to `width` with `fill`, or else with their last entry."""
     if width is not None and width < values.shape[1]:
         values = values[:, :width]
@@ -82,6 +81,16 @@ def cut(
 def only(rows: Flags, group: Ints) -> Ints:
     """Other rows get the group -1. `np.where` would guess a branch for each, and often wrongly."""
     return group | (rows.view(np.int8) - np.int8(1))
+
+
+def or_zeros(group: Ints | None, n_rows: int) -> Ints:
+    """Each row's group, where None stands for one group of all."""
+    return np.zeros((1, n_rows), np.int64) if group is None else group
+
+
+def crossed(group: Ints | None, cell: Ints, n_cells: int) -> Ints:
+    """Each row's cell within its group; -1 outside every group. None is one group."""
+    return cell if group is None else only(group >= 0, group * n_cells + cell)
 
 
 def leading(counts: Ints, width: int) -> Flags:
@@ -105,11 +114,6 @@ def spread(sizes: Ints, width: int | None = None) -> Ints:
 def positions_where(mask: Flags, width: int) -> Ints:
     """Where each sample's mask holds, padded to `width` with the last such position."""
     return _layout.positions_where(mask, np.empty((len(mask), width), np.int64))
-
-
-def locate(ends: Floats, places: Floats, inclusive: bool) -> Ints:
-    """How many of each sample's rising `ends` lie below, or also at, each of its `places`."""
-    return _sampling.locate(ends, places, inclusive, np.empty(places.shape, np.int64))
 
 
 def times(left: Floats | None, right: Floats | None) -> Floats | None:
@@ -137,22 +141,16 @@ def side_by_side(*parts: np.ndarray) -> np.ndarray:
     return np.concatenate([for_each_sample(part, n_samples) for part in parts], axis=1)
 
 
-def _sorted(group: Ints, n_groups: int, out_rank: Ints) -> tuple[Ints, Ints]:
-    offsets = np.zeros((len(group), n_groups + 2), np.int64)
-    order = np.empty(group.shape, np.int64)
+def order_by(group: Ints, n_groups: int, out_rank: Ints = NO_INDEX) -> tuple[Ints, Ints]:
+    """Rows in a stable order of their groups, and each group's range in it. Group -1 comes last."""
+    offsets, order = np.empty((len(group), n_groups + 2), np.int64), np.empty(group.shape, np.int64)
     _layout.order_by_group(group, offsets, order, out_rank)
     return order, offsets[:, :-1]
 
 
-def order_by(group: Ints, n_groups: int) -> tuple[Ints, Ints]:
-    """Rows in a stable order of their groups, and each group's range in it. Group -1 comes last."""
-    return _sorted(group, n_groups, np.empty((1, 0), np.int64))
-
-
 def rank_by(group: Ints, n_groups: int) -> Ints:
     """Each row's position in `order_by`."""
-    rank = np.empty(group.shape, np.int64)
-    _sorted(group, n_groups, rank)
+    order_by(group, n_groups, rank := np.empty(group.shape, np.int64))
     return rank
 
 

@@ -3,14 +3,17 @@
 import inspect
 import sys
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from numbers import Integral, Real
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, TypeVar
 
 import numpy as np
 
 from fastboot import limits
-from fastboot.errors import InputError
+from fastboot.errors import InputError, refusing
+
+T = TypeVar("T")
 
 
 def several(value: Any) -> tuple[Any, ...]:
@@ -22,12 +25,15 @@ def several(value: Any) -> tuple[Any, ...]:
     return tuple(value)
 
 
+def expect(holds: Any, argument: str, what: str, value: T) -> T:
+    if not holds:
+        raise InputError(f"{argument} must be {what}, not {brief(value)}.")
+    return value
+
+
 def names(argument: str, value: Any) -> tuple[str, ...]:
-    found = several(value)
-    if not found or not all(isinstance(item, str) for item in found):
-        raise InputError(
-            f"{argument} must be a column name or a list of names, not {brief(value)}."
-        )
+    are_names = (found := several(value)) and all(isinstance(item, str) for item in found)
+    expect(are_names, argument, "a column name or a list of names", value)
     if len(set(found)) < len(found):
         raise InputError(f"{argument} names a column twice: {brief(value)}.")
     return found
@@ -38,35 +44,26 @@ def optional_names(argument: str, value: Any) -> tuple[str, ...]:
 
 
 def name(argument: str, value: Any) -> str:
-    if not isinstance(value, str):
-        raise InputError(f"{argument} must be one column name, not {brief(value)}.")
-    return value
+    return expect(isinstance(value, str), argument, "one column name", value)
 
 
 def text(argument: str, value: Any) -> str:
-    if not (isinstance(value, str) and value):
-        raise InputError(f"{argument} must be text, not {brief(value)}.")
-    return value
+    return expect(isinstance(value, str) and value, argument, "text", value)
 
 
 def integer(argument: str, value: Any, least: int) -> int:
     is_whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
-    if isinstance(value, bool) or not is_whole or value < least:
-        raise InputError(f"{argument} must be a whole number, {least} or more, not {brief(value)}.")
-    return int(value)
+    holds = is_whole and not isinstance(value, bool) and value >= least
+    return int(expect(holds, argument, f"a whole number, {least} or more", value))
 
 
 def number(argument: str, value: Any) -> float:
-    is_real = isinstance(value, Real) and not isinstance(value, bool)
-    if not (is_real and abs(value) <= sys.float_info.max):
-        raise InputError(f"{argument} must be a finite number, not {brief(value)}.")
-    return float(value)
+    is_real, most = isinstance(value, Real) and not isinstance(value, bool), sys.float_info.max
+    return float(expect(is_real and abs(value) <= most, argument, "a finite number", value))
 
 
 def positive(argument: str, value: Any) -> float:
-    if number(argument, value) <= 0:
-        raise InputError(f"{argument} must be positive, not {value}.")
-    return float(value)
+    return float(expect(number(argument, value) > 0, argument, "positive", value))
 
 
 def degrees_of_freedom(argument: str, value: Any) -> float:
@@ -74,9 +71,8 @@ def degrees_of_freedom(argument: str, value: Any) -> float:
 
 
 def probability(argument: str, value: Any) -> float:
-    if not 0 < number(argument, value) < 1:
-        raise InputError(f"{argument} must lie strictly between 0 and 1, not {value}.")
-    return float(value)
+    is_inside = 0 < number(argument, value) < 1
+    return float(expect(is_inside, argument, "strictly between 0 and 1", value))
 
 
 def replicates(argument: str, value: Any) -> int:
@@ -85,47 +81,33 @@ def replicates(argument: str, value: Any) -> int:
 
 
 def fraction(argument: str, value: Any) -> float:
-    if not 0 <= number(argument, value) < 1:
-        raise InputError(f"{argument} must be at least 0 and below 1, not {value}.")
-    return float(value)
+    is_inside = 0 <= number(argument, value) < 1
+    return float(expect(is_inside, argument, "at least 0 and below 1", value))
 
 
 def numbers(argument: str, value: Any) -> tuple[float, ...]:
-    found = tuple(number(argument, item) for item in several(value))
-    if not found:
+    if not (found := tuple(number(argument, item) for item in several(value))):
         raise InputError(f"{argument} is empty.")
     return found
 
 
 def flag(argument: str, value: Any) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise InputError(f"{argument} must be True or False, not {brief(value)}.")
-    return bool(value)
+    return bool(expect(isinstance(value, bool | np.bool_), argument, "True or False", value))
 
 
 def choice(argument: str, value: Any, options: Iterable[str]) -> str:
-    if not isinstance(value, str) or value not in options:
-        listed = ", ".join(map(repr, options))
-        raise InputError(f"{argument} must be one of {listed}, not {brief(value)}.")
-    return value
+    is_known = isinstance(value, str) and value in options
+    return value if is_known else expect(False, argument, f"one of {quoted(options, 99)}", value)
 
 
-def function(owner: str, value: Any, *parameters: str) -> Any:
-    try:
+def function(owner: str, value: Any, *parameters: str) -> None:
+    problem = f"{owner} needs a callable function of ({', '.join(parameters)}), not {brief(value)}"
+    with refusing(TypeError, problem), suppress(ValueError):  # a built-in may have no signature
         inspect.signature(getattr(value, "py_func", value)).bind(*parameters)
-    except TypeError:
-        raise InputError(
-            f"{owner} needs a callable function of ({', '.join(parameters)}), not {brief(value)}."
-        ) from None
-    except ValueError:  # a built-in that does not tell its signature
-        pass
-    return value
 
 
 def instance(argument: str, value: Any, kind: Any, example: str) -> Any:
-    if not isinstance(value, kind):
-        raise InputError(f"{argument} must be like {example}, not {brief(value)}.")
-    return value
+    return expect(isinstance(value, kind), argument, f"like {example}", value)
 
 
 def instances(argument: str, value: Any, kind: type, example: str) -> tuple[Any, ...]:
@@ -140,6 +122,10 @@ def brief(value: Any) -> str:
 def listing(items: Sequence[Any], most: int = 5) -> str:
     shown = ", ".join(map(str, items[:most]))
     return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
+
+
+def quoted(items: Iterable[Any], most: int = 5) -> str:
+    return listing(list(map(repr, items)), most)
 
 
 # Types for the arguments of a `Frozen`. Where one value or several may be given, a tuple is held.

@@ -2,6 +2,8 @@
 
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import takewhile
 from traceback import walk_stack
 from typing import Any
@@ -58,6 +60,18 @@ class ResamplingWarning(_Printable, UserWarning):
     ...     fb.estimate(fb.Survey({"y": [1, 3, 5]}), fb.Total("y")).warnings
     ()
     """
+
+
+@contextmanager
+def refusing(errors: Any, problem: str, remedy: str = "") -> Iterator[None]:
+    """Raise those `errors` as an `InputError` that gives the problem, its cause and a remedy."""
+    try:
+        yield
+    except errors as error:
+        if isinstance(error, InputError) and errors is not InputError:  # it says all already
+            raise
+        cause = getattr(error, "strerror", None) or str(error).removesuffix(".")
+        raise InputError(f"{problem}: {cause}. {remedy}".strip()) from None
 
 
 def warn(message: str) -> None:

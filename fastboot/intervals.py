@@ -1,8 +1,12 @@
 """Confidence limits, from arrays of estimates, standard errors and degrees of freedom."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from fastboot.arrays import Flags, Floats
+from fastboot.arrays import Flags, Floats, Pair
+from fastboot.errors import InputError
+from fastboot.on_demand import special
 
 FOR_PROPORTIONS = ("logit", "beta", "korn-graubard")
 INTERVALS = ("t", "percentile", *FOR_PROPORTIONS)
@@ -14,7 +18,20 @@ SCALES = {
 ROUNDING_SE = 1e-11  # of the estimate
 ROUNDING = 1e-12  # a proportion this near 0 or 1 is there
 
-Limits = tuple[Floats, Floats]
+Limits = Pair
+
+
+class GivenLimits(NamedTuple):
+    """A method's own, at one `level`, or else at a study's. See `Estimates.own_limits`."""
+
+    limits: Floats
+    answers: tuple[str | None, ...] = (None,)
+    level: float | None = None
+
+    def __call__(self, confidence_level: float) -> Floats:
+        if self.level not in (None, confidence_level):
+            raise InputError("The function's limits are taken as 95%. For others, give method='t'.")
+        return self.limits
 
 
 def is_rounding(variance: Floats, estimate: Floats) -> Flags:
@@ -24,8 +41,6 @@ def is_rounding(variance: Floats, estimate: Floats) -> Flags:
 
 def multipliers(confidence_level: float, dfs: Floats) -> Floats:
     """Student's two-sided multiplier for each of `dfs`; NaN where that is not positive."""
-    from scipy import special  # it takes a fifth of a second to import
-
     least, most = np.min(dfs, initial=np.inf), np.max(dfs, initial=-np.inf)
     if least == most:
         distinct, position = np.array([least]), None
@@ -86,8 +101,6 @@ def proportion_limits(
     kind: str, confidence_level: float, p: Floats, se: Floats, n: Floats, dfs: Floats
 ) -> Limits:
     """Limits of one of `FOR_PROPORTIONS`. At 0 and 1 they are Clopper and Pearson's on n rows."""
-    from scipy import special
-
     tail, t = (1 - confidence_level) / 2, multipliers(confidence_level, dfs)
     spread = p * (1 - p)
     if kind == "logit":

@@ -4,12 +4,17 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import cache, partial
 from typing import Any
 
 from fastboot.errors import InputError
 
 Report = Callable[[int, int], None]
 PATIENCE = 0.5  # seconds before a bar that nobody asked for appears
+
+
+def silent(done: int, total: int) -> None:
+    return
 
 
 @contextmanager
@@ -22,27 +27,23 @@ def reporting(progress: Any, description: str) -> Iterator[Report]:
         raise InputError("progress must be True, False, None or a function of (done, total).")
     is_watched = "ipykernel" in sys.modules or (sys.stderr and sys.stderr.isatty())
     if not (is_watched if progress is None else progress):
-        yield lambda done, total: None
+        yield silent
         return
     appears = time.monotonic() + PATIENCE * (progress is None)
-    with ExitStack() as stack:
-        shown: list[Any] = []
+    stack = ExitStack()
 
-        def report(done: int, total: int) -> None:
-            if not shown and time.monotonic() >= appears:
-                shown.append(stack.enter_context(_bar(transient=progress is None)))
-                shown.append(shown[0].add_task(description, total=total, completed=done))
-            if shown:
-                shown[0].update(shown[1], completed=done, total=total)
+    @cache
+    def bar() -> Callable[..., None]:
+        from rich import console
+        from rich import progress as bars
 
+        output: Any = {"console": console.Console(stderr=True), "transient": progress is None}
+        shown = bars.Progress(**output, redirect_stdout=False, redirect_stderr=False)
+        return partial(stack.enter_context(shown).update, shown.add_task(description))
+
+    def report(done: int, total: int) -> None:
+        if time.monotonic() >= appears:
+            bar()(completed=done, total=total)
+
+    with stack:
         yield report
-
-
-def _bar(transient: bool) -> Any:
-    from rich.console import Console
-    from rich.progress import Progress
-
-    console = Console(stderr=True)
-    return Progress(
-        console=console, transient=transient, redirect_stdout=False, redirect_stderr=False
-    )

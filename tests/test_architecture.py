@@ -16,7 +16,7 @@ from fastboot.designs.design import adjusted
 from fastboot.designs.stages import Declaration
 from fastboot.engine.batch import Adjustment
 from fastboot.engine.sample import Layer
-from fastboot.engine.weights.base import Added, Scheme, Weights
+from fastboot.engine.weights.base import Scheme, Weights, added
 from fastboot.engine.weights.multiplied import Factors
 from fastboot.methods.replication import Replication
 from fastboot.rules.table import COLUMNS
@@ -167,7 +167,7 @@ class Doubled(Layer):
 
 class Double(Adjustment):
     def _apply(self, sample):
-        return Doubled(Added(sample.weights, sample.weights))
+        return Doubled(added(sample.weights, sample.weights))
 
 
 @pytest.mark.parametrize(

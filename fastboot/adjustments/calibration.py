@@ -1,6 +1,5 @@
 """Post-stratification, raking and calibration (Deville and Sarndal 1992)."""
 
-from abc import abstractmethod
 from collections.abc import Collection, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Annotated, Any, Self
@@ -9,7 +8,7 @@ import numpy as np
 
 from fastboot import checks
 from fastboot.adjustments.totals import KnownTotals, covariance_root, matched, replicate_targets
-from fastboot.arrays import Flags, Floats, Ints, Words
+from fastboot.arrays import Flags, Floats, Ints, Pair, Words
 from fastboot.checks import Names, OptionalNames
 from fastboot.data.columns import Columns
 from fastboot.data.predictors import predictors
@@ -35,6 +34,7 @@ class ToTotals(Adjustment):
     x: Sequence[str] = field(default=(), init=False)
     bounds: Any = field(default=None, init=False)
     equal_within: Sequence[str] = field(default=(), init=False)
+    _margins: Sequence[Sequence[str]] = field(init=False)  # that a plan takes from the population
     _totals: KnownTotals | None = field(default=None, init=False)
 
     distance = "linear"
@@ -47,10 +47,6 @@ class ToTotals(Adjustment):
     def _facts(self) -> Collection[Fact]:
         found = [Fact.ESTIMATED_TOTALS] * bool(self._known.errors)
         return found + [Fact.VISITS_ROWS] * (bool(self.x) and self._distance != LINEAR)
-
-    @property
-    def _df(self) -> float:
-        return self._known.df
 
     @property
     def _controlled(self) -> list[str]:
@@ -75,15 +71,11 @@ class ToTotals(Adjustment):
 
     @property
     def _label_names(self) -> list[Sequence[str]]:
-        return list(self._margins() if self._totals is None else self._totals.margins)
-
-    @abstractmethod
-    def _margins(self) -> Sequence[Sequence[str]]:
-        """Those that a plan takes from the population."""
+        return list(self._margins if self._totals is None else self._totals.margins)
 
     def _with_population_totals(self, populations: Batch) -> Self:
         is_single = self.bounds is None and not self.equal_within
-        totals = KnownTotals.of(populations, self._margins(), self.x, is_single)
+        totals = KnownTotals.of(populations, self._label_names, self.x, is_single)
         return self._changed(_totals=totals)
 
     def _of_samples(self, samples: Ints) -> Self:
@@ -107,9 +99,8 @@ class ToTotals(Adjustment):
         self, columns: Columns, layout: Layout, has_weight: Flags
     ) -> tuple[Variables, Floats, Households | None]:
         def encode(_: Columns) -> tuple[Variables, Floats, Households | None]:
-            households = None
-            if self.equal_within:
-                households = Households(self.equal_within, columns, layout, has_weight)
+            names = self.equal_within
+            households = Households(names, columns, layout, has_weight) if names else None
             return *self._known.encode(columns, layout.base, has_weight, households), households
 
         return columns.once((self._known, self.equal_within), encode)
@@ -151,8 +142,8 @@ class Poststratify(ToTotals):
 
     columns: Names
 
-    def _margins(self) -> Sequence[Sequence[str]]:
-        return [self.columns]
+    def _settle(self) -> None:
+        self._set(_margins=(self.columns,))
 
 
 class Rake(ToTotals):
@@ -178,8 +169,8 @@ class Rake(ToTotals):
 
     distance = "raking"
 
-    def _margins(self) -> Sequence[Sequence[str]]:
-        return [(name,) for name in self.columns]
+    def _settle(self) -> None:
+        self._set(_margins=tuple(zip(self.columns)))
 
 
 class Calibrate(ToTotals):
@@ -213,13 +204,11 @@ class Calibrate(ToTotals):
     equal_within: OptionalNames = None
 
     def _settle(self) -> None:
+        self._set(_margins=tuple(zip(self.margins)))
         if self.cov is not None:
             cov = matched(self.cov, [(name, None) for name in self.x])[0]
             covariance_root(cov, len(self.x))
             self._set(cov=np.atleast_2d(cov).astype(float).tolist())
-
-    def _margins(self) -> Sequence[Sequence[str]]:
-        return [(name,) for name in self.margins]
 
     def _seeded(self, seeds: Words) -> Self:
         if self.cov is None:
@@ -227,10 +216,8 @@ class Calibrate(ToTotals):
         root = covariance_root(self.cov, len(self.x))
         normal = normals(seeds, len(root))
         errors: dict[Any, Floats] = {name: root[:, [k]] for k, name in enumerate(self.x)}
-        sums = {
-            name: self._known.sums[name] + (normal * error.T).sum(axis=1, keepdims=True)
-            for name, error in errors.items()
-        }
+        drawn = {name: (normal * x.T).sum(axis=1, keepdims=True) for name, x in errors.items()}
+        sums = {name: self._known.sums[name] + error for name, error in drawn.items()}
         return self._changed(_totals=replace(self._known, sums=sums, errors=errors))
 
 
@@ -246,20 +233,19 @@ class Calibration(Layer):
         found = super().after(sample)
         return found if self.scheme is sample.scheme else replace(found, scheme=self.scheme)
 
-    def _factors_and_slopes(self, full: Block) -> tuple[Floats, Floats]:
-        before = self.before.rows()(full)[:, 0]
-        after = self.weights.rows()(full)[:, 0]
+    def _factors_and_slopes(self, full: Block) -> Pair:
+        before, after = self.before.in_full(full), self.weights.in_full(full)
         factor = np.where(before == 0, 1.0, after / before)
         return factor, before * self.distance.slope(factor)
 
-    def regression(self, sample: Sample, is_robust: bool) -> tuple[Floats, Floats]:
+    def regression(self, sample: Sample, is_robust: bool) -> Pair:
         """Each row's factor, and its weight in the regression that the calibration amounts to.
 
         The customary form has one factor for all, which brings the weights to their final sum.
         """
         factor, slope = sample.full.once(self, self._factors_and_slopes)
         if not is_robust:
-            before = self.before.rows()(sample.full)[:, 0]
+            before = self.before.in_full(sample.full)
             factor = np.divide(*((x * before).sum(axis=1, keepdims=True) for x in (factor, 1.0)))
         return factor, slope
 

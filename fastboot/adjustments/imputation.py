@@ -48,9 +48,7 @@ class Impute(Adjustment):
 
     def _settle(self) -> None:
         if len(self.aux) > 1 and self.how == "ratio":
-            raise InputError(
-                "Ratio imputation takes one column as aux. For several, use regression."
-            )
+            raise InputError("Ratio imputation takes one aux. For several, use regression.")
         if (self.how in ("ratio", "regression")) != bool(self.aux):
             raise InputError("Ratio or regression imputation needs aux; the other kinds take none.")
         limits.MODEL_COLUMNS.check(len(self.aux))

@@ -1,5 +1,6 @@
 """The known totals of a calibration, and how a sample's rows add to them."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 
 from fastboot import checks, limits
 from fastboot.arrays import Flags, Floats, Ints, cut, for_each_sample, group_sums
+from fastboot.checks import quoted
 from fastboot.data.columns import Columns
 from fastboot.data.labels import compress
 from fastboot.engine.adjusted.basis import orthonormalise
@@ -17,7 +19,7 @@ from fastboot.engine.batch import Batch
 from fastboot.engine.block import Block, PerBlock, shared
 from fastboot.engine.sample import Sample
 from fastboot.engine.weights.base import Scheme
-from fastboot.errors import InputError, SampleError
+from fastboot.errors import InputError, SampleError, refusing
 from fastboot.seeds import LAYERS, as_keys, derive, normals
 
 Totals = Mapping[str, Mapping[Any, float] | float]
@@ -43,11 +45,8 @@ class KnownTotals:
     @staticmethod
     def given(totals: Any, count: Any, is_single: bool, rescale: bool, cov: Any) -> "KnownTotals":
         """From a user's mapping. A single margin that `is_single` is solved cell by cell."""
-        if not isinstance(totals, Mapping) or not (totals or count):
-            raise InputError(
-                "totals must map each column to {level: count} or to one number, "
-                f"not {checks.brief(totals)}."
-            )
+        is_given = isinstance(totals, Mapping) and (totals or count)
+        checks.expect(is_given, "totals", "like {column: {level: count} or one number}", totals)
         widths = [len(given) if hasattr(given, "items") else 1 for given in totals.values()]
         _check_size(widths, is_single)
         margins: dict[Sequence[str], tuple[Sequence[Any], Floats]] = {}
@@ -94,7 +93,7 @@ class KnownTotals:
             excess = own.sum(axis=1, keepdims=True) - size_error
             if not rescale and np.square(excess).sum() > 1e-6 * np.square(own).sum():
                 raise InputError(
-                    f"By cov, the counts of {_quoted(names)} do not add to the same population as "
+                    f"By cov, the counts of {quoted(names)} do not add to the same population as "
                     f"{'count, which is known' if has_count else 'the first margin'}. Give the "
                     "covariance of all totals from one sample, or use rescale=True (--rescale)."
                 )
@@ -109,14 +108,12 @@ class KnownTotals:
     def of(
         populations: Batch, margins: Sequence[Sequence[str]], x: Sequence[str], is_single: bool
     ) -> "KnownTotals":
-        columns, ones = populations.columns, populations.layout.weights
+        columns, w = populations.columns, populations.layout.weights
         labels = {names: columns.labels(names) for names in margins}
         _check_size([len(each.levels) for each in labels.values()] + [1] * len(x), is_single)
         everyone = np.zeros((1, columns.n_rows), np.int64)
-        counts = {
-            key: (x.levels, group_sums(x.codes, len(x.levels), ones)) for key, x in labels.items()
-        }
-        sums = {name: group_sums(everyone, 1, ones, columns.finite(name)) for name in x}
+        counts = {k: (x.levels, group_sums(x.codes, len(x.levels), w)) for k, x in labels.items()}
+        sums = {name: group_sums(everyone, 1, w, columns.finite(name)) for name in x}
         return KnownTotals(counts, sums, populations.layout.n_rows[:, None] * 1.0)
 
     def of_samples(self, samples: Ints) -> "KnownTotals":
@@ -141,7 +138,7 @@ class KnownTotals:
             assert self.population is not None
             counts = counts * (self.population / counts.sum(axis=1, keepdims=True))
             codes, goals = _match(columns, has_weight, names, levels, self._goals(names, counts))
-            margins.append(_Margin(f"the counts of {_quoted(names)}", codes, goals))
+            margins.append(_Margin(f"the counts of {quoted(names)}", codes, goals))
         margins.sort(key=lambda margin: -max(margin.size, MANY_LEVELS))
         numeric = []
         for name, total in self.sums.items():
@@ -221,7 +218,7 @@ def matched(cov: Any, totals: Sequence[tuple[Key, Any]]) -> tuple[Any, float]:
             found = [k for k in free if levels[k] == own]
             found = found or [k for k in free if [*levels[k].values()] == [*own.values()]]
         if len(found) != 1:
-            what = repr(key) if isinstance(key, str) else f"{level!r} of {_quoted(key)}"
+            what = repr(key) if isinstance(key, str) else f"{level!r} of {quoted(key)}"
             raise InputError(
                 f"cov has {len(found) or 'no'} outputs that could be the total for {what}. Give a "
                 "result of Count and Total with those labels, or a matrix in the order of totals."
@@ -233,10 +230,8 @@ def matched(cov: Any, totals: Sequence[tuple[Key, Any]]) -> tuple[Any, float]:
 
 def covariance_root(cov: Any, size: int) -> Floats:
     """Rows (rank, size) whose products add to a user's covariance matrix."""
-    try:
+    with refusing((TypeError, ValueError), "cov must be a matrix or a Result"):
         matrix = np.atleast_2d(np.asarray(cov, float))
-    except (TypeError, ValueError):
-        raise InputError(f"cov must be a matrix or a Result, not {checks.brief(cov)}.") from None
     if matrix.shape != (size, size):
         raise InputError(
             f"cov is {' x '.join(map(str, matrix.shape))}, but there are {size} totals. It needs a "
@@ -258,10 +253,6 @@ def covariance_root(cov: Any, size: int) -> Floats:
     return np.asarray((vectors[:, kept] * np.sqrt(values[kept])).T * se)
 
 
-def _quoted(names: Sequence[str]) -> str:
-    return ", ".join(map(repr, names))
-
-
 def _check_size(n_columns: list[int], is_single: bool) -> None:
     is_single = is_single and len(n_columns) == 1
     (limits.POST_STRATA if is_single else limits.CALIBRATION_COLUMNS).check(sum(n_columns))
@@ -271,7 +262,7 @@ def _match(
     columns: Columns, has_weight: Flags, names: Sequence[str], levels: Sequence[Any], goals: Floats
 ) -> tuple[Ints, Floats]:
     """Each row's level, and the goals in the order of the column's own levels."""
-    labels, what = columns.labels(names, FILL, has_weight), _quoted(names)
+    labels, what = columns.labels(names, FILL, has_weight), quoted(names)
     is_whole = has_weight.all()
     codes = labels.codes if is_whole else np.maximum(labels.codes, 0)
     if levels is labels.levels:
@@ -293,10 +284,8 @@ def _match(
             if is_given[code]:
                 raise InputError(f"Level {level} is given twice.")
             wanted[..., code], is_given[code] = goals[..., k], True
-    absent = np.flatnonzero(is_sampled & ~(wanted[0, 0] > 0)).tolist()
-    if absent:
-        listed = checks.listing([repr(labels.levels[code]) for code in absent])
-        raise InputError(f"totals has no positive count for {listed} of {what}.")
+    if absent := list(itertools.compress(labels.levels, is_sampled & ~(wanted[0, 0] > 0))):
+        raise InputError(f"totals has no positive count for {quoted(absent)} of {what}.")
     return codes, wanted
 
 

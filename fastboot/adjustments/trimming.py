@@ -41,7 +41,7 @@ class Trim(Adjustment):
         before = sample.weights.rows()
         design, phase = sample.scheme.weights, sample.layout.phase2
         if phase is not None and phase.sampling != "poisson":  # a cap ignores its cell's size
-            cell = sample.layout.observed(phase.cell)
+            cell = phase.row_cells
             counts = Terms([np.nan_to_num(1 / sample.base, posinf=0.0)], cell, phase.n_cells)
             found = design.totals(counts)
             wanted = found(Block()).copy()
@@ -67,7 +67,7 @@ class _Trimming(Layer):
 
     def pull_back(self, z: Influence, sample: Sample, is_robust: bool) -> Floats:
         """Of the first adjustment. After another, a capped row would follow its design weight."""
-        base, after = sample.base, self.weights.rows()(sample.full)[:, 0]
+        base, after = sample.base, self.weights.in_full(sample.full)
         free = np.where(after < self.upper, base, 0.0)
         mass = free.sum(axis=1, keepdims=True)
         mean = (free * z.values).sum(axis=1, keepdims=True) / np.where(mass == 0, 1.0, mass)

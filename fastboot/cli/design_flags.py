@@ -18,9 +18,13 @@ from fastboot.designs.design import Design
 from fastboot.designs.presets import PRESETS
 from fastboot.designs.stages import LONELY_POLICIES, SAMPLINGS
 from fastboot.designs.survey import TELLTALE_REPLICATES
-from fastboot.errors import InputError
+from fastboot.driver import weights_file as weights
+from fastboot.errors import InputError, refusing
+from fastboot.files.decoding import decode
+from fastboot.files.headers import EVERY_COLUMN, Wanted
 from fastboot.files.options import NAMES as READING
 from fastboot.files.options import FileOptions
+from fastboot.files.read import read_table
 from fastboot.frozen import parts, texts
 from fastboot.methods.base import Method
 from fastboot.rules.choice import DEFAULT_REPLICATES
@@ -141,9 +145,9 @@ class DesignRequest:
         self.seed = resolve_seed(flags.get("seed")) if "seed" in flags else None
         self.inputs = [self.path, f"{self.path}.json"]
         self.reading = flags.arguments(*READING)
-        self.kind: type[Design] | None
-        if self._is_exported(flags):
-            self.kind = None
+        self.kind: type[Design] | None = None  # if the file comes with its own design
+        is_declared = any(name in flags for name in (*_SAMPLING, "phase2", *_SUPPLIED))
+        if not is_declared and weights.is_described(Path(self.path)):
             self.arguments = flags.arguments("center", "df")
         else:
             self.kind = fb.TwoPhase if "phase2" in flags else fb.Survey
@@ -164,13 +168,6 @@ class DesignRequest:
             for value in [values] if name == "calibrate_to_phase1" else values:
                 self.steps.append((name, *self._step(name, value, flags)))
 
-    def _is_exported(self, flags: Flags) -> bool:
-        """Whether the file comes with its own design, and no flag declares another."""
-        from fastboot.driver import weights_file as weights
-
-        is_declared = any(name in flags for name in (*_SAMPLING, "phase2", *_SUPPLIED))
-        return not is_declared and weights.is_described(Path(self.path))
-
     def _step(self, name: str, value: Any, flags: Flags) -> tuple[Any, dict[str, Any]]:
         """The first argument and the options of the design's method of this name."""
         named = dict(flags.get("adjustments"))
@@ -184,8 +181,7 @@ class DesignRequest:
                 self.seed = resolve_seed(self.seed)
                 options["rng"] = self.seed + len(self.steps)
             if options.get("how") in ("ratio", "regression"):
-                aux = flags.require("aux", f"--how {options['how']}")
-                options["aux"] = aux[0] if len(aux) == 1 else aux
+                options["aux"] = flags.require("aux", f"--how {options['how']}")
             return value, options
         if name == "calibrate_to_phase1":
             flags.require("phase2", spelling(name))
@@ -203,55 +199,39 @@ class DesignRequest:
 
     def _matrix(self, path: str, flag: str = "--joint") -> np.ndarray:
         self.inputs.append(path)
-        try:
+        problem = f"{flag} takes a UTF-8 file of numbers between commas, with no header"
+        with refusing((OSError, ValueError), problem):
             return np.loadtxt(path, delimiter=",", ndmin=2, encoding="utf-8-sig", quotechar='"')
-        except (OSError, ValueError) as error:
-            raise InputError(
-                f"{flag} takes a UTF-8 file of numbers between commas, with no header: {error}"
-            ) from None
 
     def _totals(self, name: str, text: str) -> dict[str, Any]:
-        from fastboot.files.decoding import decode
-
-        try:
+        with refusing(
+            (OSError, ValueError), f"{spelling(name)} takes JSON, or a file of it or TOML"
+        ):
             if not text.lstrip().startswith("{"):
                 self.inputs.append(text)
                 text = decode(Path(text).read_bytes(), None)
             return parse(text, may_be_json=True)
-        except (OSError, ValueError) as error:
-            raise InputError(
-                f"{spelling(name)} takes JSON, or a JSON or TOML file: {error}."
-            ) from None
 
     def _design_columns(self) -> list[str]:
         keys = (*_SAMPLING, "order", *_SECOND_PHASE, "zones", "halves")
         return texts([self.arguments.get(key) for key in keys])
 
-    def _file_options(self, weights: Sequence[Any]) -> FileOptions:
-        """`weights` are the names and patterns of the columns that hold them."""
-        held = [each for each in parts(weights) if isinstance(each, str | re.Pattern)]
+    def _file_options(self, of_weights: Sequence[Any]) -> FileOptions:
+        """With the names and patterns of the columns that hold weights."""
+        held = [each for each in parts(of_weights) if isinstance(each, str | re.Pattern)]
         return FileOptions(**self.reading, design=self._design_columns(), weights=held)
-
-    def _columns(self) -> list[str]:
-        named: list[Any] = [self._design_columns()]
-        for _, value, options in self.steps:
-            named.append(list(value) if isinstance(value, dict) else value)
-            named += map(options.get, ("aux", "equal_within", "classes", "x"))
-        return texts(named)
 
     def build(self, other_columns: Sequence[str] | None) -> Design:
         """Read the design's columns and the others (None for all), and declare the design."""
-        from fastboot.driver import weights_file as weights
-        from fastboot.files.headers import EVERY_COLUMN, Wanted
-        from fastboot.files.read import read_table
-
-        names = [*self._columns(), *(other_columns or ())]
-        arguments = dict(self.arguments)
-        pattern = weights.SIGNS
+        names, arguments, pattern = self._design_columns(), dict(self.arguments), weights.SIGNS
+        for _, value, given in self.steps:
+            named = map(given.get, ("aux", "equal_within", "classes", "x"))
+            names += texts([list(value) if isinstance(value, dict) else value, *named])
+        names += other_columns or ()
         if self.kind is None:
             columns = None if other_columns is None else names
             options = self._file_options([weights.WEIGHT, weights.REPLICATES])
-            design: Design = weights.read(Path(self.path), columns, options, arguments)
+            design: Design = weights.read(Path(self.path), columns, options, **arguments)
         else:
             also = list(PRESETS[arguments["preset"]].columns) if "preset" in arguments else []
             for key in ("replicates", "multiplicities"):
@@ -279,10 +259,8 @@ class DesignRequest:
 
 
 def _pattern(text: str, flag: str = "replicates") -> re.Pattern[str]:
-    try:
+    with refusing(re.error, f"--{flag} is not a regular expression"):
         return re.compile(text, re.IGNORECASE)
-    except re.error as error:
-        raise InputError(f"--{flag} is not a regular expression: {error}.") from None
 
 
 def _letters(name: str) -> str:
@@ -295,9 +273,8 @@ def named_method(flags: Flags, name: str) -> Method:
         if _letters(name) in (_letters(known), _letters(known).removesuffix("jackknife") or known):
             defaults = {"n_replicates": DEFAULT_REPLICATES} if known.endswith("bootstrap") else {}
             return cast(Method, kind(**defaults | flags.taken_by(kind, "interval")))
-    raise InputError(
-        f"There is no method {name!r}. The methods are {', '.join(METHODS)} and woodruff."
-    )
+    listed = ", ".join(METHODS)
+    raise InputError(f"There is no method {name!r}. The methods are {listed} and woodruff.")
 
 
 def with_options(flags: Flags, default: Any) -> Any:

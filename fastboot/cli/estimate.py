@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import fastboot as fb
-from fastboot.cli import design_flags
+from fastboot.cli import design_flags, output
 from fastboot.cli.command import FORMAT, OVERWRITE, SWITCH, Flags, add_run_flags, say, spelling
 from fastboot.cli.design_flags import DesignRequest, InOrder, named_method, with_options
 from fastboot.designs.design import Design, samples_of, typical_batch
@@ -33,10 +33,7 @@ _MODELS = {"ratio": fb.RatioModel, "linear": fb.LinearModel, "logistic": fb.Logi
 _OF_ONE = {"mean": fb.Mean, "total": fb.Total, "variance": fb.Variance}
 _OF_TWO = {"ratio": fb.Ratio, "correlation": fb.Correlation}
 _OF_INCOMES = {
-    "low_income_proportion": (
-        fb.LowIncomeProportion,
-        "the share at or below --share of the median",
-    ),
+    "low_income_proportion": (fb.LowIncomeProportion, "the share up to --share of the median"),
     "poverty_gap": (fb.PovertyGap, "how far the median poor fall below it"),
     "quintile_share_ratio": (fb.QuintileShareRatio, "the top fifth over the bottom"),
     "gini": (fb.Gini, "Gini's coefficient"),
@@ -144,18 +141,14 @@ def _statistic(flags: Flags, name: str, value: Any) -> Statistic:
     return _OF_TWO[name](y, x[0] if len(x) == 1 else x, **shared)
 
 
-def _format_of(path: Path) -> str:
-    return "json" if path.suffix.lower() == ".json" else "csv"
-
-
-def _check_destination(flag: str, path: Path, format_: str) -> None:
+def _format_for(flag: str, path: Path, given: str | None = None) -> str:
+    format_ = given or ("json" if path.suffix.lower() == ".json" else "csv")
     if format_ == "table" or path.suffix.lower() not in ("", f".{format_}", ".txt"):
         raise InputError(f"{flag} writes csv or json, to a file with that ending or .txt.")
+    return format_
 
 
 def run(options: argparse.Namespace) -> None:
-    from fastboot.cli import output
-
     flags = Flags(options)
     if "statistics" not in flags:
         raise InputError("Name a statistic, as in --mean COLUMN (see 'fastboot estimate --help').")
@@ -163,20 +156,18 @@ def run(options: argparse.Namespace) -> None:
     request, name = DesignRequest(flags), flags.get("method", "")
     is_woodruff = flags.get("woodruff") or name.lower() == "woodruff"
     method = named_method(flags, name) if name and name.lower() != "woodruff" else None
-    path, threads = flags.get("out"), flags.get("threads")
-    format_ = flags.get("format", "table" if path is None else _format_of(path))
+    path, replicates, threads = map(flags.get, ("out", "replicates_out", "threads"))
+    format_ = flags.get("format", None if path else "table")
+    format_ = _format_for("--out", path, format_) if path else format_
+    of_replicates = replicates and _format_for("--replicates-out", replicates)
     level = flags.get("confidence_level", 0.95)
     interval, extra = flags.get("interval"), flags.get("extra", [])
     df, is_exp = "domain" if flags.get("domain_df") else None, flags.get("exp")
     independence = flags.get("independence")
     if independence and [name for name, _ in flags.get("statistics")].count("table") != 1:
         raise InputError("--independence needs one --table.")
-    if path is not None:
-        _check_destination("--out", path, format_)
-    if (replicates := flags.get("replicates_out")) is not None:
-        _check_destination("--replicates-out", replicates, _format_of(replicates))
-        if path is not None and path.resolve() == replicates.resolve():
-            raise InputError("--out and --replicates-out need different files.")
+    if path and replicates and path.resolve() == replicates.resolve():
+        raise InputError("--out and --replicates-out need different files.")
     paths = list(filter(None, [replicates, path]))
     overwrite = bool(paths and flags.get("overwrite"))
     refuse_clashes(paths, lambda path: overwrite, request.inputs)
@@ -203,8 +194,7 @@ def run(options: argparse.Namespace) -> None:
     table = result.to_frame(level, method=interval, extra=extra)
     files = {} if path is None else {path: output.as_text(table, format_).encode()}
     if replicates is not None:
-        text = output.as_text(output.replicates(result), _format_of(replicates))
-        files[replicates] = text.encode()
+        files[replicates] = output.as_text(output.replicates(result), of_replicates).encode()
     if files:
         write_files(files, may_replace=lambda path: overwrite)
     if format_ == "table":

@@ -11,6 +11,8 @@ from concurrent.futures import ProcessPoolExecutor
 from importlib import metadata
 from pathlib import Path
 
+from llvmlite import binding
+
 import fastboot as fb
 from fastboot.cli.command import say
 from fastboot.errors import InputError
@@ -18,9 +20,9 @@ from fastboot.kernels import _jit, _random
 from fastboot.progress import reporting
 from fastboot.threads import resolve_threads
 
+COMPILING = "compiling kernels for this machine; later runs load them from the cache"
 MOST_COMPILERS = 8  # each takes about half a gigabyte
-_REQUIRED = ("numba", "llvmlite", "numpy", "scipy", "polars")
-_OPTIONAL = ("matplotlib", "distributed", "pyreadstat")
+_PACKAGES = "numba llvmlite numpy scipy polars matplotlib distributed pyreadstat"
 _VECTOR_FEATURES = ("sse4.2", "avx", "avx2", "fma", "avx512f", "avx512dq", "neon", "sve")
 
 
@@ -56,19 +58,15 @@ def compile_ahead(wanted: Sequence[str], threads: int | None) -> None:
         if not any(Path(folder).glob(f"*.{_jit.build(kernel.function).__qualname__}-*"))
     ]
     if len(lacking) > 1:
-        say("compiling kernels for this machine; later runs load them from the cache")
+        say(COMPILING)
         _compile(lacking, n_processes, 1)
 
 
 def machine_facts() -> dict[str, str]:
-    from llvmlite import binding
-
     facts = {"fastboot": fb.__version__, "python": platform.python_version()}
-    for package in (*_REQUIRED, *_OPTIONAL):
-        try:
-            facts[package] = metadata.version(package)
-        except metadata.PackageNotFoundError:
-            facts[package] = "not installed"
+    for package in _PACKAGES.split():
+        found = next(iter(metadata.distributions(name=package)), None)
+        facts[package] = found.version if found else "not installed"
     features = binding.get_host_cpu_features()
     threads = resolve_threads(None)
     with _jit.using_threads(threads):

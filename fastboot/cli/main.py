@@ -5,7 +5,7 @@ import inspect
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any, NoReturn
 
@@ -46,12 +46,11 @@ class _Parser(argparse.ArgumentParser):
 
 
 class _CompileNotice(event.Listener):
-    is_shown = False
+    def __init__(self, say_once: Callable[[str], None]) -> None:
+        self.say_once = say_once
 
     def on_start(self, _: Any) -> None:
-        if not self.is_shown:
-            self.is_shown = True
-            say("compiling kernels for this machine; later runs load them from the cache")
+        self.say_once(machine.COMPILING)
 
     on_end = on_start
 
@@ -78,9 +77,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
             # A table is for this console, but CSV is for a program, and is always UTF-8.
             is_csv = getattr(options, "format", None) == "csv"
             sys.stdout.reconfigure(encoding="utf-8" if is_csv else None, errors="backslashreplace")
-        with warnings.catch_warnings(), event.install_listener("numba:compile", _CompileNotice()):
+        notice = _CompileNotice(say_once := cache(say))
+        with warnings.catch_warnings(), event.install_listener("numba:compile", notice):
             warnings.simplefilter("always", ResamplingWarning)
-            say_once = cache(say)
             warnings.showwarning = lambda message, *_, **__: say_once(f"warning: {message}")
             options.run(options)
         sys.stdout.flush()

@@ -35,9 +35,7 @@ def stacked(key: str, tables: Mapping[str, pl.DataFrame]) -> pl.DataFrame:
 def replicates(result: Result) -> pl.DataFrame:
     """A row for each replicate and a column for each output, with null where it is undefined."""
     if not len(result.replicates):
-        raise InputError(
-            f"{result.method!r} has no replicates to write. Choose a bootstrap, jackknife or BRR."
-        )
+        raise InputError(f"{result.method!r} has no replicates. Use a bootstrap, jackknife or BRR.")
     columns = dict(zip(result.labels, result.replicates.T, strict=True))
     return pl.DataFrame(columns, nan_to_null=True)
 

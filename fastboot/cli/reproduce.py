@@ -11,8 +11,10 @@ import sys
 from pathlib import Path
 
 from fastboot import checks
+from fastboot.cli import output
 from fastboot.cli.command import FORMAT, OVERWRITE, Flags, add_run_flags, say
 from fastboot.cli.machine import compile_ahead
+from fastboot.papers.report import Settings
 
 STUDIES = ("saigo", "two-phase-ratio", "wu-luan", "lee-kim", "rao")
 
@@ -31,9 +33,6 @@ def declare(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    from fastboot.cli import output
-    from fastboot.papers.report import Settings
-
     flags = Flags(options)
     name = flags.get("study")
     out = flags.get("out")

@@ -14,8 +14,12 @@ from pathlib import Path
 from typing import Any
 
 import fastboot as fb
+from fastboot.cli import output
 from fastboot.cli.command import FORMAT, OVERWRITE, Flags, add_run_flags, say
-from fastboot.errors import InputError
+from fastboot.cli.study_file import StudyFile
+from fastboot.errors import refusing
+from fastboot.on_demand import Library
+from fastboot.simulation.reporting.plots import VERBATIM
 from fastboot.simulation.reporting.study import HEADLINES, PAIRED
 from fastboot.text import printable
 
@@ -41,20 +45,12 @@ def declare(parser: argparse.ArgumentParser) -> None:
 def _cluster(address: str | None) -> AbstractContextManager[Any]:
     if address is None:
         return nullcontext()
-    try:
-        from distributed import Client
-    except ImportError:
-        raise InputError("--scheduler needs fastboot's 'dask' extra.") from None
-    try:
-        return Client(address, timeout=10, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(f"Cannot reach a Dask scheduler at {address}: {error}") from None
+    with refusing((OSError, ValueError), f"Cannot reach a Dask scheduler at {address}"):
+        return Library("distributed", "dask").Client(address, timeout=10, set_as_default=False)
 
 
 def _folder(options: argparse.Namespace, has_ancillary: list[bool], inputs: list[Path]) -> Any:
     """For conditions that each have an ancillary or not. None without --out."""
-    from fastboot.cli.output import Folder
-
     if options.out is None:
         return None
     tables = ["summary", "notes", "estimators", "differences"]
@@ -64,12 +60,10 @@ def _folder(options: argparse.Namespace, has_ancillary: list[bool], inputs: list
     numbers = [f"-{k + 1}" for k in range(len(has_ancillary)) if len(has_ancillary) > 1]
     names = [f"{name}{number}.png" for name in plots for number in ("", *numbers)]
     names += [*(f"{name}.csv" for name in tables), *PAPER_TABLES]
-    return Folder(options.out, names, bool(options.overwrite), inputs)
+    return output.Folder(options.out, names, bool(options.overwrite), inputs)
 
 
 def _simulated(options: argparse.Namespace) -> tuple[fb.Study | fb.StudyGrid, Any]:
-    from fastboot.cli.study_file import StudyFile
-
     file = StudyFile(options.study, Flags(options).arguments("runs", "seed"))
     has_ancillary = ["ancillary" in each for each in file.conditions.values()]
     folder = _folder(options, has_ancillary, file.inputs)
@@ -94,8 +88,6 @@ def run(options: argparse.Namespace) -> None:
     if options.example:
         sys.stdout.write(Path(__file__).with_name("example_study.toml").read_text())
         return
-    from fastboot.cli import output
-
     result, folder = (_simulated if options.study else _loaded)(options)
     conditions: Any = result if isinstance(result, fb.StudyGrid) else {None: result}
     studies = list(conditions.values())
@@ -118,8 +110,6 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _save(folder: Any, result: Any, conditions: Any, tables: dict[str, Any]) -> None:
-    from fastboot.cli.output import stacked
-
     studies = list(conditions.values())
     n_methods = min(len(study.method_names) for study in studies)
     groups = min(20, min(study.runs for study in studies) // 25)
@@ -128,12 +118,12 @@ def _save(folder: Any, result: Any, conditions: Any, tables: dict[str, Any]) -> 
     if has_rivals := "estimator" in tables["summary"]:
         tables["estimators"] = result.estimators()
     if n_methods > 1:
-        tables["differences"] = stacked("measure", {x: result.differences(x) for x in PAIRED})
+        differences = {measure: result.differences(measure) for measure in PAIRED}
+        tables["differences"] = output.stacked("measure", differences)
     figures: dict[str, Callable[[], Any]] = {}
     for number, (condition, study) in enumerate(conditions.items(), start=1):
-        plots = {}
-        if study.method_names:
-            plots = {"bias": study.plot_bias, "coverage": study.plot_coverage}
+        plots = {"bias": study.plot_bias, "coverage": study.plot_coverage}
+        plots = plots if study.method_names else {}
         if has_rivals:
             plots["errors"] = partial(study.plot_errors, labels=_first_labels(study))
         if "conditional" in tables:
@@ -158,8 +148,6 @@ def _first_labels(result: Any) -> list[str]:
 
 
 def _titled(plot: Callable[[], Any], condition: str | None) -> Any:
-    from fastboot.simulation.reporting.plots import VERBATIM
-
     figure = plot()
     if condition is not None:
         figure.suptitle(printable(condition), **VERBATIM)

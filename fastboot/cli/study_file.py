@@ -7,7 +7,7 @@ from typing import Any
 import fastboot as fb
 from fastboot import checks
 from fastboot.cli.settings import parse
-from fastboot.errors import InputError
+from fastboot.errors import InputError, refusing
 from fastboot.files import options
 from fastboot.files.decoding import decode
 from fastboot.files.headers import Wanted
@@ -33,12 +33,10 @@ class StudyFile:
 
     def __init__(self, path: Path, overrides: dict[str, Any] | None = None) -> None:
         self.inputs, self._tables = [path], dict[str, Any]()
-        try:
-            content = parse(decode(path.read_bytes(), None))
-        except OSError as error:
-            raise InputError(f"Cannot read {path}: {error.strerror}.") from None
-        except ValueError as error:
-            raise InputError(f"{path} is not valid TOML: {error}") from None
+        with refusing(OSError, f"Cannot read {path}"):
+            text = decode(path.read_bytes(), None)
+        with refusing(ValueError, f"{path} is not valid TOML"):
+            content = parse(text)
         if checks.integer("format_version", content.pop("format_version", 1), 1) > FORMAT_VERSION:
             raise InputError(f"{path} has a format that needs a newer fastboot.")
         changes = _table("conditions", content.pop("conditions", {})) or {None: {}}
@@ -127,20 +125,16 @@ def _build(value: Any) -> Any:
     if not isinstance(value.get("type"), str):
         return {key: _build(item) for key, item in value.items()}
     if value["type"] in _OF_CODE:
-        raise InputError(
-            f"{value['type']} needs a function, but a study file runs no code. Call simulate from "
-            "Python."
-        )
+        kind_named = f"{value['type']} needs a function"
+        raise InputError(f"{kind_named}, but a study file runs no code. Call simulate from Python.")
     kind = _TYPES[checks.choice("type", value["type"], _TYPES)]
     arguments = {key: _build(item) for key, item in value.items() if key != "type"}
     steps = [key for key in arguments if key in _DERIVATIONS and issubclass(kind, Statistic)]
     derivations = {key: arguments.pop(key) for key in steps}
     signature = inspect.signature(kind)
     _check_keys(kind.__name__, arguments, signature.parameters)
-    try:
+    with refusing(TypeError, kind.__name__):
         signature.bind(**arguments)
-    except TypeError as error:
-        raise InputError(f"{kind.__name__}: {error}.") from None
     made = kind(**arguments)
     for key, setting in derivations.items():
         made = _derived(made, key, setting)

@@ -14,6 +14,7 @@ from fastboot.cli import design_flags
 from fastboot.cli.command import OVERWRITE, Flags, add_run_flags, say
 from fastboot.cli.design_flags import DesignRequest, named_method, with_options
 from fastboot.driver.export import export_request
+from fastboot.driver.weights_file import description_path
 from fastboot.files.atomic import refuse_clashes
 
 
@@ -30,8 +31,6 @@ def declare(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    from fastboot.driver.weights_file import description_path
-
     flags = Flags(options)
     request = DesignRequest(flags)
     path, keep, threads = map(flags.get, ("out", "keep", "threads"))

@@ -96,10 +96,7 @@ class Columns:
         """Whether the whole table has only 0 and 1 there, which no sample's chance can change."""
         own = self.overrides.get(name)
         values = self.table.numeric(name) if own is None else own.ravel()
-        for part in (values[:16], values):
-            if not ((part == 0) | (part == 1) | np.isnan(part)).all():
-                return False
-        return True
+        return all(((x == 0) | (x == 1) | np.isnan(x)).all() for x in (values[:16], values))
 
     def finite(
         self, name: str, remedy: str = "", needed: Flags | None = None, values: Floats | None = None
@@ -167,9 +164,9 @@ class Columns:
         wrong = np.flatnonzero(~holds[sample])
         if self.rows is not None:  # padding repeats a row
             wrong = np.unique(self.rows[sample, wrong])
-        row = int(wrong[0])
+
         others = f" and {len(wrong) - 1:,} more" if len(wrong) > 1 else ""
-        where = self.table.describe_row(row)
+        where = self.table.describe_row(int(wrong[0]))
         remedy = remedy or "Correct the value, and keep the row: it is part of the design."
         raise InputError(f"Column {name!r} {problem} in {where}{others}. {remedy}")
 

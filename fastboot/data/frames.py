@@ -6,7 +6,6 @@ None of those calls enters Polars' thread pool, which can hang in a forked child
 """
 
 from collections.abc import Callable, Mapping
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -15,20 +14,14 @@ from fastboot import checks
 from fastboot.data import labels
 from fastboot.data.labels import Labels
 from fastboot.errors import InputError
+from fastboot.on_demand import nw, pl
 
 Column = np.ndarray | Labels
 _NUMBERS = {int, float, bool, np.float64, np.int64}
 
 
-@cache
-def _narwhals() -> Any:
-    import narwhals
-
-    return narwhals
-
-
 def _is_arrow(value: Any) -> bool:
-    pa = _narwhals().dependencies.get_pyarrow()
+    pa = nw.dependencies.get_pyarrow()
     return bool(pa) and isinstance(value, pa.Table | pa.RecordBatch | pa.ChunkedArray | pa.Array)
 
 
@@ -58,7 +51,6 @@ def opened(data: Any) -> tuple[Any, list[str], int]:
 
 
 def _opened_frame(data: Any) -> tuple[Any, list[str], int]:
-    nw = _narwhals()
     if nw.dependencies.is_pandas_like_dataframe(data):
         return data.copy(deep=False), list(data.columns), len(data)
     if nw.dependencies.is_polars_dataframe(data):
@@ -67,10 +59,8 @@ def _opened_frame(data: Any) -> tuple[Any, list[str], int]:
         return data, data.schema.names, len(data)
     if isinstance(lazy := nw.from_native(data, pass_through=True), nw.LazyFrame):
         return _opened_frame(lazy.collect().to_native())
-    raise InputError(
-        "The data must be a pandas, Polars or Arrow table or a dict of columns, "
-        f"not {checks.brief(data)}."
-    )
+    tables = "a pandas, Polars or Arrow table or a dict of columns"
+    return checks.expect(False, "The data", tables, data)
 
 
 def decoded(column: Any) -> Column:
@@ -78,7 +68,7 @@ def decoded(column: Any) -> Column:
         return _of_array(column)
     if isinstance(column, list | tuple | range):
         return _of_cells(list(column))
-    if _narwhals().dependencies.is_polars_series(column):
+    if nw.dependencies.is_polars_series(column):
         return _of_polars(column)
     if hasattr(column, "factorize"):  # a pandas series, index or array
         return _of_pandas(column)
@@ -89,9 +79,8 @@ def categories(column: Any) -> list[Any] | None:
     """The categories that a column declares, in their order."""
     if isinstance(column, np.ndarray | list | tuple | range):
         return None
-    known = _narwhals().dependencies
-    if known.is_polars_series(column):
-        found = column.dtype.categories if column.dtype == known.get_polars().Enum else None
+    if nw.dependencies.is_polars_series(column):
+        found = column.dtype.categories if column.dtype == pl.Enum else None
     elif _is_arrow(column):
         found = getattr(_in_one_piece(column), "dictionary", None)
         found = None if found is None else found.to_pylist()
@@ -142,8 +131,7 @@ def _of_pandas(column: Any) -> Column:
 
 
 def _of_polars(column: Any) -> Column:
-    pl, kind = _narwhals().dependencies.get_polars(), column.dtype
-    column = column.alias("")  # Polars takes some names for patterns
+    column, kind = column.alias(""), column.dtype  # Polars takes some names for patterns
     if kind.is_float() or (kind.is_integer() and "128" not in str(kind)):
         if kind.is_float() or not column.null_count():
             return _of_array(column.to_numpy())
@@ -168,7 +156,7 @@ def _in_one_piece(column: Any) -> Any:
 
 
 def _of_arrow(column: Any) -> Column:
-    types, kind = _narwhals().dependencies.get_pyarrow().types, column.type
+    types, kind = nw.dependencies.get_pyarrow().types, column.type
     if types.is_integer(kind) or types.is_floating(kind):
         values = column.to_numpy(zero_copy_only=False)
         return _exactly(values, column.to_pylist) if column.null_count else _of_array(values)

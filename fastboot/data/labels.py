@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from fastboot.arrays import Ints
+from fastboot.arrays import Flags, Ints, group_counts
 from fastboot.kernels import _labels
 
 FEW_ROWS = 256  # up to here, a dict is quicker than a kernel
@@ -38,6 +38,13 @@ class Labels:
         known.update({str(level): code for code, level in enumerate(self.levels)})
         known.update({level: code for code, level in enumerate(self.levels)})
         return [known.get(key, known.get(_spelling(key, known))) for key in keys]
+
+    def among(self, rows: Flags | None) -> list[int]:
+        """The codes that the flagged rows have; with None, all."""
+        if rows is None:
+            return list(range(len(self.levels)))
+        counts = group_counts(self.codes, len(self.levels), rows)
+        return np.flatnonzero(counts.any(axis=0)).tolist()
 
     def spelt(self) -> np.ndarray:
         """Each row's level, or None."""

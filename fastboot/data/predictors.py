@@ -32,11 +32,11 @@ class Factor:
 
         Rows with any other level must lie outside the fit.
         """
-        kept = _codes_among(found, used)
+        kept = found.among(used)
         if reference is None:
-            first = next(iter(_codes_among(found, counted) or kept), None)
+            first = next(iter(found.among(counted) or kept), None)
         elif (first := found.position([reference])[0]) not in kept:
-            shown = checks.listing([repr(found.levels[code]) for code in kept], 12)
+            shown = checks.quoted((found.levels[code] for code in kept), 12)
             raise InputError(
                 f"The reference {checks.brief(reference)} is not a level of {name!r} in the rows "
                 f"used. Its levels are {shown}."
@@ -44,14 +44,6 @@ class Factor:
         kept.sort(key=lambda code: code != first)
         ordered = rearranged(found.codes, found.levels, kept, others=0)
         return Factor(ordered.codes, ordered.levels)
-
-
-def _codes_among(found: Labels, rows: Flags | None) -> list[int]:
-    if rows is None:
-        return list(range(len(found.levels)))
-    is_present = np.zeros(len(found.levels) + 1, bool)
-    is_present[np.where(rows, found.codes, -1)] = True
-    return np.flatnonzero(is_present[:-1]).tolist()
 
 
 @dataclass(frozen=True, eq=False)

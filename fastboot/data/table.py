@@ -91,9 +91,7 @@ class Table:
 
     def declared_order(self, name: str) -> list[Any] | None:
         """The categories of a pandas Categorical, Polars Enum or Arrow dictionary, used or not."""
-        if not isinstance(self.raw(name), Labels):
-            return None
-        return frames.categories(self._data[name])
+        return frames.categories(self._data[name]) if isinstance(self.raw(name), Labels) else None
 
     def every_level(self, name: str) -> list[Any] | None:
         """Those that a table must show, if some might have no rows."""
@@ -119,8 +117,7 @@ class Table:
     def numeric(self, name: str) -> Floats:
         """A column as float64, with NaN where it is missing."""
         if ("numeric", name) not in self._encoded:
-            if self.has_doubts:
-                self.refuse_doubt(NUMBER, name)
+            self.refuse_doubt(NUMBER, name)
             self._encoded["numeric", name] = self.as_numeric(name)
         return self._encoded["numeric", name]
 
@@ -177,8 +174,7 @@ def no_such_column(name: str, names: list[str]) -> InputError:
     nearest = [repr(by_case[key]) for key in difflib.get_close_matches(name.casefold(), by_case)]
     if nearest:
         return InputError(f"There is no column {name!r}. Did you mean {' or '.join(nearest)}?")
-    shown = checks.listing([repr(known) for known in names], 12)
-    return InputError(f"There is no column {name!r}. The columns are {shown}.")
+    return InputError(f"There is no column {name!r}. The columns are {checks.quoted(names, 12)}.")
 
 
 def _is_number(value: Any) -> bool:

@@ -12,19 +12,18 @@ from fastboot.adjustments.imputation import How, Impute
 from fastboot.adjustments.nonresponse import Nonresponse
 from fastboot.adjustments.totals import Totals
 from fastboot.adjustments.trimming import Trim
-from fastboot.arrays import Flags
 from fastboot.checks import Names
 from fastboot.data.columns import Columns
 from fastboot.data.extended import Extended
 from fastboot.data.table import Table
 from fastboot.designs.split import Split
+from fastboot.designs.subpopulation import kept_to
 from fastboot.engine.batch import Adjustment, Batch
 from fastboot.engine.held import Held
 from fastboot.errors import InputError
 from fastboot.frozen import Frozen, texts
 from fastboot.seeds import Rng, as_keys, resolve_seed
 
-REMEDY = "To count such rows as outside, set dropna in `where`."
 MASK = "<mask>"
 
 
@@ -43,13 +42,9 @@ class Design(Frozen):
 
     def _then(self, adjustment: Adjustment) -> Self:
         if self._conditions:
-            raise InputError(
-                "An adjustment is of the whole sample. Adjust first, then use `where`."
-            )
+            raise InputError("An adjustment is of the whole sample. Adjust first, then `where`.")
         if self._batch.held is not None:
-            raise InputError(
-                "A prepared design has solved its adjustments. Adjust first, then prepare."
-            )
+            raise InputError("A prepared design's weights are solved. Adjust first, then prepare.")
         with np.errstate(all="ignore"):
             batch = self._batch.then(adjustment)
             if isinstance(batch, Batch):
@@ -310,9 +305,7 @@ class Design(Frozen):
         read = design_columns(self) + texts([each._column_names for each in samples.adjustments])
         for name, values in arrays.items():
             if name in read:
-                raise InputError(
-                    f"The design or an adjustment reads {name!r}, so it cannot be replaced."
-                )
+                raise InputError(f"The design or an adjustment reads {name!r}. Use another name.")
             both_have_index = hasattr(index, "equals") and hasattr(values, "reindex")
             if both_have_index and not values.index.equals(index):
                 raise InputError(
@@ -368,10 +361,8 @@ def design_columns(design: Design) -> list[str]:
 
 def samples_of(design: Any) -> Batch | Split:
     """All that the rest of the package sees of a design."""
-    if not isinstance(design, Design):
-        raise InputError(
-            f"design must be a Survey, TwoPhase or ReplicateWeights, not {type(design).__name__}."
-        )
+    kinds = "a Survey, TwoPhase or ReplicateWeights"
+    checks.expect(isinstance(design, Design), "design", kinds, type(design).__name__)
     return design._batch
 
 
@@ -397,58 +388,3 @@ def adjusted(design: Design, adjustments: Iterable[Adjustment]) -> Design:
     for adjustment in adjustments:
         design = design._then(adjustment)
     return design
-
-
-def kept_to(samples: Batch | Split, condition: Any, dropna: bool) -> Batch | Split:
-    has_rows = []
-
-    def keep(batch: Batch) -> Batch:
-        inside, has_any = _rows_inside(batch, condition, dropna)
-        has_rows.append(has_any)
-        return replace(batch, layout=replace(batch.layout, inside=inside))
-
-    kept = keep(samples) if isinstance(samples, Batch) else samples.changed(lambda _, of: keep(of))
-    if not any(has_rows):
-        raise InputError(f"No row of the sample meets where({checks.brief(condition)}).")
-    return kept
-
-
-def _rows_inside(batch: Batch, condition: Any, dropna: bool) -> tuple[Flags, bool]:
-    """The rows that meet this condition and any earlier ones, and whether any is observed."""
-    columns, layout = batch.columns, batch.layout
-    if isinstance(condition, str):
-        values = columns.numeric(condition)
-        is_known = np.isfinite(values)
-        remedy = f"To keep some of its levels, give {{{condition!r}: levels}}."
-        holds = columns.indicator(condition, np.where(is_known, values, 0.0), remedy)
-        tests = {condition: (holds, is_known)}
-    elif isinstance(condition, Mapping) and condition:
-        tests = {name: _at_levels(columns, name, levels) for name, levels in condition.items()}
-    else:
-        raise InputError(
-            "where takes a 0/1 column, a Boolean mask or {column: level or levels}, not "
-            f"{checks.brief(condition)}."
-        )
-    possible = inside = layout.is_live if layout.inside is None else layout.inside
-    for holds, is_known in tests.values():
-        possible, inside = possible & (holds | ~is_known), inside & holds
-    kept, has_weight = batch.kept
-    needed = layout.observed(possible) & has_weight
-    for name, (_, is_known) in () if dropna else tests.items():
-        kept.require(layout.observed(is_known) | ~needed, name, "is missing", REMEDY)
-    return inside, bool((layout.observed(inside) & needed).any())
-
-
-def _at_levels(columns: Columns, name: Any, levels: Any) -> tuple[Flags, Flags]:
-    labels, wanted = columns.labels((checks.name("where", name),), None), checks.several(levels)
-    is_wanted = np.zeros(len(labels.levels) + 1, bool)
-    declared = list(map(str, columns.table.declared_order(name) or ()))
-    for level, code in zip(wanted, labels.position(wanted), strict=True):
-        if code is not None:
-            is_wanted[code] = True
-        elif not isinstance(levels, range) and str(level) not in declared:
-            raise InputError(
-                f"Column {name!r} has no level {level!r}. Its levels are "
-                f"{checks.listing([repr(each) for each in labels.levels], 12)}."
-            )
-    return is_wanted.take(labels.codes), labels.codes >= 0

@@ -80,9 +80,7 @@ class Convention:
             scale = checks.positive("scale", self.scale)
             if implied is not None and abs(scale / implied - 1) > 1e-3:
                 given = f"fay={self.fay}" if self.draws is None else f"draws={self.draws}"
-                raise InputError(
-                    f"{given} implies another scale than {scale}. Give one of the two."
-                )
+                raise InputError(f"{given} implies another scale than {scale}. Give only one.")
             return scale
         return self._preset_scale(columns) if implied is None else implied
 
@@ -116,18 +114,14 @@ class Convention:
             return 1.0
         if rule.scale is None:
             known = ", ".join(PRESETS)
-            raise InputError(
-                f"The weights' scale is unknown: give scale, fay or a preset ({known})."
-            )
+            raise InputError(f"The scale is unknown: give scale, fay or a preset ({known}).")
         return rule.scale(self.n_replicates)
 
     def coefficients(self) -> Floats:
         given = self.rscales or (1.0,)
         if len(given) not in (1, self.n_replicates) or min(given) < 0 or max(given) == 0:
-            raise InputError(
-                f"rscales must be one number or {self.n_replicates}, none negative and "
-                "not all zero."
-            )
+            count = f"one number or {self.n_replicates}"
+            raise InputError(f"rscales must be {count}, none negative and not all zero.")
         return np.array(given) * np.ones(self.n_replicates)
 
     @property

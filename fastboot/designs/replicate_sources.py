@@ -11,7 +11,7 @@ from fastboot import checks, limits
 from fastboot.arrays import Flags, Floats
 from fastboot.data.columns import Columns
 from fastboot.engine.weights.explicit import Stored, Zoned, is_storable
-from fastboot.errors import InputError
+from fastboot.errors import InputError, refusing
 
 BLANK_REMEDY = "If a blank weight means 0, set blank_as_zero (--blank-as-zero)."
 
@@ -98,12 +98,10 @@ def _matrix(replicates: Any, n_rows: int) -> Floats | None:
     is_nested = isinstance(replicates, list | tuple) and any(map(np.ndim, replicates[:1]))
     if not is_nested and len(getattr(replicates, "shape", ())) != 2:
         return None
-    try:
+    with refusing((TypeError, ValueError), "A matrix of replicates must hold numbers only"):
         if hasattr(replicates, "isna"):  # NumPy cannot convert pandas' NA
             replicates = replicates.astype(np.float64)
         matrix = replicates if is_storable(replicates) else np.asarray(replicates, np.float64)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"A matrix of replicates must hold numbers only ({error}).") from None
     if np.ma.is_masked(replicates):
         matrix = np.where(replicates.mask, np.nan, matrix)
     if matrix.ndim != 2 or len(matrix) != n_rows or matrix.shape[1] < 2:
@@ -116,10 +114,8 @@ def _matrix(replicates: Any, n_rows: int) -> Floats | None:
 
 def _named(argument: str, chosen: Any, available: Sequence[str]) -> Sequence[str]:
     if is_pattern(chosen):
-        try:
+        with refusing(re.error, f"{argument} is not a regular expression"):
             pattern = re.compile(chosen)
-        except re.error as error:
-            raise InputError(f"{argument} is not a regular expression: {error}.") from None
         names = tuple(x for x in available if isinstance(x, str) and pattern.fullmatch(x))
     else:
         names = checks.names(argument, chosen)

@@ -15,7 +15,7 @@ from fastboot.designs.replicate_sources import known_weights
 from fastboot.engine.layout.layout import STRATA, Layout
 from fastboot.engine.layout.stage import Joint, Stage, encode_stage
 from fastboot.engine.log import GroupNames
-from fastboot.errors import InputError
+from fastboot.errors import InputError, refusing
 from fastboot.frozen import Frozen
 
 ROUNDING = 1e-5  # relative: a matrix is often saved to six digits
@@ -33,12 +33,8 @@ class JointMatrix:
     def of(argument: str, given: Any) -> "JointMatrix":
         if isinstance(given, JointMatrix):
             return given
-        try:
+        with refusing((TypeError, ValueError), "joint must be a matrix of numbers"):
             values = np.array(given, dtype="<f8", order="C")
-        except (TypeError, ValueError):
-            raise InputError(
-                f"joint must be a matrix of numbers, not {checks.brief(given)}."
-            ) from None
         if values.ndim != 2 or values.shape[0] != values.shape[1]:
             raise InputError(f"joint must be a square matrix, but its shape is {values.shape}.")
         _require((values >= 0) & (values <= 1), "is not a probability")
@@ -70,8 +66,7 @@ class JointMatrix:
                 f"probability is {declared[s, j]:g}. The diagonal must hold the probabilities, in "
                 "the order of the rows."
             )
-        joint = Joint(self.values, index)
-        _check_pairs(joint, stage)
+        _check_pairs(joint := Joint(self.values, index), stage)
         return joint
 
 
@@ -104,10 +99,8 @@ def _by_stage(argument: str, value: Any) -> tuple[str | None, ...]:
     listed = [] if value is None else list(checks.several(value))
     while listed and listed[-1] is None:
         listed.pop()
-    if listed and not all(isinstance(each, str | None) for each in listed):
-        raise InputError(
-            f"{argument} must be a column name or a list of names, not {checks.brief(value)}."
-        )
+    are_names = all(isinstance(each, str | None) for each in listed)
+    checks.expect(are_names, argument, "a column name or a list of names", value)
     return tuple(listed)
 
 
@@ -254,9 +247,8 @@ def _population(
                 "With strata, population_size must be a column that holds each stratum's count."
             )
         if given < least.max():
-            raise InputError(
-                f"population_size is {given:g}, below the {stage.size.max():,} units sampled."
-            )
+            sampled = f"the {stage.size.max():,} units sampled"
+            raise InputError(f"population_size is {given:g}, below {sampled}.")
         return np.array([[given]])
     values = columns.finite(given)
     population = pick(values, first_row)

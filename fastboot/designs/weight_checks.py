@@ -67,12 +67,9 @@ class Audit:
             self.source.refuse_gaps(int(k))
         ratios = sums / self.total
         cautions = list[str]()
-        if (ratios == 0).any():
-            cautions.append(
-                f"No row has weight in {self._naming(ratios == 0)}, which inflates a total's SE."
-            )
-        is_foreign = self._foreign(ratios) & (ratios != 0)
-        if is_foreign.any():
+        if empty := self._naming(ratios == 0):
+            cautions.append(f"No row has weight in {empty}, which inflates a total's SE.")
+        if (is_foreign := self._foreign(ratios) & (ratios != 0)).any():
             cautions.append(
                 f"Unlike the other replicates, {self._naming(is_foreign)} does not follow the full "
                 f"weights (it adds to {ratios[is_foreign][0]:.3g} times their sum). If it is a "
@@ -188,10 +185,8 @@ class Audit:
             known[1 / k] = "preset='brr'"
         else:
             draws = max(round(scale * k), 1)
-            known = {
-                4 / k: "successive differences, as in the ACS (fay=0.5)",
-                1 / k: "preset='bootstrap'",
-            }
+            known = {4 / k: "successive differences, as in the ACS (fay=0.5)"}
+            known[1 / k] = "preset='bootstrap'"
             known.setdefault(draws / k, f"preset='mean-bootstrap' with draws={draws}")
         for usual, arguments in known.items():
             if abs(scale / usual - 1) < 0.15:

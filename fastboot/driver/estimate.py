@@ -1,152 +1,39 @@
 """A design, a statistic and a method give a result: of one sample, or of each in a table."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from operator import attrgetter
+from typing import Any
 
-import numpy as np
-
-from fastboot import limits
-from fastboot.arrays import Flags, Ints, Words, group_counts
-from fastboot.data.labels import compress
 from fastboot.designs.design import Design, samples_of, typical_batch
 from fastboot.designs.split import Split
-from fastboot.driver.one_call import OneCall, large_table
-from fastboot.driver.request import Outcome, Request
+from fastboot.driver.each import Answered, of_each
+from fastboot.driver.large_table import large_table
+from fastboot.driver.one_call import OneCall
+from fastboot.driver.request import Request
 from fastboot.engine.batch import Batch
 from fastboot.engine.held import Held
-from fastboot.errors import SampleError, warn
-from fastboot.estimators.base import Output
+from fastboot.errors import warn
 from fastboot.methods.base import Method
-from fastboot.progress import Report, reporting
+from fastboot.methods.fit import composed
+from fastboot.progress import Report, reporting, silent
 from fastboot.results.compound import Overruled
-from fastboot.results.estimates import Estimates
-from fastboot.results.findings import Code, Finding, in_words
-from fastboot.results.independent import Independent, Part, Unknown
+from fastboot.results.findings import Code, in_words
 from fastboot.results.origin import Origin
 from fastboot.results.result import Result
 from fastboot.rules.choice import chosen
 from fastboot.rules.table import Fact
-from fastboot.seeds import Rng, as_keys, derive
-from fastboot.statistics.base import Composite, Statistic, leaves
+from fastboot.seeds import Rng, as_keys
+from fastboot.statistics.base import Statistic, leaves
 from fastboot.statistics.smooth import Total
 from fastboot.statistics.tables import Table
 from fastboot.threads import resolve_threads
 
+Samples = Batch | Split
+Seed = int | None
 KEPT_AT_ONCE = 1_000_000  # replicate values; a result computes more only if it is asked for them
-FEW_SAMPLES = 32
-
-
-class Answered(NamedTuple):
-    """A request for one sample or for each of a table's, as a `Result` needs it."""
-
-    estimates: Estimates
-    findings: list[Finding]
-    warnings: tuple[str, ...]
-    df: float
-    n_replicates: int
-
-
-def of_each(request: Request, split: Split, key: Words, report: Report) -> Answered:
-    parts, lost, findings = list[Part](), list[tuple[Ints, Batch]](), list[Finding]()
-    told: dict[str, list[Ints]] = defaultdict(list)  # the positions of the samples that each is of
-    df, n_replicates, n_done, n_kept = np.inf, 0, 0, 0
-
-    def answer(positions: Ints, samples: Ints, batch: Batch) -> Outcome:
-        batch.check()
-        return request.bind(batch, derive(key, positions[samples])).answer(batch)
-
-    def give_up(positions: Ints, batch: Batch, samples: Ints, reason: str) -> None:
-        if len(samples):
-            told[f"Every output is NaN. {reason}"].append(positions[samples])
-            lost.append((positions[samples], batch.select(samples)))
-
-    for positions, shaped in _batches(split, request):
-        attempts = shaped.attempt(partial(answer, positions), partial(give_up, positions, shaped))
-        for samples, batch, (estimates, found, passes) in attempts:
-            own = positions[samples]
-            parts.append(Part(own, estimates, _has_domains(batch, estimates.outputs)))
-            findings += found
-            for finding in found:
-                where: Any = np.asarray(finding.counts) > 0
-                if finding.outputs:
-                    where = (where & _has_domains(batch, finding.outputs)).any(axis=1)
-                if (text := finding.in_words("each")) and where.any():
-                    told[text].append(own[np.broadcast_to(where, len(own))])
-            df, coefficients = min(df, passes[0].df.min()), passes[0].sample.scheme.coefficients
-            n_replicates = max(n_replicates, int(np.count_nonzero(coefficients, axis=1).max()))
-            n_kept += request.needs_deviations * estimates.estimate.size * n_replicates
-            limits.STORED.check(n_kept)
-        report(n_done := n_done + len(positions), len(split.levels))
-    messages = tuple(f"{_naming(split, np.concatenate(told[text]))}: {text}" for text in told)
-    if not parts:
-        raise SampleError(f"No sample can be estimated. {messages[0]}")
-    outputs = max((part.estimates.outputs for part in parts), key=len)
-    for positions, batch in lost:
-        if batch.columns.has_own_domains:
-            outputs = _outputs_in(batch, outputs)
-        unknown = Unknown(outputs, len(positions))
-        parts.append(Part(positions, unknown, _has_domains(batch, outputs)))
-    estimates = Independent(split.column, split.levels, parts)
-    return Answered(estimates, findings, messages, float(df), n_replicates)
-
-
-def _batches(split: Split, request: Request) -> Iterator[tuple[Ints, Batch]]:
-    statistics, table = request.statistics, split.columns.table
-    n_domains = max((len(table.labels(x.by).levels) for x in statistics if x.by), default=1)
-    is_plain = not any(isinstance(each, Composite) for each in statistics)
-    for positions, batch in split.parts:
-        layout = batch.layout
-        is_even = len(next(layout.shapes(False))[0]) == layout.n_samples
-        pads = not is_even and layout.kind in request.method._core._pads
-        for samples, shaped in batch.by_shape(pads):
-            if n_domains <= max(layout.width, FEW_SAMPLES) or not is_plain:
-                yield positions[samples], shaped
-                continue
-            # Most samples lack most domains, so a few at a time are given only their own.
-            for some in np.array_split(np.arange(len(samples)), len(samples) // FEW_SAMPLES + 1):
-                few = shaped.select(some)
-                columns = replace(few.columns, has_own_domains=True)
-                yield positions[samples[some]], replace(few, columns=columns)
-
-
-def _outputs_in(batch: Batch, like: Sequence[Output]) -> list[Output]:
-    """The same statistics as another batch's outputs, in this one's domains."""
-    found = []
-    for output in {(each.name, *each.domain): each for each in like}.values():
-        labels = batch.columns.labels(by := tuple(output.domain), None)
-        for code in np.unique(labels.codes[labels.codes >= 0]).tolist():
-            level = labels.levels[code] if len(by) > 1 else [labels.levels[code]] * len(by)
-            found.append(output.in_domain(dict(zip(by, level, strict=True))))
-    return found
-
-
-def _naming(split: Split, positions: Ints) -> str:
-    distinct = np.unique(positions).tolist()
-    names = ", ".join(repr(split.levels[s]) for s in distinct[:3]) + ", ..." * (len(distinct) > 3)
-    return f"In {len(distinct):,} of {len(split.levels):,} samples ({split.column} = {names})"
-
-
-def _has_domains(batch: Batch, outputs: Sequence[Output]) -> Flags:
-    """Whether each sample has a row in each output's domain: (S, O)."""
-    found, layout = np.ones((batch.n_samples, len(outputs)), bool), batch.layout
-    rows = layout.is_live if layout.inside is None else layout.is_live & layout.inside
-    for by in {tuple(output.domain) for output in outputs} - {()}:
-        if not set(by) <= set(batch.columns.table.names):
-            continue
-        labels = batch.columns.labels(by, None)
-        codes, present = compress(labels.codes)
-        has_rows = group_counts(codes, len(present), rows) > 0
-        code_of = {labels.levels[code]: k for k, code in enumerate(present.tolist()) if code >= 0}
-        for k, output in enumerate(outputs):
-            if tuple(output.domain) == by:
-                level = tuple(output.domain.values())
-                code = code_of.get(level if len(by) > 1 else level[0])
-                # A table also has outputs for unused categories, and for pairs that no row has.
-                found[:, k] = code is not None and has_rows[:, code]
-    return found
 
 
 def estimate(
@@ -241,12 +128,11 @@ def _prepare(design: Design, method: Method | None, rng: Rng, memory: int) -> He
 Design._prepare = _prepare
 
 
-def _result(request: Request, samples: Batch | Split, seed: int | None, report: Report) -> Result:
+def _result(request: Request, samples: Samples, seed: Seed, report: Report) -> Result:
     assert request.origin is not None
     answered = _answered(request, samples, seed, report)
-    others = _other_defaults(request, request.origin.batch)
-    if others:
-        answered = _each_as_alone(answered, others, samples, seed)
+    if others := _other_defaults(request, request.origin.batch):
+        answered = _as_alone(answered, others, samples, seed)
     if request.interval is not None:
         answered.estimates.limits(0.95, request.interval)  # refuses one that does not suit
     fallbacks = Counter[str]()
@@ -258,25 +144,18 @@ def _result(request: Request, samples: Batch | Split, seed: int | None, report: 
     tables = [s._changed(values="count") for s in request.statistics if isinstance(s, Table)]
     counts = resample = None
     if len(tables) == 1:
-        counts = partial(_counts, replace(request, statistics=tables), samples, seed)
+        counted = partial(_answered, replace(request, statistics=tables), samples, seed)
+        counts = partial(composed, attrgetter("estimates"), counted)
     if spare := getattr(request.method, "replicates", None):  # for one that has none of its own
         again = replace(request, method=spare, is_default=False)
-        resample = partial(_result, again, samples, seed, _silent)
+        resample = partial(_result, again, samples, seed, silent)
     if counts or resample or not answered.estimates.is_at_hand:
         request.origin.seal()
-    return Result(
-        answered.estimates,
-        answered.df if isinstance(request.df, str | None) else request.df,
-        (request.method, *(each.method for each in others)) if others else request.method,
-        seed,
-        spare.n_replicates if spare else answered.n_replicates,
-        dict(fallbacks),
-        answered.warnings,
-        request.interval,
-        counts,
-        resample,
-        (request.origin,),
-    )
+    df = answered.df if isinstance(request.df, str | None) else request.df
+    method = (request.method, *(each.method for each in others)) if others else request.method
+    how = df, method, seed, spare.n_replicates if spare else answered.n_replicates
+    later = request.interval, counts, resample, (request.origin,)
+    return Result(answered.estimates, *how, dict(fallbacks), answered.warnings, *later)
 
 
 def _other_defaults(request: Request, batch: Batch) -> list[Request]:
@@ -292,26 +171,19 @@ def _other_defaults(request: Request, batch: Batch) -> list[Request]:
     return [replace(request, statistics=own, method=method) for method, own in groups.items()]
 
 
-def _each_as_alone(
-    joint: Answered, others: list[Request], samples: Batch | Split, seed: int | None
-) -> Answered:
+def _as_alone(joint: Answered, others: list[Request], samples: Samples, seed: Seed) -> Answered:
     """A default SE must not depend on what else is asked for."""
-    own, warnings = [], joint.warnings
+    parts, at, warnings = [joint.estimates], list[Any]([slice(None)]), joint.warnings
+    places = {label: k for k, label in enumerate(joint.estimates.labels)}
     for alone in others:
-        found = _answered(alone, samples, alone.seed(seed), _silent)
-        places = {label: k for k, label in enumerate(joint.estimates.labels)}
-        own.append((np.array([places[label] for label in found.estimates.labels]), found.estimates))
+        found = _answered(alone, samples, alone.seed(seed))
+        parts.append(found.estimates)
+        at.append([places[label] for label in found.estimates.labels])
         warnings = tuple(dict.fromkeys(warnings + found.warnings))
-    return joint._replace(estimates=Overruled(joint.estimates, own), warnings=warnings)
+    return joint._replace(estimates=Overruled(parts, at), warnings=warnings)
 
 
-def _silent(done: int, total: int) -> None:
-    return
-
-
-def _answered(
-    request: Request, samples: Batch | Split, seed: int | None, report: Report
-) -> Answered:
+def _answered(request: Request, samples: Samples, seed: Seed, report: Report = silent) -> Answered:
     if isinstance(samples, Split):
         return of_each(request, samples, as_keys(seed or 0), report)
     if table := large_table(request, samples):
@@ -320,7 +192,3 @@ def _answered(
     bound = request.bind(samples, as_keys(seed or 0))
     estimates, findings, (first, *_) = bound.answer(samples, keep=KEPT_AT_ONCE, progress=report)
     return Answered(estimates, findings, in_words(findings), float(first.df[0]), first.n_replicates)
-
-
-def _counts(request: Request, samples: Batch | Split, seed: int | None) -> Estimates:
-    return _answered(request, samples, seed, _silent).estimates

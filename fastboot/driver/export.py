@@ -55,23 +55,29 @@ def export_request(design: Design, method: Method | None, threads: Any = None) -
     if not isinstance(request.method, Replication):
         raise InputError(f"{request.method!r} has no replicate weights.")
     if batch.layout.inside is not None:
-        raise InputError(
-            "Weights cannot carry a subpopulation. Export the design as it was before `where`."
-        )
+        raise InputError("Weights cannot carry a subpopulation. Export before `where`.")
     if batch.layout.supplied and batch.layout.supplied.row_scale is not None:
         raise InputError(
             "One set of weights has one scale, but these rows differ in theirs or have no "
             "replicates. Export the rows of one year or country."
         )
     if any(step._imputes for step in batch.adjustments):
-        raise InputError(
-            "Weights alone cannot carry the variance due to imputing; export before impute."
-        )
+        raise InputError("Weights cannot carry the variance due to imputing. Export before impute.")
     return replace(request, method=request.method._changed(interval=None))
 
 
-class WeightStream:
-    """Final replicate weights, a few at a time. One that fails is linearised, or else left out."""
+class WeightBlocks:
+    """What `weight_blocks` returns. It can be gone through any number of times.
+
+    Attributes
+    ----------
+    weights
+        The full sample's, after every adjustment.
+    rows, scale, rscales, center, df, method, seed
+        As in `ExportedWeights`.
+    """
+
+    _size = 1  # replicates in a block
 
     def __init__(
         self, design: Design, method: Method | None, rng: Rng, threads: Any, limit: Limit | None
@@ -81,14 +87,15 @@ class WeightStream:
         self._request = request = export_request(design, method, threads)
         self.seed, check = request.seed(rng), limit.check if limit else int
         self.method = cast(Replication, request.method)
-        self.rows = batch.layout.observed(np.arange(batch.layout.width)[None])[0]
+        self.center, layout = self.method.center, batch.layout
+        self.rows = layout.observed(np.arange(layout.width)[None])[0]
         bound = request.bind(batch, as_keys(self.seed or 0))
         check(len(self.rows) * bound.scheme.n_replicates)
         estimates, findings, (found,) = bound.answer(batch, keep=limits.STORED.most)
         self._sample, scheme = found.sample, found.sample.scheme  # with any added replicates
         check(len(self.rows) * scheme.n_replicates)
         with np.errstate(all="ignore"):
-            self.full_weights = found.sample.final[0].copy()
+            self.weights = found.sample.final[0].copy()
         self._defined = np.isfinite(estimates.replicates[0, 0])
         self.rscales, self.df = scheme.coefficients[0, self._defined], float(scheme.df[0])
         self._batch, self._scheme = batch, bound.scheme
@@ -107,8 +114,8 @@ class WeightStream:
         weights(Block())  # replicates start from the full sample's solution
         return weights
 
-    def replicates(self) -> Iterator[Floats]:
-        """A few at a time: (replicates, rows)."""
+    def _replicates(self) -> Iterator[Floats]:
+        """A few at a time: (replicates, rows). One that fails is linearised, or else left out."""
         sample, weights = self._sample, self._sample.weights.rows()
         for block in blocks(sample.scheme, 8 * len(self.rows) + sample.full.n_bytes, 0.0):
             with self._request.using_threads(sample.layout), np.errstate(all="ignore"):
@@ -116,23 +123,31 @@ class WeightStream:
                 if (is_lost := np.isnan(found[:, 0])).any():
                     near = self._shrunk(Block(block.start, block.size))[0, is_lost]
                     found = found.copy()  # a prepared design's are read-only
-                    found[is_lost] = self.full_weights + (near - self.full_weights) / STEP
+                    found[is_lost] = sample.final + (near - sample.final) / STEP
             yield found[self._defined[block.replicates]]
 
-    def matrix(self) -> Floats:
+    def __iter__(self) -> Iterator[Floats]:
+        each = chain.from_iterable(self._replicates())
+        while some := list(islice(each, self._size)):
+            yield np.array(some).T
+
+    def __len__(self) -> int:
+        return -(-len(self.rscales) // self._size)
+
+    def _matrix(self) -> Floats:
         found, done = np.empty((len(self.rscales), len(self.rows))), 0
-        for some in self.replicates():
+        for some in self._replicates():
             found[done : (done := done + len(some))] = some
         return found.T
 
-    def slabs(self, folder: Path) -> Iterator[tuple[slice, Floats]]:
+    def _slabs(self, folder: Path) -> Iterator[tuple[slice, Floats]]:
         """(positions in `rows`, their weights in every replicate); through a file, if many."""
         n_rows, n_replicates = len(self.rows), len(self.rscales)
         if n_rows <= (step := max(1, VALUES_AT_A_TIME // n_replicates)):
-            yield slice(0, n_rows), self.matrix()
+            yield slice(0, n_rows), self._matrix()
             return
         with tempfile.TemporaryFile(dir=folder) as file:
-            for some in self.replicates():
+            for some in self._replicates():
                 file.write(some.data)
             for start in range(0, n_rows, step):
                 slab = np.empty((n_replicates, min(step, n_rows - start)))
@@ -218,38 +233,9 @@ def replicate_weights(
            [6., 0., 6.],
            [9., 9., 0.]])
     """
-    stream = WeightStream(design, method, rng, threads, limits.STORED)
-    weights = stream.matrix()
-    variance = stream.scale, stream.rscales, stream.method.center, stream.df
-    return ExportedWeights(
-        weights, stream.full_weights, stream.rows.copy(), *variance, stream.method, stream.seed
-    )
-
-
-class WeightBlocks:
-    """What `weight_blocks` returns. It can be gone through any number of times.
-
-    Attributes
-    ----------
-    weights
-        The full sample's, after every adjustment.
-    rows, scale, rscales, center, df, method, seed
-        As in `ExportedWeights`.
-    """
-
-    def __init__(self, stream: WeightStream, size: int) -> None:
-        self._stream, self._size, self.weights = stream, size, stream.full_weights
-        self.rows, self.scale, self.rscales = stream.rows.copy(), stream.scale, stream.rscales
-        self.center, self.df = stream.method.center, stream.df
-        self.method, self.seed = stream.method, stream.seed
-
-    def __iter__(self) -> Iterator[Floats]:
-        each = chain.from_iterable(self._stream.replicates())
-        while some := list(islice(each, self._size)):
-            yield np.array(some).T
-
-    def __len__(self) -> int:
-        return -(-len(self.rscales) // self._size)
+    stream = WeightBlocks(design, method, rng, threads, limits.STORED)
+    how = stream.scale, stream.rscales, stream.center, stream.df, stream.method, stream.seed
+    return ExportedWeights(stream._matrix(), stream.weights, stream.rows, *how)
 
 
 def weight_blocks(
@@ -279,8 +265,9 @@ def weight_blocks(
     >>> [block.shape for block in blocks], blocks.center
     ([(3, 2), (3, 1)], 'estimate')
     """
-    size = checks.integer("size", size, 1)
-    return WeightBlocks(WeightStream(design, method, rng, threads, None), size)
+    size, found = checks.integer("size", size, 1), WeightBlocks(design, method, rng, threads, None)
+    found._size = size
+    return found
 
 
 def write_weights(
@@ -343,7 +330,7 @@ def write_weights(
     names = [name for name in table.names if name not in hidden]
     names = names if keep is None else list(checks.optional_names("keep", keep))
     may_replace = weights.check_destination(Path(path), names, checks.flag("overwrite", overwrite))
-    stream = WeightStream(design, method, rng, threads, limits.EXPORTED)
+    stream = WeightBlocks(design, method, rng, threads, limits.EXPORTED)
     with reporting(progress, "Rows") as report:
         weights.write(stream, table, names, Path(path), may_replace, report)
 
@@ -375,6 +362,5 @@ def read_weights(path: PathLike) -> ReplicateWeights:
     [63.246]
     """
     from fastboot.driver import weights_file as weights
-    from fastboot.files.options import FileOptions
 
-    return weights.read(Path(path), None, FileOptions(), {})
+    return weights.read(Path(path))

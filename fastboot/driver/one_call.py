@@ -1,37 +1,30 @@
-"""The plainest requests, with almost no Python: one mean, total, ratio or large table.
+"""The plainest requests, with almost no Python: one mean, total or ratio.
 
 Anything unusual, in the design or in the answer, is left to the general path.
 """
 
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from fastboot import limits
-from fastboot.arrays import pick
-from fastboot.driver.fast_paths.jackknife import FEW_VALUES
 from fastboot.driver.prepared import scheme_of
-from fastboot.driver.request import Request, pieces_of
+from fastboot.driver.request import Request
 from fastboot.engine.batch import Batch
 from fastboot.engine.block import Block
-from fastboot.engine.dispatch import Switch, pays
+from fastboot.engine.dispatch import Switch
 from fastboot.engine.layout.layout import Layout
-from fastboot.estimators.base import OF_SHARES, Output, Outputs, described
-from fastboot.estimators.of_totals import cell_names
-from fastboot.kernels import _jit, _ratio, _table_jackknife, _tables, _totals
+from fastboot.estimators.base import Output
+from fastboot.kernels import _jit, _ratio, _totals
 from fastboot.methods.bootstrap.one_phase import BernoulliBootstrap, RaoWuBootstrap
-from fastboot.methods.fit import Deviations, Pieces
-from fastboot.methods.jackknife.delete_one import Jackknife, delete_each_psu
+from fastboot.methods.fit import Deviations
+from fastboot.methods.jackknife.delete_one import Jackknife
 from fastboot.methods.support import Support
 from fastboot.results.estimates import Estimates
 from fastboot.rules.choice import check
 from fastboot.seeds import as_keys
 from fastboot.statistics.smooth import Mean, Ratio, Total
-from fastboot.statistics.tables import Table
 
 MOST_COUNTS = 2_000_000  # beyond which blocks of replicates are as quick, and smaller
-MOST_VISITS = 50_000_000  # cells x PSUs, as a kernel cannot be interrupted
 NO_VALUES, NO_UNITS, NO_COUNTS = np.empty(0), np.empty(0, np.int64), np.empty((0, 0), np.uint8)
 YES, NO, NO_FAILURES = np.ones((1, 1), bool), np.zeros((1, 1), bool), np.zeros((1, 1), np.int64)
 KINDS: dict[Any, str] = {Mean: "mean", Total: "total", Ratio: "ratio"}
@@ -80,8 +73,8 @@ class OneCall:
 
     def __init__(self, request: Request, layout: Layout, given: Any, df: float) -> None:
         self.request, self.layout, self.df = request, layout, float(df)
-        self.about_mean = getattr(request.method, "center", None) == "mean"
-        self.replicates = _jit.bundled(_ratio.Replicates._make([*given, self.about_mean]))
+        about_mean = getattr(request.method, "center", None) == "mean"
+        self.replicates = _jit.bundled(_ratio.Replicates._make([*given, about_mean]))
 
     @staticmethod
     def of(request: Request, batch: Batch, seed: int | None) -> "OneCall | None":
@@ -128,51 +121,7 @@ class OneCall:
         found = np.array([estimate, variance, self.df, n, weight, simple]).reshape(6, 1, 1)
         support = Support(found[3], found[3], found[4], found[5], (NO, YES)[kind == "mean"], NO, NO)
         label = f"ratio({name}, {statistic.x})" if kind == "ratio" else f"{kind}({name})"
-        is_drawn = len(self.replicates.counts) > 0
-        source = Deviations(deviations, coefficients[None], self.about_mean, is_drawn, not is_drawn)
+        is_drawn, about_mean = len(self.replicates.counts) > 0, self.replicates.about_mean
+        source = Deviations(deviations, coefficients[None], about_mean, is_drawn, not is_drawn)
         rest = NO_FAILURES, support, source, is_drawn
         return Estimates([Output(label, label, {})], found[0], found[1], found[2], *rest)
-
-
-def large_table(request: Request, batch: Batch) -> Estimates | None:
-    """The jackknife of a table's shares, if every cell has rows and every stratum replicates."""
-    (asked, *others), table = request.statistics, batch.columns.table
-    if others or type(asked) is not Table or asked.by or asked._name or asked.values != "cell":
-        return None
-    if (
-        Switch.fast_paths == "never"
-        or request.method != Jackknife()
-        or not is_plain(request, batch)
-    ):
-        return None
-    stage, (rows, columns) = batch.layout.first_stage, [table.labels((name,)) for name in asked.y]
-    limits.OUTPUTS.check(size := len(rows.levels) * len(columns.levels))
-    if not (1 < size < MOST_VISITS / stage.width and pays(size * stage.width > FEW_VALUES)):
-        return None
-    none, (w,) = np.zeros(stage.size.shape, bool), batch.layout.weights
-    deletions, coefficients, listed = delete_each_psu(stage, stage.fraction, none, False)
-    if not listed.all() or any(table.every_level(name) for name in asked.y):
-        return None
-    cell, sums = np.empty((1, len(w)), np.int64), np.zeros((size, 2))
-    if not _tables.cross(rows.codes, columns.codes, len(columns.levels), w, cell[0], sums):
-        return None
-    (n_level, totals), (order, ends) = sums.T[:, None], stage.units.in_order
-    in_order = pick(cell, order), pick(w[None], order)
-    by_psu = _table_jackknife.Rows(*in_order, ends, pick(ends, stage.bounds))
-    variance, count, weight = np.zeros((1, size)), np.zeros((1, 1)), totals.sum()
-    given = deletions, coefficients, by_psu, totals[None], True
-    _table_jackknife.tally_deletions(*given, variance[None], count)
-    share = totals / weight
-    if count < stage.width or not (variance > 1e-8 * share * share).all() or share.min() < 1e-9:
-        return None
-    n, weight, dfs = np.full((size, 3), [len(w), weight, stage.width - listed.size]).T[:, None]
-    yes = n > 0
-    support = Support(n, n_level, weight, share * (1 - share) / (n - 1), yes, yes, yes)
-    levels = {asked.rows: rows.levels, asked.columns: columns.levels}
-    outputs = Outputs([("", partial(_of_cells, levels, size))], size)
-    later = Pieces(partial(pieces_of, request, batch, [asked], as_keys(0)))
-    return Estimates(outputs, share, variance, dfs, np.zeros((1, size), np.int64), support, later)
-
-
-def _of_cells(levels: dict[str, Any], size: int) -> list[Output]:
-    return described(cell_names("share", levels), levels, (), [OF_SHARES] * size)

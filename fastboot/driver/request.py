@@ -42,6 +42,7 @@ from fastboot.statistics.base import Composite, Derived, Statistic, leaves
 from fastboot.threads import threads_for
 
 DEFAULT_SEED = 0
+Asked = Sequence[Statistic]
 # Estimates a task. The flag says that something will be derived from it at once.
 Answer = Callable[[Task, bool], Estimates]
 
@@ -57,7 +58,7 @@ def check_statistics(argument: str, value: Any) -> tuple[Statistic, ...]:
 class Assembly:
     """Statistics of a batch. Its tasks are kept, so that one method's fits serve the next."""
 
-    def __init__(self, batch: Batch, statistics: Sequence[Statistic]) -> None:
+    def __init__(self, batch: Batch, statistics: Asked) -> None:
         self.batch, self.statistics, self.tasks = batch, statistics, list[Task]()
 
     def __call__(self, answer: Answer) -> tuple[Estimates, list[Estimates]]:
@@ -84,7 +85,7 @@ class _Walk:
         self.tasks, self.answer = tasks, answer
         self.steps, self.positions = list[Estimates](), count()
 
-    def joined(self, batch: Batch, statistics: Sequence[Statistic], is_input: bool) -> Estimates:
+    def joined(self, batch: Batch, statistics: Asked, is_input: bool) -> Estimates:
         parts = []
         for is_composite, run in groupby(statistics, lambda each: isinstance(each, Composite)):
             if is_composite:
@@ -116,7 +117,7 @@ def in_order(estimates: Estimates, fit: Fit) -> Estimates:
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    statistics: Sequence[Statistic]
+    statistics: Asked
     method: Method
     df: Df = None
     threads: int | None = None
@@ -240,21 +241,15 @@ class Bound:
         return in_order(Estimates(fit.outputs, *own, *rest, reach=reach), fit)
 
 
-def _deviations(
-    request: Request, batch: Batch, statistics: Sequence[Statistic], seeds: Words
-) -> Deviations:
+def _deviations(request: Request, batch: Batch, asked: Asked, seeds: Words) -> Deviations:
     """Those that were not kept the first time."""
     with request.using_threads(batch.layout), np.errstate(all="ignore"):
-        found = request.bind(batch, seeds)._variances(Task(batch, statistics), 0, True)
+        found = request.bind(batch, seeds)._variances(Task(batch, asked), 0, True)
     if found.deviations is None:
-        raise InputError(
-            f"That needs more than the limit of {limits.STORED.most:,} {limits.STORED.what}."
-        )
+        raise InputError(f"That needs over the limit of {limits.STORED.most:,} stored values.")
     return found.deviations
 
 
-def pieces_of(
-    request: Request, batch: Batch, statistics: Sequence[Statistic], seeds: Words
-) -> Iterator[Deviations]:
+def pieces_of(request: Request, batch: Batch, asked: Asked, seeds: Words) -> Iterator[Deviations]:
     with np.errstate(all="ignore"):
-        yield from in_pieces(Task(batch, statistics), request.bind(batch, seeds).scheme)
+        yield from in_pieces(Task(batch, asked), request.bind(batch, seeds).scheme)

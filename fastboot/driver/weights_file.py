@@ -13,7 +13,7 @@ import polars as pl
 from fastboot import checks
 from fastboot.data.table import Table
 from fastboot.designs.supplied import ReplicateWeights
-from fastboot.errors import InputError
+from fastboot.errors import InputError, refusing
 from fastboot.files.atomic import locked, refuse_clashes, sha256, writing
 from fastboot.files.cells import CellTable
 from fastboot.files.headers import EVERY_COLUMN, Wanted
@@ -24,8 +24,7 @@ from fastboot.progress import Report
 from fastboot.threads import interruptibly
 
 FORMAT_VERSION = 1
-ROW = "row"
-WEIGHT = "full_weight"
+ROW, WEIGHT, PLAIN = "row", "full_weight", FileOptions()
 REPLICATES = re.compile(r"rep_[0-9]+")
 SIGNS = re.compile(f"{WEIGHT}|rep_1")  # the columns by which such a file is known
 
@@ -45,7 +44,7 @@ def is_export(path: Path) -> bool:
         if not (is_described(path) and path.exists()):
             return is_described(path)
         if (stored := json.loads(description_path(path).read_bytes()).get("sha256")) is None:
-            return bool(read(path, (), FileOptions(), {}))  # which checks what there is to check
+            return bool(read(path, ()))  # which checks what there is to check
         return bool(stored == sha256(path))
     except (OSError, ValueError, AttributeError, RecursionError):
         return False
@@ -66,9 +65,7 @@ def check_destination(path: Path, keep: Sequence[str], overwrite: bool) -> Calla
     checks.optional_names("keep", keep)
     for name in keep:
         if name.lower() in (ROW, WEIGHT) or REPLICATES.fullmatch(name.lower()):
-            raise InputError(
-                f"Column {name!r} clashes with a weight column. Choose the columns to keep."
-            )
+            raise InputError(f"Column {name!r} clashes with a weight's. Choose which to keep.")
 
     def may_replace(file: Path) -> bool:
         return overwrite or (is_export if file == path else is_described)(path)
@@ -86,15 +83,15 @@ def write(
     may_replace: Callable[[Path], bool],
     report: Report,
 ) -> None:
-    """`stream` is an export's `WeightStream`."""
+    """`stream` is an export's `WeightBlocks`."""
     names = [f"rep_{k}" for k in range(1, len(stream.rscales) + 1)]
     kept = {name: table.column(name)[stream.rows] for name in keep}
-    leading = as_frame({ROW: stream.rows, **kept}).hstack([pl.Series(WEIGHT, stream.full_weights)])
+    leading = as_frame({ROW: stream.rows, **kept}).hstack([pl.Series(WEIGHT, stream.weights)])
     checksum = 0.0
 
     def frames() -> Iterator[pl.DataFrame]:
         nonlocal checksum
-        for rows, slab in stream.slabs(path.parent):
+        for rows, slab in stream._slabs(path.parent):
             checksum += float(np.square(slab[:, 0]).sum())
             yield leading[rows].hstack(pl.DataFrame(slab, names, orient="row"))
             report(rows.stop, len(stream.rows))
@@ -112,7 +109,7 @@ def write(
             "replicates": REPLICATES.pattern,
             "scale": stream.scale,
             "rscales": stream.rscales.tolist(),
-            "center": stream.method.center,
+            "center": stream.center,
             "df": stream.df if 0 < stream.df < np.inf else None,
             "method": repr(stream.method),
             "seed": stream.seed,
@@ -136,20 +133,18 @@ def _write_parquet(frames: Iterator[pl.DataFrame], file: IO[bytes]) -> None:
 
 
 def read(
-    path: Path, columns: Sequence[str] | None, options: FileOptions, overrides: dict[str, Any]
+    path: Path, columns: Sequence[str] | None = None, options: FileOptions = PLAIN, **overrides: Any
 ) -> ReplicateWeights:
     """The design in a file that `write` made, with the given data columns or all of them."""
     beside = description_path(path)
-    try:
+    errors = OSError, ValueError, KeyError, TypeError, RecursionError
+    with refusing(errors, f"Cannot read the weights' description {beside}"):
         stored: dict[str, Any] = json.loads(beside.read_bytes())
-        version = stored["format_version"]
-        checksum = checks.number("checksum", stored["rep_1_sum_of_squares"])
-        if version > FORMAT_VERSION:
-            raise InputError(f"it has format {version}, which needs a newer fastboot")
+        if (version := stored["format_version"]) > FORMAT_VERSION:
+            raise InputError(f"{beside} has format {version}, which needs a newer fastboot.")
+        checksum = checks.number(f"The checksum in {beside}", stored["rep_1_sum_of_squares"])
         settings = {key: stored[key] for key in ("scale", "rscales", "center", "df")}
         texts = set(stored.get("text_columns", ()))
-    except (OSError, ValueError, KeyError, TypeError, RecursionError) as error:
-        raise InputError(f"Cannot read the weights' description {beside}: {error}.") from None
     pattern = EVERY_COLUMN if columns is None else REPLICATES
     wanted = Wanted([WEIGHT, "rep_1", *(columns or ())], pattern=pattern)
     table = read_table(path, wanted, replace(options, missing=options.missing or (), as_is=True))

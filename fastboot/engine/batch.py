@@ -13,7 +13,7 @@ from fastboot.engine.adjusted.first_phase import FirstPhase
 from fastboot.engine.held import Held
 from fastboot.engine.layout.layout import Layout, Shape
 from fastboot.engine.sample import Layer, Sample
-from fastboot.engine.weights.base import Fixed, Scheme, Spliced
+from fastboot.engine.weights.base import Fixed, Scheme, spliced
 from fastboot.errors import InputError, SampleError
 from fastboot.frozen import Value, lazy
 
@@ -32,16 +32,11 @@ class Adjustment(Value, ABC):
         return ()
 
     @property
-    def _df(self) -> float:
-        """Of the estimates that it takes from another sample."""
-        return np.inf
+    def _imputes(self) -> str | None:
+        return None
 
     @abstractmethod
     def _apply(self, sample: Sample) -> Layer: ...
-
-    @property
-    def _imputes(self) -> str | None:
-        return None
 
     def _check(self, batch: "Batch") -> None:
         """Raise `InputError` if it does not fit the batch that the steps before it leave."""
@@ -104,8 +99,7 @@ class Batch:
 
     @property
     def _last_phase(self) -> Columns:
-        phase = self.layout.phase2
-        if phase is None:
+        if (phase := self.layout.phase2) is None:
             return self.columns
         return self.columns.once(phase, lambda columns: columns.take(phase.rows))
 
@@ -113,9 +107,7 @@ class Batch:
         """With one more adjustment, unchecked."""
         for earlier in self.adjustments:
             if earlier._imputes in adjustment._column_names:
-                raise InputError(
-                    f"Column {earlier._imputes!r} is imputed, so no later step can use it."
-                )
+                raise InputError(f"{earlier._imputes!r} is imputed, so no later step can use it.")
         layout = adjustment._annotated_layout(self)
         if not layout.has_adjustments:  # a layout that many batches share stays the same object
             layout = replace(layout, has_adjustments=True)
@@ -137,11 +129,9 @@ class Batch:
 
     def sample(self, scheme: Scheme | None = None) -> Sample:
         """The sample under a scheme of replicates, or under none, after every adjustment."""
-        if scheme is None or scheme.solved is None:
-            sample, steps = self._unadjusted(scheme), self.adjustments
-        else:
-            sample, steps = scheme.solved.of(self), self.adjustments[scheme.solved.n_steps :]
-        for adjustment in steps:
+        solved = scheme and scheme.solved
+        sample = solved.of(self) if solved else self._unadjusted(scheme)
+        for adjustment in self.adjustments[solved.n_steps if solved else 0 :]:
             sample = adjustment._apply(sample).after(sample)
         return sample
 
@@ -150,7 +140,11 @@ class Batch:
         if scheme is None:
             scheme = self.without_replicates()
         elif any(each._adds_replicates(scheme) for each in self.adjustments):
-            scheme = _open_ended(scheme, layout)
+            # Any replicate after the scheme's own has the design weights.
+            end, fixed, drawn = scheme.n_replicates, self.without_replicates(), scheme.first_phase
+            drawn = drawn and fixed.first_phase and spliced(drawn, fixed.first_phase, end)
+            weights = spliced(scheme.weights, fixed.weights, end)
+            scheme = replace(scheme, weights=weights, first_phase=drawn)
         if phase is not None:
             assert scheme.first_phase is not None
             columns = self.columns.once((phase, "all"), lambda columns: columns.take(phase.order))
@@ -197,11 +191,3 @@ class Batch:
                     pending.append((samples[is_left], batch.select(np.flatnonzero(is_left))))
             else:
                 yield samples, batch, found
-
-
-def _open_ended(scheme: Scheme, layout: Layout) -> Scheme:
-    """With the design weights in any replicate after its own."""
-    end, n_samples, first = scheme.n_replicates, layout.n_samples, scheme.first_phase
-    weights = Spliced(scheme.weights, Fixed(layout.base, n_samples), end)
-    first = first and Spliced(first, Fixed(layout.first_base, n_samples), end)
-    return replace(scheme, weights=weights, first_phase=first)

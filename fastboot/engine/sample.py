@@ -118,7 +118,7 @@ class Sample:
         """The full-sample weights after every adjustment: (S, n)."""
         if not self.has_adjustments:
             return for_each_sample(self.base, self.n_samples)
-        return self.weights.rows()(self.full)[:, 0]
+        return self.weights.in_full(self.full)
 
     @lazy
     def imputations(self) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from fastboot import checks, limits
-from fastboot.arrays import NO_INDEX, Flags, Floats, Ints, group_sums, only, pick
+from fastboot.arrays import NO_INDEX, Flags, Floats, Ints, Pair, group_sums, only, pick
 from fastboot.engine.block import Block, PerBlock
 from fastboot.engine.sample import Influence, Sample
 from fastboot.engine.weights.base import Terms
@@ -78,12 +78,9 @@ class Positions:
         if label not in self._of:
             labels = list(self._of)
             near = difflib.get_close_matches(str(label), labels[:1000], 5) or labels
-            raise InputError(
-                f"No output has the label {checks.brief(label)}. The labels include "
-                f"{checks.listing([repr(each) for each in near])}."
-            )
-        position = self._of[label]
-        if position is None:
+            known = f"The labels include {checks.quoted(near)}"
+            raise InputError(f"No output has the label {checks.brief(label)}. {known}.")
+        if (position := self._of[label]) is None:
             raise InputError(f"Several outputs have the label {label!r}, so use their positions.")
         return position
 
@@ -144,11 +141,15 @@ class Domains:
         """Each row's value of its domain (S, G); arbitrary for rows outside them all."""
         return per_domain if per_domain.shape[1] == 1 else pick(per_domain, self.codes)
 
+    def zero_outside(self, values: Floats) -> Floats:
+        """Rows outside every domain may hold anything, and must not overflow a product."""
+        return values if self.group is None else np.where(self.group < 0, 0.0, values)
+
     def crossed(self, cell: Ints) -> Ints:
         """Each row's group (S, n), where every `cell` holds all G domains in turn."""
         return cell if self.group is None else only(self.group >= 0, cell * self.count + self.group)
 
-    def centred(self, values: Floats) -> tuple[Floats, Floats]:
+    def centred(self, values: Floats) -> Pair:
         """Values less their domain's value nearest to zero, and those origins (S, G).
 
         A large mean then costs no precision, and a constant becomes exactly zero.
@@ -200,7 +201,6 @@ class Estimator(ABC):
     min_rows: int | Ints = 1  # or (S, G); with fewer, the fit is exact and has no variance to show
     is_smooth = True
     is_local = True  # no row moves another domain's outputs, so no `Influence` is `shared`
-    cautions: tuple[str, ...] = ()  # doubts that hold under any method
     interval = "t"  # the limits that its outputs get unless others are asked for
     are_shares: Sequence[bool] = ()  # the names that get a share's limits instead
     withheld: dict[str, Flags] = {}  # why domains (S, G) or outputs (S, T, G) can have no SE
@@ -233,9 +233,8 @@ class Estimator(ABC):
 
     def describe(self) -> Callable[[], list[Output]]:
         """Holds no part of the sample, so that a result can keep it."""
-        kinds = [self.interval] * len(self.names)
-        if self.are_shares:
-            kinds = [OF_SHARES if each else self.interval for each in self.are_shares]
+        are_shares = self.are_shares or [False] * len(self.names)
+        kinds = [OF_SHARES if is_share else self.interval for is_share in are_shares]
         by = self.domains.by, self.domains.levels
         return partial(described, self.names, self.levels, self.terms, kinds, by)
 
@@ -251,9 +250,7 @@ class Estimator(ABC):
         raise NotImplementedError("the table of rules refuses a formula in totals")
 
 
-def described(
-    names: list[str], levels: Any, terms: Any, kinds: Any, by: Any = ((), ())
-) -> list[Output]:
+def described(names: list[str], levels: Any, terms: Any, kinds: Any, by: Any) -> list[Output]:
     model, columns = tuple(names) if terms else (), levels.keys()
     cells = [dict(zip(columns, cell, strict=True)) for cell in product(*levels.values())]
     domains = _named(*by)
@@ -315,8 +312,3 @@ class OnDemand(Sequence[Item]):
     def __getitem__(self, index: Any) -> Any:
         chosen = self._positions[index]
         return list(map(self._make, chosen)) if isinstance(chosen, range) else self._make(chosen)
-
-
-def zero_outside(domains: Domains, values: Floats) -> Floats:
-    """Rows outside every domain may hold anything, and must not overflow a product."""
-    return values if domains.group is None else np.where(domains.group < 0, 0.0, values)

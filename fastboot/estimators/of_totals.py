@@ -16,15 +16,16 @@ from fastboot.estimators.base import OF_SHARES, Domains, Estimator, InTotals, On
 from fastboot.kernels import _formulas, _tables
 
 CONSTANT = 1e-13  # of a column's mean square: a smaller variance is rounding
+Names = Sequence[str]
+Columns = Sequence[Floats]
+Levels = dict[str, Sequence[Any]]  # of each of a table's columns
 Sources = Sequence[Any]  # names of data columns, or imputations
 
 
 class OfTotals(Estimator):
     """`sources` has the data column, or the `Imputation`, in which each of `columns` is linear."""
 
-    def __init__(
-        self, names: Sequence[str], domains: Domains, terms: InTotals, sources: Sources = ()
-    ) -> None:
+    def __init__(self, names: Names, domains: Domains, terms: InTotals, sources: Sources = ()):
         super().__init__(names, domains)
         sample, self._in_totals, self.columns = self.sample, terms, terms.columns
         self.origin, self._totals = self.origin + terms.origin, domains.totals(self.columns)
@@ -95,29 +96,27 @@ def _in_units(domains: Domains, columns: Sequence[Floats]) -> tuple[list[Floats]
     return scaled, side_by_side(*(unit[:, None] for unit in units))
 
 
-def _centre_all(domains: Domains, columns: Sequence[Floats]) -> tuple[list[Floats], Floats]:
+def _centre_all(domains: Domains, columns: Columns) -> tuple[list[Floats], Floats]:
     centred, origins = zip(*map(domains.centred, columns), strict=True)
     return list(centred), side_by_side(*(origin[:, None] for origin in origins))
 
 
-def means(
-    names: Sequence[str], domains: Domains, columns: Sequence[Floats], sources: Sources = ()
-) -> OfTotals:
-    centred, origin = _centre_all(domains, columns)
-    terms = InTotals(_formulas.RATIO, [None, *centred], origin=origin)
-    estimator = OfTotals(names, domains, terms, [None, *sources])
-    estimator.summed = Summed(columns, is_mean=True)
-    return estimator
+class Means(OfTotals):
+    def __init__(self, names: Names, domains: Domains, y: Columns, sources: Sources = ()) -> None:
+        centred, origin = _centre_all(domains, y)
+        terms = InTotals(_formulas.RATIO, [None, *centred], origin=origin)
+        super().__init__(names, domains, terms, [None, *sources])
+        self.summed = Summed(y, is_mean=True)
 
 
 def of_hot_deck(
-    names: Sequence[str], domains: Domains, hot_deck: Any, indicators: Sequence[Flags], kind: Any
+    names: Names, domains: Domains, hot_deck: Any, indicators: Sequence[Flags], kind: Any
 ) -> OfTotals:
-    """`means` or `Totals` of an imputed column's indicators, each adjusted like a hot deck."""
+    """`Means` or `Totals` of an imputed column's indicators, each adjusted like a hot deck."""
     limits.STORED.check(8 * len(indicators) * hot_deck.y.size)
     sources = [hot_deck.of_values(each * 1.0) for each in indicators]
     estimator: OfTotals = kind(names, domains, [each.expanded for each in sources], sources)
-    estimator.summed = Summed([each * 1.0 for each in indicators], kind is means)
+    estimator.summed = Summed([each * 1.0 for each in indicators], kind is Means)
     return estimator
 
 
@@ -126,9 +125,7 @@ class Totals(OfTotals):
 
     needs_two_psus = False
 
-    def __init__(
-        self, names: Sequence[str], domains: Domains, y: Sequence[Floats], sources: Sources = ()
-    ) -> None:
+    def __init__(self, names: Names, domains: Domains, y: Columns, sources: Sources = ()) -> None:
         centred, origin = _centre_all(domains, y)
         terms = InTotals(_formulas.TOTAL, [None, *centred])
         super().__init__(names, domains, terms, [None, *sources])
@@ -167,7 +164,7 @@ def correlation(name: str, domains: Domains, columns: Sequence[Floats]) -> OfTot
     return estimator
 
 
-def cell_names(kind: str, levels: dict[str, Sequence[Any]]) -> list[str]:
+def cell_names(kind: str, levels: Levels) -> list[str]:
     parts = product(*([f"{name}={level}" for level in own] for name, own in levels.items()))
     return [f"{kind}({each})" for each in map(", ".join, parts)] if levels else [kind]
 
@@ -221,9 +218,7 @@ class InCells(Estimator):
 class LevelTotals(InCells):
     """Each output is a cell that crosses the `levels` of the columns. One more holds other rows."""
 
-    def __init__(
-        self, domains: Domains, cell: Ints, levels: dict[str, Sequence[Any]], is_share: bool
-    ) -> None:
+    def __init__(self, domains: Domains, cell: Ints, levels: Levels, is_share: bool) -> None:
         names = cell_names("share" if is_share else "count", levels)
         super().__init__(names, domains, cell, len(names) + bool(cell.max() == len(names)))
         self.levels, self.interval = levels, OF_SHARES if is_share else "t"

@@ -9,7 +9,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
-from fastboot.errors import InputError
+from fastboot.errors import InputError, refusing
 
 PathLike = str | os.PathLike[str]
 
@@ -37,10 +37,8 @@ def sha256(path: PathLike) -> str:
 
 
 def make_folder(path: PathLike) -> Path:
-    try:
+    with refusing(OSError, f"Cannot make the folder {path}"):
         Path(path).mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"Cannot make the folder {path}: {error.strerror}.") from error
     return Path(path)
 
 

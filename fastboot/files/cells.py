@@ -7,7 +7,7 @@ import unicodedata
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import compress
+from itertools import chain, compress
 from typing import Any
 
 import numpy as np
@@ -266,9 +266,8 @@ class CellTable(FileTable):
         values = cells.cast(pl.Int64, strict=False)
         if values.null_count() > cells.null_count():
             readings = (_parse(_tidied(cells), mark) for mark in ".,")
-            if cells.cast(pl.Float64, strict=False).null_count() > cells.null_count() and all(
-                each.null_count() > cells.null_count() for each in readings
-            ):
+            plain = cells.cast(pl.Float64, strict=False)
+            if all(each.null_count() > cells.null_count() for each in chain([plain], readings)):
                 return None
             values = pl.Series(self.as_numeric(name), nan_to_null=True)
             is_signed = values != 0  # -0.0 is no other label than 0.0

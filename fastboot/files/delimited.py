@@ -5,11 +5,12 @@ import io
 import itertools
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
+from fastboot import checks
 from fastboot.arrays import Ints
 from fastboot.errors import InputError
 from fastboot.files.headers import ROWS_SEARCHED, Wanted, find_header, is_header
@@ -60,10 +61,9 @@ def _rows(text: str, delimiter: str, strict: bool = False) -> Iterator[NumberedR
 def split(text: str, wanted: Wanted, delimiter: str | None) -> tuple[Rows, str]:
     """The wanted columns, and the delimiter."""
     delimiter = "\t" if delimiter in ("tab", r"\t") else delimiter
-    if delimiter is not None and (
-        len(delimiter) != 1 or not delimiter.isascii() or delimiter in '"\r\n'
-    ):
-        raise InputError(f"The delimiter must be one character or 'tab', not {delimiter!r}.")
+    if delimiter is not None:
+        is_usable = len(delimiter) == 1 and delimiter.isascii() and delimiter not in '"\r\n'
+        checks.expect(is_usable, "The delimiter", "one character or 'tab'", delimiter)
     start = text[: 1 << 21]
     found = []
     for candidate in delimiter or DELIMITERS:
@@ -79,10 +79,9 @@ def split(text: str, wanted: Wanted, delimiter: str | None) -> tuple[Rows, str]:
     _, delimiter, (header_line, header), best = max(found, key=lambda each: each[0])
     best.check()
     positions = wanted.positions(header)
-    if len(positions) < WIDE or len(text) > WIDE * 4 * len(positions):
-        regular = _split_regular(text, delimiter, header_line, len(header), positions)
-        if regular is not None:
-            return regular, delimiter
+    is_long = len(positions) < WIDE or len(text) > WIDE * 4 * len(positions)
+    if regular := is_long and _split_regular(text, delimiter, header_line, len(header), positions):
+        return regular, delimiter
     below = (row for row in _rows(text, delimiter, strict=True) if row[0] > header_line)
     return gather(below, header, positions), delimiter
 
@@ -99,8 +98,8 @@ def _split_regular(
 ) -> Rows | None:
     """The quick way, where every line is a full row or blank. Polars would pad or cut any other."""
     mark, schema = rf"\x{ord(delimiter):02x}", {str(k): pl.String for k in range(width)}
-    used = sorted({*positions.values()})
-    columns = used if len(used) < width else None
+    columns = used if len(used := sorted({*positions.values()})) < width else None
+    layout: Any = {"has_header": False, "schema": schema, "columns": columns}
     pieces, start, n_lines = [], 0, 0
     while start < len(text) and width > 1:
         stop = text.find("\n", start + AT_A_TIME) + 1 or len(text)
@@ -116,9 +115,7 @@ def _split_regular(
         if len(lines):
             body = io.BytesIO(lines.str.join("\n").item().encode() + b"\n")
             try:
-                read = pl.read_csv(
-                    body, has_header=False, separator=delimiter, schema=schema, columns=columns
-                )
+                read = pl.read_csv(body, separator=delimiter, **layout)
                 pieces.append((read, numbers[is_row], _named_totals(lines, mark)))
             except pl.exceptions.PolarsError:
                 return None

@@ -3,18 +3,14 @@
 import os
 from collections.abc import Mapping, Sequence
 from itertools import product
-from typing import TYPE_CHECKING
 
 from fastboot import checks
 from fastboot.checks import Names
 from fastboot.data.table import DOUBTS, USES
-from fastboot.errors import InputError
 from fastboot.files.atomic import PathLike
 from fastboot.files.headers import EVERY_COLUMN, Wanted
 from fastboot.files.options import NAMES, FileOptions
-
-if TYPE_CHECKING:
-    import polars as pl
+from fastboot.on_demand import pl
 
 Codes = str | float | Sequence[str | float]
 
@@ -73,12 +69,9 @@ def read_table(
     ...     fb.read_table(path, missing={"answer": 9}).rows()
     [(9, 1, 1.5), (30, None, 2.5)]
     """
-    import polars as pl
-
     from fastboot.files import read
 
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"path must be the name of a file, not {checks.brief(path)}.")
+    checks.expect(isinstance(path, str | os.PathLike), "path", "the name of a file", path)
     names = () if columns is None else checks.names("columns", columns)
     given = delimiter, decimal, encoding, sheet, missing, value_labels, as_is
     options = FileOptions.of(dict(zip(NAMES, given, strict=True)))

@@ -34,8 +34,7 @@ def apply(table: FileTable, options: FileOptions) -> None:
     for text in options.missing or ():
         name, code = _split(text)
         alike = [each for each in table.names if name and folded(each) == folded(name)]
-        columns = [name] if name in table.names else alike
-        if columns:
+        if columns := [name] if name in table.names else alike:
             for each in columns:
                 _check_single(table, [each], code)
                 table.blank(each, table.holds(each, [code]))
@@ -85,7 +84,5 @@ def _apply_to_all(table: FileTable, codes: list[str], options: FileOptions) -> N
     if lost:
         warn(f"{said} blanked {', '.join(lost)}. For one column alone, give {remedy}.")
     if spared:
-        warn(
-            f"{said} was kept as a value in the design's {checks.listing(spared)}. "
-            f"If it means missing there, give {remedy}."
-        )
+        said += f" was kept as a value in the design's {checks.listing(spared)}"
+        warn(f"{said}. If it means missing there, give {remedy}.")

@@ -50,14 +50,11 @@ class FileOptions:
 
     @property
     def decimal_mark(self) -> str | None:
-        if self.decimal is None:
-            return None
-        return _DECIMALS[checks.choice("decimal", self.decimal, _DECIMALS)]
+        mark = self.decimal
+        return None if mark is None else _DECIMALS[checks.choice("decimal", mark, _DECIMALS)]
 
     def is_weight(self, name: str) -> bool:
-        return any(
-            each == name if isinstance(each, str) else each.fullmatch(name) for each in self.weights
-        )
+        return any(x == name if isinstance(x, str) else x.fullmatch(name) for x in self.weights)
 
 
 def _codes(missing: Any) -> list[str] | None:
@@ -65,9 +62,6 @@ def _codes(missing: Any) -> list[str] | None:
         pairs = [(name, code) for name, each in missing.items() for code in _codes(each) or ()]
         return [f"{name}={code}" for name, code in pairs] or None
     codes = checks.several(missing)
-    if not all(isinstance(code, str | Real) for code in codes):
-        raise InputError(
-            "missing takes codes, or codes for each column as in {'answer': [8, 9]}, "
-            f"not {checks.brief(missing)}."
-        )
+    kinds = "codes, or codes for each column as in {'answer': [8, 9]}"
+    checks.expect(all(isinstance(code, str | Real) for code in codes), "missing", kinds, missing)
     return [str(code) for code in codes]

@@ -12,7 +12,7 @@ from dataclasses import replace
 from typing import IO, Any
 
 from fastboot import checks, limits
-from fastboot.errors import InputError
+from fastboot.errors import InputError, refusing
 from fastboot.files import delimited, missing, spreadsheet, typed
 from fastboot.files.atomic import PathLike
 from fastboot.files.cells import CellTable, Notation
@@ -30,11 +30,9 @@ def read_table(
     options = options or FileOptions()
     labelled = options.value_labels if isinstance(options.value_labels, Sequence) else ()
     wanted = replace(wanted, mentioned=[*missing.columns_named(options), *labelled])
-    try:
-        with io.BytesIO(sys.stdin.buffer.read()) if str(path) == "-" else open(path, "rb") as file:
-            table = _read(file, wanted, options)
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror or error}.") from None
+    given = io.BytesIO(sys.stdin.buffer.read()) if str(path) == "-" else None
+    with refusing(OSError, f"Cannot read {path}"), given or open(path, "rb") as file:
+        table = _read(file, wanted, options)
     missing.apply(table, options)
     table.has_doubts = not options.as_is
     table._encoded.clear()
@@ -97,12 +95,8 @@ def unpacked(file: IO[bytes]) -> tuple[str, IO[bytes]]:
             break
         if kind != "zip" and kind not in _STREAMS:
             return kind, file
-        try:
+        with refusing(DAMAGE, f"The {kind} file is damaged or locked"):
             content = _only_member(file) if kind == "zip" else _inflated(_STREAMS[kind](file))
-        except InputError:
-            raise
-        except DAMAGE as error:
-            raise InputError(f"The {kind} file is damaged or locked: {error}.") from None
         if content is None:
             file.seek(0)
             return "spreadsheet", file

@@ -11,11 +11,11 @@ from typing import IO, Any
 import numpy as np
 
 from fastboot import checks, limits
-from fastboot.errors import InputError
+from fastboot.errors import InputError, refusing
 from fastboot.files import delimited
 from fastboot.files.cells import UNCOMPUTED
 from fastboot.files.headers import ROWS_SEARCHED, Wanted, find_header
-from fastboot.files.typed import optional
+from fastboot.on_demand import Library
 
 _ERROR_CELL = re.compile(rb'(<(?:\w+:)?c [^<>]*\bt=)"e"')
 _NO_VALUE = re.compile(
@@ -67,14 +67,12 @@ def _readable(file: IO[bytes]) -> IO[bytes]:
 
 
 def _sheets(file: IO[bytes], sheet: str | None) -> dict[str, list[list[Any]]]:
-    calamine = optional("python_calamine")
-    try:
+    calamine = Library("python_calamine", "formats")
+    with refusing((calamine.CalamineError, *DAMAGE), "The file is not a readable spreadsheet"):
         book = calamine.CalamineWorkbook.from_filelike(_readable(file))
         names = [name for name in book.sheet_names if sheet in (None, name)]
         sheets = {name: book.get_sheet_by_name(name, load_merged_cells=False) for name in names}
         found = {name: each.to_python(skip_empty_area=False) for name, each in sheets.items()}
-    except (calamine.CalamineError, *DAMAGE) as error:
-        raise InputError(f"The file is not a readable spreadsheet: {error}.") from None
     if not found:
         known = checks.listing(book.sheet_names, 12)
         raise InputError(f"There is no sheet {sheet!r}. The sheets are {known}.")
@@ -99,9 +97,8 @@ def split(file: IO[bytes], wanted: Wanted, sheet: str | None, mark: str) -> deli
     if not most:  # a sheet of notes has one column
         best = [name for name in best if found[name][0][1] > 1] or best
     if len(best) > 1 and (most or not wanted.names):
-        raise InputError(
-            f"Sheets {checks.listing(best)} may each hold the data. Choose one with --sheet."
-        )
+        sheets_named = f"Sheets {checks.listing(best)}"
+        raise InputError(f"{sheets_named} may each hold the data. Choose one with --sheet.")
     cells = ([_cell_text(value, mark) for value in row] for row in sheets[best[0]])
     found[best[0]].check()
     position = found[best[0]].position

@@ -27,8 +27,7 @@ class FileTable(Table):
 
     def _column(self, name: str) -> pl.Series:
         self._check_name(name)
-        column: pl.Series = self._data[name]
-        return column
+        return self._data[name]
 
     def _sure_numbers(self, name: str) -> Floats:
         raise NotImplementedError
@@ -59,9 +58,8 @@ class FileTable(Table):
         if not (is_twin := folded.is_duplicated()).any():
             return None
         one, other, *_ = words.filter(folded == folded.filter(is_twin).min()).sort()
-        return (
-            f"Column {name!r} holds {one!r} and {other!r}. If they are one label, spell them alike."
-        )
+        both = f"{one!r} and {other!r}"
+        return f"Column {name!r} holds {both}. If they are one label, spell them alike."
 
 
 def is_text(column: pl.Series) -> bool:

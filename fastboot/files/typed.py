@@ -1,6 +1,5 @@
 """Parquet, Stata, SPSS and SAS files, whose columns have types."""
 
-import importlib
 import re
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -14,12 +13,13 @@ from fastboot.arrays import Floats
 from fastboot.data import frames, labels
 from fastboot.data.labels import Labels
 from fastboot.data.table import LABEL, PREDICTOR, no_such_column
-from fastboot.errors import InputError, warn
+from fastboot.errors import InputError, refusing, warn
 from fastboot.files.cells import CellTable, Notation
 from fastboot.files.decoding import decode
 from fastboot.files.headers import Wanted
 from fastboot.files.options import ENCODING_REMEDY, FileOptions
 from fastboot.files.table import FileTable, is_text
+from fastboot.on_demand import Library
 
 ValueLabels = Mapping[Any, str]
 PARQUET_PASSES = 12
@@ -132,16 +132,10 @@ class TypedTable(FileTable):
         return column
 
 
-def optional(module: str) -> Any:
-    try:
-        return importlib.import_module(module)
-    except ImportError:
-        raise InputError("This kind of file needs fastboot's 'formats' extra.") from None
-
-
 def parquet(file: IO[bytes], wanted: Wanted, options: FileOptions) -> TypedTable:
     options.allow("Parquet", "decimal")
-    try:
+    errors = pl.exceptions.PolarsError, pl.exceptions.PanicException
+    with refusing(errors, "The Parquet file cannot be read"):
         header = list(pl.read_parquet_schema(file))
         positions = wanted.positions(header)
         frame, used = dict[str, pl.Series](), sorted(set(positions.values()))
@@ -150,8 +144,6 @@ def parquet(file: IO[bytes], wanted: Wanted, options: FileOptions) -> TypedTable
             file.seek(0)
             frame |= pl.read_parquet(file, columns=some.tolist()).rechunk().to_dict()
         frame |= _in_declared_order(file, frame)
-    except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
-        raise InputError(f"The Parquet file cannot be read: {error}") from None
     columns = {name: frame[header[k]] for name, k in positions.items()}
     return TypedTable(columns, decimal=options.decimal_mark)
 
@@ -159,7 +151,7 @@ def parquet(file: IO[bytes], wanted: Wanted, options: FileOptions) -> TypedTable
 def _in_declared_order(file: IO[bytes], frame: dict[str, pl.Series]) -> Iterator[Any]:
     """Polars forgets the order of a dictionary. One that it wrote itself never had any."""
     for name in [name for name, column in frame.items() if column.dtype == pl.Categorical]:
-        stored = optional("pyarrow.parquet").ParquetFile(file).read([name])
+        stored = Library("pyarrow.parquet", "formats").ParquetFile(file).read([name])
         is_unordered = any(key.startswith(b"_PL_") for key in stored.field(0).metadata or ())
         if not is_unordered and (order := frames.categories(stored[0])):
             yield name, frame[name].alias("").cast(pl.String).cast(pl.Enum(order))
@@ -167,7 +159,7 @@ def _in_declared_order(file: IO[bytes], frame: dict[str, pl.Series]) -> Iterator
 
 def statistical(file: IO[bytes], kind: str, wanted: Wanted, options: FileOptions) -> TypedTable:
     options.allow("a Stata, SPSS or SAS file", "encoding", "decimal", "value_labels")
-    pyreadstat = optional("pyreadstat")
+    pyreadstat = Library("pyreadstat", "formats")
     if kind == "xport":
         _check_transport(file.read())
     # These files do not say their encoding. As Latin-1 their bytes arrive whole, for `decode`.
@@ -215,10 +207,8 @@ def statistical(file: IO[bytes], kind: str, wanted: Wanted, options: FileOptions
         if spelling := _decoded(words, stored, options):
             columns |= {name: column.replace(spelling) for name, column in text.items()}
             for name in shown:
-                value_labels[name] = {
-                    spelling.get(code, code): spelling.get(word, word)
-                    for code, word in value_labels[name].items()
-                }
+                pairs = value_labels[name].items()
+                value_labels[name] = {spelling.get(k, k): spelling.get(x, x) for k, x in pairs}
     columns = {name: _without_blanks(column) for name, column in columns.items()}
     shows_all = options.value_labels is True
     return TypedTable(columns, value_labels, shows_all or shown, options.decimal_mark)
@@ -229,9 +219,7 @@ def _check_transport(content: bytes) -> None:
     if len(content) % 80:
         raise InputError("The SAS transport file is cut short: its length is no multiple of 80.")
     if content.count(b"HEADER RECORD*******MEMB") > 1:
-        raise InputError(
-            "The SAS transport file has several members. Save one in a file by itself."
-        )
+        raise InputError("The SAS transport file has several members. Save one by itself.")
 
 
 def _series(values: Sequence[Any], stored_as: str | None) -> pl.Series:

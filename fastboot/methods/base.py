@@ -1,7 +1,7 @@
 """What a method is asked, and what it answers, for a batch of S samples with O outputs."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Hashable, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Annotated, Any, ClassVar, NamedTuple
 
@@ -14,6 +14,7 @@ from fastboot.frozen import Value, lazy
 from fastboot.intervals import INTERVALS
 from fastboot.methods.fit import Fit, Variances
 from fastboot.methods.freedom import Df
+from fastboot.progress import Report, silent
 from fastboot.rules.table import Fact
 from fastboot.statistics.base import Statistic
 
@@ -40,7 +41,7 @@ class Job(NamedTuple):
     keep: int = 0  # the most deviations worth keeping, for each sample
     must_keep: bool = False  # whether they will be needed
     holds: bool = False  # whether a later method may want the same replicates
-    progress: Callable[[int, int], None] = lambda done, total: None
+    progress: Report = silent
 
 
 class Method(Value, ABC):

@@ -1,7 +1,7 @@
 """A user's own replicates or variance formula: of the whole sample, or stratum by stratum."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import KW_ONLY, dataclass, field, replace
+from dataclasses import KW_ONLY, field, replace
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -15,8 +15,9 @@ from fastboot.engine.layout.layout import Layout
 from fastboot.engine.weights.base import Scheme, Weights
 from fastboot.engine.weights.collapse import Units
 from fastboot.engine.weights.multiplied import Factors
-from fastboot.errors import InputError, UnsuitedError
+from fastboot.errors import UnsuitedError
 from fastboot.estimators.base import Estimator
+from fastboot.intervals import GivenLimits
 from fastboot.kernels import _hooks
 from fastboot.methods import hooks
 from fastboot.methods.base import Job, Method, Task
@@ -24,6 +25,7 @@ from fastboot.methods.bootstrap.one_phase import Bootstrap
 from fastboot.methods.fit import Variances
 from fastboot.methods.forms import factored_scheme
 from fastboot.methods.linearization.taylor import Linearization, linearised_values
+from fastboot.methods.linearization.two_phase import WithTerms
 from fastboot.methods.stage_variance import Levels, StageVariance, design_df, stage_variances
 from fastboot.seeds import OWN_DRAWS, derive
 
@@ -36,9 +38,7 @@ class _OfFunction(Method):
         checks.function(type(self).__name__, self.function, *self._parameters)
 
 
-def _multipliers(
-    method: Any, hook: Any, samples: _hooks.Samples, seeds: Words, shape: tuple[int, int]
-) -> PerBlock:
+def _multipliers(method: Any, hook: Any, samples: Any, seeds: Words, *shape: int) -> PerBlock:
     """(S, B, phases x places), from a hook that fills that `shape`."""
     keys = derive(seeds, OWN_DRAWS)
 
@@ -102,23 +102,17 @@ class CustomReplicates(Bootstrap, _OfFunction):
         layout, (samples, place) = batch.layout, hooks.of_rows(batch, self.columns)
         phase, n, omitted = layout.phase2, layout.width, layout.observed(layout.row_probability)
         n_phases = 1 if phase is None else 2
-        found = _multipliers(self, (_hooks.multipliers, n_phases), samples, seeds, (n_phases, n))
+        found = _multipliers(self, (_hooks.multipliers, n_phases), samples, seeds, n_phases, n)
 
         def weights(places: Ints, base: Floats) -> Weights:
             return Factors(found, Units(places, n_phases * n), base, layout.n_samples)
 
         scale = 1.0 if self.scale is None else self.scale * (self.n_replicates - 1)
-        return Scheme(
-            weights(layout.observed(place) + (n_phases - 1) * n, layout.base),
-            weights(pick(place, phase.order), layout.first_base) if phase else None,
-            np.ones((1, self.n_replicates)),
-            scale * layout.lonely_scale,
-            design_df(layout),
-            is_bootstrap=True,
-            replicate_bytes=8 * n_phases * n,
-            omitted=omitted * phase.chance if phase else omitted,
-            seeds=seeds,
-        )
+        second = weights(layout.observed(place) + (n_phases - 1) * n, layout.base)
+        first = weights(pick(place, phase.order), layout.first_base) if phase else None
+        variance = np.ones((1, self.n_replicates)), scale * layout.lonely_scale, design_df(layout)
+        scheme = Scheme(second, first, *variance, is_bootstrap=True, replicate_bytes=16 * n)
+        return replace(scheme, omitted=omitted * phase.chance if phase else omitted, seeds=seeds)
 
 
 class CustomMethod(_OfFunction):
@@ -158,43 +152,29 @@ class CustomMethod(_OfFunction):
     _pads = ("Survey", "TwoPhase")
     _takes_any_statistic = False
     _parameters = "key", "sample"
-    _contract = (
-        "It gets a uint64 and a read-only sample, and must return the shape ({1},) or (3, {1})."
-    )
+    _contract = "It gets a uint64 and a read-only sample, and must return ({1},) or (3, {1})."
 
     def _bind(self, layout: Layout, seeds: Words) -> Words:
         return derive(seeds, OWN_DRAWS)
 
     def _variances(self, task: Task, job: Job) -> Variances:
         if job.must_keep:
-            raise UnsuitedError(
-                f"{self!r} gives no covariances or replicates. Use CustomReplicates for those."
-            )
+            raise UnsuitedError(f"{self!r} gives no covariances. Use CustomReplicates for those.")
         batch, fit = task.batch, task.fit
         samples = hooks.of_rows(batch, self.columns)[0]
         out = np.full((batch.n_samples, 1, 3, len(fit.outputs)), np.nan)
         hooks.call(self, [_hooks.variances], samples, job.bound, 0, out)
         out = out[:, 0].swapaxes(0, 1)
         out = out if fit.order is None else out[..., fit.order.argsort()]
-        n_failed = np.zeros(out.shape[1:], int)
-        found = Variances(fit, out[0], design_df(batch.layout), fit.log(), n_failed)
+        found = Variances(fit, out[0], design_df(batch.layout))
+        found.n_replicates = 0  # although estimated totals have some of their own
         found.withhold_unsupported()
         found.withhold("the function gave no variance", ~(np.isfinite(out[0]) & (out[0] >= 0)))
         if not np.isnan(out[1:]).all():
             limits = np.where(np.isnan(found.variance), np.nan, out[1:])
-            found.intervals.append((slice(None), _GivenLimits(limits, batch.columns.is_drawn)))
+            level = None if batch.columns.is_drawn else 0.95
+            found.intervals.append((slice(None), GivenLimits(limits, level=level)))
         return found
-
-
-@dataclass(frozen=True)
-class _GivenLimits:
-    limits: Floats
-    is_of_study: bool
-
-    def __call__(self, confidence_level: float) -> Floats:
-        if confidence_level != 0.95 and not self.is_of_study:
-            raise InputError("The function's limits are taken as 95%. For others, give method='t'.")
-        return self.limits
 
 
 class CustomBootstrap(Bootstrap, _OfFunction):
@@ -244,7 +224,7 @@ class CustomBootstrap(Bootstrap, _OfFunction):
 
     def _scheme(self, layout: Layout, seeds: Words) -> Scheme:
         stage, hook = layout.first_stage, [_hooks.multipliers_by_stratum]
-        found = _multipliers(self, hook, hooks.of_psus(stage), seeds, (1, stage.width))
+        found = _multipliers(self, hook, hooks.of_psus(stage), seeds, 1, stage.width)
         scheme = factored_scheme(layout, found, self.n_replicates)
         return replace(scheme, df=layout.df, is_bootstrap=True)
 
@@ -286,9 +266,7 @@ class CustomVariance(Linearization, _OfFunction):
     def _bind(self, layout: Layout, seeds: Words) -> list[StageVariance]:
         return stage_variances(layout)
 
-    def _of_estimator(
-        self, estimator: Estimator, levels: Levels, keep: bool
-    ) -> tuple[Floats, list[Floats]]:
+    def _of_estimator(self, estimator: Estimator, levels: Levels, keep: bool) -> WithTerms:
         sample, stage, variances, kept = estimator.sample, levels[0].stage, [], []
         keys = np.zeros(sample.n_samples, np.uint64)
         for z in linearised_values(estimator, is_robust=True):

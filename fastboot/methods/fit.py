@@ -108,11 +108,13 @@ class Pieces:
         coefficients = np.hstack([piece.coefficients for piece in held])
         return replace(piece, values=np.dstack([x.values for x in held]), coefficients=coefficients)
 
-    def _changed(self, change: Callable[[Deviations], Deviations]) -> Iterator[Deviations]:
-        return map(change, self.make())
-
     def map(self, change: Callable[[Deviations], Deviations]) -> "Pieces":
-        return Pieces(partial(self._changed, change))
+        return Pieces(partial(composed, partial(map, change), self.make))
+
+
+def composed(change: Callable[[Any], Any], make: Callable[[], Any]) -> Any:
+    """For what a result computes later. Under `partial` it can be pickled, as no closure can."""
+    return change(make())
 
 
 def padded(arrays: Sequence[Floats], fill: float = 0.0) -> list[Floats]:
@@ -174,28 +176,23 @@ class Fit:
     def log(self) -> Log:
         log = Log(self.sample.n_samples, self.sample.cautions)
         log.record(self._events)
-        for estimator in self.estimators:
-            for text in estimator.cautions:
-                log.caution(text)
+
         return log
 
 
-@dataclass
 class Variances:
-    fit: Fit
-    variance: Floats  # (S, O)
-    df: Floats  # (S,), or (1,) where the samples agree
-    log: Log
-    n_failed: Ints
-    n_replicates: int = 0
-    deviations: Deviations | None = None
-    has_percentiles: bool = False
-    intervals: list[tuple[slice, Any]] = field(default_factory=list)  # see `Estimates.own_limits`
-    # The share (S, O) due to estimated totals, and their df.
-    outside: tuple[Floats, float] | None = None
+    """A method's answer for a fit. Arrays are (S, O), but `df` is (S,) or (1,)."""
 
-    def __post_init__(self) -> None:
-        self.sample, self.estimate = self.fit.sample, self.fit.estimate
+    deviations: Deviations | None = None
+    has_percentiles = False
+    outside: tuple[Floats, float] | None = None  # the share due to estimated totals, and their df
+
+    def __init__(self, fit: Fit, variance: Floats, df: Floats, log: Log | None = None) -> None:
+        self.fit, self.sample, self.estimate = fit, fit.sample, fit.estimate
+        self.variance, self.df, self.log = variance, df, log or fit.log()
+        self.n_failed: Ints = np.zeros(variance.shape, np.int64)
+        self.n_replicates = fit.sample.scheme.n_replicates
+        self.intervals = list[tuple[slice, Any]]()  # see `Estimates.own_limits`
 
     def dfs(self, rule: Df) -> Floats:
         found = degrees_of_freedom(self.fit.estimators, self.df, rule)

@@ -7,6 +7,7 @@ replication.
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -82,14 +83,11 @@ class JointForm:
             for root, part in ((self.root, values), (self.negative_root, -values)):
                 if (part > 0).any():
                     scaled = vectors * np.sqrt(part.clip(0))[:, None]
-                    root[s[:, None], first[:, None] + np.arange(m), :m] = scaled @ vectors.swapaxes(
-                        1, 2
-                    )
+                    root[s[:, None], first[:, None] + np.arange(m), :m] = scaled @ vectors.mT
 
     def times(self, root: Floats, totals: Floats) -> Floats:
         out = np.zeros((len(root), 1, root.shape[1]))
-        _forms.block_products(root, self.bounds, totals[:, None], out)
-        return out[:, 0]
+        return _forms.block_products(root, self.bounds, totals[:, None], out)[:, 0]
 
 
 @dataclass(frozen=True)
@@ -105,9 +103,7 @@ class FormVariance:
         return self.root(totals * np.sqrt(self.level.stand_in)[:, None])
 
 
-def with_declared_form(
-    level: StageVariance, layout: Layout, horvitz_thompson: bool
-) -> StageVariance | FormVariance:
+def with_declared_form(level: StageVariance, layout: Layout, horvitz_thompson: bool) -> Any:
     """The first stage's level, under the design's `order` or `joint` if it has one."""
     if layout.joint is not None:
         form = JointForm(layout, horvitz_thompson)
@@ -119,11 +115,9 @@ def with_declared_form(
     return level
 
 
-def factored_scheme(
-    layout: Layout, multipliers: PerBlock, n_replicates: int, scale: Floats | float = 1.0
-) -> Scheme:
+def factored_scheme(layout: Layout, factors: PerBlock, n_replicates: int, scale: Any = 1) -> Scheme:
     """Of a method that gives each PSU a real multiplier, and is no bootstrap."""
     stage, ones = layout.first_stage, np.ones((1, n_replicates))
-    weights = Factors(multipliers, stage.units, layout.base, layout.n_samples)
+    weights = Factors(factors, stage.units, layout.base, layout.n_samples)
     scheme = first_stage_scheme(layout, weights, ones, replicate_bytes=8 * stage.width)
     return replace(scheme, scale=scheme.scale * scale, df=np.minimum(scheme.df, n_replicates - 1))

@@ -40,9 +40,7 @@ def degrees_of_freedom(estimators: Sequence[Estimator], design_df: Floats, rule:
     for estimator in estimators:
         df = usable(design_df) if isinstance(rule, str | None) else np.full((1, 1), rule)
         if rule in (None, "domain") and (domains := estimator.domains).group is not None:
-            df = _of_groups(
-                estimator.sample.layout, design_df, rule, domains.weighted, domains.count
-            )
+            df = _of_groups(domains.sample.layout, design_df, rule, domains.weighted, domains.count)
         if rule is None and estimator.most_df is not None:
             df = np.where(np.isinf(df), df, np.minimum(df, estimator.most_df))
         parts.append(estimator.by_output(df + (rule == "domain") * (1 - estimator.n_coefficients)))
@@ -84,14 +82,14 @@ def _of_groups(layout: Layout, design_df: Floats, rule: Df, group: Ints, n_group
         counts = counts + (own := units_and_strata(*groups, unit, stratum, stage.n_uncertain - 1))
         if stage is layout.stages[-1]:
             break
-        of_first = layout.first_stage.df(layout.weighted) + layout.lonely_centred.sum(axis=1)
+        if stage is layout.first_stage:
+            is_seen = design_df > stage.df(layout.weighted) + layout.lonely_centred.sum(axis=1)
         is_reached = stage.by_unit((stage.size > 0) & is_reached) & stage.is_certain
-        is_reached = is_reached & (design_df > of_first)[:, None]
-        if not is_reached.any():
+        if not (is_reached := is_reached & is_seen[:, None]).any():
             break
     df = df_of(counts)
     if (phase := layout.phase2) is not None:
-        rows, cell = np.arange(group.shape[1])[None], layout.observed(phase.cell)
+        rows, cell = np.arange(group.shape[1])[None], phase.row_cells
         of_cells = df_of(units_and_strata(*groups, rows, cell, phase.second_sizes - 1))
         df = np.where(layout.is_clustered[:, None], np.minimum(df, of_cells), of_cells)
     is_whole = own[3] >= layout.n_weighted[:, None]

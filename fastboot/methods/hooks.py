@@ -13,8 +13,10 @@ from fastboot.engine.layout.stage import Stage
 from fastboot.errors import InputError
 from fastboot.kernels import _hooks
 
+Samples = _hooks.Samples
 
-def of_rows(batch: Batch, names: Sequence[str]) -> tuple[_hooks.Samples, Ints]:
+
+def of_rows(batch: Batch, names: Sequence[str]) -> tuple[Samples, Ints]:
     """With the place (S, n) that each row takes among them."""
     layout, phase, stages = batch.layout, batch.layout.phase2, batch.layout.stages
     key = np.where(layout.is_live, stages[-1].unit, stages[-1].width)
@@ -47,7 +49,7 @@ def _as_numbers(columns: Columns, name: str) -> Floats:
     return np.where(codes < 0, np.nan, codes)
 
 
-def of_psus(stage: Stage, *totals: Floats) -> _hooks.Samples:
+def of_psus(stage: Stage, *totals: Floats) -> Samples:
     """Each PSU as a row. Its values are whether its stratum has a variance, and then `totals`."""
     number, ones = np.arange(stage.width)[None], np.ones((1, stage.width))
     values = np.dstack(np.broadcast_arrays(stage.by_unit(stage.is_varied) * 1.0, *totals))
@@ -56,16 +58,14 @@ def of_psus(stage: Stage, *totals: Floats) -> _hooks.Samples:
     return _read_only([stage.n_units, ones, ones, number, *of_stage, values, *second])
 
 
-def _read_only(arrays: Sequence[np.ndarray]) -> _hooks.Samples:
+def _read_only(arrays: Sequence[np.ndarray]) -> Samples:
     views = [np.ascontiguousarray(each).view() for each in arrays]
     for view in views:
         view.setflags(write=False)
-    return _hooks.Samples._make(views)
+    return Samples._make(views)
 
 
-def call(
-    method: Any, hook: Any, samples: _hooks.Samples, keys: Words, first: int, out: Floats
-) -> None:
+def call(method: Any, hook: Any, samples: Samples, keys: Words, first: int, out: Floats) -> None:
     """Fill `out` (S, B, ...). `hook` is one of `_hooks`, and then its options.
 
     What raises in the kernel is run again in Python, to be seen.

@@ -4,10 +4,12 @@ import time
 from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import KW_ONLY, field, replace
+from typing import Any
 
 import numpy as np
 
 from fastboot import checks, limits
+from fastboot.adjustments.calibration import ToTotals
 from fastboot.arrays import Flags, Floats, Words
 from fastboot.checks import Center
 from fastboot.engine.block import Block
@@ -65,9 +67,6 @@ class Tally:
         centre = self._d / np.maximum(self.count, 1)
         return np.maximum(self.cdd - centre * (2 * self._cd - centre * self.c), 0.0)
 
-    def is_flat(self) -> Flags:
-        return np.asarray(self.cdd <= 1e-24 * self.c * np.square(self._estimate))
-
 
 class Replication(Method):
     """A method that re-estimates under replicate weights."""
@@ -84,8 +83,8 @@ class Replication(Method):
 
     def _variances(self, task: Task, job: Job) -> Variances:
         found = replicated(task, job, self.center == "mean")
-        steps = task.batch.adjustments
-        if steps and (df := min(step._df for step in steps)) < np.inf:
+        dfs = (step._known.df for step in task.batch.adjustments if isinstance(step, ToTotals))
+        if task.batch.adjustments and (df := min(dfs, default=np.inf)) < np.inf:
             # With no replicates of the sample's own, only estimated totals vary.
             alone = replicated.function(task, Job(task.batch.without_replicates()), False)
             found.outside = np.nan_to_num(alone.variance / found.variance).clip(0, 1), df
@@ -135,8 +134,7 @@ def replicated(task: Task, job: Job, about_mean: bool) -> Variances:
 def in_pieces(task: Task, scheme: Scheme) -> Iterator[Deviations]:
     """Of a fixed size, so that sums over them repeat to the bit."""
     fit, block, start = Fit(task.batch, task.statistics, scheme), None, 0
-    stand_ins = StandIns(fit, task.batch, scheme)
-    scheme = fit.sample.scheme
+    stand_ins, scheme = StandIns(fit, task.batch, scheme), fit.sample.scheme
     size = BLOCK_BYTES // (8 * fit.origin.size + fit.sample.full.n_bytes) + 1
     for stop in (*scheme.splices, scheme.n_replicates):
         while start < stop:
@@ -147,24 +145,21 @@ def in_pieces(task: Task, scheme: Scheme) -> Iterator[Deviations]:
             start += block.size
 
 
-def variances_of(
-    fit: Fit, tally: Tally, log: Log, about_mean: bool = False, kept: Floats | None = None
-) -> Variances:
+def variances_of(fit: Fit, tally: Tally, log: Log, about_mean: bool, kept: Any) -> Variances:
     """From the sums of the replicates' deviations and, if they were `kept`, those (S, O, K)."""
     scheme = fit.sample.scheme
     variance = scheme.scale[:, None] * tally.squares(about_mean)
     if scheme.is_bootstrap:
         variance /= tally.count - 1
-    n_failed = (scheme.coefficients > 0).sum(axis=1, keepdims=True) - tally.count.astype(np.int64)
-    found = Variances(fit, variance, scheme.df, log, n_failed, scheme.n_replicates)
+    found = Variances(fit, variance, scheme.df, log)
+    found.n_failed = (scheme.coefficients > 0).sum(axis=1)[:, None] - tally.count.astype(np.int64)
     extra = add_squares(variance, imputation_terms(fit, scheme.omitted), kept is not None)
     found.has_percentiles = scheme.is_bootstrap and extra is None and all(scheme.scale == 1)
     if kept is not None:
         values = kept if extra is None else np.concatenate([kept, extra], axis=2)
         coefficients = scheme.coefficients * scheme.full_scale[:, None]
-        found.deviations = Deviations(
-            values, coefficients, about_mean, scheme.is_bootstrap, scheme.by_unit
-        )
+        kind = about_mean, scheme.is_bootstrap, scheme.by_unit
+        found.deviations = Deviations(values, coefficients, *kind)
     _judge(found, tally)
     return found
 
@@ -182,8 +177,8 @@ def _judge(found: Variances, tally: Tally) -> None:
     for estimator, outputs in found.fit.parts:
         if estimator.is_smooth or found.sample.scheme.by_unit:
             continue
-        is_zero = tally.is_flat()[:, outputs] & np.isfinite(found.variance[:, outputs])
-        if is_zero.any():
+        is_flat = tally.cdd <= 1e-24 * tally.c * np.square(found.fit.at_full)
+        if (is_zero := (is_flat & np.isfinite(found.variance))[:, outputs]).any():
             tied = is_zero.reshape(len(is_zero), len(estimator.names), -1).any(axis=2)
             tied = tied & ~found.sample.layout.is_census[:, None]
             found.log.cautions |= _ties(estimator.names, tied)
@@ -204,10 +199,8 @@ class SuppliedWeights(Replication):
     _is_random = False
 
     def _scheme(self, layout: Layout, seeds: Words) -> Scheme:
-        scheme: Scheme = layout.supplied()
-        if layout.has_adjustments:
-            return replace(scheme, omitted=layout.supplied.omitted)
-        return scheme
+        omitted = layout.supplied.omitted if layout.has_adjustments else None
+        return replace(layout.supplied(), omitted=omitted)
 
     def _variances(self, task: Task, job: Job) -> Variances:
         found, weights = super()._variances(task, job), job.bound.weights

@@ -29,21 +29,17 @@ def imputation_terms(fit: Fit, omitted: Floats | None) -> Iterator[tuple[int, Fl
     if omitted is None or not fit.sample.imputations or not omitted.any():
         return
     sample, imputations = fit.sample, fit.sample.imputations
-    width = max(each.n_terms for each in imputations.values())
+    n_clusters = max(x.clustering.n_units if x.clustering else 0 for x in imputations.values())
     apart = sample.scheme.respondents is not None
     loadings = dict(zip(imputations, _loadings(list(imputations.values())), strict=True))
     for estimator, outputs in fit.parts:
-        if not estimator.has_imputed:
-            continue
         domains = estimator.domains
-        for t, influence in enumerate(estimator.influence()):
-            if not influence.imputed:
-                continue
-            for g in range(domains.count):
+        for t, influence in enumerate(estimator.influence() if estimator.has_imputed else ()):
+            for g in range(domains.count if influence.imputed else 0):
                 inside = domains.codes == g
-                mixed = np.zeros((sample.n_samples, len(imputations), width))
+                mixed = np.zeros((sample.n_samples, len(imputations), domains.n_rows + n_clusters))
                 for each, slope in influence.imputed.items():
-                    own = each.response_deviations(slope * inside, sample.final, omitted, apart)
+                    own = each.response_deviations(slope * inside * sample.final, omitted, apart)
                     mixed[..., : own.shape[1]] += loadings[each.name][..., None] * own[:, None]
                 yield outputs.start + t * domains.count + g, mixed.reshape(len(mixed), -1)
 

@@ -11,7 +11,7 @@ from fastboot.engine.block import Block
 from fastboot.engine.layout.clustering import by_cluster
 from fastboot.engine.layout.layout import Layout
 from fastboot.engine.layout.phase import Phase
-from fastboot.engine.weights.base import Added, Fixed, Scheme, Spliced, Terms, Weights
+from fastboot.engine.weights.base import Fixed, Scheme, Terms, Weights, added, spliced
 from fastboot.engine.weights.scaled import Scaled
 from fastboot.engine.weights.thinning import thinning
 from fastboot.methods.stage_variance import stage_variances
@@ -42,7 +42,7 @@ def on_two_phases(
     def weighted(rows: Ints, base: Floats) -> Weights:
         if scheme.n_replicates == n_own:
             return weigh(rows, base)
-        return Spliced(weigh(rows, base), Fixed(base, layout.n_samples), n_own)
+        return spliced(weigh(rows, base), Fixed(base, layout.n_samples), n_own)
 
     if phase.sampling == "poisson":
         second = thin(weighted(phase.rows, layout.base), layout.base)
@@ -50,18 +50,16 @@ def on_two_phases(
         ones = phase.is_live[:, : phase.widths[0]] * 1.0
         counts = thin(weighted(phase.rows, ones), ones)
         moving = phase.damping if is_damped else 1.0
-        sized = partial(_at_fixed_size, layout, phase, weighted(phase.order, phase.quota))
+        sized = partial(_at_fixed_size, phase, weighted(phase.order, phase.quota))
         second = sized(counts, layout.base * moving)
         if is_damped:
-            second = Added(second, sized(Fixed(ones, layout.n_samples), layout.base * (1 - moving)))
+            second = added(second, sized(Fixed(ones, layout.n_samples), layout.base * (1 - moving)))
     return replace(scheme, weights=second, first_phase=weighted(phase.order, layout.first_base))
 
 
-def _at_fixed_size(
-    layout: Layout, phase: Phase, quotas: Weights, counts: Weights, base: Floats
-) -> Weights:
+def _at_fixed_size(phase: Phase, quotas: Weights, counts: Weights, base: Floats) -> Weights:
     """Multipliers b become b * (1 + (1 - p) * k), with k such that each cell's meet its quota."""
-    cell, one_minus_pi = pick(phase.cell, phase.rows), phase.one_minus_pi
+    cell, one_minus_pi = phase.row_cells, phase.one_minus_pi
     by_cell = (cell if phase.n_cells > 1 else None), phase.n_cells
     found = counts.totals(Terms([(one_minus_pi > 0) * 1.0, one_minus_pi], *by_cell))
     wanted = quotas.totals(Terms([None], pick(phase.cell, phase.order), phase.n_cells))
@@ -69,7 +67,7 @@ def _at_fixed_size(
     np.maximum.at(largest, (np.arange(len(largest))[:, None], cell), one_minus_pi)
 
     def factors(block: Block) -> Floats:
-        out = block.filled(1.0, 2, layout.n_samples, phase.n_cells, block.size)
+        out = block.filled(1.0, 2, counts.n_samples, phase.n_cells, block.size)
         if block.is_full:
             out[1] = 0.0
             return out
@@ -95,7 +93,7 @@ class BothPhases:
         layout, phase, weighted = self.layout, self.phase, weights * z
         by_row, gain = np.zeros((1, layout.width)), np.ones((1, 1))
         if phase.sampling != "poisson":
-            (shares, denominator), cell = phase.shares, pick(phase.cell, phase.rows)
+            (shares, denominator), cell = phase.shares, phase.row_cells
             centre = group_sums(cell, phase.n_cells, shares, weighted)
             weighted = weighted - pick(centre, cell) * (phase.one_minus_pi > 0)
             gain = 1 / denominator

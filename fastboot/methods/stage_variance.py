@@ -2,12 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from fastboot.arrays import Flags, Floats, group_sums, pick
+from fastboot.arrays import Flags, Floats, Pair, group_sums, pick
 from fastboot.engine.layout.layout import Layout
 from fastboot.engine.layout.stage import Stage
 from fastboot.engine.log import note_each, refuse
@@ -62,7 +61,7 @@ class StageVariance:
         return 1 - self.stage.sums(self.share, self.share)
 
     @lazy
-    def terms(self) -> tuple[Floats, Floats]:
+    def terms(self) -> Pair:
         """Each unit's coefficient on its square, and its weight in its stratum's centre."""
         stage, scale = self.stage, self.parent_probability * self.stand_in[:, None]
         n = np.maximum(stage.n_uncertain, 1)
@@ -147,14 +146,14 @@ def first_stage_scheme(
     """
     omitted, df = None, layout.df + layout.lonely_centred.sum(axis=1)
     if layout.has_adjustments and (stage := layout.first_stage).fraction.any():
-        omitted = omitted_share(layout, 1) * stage.by_row(corrects & (stage.size > 0))
+        omitted = layout.omitted_share(1) * stage.by_row(corrects & (stage.size > 0))
     return Scheme(weights, None, coefficients, layout.lonely_scale, df, omitted=omitted, **facts)
 
 
 def covering(scheme: Scheme, layout: Layout, levels: Levels) -> Scheme:
     """`scheme`, with what follows from the stages that it resamples."""
     df = stage_df(layout, len(levels)) + levels[0].lonely_centred.sum(axis=1)
-    omitted = omitted_share(layout, len(levels)) if layout.has_adjustments else None
+    omitted = layout.omitted_share(len(levels)) if layout.has_adjustments else None
     return replace(scheme, df=df, omitted=omitted)
 
 
@@ -171,9 +170,3 @@ def stage_df(layout: Layout, n_stages: int | None = None) -> Floats:
 
 def design_df(layout: Layout) -> Floats:
     return layout.df if layout.phase2 else stage_df(layout)
-
-
-def omitted_share(layout: Layout, n_stages: int) -> Floats:
-    """Of each row's own variance (S, n), the share that these stages' corrections take."""
-    by_row = (pick(stage.probability, stage.unit) for stage in layout.stages[:n_stages])
-    return reduce(np.multiply, by_row)

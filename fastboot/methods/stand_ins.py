@@ -29,7 +29,7 @@ class StandIns:
     def _is_wanted(self) -> np.ndarray:
         """The smooth outputs (S, O) that have an SE to give."""
         fit = self.fit
-        found = Variances(fit, np.zeros(fit.origin.shape), self.scheme.df, fit.log(), self.count)
+        found = Variances(fit, np.zeros(fit.origin.shape), self.scheme.df)
         found.withhold_unsupported()
         is_smooth = np.hstack([each.by_output(each.is_smooth) for each in fit.estimators])
         return np.asarray(is_smooth & ~np.isnan(found.variance))

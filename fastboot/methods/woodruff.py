@@ -1,14 +1,14 @@
 """Woodruff's (1952) standard errors and intervals for quantiles."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cache, partial
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from fastboot import checks
-from fastboot.arrays import Floats
+from fastboot.arrays import Floats, Pair
 from fastboot.engine.batch import Adjustment
 from fastboot.engine.weights.base import INFINITY
 from fastboot.estimators.ranks.thresholds import Inversion
@@ -68,6 +68,10 @@ class Woodruff(Method):
     def _linearises(self, facts: Collection[Fact]) -> bool:
         return Fact.GAP in facts and isinstance(self.method, Jackknife)
 
+    def _as_shares(self, statistic: Statistic, which: str) -> Statistic:
+        is_turned = Fact.QUANTILE in statistic._facts or self._linearises(statistic._facts)
+        return statistic._changed(_as_shares=which) if is_turned else statistic
+
     def _facts_of(self, owner: Adjustment | Statistic) -> Collection[Fact]:
         """It turns a quantile into a share."""
         if self._linearises(facts := owner._facts):
@@ -78,12 +82,7 @@ class Woodruff(Method):
 
     def _variances(self, task: Task, job: Job) -> Variances:
         def of_shares(which: str, job: Job) -> Variances:
-            asked = [
-                each._changed(_as_shares=which)
-                if Fact.QUANTILE in each._facts or self._linearises(each._facts)
-                else each
-                for each in task.statistics
-            ]
+            asked = [self._as_shares(each, which) for each in task.statistics]
             return self._core._variances(Task(task.batch, asked), job)
 
         found = of_shares("up to", job)
@@ -96,13 +95,9 @@ class Woodruff(Method):
         return found
 
     def _invert(
-        self,
-        found: Variances,
-        below: Callable[[], Variances],
-        outputs: slice,
-        inversion: Inversion,
-        dfs: Floats,
+        self, found: Variances, below: Any, outputs: slice, inversion: Inversion, dfs: Floats
     ) -> None:
+        """`below` is a function that gives the variances of the shares below the quantiles."""
         shape, flat = inversion.estimate.shape, dfs.shape
         share = found.estimate[:, outputs].reshape(shape).copy()
         error = np.sqrt(found.variance[:, outputs]).reshape(shape)
@@ -141,7 +136,7 @@ class WoodruffInterval:
     form: str
     answers = (None, "t")
 
-    def probabilities(self, confidence_level: float) -> tuple[Floats, Floats]:
+    def probabilities(self, confidence_level: float) -> Pair:
         """The interval for the CDF."""
         is_saigo = self.form == "saigo"
         t = multipliers(confidence_level, INFINITY if is_saigo else self.dfs)
@@ -166,10 +161,8 @@ class WoodruffInterval:
             found[(least < edge) | (most > 1 - edge)] = np.nan
         return np.where(self.error == 0, 0.0, found)
 
-    def __call__(self, confidence_level: float) -> tuple[Floats, Floats]:
-        """The limits, each (S, outputs)."""
-        lower, upper = (
-            np.where(self.error == 0, self.inversion.estimate, self.inversion(each))
-            for each in self.probabilities(confidence_level)
-        )
-        return lower.reshape(len(lower), -1), upper.reshape(len(upper), -1)
+    def __call__(self, confidence_level: float) -> Floats:
+        """The limits: (2, S, outputs)."""
+        ends = np.array([self.inversion(each) for each in self.probabilities(confidence_level)])
+        ends = np.where(self.error == 0, self.inversion.estimate, ends)
+        return ends.reshape(2, len(self.inversion.estimate), -1)

@@ -100,14 +100,9 @@ def _made_of(results: Sequence[Result], estimates: Estimates, n_replicates: int)
     )
     fallbacks = dict(sum((Counter(result.fallbacks) for result in results), Counter[str]()))
     is_lost = intervals == ["percentile"] and estimates.imputations
-    return Result(
-        estimates,
-        float(estimates.dfs.min()),
-        methods[0] if len(methods) == 1 else tuple(methods),
-        seeds[0] if len(seeds) == 1 else None,
-        n_replicates,
-        fallbacks,
-        tuple(dict.fromkeys(message for result in results for message in result.warnings)),
-        intervals[0] if len(intervals) == 1 and not is_lost else None,
-        _origins=tuple(origin for result in results for origin in result._origins),
-    )
+    method = methods[0] if len(methods) == 1 else tuple(methods)
+    how = float(estimates.dfs.min()), method, seeds[0] if len(seeds) == 1 else None, n_replicates
+    warnings = tuple(dict.fromkeys(message for result in results for message in result.warnings))
+    interval = intervals[0] if len(intervals) == 1 and not is_lost else None
+    origins = tuple(origin for result in results for origin in result._origins)
+    return Result(estimates, *how, fallbacks, warnings, interval, _origins=origins)

@@ -87,10 +87,10 @@ class SideBySide(Estimates):
 
     _deviations: Any
 
-    def __init__(self, parts: Sequence[Estimates], outputs: Sequence[Output] | None = None) -> None:
-        self.parts = parts
+    def __init__(self, parts: Sequence[Estimates], outputs: Any = None, at: Any = None) -> None:
+        """`at` has the positions of each part's outputs, unless they lie end to end."""
         ends = np.cumsum([0, *(len(part.outputs) for part in parts)]).tolist()
-        self.slices = [slice(*pair) for pair in pairwise(ends)]
+        self.parts, self.slices = parts, at or [slice(*pair) for pair in pairwise(ends)]
         outputs = outputs or [output for part in parts for output in part.outputs]
         super().__init__(outputs, *figures(self._gather, parts), self._deviations)
 
@@ -297,40 +297,31 @@ def _mean(arrays: Any) -> Floats:
     return np.asarray(sum(arrays) / len(arrays))
 
 
-class Overruled(Estimates):
+class Overruled(SideBySide):
     """Outputs of one method, of which some have the SEs and limits that their own method gives.
 
-    The first method still gives the correlations. `own` pairs positions with their estimates.
+    The first part has them all, and gives the correlations. `at` has each part's positions.
     """
 
-    def __init__(self, joint: Estimates, own: Sequence[tuple[Ints, Estimates]]) -> None:
-        self.joint, self.own, self._parts = joint, own, [joint, *(part for _, part in own)]
-        found = figures(self._merged, self._parts)
-        super().__init__(joint.outputs, *found, self._deviations, reach=joint.reach)
-        self.has_percentiles = joint.has_percentiles
+    def __init__(self, parts: Sequence[Estimates], at: Sequence[Ints]) -> None:
+        super().__init__(parts, (joint := parts[0]).outputs, at)
+        self.reach, self.has_percentiles = joint.reach, joint.has_percentiles
         self._ratio = (self.se / np.where(joint.se > 0, joint.se, 1))[..., None]
         self.curved = joint._curve(partial(np.multiply, self._ratio))
 
-    def _merged(self, each: Sequence[np.ndarray]) -> np.ndarray:
-        found = np.array(each[0])
-        for (positions, _), values in zip(self.own, each[1:], strict=True):
+    def _gather(self, by_part: Sequence[np.ndarray]) -> np.ndarray:
+        found = np.array(by_part[0])
+        for positions, values in zip(self.slices[1:], by_part[1:], strict=True):
             found[:, positions] = values
         return found
 
-    @property
-    def missing_information(self) -> Floats:
-        return self._merged([x.missing_information for x in self._parts])
+    def _of(self, parts: Sequence[Estimates]) -> Estimates:
+        return Overruled(parts, self.slices)
 
     def _deviations(self) -> Deviations:
-        given = self.joint.deviations
+        given = self.parts[0].deviations
         return replace(given, values=given.values * self._ratio)
 
     def limits(self, confidence_level: float, interval: str | None) -> Limits:
-        found = np.array(self.joint.limits(confidence_level, interval))
-        for positions, part in self.own if interval != "percentile" else ():
-            found[..., positions] = part.limits(confidence_level, interval)
-        return found[0], found[1]
-
-    def tested(self, null: Floats) -> tuple[Estimates, Floats]:
-        joint, moved = self.joint.tested(null)
-        return Overruled(joint, [(at, x.tested(null[:, at])[0]) for at, x in self.own]), moved
+        limits = self.parts[0].limits if interval == "percentile" else super().limits
+        return limits(confidence_level, interval)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from operator import itemgetter
+from operator import itemgetter, methodcaller
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from fastboot.errors import UnsuitedError
 from fastboot.estimators.base import Output
 from fastboot.frozen import lazy
 from fastboot.intervals import FOR_PROPORTIONS, Limits
-from fastboot.methods.fit import Deviations, Pieces, are_too_many
+from fastboot.methods.fit import Deviations, Pieces, are_too_many, composed
 from fastboot.methods.freedom import Reach
 from fastboot.methods.support import Support
 from fastboot.statistics.maps import Map, Matrix, Tangent
@@ -53,9 +53,7 @@ class Estimates:
     reach: Reach | None = None
     # For each part that was pooled, whether only its first imputation's variance counts.
     variance_rules: frozenset[bool] = frozenset()
-    curved: Callable[[], Floats] | None = (
-        None  # the `replicates`, where `deviations` are a tangent's
-    )
+    curved: Callable[[], Floats] | None = None  # the `replicates`, if `deviations` are a tangent's
 
     @property
     def labels(self) -> list[str]:
@@ -85,8 +83,7 @@ class Estimates:
     def cov(self) -> Floats:
         """The first sample's covariance matrix."""
         limits.COVARIANCE.check(len(self.outputs))
-        se = self.se[0]
-        if len(se) == 1:
+        if len(se := self.se[0]) == 1:
             return se[None] ** 2
         cov = self._products()
         cov[np.isnan(se)] = cov[:, np.isnan(se)] = np.nan
@@ -102,21 +99,19 @@ class Estimates:
 
     def take(self, chosen: Ints) -> "Estimates":
         """Some outputs of those that a method gave."""
-        outputs, later = [self.outputs[k] for k in chosen], partial(_take, self, chosen)
+        outputs, taken = [self.outputs[k] for k in chosen], methodcaller("take", chosen)
+        later = partial(composed, taken, partial(getattr, self, "deviations"))
         own = figures(lambda each: each[0][:, chosen], [self])
         places = chosen if self.places is None else self.places[chosen]
         source: Any = later() if self.is_at_hand else later
         if isinstance(self.source, Pieces):
-            source = self.source.map(partial(Deviations.take, outputs=chosen))
+            source = self.source.map(taken)
         rest = source, self.has_percentiles, self.own_limits, places
-        reach, curved = (
-            self.reach and self.reach.take(chosen),
-            self._curve(itemgetter(np.s_[:, chosen])),
-        )
-        return Estimates(outputs, *own, *rest, reach=reach, curved=curved)
+        reach, curved = self.reach and self.reach.take(chosen), itemgetter(np.s_[:, chosen])
+        return Estimates(outputs, *own, *rest, reach=reach, curved=self._curve(curved))
 
     def _curve(self, change: Callable[[Floats], Floats]) -> Callable[[], Floats] | None:
-        return self.curved and partial(_changed, change, self.curved)
+        return self.curved and partial(composed, change, self.curved)
 
     def through(self, outputs: Sequence[Output], function: Map) -> "Estimates":
         """A function of the outputs: in each replicate, and by its tangent for any other terms."""
@@ -260,14 +255,6 @@ def _moved(function: Map, tangent: Tangent, estimate: Floats, given: Deviations)
         n_stand_ins = (is_lost & np.isfinite(moved) & (given.coefficients[:, None] > 0)).sum(axis=2)
     values = np.dstack([moved, tangent(given.others)]) if given.others.size else moved
     return replace(given, values=values, n_stand_ins=n_stand_ins)
-
-
-def _changed(change: Callable[[Floats], Floats], make: Callable[[], Floats]) -> Floats:
-    return change(make())
-
-
-def _take(estimates: Estimates, chosen: Ints) -> Deviations:
-    return estimates.deviations.take(chosen)
 
 
 def figures(

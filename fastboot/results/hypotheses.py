@@ -1,8 +1,8 @@
 """t tests, Wald tests, and Rao and Scott's tests of independence."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,9 +10,10 @@ import numpy as np
 
 from fastboot import checks
 from fastboot.arrays import Floats
-from fastboot.errors import InputError
+from fastboot.errors import InputError, refusing
 from fastboot.estimators.base import Output, spelt
 from fastboot.intervals import ROUNDING_SE
+from fastboot.on_demand import linalg, special
 from fastboot.results.estimates import Estimates
 from fastboot.statistics.derivations import Contrast
 from fastboot.statistics.maps import Function, Matrix
@@ -54,7 +55,6 @@ class HypothesisTest:
 
 
 def t_test(estimates: Estimates, null: Any) -> HypothesisTest:
-    from scipy import special
 
     nulls, count = np.array(checks.numbers("null", null)), len(estimates.outputs)
     if len(nulls) not in (1, count):
@@ -73,8 +73,7 @@ def _noise(estimates: Estimates) -> Floats:
 
 def wald_test(estimates: Estimates, weights: Any, adjusted: bool) -> HypothesisTest:
     tested = estimates.tested(np.zeros(estimates.estimate.shape))[0]
-    given = checks.several(weights)
-    about = ""
+    given, about = checks.several(weights), ""
     if given and all(isinstance(x, str) for each in given for x in checks.several(each) or [0]):
         given = (weights,) if isinstance(weights, tuple) else given
         names = [":".join(checks.several(each)) for each in given]
@@ -92,17 +91,10 @@ def wald_test(estimates: Estimates, weights: Any, adjusted: bool) -> HypothesisT
     return _f_test(f"{'Adjusted ' * adjusted}Wald F test{about}", ratios)
 
 
-@contextmanager
-def _naming(label: str, n_tests: int) -> Iterator[None]:
+def _naming(label: str, n_tests: int) -> AbstractContextManager[None]:
     """Say which of several tests is refused."""
-    try:
-        yield
-    except InputError as error:
-        if n_tests == 1:
-            raise
-        raise InputError(
-            f"For {label}: {error} To test the others, leave it out with `where`."
-        ) from None
+    remedy = "To test the others, leave it out with `where`."
+    return refusing(InputError if n_tests > 1 else (), f"For {label}", remedy)
 
 
 def _jointly(names: Sequence[str], estimates: Estimates) -> dict[str, Floats]:
@@ -135,7 +127,7 @@ def _about(name: str, outputs: Sequence[Output]) -> Iterator[tuple[str, Floats]]
             groups.setdefault((fit, Output.named(output.name, rest).label), []).append(k)
     if not groups:
         known = dict.fromkeys(one for each in outputs for one in (each.term, *each.domain) if one)
-        choices = f"one of {checks.listing(list(map(repr, known)), 12)}, or " if known else ""
+        choices = f"one of {checks.quoted(known, 12)}, or " if known else ""
         raise InputError(f"There is no term or `by` column {name!r}. Give {choices}weights.")
     labels = [outputs[at[0]].label if any(is_term) else key[1] for key, at in groups.items()]
     for g, (label, chosen) in enumerate(zip(labels, groups.values(), strict=True)):
@@ -146,7 +138,6 @@ def _about(name: str, outputs: Sequence[Output]) -> Iterator[tuple[str, Floats]]
 
 
 def _independent_rows(matrix: Floats) -> Floats:
-    from scipy import linalg
 
     matrix = matrix[matrix.any(axis=1)]
     if not len(matrix):
@@ -181,7 +172,6 @@ def _require_defined(cov: Floats) -> None:
 
 
 def _f_test(name: str, ratios: dict[str, Ratio], as_chi_squared: bool = False) -> HypothesisTest:
-    from scipy import special
 
     statistic, top, bottom = np.array(list(ratios.values()), float).T
     limit = special.chdtrc(top, top * statistic)
@@ -196,10 +186,9 @@ def independence_test(counts: Estimates, kind: str) -> HypothesisTest:
     """`counts` are those of a `Table`, which gets one test for each of its domains."""
     cells = [tuple(output.cell.values()) for output in counts.outputs]
     shape = [len(set(side)) for side in zip(*cells, strict=True)]
-    ratios = {}
-    by_domain: dict[str, list[int]] = {}
+    ratios, by_domain = {}, defaultdict[str, list[int]](list)
     for k, output in enumerate(counts.outputs):
-        by_domain.setdefault(spelt(output.domain), []).append(k)
+        by_domain[spelt(output.domain)].append(k)
     for label, positions in by_domain.items():
         table = np.reshape(positions, shape)
         is_filled = abs(counts.estimate[0, table]) > 0

@@ -4,16 +4,18 @@ import copy
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from fastboot import checks, intervals
-from fastboot.arrays import Flags, Floats, Ints
+from fastboot.arrays import Flags, Floats, Ints, Pair
 from fastboot.checks import Names
 from fastboot.errors import InputError, warn
 from fastboot.frozen import lazy
-from fastboot.intervals import is_rounding
+from fastboot.intervals import INTERVALS, is_rounding
+from fastboot.methods.fit import composed
+from fastboot.on_demand import pl
 from fastboot.results import hypotheses
 from fastboot.results.compound import derive
 from fastboot.results.estimates import Estimates
@@ -23,27 +25,14 @@ from fastboot.results.origin import Origin
 from fastboot.statistics.derivations import Derivable, Derivation
 from fastboot.text import plain_table
 
-if TYPE_CHECKING:
-    import polars as pl
-
 FEW_PSUS = 6
-FEW_PSUS_NOTE = (
-    f"* Under {FEW_PSUS} effective PSUs carry the variance: the interval may be too short."
-)
+STAR = f"* Under {FEW_PSUS} effective PSUs carry the variance: the interval may be too short."
 _OF_MEANS = "is known for means, totals, shares and counts. Leave it out"
-EXTRA = {  # the further columns of a table, and where each has a value
-    "n": "",
-    "n_level": "",
-    "dfs": "",
-    "cv": "",
-    "moe": "",
-    "p": "",
-    "deff": _OF_MEANS,
-    "deff_replace": _OF_MEANS,
-    "effective_n": _OF_MEANS,
-    "effective_psus": "needs a jackknife or linearisation",
-    "missing_information": "needs Plausible or pool",
-}
+# The further columns of a table, and where each has a value.
+EXTRA = dict.fromkeys(("n", "n_level", "dfs", "cv", "moe", "p"), "")
+EXTRA |= dict.fromkeys(("deff", "deff_replace", "effective_n"), _OF_MEANS)
+EXTRA["effective_psus"] = "needs a jackknife or linearisation"
+EXTRA["missing_information"] = "needs Plausible or pool"
 
 
 def _read_only(values: np.ndarray) -> np.ndarray:
@@ -224,7 +213,7 @@ class Result(Derivable["Result"]):
 
     def confidence_interval(
         self, confidence_level: float = 0.95, *, method: str | None = None
-    ) -> tuple[Floats, Floats]:
+    ) -> Pair:
         """Lower and upper confidence limits.
 
         Parameters
@@ -246,9 +235,7 @@ class Result(Derivable["Result"]):
         array([0.006, 0.323])
         """
         level = checks.probability("confidence_level", confidence_level)
-        interval = self._interval
-        if method is not None:
-            interval = checks.choice("method", method, intervals.INTERVALS)
+        interval = self._interval if method is None else checks.choice("method", method, INTERVALS)
         if interval == "percentile" and self._resampled is not None:
             return self._resampled.confidence_interval(level, method=interval)
         lower, upper = self._estimates.limits(level, interval)
@@ -265,7 +252,8 @@ class Result(Derivable["Result"]):
         return new
 
     def _derived(self, derivation: Derivation) -> "Result":
-        later = self._resample and partial(_derive_later, self._resample, derivation)
+        again = partial(Result._derived, derivation=derivation)
+        later = self._resample and partial(composed, again, self._resample)
         estimates = derive(self._estimates, derivation)
         derived = replace(self, _estimates=estimates, _counts=None, _resample=later)
         try:
@@ -404,8 +392,6 @@ class Result(Derivable["Result"]):
         self, confidence_level: float = 0.95, *, method: str | None = None, extra: Names = ()
     ) -> "pl.DataFrame":
         """`to_dict` as a Polars data frame."""
-        import polars as pl
-
         columns = self.to_dict(confidence_level, method=method, extra=extra)
         return pl.DataFrame(columns, strict=False)
 
@@ -417,10 +403,8 @@ class Result(Derivable["Result"]):
         names += ["df"] * (len(set(self.dfs)) > 1) + ["n_failed"] * bool(self.n_failed.any())
         shown = {name: columns[name] for name in names}
         # Printing must not set off a second pass over the data.
-        if not (self._estimates.is_at_hand and (self.effective_psus < FEW_PSUS - 1e-9).any()):
-            return shown, ""
-        marks = ["*" * bool(few) for few in self.effective_psus < FEW_PSUS - 1e-9]
-        return shown | {" ": marks}, FEW_PSUS_NOTE
+        few: Any = self.effective_psus < FEW_PSUS - 1e-9 if self._estimates.is_at_hand else []
+        return (shown | {" ": ["*" * bool(x) for x in few]}, STAR) if any(few) else (shown, "")
 
     def _facts(self, confidence_level: float, interval: str | None = None) -> list[str]:
         """How the printed limits were made."""
@@ -438,10 +422,6 @@ class Result(Derivable["Result"]):
         columns, note = self._printed(self.to_dict())
         header = ", ".join([repr(self.method), *self._facts(0.95)])
         return "\n".join([header, plain_table(columns), note]).rstrip()
-
-
-def _derive_later(make: Callable[[], Result], derivation: Derivation) -> Result:
-    return make()._derived(derivation)
 
 
 def _whole(counts: Floats) -> Ints:

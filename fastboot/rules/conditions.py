@@ -133,7 +133,7 @@ def few_drawn(case: Case) -> Any:
 def cell_in_one_cluster(case: Case) -> Any:
     layout, phase = case.layout, case.phase
     is_live = phase.is_live[:, : phase.widths[0]] * 1.0
-    psu = group_support(layout.observed(phase.cell), phase.n_cells, layout.psu, is_live)[1]
+    psu = group_support(phase.row_cells, phase.n_cells, layout.psu, is_live)[1]
     return phase.names.notes((psu >= 0) & (phase.fraction < 1) & layout.is_clustered[:, None], str)
 
 

@@ -6,26 +6,24 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from numbers import Real
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from fastboot import checks
 from fastboot.checks import Names
-from fastboot.errors import InputError
+from fastboot.errors import InputError, refusing
 from fastboot.frozen import Frozen
+from fastboot.on_demand import mpl, pl
 from fastboot.progress import reporting
 from fastboot.seeds import resolve_seed
 from fastboot.simulation.execution.checkpoint import Checkpoint
 from fastboot.simulation.plans.base import Plan
+from fastboot.simulation.reporting import plots
 from fastboot.simulation.reporting.study import Study, among
 from fastboot.simulation.reporting.tables import OF_ESTIMATORS, Report
 from fastboot.simulation.simulate import Methods, Simulation, Statistics, reusable, simulate
 from fastboot.text import printable
-
-if TYPE_CHECKING:
-    import polars as pl
-    from matplotlib.figure import Figure
 
 
 class StudyGrid(Mapping[Any, Study], Report):
@@ -45,9 +43,7 @@ class StudyGrid(Mapping[Any, Study], Report):
     [{'condition': 'small', 'n': 5}, {'condition': 'large', 'n': 20}]
     """
 
-    def __init__(
-        self, studies: dict[Any, Study], columns: Mapping[str, Sequence[Any]] | None = None
-    ) -> None:
+    def __init__(self, studies: dict[Any, Study], columns: dict[str, Any] | None = None) -> None:
         self._studies, self._columns = studies, columns or {}
 
     def __getitem__(self, name: Any) -> Study:
@@ -62,13 +58,10 @@ class StudyGrid(Mapping[Any, Study], Report):
     @property
     def conditions(self) -> "pl.DataFrame":
         """A row for each condition: its name, and what sets it apart. See `simulate_grid`."""
-        import polars as pl
 
-        columns = {"condition": list(map(str, self)), **self._columns}
-        return pl.DataFrame(columns, strict=False)
+        return pl.DataFrame({"condition": list(map(str, self)), **self._columns}, strict=False)
 
     def _stacked(self, tables: list["pl.DataFrame"], in_full: bool = False) -> "pl.DataFrame":
-        import polars as pl
 
         conditions = self.conditions if in_full else self.conditions.select("condition")
         taken = {name for table in tables for name in table.columns}
@@ -112,7 +105,7 @@ class StudyGrid(Mapping[Any, Study], Report):
         col: str | None = None,
         labels: Names | None = None,
         ax: Any = None,
-    ) -> "Figure":
+    ) -> "mpl.Figure":
         """A measure across the conditions. Needs Matplotlib.
 
         Parameters
@@ -133,7 +126,6 @@ class StudyGrid(Mapping[Any, Study], Report):
         -------
         matplotlib.figure.Figure
         """
-        from fastboot.simulation.reporting import plots
 
         table = self._measures(measure in OF_ESTIMATORS)
         known = table["label"].unique(maintain_order=True).to_list()
@@ -146,13 +138,13 @@ class StudyGrid(Mapping[Any, Study], Report):
 
     def plot_bias(
         self, x: str | None = None, *, labels: Names | None = None, ax: Any = None
-    ) -> "Figure":
+    ) -> "mpl.Figure":
         """`plot` of each method's relative bias."""
         return self.plot("relative_bias", x, labels=labels, ax=ax)
 
     def plot_coverage(
         self, x: str | None = None, *, labels: Names | None = None, ax: Any = None
-    ) -> "Figure":
+    ) -> "mpl.Figure":
         """`plot` of each method's coverage, against the nominal level."""
         return self.plot("coverage", x, labels=labels, ax=ax)
 
@@ -278,9 +270,8 @@ def _name_parts(name: Any, names: Any) -> dict[str, Any]:
 
 def _stated(name: Any, columns: Any) -> dict[str, Any]:
     if not isinstance(columns, Mapping) or "condition" in columns:
-        raise InputError(
-            f"Condition {name!r}: columns must be like {{'rho': 0.5}}, with none named 'condition'."
-        )
+        example = "like {'rho': 0.5}, with none named 'condition'"
+        raise InputError(f"Condition {name!r}: columns must be {example}.")
     return {str(key): value for key, value in columns.items()}
 
 
@@ -303,12 +294,8 @@ def _folder_name(name: Any) -> str:
 
 
 def _try_out(name: Any, arguments: dict[str, Any]) -> None:
-    try:
+    with refusing(TypeError, f"Condition {name!r}"):
         given = inspect.signature(simulate).bind(**arguments)
-    except TypeError as error:
-        raise InputError(f"Condition {name!r}: {error}.") from None
     given.apply_defaults()
-    try:
+    with refusing(InputError, f"Condition {name!r}"):
         Simulation(given.arguments)
-    except InputError as error:
-        raise InputError(f"Condition {name!r}: {error}") from None

@@ -19,7 +19,7 @@ from fastboot.results.findings import Code
 from fastboot.seeds import Rng, resolve_seed
 from fastboot.simulation.execution.checkpoint import Checkpoint
 from fastboot.simulation.execution.executors import Processes, Threads, work_through
-from fastboot.simulation.execution.experiment import Experiment
+from fastboot.simulation.execution.experiment import Experiment, needs_python
 from fastboot.simulation.execution.identity import contents, unrepeated
 from fastboot.simulation.execution.populations import ONE_AT_A_TIME
 from fastboot.simulation.execution.records import RUNS, TRUTH_RUNS, Records, Span
@@ -27,7 +27,7 @@ from fastboot.simulation.execution.runs import compute
 from fastboot.simulation.plans.base import Plan
 from fastboot.simulation.plans.two_phase import TwoPhasePlan
 from fastboot.simulation.reporting.study import Study, distinct
-from fastboot.statistics.base import Statistic
+from fastboot.statistics.base import Statistic, leaves
 from fastboot.threads import resolve_threads
 from fastboot.version import __version__
 
@@ -248,8 +248,9 @@ class Simulation:
                 for gap in self._gaps():
                     receive(gap, compute(experiment, gap))
                 return
-            n_threads = min(self.n_threads, experiment.useful_threads())
-            pool = futures.ThreadPoolExecutor(n_threads, "fastboot")
+            # A Python function in the inner loops would only fight for the GIL.
+            holds_gil = needs_python([leaves(experiment.statistics), experiment.methods])
+            pool = futures.ThreadPoolExecutor(1 if holds_gil else self.n_threads, "fastboot")
             stack.callback(pool.shutdown, wait=False, cancel_futures=True)
             is_quick = experiment.passes.get(RUNS) and not self.stored
             size = max(FUSED_ROWS // experiment.sample_rows, 2) if is_quick else 2
@@ -306,11 +307,9 @@ def _workers(experiment: Experiment, executor: Any, count: int) -> Threads:
         return Threads(experiment, executor, count)
     if isinstance(executor, futures.Executor):
         return Processes(experiment, executor, count)
-    if hasattr(executor, "scatter") and hasattr(executor, "get_executor"):
-        from fastboot.simulation.execution.dask_workers import DaskWorkers
+    is_client = hasattr(executor, "scatter") and hasattr(executor, "get_executor")
+    kinds = "a dask.distributed.Client or a concurrent.futures.Executor"
+    checks.expect(is_client, "executor", kinds, executor)
+    from fastboot.simulation.execution.dask_workers import DaskWorkers
 
-        return DaskWorkers(experiment, executor)
-    raise InputError(
-        "executor must be a dask.distributed.Client or a concurrent.futures.Executor, not "
-        f"{checks.brief(executor)}."
-    )
+    return DaskWorkers(experiment, executor)

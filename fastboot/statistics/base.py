@@ -8,10 +8,10 @@ from typing import Annotated, Any, Literal
 import numpy as np
 
 from fastboot import checks, limits
-from fastboot.arrays import Flags, Floats, group_counts, only
+from fastboot.arrays import Flags, Floats, only
 from fastboot.checks import Groups
 from fastboot.data.columns import Columns, are_ordinary, check_magnitude
-from fastboot.data.labels import Labels
+from fastboot.data.labels import rearranged
 from fastboot.engine.sample import Sample
 from fastboot.errors import InputError, SampleError
 from fastboot.estimators.base import DROPNA_REMEDY, Domains, Estimator
@@ -128,7 +128,8 @@ class Statistic(Value, Derivable["Statistic"]):
             return cleaned, Domains.where(sample, known)
         labels = sample.columns.labels(self.by, None if self.dropna else DROPNA_REMEDY, counted)
         if sample.layout.inside is not None or sample.columns.has_own_domains:
-            labels = _among(labels, counted)
+            present = labels.among(sample.has_weight if counted is None else counted)
+            labels = rearranged(labels.codes, labels.levels, present)
         if not labels.levels:
             raise SampleError(f"No row has a label in {checks.listing(self.by)}.")
         group = labels.codes if known is None else only(known, labels.codes)
@@ -139,16 +140,6 @@ def check_outputs(statistics: Sequence[Statistic], sample: Sample) -> None:
     """Refuse, before any is prepared, statistics that are sure to have too many between them."""
     if len(statistics) > 1 and sample.layout.inside is None and not sample.columns.has_own_domains:
         limits.OUTPUTS.check(sum(each._least_outputs(sample.columns) for each in statistics))
-
-
-def _among(labels: Labels, rows: Flags | None) -> Labels:
-    """With only the levels that those rows have."""
-    counts = group_counts(labels.codes, len(labels.levels), rows)
-    if len(present := np.flatnonzero(counts.any(axis=0))) == len(labels.levels):
-        return labels
-    recode = np.full(len(labels.levels) + 1, -1)
-    recode[present] = np.arange(len(present))
-    return Labels(recode.take(labels.codes), [labels.levels[code] for code in present.tolist()])
 
 
 def number_label(value: float) -> str:
@@ -221,10 +212,8 @@ class Plausible(Composite):
         checks.instance("statistic", statistic, Statistic, "Mean('y')")
         if is_pooled(statistic):
             raise InputError("Plausible cannot be nested. Give all the names to one of them.")
-        if not isinstance(columns, Mapping) or not columns:
-            raise InputError(
-                f"columns must be like {{'math': ['pv1', 'pv2']}}, not {checks.brief(columns)}."
-            )
+        is_mapping = isinstance(columns, Mapping) and columns
+        checks.expect(is_mapping, "columns", "like {'math': ['pv1', 'pv2']}", columns)
         named = {name: list(checks.names("columns", each)) for name, each in columns.items()}
         counts = {len(each) for each in named.values()}
         if len(counts) > 1 or min(counts) < 2:

@@ -91,9 +91,7 @@ class Custom(Statistic):
         if not self.labels:
             return [f"{name}[{k}]" for k in range(size)] if shape else [name]
         if len(self.labels) != size:
-            raise InputError(
-                f"labels names {len(self.labels)} value(s), but {name} returns {size}."
-            )
+            raise InputError(f"labels has {len(self.labels)} value(s), but {name} returns {size}.")
         return [f"{name}[{label}]" if self.name else label for label in self.labels]
 
     def _prepare(self, sample: Sample) -> Sequence[Estimator]:
@@ -119,9 +117,7 @@ class _CustomEstimator(Estimator):
             self.parts.append((values, sizes, sample.weights.rows(rows)))
         probe = self._probe(sample.full)
         if probe.ndim > 1 or probe.size == 0:
-            raise InputError(
-                f"A Custom function must return a number or a 1-D array, not shape {probe.shape}."
-            )
+            raise InputError(f"A Custom must return a number or a 1-D array, not {probe.shape}.")
         self.shape, self.is_smooth = probe.shape, statistic.smooth
         super().__init__(statistic._names(probe.shape), domains)
 

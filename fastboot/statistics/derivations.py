@@ -86,9 +86,8 @@ class Standardize(Derivation):
         groups: dict[str, tuple[Output, dict[Any, int]]] = {}
         for k, output in enumerate(outputs):
             if self.over not in output.domain:
-                raise InputError(
-                    f"{output.label!r} is not estimated by {self.over!r}. Add that column to `by`."
-                )
+                problem = f"{output.label!r} is not estimated by {self.over!r}"
+                raise InputError(f"{problem}. Add that column to `by`.")
             rest = {name: level for name, level in output.domain.items() if name != self.over}
             title = f"standardized {output.name}"
             made = Output.named(title, rest, cell=output.cell, interval=output.interval)
@@ -118,24 +117,19 @@ class Standardize(Derivation):
     def _by_level(self, seen: list[Any]) -> dict[Any, float]:
         labels = from_objects(seen)
         levels, wanted = labels.levels, self.shares
-        listed = checks.listing([repr(level) for level in levels], 12)
+        but = f"but {self.over!r} has the levels {checks.quoted(levels, 12)}"
         if not isinstance(wanted, dict):
             if len(wanted) != len(levels):
-                raise InputError(
-                    f"shares has {len(wanted)} value(s), but {self.over!r} has the levels {listed}."
-                )
+                raise InputError(f"shares has {len(wanted)} value(s), {but}.")
             return dict(zip(levels, wanted, strict=True))
         found = {}
         for (key, share), code in zip(wanted.items(), labels.position(list(wanted)), strict=True):
             if code is not None:
                 found[levels[code]] = share
             elif share:
-                raise InputError(f"shares has {key!r}, but {self.over!r} has the levels {listed}.")
-        for level in levels:
-            if level not in found:
-                raise InputError(
-                    f"shares lacks the level {level!r} of {self.over!r}. Give it 0 to leave it out."
-                )
+                raise InputError(f"shares has {key!r}, {but}.")
+        for level in (f"{level!r} of {self.over!r}" for level in levels if level not in found):
+            raise InputError(f"shares lacks the level {level}. Give it 0 to leave it out.")
         return found
 
 
@@ -155,9 +149,7 @@ class Transform(Derivation):
         if not np.allclose(among_others[:, :1], function(first), 1e-9, 1e-12, equal_nan=True):
             raise InputError(_MIXES)
         if self.labels is not None and len(self.labels) != len(names):
-            raise InputError(
-                f"labels has {len(self.labels)} name(s), but there are {len(names)} values."
-            )
+            raise InputError(f"labels has {len(self.labels)} name(s) for {len(names)} values.")
         return [Output.named(name) for name in self.labels or names], Function(function)
 
     def _values(self, positions: Positions, values: Floats) -> Floats:

@@ -39,10 +39,8 @@ class Gini(Statistic):
 
     def _prepare(self, sample: Sample) -> Sequence[Estimator]:
         columns, domains = self._read(sample, self.y)
-        return [
-            inequality.GiniCoefficient(f"gini({name})", y, domains)
-            for name, y in zip(self.y, columns, strict=True)
-        ]
+        named = zip(self.y, columns, strict=True)
+        return [inequality.GiniCoefficient(f"gini({name})", y, domains) for name, y in named]
 
 
 class _OfQuantiles(Statistic):
@@ -55,8 +53,9 @@ class _OfQuantiles(Statistic):
         rest = (Fact.RANKS, Fact.POVERTY) if self.rule else (Fact.VISITS_ROWS, Fact.REFITS)
         return Fact.NOT_IN_TOTALS, *rest
 
-    def _label(self, kind: str, usual_rule: str | None, *arguments: str) -> str:
-        return f"{kind}({', '.join([*arguments, *[str(self.rule)] * (self.rule != usual_rule)])})"
+    def _labels(self, kind: str, usual_rule: str | None, *arguments: str) -> list[str]:
+        rule = [str(self.rule)] * (self.rule != usual_rule)
+        return [f"{kind}({', '.join([y, *arguments, *rule])})" for y in self.y]
 
 
 class QuintileShareRatio(_OfQuantiles):
@@ -85,12 +84,9 @@ class QuintileShareRatio(_OfQuantiles):
     """
 
     def _prepare(self, sample: Sample) -> Sequence[Estimator]:
-        columns, domains = self._read(sample, self.y)
-        labels = [self._label("quintile_share_ratio", None, name) for name in self.y]
-        return [
-            inequality.ShareRatio(label, y, domains, RULES[self.rule] if self.rule else None)
-            for label, y in zip(labels, columns, strict=True)
-        ]
+        (columns, domains), rule = self._read(sample, self.y), RULES.get(self.rule or "")
+        named = zip(self._labels("quintile_share_ratio", None), columns, strict=True)
+        return [inequality.ShareRatio(label, y, domains, rule) for label, y in named]
 
 
 class _OfPovertyLine(_OfQuantiles):
@@ -166,11 +162,8 @@ class LowIncomeProportion(_OfPovertyLine):
     _is_proportion = True
 
     def _prepare(self, sample: Sample) -> Sequence[Estimator]:
-        line = *self._line, *["strict"] * self.strict
-        return [
-            inequality.Rate(self._label("low_income", "math", name, *line), poor)
-            for name, poor in zip(self.y, self._poor(sample, self.strict), strict=True)
-        ]
+        labels = self._labels("low_income", "math", *self._line, *["strict"] * self.strict)
+        return list(map(inequality.Rate, labels, self._poor(sample, self.strict)))
 
 
 class PovertyGap(_OfPovertyLine):
@@ -208,8 +201,6 @@ class PovertyGap(_OfPovertyLine):
         return *super()._facts, Fact.GAP
 
     def _prepare(self, sample: Sample) -> Sequence[Estimator]:
-        gaps = [
-            inequality.Gap(self._label("poverty_gap", "upper", name, *self._line), poor)
-            for name, poor in zip(self.y, self._poor(sample, strict=True), strict=True)
-        ]
+        labels = self._labels("poverty_gap", "upper", *self._line)
+        gaps = list(map(inequality.Gap, labels, self._poor(sample, strict=True)))
         return list(map(Linearised, gaps)) if self._as_shares else gaps

@@ -67,9 +67,7 @@ class PairTotal(Statistic):
         if not (callable(self.function) and has_usable_expectation):
             raise InputError("function and expectation must be functions of two arguments.")
         if (self.expectation is None) == bool(self.aux):
-            raise InputError(
-                "expectation and aux, the first-phase columns that it takes, go together."
-            )
+            raise InputError("expectation and aux, its first-phase columns, go together.")
 
     @property
     def _facts(self) -> Collection[Fact]:
@@ -92,7 +90,7 @@ class _Quadratic:
         self._within = None
         if sums[1].any():
             drawn = sample.scheme.first_phase or sample.scheme.weights
-            final, base = (each.rows()(sample.full)[:, 0] for each in (weights, drawn))
+            final, base = (each.in_full(sample.full) for each in (weights, drawn))
             others = [(0, 0), (0, base.shape[1] - final.shape[1])]
             share = np.nan_to_num(np.pad(final, others) / base)
             columns = [np.pad(column, others) * share / 2 for column in sums[1]]
@@ -110,9 +108,8 @@ class _PairEstimator(Estimator):
     min_rows = 3
 
     def __init__(self, statistic: PairTotal, sample: Sample) -> None:
-        if len(sample.layout.stages) != 1:
+        if len((layout := sample.layout).stages) != 1:
             raise InputError("PairTotal needs a Survey or TwoPhase design of one stage.")
-        layout = sample.layout
         if layout.first_stage.unequal is not None or layout.order is not None or layout.joint:
             raise InputError(
                 "PairTotal weights its pairs as in a simple random sample, so it cannot take "
@@ -124,9 +121,7 @@ class _PairEstimator(Estimator):
                 "does not give. For a variance, use Variance."
             )
         second, known, n = sample.weights, None, sample.columns.n_rows
-        first_base = sample.base
-        if sample.first_phase is not None:
-            first_base = sample.first_phase.weights.rows()(sample.full)[:, 0]
+        first_base = layout.first_base if layout.phase2 else layout.base
         limits.PAIR_ROWS.check(n)
         if statistic.expectation is not None:
             source = require_first_phase(sample, "An expectation").columns
@@ -134,13 +129,11 @@ class _PairEstimator(Estimator):
             named = [(name, source.numeric(name)) for name in statistic.aux]
             x, second, first, known = first_phase_columns(sample, named, statistic.dropna)
             if first.shift is not None:
-                raise InputError(
-                    "shift_x does not apply to PairTotal; use the default multipliers."
-                )
+                raise InputError("shift_x does not apply to PairTotal. Leave it out.")
         y, domains = statistic._read(sample, statistic.y, known=known)
         super().__init__([f"pair_total({', '.join(statistic.y)})"], domains)
 
-        weights = second.rows()(sample.full)[:, 0]
+        weights = second.in_full(sample.full)
         probabilities = for_each_sample(np.minimum(1.0, 1 / first_base), sample.n_samples)
         groups = for_each_sample(domains.codes, sample.n_samples)
         sums, pairs = np.zeros((2, 4, *weights.shape)), _Pairs(sample.layout)
@@ -164,7 +157,7 @@ class _PairEstimator(Estimator):
 
         self._calibration = None
         if statistic.expectation is not None:
-            weights = first.weights.rows()(sample.full)[:, 0]
+            weights = first.weights.in_full(sample.full)
             first_sums = np.zeros((2, 1, *weights.shape))
             for s in range(sample.n_samples):
                 for rows, weight in pairs.weights(s, weights[s], probabilities[s], False):
@@ -193,7 +186,7 @@ class _Pairs:
         stage, phase = layout.first_stage, layout.phase2
         psu = stage.unit if phase is None else pick(stage.unit, phase.order)
         stratum = pick(stage.stratum, psu)
-        cell = np.zeros_like(psu[:1]) if phase is None else layout.observed(phase.cell)
+        cell = np.zeros_like(psu[:1]) if phase is None else phase.row_cells
         excess = np.zeros(cell.shape) if phase is None else phase.of_rows(phase.excess)
         by_row = psu, stratum, pick(stage.size, stratum), cell, excess
         self.by_row = [for_each_sample(each, layout.n_samples) for each in by_row]
@@ -246,9 +239,7 @@ def _evaluate(function: PairFunction, values: Floats, rows: Ints, used: Flags) -
     """For `rows` against all."""
     found = np.asarray(function(values[rows, None], values[None]), dtype=float)
     if found.shape != used.shape:
-        raise InputError(
-            f"A pair function must give one value for each pair, not shape {found.shape}."
-        )
+        raise InputError(f"A pair function must give one value for each pair, not {found.shape}.")
     corner = found[:, rows]
     rounding = 1e-12 * np.abs(corner).max()
     if not np.allclose(corner, corner.T, rtol=1e-9, atol=rounding, equal_nan=True):

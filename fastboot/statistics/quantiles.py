@@ -22,9 +22,8 @@ from fastboot.statistics.smooth import Modelled
 
 
 class _OfDistribution(Modelled):
-    def _columns(
-        self, sample: Sample, n_points: int
-    ) -> tuple[list[Floats], Domains, Auxiliaries | None]:
+    def _columns(self, sample: Sample, n_points: int) -> tuple[list[Floats], Domains, Any]:
+        """With the model's `Auxiliaries`, if any."""
         auxiliaries = read_auxiliaries(self.model, sample, self.dropna) if self.model else None
         decks = [None if self.model else self._hot_deck(sample, name) for name in self.y]
         self._refuse_imputed(sample, [y for y, deck in zip(self.y, decks, strict=True) if not deck])
@@ -128,9 +127,7 @@ class Quantile(_OfDistribution):
             if self.model is not None or p not in (0, 1):
                 checks.probability("p", p)
         if self.model is not None and RULES[self.rule] != RULES["math"]:
-            raise InputError(
-                f"A quantile with a working model needs rule='math', not {self.rule!r}."
-            )
+            raise InputError(f"A quantile with a model needs rule='math', not {self.rule!r}.")
 
     @property
     def _facts(self) -> Collection[Fact]:
@@ -148,7 +145,7 @@ class Quantile(_OfDistribution):
             if auxiliaries is not None:
                 estimator = ModelDistribution(names, domains, auxiliaries, y, QUANTILE, p[None])
                 if self._as_shares:
-                    estimator = self._shares(estimator, y, auxiliaries)
+                    estimator = self._shares(estimator, auxiliaries)
             elif self._as_shares:  # for Woodruff's method: the CDF at quantiles that stay fixed
                 inversion = Inversion(y, domains, sample.final[None], p, rule)
                 at = self._thresholds(inversion.estimate)
@@ -177,11 +174,9 @@ class Quantile(_OfDistribution):
     def _thresholds(self, quantiles: Floats) -> Floats:
         return np.nextafter(quantiles, -np.inf) if self._as_shares == "below" else quantiles
 
-    def _shares(
-        self, quantiles: ModelDistribution, y: Floats, auxiliaries: Auxiliaries
-    ) -> Estimator:
+    def _shares(self, quantiles: ModelDistribution, auxiliaries: Auxiliaries) -> Estimator:
         """The same under a working model."""
-        domains, sample, p = quantiles.domains, quantiles.sample, np.array(self.p)
+        domains, sample, y, p = quantiles.domains, quantiles.sample, quantiles.y, np.array(self.p)
         estimate = fit_at = quantiles(sample.full)[..., 0]
         if domains.are_parts:
             everyone = Domains.where(sample, np.isfinite(y))

@@ -12,7 +12,7 @@ from fastboot.checks import Groups, Name, Names
 from fastboot.data.predictors import Factor, Term, is_categorical
 from fastboot.engine.sample import Sample
 from fastboot.errors import InputError
-from fastboot.estimators.base import DROPNA_REMEDY, Domains, Estimator, zero_outside
+from fastboot.estimators.base import DROPNA_REMEDY, Domains, Estimator
 from fastboot.estimators.regression.coefficients import FAMILIES, Coefficients
 from fastboot.estimators.regression.hazards import Hazards, Survival
 from fastboot.estimators.regression.model_matrix import ModelMatrix
@@ -46,11 +46,8 @@ class _OfTerms(Statistic):
             if name in references or is_categorical(columns, name)
         }
         numeric = [name for name in names if name not in labels or name in others]
-        gaps = [
-            (name, np.where(found.codes < 0, np.nan, 0.0))
-            for name, found in labels.items()
-            if found.codes.min() < 0
-        ]
+        codes = [(name, found.codes) for name, found in labels.items() if found.codes.min() < 0]
+        gaps = [(name, np.where(each < 0, np.nan, 0.0)) for name, each in codes]
         read = [(name, columns.numeric(name)) for name in numeric]
         cleaned, domains = self._observe(sample, read + gaps, known)
         values = dict(zip(numeric, cleaned, strict=False))
@@ -87,9 +84,7 @@ class _OfTerms(Statistic):
 
     def _check_size(self, terms: Sequence[Term], domains: Domains) -> None:
         if not terms:
-            raise InputError(
-                f"{checks.listing(self._predictors)} has a single label, so it explains nothing."
-            )
+            raise InputError(f"{checks.listing(self._predictors)} has a single label: drop it.")
         width = sum(term.width for term in terms)
         limits.MODEL_COLUMNS.check(width)
         limits.OUTPUTS.check(len(self.y) * (width + 1) * domains.count)
@@ -166,7 +161,7 @@ class Regression(_OfTerms):
         return [Coefficients(name, self.family, matrix, y, offset) for name, y in ys.items()]
 
     def _y(self, domains: Domains, name: str, values: Floats) -> Floats:
-        columns, y = domains.sample.columns, zero_outside(domains, values)
+        columns, y = domains.sample.columns, domains.zero_outside(values)
         if self.family == "logistic":
             columns.require((y >= 0) & (y <= 1), name, "is not between 0 and 1", RECODE)
         if self.family == "poisson":
@@ -180,7 +175,7 @@ class Regression(_OfTerms):
             remedy = "Rows with no exposure tell nothing: make it missing there, and set dropna."
             domains.sample.columns.require(exposure > 0, self.exposure, "is not positive", remedy)
             parts.append(np.log(exposure))
-        return zero_outside(domains, sum(parts[1:], parts[0])) if parts else None
+        return domains.zero_outside(sum(parts[1:], parts[0])) if parts else None
 
 
 class Cox(_OfTerms):
@@ -229,7 +224,7 @@ class Cox(_OfTerms):
         stratum = sample.columns.labels(self.strata, remedy, sample.counted).codes
         known = stratum >= 0 if stratum.min() < 0 else None
         matrix, values = self._matrix(sample, [self.time, self.event], known)
-        time, event = (zero_outside(matrix.domains, values[x]) for x in (self.time, self.event))
+        time, event = (matrix.domains.zero_outside(values[x]) for x in (self.time, self.event))
         sample.columns.indicator(self.event, event, RECODE)
         survival = Survival(time, event, stratum, self.ties == "efron")
         return [Hazards(self.time, self.event, matrix, survival)]
@@ -241,10 +236,8 @@ def _checked_terms(x: Any) -> tuple[str | Sequence[str], ...]:
         raise InputError(f"x names a column twice, or an interaction: {checks.brief(x)}.")
     for term in terms:
         if absent := [name for name in term if (name,) not in terms]:
-            raise InputError(
-                f"The interaction {':'.join(term)} needs its main effects: add "
-                f"{checks.listing([repr(name) for name in absent])} to x."
-            )
+            needs = f"needs its main effects: add {checks.quoted(absent)} to x"
+            raise InputError(f"The interaction {':'.join(term)} {needs}.")
     return tuple(term if len(term) > 1 else term[0] for term in terms)
 
 
@@ -255,9 +248,7 @@ def _checked_references(categorical: Any, x: Sequence[Any]) -> dict[str, Any] | 
     for name, level in categorical.items():
         if checks.name("A key of categorical", name) not in x:
             raise InputError(f"categorical names {name!r}, which is not in x.")
-        if checks.several(level) != (level,) or isinstance(level, Mapping):
-            raise InputError(
-                f"The reference of {name!r} must be one level or None, not {checks.brief(level)}."
-            )
+        is_one = checks.several(level) == (level,) and not isinstance(level, Mapping)
+        checks.expect(is_one, f"The reference of {name!r}", "one level or None", level)
         references[name] = level.item() if isinstance(level, np.generic) else level
     return references or None

@@ -28,9 +28,8 @@ class Modelled(Statistic):
 
     @property
     def _facts(self) -> Collection[Fact]:
-        if self.model is None:
-            return ()
-        return {Fact.MODEL, *self._model_facts, *[Fact.MODEL_BY_DOMAIN] * bool(self.by)}
+        in_domains = [Fact.MODEL_BY_DOMAIN] * bool(self.by)
+        return {Fact.MODEL, *self._model_facts, *in_domains} if self.model else ()
 
     @property
     def _model_facts(self) -> Collection[Fact]:
@@ -48,11 +47,10 @@ class _Linear(Modelled):
         return super()._model_facts if isinstance(self.model, LogisticModel) else ()
 
     def _prepare(self, sample: Sample) -> Sequence[Estimator]:
-        names = [self._label(y) for y in self.y]
-        is_mean = not isinstance(self, Total)
+        names, is_mean = list(map(self._label, self.y)), not isinstance(self, Total)
         if self.model is None:
             columns, domains = self._read(sample, self.y, linear=True)
-            plain = of_totals.means if is_mean else of_totals.Totals
+            plain = of_totals.Means if is_mean else of_totals.Totals
             sources = list(map(sample.columns.table.actual, self.y))
             estimator = plain(names, domains, columns, sources)
             if not sample.imputations.keys() & sources:
@@ -203,7 +201,5 @@ class Correlation(_OfTwo):
 
     def _prepare(self, sample: Sample) -> Sequence[Estimator]:
         (x, *ys), domains = self._read(sample, [self.x, *self.y])
-        return [
-            of_totals.correlation(f"correlation({name}, {self.x})", domains, [y, x])
-            for name, y in zip(self.y, ys, strict=True)
-        ]
+        named = zip((f"correlation({y}, {self.x})" for y in self.y), ys, strict=True)
+        return [of_totals.correlation(name, domains, [y, x]) for name, y in named]

@@ -28,7 +28,7 @@ class Noise(Statistic):
     def _prepare(self, sample: Sample) -> Sequence[Estimator]:
         domains = replace(self.table.domains, sample=sample)
         noise = 1 + uniforms(as_keys(0), domains.n_rows)
-        kind = of_totals.means if self.table.is_share else of_totals.Totals
+        kind = of_totals.Means if self.table.is_share else of_totals.Totals
         return [kind(["noise"], domains, [noise])]
 
 
@@ -97,7 +97,7 @@ class _OfEachColumn(_OfLevels):
         if not (deck := self._hot_deck(domains.sample, name)):
             return table
         indicators = [labels.codes == code for code in range(len(labels.levels))]
-        kind = of_totals.means if table.is_share else of_totals.Totals
+        kind = of_totals.Means if table.is_share else of_totals.Totals
         estimator = of_totals.of_hot_deck(table.names, domains, deck, indicators, kind)
         estimator.interval = OF_SHARES if table.is_share else "t"
         return estimator

@@ -100,7 +100,7 @@ def test_a_predictor_has_only_the_levels_inside(rng):
         (lambda d: d.where("b"), "must be 0 or 1"),
         (lambda d: d.where({"b": 7}), "no level 7. Its levels are 0, 1, 2"),
         (lambda d: d.where({"b": 0}).where({"b": 1}), "No row"),
-        (lambda d: d.where(3), "takes a 0/1 column"),
+        (lambda d: d.where(3), "must be a 0/1 column"),
         (lambda d: d.where("a").poststratify({"d": {0: 9, 1: 9}}), "Adjust first"),
         (lambda d: fb.replicate_weights(d.where("a")), "subpopulation"),
     ],

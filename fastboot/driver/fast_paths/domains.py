@@ -32,11 +32,9 @@ def _of_groups(z: Terms, weights: Floats, levels: Levels, n_samples: int) -> Flo
     return found
 
 
-def _of_influences(
-    influences: Iterable[Influence], domains: Domains, weights: Floats, levels: Levels
-) -> Floats:
-    columns = (influence.values for influence in influences)
-    return np.hstack([_of_groups(domains.terms([z]), weights, levels, len(z)) for z in columns])
+def _of_each(z: Iterable[Influence], domains: Domains, weights: Floats, levels: Levels) -> Floats:
+    columns = (influence.values for influence in z)
+    return np.hstack([_of_groups(domains.terms([x]), weights, levels, len(x)) for x in columns])
 
 
 @linearised_variances.fast_path
@@ -52,8 +50,7 @@ def calibrated_domains(estimator: Estimator, levels: Levels, is_robust: bool) ->
     if not (is_many and estimator.is_local):
         return None
     variables, (factor, slope) = layer.variables, layer.regression(sample, is_robust)
-    weights = sample.base * factor
-    influences = list(estimator.influence())
+    weights, influences = sample.base * factor, list(estimator.influence())
     u = domains.terms([each.values for each in influences])
     by_column, n_samples = [], sample.n_samples
     for x in variables.columns(sample.columns.n_rows):
@@ -67,7 +64,7 @@ def calibrated_domains(estimator: Estimator, levels: Levels, is_robust: bool) ->
     scaled = np.nan_to_num(moments / unit / unit.swapaxes(1, 2))
     b = np.linalg.pinv(scaled, 1e-10, hermitian=True) @ (right / unit) / unit
 
-    plain = _of_influences(influences, domains, weights, levels)
+    plain = _of_each(influences, domains, weights, levels)
     found = plain + (b * (of_x @ b - 2 * with_u)).sum(axis=1)
     is_lost = found < CANCELLED * plain
     for output in np.flatnonzero(is_lost.any(axis=0)).tolist():
@@ -87,7 +84,7 @@ def unadjusted(estimator: Estimator, levels: Levels, is_robust: bool) -> Floats 
     if is_table and _has_many(len(estimator.names), levels):
         return _of_cells(cast(LevelTotals, estimator), levels)
     if _has_many(estimator.domains.count, levels):
-        return _of_influences(estimator.influence(), estimator.domains, sample.base, levels)
+        return _of_each(estimator.influence(), estimator.domains, sample.base, levels)
     return None
 
 

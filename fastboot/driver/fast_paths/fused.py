@@ -13,7 +13,7 @@ from fastboot.adjustments.calibration import ToTotals
 from fastboot.arrays import NO_INDEX, ONES, Floats, Ints, Words, only, order_by, pick, times
 from fastboot.engine.batch import Batch
 from fastboot.engine.dispatch import pays
-from fastboot.engine.weights.base import Fixed, Textbook
+from fastboot.engine.weights.base import Fixed, Scheme, Textbook
 from fastboot.estimators.base import Estimator
 from fastboot.kernels import _collapsed, _draws, _formulas, _fused, _fused_bootstrap
 from fastboot.methods.base import Job, Task
@@ -25,6 +25,8 @@ from fastboot.statistics.base import Statistic
 
 Draws = _collapsed.Draws
 Frame = _collapsed.Frame
+Replicates = _fused_bootstrap.Replicates
+Pass = tuple[Frame, Draws, _fused.Outputs]
 Calibrated = tuple[Sequence[Floats], Floats]  # P variables (S, n), and their known totals (S, P)
 
 MOST_COLUMNS = 48  # beyond which cells are better totalled as groups
@@ -103,22 +105,17 @@ def results_for(estimator: Estimator, n_samples: int, depth: int = 2) -> tuple[F
     return np.empty((depth, n_samples, len(estimator.names), n_domains)), counts
 
 
-def replicates_of(
-    textbook: Textbook, seeds: Words, count: int, about_mean: bool
-) -> _fused_bootstrap.Replicates | None:
-    if textbook.kind == "jackknife":
+def replicates_of(scheme: Scheme, seeds: Words, about_mean: bool) -> Replicates | None:
+    if (textbook := scheme.textbook) is None or textbook.kind == "jackknife":
         return None
     streams = [derive(seeds, LATER_STAGES + d) if d else seeds for d in range(textbook.n_stages)]
     keys = np.array([derive(each, OWN_DRAWS) for each in streams])
     is_bernoulli = textbook.kind == "bernoulli"
-    return _fused_bootstrap.Replicates(keys, count, is_bernoulli, about_mean, _draws.tallies())
+    return Replicates(keys, scheme.n_replicates, is_bernoulli, about_mean, _draws.tallies())
 
 
 def run(
-    estimator: Estimator,
-    request: tuple[Frame, Draws, _fused.Outputs],
-    replicates: _fused_bootstrap.Replicates | None,
-    n_samples: int,
+    estimator: Estimator, request: Pass, replicates: Replicates | None, n_samples: int
 ) -> tuple[Floats, Floats, Ints]:
     """Estimates and variances (S, T, G), and the domains' counts. NaN marks an unusual sample."""
     found, counts = results_for(estimator, n_samples)
@@ -154,9 +151,8 @@ def given_samples(task: Task, job: Job, about_mean: bool) -> Variances | None:
     scheme, batch, layout = job.bound, task.batch, task.batch.layout
     textbook, statistics = scheme.textbook, task.statistics
     # One sample's bootstrap is better shared out between threads, and its replicates kept.
-    if textbook is None or job.must_keep or (job.keep if scheme.is_bootstrap else about_mean):
-        return None
-    if not all(map(is_in_totals, statistics)):
+    needs_replicates = job.must_keep or (job.keep if scheme.is_bootstrap else about_mean)
+    if textbook is None or needs_replicates or not all(map(is_in_totals, statistics)):
         return None
     stages = layout.stages[: textbook.n_stages]
     samplings = [stage.sampling for stage in stages]
@@ -174,7 +170,7 @@ def given_samples(task: Task, job: Job, about_mean: bool) -> Variances | None:
     if not all(fits(estimator, frame, calibrated) for estimator in fit.estimators):
         return None
     frame, weights, variances = under(frame, textbook), pick(layout.base, order), []
-    replicates = replicates_of(textbook, scheme.seeds, scheme.n_replicates, about_mean)
+    replicates = replicates_of(scheme, scheme.seeds, about_mean)
     for estimator in fit.estimators:
         outputs = outputs_of(estimator, calibrated, weights, order)
         request = in_domains(frame, estimator, order), TAKE_ALL, outputs
@@ -189,7 +185,6 @@ def given_samples(task: Task, job: Job, about_mean: bool) -> Variances | None:
         found.variance[is_usual] = variance[is_usual]
         return found
     job.progress(scheme.n_replicates, scheme.n_replicates)
-    no_failures = np.zeros(variance.shape, np.int64)
-    found = Variances(fit, variance, scheme.df, fit.log(), no_failures, scheme.n_replicates)
+    found = Variances(fit, variance, scheme.df)
     found.has_percentiles = scheme.is_bootstrap
     return found

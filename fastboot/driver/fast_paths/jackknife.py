@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from fastboot import limits
-from fastboot.arrays import Floats, group_sums, of_sample, pick
+from fastboot.arrays import Floats, Ints, crossed, group_sums, of_sample, pick
 from fastboot.data.labels import compress
 from fastboot.engine.adjusted.calibration import EMPTY, Variables, poststratified
 from fastboot.engine.block import Block, PerBlock
 from fastboot.engine.dispatch import pays
 from fastboot.engine.weights.base import Fixed, Scheme, Terms, Weights
+from fastboot.engine.weights.collapse import Units
 from fastboot.engine.weights.delete_one import DeleteOne
 from fastboot.estimators.of_totals import LevelTotals
 from fastboot.kernels import _poststrata, _table_jackknife
@@ -65,13 +66,10 @@ class _RowsDeleted(Weights):
         pair, (pair_cell, pair_group) = pair[:-1] - 1, np.divmod(keys[1:], terms.n_groups)
         values = [weight * (1 if x is None else of_sample(x, s)[order]) for x in terms.values]
         rows = _poststrata.Rows(of_sample(inner.bounds, s), cell, weight, pair, np.array(values))
-        return rows, _poststrata.Cells(
-            of_sample(self.goals, s),
-            np.asarray(np.bincount(cell, weight, n_cells), float),
-            np.searchsorted(pair_cell, np.arange(n_cells + 1)),
-            pair_group,
-            np.array([np.bincount(pair + 1, x, len(keys))[1:] for x in values]),
-        )
+        sizes = np.asarray(np.bincount(cell, weight, n_cells), float)
+        starts = np.searchsorted(pair_cell, np.arange(n_cells + 1))
+        totals = np.array([np.bincount(pair + 1, x, len(keys))[1:] for x in values], float)
+        return rows, _poststrata.Cells(of_sample(self.goals, s), sizes, starts, pair_group, totals)
 
     def totals(self, terms: Terms) -> PerBlock:
         full, inner = self.full.totals(terms), self.inner
@@ -108,17 +106,19 @@ def table_jackknife(task: Task, job: Job, about_mean: bool) -> Variances | None:
         assert isinstance(table, LevelTotals)
         tally.cdd[:, outputs], tally.count[:, outputs] = _tally(table, weights, scheme, job)
     tally.c[:] = scheme.coefficients.sum(axis=1, keepdims=True)
-    return variances_of(fit, tally, fit.log())
+    return variances_of(fit, tally, fit.log(), False, None)
+
+
+def by_unit(cell: Ints, weights: Floats, units: Units, bounds: Ints) -> _table_jackknife.Rows:
+    order, ends = units.order if units.runs is None else (None, units.runs[None])
+    return _table_jackknife.Rows(pick(cell, order), pick(weights, order), ends, pick(ends, bounds))
 
 
 def _tally(table: LevelTotals, weights: DeleteOne, scheme: Scheme, job: Job) -> tuple[Any, Any]:
     """Each output's sum of squares, and its count of defined replicates: (S, outputs)."""
     n_samples, whole = weights.n_samples, table.whole.swapaxes(1, 2)
-    key, (order, ends) = table.cell, weights.units.in_order
-    if (group := table.domains.group) is not None:
-        key = np.where(group < 0, -1, group * whole.shape[2] + key)
-    by_unit = pick(key, order), pick(weights.base, order)
-    rows = _table_jackknife.Rows(*by_unit, ends, pick(ends, weights.bounds))
+    key = crossed(table.domains.group, table.cell, whole.shape[2])
+    rows = by_unit(key, weights.base, weights.units, weights.bounds)
     squares, counts = np.zeros(whole.shape), np.zeros(whole.shape[:2])
     for block in blocks(scheme, 48 * n_samples, 1e-9 * whole.size):
         replicates = weights.of(block), scheme.coefficients[:, block.replicates]

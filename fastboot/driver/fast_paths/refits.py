@@ -1,7 +1,7 @@
 """How far each replicate moves a linear fit, found without visiting every row again."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from fastboot.engine.dispatch import pays
 from fastboot.engine.sample import Sample
 from fastboot.engine.weights.base import Terms
 from fastboot.engine.weights.delete_one import DeleteOne, deletions
+from fastboot.estimators.base import Domains
 from fastboot.estimators.regression.coefficients import Coefficients, refit
 from fastboot.estimators.regression.model_matrix import ModelMatrix
 from fastboot.kernels import _jit, _least_squares
@@ -22,8 +23,7 @@ MANY_DELETIONS = 500
 AT_ONCE = 4_000_000  # values of products that exist while they are collapsed
 
 
-@dataclass(frozen=True)
-class _Part:
+class _Part(NamedTuple):
     """Columns of which each row has at most one: `first` + its `code`, with the value `values`."""
 
     first: int
@@ -32,8 +32,7 @@ class _Part:
     position: np.ndarray | None = None  # (S, n) for a coded term, as the kernels hold it
 
 
-@dataclass(frozen=True)
-class _Table:
+class _Table(NamedTuple):
     """Products of pairs of parts, totalled for each combination of the levels of `coded`."""
 
     coded: Sequence[_Part]
@@ -51,9 +50,8 @@ class _Table:
         found = [[part.first + shift.get(id(part), zero) for part in pair] for pair in self.pairs]
         return np.sort(np.concatenate(found, axis=1), axis=0)
 
-    def totals(self, sample: Sample, matrix: ModelMatrix) -> Iterator[tuple[int, PerBlock]]:
-        domains = matrix.domains
-        group, n_groups = domains.group, domains.count
+    def totals(self, domains: Domains) -> Iterator[tuple[int, PerBlock]]:
+        sample, group, n_groups = domains.sample, domains.group, domains.count
         for part in reversed(self.coded):
             assert part.position is not None
             code = part.position.astype(np.int64) - part.first
@@ -101,48 +99,42 @@ def without_rows(fit: Coefficients) -> PerBlock | None:
     sample, matrix, aliased = fit.sample, fit.matrix, fit.problem.aliased
     if fit.family != "linear" or not sample.scheme.n_replicates:
         return None
-    tables = _tables(matrix, residuals := fit.residuals)
+    tables = _tables(matrix, fit.residuals)
     n_stored = _n_stored(sample, tables, matrix.domains.count)
     if isinstance(sample.weights, DeleteOne) and pays(n_stored > ROOM / 8):  # as quick, and leaner
-        return _from_deletions(sample.weights, matrix, residuals, aliased)
+        return _from_deletions(sample.weights, fit)
     if n_stored > ROOM:
         n_units = sample.layout.first_stage.units.n_units if sample.layout.stages else 0
         if not sample.scheme.by_unit or n_units <= MANY_DELETIONS:
             return None
         # A pass for each of many deletions would take the square of the rows.
         limits.CROSS_PRODUCTS.check(n_stored)
-    return _from_totals(sample, matrix, tables, aliased)
+    return _from_totals(matrix, tables, aliased)
 
 
-def _from_deletions(
-    weights: DeleteOne, matrix: ModelMatrix, residuals: Floats, aliased: Flags
-) -> PerBlock:
-    n_samples, n_groups, size = aliased.shape
-    codes = matrix.domains.codes
+def _from_deletions(weights: DeleteOne, fit: Coefficients) -> PerBlock:
+    matrix, residuals, aliased = fit.matrix, fit.residuals, fit.problem.aliased
+    (n_samples, n_groups, size), codes = aliased.shape, fit.domains.codes
     rows = _least_squares.Rows(residuals, weights.base, codes, *weights.units.order, weights.bounds)
     whole = np.empty((n_samples, n_groups, size, size + 1))
     _least_squares.whole_equations(matrix.x, rows, whole)
     most_parts = _jit.active_threads()
     held, stratum = np.full((most_parts, 2), -1), np.empty((most_parts, *whole.shape[1:]))
-    first = np.zeros((1, 1), np.int64)
-    nothing = deletions(first, first, own=1.0, peers=1.0)
+    nothing = deletions(first := np.zeros((1, 1), np.int64), first, own=1.0, peers=1.0)
 
     def compute(block: Block) -> Floats:
         out = block.empty(n_samples, size, n_groups, block.size)
         chosen = nothing if block.is_full else weights.of(block)
-        _least_squares.solve_deletions(
-            matrix.x, rows, chosen, whole, aliased, held, stratum, out, most_parts=most_parts
-        )
+        given = matrix.x, rows, chosen, whole, aliased, held, stratum
+        _least_squares.solve_deletions(*given, out, most_parts=most_parts)
         return out
 
     return compute
 
 
-def _from_totals(
-    sample: Sample, matrix: ModelMatrix, tables: Sequence[_Table], aliased: Flags
-) -> PerBlock:
+def _from_totals(matrix: ModelMatrix, tables: Sequence[_Table], aliased: Flags) -> PerBlock:
     row, column = np.concatenate([table.places() for table in tables], axis=1)
-    pieces = [piece for table in tables for piece in table.totals(sample, matrix)]
+    pieces = [piece for table in tables for piece in table.totals(matrix.domains)]
     n_samples, n_groups, size = aliased.shape
 
     def compute(block: Block) -> Floats:

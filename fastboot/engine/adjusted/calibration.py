@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from fastboot.arrays import Flags, Floats, Ints, for_each_sample, group_sums, pick, times
+from fastboot.arrays import Flags, Floats, Ints, for_each_sample, group_sums, or_zeros, pick, times
 from fastboot.engine.adjusted.basis import cross_products, products_under, stacked
 from fastboot.engine.adjusted.distance import RAKING, Distance
 from fastboot.engine.block import Block, PerBlock
@@ -56,9 +56,8 @@ class Variables:
 
     def columns(self, n_rows: int) -> Iterator[Floats]:
         """Each variable in turn: (S, n)."""
-        cell = np.zeros((1, n_rows), np.int64) if self.cell is None else self.cell
         for position in range(self.n_indicators):
-            yield ((self.index == position).any(axis=1) * 1.0)[cell]
+            yield ((self.index == position).any(axis=1) * 1.0)[or_zeros(self.cell, n_rows)]
         yield from self.numeric
 
     def totals(self, weights: Floats, n_samples: int) -> Floats:
@@ -74,9 +73,8 @@ class Variables:
         """Those of `basis` in each cell (V + 1, S, C, B), and a total (S, B) that they miss."""
         out = block.empty(*moments.sums.shape)
         missed = np.empty((out.shape[1], block.size), np.int64)
-        _calibration.linear_coefficients(
-            moments, self.index, self.n_leading, targets, adds_one, out, missed
-        )
+        cells = self.index, self.n_leading
+        _calibration.linear_coefficients(moments, *cells, targets, adds_one, out, missed)
         return out, missed
 
     def report(self, block: Block, missed: Ints, is_new: Flags, reason: str = INFEASIBLE) -> None:
@@ -88,8 +86,7 @@ class Variables:
 
     def residuals(self, z: Floats, weights: Floats) -> Floats:
         """What a weighted regression on these variables leaves of z (S, n)."""
-        n_samples = max(len(z), len(weights))
-        cell = np.zeros((1, z.shape[1]), np.int64) if self.cell is None else self.cell
+        n_samples, cell = max(len(z), len(weights)), or_zeros(self.cell, z.shape[1])
         by_cell = self.by_cell(self.basis).sums(weights, n_samples)
         if self.is_partition:
             sums = self.by_cell([z]).sums(weights, n_samples)
@@ -150,21 +147,18 @@ def iteratively_calibrated(
 class _Solver:
     """It must meet the full sample first, because replicates start from that solution."""
 
-    def __init__(
-        self, variables: Variables, targets: PerBlock, distance: Distance, n_rows: int
-    ) -> None:
+    def __init__(self, variables: Variables, targets: PerBlock, distance: Distance, n_rows: int):
         self.variables, self.targets, self.distance = variables, targets, distance
         self.index, self.numeric = variables.index[None], np.empty((1, len(variables.index), 0))
         if len(variables.numeric):
-            cell = np.zeros((1, n_rows), np.int64) if variables.cell is None else variables.cell
+            cell = or_zeros(variables.cell, n_rows)
             self.index, self.numeric = variables.index[cell], np.stack(variables.numeric, axis=2)
-        self.is_raking = distance == RAKING
 
     def _start(self, block: Block, weights: Floats, targets: Floats) -> Floats:
         if not block.is_full:
             return self._solution
         start, lead = np.zeros((len(weights), len(targets))), self.variables.n_leading
-        if self.is_raking and lead:  # the weights may be on quite another scale
+        if self.distance == RAKING and lead:  # the weights may be on quite another scale
             size = weights.reshape(len(weights), -1).cumsum(axis=1)[:, -1]
             growth = np.log(targets[:lead, :, 0].cumsum(axis=0)[-1] / size)
             start[:, :lead] = np.where(np.isfinite(growth), growth, 0.0)[:, None]
@@ -173,10 +167,8 @@ class _Solver:
     def _newton(
         self, block: Block, weights: Floats, start: Floats, wanted: Flags, points: Floats
     ) -> Floats:
-        lead = self.variables.n_leading
-        problem = _calibration.Problem(
-            self.index, self.numeric, self.targets(block), lead, *self.distance.for_kernel
-        )
+        goals = self.targets(block), self.variables.n_leading, *self.distance.for_kernel
+        problem = _calibration.Problem(self.index, self.numeric, *goals)
         factors, missed = block.empty(*weights.shape), np.full(wanted.shape, _calibration.MET)
         _calibration.newton_factors(problem, weights, start, wanted, factors, points, missed)
         bounds = self.distance.bounds
@@ -202,7 +194,7 @@ class _Solver:
         start, factors = self._start(block, sums, targets), block.empty(*sums.shape)
         unsolved = np.ones((len(sums), block.size), bool)
         points = block.empty(*unsolved.shape, start.shape[1])
-        if self.is_raking:
+        if self.distance == RAKING:
             margins = variables.index, np.cumsum([0, *variables.margin_sizes])
             kept = points if block.is_full else np.empty((0, 0, 0))
             _raking.proportional_factors(sums, *margins, targets, start, factors, kept, unsolved)

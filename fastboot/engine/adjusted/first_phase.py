@@ -38,7 +38,7 @@ class FirstPhase:
         has_weight = True if self.has_weight is None else self.has_weight
         for column, values in zip(found, x, strict=True):
             column[...] = np.where(has_weight, values, 0.0)
-        orthonormalise(found, second.rows()(Block())[:, 0], None, 1)
+        orthonormalise(found, second.in_full(Block()), None, 1)
         return list(found * has_weight)
 
     def totals(self, columns: Sequence[Floats]) -> PerBlock:

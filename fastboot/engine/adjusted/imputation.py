@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from fastboot import arrays
-from fastboot.arrays import Flags, Floats, Ints, Words, group_sums, pick, times
+from fastboot.arrays import Flags, Floats, Pair, Words, group_sums, only, pick, times
 from fastboot.data.columns import Columns
 from fastboot.engine.block import Block, PerBlock, shared
 from fastboot.engine.layout.clustering import Clustering, by_cluster
@@ -41,6 +41,7 @@ class Imputation(Layer):
         self.fitting = sample.scheme.respondents or sample.weights  # the weights that fit R
         self.y, self.has_weight = sample.columns.numeric(self.name), sample.has_weight
         self.classes, self._ones = sample.columns.labels(asked.classes), self.has_weight * 1.0
+        self.codes, self.n_classes = self.classes.codes, len(self.classes.levels)
         too_low = f"Imputed values of {self.name!r} count as observed, so the SE is too low."
         self.cautions = note(not self.rao_shao, too_low)
         self.responded = np.isfinite(self.y) & self.has_weight
@@ -66,11 +67,8 @@ class Imputation(Layer):
         columns = self.sample.columns.override(self.name, np.where(self.responded, values, np.nan))
         return Imputation(self.asked, replace(self.sample, columns=columns), self.donor_seeds)
 
-    def _class_of(self, rows: Flags) -> Ints:
-        return np.where(rows, self.classes.codes, -1)
-
     def _class_totals(self, weights: Weights, rows: Flags, *values: Floats | None) -> PerBlock:
-        return weights.totals(Terms(values, self._class_of(rows), len(self.classes.levels)))
+        return weights.totals(Terms(values, only(rows, self.codes), self.n_classes))
 
     @lazy
     def _respondent_totals(self) -> PerBlock:
@@ -96,7 +94,7 @@ class Imputation(Layer):
     def _on_rows(self, by_class: Floats, columns: Sequence[Floats | None]) -> Floats:
         """Each row's sum of its class's coefficients (P, S, C) times the columns."""
         pairs = zip(by_class, columns, strict=True)
-        terms = (pick(each, self.classes.codes) * (1 if x is None else x) for each, x in pairs)
+        terms = (pick(each, self.codes) * (1 if x is None else x) for each, x in pairs)
         return np.asarray(sum(terms))
 
     @lazy
@@ -110,11 +108,11 @@ class Imputation(Layer):
         return np.where(needed, found, np.nan_to_num(found))
 
     def _class_sums(self, rows: Flags, weights: Floats, values: Floats | None = None) -> Floats:
-        return group_sums(self._class_of(rows), len(self.classes.levels), weights, values)
+        return group_sums(only(rows, self.codes), self.n_classes, weights, values)
 
     @lazy
     def _base(self) -> Floats:
-        return self.fitting.rows()(self.full)[:, 0]
+        return self.fitting.in_full(self.full)
 
     @lazy
     def _fitted(self) -> Floats:
@@ -127,7 +125,7 @@ class Imputation(Layer):
         values = np.where(self.responded, self.y, self._fitted)
         if self.donor_seeds is None:
             return values
-        classes = arrays.order_by(self.classes.codes, len(self.classes.levels))
+        classes = arrays.order_by(self.codes, self.n_classes)
         mass = np.where(self.responded, np.maximum(self._base, 0.0), 0.0)
         is_gap = self.has_weight & ~self.responded & ~np.isnan(values)
         places = uniforms(self.donor_seeds, values.shape[1])
@@ -150,7 +148,7 @@ class Imputation(Layer):
 
     @lazy
     def _row_odds(self) -> Floats:
-        return pick(self._odds(self.full)[0, ..., 0], self.classes.codes)
+        return pick(self._odds(self.full)[0, ..., 0], self.codes)
 
     @lazy
     def expanded(self) -> Floats:
@@ -170,7 +168,7 @@ class Imputation(Layer):
         found = {f"under two of its rows have a {self.name!r}": (n_respondents < 2) & (n_gaps > 0)}
         is_lone = self._rests_on_one()
         for code in np.flatnonzero(is_lone.any(axis=0)).tolist():
-            imputed = gaps & (self.classes.codes == code) & is_lone[:, code, None]
+            imputed = gaps & (self.codes == code) & is_lone[:, code, None]
             mass, squares = replace(groups, values=[imputed * 1.0, final]).sums(final, len(final))
             reason = (
                 f"the respondents of imputation class {self.classes.levels[code]!r} for "
@@ -181,12 +179,11 @@ class Imputation(Layer):
 
     def _rests_on_one(self) -> Flags:
         """The classes (S, C) that impute from a single sampled PSU, whose fit then cannot vary."""
-        respondents, certain = self._class_of(self.responded), self.layout.certain
-        n_classes = len(self.classes.levels)
-        n_rows, only = arrays.group_support(respondents, n_classes, self.layout.psu, self._ones)
+        respondents, certain = only(self.responded, self.codes), self.layout.certain
+        n_rows, psu = arrays.group_support(respondents, self.n_classes, self.layout.psu, self._ones)
         imputes = self._class_sums(~self.responded, self._ones) > 0
         is_exact = self._class_sums(self.responded, self._ones) <= len(self.h)
-        return np.asarray(imputes & (n_rows > 0) & ((only >= 0) & ~pick(certain, only) | is_exact))
+        return np.asarray(imputes & (n_rows > 0) & ((psu >= 0) & ~pick(certain, psu) | is_exact))
 
     def _ratio_changes(self, block: Block) -> Floats:
         is_lost = np.isnan(found := self._solved(block))
@@ -206,7 +203,7 @@ class Imputation(Layer):
             return weights.totals(replace(groups, values=[x]))
 
         def by_class(weights: Weights, factors: PerBlock, *x: Floats | None) -> PerBlock:
-            scaled = Scaled(weights, factors, self.classes.codes, len(self.classes.levels), x)
+            scaled = Scaled(weights, factors, self.codes, self.n_classes, x)
             return scaled.totals(replace(groups, values=[None]))
 
         def moved(weights: Weights, rows: Floats, factors: PerBlock) -> PerBlock:
@@ -219,15 +216,11 @@ class Imputation(Layer):
         if apart:
             gains.append(total(own, residuals))
             losses.append(moved(own, responded, change))
-        if final is not self.weights or not self._is_whole(groups):
+        is_whole = groups.group is None or ((groups.group == 0) | ~self.has_weight).all()
+        if final is not self.weights or not is_whole:
             gains.append(by_class(own, odds, residuals))
             losses.append(moved(own, responded, lambda block: change(block) * odds(block)))
-        return lambda block: np.asarray(
-            sum(x(block)[0] for x in gains) - sum(x(block)[0] for x in losses)
-        )
-
-    def _is_whole(self, groups: Terms) -> bool:
-        return groups.group is None or bool(((groups.group == 0) | ~self.has_weight).all())
+        return lambda at: np.asarray(sum(x(at)[0] for x in gains) - sum(x(at)[0] for x in losses))
 
     def pull_back(self, z: Influence, sample: Sample, is_robust: bool) -> Floats:
         """The weights also act through R and k, on an output that has a slope in the column."""
@@ -238,7 +231,7 @@ class Imputation(Layer):
                 values = values + of_ratio * self.responded * each.residuals + of_odds * odds
         return values
 
-    def _leverages(self, weights: Floats) -> tuple[Floats, Floats]:
+    def _leverages(self, weights: Floats) -> Pair:
         """The slopes of a total under `weights` in R and in k, over those ratios' denominators."""
         signed = weights * np.where(self.responded, -self._row_odds, 1.0)
         slopes = np.stack([self._class_sums(self.has_weight, signed, z) for z in self.z])
@@ -246,38 +239,31 @@ class Imputation(Layer):
         below = self._class_sums(self.responded, self._base)
         above = self._class_sums(self.responded, weights, self.residuals)
         of_odds = np.where(below == 0, 0.0, above / below)
-        return self._on_rows(of_ratio, self.h), pick(of_odds, self.classes.codes)
+        return self._on_rows(of_ratio, self.h), pick(of_odds, self.codes)
 
-    def response_deviations(
-        self, slope: Floats, final: Floats, omitted: Floats, apart: bool
-    ) -> Floats:
+    def response_deviations(self, weights: Floats, omitted: Floats, apart: bool) -> Floats:
         """Terms (S, R) whose squares restore what a finite population correction took wrongly.
 
         The correction suits sampling, but response and the choice of donors vary even in a census.
-        `omitted` is the share of each row's variance that the method left out.
+        They are for a total under `weights`, and restore the `omitted` share of a row's variance.
         """
-        weights = slope * final
         (of_ratio, of_odds), odds = self._leverages(weights), self._row_odds
         moved = (weights * (1 + odds) + self._base * of_ratio) * self.residuals
         moved = moved - self._base * of_odds * (1 + odds)
         of_response = np.sqrt(omitted * (odds / (1 + odds)).clip(0, 1)) * moved * (not apart)
-        terms = by_cluster(of_response * self.responded, self._clustering)
+        terms = by_cluster(of_response * self.responded, self.clustering)
         of_donors = np.sqrt(omitted) * ~self.responded * weights * self.residuals
         terms[:, : weights.shape[1]] += of_donors
         return terms
 
-    @property
-    def n_terms(self) -> int:
-        return self.y.shape[1] + (self._clustering.n_units if self._clustering else 0)
-
     @lazy
-    def _clustering(self) -> Clustering | None:
+    def clustering(self) -> Clustering | None:
         return self.layout.clustering(self.responded, self._response_rates, self.has_weight)
 
     @lazy
     def _response_rates(self) -> Floats:
         everyone = self._class_sums(np.ones_like(self.responded), self._ones)
-        return pick(self._class_sums(self.responded, self._ones) / everyone, self.classes.codes)
+        return pick(self._class_sums(self.responded, self._ones) / everyone, self.codes)
 
     def joint_response(self, other: "Imputation") -> Floats:
         """The correlation (S,) of two columns' `response_deviations` in rows that have both.

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fastboot.arrays import Flags, Floats, Ints, for_each_sample, order_by, pick
+from fastboot.arrays import Flags, Floats, Ints, Pair, for_each_sample, order_by, pick
 from fastboot.data.columns import Columns
 from fastboot.engine.adjusted.calibration import Variables
 from fastboot.engine.block import Block
@@ -59,9 +59,7 @@ class Logistic(Propensity):
             places = first * (len(x) - 1) + k * size + np.arange(codes.shape[1])
             np.put_along_axis(self.x, places, pick(column, order), axis=1)
 
-    def _solve(
-        self, block: Block, sampled: Floats, answered: Floats, start: Floats
-    ) -> tuple[Floats, Floats]:
+    def _solve(self, block: Block, sampled: Floats, answered: Floats, start: Floats) -> Pair:
         found = block.empty(*sampled.shape), block.empty(*sampled.shape[:2], start.shape[1])
         _response.fit_propensities(self.x, self.classes, sampled, answered, start, *found)
         return found
@@ -116,7 +114,7 @@ class Reweighting(Layer):
     def by_chance(self) -> Flags:
         return self.chance < 1 - 1e-6
 
-    def _expanded_and_fitted(self, z: Floats) -> tuple[Floats, Floats]:
+    def _expanded_and_fitted(self, z: Floats) -> Pair:
         """z * r / p, and its regression on the model's variables with weights p * (1 - p)."""
         p = self.chance
         expanded = np.where(self.responded, z, 0.0) / p

@@ -7,12 +7,23 @@ must come from here, never from a shape.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from fastboot import arrays
-from fastboot.arrays import Flags, Floats, Ints, cut, group_counts, group_sums, of_sample, pick
+from fastboot.arrays import (
+    Flags,
+    Floats,
+    Ints,
+    Pair,
+    cut,
+    group_counts,
+    group_sums,
+    of_sample,
+    pick,
+)
 from fastboot.data.labels import compress
 from fastboot.engine.layout.clustering import Clustering
 from fastboot.engine.layout.phase import Phase, Response
@@ -73,10 +84,11 @@ class Layout:
     @lazy
     def row_probability(self) -> Floats:
         """Each row's product of its stages' probabilities (S, n); 0 if one has no correction."""
-        found = pick(self.first_stage.probability, self.first_stage.unit)
-        for stage in self.stages[1:]:
-            found = found * pick(stage.probability, stage.unit)
-        return found
+        return self.omitted_share(len(self.stages))
+
+    def omitted_share(self, n_stages: int) -> Floats:
+        """Of each row's own variance (S, n), the share that these stages' corrections take."""
+        return reduce(np.multiply, (pick(x.probability, x.unit) for x in self.stages[:n_stages]))
 
     @lazy
     def parent_probabilities(self) -> list[Floats]:
@@ -97,13 +109,12 @@ class Layout:
     @lazy
     def base(self) -> Floats:
         """The design weights of the observed rows."""
-        phase = self.phase2
-        if phase is None:
+        if (phase := self.phase2) is None:
             return self.weights
+        first = self.first_base[:, : phase.widths[0]]
         if phase.probability is not None:
-            return self.first_base[:, : phase.widths[0]] / phase.chance
-        ratio = phase.of_rows(phase.first_sizes / phase.second_sizes)
-        return self.first_base[:, : phase.widths[0]] * ratio
+            return first / phase.chance
+        return first * phase.of_rows(phase.first_sizes / phase.second_sizes)
 
     @lazy
     def first_base(self) -> Floats:
@@ -217,7 +228,7 @@ class Layout:
             return stage.df(self.weighted) * 1.0
         sizes = phase.second_sizes
         if self.has_weight is not None:
-            sizes = group_counts(self.observed(phase.cell), phase.n_cells, self.has_weight)
+            sizes = group_counts(phase.row_cells, phase.n_cells, self.has_weight)
         df = np.maximum(sizes - 1, 0).sum(axis=1) * 1.0
         has_psus = self.is_clustered & stage.is_varied.any(axis=1)
         return np.where(has_psus, np.minimum(df, stage.df(self.weighted)), df)
@@ -225,10 +236,9 @@ class Layout:
     @lazy
     def lonely_scale(self) -> Floats:
         """The factor by which lonely_psu="average" lets the other PSUs stand in for the lonely."""
-        stage = self.first_stage
         if self.lonely_psu != "average":
             return np.ones(1)
-        n_others = (stage.n_uncertain * stage.is_varied).sum(axis=1)
+        n_others = ((stage := self.first_stage).n_uncertain * stage.is_varied).sum(axis=1)
         return 1 + stage.is_lonely.sum(axis=1) / np.maximum(n_others, 1)
 
     @lazy
@@ -278,7 +288,7 @@ class Layout:
         return subsample(responded, cell, self.is_live, GroupNames(CELLS))
 
     @lazy
-    def part_fractions(self) -> tuple[Floats, Floats]:
+    def part_fractions(self) -> Pair:
         """Saigo's (2007) fractions of each cell's `subsample` (A) and of its other rows (B)."""
         cells = self.subsample
         first = pick(self.first_stage.fraction, self.cell_strata)
@@ -315,8 +325,7 @@ class Layout:
         key = key if among is None else np.where(among, key, -1)
         for k in np.unique(key[key >= 0]).tolist():
             samples = np.flatnonzero(key == k)
-            shape = {axis: int(of_sample(count, samples[0])) for axis, count in counts.items()}
-            yield samples, shape
+            yield samples, {axis: int(of_sample(x, samples[0])) for axis, x in counts.items()}
 
     @property
     def shape(self) -> Shape:

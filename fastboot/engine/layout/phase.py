@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastboot import arrays
-from fastboot.arrays import Flags, Floats, Ints, cut, group_counts, group_sums, pick
+from fastboot.arrays import Flags, Floats, Ints, Pair, cut, group_counts, group_sums, pick
 from fastboot.engine.log import GroupNames
 from fastboot.frozen import lazy
 
@@ -25,17 +25,11 @@ class Phase:
     is_ordered: bool = False  # it was drawn along the rows, which lie cluster by cluster
 
     def cut(self, samples: Ints, n_rows: int, n_cells: int, widths: tuple[int, int]) -> "Phase":
-        return Phase(
-            cut(self.is_in, samples, n_rows, False),
-            cut(self.cell, samples, n_rows),
-            cut(self.first_sizes, samples, n_cells, 0),
-            cut(self.second_sizes, samples, n_cells, 0),
-            self.names.cut(samples, n_cells),
-            widths,
-            self.sampling,
-            None if self.probability is None else cut(self.probability, samples, n_rows),
-            self.is_ordered,
-        )
+        by_row = cut(self.is_in, samples, n_rows, False), cut(self.cell, samples, n_rows)
+        first, second = (cut(x, samples, n_cells, 0) for x in (self.first_sizes, self.second_sizes))
+        p = None if self.probability is None else cut(self.probability, samples, n_rows)
+        names = self.names.cut(samples, n_cells)
+        return Phase(*by_row, first, second, names, widths, self.sampling, p, self.is_ordered)
 
     @property
     def n_cells(self) -> int:
@@ -64,12 +58,16 @@ class Phase:
         return np.concatenate(parts, axis=1)
 
     @lazy
+    def row_cells(self) -> Ints:
+        return pick(self.cell, self.rows)
+
+    @lazy
     def fraction(self) -> Floats:
         return self.second_sizes / self.first_sizes
 
     def of_rows(self, per_cell: np.ndarray) -> np.ndarray:
         """Each subsampled row's value of its cell."""
-        return pick(per_cell, pick(self.cell, self.rows))
+        return pick(per_cell, self.row_cells)
 
     @lazy
     def by_row(self) -> Floats:
@@ -90,15 +88,14 @@ class Phase:
         """The subsampled rows (S, C) that might have been missed."""
         if self.probability is None:
             return self.second_sizes * (self.second_sizes < self.first_sizes)
-        return group_counts(pick(self.cell, self.rows), self.n_cells, self.one_minus_pi > 0)
+        return group_counts(self.row_cells, self.n_cells, self.one_minus_pi > 0)
 
     @lazy
-    def shares(self) -> tuple[Floats, Floats]:
+    def shares(self) -> Pair:
         """Each subsampled row's share q of its cell's 1 - p, and Deville's 1 - sum(q**2)."""
-        cell = pick(self.cell, self.rows)
-        total = pick(group_sums(cell, self.n_cells, self.one_minus_pi), cell)
+        total = self.of_rows(group_sums(self.row_cells, self.n_cells, self.one_minus_pi))
         shares = self.one_minus_pi / np.where(total > 0, total, 1.0)
-        return shares, 1 - pick(group_sums(cell, self.n_cells, shares, shares), cell)
+        return shares, 1 - self.of_rows(group_sums(self.row_cells, self.n_cells, shares, shares))
 
     @lazy
     def damping(self) -> Floats:

@@ -29,13 +29,11 @@ class Stage:
     runs: Ints | None = None  # see `Units`
 
     def cut(self, samples: Ints, n_rows: int, n_strata: int, n_units: int) -> "Stage":
+        units = cut(self.unit, samples, n_rows), cut(self.stratum, samples, n_units)
+        population = cut(self.population, samples, n_strata, np.inf)
+        unequal = None if self.unequal is None else cut(self.unequal, samples, n_units)
         return Stage(
-            cut(self.unit, samples, n_rows),
-            cut(self.stratum, samples, n_units),
-            cut(self.size, samples, n_strata, 0),
-            cut(self.population, samples, n_strata, np.inf),
-            self.sampling,
-            None if self.unequal is None else cut(self.unequal, samples, n_units),
+            *units, cut(self.size, samples, n_strata, 0), population, self.sampling, unequal
         )
 
     @property

@@ -7,6 +7,7 @@ Asking for totals does the work that all replicates share, once, and returns a f
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -51,14 +52,16 @@ class Weights(ABC):
     def rows(self, rows: Ints | None = None) -> PerBlock:
         """The weights themselves, (S, B, rows), of all rows or of the given ones (S, rows)."""
 
+    def in_full(self, full: Block) -> Floats:
+        """The full sample's: (S, n)."""
+        return self.rows()(full)[:, 0]
+
 
 class Fixed(Weights):
     """The same weights in every replicate."""
 
     def __init__(self, base: Floats, n_samples: int) -> None:
-        self.base = base
-        self.n_samples = n_samples
-        self.n_rows = base.shape[1]
+        self.base, self.n_samples, self.n_rows = base, n_samples, base.shape[1]
 
     def totals(self, terms: Terms) -> PerBlock:
         whole = terms.sums(self.base, self.n_samples)
@@ -70,6 +73,10 @@ class Fixed(Weights):
 
 
 Write = Callable[[Block, Floats], Any]  # puts a block of replicates in the array that it is given
+
+
+def by_kernel(kernel: Callable[..., Any], of_block: Callable[[Block], Any], *fixed: Any) -> Write:
+    return lambda block, out: kernel(of_block(block), *fixed, out)
 
 
 def replicated_totals(whole: Floats, write: Write, start: Floats | float | None = None) -> PerBlock:
@@ -90,70 +97,46 @@ def replicated_rows(base: Floats, n_samples: int, write: Write) -> PerBlock:
     """Weights that are `base` (S, rows) in the full sample."""
 
     def compute(block: Block) -> Floats:
-        out = block.empty(n_samples, block.size, base.shape[1])
         if block.is_full:
-            out[:, 0] = base
-        else:
-            write(block, out)
+            return block.filled(base[:, None], n_samples, 1, base.shape[1])
+        write(block, out := block.empty(n_samples, block.size, base.shape[1]))
         return out
 
     return compute
 
 
 class Combined(Weights):
-    """Sets of weights for the same rows, whose totals and rows alike are joined by `_join`."""
+    """Sets of weights for the same rows, whose totals and rows alike are put together by `join`."""
 
-    _join: Callable[..., PerBlock]
-
-    def __init__(self, *parts: Weights) -> None:
-        self.parts, self.n_samples, self.n_rows = parts, parts[0].n_samples, parts[0].n_rows
+    def __init__(self, join: Callable[..., PerBlock], *parts: Weights) -> None:
+        self.join, self.parts = join, parts
+        self.n_samples, self.n_rows = parts[0].n_samples, parts[0].n_rows
 
     def totals(self, terms: Terms) -> PerBlock:
-        return self._join(*(part.totals(terms) for part in self.parts))
+        return self.join(*(part.totals(terms) for part in self.parts))
 
     def rows(self, rows: Ints | None = None) -> PerBlock:
-        return self._join(*(part.rows(rows) for part in self.parts))
+        return self.join(*(part.rows(rows) for part in self.parts))
 
 
-class Added(Combined):
+def added(left: Weights, right: Weights, where: Any = lambda block: True) -> Weights:
     """The left weights plus the right, in the blocks `where` that is wanted: by default in all."""
 
-    def __init__(
-        self, left: Weights, right: Weights, where: Callable[[Block], bool] = lambda _: True
-    ) -> None:
-        super().__init__(left, right)
-        self.where = where
+    def compute(one: PerBlock, other: PerBlock, block: Block) -> Floats:
+        return np.add(out := other(block), one(block), out=out) if where(block) else one(block)
 
-    def _join(self, left: PerBlock, right: PerBlock) -> PerBlock:
-        def compute(block: Block) -> Floats:
-            if not self.where(block):
-                return left(block)
-            return np.add(out := right(block), left(block), out=out)
-
-        return compute
+    return Combined(lambda one, other: partial(compute, one, other), left, right)
 
 
-class Spliced(Combined):
+def spliced(left: Weights, right: Weights, at: int) -> Weights:
     """Replicates before `at` from the left, the others from the right. No block may straddle it."""
-
-    def __init__(self, left: Weights, right: Weights, at: int) -> None:
-        super().__init__(left, right)
-        self.at = at
-
-    def _join(self, left: PerBlock, right: PerBlock) -> PerBlock:
-        return lambda block: left(block) if block.start < self.at else right(block)
+    return Combined(lambda a, b: lambda block: (a if block.start < at else b)(block), left, right)
 
 
-class Shrunk(Combined):
-    """Each replicate moves only a `step` of the way from the full sample's weights."""
-
-    def __init__(self, inner: Weights, step: float) -> None:
-        super().__init__(inner)
-        self.step = step
-
-    def _join(self, inner: PerBlock) -> PerBlock:
-        full = inner(Block()).copy()
-        return lambda block: full + self.step * (inner(block) - full)
+def _shrunk(step: float, inner: PerBlock) -> PerBlock:
+    """Each replicate moves only a `step` of the way from the full sample."""
+    full = inner(Block()).copy()
+    return lambda block: full + step * (inner(block) - full)
 
 
 @dataclass(frozen=True)
@@ -206,12 +189,11 @@ class Scheme:
 
     def shrunk(self, step: float) -> "Scheme":
         """Over a small `step`, deviations under this are the linearised ones of the original."""
-        names = "weights", "first_phase", "respondents"
-        weights: Any = {x: getattr(self, x) and Shrunk(getattr(self, x), step) for x in names}
+        inner = {name: getattr(self, name) for name in ("weights", "first_phase", "respondents")}
+        moved: Any = {name: x and Combined(partial(_shrunk, step), x) for name, x in inner.items()}
         shift = self.shift and replace(self.shift, gain=self.shift.gain * step)
-        return replace(
-            self, **weights, shift=shift, shared=None, textbook=None, solved=None, step=step
-        )
+        moved |= dict.fromkeys(("shared", "textbook", "solved"))
+        return replace(self, **moved, shift=shift, step=step)
 
     def followed_by(self, coefficients: Floats) -> "Scheme":
         """With more replicates, whose weights whoever adds them must supply."""

@@ -1,8 +1,10 @@
 """Collapse rows to totals by resampling unit, so that a replicate costs units and not rows."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from fastboot.arrays import NO_INDEX, ONES, Floats, Ints, order_by, pick
+from fastboot.arrays import NO_INDEX, ONES, Floats, Ints, or_zeros, order_by, pick
 from fastboot.engine.weights.base import Terms
 from fastboot.frozen import lazy
 from fastboot.kernels import _collapse, _totals
@@ -11,26 +13,21 @@ Entries = _totals.Entries
 ROWS_FOR_A_THREAD = 100_000
 
 
+@dataclass(eq=False)
 class Units:
-    """The resampling unit (S, n) of each row."""
+    unit: Ints  # (S, n) the resampling unit of each row
+    n_units: int
+    reach: int = 0  # no row lies in a unit from here on; by default `n_units`
+    runs: Ints | None = None  # (U + 1,) where a single sample's units start, if rows lie in order
 
-    def __init__(
-        self, unit: Ints, n_units: int, reach: int | None = None, runs: Ints | None = None
-    ) -> None:
-        self.unit, self.n_units = unit, n_units
-        self.reach = n_units if reach is None else reach  # no row lies in a unit from here on
-        self.runs = runs  # (U + 1,) where a single sample's units start, if its rows lie in order
+    def __post_init__(self) -> None:
+        self.reach = self.reach or self.n_units
 
     @lazy
     def order(self) -> tuple[Ints, Ints]:
         if self.runs is not None:
             return np.arange(self.unit.shape[1])[None], self.runs[None]
         return order_by(self.unit, self.n_units)
-
-    @property
-    def in_order(self) -> tuple[Ints | None, Ints]:
-        """The same, with None for rows that lie in order already."""
-        return self.order if self.runs is None else (None, self.runs[None])
 
     def dense(self, terms: Terms, weights: Floats, n_samples: int) -> Floats:
         """Totals (Q, S, `reach`) of terms that have one group."""
@@ -73,7 +70,7 @@ class Units:
         if terms.n_groups == 1 and self.reach == self.n_units <= self.unit.shape[1]:
             offsets, groups = np.arange(self.n_units + 1)[None], np.zeros((1, self.n_units), int)
             return Entries(offsets, groups, self.dense(terms, weights, n_samples))
-        group = np.zeros((1, self.unit.shape[1]), np.int64) if terms.group is None else terms.group
+        group = or_zeros(terms.group, self.unit.shape[1])
         slot, offsets, groups = _number(*self.order, group, terms.n_groups)
         totals = Terms(terms.values, slot, groups.shape[1]).sums(weights, n_samples)
         return Entries(offsets, groups, totals)

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from fastboot.arrays import NO_INDEX, Flags, Floats, Ints
+from fastboot.arrays import NO_INDEX, Flags, Floats, Ints, Pair, crossed
 from fastboot.engine.block import Block, PerBlock
-from fastboot.engine.weights.base import Terms, Weights, replicated_totals
+from fastboot.engine.weights.base import Terms, Weights, replicated_rows, replicated_totals
 from fastboot.kernels import _supplied
 
 ENTRIES_AT_A_TIME = 1 << 20
@@ -37,16 +37,15 @@ class _RowTotals:
 
     def __call__(
         self, block: Block, columns: Ints, blank_as_zero: bool = False, needs_sums: bool = True
-    ) -> tuple[Floats, Floats]:
+    ) -> Pair:
         """The totals (Q, S, G, B) under columns (S, B, 4), and the columns' own sums (S, B)."""
         n_samples, size = columns.shape[:2]
         packs, abreast = (n_samples, -(-size // _supplied.ABREAST)), _supplied.ABREAST
         packed = block.filled(0.0, *packs, len(self.values), self.n_groups, abreast)
         sums = block.filled(0.0, *packs, abreast)
         wanted = sums if needs_sums or not self.group.size else sums[:0]
-        _supplied.column_totals(
-            columns, blank_as_zero, self.addresses, self.group, self.n_rows, packed, wanted
-        )
+        terms = self.addresses, self.group, self.n_rows
+        _supplied.column_totals(columns, blank_as_zero, *terms, packed, wanted)
         sums = sums.reshape(n_samples, -1)[:, :size]
         out = block.empty(len(self.is_stored), n_samples, self.n_groups, size)
         shape = len(self.values), n_samples, self.n_groups, packs[1] * abreast
@@ -59,8 +58,7 @@ class Supplied(Weights):
     """One sample's full weights (n,), and K sets of replicate weights that came with them."""
 
     def __init__(self, full: Floats, n_replicates: int) -> None:
-        self.full, self.n_replicates = full, n_replicates
-        self.n_samples, self.n_rows = 1, len(full)
+        self.full, self.n_replicates, self.n_samples, self.n_rows = full, n_replicates, 1, len(full)
 
     @abstractmethod
     def entries(self, rows: Ints, replicates: slice, out: Floats) -> Floats:
@@ -72,14 +70,8 @@ class Supplied(Weights):
 
     def rows(self, rows: Ints | None = None) -> PerBlock:
         chosen = np.arange(self.n_rows) if rows is None else rows[0]
-
-        def compute(block: Block) -> Floats:
-            out = block.empty(block.size, len(chosen))
-            if block.is_full:
-                return self.full.take(chosen, out=out[0])[None, None]
-            return self.entries(chosen, block.replicates, out)[None]
-
-        return compute
+        full = self.full[None] if rows is None else self.full[rows]
+        return replicated_rows(full, 1, lambda x, out: self.entries(chosen, x.replicates, out[0]))
 
     def in_one_psu(self, group: Ints, n_groups: int) -> Flags:
         """The groups whose rows all take the same factors, up to rounding and adjustments."""
@@ -207,9 +199,7 @@ class Zoned(Supplied):
         self._direction = 1.0 - 2 * run
 
     def totals(self, terms: Terms) -> PerBlock:
-        cell = self.zone[None]
-        if terms.group is not None:
-            cell = np.where(terms.group < 0, -1, terms.group * self.n_zones + cell)
+        cell = crossed(terms.group, self.zone[None], self.n_zones)
         by_zone = Terms(terms.values, cell, terms.n_groups * self.n_zones)
         shape = len(terms.values), 1, terms.n_groups, self.n_zones
         shifts = by_zone.sums(self.shift[None], 1).reshape(shape)

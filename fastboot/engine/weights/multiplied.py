@@ -2,14 +2,22 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cache
+from typing import Any
 
 import numpy as np
 
 from fastboot.arrays import NO_INDEX, ONES, Flags, Floats, Ints, Words, for_each_sample, pick
 from fastboot.engine.block import Block, PerBlock, shared
 from fastboot.engine.layout.stage import Stage
-from fastboot.engine.weights.base import Terms, Weights, replicated_rows, replicated_totals
+from fastboot.engine.weights.base import (
+    Terms,
+    Weights,
+    by_kernel,
+    replicated_rows,
+    replicated_totals,
+)
 from fastboot.engine.weights.collapse import Units, add_entries
 from fastboot.frozen import lazy
 from fastboot.kernels import _draws, _factors, _products, _stages, _totals
@@ -75,22 +83,21 @@ def bernoulli(size: Ints, fraction: Floats, listed: Flags | None = None) -> Ints
     return _groups(size, size, fraction, listed)
 
 
+@dataclass(eq=False)
 class Counted(Weights):
     """base * (offset + slope * count), with an offset and a slope for each unit: (S, U)."""
 
-    def __init__(
-        self,
-        counts: Counts,
-        units: Units,
-        base: Floats,
-        n_samples: int,
-        offset: Floats | None = None,
-        slope: Floats | None = None,
-    ) -> None:
-        self.counts, self.units, self.base = counts, units, base
-        self.n_samples, self.n_rows = n_samples, base.shape[1]
-        self.offset = np.zeros((1, units.n_units)) if offset is None else offset
-        self.slope = np.ones((1, units.n_units)) if slope is None else slope
+    counts: Counts
+    units: Units
+    base: Floats
+    n_samples: int
+    offset: Any = None
+    slope: Any = None
+
+    def __post_init__(self) -> None:
+        self.n_rows, shape = self.base.shape[1], (1, self.units.n_units)
+        if self.offset is None:
+            self.offset, self.slope = np.zeros(shape), np.ones(shape)
 
     def totals(self, terms: Terms) -> PerBlock:
         self.counts.need(self.units.reach)
@@ -102,11 +109,10 @@ class Counted(Weights):
         _totals.split_affine(self.offset, self.slope, table, sums)
         whole, constant = sums[..., None]
         varying = slice(None)
-        if terms.values[0] is None:  # a sum of weights that the draws keep must not vary at all
-            is_kept = self.counts.keep_total(table[0])
-            if is_kept.any():
-                constant[0, is_kept], table[0, is_kept] = whole[0, is_kept], 0.0
-                varying = slice(int(is_kept.all()), None)
+        # A sum of weights that the draws keep must not vary at all.
+        if terms.values[0] is None and (is_kept := self.counts.keep_total(table[0])).any():
+            constant[0, is_kept], table[0, is_kept] = whole[0, is_kept], 0.0
+            varying = slice(int(is_kept.all()), None)
 
         def add(block: Block, out: Floats) -> None:
             _products.counted_totals(self.counts(block), table[varying], out[varying])
@@ -116,14 +122,9 @@ class Counted(Weights):
     def _sparse(self, terms: Terms) -> PerBlock:
         table = self.units.by_group(terms, self.base, self.n_samples)
         sums = np.zeros((2, len(terms.values), self.n_samples, terms.n_groups))
-        _totals.split_affine_by_group(
-            self.offset, self.slope, table.offsets, table.key, table.totals, sums
-        )
+        _totals.split_affine_by_group(self.offset, self.slope, *table, sums)
         whole, constant = sums[..., None]
-
-        def add(block: Block, out: Floats) -> None:
-            _products.counted_group_totals(self.counts(block), table, out)
-
+        add = by_kernel(_products.counted_group_totals, self.counts, table)
         return replicated_totals(whole, add, constant)
 
     def rows(self, rows: Ints | None = None) -> PerBlock:
@@ -159,18 +160,11 @@ class Factors(Weights):
         kernel = _factors.factor_totals if is_dense else _factors.factor_group_totals
         collapse = self.units.dense if is_dense else self.units.by_group
         table = collapse(terms, self.base, self.n_samples)
-
-        def add(block: Block, out: Floats) -> None:
-            kernel(self.multipliers(block), table, out)
-
-        return replicated_totals(whole, add, 0.0)
+        return replicated_totals(whole, by_kernel(kernel, self.multipliers, table), 0.0)
 
     def rows(self, rows: Ints | None = None) -> PerBlock:
         unit, base = pick(self.units.unit, rows), pick(self.base, rows)
-
-        def write(block: Block, out: Floats) -> None:
-            _factors.factor_weights(self.multipliers(block), unit, base, out)
-
+        write = by_kernel(_factors.factor_weights, self.multipliers, unit, base)
         return replicated_rows(base, self.n_samples, write)
 
 
@@ -234,14 +228,12 @@ class Nested(Weights):
             return self._by_unit.totals(terms)
         inner.counts.need(stage.width)
         table = inner.units.dense(terms, inner.base, self.n_samples)
-        n_strata = stage.size.shape[1]
         whole = add_entries(table, np.zeros((1, stage.width), np.int64), 1)[..., None]
-        constant = add_entries(table * inner.offset, stage.stratum, n_strata)
+        constant = add_entries(table * inner.offset, stage.stratum, stage.size.shape[1])
         table *= inner.slope
 
         def add(block: Block, out: Floats) -> None:
-            above = self.above(block)
-            _factors.factor_totals(above, constant, out)
+            _factors.factor_totals(above := self.above(block), constant, out)
             _stages.nested_totals(inner.counts(block), above, stage.bounds, table, out)
 
         return replicated_totals(whole, add, 0.0)
@@ -249,8 +241,6 @@ class Nested(Weights):
     @lazy
     def _by_unit(self) -> Factors:
         inner, stage = self.inner, self.stage
-        each = Units(np.arange(stage.width)[None], stage.width)
-        ones = np.ones((1, stage.width))
-        alone = Counted(inner.counts, each, ones, self.n_samples, inner.offset, inner.slope)
-        multipliers = Nested(alone, stage, self.above).rows()
+        each, ones = Units(stage.numbers, stage.width), np.ones((1, stage.width))
+        multipliers = Nested(replace(inner, units=each, base=ones), stage, self.above).rows()
         return Factors(multipliers, inner.units, inner.base, self.n_samples)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastboot.arrays import ONES, Flags, Floats, Ints, pick, times
+from fastboot.arrays import ONES, Flags, Floats, Ints, crossed, pick, times
 from fastboot.data.labels import compress
 from fastboot.engine.block import Block, PerBlock, shared
 from fastboot.engine.weights.base import Terms, Weights
@@ -34,7 +34,7 @@ class Scaled(Weights):
         n_pairs = terms.n_groups * self.n_cells
         if self.cell is None or terms.group is None:
             return terms.group if self.cell is None else self.cell, np.arange(n_pairs)
-        pair = np.where(terms.group < 0, -1, terms.group * self.n_cells + self.cell)
+        pair = crossed(terms.group, self.cell, self.n_cells)
         if n_pairs <= max(self.n_rows // 4, 16) or pair.max() < 0:
             return pair, np.arange(n_pairs)
         pair, distinct = compress(pair)
@@ -78,9 +78,7 @@ class FromCellSums(Scaled):
     A mean needs those sums too, so the first statistic that asks for them supplies them.
     """
 
-    def __init__(
-        self, inner: Weights, solve: Callable[[Block, Floats], Floats], cells: Terms
-    ) -> None:
+    def __init__(self, inner: Weights, solve: Callable[..., Floats], cells: Terms) -> None:
         sums: list[PerBlock] = []
 
         def factors(block: Block) -> Floats:
@@ -109,17 +107,13 @@ def ratio_adjusted(
     inner: Weights, cells: Terms, wanted: PerBlock, found: PerBlock, reason: str
 ) -> Weights:
     """Scale each cell by wanted / found. A replicate fails if it empties a cell that is wanted."""
-
-    def factors(block: Block) -> Floats:
-        return cell_ratios(block, wanted(block), found(block), reason)
-
-    return Scaled(inner, factors, cells.group, cells.n_groups)
+    cell = cells.group, cells.n_groups
+    return Scaled(inner, lambda at: cell_ratios(at, wanted(at), found(at), reason), *cell)
 
 
 def cell_ratios(block: Block, goal: Floats, current: Floats, reason: str) -> Floats:
     """goal / current, (1, S, C, B), with NaN in every cell of a replicate that fails."""
-    ratio = goal / current
-    if np.isfinite(ratio).all():
+    if np.isfinite(ratio := goal / current).all():
         return ratio
     ratio = np.where((goal == 0) & (current == 0), 1.0, ratio)
     block.fail(reason, ((goal != 0) & (current == 0)).any(axis=(0, 2)))

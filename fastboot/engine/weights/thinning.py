@@ -7,13 +7,14 @@ then kept with probability p still lacks P * (1 - p) times the square of its wei
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial, reduce
+from typing import Any
 
 import numpy as np
 
-from fastboot.arrays import Floats, Ints, group_counts, group_sums, leading, pick
+from fastboot.arrays import Floats, Ints, Words, group_counts, group_sums, leading, pick
 from fastboot.engine.block import Block, PerBlock
 from fastboot.engine.layout.clustering import Clustering
-from fastboot.engine.weights.base import Added, Scheme, Terms, Weights
+from fastboot.engine.weights.base import Scheme, Terms, Weights, added
 from fastboot.engine.weights.collapse import Units
 from fastboot.engine.weights.delete_one import DeleteOne, deletions
 from fastboot.engine.weights.explicit import Computed
@@ -87,7 +88,7 @@ def _by_deleting(
     def thin(weights: Weights, full: Floats) -> Weights:
         bounds, only = np.arange(width + 2)[None], deletions(each, each, 1.0, 0.0, 0.0)
         changes = DeleteOne(only, units, bounds, full * change, weights.n_samples, start)
-        return Added(weights, changes, lambda block: start <= block.start < start + width)
+        return added(weights, changes, lambda block: start <= block.start < start + width)
 
     scheme = scheme.followed_by(coefficients * leading(count, width))
     return replace(scheme, by_unit=True), thin
@@ -96,9 +97,7 @@ def _by_deleting(
 class _Jittered(Weights):
     """Each weight times 1 + step or 1 - step, with a random sign for each row or `unit`."""
 
-    def __init__(
-        self, keys: np.ndarray, step: Floats, unit: Ints | None, inner: Weights, _: Floats
-    ) -> None:
+    def __init__(self, keys: Words, step: Floats, unit: Any, inner: Weights, _: Floats) -> None:
         self.inner, self.keys, self.step, self.unit = inner, keys, step, unit
         self.n_samples, self.n_rows = inner.n_samples, inner.n_rows
 

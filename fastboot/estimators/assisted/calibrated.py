@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from fastboot.arrays import NO_INDEX, Floats, Ints, for_each_sample, pick
+from fastboot.arrays import NO_INDEX, Floats, Ints, crossed, for_each_sample, pick
 from fastboot.engine.block import Block
 from fastboot.engine.weights.base import Terms
 from fastboot.errors import InputError
@@ -14,8 +15,7 @@ from fastboot.estimators.assisted.models import Auxiliaries, LinearFit, Logistic
 from fastboot.estimators.base import Domains, Estimator, Summed
 from fastboot.kernels import _distribution, _models, _variance
 
-SHARE = _distribution.SHARE
-QUANTILE = _distribution.QUANTILE
+SHARE, QUANTILE = _distribution.SHARE, _distribution.QUANTILE
 LINEAR_TOTAL = _distribution.LINEAR_TOTAL
 
 OUTSIDE = "a threshold lies outside the data, where the share is 0 or 1 whatever the weights"
@@ -57,26 +57,21 @@ class ModelDistribution(Estimator):
         cell = NO_INDEX if first.shift is None else first.shift.cell
         self._rows = _distribution.Rows(pick(y, order), order, group, np.stack(x, axis=1), cell)
         self._shifts = None if first.shift is None else first.shift.of(x)
-        self._second = auxiliaries.second.rows()
-        self._first = first.weights.rows()
+        self._second, self._first = auxiliaries.second.rows(), first.weights.rows()
 
         shape = self.n_samples, len(names)
         self.fit_at = for_each_sample(fit_at, self.n_samples)
         read_at = self.fit_at[..., None] if read_at is None else read_at
-        read_at = np.broadcast_to(read_at, (*shape, domains.count))
+        read_at = np.ascontiguousarray(np.broadcast_to(read_at, (*shape, domains.count)))
         start = np.zeros((*shape, n_coefficients))
         unknown = np.empty((self.n_samples, 0)), np.empty((*shape, 0))
         self._request = _distribution.Request(model, reading, self.fit_at, read_at, start, *unknown)
         # The full sample comes first: it gives the replicates their starting point.
-        points = np.zeros_like(start)
-        detail = np.zeros((2, *shape, first.columns.n_rows))
+        points, detail = np.zeros_like(start), np.zeros((2, *shape, first.columns.n_rows))
         self._at_full, status = self._solve(full, points, detail)
-        self._request = self._request._replace(
-            read_at=np.ascontiguousarray(read_at),
-            start=points,
-            full_weights=full.once(self._second, self._second)[:, 0],
-            full_g=np.where(status == 0, detail[0], np.nan),
-        )
+        g = np.where(status == 0, detail[0], np.nan)
+        known = points, full.once(self._second, self._second)[:, 0], g
+        self._request = _distribution.Request(model, reading, self.fit_at, read_at, *known)
         self.fitted = detail[0]  # g over the first phase: (S, T, n1)
         self.tilted = detail[1, ..., : first.n_second]
 
@@ -88,9 +83,8 @@ class ModelDistribution(Estimator):
         if self._shifts is not None:
             shifts = self._shifts(block).transpose(1, 3, 2, 0)
         weights = block.once(self._second, self._second), block.once(self._first, self._first)
-        _distribution.model_distribution(
-            self._rows, self._request, *weights, shifts, out, status, points, detail
-        )
+        outputs = out, status, points, detail
+        _distribution.model_distribution(self._rows, self._request, *weights, shifts, *outputs)
         if status.any():
             for bit, reason in _FALLBACKS.items():
                 block.fall_back(reason, status & bit > 0)
@@ -114,7 +108,7 @@ def assisted_means(
     names: dict[str, str], summed: Summed, domains: Domains, auxiliaries: Auxiliaries
 ) -> list[Estimator]:
     """The ratio, regression or logistic-calibrated estimators. `names` is {label: column}."""
-    plain, ys = of_totals.means if summed.is_mean else of_totals.Totals, summed.columns
+    plain, ys = of_totals.Means if summed.is_mean else of_totals.Totals, summed.columns
     if isinstance(auxiliaries.model, RatioModel):
         return [RatioEstimator(list(names), domains, summed, auxiliaries)]
     if isinstance(auxiliaries.model, LogisticModel):
@@ -132,12 +126,10 @@ def assisted_means(
 class RatioEstimator(Estimator):
     """The plain estimate times the first phase's mean (or total) of x over the second phase's."""
 
-    def __init__(
-        self, names: Sequence[str], domains: Domains, summed: Summed, auxiliaries: Auxiliaries
-    ) -> None:
+    def __init__(self, names: list[str], domains: Domains, y: Summed, auxiliaries: Auxiliaries):
         super().__init__(names, domains)
-        self.summed, self.is_total, self.needs_two_psus = summed, not summed.is_mean, summed.is_mean
-        x, ys = auxiliaries.x[0], summed.columns
+        self.summed, self.is_total, self.needs_two_psus = y, not y.is_mean, y.is_mean
+        x, ys = auxiliaries.x[0], y.columns
         self._first = auxiliaries.first.totals([x])
         model_terms = [None, x[:, : auxiliaries.first.n_second]]
         if domains.group is None:  # one pass serves the model and y
@@ -167,8 +159,7 @@ class LogisticMean(Estimator):
         self, label: str, name: str, summed: Summed, domains: Domains, auxiliaries: Auxiliaries
     ) -> None:
         super().__init__([label], domains)
-        (y,) = summed.columns
-        columns = self.sample.columns
+        (y,), columns = summed.columns, self.sample.columns
         columns.indicator(name, y, "LogisticModel needs that. Otherwise use LinearModel.")
         self.summed, self.is_total, self.needs_two_psus = summed, not summed.is_mean, summed.is_mean
         outcome = with_gaps(-y, columns.numeric(name))  # y = 1 is the event -y <= -1/2
@@ -193,10 +184,9 @@ class LogisticMean(Estimator):
         return total / size[:, None]
 
 
-def pair_sums(model: Sequence[Floats], weights: Floats, base: Floats, groups: Terms) -> Floats:
+def pair_sums(model: Any, weights: Floats, base: Floats, group: Ints, n_groups: int) -> Floats:
     """Sums of 1, v, u, u*v and u*u over pairs: (5, S, G, B). `model` is y, mean and variance."""
-    group = np.zeros((1, weights.shape[2]), np.int64) if groups.group is None else groups.group
-    out = np.empty((5, len(weights), groups.n_groups, weights.shape[1]))
+    out = np.empty((5, len(weights), n_groups, weights.shape[1]))
     return _variance.pair_sums(*model, weights, base, group, out)
 
 
@@ -218,12 +208,9 @@ class CalibratedVariance(Estimator):
         known = np.isfinite(self.sample.columns.numeric(name)) & self.sample.has_weight
         if auxiliaries.has_intercept:
             y = Domains.where(self.sample, known).centred(y)[0]
-        self.y = y
-        self.fit = LinearFit(auxiliaries, y, None if known.all() else known)
-        self.cell = self.sample.layout.observed(phase.cell)
-        self.excess = phase.excess
-        self._second = auxiliaries.second.rows()
-        self._first = auxiliaries.first.weights.rows()
+        self.y, self.fit = y, LinearFit(auxiliaries, y, None if known.all() else known)
+        self.cell, self.excess = phase.row_cells, phase.excess
+        self._second, self._first = auxiliaries.second.rows(), auxiliaries.first.weights.rows()
         self._bases = self._second(self.sample.full)[:, 0], self._first(self.sample.full)[:, 0]
 
     def __call__(self, block: Block) -> Floats:
@@ -232,16 +219,15 @@ class CalibratedVariance(Estimator):
         second = (self.y, mean[..., :n], variance[..., :n]), self._second(block), self._bases[0]
 
         def over_second_phase(group: Ints, n_groups: int) -> Floats:
-            pair = np.where(group < 0, -1, group * n_cells + self.cell)
-            within = pair_sums(*second, Terms([], pair, n_groups * n_cells))
-            sums = pair_sums(*second, Terms([], group, n_groups))
+            within = pair_sums(*second, crossed(group, self.cell, n_cells), n_groups * n_cells)
+            sums = pair_sums(*second, group, n_groups)
             for c, excess in enumerate(self.excess.T):
                 sums += excess[:, None, None] * within[:, :, c::n_cells]
             return sums
 
-        no_y = np.zeros((1, mean.shape[2]))
-        first = pair_sums((no_y, mean, variance), self._first(block), self._bases[1], Terms([]))
-        whole = over_second_phase(np.zeros((1, n), np.int64), 1)
+        no_y, everyone = np.zeros((1, mean.shape[2])), np.zeros((1, mean.shape[2]), np.int64)
+        first = pair_sums((no_y, mean, variance), self._first(block), self._bases[1], everyone, 1)
+        whole = over_second_phase(everyone[:, :n], 1)
         gap = first[2] / first[0] * whole[0] - whole[2]
         multiple = np.where(whole[4] == 0, 0.0, gap / whole[4])
         domains = self.domains

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from fastboot.arrays import NO_INDEX, Flags, Floats, pick, times, upper_products
+from fastboot.arrays import NO_INDEX, Flags, Floats, Pair, pick, times, upper_products
 from fastboot.checks import Name, Names
 from fastboot.data.predictors import predictors
 from fastboot.engine.adjusted.first_phase import FirstPhase
@@ -212,7 +212,7 @@ class LinearFit:
             sums = auxiliaries.second.totals(Terms([y, *second], group))
             self.coefficients = lambda block: np.divide(*sums(block))[None]
 
-    def __call__(self, block: Block) -> tuple[Floats, Floats]:
+    def __call__(self, block: Block) -> Pair:
         """Each first-phase row's fitted mean and variance: (S, B, n1)."""
         weights = self.weights(block)
         out = block.empty(2, *weights.shape[:2], self.columns.shape[2])

@@ -5,7 +5,7 @@ import numpy as np
 from fastboot.arrays import Flags, Floats, Ints, pick
 from fastboot.engine.block import Block, PerBlock
 from fastboot.engine.sample import Influence
-from fastboot.estimators.base import OF_SHARES, Domains, Estimator, zero_outside
+from fastboot.estimators.base import OF_SHARES, Domains, Estimator
 from fastboot.estimators.ranks.windows import RULES, Rule, SortedRows, Windows, widening
 from fastboot.kernels import _inequality
 
@@ -15,9 +15,7 @@ ON_THE_LINE = 1e-15  # rounding must not decide a tie: 0.6 * 3 falls short of 1.
 class Poor:
     """The rows of each domain under a line: `share` times its median, `of` (G,) the `medians`."""
 
-    def __init__(
-        self, medians: Windows, of: Ints, domains: Domains, share: float, strict: bool
-    ) -> None:
+    def __init__(self, medians: Windows, of: Ints, domains: Domains, share: float, strict: bool):
         self.sample, self.y, self.domains = domains.sample, medians.y, domains
         self.share, self.strict, self.of = share, strict, of
         self.medians, self.windows = medians, Windows(self.y, domains, medians.rule)
@@ -144,7 +142,7 @@ class GiniCoefficient(Estimator):
 
     def __init__(self, name: str, y: Floats, domains: Domains) -> None:
         super().__init__([name], domains)
-        self.y = zero_outside(domains, y)
+        self.y = domains.zero_outside(y)
         self._sorted = SortedRows.of(self.y, domains)
         self._weights = self.sample.weights.rows(self._sorted.rows)
         self._unit = 1 / domains.sums(abs(self.sample.final))
@@ -170,7 +168,7 @@ class ShareRatio(Estimator):
 
     def __init__(self, name: str, y: Floats, domains: Domains, rule: Rule | None) -> None:
         super().__init__([name], domains)
-        self.y, self.is_smooth = zero_outside(domains, y), rule is None
+        self.y, self.is_smooth = domains.zero_outside(y), rule is None
         self._windows = Windows(self.y, domains, rule or RULES["math"], of_y=True)
         self._fifths = [self._up_to_quantile(p) for p in FIFTHS]
         # Its SE varies as one from an outer fifth of the rows would, by Kish's (1965) count.

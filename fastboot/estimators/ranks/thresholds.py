@@ -16,28 +16,21 @@ FEW = 8  # up to this many thresholds, an indicator for each is the quicker way
 
 
 def shares_up_to(
-    names: Sequence[str],
-    domains: Domains,
-    y: Floats,
-    at: Floats,
-    rank: Floats,
-    hot_deck: Any = None,
+    names: Sequence[str], domains: Domains, y: Floats, at: Floats, rank: Floats, deck: Any = None
 ) -> Estimator:
     """Thresholds `at` are (S, T, G), or (1, T, 1) if shared, and rise with `rank` (T,)."""
-    if len(names) > FEW and not hot_deck:
+    if len(names) > FEW and not deck:
         return BinnedShares(names, domains, y, at, rank)
     below = [y <= domains.to_rows(at[:, t]) for t in range(len(names))]
-    if hot_deck:
-        return of_totals.of_hot_deck(names, domains, hot_deck, below, of_totals.means)
-    return of_totals.means(names, domains, [each * 1.0 for each in below])
+    if deck:
+        return of_totals.of_hot_deck(names, domains, deck, below, of_totals.Means)
+    return of_totals.Means(names, domains, [each * 1.0 for each in below])
 
 
 class BinnedShares(of_totals.InCells):
     """Its cells are the bins between thresholds."""
 
-    def __init__(
-        self, names: Sequence[str], domains: Domains, y: Floats, at: Floats, rank: Floats
-    ) -> None:
+    def __init__(self, names: Sequence[str], domains: Domains, y: Floats, at: Floats, rank: Floats):
         self.y, self.at = y, at
         _, first, self._place = np.unique(rank, return_index=True, return_inverse=True)
         bins = np.empty((max(len(y), len(at), len(domains.codes)), domains.n_rows), np.int64)

@@ -13,7 +13,7 @@ from typing import Annotated, Any
 import numpy as np
 
 from fastboot import checks
-from fastboot.arrays import Floats, Ints, for_each_sample, pick
+from fastboot.arrays import Floats, Ints, Pair, for_each_sample, pick
 from fastboot.engine.block import Block, PerBlock, shared
 from fastboot.engine.dispatch import general
 from fastboot.estimators.base import Domains, Estimator
@@ -130,7 +130,7 @@ class Windows:
         inverse_size = np.fmin(squares / cumulated[..., -1] ** 2, 1.0)
         return low[:, None], width[:, None], cumulated / cumulated[..., -1:], inverse_size
 
-    def limits(self, p: Floats | float, level: float) -> tuple[Floats, Floats]:
+    def limits(self, p: Floats | float, level: float) -> Pair:
         """The least and greatest y (S, G) of a window."""
         if self.domains.n_rows < FEW_ROWS:
             highest = np.full((self.sample.n_samples, self.domains.count), np.inf)

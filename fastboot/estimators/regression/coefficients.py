@@ -2,7 +2,7 @@
 
 import weakref
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import cast
 
 import numpy as np
 
@@ -11,16 +11,18 @@ from fastboot.arrays import ONES, Flags, Floats, Ints, for_each_sample, order_by
 from fastboot.engine.block import Block, PerBlock
 from fastboot.engine.dispatch import general
 from fastboot.engine.sample import Influence
-from fastboot.estimators.base import Estimator, OnDemand, zero_outside
+from fastboot.estimators.base import Estimator, OnDemand
 from fastboot.estimators.regression.model_matrix import ModelMatrix
 from fastboot.frozen import lazy
 from fastboot.kernels import _regression
 
-FAMILIES = {
-    "linear": _regression.LINEAR,
-    "logistic": _regression.LOGISTIC,
-    "poisson": _regression.POISSON,
-}
+Problem = _regression.Problem
+NO_REFERENCE = (
+    "the reference level of {!r} has no rows, so what is measured from it is NaN; choose another "
+    "in categorical"
+)
+NO_LEVEL = "a level of {!r} has no rows, so the coefficients that need it are NaN"
+FAMILIES = {name: getattr(_regression, name.upper()) for name in ("linear", "logistic", "poisson")}
 
 
 class Coefficients(Estimator):
@@ -41,20 +43,18 @@ class Coefficients(Estimator):
         self._rows, bounds = self._in_order()
         self._x = matrix.of_rows(self._rows)
         self._start = np.zeros((sample.n_samples, domains.count, matrix.size))
-        self.problem = _regression.Problem(
-            FAMILIES.get(family, _regression.LINEAR),
-            for_each_sample(pick(self.y, self._rows), sample.n_samples),
-            ONES if self.offset is None else pick(self.offset, self._rows),
-            for_each_sample(bounds, sample.n_samples),
-            np.zeros(self._start.shape, bool),
-        )
+        y = for_each_sample(pick(self.y, self._rows), sample.n_samples)
+        offset = ONES if self.offset is None else pick(self.offset, self._rows)
+        kind, aliased = FAMILIES.get(family, _regression.LINEAR), np.zeros(self._start.shape, bool)
+        self.problem = Problem(kind, y, offset, for_each_sample(bounds, sample.n_samples), aliased)
         self._final = pick(sample.final, self._rows)
         self._is_undefined, self._has_failed = self._find_aliased()
         n_fitted = len(matrix.shown) - self.problem.aliased.sum(axis=2)
         self.n_coefficients, self.min_rows = n_fitted.clip(1), n_fitted + 1
         self._fit_full_sample(name)
-        proxy: Any = weakref.proxy(self)  # a cycle would keep its arrays
-        self._refit = refit(proxy)
+        self._refit = refit(
+            cast(Coefficients, weakref.proxy(self))
+        )  # a cycle would keep its arrays
 
     def _in_order(self) -> tuple[Ints | None, Ints]:
         """The rows (S, m) domain by domain, or None for all in their order, and their bounds."""
@@ -69,10 +69,10 @@ class Coefficients(Estimator):
         level: Floats = np.zeros((1, domains.count))
         if self.family == "linear":
             y, level = domains.centred(y if offset is None else y - offset)
-            return zero_outside(domains, y), None, level
+            return domains.zero_outside(y), None, level
         if offset is not None:
             offset, origin = domains.centred(offset)
-            offset, level = zero_outside(domains, offset), -origin
+            offset, level = domains.zero_outside(offset), -origin
         if self.family == "poisson":
             observed = domains.sums(self.sample.final, y)
             expected = domains.sums(self.sample.final, None if offset is None else np.exp(offset))
@@ -80,11 +80,8 @@ class Coefficients(Estimator):
             y, level = y / domains.to_rows(rate), level + np.log(rate)
         return y, offset, level
 
-    def _swept(
-        self, problem: _regression.Problem, at: Floats, weights: Floats | None = None
-    ) -> tuple[Floats, Flags]:
+    def _swept(self, problem: Problem, at: Floats, weights: Floats) -> tuple[Floats, Flags]:
         swept, aliased = np.empty((*at.shape, self.matrix.size)), np.empty(at.shape, bool)
-        weights = self._final if weights is None else weights
         _regression.inverse_information(self._x, problem, weights, at, swept, aliased)
         return swept, aliased
 
@@ -95,7 +92,7 @@ class Coefficients(Estimator):
         loss is collinearity, which the user must resolve.
         """
         matrix, problem = self.matrix, self.problem._replace(family=_regression.LINEAR)
-        swept, aliased = self._swept(problem, self._start)
+        swept, aliased = self._swept(problem, self._start, self._final)
         self.problem = self.problem._replace(aliased=aliased)
         if not aliased.any():
             return aliased.swapaxes(1, 2), aliased[..., 0]
@@ -106,16 +103,9 @@ class Coefficients(Estimator):
             is_excused = (n_lost <= is_absent.sum(axis=2)) & ~is_empty
             collinear[..., places] &= ~is_excused[..., None]
             if len(term.members) == 1:
-                self._note(
-                    f"the reference level of {term.name!r} has no rows, so what is measured from "
-                    "it is NaN; choose another in categorical",
-                    is_excused & is_absent[..., 0],
-                )
+                self._note(NO_REFERENCE.format(term.name), is_excused & is_absent[..., 0])
                 is_excused &= ~is_absent[..., 0]
-            self._note(
-                f"a level of {term.name!r} has no rows, so the coefficients that need it are NaN",
-                is_excused & (n_lost > 0),
-            )
+            self._note(NO_LEVEL.format(term.name), is_excused & (n_lost > 0))
         moved = self._left_open(swept, aliased)
         involved = np.take((moved & collinear[:, None]).any(axis=3), matrix.shown, 1).swapaxes(1, 2)
         for names, where in _patterns(involved, [matrix.labels[k] for k in matrix.shown]):
@@ -173,7 +163,7 @@ class Coefficients(Estimator):
         out = block.empty(n_samples, size, n_groups, block.size)
         return self._solve(self.problem, weights, out)
 
-    def _solve(self, problem: _regression.Problem, weights: Floats, out: Floats) -> Floats:
+    def _solve(self, problem: Problem, weights: Floats, out: Floats) -> Floats:
         return _regression.coefficients(self._x, problem, weights, self._start, out)
 
     def _standard(self, block: Block) -> Floats:
@@ -223,10 +213,10 @@ class Coefficients(Estimator):
         if self.family != "linear":
             score += 0.0 if self.offset is None else self.offset
             score = np.exp(score) if self.family == "poisson" else 1 / (1 + np.exp(-score))
-        return zero_outside(self.domains, self.y - score)
+        return self.domains.zero_outside(self.y - score)
 
     def influence(self) -> Sequence[Influence]:
-        inverse, is_lost = self._swept(self.problem, self._solution)
+        inverse, is_lost = self._swept(self.problem, self._solution, self._final)
         is_held = self.problem.aliased
         inverse = np.where(is_held[..., None] | is_held[:, :, None], 0.0, inverse).swapaxes(1, 2)
         inverse = self.matrix.unstandardise(inverse)

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fastboot.arrays import Flags, Floats, Ints, group_sums
+from fastboot.arrays import Flags, Floats, Ints, crossed, group_sums
 from fastboot.data.predictors import Term
-from fastboot.estimators.base import Domains, zero_outside
+from fastboot.estimators.base import Domains
 from fastboot.kernels import _regression
 
 # A few dummies are quicker as dense columns, which vectorise, where their memory is no concern.
@@ -80,7 +80,7 @@ class ModelMatrix:
         spread[spread == 0] = 1.0
         for k, parent in zip(self.places[term], parents, strict=True):
             self._scalings.append((k, parent or 0, centre[..., None], spread[..., None]))
-        return zero_outside(domains, values / domains.to_rows(spread))
+        return domains.zero_outside(values / domains.to_rows(spread))
 
     def unstandardise(self, coefficients: Floats) -> Floats:
         """Put coefficients (S, P, G, any) on the scale of the data, in place."""
@@ -117,6 +117,6 @@ class ModelMatrix:
     def cell_totals(self, term: Term, values: Floats) -> Floats:
         """Totals of `values` in each combination of a term's levels: (S, G, cells)."""
         group, cell, n_cells = self.domains.codes, term.cell_of_rows(0), len(term.cells(0))
-        slot = np.where((group < 0) | (cell < 0), -1, group * n_cells + cell)
+        slot = np.where(cell < 0, -1, crossed(group, cell, n_cells))
         sums = group_sums(slot, self.domains.count * n_cells, values)
         return sums.reshape(len(sums), -1, n_cells)

@@ -25,14 +25,9 @@ from fastboot.engine.weights.multiplied import (
     with_replacement,
 )
 from fastboot.kernels import _rescaling
+from fastboot.methods import stage_variance
 from fastboot.methods.replication import Replication
-from fastboot.methods.stage_variance import (
-    StageVariance,
-    covering,
-    first_stage_scheme,
-    replicated_variances,
-    stages_seen,
-)
+from fastboot.methods.stage_variance import StageVariance
 from fastboot.seeds import LATER_STAGES, derive
 
 # Counts, and each unit's offset and slope on them. With neither, the counts are the multipliers.
@@ -50,7 +45,7 @@ class StageBootstrap:
     _above: tuple[Stage, PerBlock] | None = None  # its stage, and the multipliers of its strata
 
     def __init__(self, layout: Layout, n_stages: int) -> None:
-        self.layout, self.levels = layout, replicated_variances(layout, n_stages)
+        self.layout, self.levels = layout, stage_variance.replicated_variances(layout, n_stages)
         self.scale = reduce(np.maximum, (level.stand_in for level in self.levels))
         self.shares = [
             each.parent_probability * (each.stand_in / self.scale)[:, None] for each in self.levels
@@ -64,9 +59,7 @@ class StageBootstrap:
 
     def weights(self, rows: Ints | None, base: Floats) -> Weights:
         """Of all the layout's rows, or of some (S, m), whose design weights are `base`."""
-        stage = self.levels[-1].stage
-        units = stage.units_of(rows)
-        return self._of(units, base)
+        return self._of(self.levels[-1].stage.units_of(rows), base)
 
     def scheme(self, n_replicates: int) -> Scheme:
         """Of the first phase, if there are two."""
@@ -74,7 +67,7 @@ class StageBootstrap:
         weights, ones = self.weights(None, self.layout.weights), np.ones((1, n_replicates))
         n_bytes = 9 * sum(upper) + last
         scheme = Scheme(weights, None, ones, self.scale, is_bootstrap=True, replicate_bytes=n_bytes)
-        return covering(scheme, self.layout, self.levels)
+        return stage_variance.covering(scheme, self.layout, self.levels)
 
 
 class RescaledStages(StageBootstrap):
@@ -159,7 +152,7 @@ class _PsuBootstrap(Bootstrap):
         """The groups to draw, and each stratum's offset and slope on the counts."""
 
     def _scheme(self, layout: Layout, seeds: Words) -> Scheme:
-        n_stages = stages_seen(layout, self.stages)
+        n_stages = stage_variance.stages_seen(layout, self.stages)
         if n_stages > 1 or layout.first_stage.unequal is not None:
             scheme = self._in_stages(layout, n_stages, seeds).scheme(self.n_replicates)
             return replace(scheme, textbook=Textbook(self._kind, n_stages))
@@ -174,9 +167,9 @@ class _PsuBootstrap(Bootstrap):
         offset = pick(np.where(varied, offset, 1.0), stratum)
         slope = pick(np.where(varied, slope, 0.0), stratum)
         weights = Counted(Draws(seeds, groups), units, layout.base, layout.n_samples, offset, slope)
-        facts = {"replicate_bytes": units.n_units, "textbook": Textbook(self._kind, 1)}
-        ones = np.ones((1, self.n_replicates))
-        return first_stage_scheme(layout, weights, ones, is_bootstrap=True, seeds=seeds, **facts)
+        ones, textbook = np.ones((1, self.n_replicates)), Textbook(self._kind, 1)
+        facts = {"replicate_bytes": units.n_units, "textbook": textbook, "seeds": seeds}
+        return stage_variance.first_stage_scheme(layout, weights, ones, is_bootstrap=True, **facts)
 
 
 class RaoWuBootstrap(_PsuBootstrap):

@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from fastboot import limits
-from fastboot.arrays import Flags, Floats, Words
+from fastboot.arrays import Flags, Floats, Pair, Words
 from fastboot.checks import Replicates
 from fastboot.engine.block import Block
 from fastboot.engine.layout.layout import Layout
@@ -118,7 +118,7 @@ class StudentizedBootstrap(Method):
 
         return compute
 
-    def _ratios(self, found: Variances, job: Job) -> tuple[Floats, Floats]:
+    def _ratios(self, found: Variances, job: Job) -> Pair:
         """Each output's sorted t* (S, O, K), and how many are infinite or 0 for want of an SE."""
         limits.STORED.check(found.variance.shape[1] * self.n_replicates)
         ratios = np.empty((*found.variance.shape, self.n_replicates))

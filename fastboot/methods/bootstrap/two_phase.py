@@ -1,7 +1,7 @@
 """Bootstraps that resample, in each cell, the second phase (A) and the other rows (B)."""
 
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, replace
 from functools import partial
 from typing import Any
 
@@ -20,29 +20,20 @@ from fastboot.frozen import lazy
 from fastboot.kernels import _draws
 from fastboot.methods.bootstrap.one_phase import Bootstrap, RescaledStages
 from fastboot.methods.second_phase import on_two_phases
-from fastboot.methods.stage_variance import omitted_share, stages_seen
+from fastboot.methods.stage_variance import stages_seen
 from fastboot.seeds import CELL_SIZES, CLASS_SIZES, derive
 
 
-@dataclass(frozen=True)
 class Cells:
     """The rows of a stratified simple random sample, in cells that lie inside strata.
 
     A method's `rows` are positions (S, m) among them, or None for all in their own order.
     """
 
-    layout: Layout
-    seeds: Words
-
-    @property
-    def phase(self) -> Phase:
-        return self.layout.subsample
-
-    @lazy
-    def part_sizes(self) -> Ints:
-        """Of A in each cell, then of B."""
-        in_a = self.phase.second_sizes
-        return np.concatenate([in_a, self.phase.first_sizes - in_a], axis=1)
+    def __init__(self, layout: Layout, seeds: Words) -> None:
+        self.layout, self.seeds, self.phase = layout, seeds, layout.subsample
+        in_a, in_both = self.phase.second_sizes, self.phase.first_sizes
+        self.part_sizes = np.concatenate([in_a, in_both - in_a], axis=1)  # of A, then of B
 
     def ranks(self, group: Ints, n_groups: int) -> Ints:
         """Each row's number, group by group. Padding comes last."""
@@ -69,13 +60,11 @@ class Cells:
             return weights
         return Scaled(weights, factors, pick(self.phase.cell, rows), self.phase.n_cells)
 
-    def _shares(
-        self, stream: int, groups: Ints, unit: Ints, counts: Flags, sizes: Ints
-    ) -> PerBlock:
+    def _shares(self, stream: int, groups: Ints, unit: Ints, rows: Flags, sizes: Ints) -> PerBlock:
         cell, draws = self.phase.cell, Draws(derive(self.seeds, stream), groups)
-        share = np.where(counts, 1 / pick(sizes, cell), 0.0)
+        share = np.where(rows, 1 / pick(sizes, cell), 0.0)
         weights = Counted(draws, Units(unit, self.layout.width), share, self.layout.n_samples)
-        return weights.totals(Terms([None], np.where(counts, cell, -1), self.phase.n_cells))
+        return weights.totals(Terms([None], np.where(rows, cell, -1), self.phase.n_cells))
 
     def resampled_sizes(self, fraction: Floats) -> PerBlock | None:
         """Each cell's size over its observed size, when the rows' cell labels are resampled."""
@@ -156,8 +145,7 @@ class MeanAdjustedBootstrap(_OfCells):
         phase, held = cells.phase, 0.0 if self.shift_x else of_b
         second = cells.by_cell(cells.counted(draws, phase.rows, layout.base), phase.rows, sizes)
         first = cells.counted(draws, phase.order, layout.first_base, held)
-        first = cells.by_cell(first, phase.order, sizes)
-        shift = None
+        first, shift = cells.by_cell(first, phase.order, sizes), None
         if self.shift_x:
             share = phase.is_live[:, : phase.widths[0]] / phase.of_rows(phase.second_sizes)
             gain = np.where(of_a < 1, of_a / (1 - of_a), 0.0)
@@ -225,10 +213,8 @@ class PostStratifiedBootstrap(_OfCells):
     """
 
     def _scheme(self, layout: Layout, seeds: Words) -> Scheme:
-        cells = Cells(layout, seeds)
-        phase = cells.phase
-        part = 2 * phase.cell + ~phase.is_in
-        unit = cells.ranks(part, 2 * phase.n_cells)
+        cells, phase = Cells(layout, seeds), layout.subsample
+        unit = cells.ranks(part := 2 * phase.cell + ~phase.is_in, 2 * phase.n_cells)
         draws = _NonEmptyDraws(seeds, phase, layout.width)
 
         def weigh(rows: Ints, base: Floats) -> Weights:
@@ -269,7 +255,7 @@ class TwoPhaseBootstrap(Bootstrap):
         n_stages = stages_seen(layout, self.stages)
         first = RescaledStages(layout, n_stages, seeds)
         scheme = replace(first.scheme(self.n_replicates), seeds=seeds)
-        return on_two_phases(scheme, layout, first.weights, omitted_share(layout, n_stages))
+        return on_two_phases(scheme, layout, first.weights, layout.omitted_share(n_stages))
 
 
 class _NonEmptyDraws(Draws):

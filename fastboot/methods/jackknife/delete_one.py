@@ -17,11 +17,11 @@ from fastboot.engine.weights.delete_one import DeleteOne, Deletions, deletions
 from fastboot.errors import InputError
 from fastboot.kernels import _forms, _totals
 from fastboot.methods.forms import contributing, factored_scheme
-from fastboot.methods.jackknife.stages import StageJackknife, uncorrected
+from fastboot.methods.jackknife.stages import StageJackknife
 from fastboot.methods.jackknife.two_phase import with_second_phase
 from fastboot.methods.replication import Replication
 from fastboot.methods.second_phase import on_two_phases
-from fastboot.methods.stage_variance import first_stage_scheme, omitted_share, stages_seen
+from fastboot.methods.stage_variance import first_stage_scheme, stages_seen
 from fastboot.seeds import OWN_DRAWS, derive, uniforms
 
 
@@ -84,10 +84,8 @@ class Jackknife(Replication):
     def _scheme(self, layout: Layout, seeds: Words) -> Scheme:
         corrects = self.fpc != "none"
         if self.groups or self.paired:
-            if self.groups is None:
-                scheme = delete_one_of_each_pair(layout, corrects)
-            else:
-                scheme = delete_a_group(layout, self.groups, seeds, corrects)
+            grouped = self.groups and delete_a_group(layout, self.groups, seeds, corrects)
+            scheme = grouped or delete_one_of_each_pair(layout, corrects)
             return replace(scheme, by_unit=True, omitted=scheme.omitted if corrects else None)
         has_later = corrects and stages_seen(layout, self.stages) > 1
         if has_later or layout.first_stage.unequal is not None:
@@ -107,13 +105,15 @@ class Jackknife(Replication):
         return with_second_phase(scheme, layout, replicates, restored)
 
     def _in_stages(self, layout: Layout) -> Scheme:
-        seen = uncorrected(layout) if self.fpc == "none" else layout
+        seen, (first, *later) = layout, layout.stages
+        if self.fpc == "none":  # as if its uncertain PSUs were drawn with replacement
+            seen = replace(layout, stages=(replace(first, unequal=first.is_certain * 1.0), *later))
         n_stages = stages_seen(seen, self.stages)
         jackknife = StageJackknife(seen, n_stages)
         scheme = jackknife.scheme()
         if layout.phase2 is None:
             return replace(scheme, textbook=Textbook("jackknife", n_stages, self.fpc != "none"))
-        restored = omitted_share(seen, n_stages) * (self.fpc != "naive")
+        restored = seen.omitted_share(n_stages) * (self.fpc != "naive")
         return on_two_phases(scheme, layout, jackknife.weights, restored, self.fpc == "auto")
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from fastboot.arrays import Floats, Ints, leading, pick, positions_where
 from fastboot.engine.layout.layout import Layout
-from fastboot.engine.weights.base import Added, Scheme, Spliced, Weights
+from fastboot.engine.weights.base import Scheme, Weights, added, spliced
 from fastboot.engine.weights.delete_one import DeleteOne, deletions
 from fastboot.methods.stage_variance import StageVariance, covering, replicated_variances
 
@@ -29,7 +29,7 @@ class StageJackknife:
         for stage in later:
             if stage.unit.size:
                 at = scheme.n_replicates
-                weights = Spliced(scheme.weights, stage.weights(rows, base, at), at)
+                weights = spliced(scheme.weights, stage.weights(rows, base, at), at)
                 scheme = scheme.followed_by(stage.coefficients)
                 scheme = replace(scheme, weights=weights, by_unit=True)
         return scheme
@@ -41,13 +41,6 @@ class StageJackknife:
     def scheme(self, first_stage: Scheme | None = None) -> Scheme:
         """Of the first phase, if there are two. Another method may serve the `first_stage`."""
         return covering(self._of(None, self.layout.weights, first_stage), self.layout, self.levels)
-
-
-def uncorrected(layout: Layout) -> Layout:
-    """As if its uncertain PSUs, which have unequal probabilities, were drawn with replacement."""
-    first, *later = layout.stages
-    first = replace(first, unequal=first.is_certain * 1.0)
-    return replace(layout, stages=(first, *later))
 
 
 class _Deleted:
@@ -73,8 +66,7 @@ class _Deleted:
         self.gain = (share > 0) / np.where(share > 0, others, 1.0)  # for each of the others' c
 
     def weights(self, rows: Ints | None, base: Floats, first: int) -> Weights:
-        stage = self.level.stage
-        units = stage.units_of(rows)
+        stage, units = self.level.stage, self.level.stage.units_of(rows)
 
         def deleting(peers: Floats | float, outside: float, weights: Floats) -> Weights:
             replicates = deletions(self.unit, self.stratum, 0.0, peers, outside)
@@ -86,4 +78,4 @@ class _Deleted:
         if stage.sampling == "poisson":
             return deleting(1.0, 1.0, base)
         gains = deleting(self.gain, 0.0, base * pick(self.level.one_minus_pi, units.unit))
-        return Added(deleting(1.0, 1.0, base), gains, lambda block: not block.is_full)
+        return added(deleting(1.0, 1.0, base), gains, lambda block: not block.is_full)

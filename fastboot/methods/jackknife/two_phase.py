@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from fastboot import arrays
-from fastboot.arrays import Floats, Ints, Words, group_sums, pick
+from fastboot.arrays import Floats, Ints, Pair, Words, group_sums, pick
 from fastboot.engine.block import Block, PerBlock, shared
 from fastboot.engine.layout.layout import Layout
 from fastboot.engine.layout.phase import Phase
-from fastboot.engine.weights.base import Added, Fixed, Scheme, Spliced, Terms, Weights
+from fastboot.engine.weights.base import Fixed, Scheme, Terms, Weights, added, spliced
 from fastboot.engine.weights.collapse import Units
 from fastboot.engine.weights.delete_one import DeleteOne, Deletions, deletions
 from fastboot.engine.weights.scaled import Scaled, ratio_adjusted
@@ -35,8 +35,7 @@ def with_second_phase(
             return PhaseRows(layout, rows).weights(replicates, base)
 
         return on_two_phases(scheme, layout, weigh, layout.first_stage.by_row(restored), is_damped)
-    scheme = _reweight_cells(scheme, layout, replicates, is_damped)
-    return _restore_second_phase(scheme, layout, restored)
+    return _restored(_reweighted(scheme, layout, replicates, is_damped), layout, restored)
 
 
 class PhaseRows:
@@ -61,15 +60,12 @@ class PhaseRows:
         return self.weights(replicates, by_row * self.is_live).totals(self.cells)
 
 
-def _reweight_cells(
-    scheme: Scheme, layout: Layout, replicates: Deletions, is_damped: bool
-) -> Scheme:
+def _reweighted(scheme: Scheme, layout: Layout, replicates: Deletions, is_damped: bool) -> Scheme:
     """The weights of both phases, when each replicate recomputes its cells' ratios of counts.
 
     If it `is_damped`, a part of each weight only follows its cell's size.
     """
-    phase = layout.subsample
-    place, moved = None, replicates
+    phase, place, moved = layout.subsample, None, replicates
     if phase.n_cells > FEW_CELLS and layout.has_nested_cells.all():
         # A deletion then changes only the cells of its own stratum.
         strata, n_strata = layout.cell_strata, layout.first_stage.size.shape[1]
@@ -87,15 +83,15 @@ def _reweight_cells(
     second = to_size(moved, phase.damping if is_damped else 1.0)
     if is_damped:
         none = deletions(moved.unit, moved.stratum, 1.0, 1.0, float(place is None))
-        second = Added(second, to_size(none, 1 - phase.damping))
+        second = added(second, to_size(none, 1 - phase.damping))
     if place is not None:
         others = subsample.weights(deletions(moved.unit, moved.stratum, 0.0, 0.0), layout.base)
-        second = Spliced(Fixed(layout.base, layout.n_samples), Added(second, others), 0)
+        second = spliced(Fixed(layout.base, layout.n_samples), added(second, others), 0)
     first = everyone.weights(replicates, layout.first_base)
     return replace(scheme, weights=second, first_phase=first)
 
 
-def _restore_second_phase(scheme: Scheme, layout: Layout, restored: Floats) -> Scheme:
+def _restored(scheme: Scheme, layout: Layout, restored: Floats) -> Scheme:
     """Add f1 times the second phase's variance, which the correction 1 - f1 took from it.
 
     Each second-phase row gets a replicate that moves weight from it to its cell by the step
@@ -109,7 +105,7 @@ def _restore_second_phase(scheme: Scheme, layout: Layout, restored: Floats) -> S
     count = np.count_nonzero(share, axis=1)
     if not count.any():
         return scheme
-    chosen, by_row = arrays.positions_where(share > 0, count.max()), layout.observed(phase.cell)
+    chosen, by_row = arrays.positions_where(share > 0, count.max()), phase.row_cells
     unit, cell = arrays.rank_by(np.where(is_live, by_row, -1), phase.n_cells), pick(by_row, chosen)
     m = pick(phase.second_sizes, cell)
     step = np.sqrt(pick(share, chosen) * m / np.maximum(m - 1, 1))
@@ -118,9 +114,9 @@ def _restore_second_phase(scheme: Scheme, layout: Layout, restored: Floats) -> S
     bounds = arrays.bounds_of(phase.second_sizes)
     extra = DeleteOne(nudges, units, bounds, layout.base, n_samples, at)
     assert scheme.first_phase is not None
-    first = Spliced(scheme.first_phase, Fixed(layout.first_base, n_samples), at)
+    first = spliced(scheme.first_phase, Fixed(layout.first_base, n_samples), at)
     scheme = scheme.followed_by(arrays.leading(count, count.max()) * 1.0)
-    return replace(scheme, weights=Spliced(scheme.weights, extra, at), first_phase=first)
+    return replace(scheme, weights=spliced(scheme.weights, extra, at), first_phase=first)
 
 
 class LeeKimJackknife(Replication):
@@ -166,7 +162,7 @@ class LeeKimJackknife(Replication):
         squared_odds = _cluster_odds(subsample, phase)
         sampled = pick(stage.fraction, layout.cell_strata) * phase.fraction
 
-        def factors(block: Block) -> tuple[Floats, Floats]:
+        def factors(block: Block) -> Pair:
             """Equation (10), for the rows inside and outside the replicate's cluster."""
             grown, own = growth(block), held(block)
             if block.is_full:  # both parts then hold every row
@@ -177,21 +173,13 @@ class LeeKimJackknife(Replication):
             raised = np.where(rest == 0, 1.0, (size - damped * own) / rest)
             return grown * damped, grown * raised
 
-        def part(which: Deletions, index: int) -> Weights:
-            def of_part(block: Block) -> Floats:
-                return block.once(factors, factors)[index]
+        def part(which: Deletions, k: int) -> Weights:
+            inner, cells = subsample.weights(which, layout.base), (subsample.cell, phase.n_cells)
+            return Scaled(inner, lambda block: block.once(factors, factors)[k], *cells)
 
-            inner = subsample.weights(which, layout.base)
-            return Scaled(inner, of_part, subsample.cell, phase.n_cells)
-
-        return Scheme(
-            Added(part(inside, 0), part(outside, 1)),
-            everyone.weights(replicates, layout.first_base),
-            stage.is_live * 1.0,
-            df=layout.df,
-            by_unit=True,
-            omitted=phase.of_rows(sampled),
-        )
+        first = everyone.weights(replicates, layout.first_base)
+        scheme = Scheme(added(part(inside, 0), part(outside, 1)), first, stage.is_live * 1.0)
+        return replace(scheme, df=layout.df, by_unit=True, omitted=phase.of_rows(sampled))
 
 
 def _cluster_odds(subsample: PhaseRows, phase: Phase) -> Floats:

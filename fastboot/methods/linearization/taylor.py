@@ -12,19 +12,17 @@ from fastboot.engine.dispatch import general
 from fastboot.engine.layout.layout import Layout
 from fastboot.engine.layout.stage import Stage
 from fastboot.estimators.base import Estimator
+from fastboot.methods import response
 from fastboot.methods.base import Job, Method, Task
 from fastboot.methods.fit import Deviations, Variances
 from fastboot.methods.forms import FormVariance, with_declared_form
 from fastboot.methods.linearization import two_phase
-from fastboot.methods.response import (
-    add_squares,
-    imputation_terms,
-    nonresponse_terms,
-    omitted_shares,
-)
+from fastboot.methods.linearization.two_phase import WithTerms
 from fastboot.methods.second_phase import BothPhases
 from fastboot.methods.stage_variance import Levels, StageVariance, design_df, stage_variances
 from fastboot.rules.table import ONE_PHASE_KINDS, PPS_KINDS, TWO_PHASE_KINDS, Fact
+
+Term = StageVariance | FormVariance | BothPhases  # of the variance of a total
 
 
 class Linearization(Method):
@@ -59,9 +57,7 @@ class Linearization(Method):
     _is_random = False
     _if_negative = "the calibrated variance formula is negative; try kind='v0'"
 
-    def _bind(
-        self, layout: Layout, seeds: Words
-    ) -> Sequence[StageVariance | FormVariance | BothPhases]:
+    def _bind(self, layout: Layout, seeds: Words) -> Sequence[Term]:
         if self.kind in PPS_KINDS:
             return stage_variances(layout, form=self.kind)
         if layout.phase2 is None:
@@ -84,11 +80,11 @@ class Linearization(Method):
             variance[:, outputs], terms = self._of_estimator(estimator, levels, keep)
             kept += terms
             job.progress(outputs.stop, n_outputs)
-        omitted = omitted_shares(sample)[-1] if sample.imputations else None
-        lacking = nonresponse_terms(fit, self.kind != "customary"), imputation_terms(fit, omitted)
-        extra = [add_squares(variance, each, keep) for each in lacking]
-        n_failed = np.zeros(variance.shape, np.int64)
-        found = Variances(fit, variance, design_df(layout), fit.log(), n_failed)
+        omitted = response.omitted_shares(sample)[-1] if sample.imputations else None
+        of_units = response.nonresponse_terms(fit, self.kind != "customary")
+        lacking = of_units, response.imputation_terms(fit, omitted)
+        extra = [response.add_squares(variance, each, keep) for each in lacking]
+        found = Variances(fit, variance, design_df(layout))
         if keep:
             values = np.dstack([np.stack(kept, axis=1), *(x for x in extra if x is not None)])
             found.deviations = Deviations(values, by_unit=layout.phase2 is None)
@@ -99,10 +95,7 @@ class Linearization(Method):
         found.withhold("its variance is undefined", ~np.isfinite(variance))
         return found
 
-    def _of_estimator(
-        self, estimator: Estimator, levels: Levels, keep: bool
-    ) -> tuple[Floats, list[Floats]]:
-        """Its variances (S, outputs), and the terms (S, R) of each, to `keep`."""
+    def _of_estimator(self, estimator: Estimator, levels: Levels, keep: bool) -> WithTerms:
         sample, is_robust = estimator.sample, self.kind != "customary"
         if sample.layout.phase2 is not None and Fact.MODEL in estimator.statistic._facts:
             return two_phase.assisted(self.kind, estimator)
@@ -114,7 +107,7 @@ class Linearization(Method):
         if isinstance(first := levels[0], FormVariance) and first.negative:
             variance -= linearised_variances(estimator, cast(Levels, [first.negative]), is_robust)
         if sample.layout.is_srs:
-            terms = list(map(two_phase.Phases.of(sample.layout).split, terms))
+            terms = list(map(two_phase.Phases(sample.layout).split, terms))
         return variance, terms
 
 

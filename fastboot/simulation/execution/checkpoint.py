@@ -66,7 +66,7 @@ class Checkpoint:
         path = self.folder / MANIFEST
         try:
             manifest: dict[str, Any] = json.loads(path.read_bytes())
-            is_newer = manifest["format_version"] > FORMAT_VERSION
+            is_newer = (version := manifest["format_version"]) > FORMAT_VERSION
             is_whole = is_newer or (
                 manifest["digest"] == _digest(manifest)
                 and isinstance(manifest["functions"], dict)
@@ -77,9 +77,7 @@ class Checkpoint:
         except (OSError, ValueError, KeyError, TypeError, RecursionError):
             is_newer = is_whole = False
         if is_newer:
-            raise InputError(
-                f"{path} has format {manifest['format_version']}, which needs a newer fastboot."
-            )
+            raise InputError(f"{path} has format {version}, which needs a newer fastboot.")
         if not is_whole:
             raise InputError(f"{path} is damaged or is not a checkpoint. It was left as it is.")
         return manifest
@@ -91,9 +89,7 @@ class Checkpoint:
             "anew, use another folder."
         )
 
-    def begin(
-        self, experiment: Experiment, names: dict[str, Any], settings: list[str | None]
-    ) -> None:
+    def begin(self, experiment: Experiment, names: dict[str, Any], settings: list[Any]) -> None:
         """Start a checkpoint of this study, unless another job has just started one here."""
         manifest = {
             "format_version": FORMAT_VERSION,
@@ -143,8 +139,8 @@ class Checkpoint:
                 yield Span(match[1], int(match[2]), int(match[3])), path
 
     def blank(self, series: str, n_runs: int) -> Records:
-        counts = (len(self.manifest[key]) for key in ("labels", "methods", "ancillaries"))
-        return Records.blank(series, n_runs, *counts)
+        names = (self.manifest[key] for key in ("labels", "methods", "ancillaries"))
+        return Records.blank(series, n_runs, *names)
 
     def blocks(self, set_aside: bool) -> Iterator[tuple[Span, Records]]:
         """The sound blocks. The others get a warning and, to be recomputed, are `set_aside`."""
@@ -194,13 +190,9 @@ class Checkpoint:
 
     def write(self, span: Span, records: Records) -> None:
         header = {"digest": self.manifest["digest"], "span": span, "events": list(records.events)}
-        members: dict[str, Any] = {
-            "header": np.frombuffer(json.dumps(header).encode(), np.uint8),
-            "events": np.array(list(records.events.values()), np.int32).reshape(-1, span.size),
-            **records.arrays,
-        }
-        content = io.BytesIO()
-        np.savez(content, **members)
+        events = np.array(list(records.events.values()), np.int32).reshape(-1, span.size)
+        members: Any = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
+        np.savez(content := io.BytesIO(), **members | {"events": events} | records.arrays)
         self._check_still_ours()
         name = f"{span.series}-{span.start:09d}-{span.stop:09d}.npz"
         _add_file(self.folder / name, content.getvalue())

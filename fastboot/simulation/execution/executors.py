@@ -12,7 +12,7 @@ from typing import Any
 import cloudpickle
 
 from fastboot.simulation.execution.experiment import Experiment
-from fastboot.simulation.execution.records import Records, Span
+from fastboot.simulation.execution.records import Check, Records, Span
 from fastboot.simulation.execution.runs import compute
 
 Timed = tuple[Records, float] | None  # with the seconds taken; None asks for the experiment
@@ -23,7 +23,7 @@ _received: dict[str, Experiment] = {}  # in a worker process, by token
 _receiving = threading.Lock()
 
 
-def _timed(experiment: Experiment, span: Span, check: Callable[[], None] = lambda: None) -> Timed:
+def _timed(experiment: Experiment, span: Span, check: Check = lambda: None) -> Timed:
     began = time.perf_counter()
     return compute(experiment, span, check), time.perf_counter() - began
 
@@ -79,8 +79,7 @@ class Processes(Threads):
 
     def __init__(self, experiment: Experiment, executor: futures.Executor, count: int = 0) -> None:
         super().__init__(experiment, executor, count)
-        self.token = uuid.uuid4().hex
-        self.payload = cloudpickle.dumps(experiment.trimmed())
+        self.token, self.payload = uuid.uuid4().hex, cloudpickle.dumps(experiment.trimmed())
         self._n_submitted = 0
 
     def submit(self, span: Span, is_repeat: bool) -> "futures.Future[Timed]":
@@ -93,8 +92,7 @@ class _Queue:
     """The runs still to hand out. Each series advances in step with the other."""
 
     def __init__(self, gaps: Iterable[Span], size: float = 2.0) -> None:
-        self.gaps = list(gaps)
-        self.left: Counter[str] = Counter()
+        self.gaps, self.left = list(gaps), Counter[str]()
         for gap in self.gaps:
             self.left[gap.series] += gap.size
         self.totals = dict(self.left)
@@ -116,9 +114,8 @@ def work_through(
     gaps: Iterable[Span], workers: Threads, receive: Callable[[Span, Records], None], size: int = 2
 ) -> None:
     """Compute the gaps in spans that each take about `workers.seconds`, after a first of `size`."""
-    queue = _Queue(gaps, size)
+    queue, losses = _Queue(gaps, size), Counter[Span]()
     in_flight: dict[futures.Future[Timed], Span] = {}
-    losses: Counter[Span] = Counter()
     depth = 1  # spans for each worker: the first are small, and there to be timed
     try:
         while queue.gaps or in_flight:
@@ -133,8 +130,7 @@ def work_through(
                 losses[span] += is_lost
                 if losses[span] >= MOST_LOSSES:
                     raise futures.BrokenExecutor("its workers keep dying, or it cancels tasks")
-                outcome = None if is_lost else future.result()
-                if outcome is None:
+                if is_lost or (outcome := future.result()) is None:
                     in_flight[workers.submit(span, True)] = span
                     continue
                 records, seconds = outcome

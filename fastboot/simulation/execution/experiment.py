@@ -1,7 +1,7 @@
 """Everything that defines a study, and the samples of any range of its runs."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
@@ -37,8 +37,7 @@ OWN_TRUTH = "each statistic's own value in the population"
 RUN, ROW = "run", "_row"  # columns of a table of samples
 
 
-@dataclass(frozen=True)
-class Drawn:
+class Drawn(NamedTuple):
     """Samples of one shape."""
 
     positions: Ints  # in their span
@@ -166,9 +165,7 @@ class Experiment(Frozen):
     def fixed(self) -> tuple[Sampler, Floats]:
         return self._sampler(populations.as_batch(self.population))
 
-    def _samplers(
-        self, keys: Words, names: Sequence[str] | None
-    ) -> Iterator[tuple[Ints, Sampler, Floats]]:
+    def _samplers(self, keys: Words, names: Any) -> Iterator[tuple[Ints, Sampler, Floats]]:
         if isinstance(self.population, Table):
             yield np.arange(len(keys)), *self.fixed
             return
@@ -177,18 +174,14 @@ class Experiment(Frozen):
             yield positions, *self._sampler(batch)
 
     def draw(
-        self,
-        span: Span,
-        only: Ints | None = None,
-        all_columns: bool = False,
-        chains: Sequence[int] = (0,),
+        self, span: Span, at: Ints | None = None, whole: bool = False, chains: Sequence[int] = (0,)
     ) -> Iterator[Drawn]:
-        """The span's samples, or `only` those at some positions in it."""
-        keys, wanted = self.keys(span), np.arange(span.size) if only is None else only
+        """The span's samples, or those `at` some positions in it. `whole` ones have all columns."""
+        keys, wanted = self.keys(span), np.arange(span.size) if at is None else at
         # A draw by size passes over the whole frame, which many samples should share.
         n_rows = max(ROWS_AT_A_TIME, getattr(self.population, "n_rows", 0) // 10)
         step = max(n_rows // self.sample_rows, 1)
-        names = None if all_columns else self.column_names
+        names = None if whole else self.column_names
         for chunk in (wanted[start : start + step] for start in range(0, len(wanted), step)):
             for members, sampler, truth in self._samplers(keys[chunk], names):
                 positions = chunk[members]
@@ -205,7 +198,7 @@ class Experiment(Frozen):
     def samples(self, runs: Ints) -> Iterator[dict[str, np.ndarray]]:
         """Those runs' rows as plain columns, a batch at a time."""
         limits.STORED.check(len(runs) * self.sample_rows)
-        for drawn in self.draw(Span(RUNS, 0, runs.max() + 1), runs, all_columns=True):
+        for drawn in self.draw(Span(RUNS, 0, runs.max() + 1), runs, whole=True):
             layout, columns = drawn.batch.layout, drawn.sampler.named(drawn.batch)
             has_weight = layout.weights.any(1, keepdims=True)
             is_live = for_each_sample(layout.is_live & has_weight, layout.n_samples)
@@ -223,8 +216,7 @@ class Experiment(Frozen):
         return float(design_df(layout)[0]) or np.inf
 
     def blank(self, series: str, n_runs: int) -> Records:
-        counts = map(len, (self.labels, self.methods, self.ancillaries))
-        return Records.blank(series, n_runs, *counts)
+        return Records.blank(series, n_runs, self.labels, self.methods, self.ancillaries)
 
     def piloted(self) -> "Experiment":
         """With its labels and default methods, from the first run whose sample is usable."""
@@ -249,8 +241,7 @@ class Experiment(Frozen):
                 continue
             if (n := drawn.truth.shape[1]) != len(labels := found.labels):
                 raise InputError(f"truth has {n} value(s), but there are {len(labels)} outputs.")
-            statistics = leaves(self.statistics)
-            methods = tuple(chosen(each, drawn.batch, statistics) for each in self.asked)
+            methods = tuple(chosen(x, drawn.batch, leaves(self.statistics)) for x in self.asked)
             self._set(labels=tuple(labels), methods=methods, sample_rows=drawn.batch.layout.width)
             self._set(roles=self._roles(found.outputs, drawn.batch))
             return self
@@ -282,13 +273,12 @@ class Experiment(Frozen):
             "a statistic's function is not compiled with @njit": leaves(self.statistics),
             "a method's function is not compiled with @njit": self.methods,
         }
-        return [reason for reason, request in requests.items() if _needs_python(request)]
+        return [reason for reason, request in requests.items() if needs_python(request)]
 
     def remarks(self) -> list[str]:
         """What a study's notes say once, of the request as a whole."""
-        remarks = []
-        if slow := self.slow_parts():
-            remarks.append(f"each run needs Python, which is slow, because {' and '.join(slow)}")
+        slow = " and ".join(self.slow_parts())
+        remarks = [f"each run needs Python, which is slow, because {slow}"] if slow else []
         is_own = any(getattr(each, "missing", None) for each in leaves(self.statistics))
         has_gaps = self.plan.response not in (None, 1) and not is_own
         for chain in self.plan._chains:
@@ -299,10 +289,6 @@ class Experiment(Frozen):
                     "biased"
                 )
         return remarks
-
-    def useful_threads(self) -> int:
-        """A Python function in the inner loops would only fight for the GIL."""
-        return 1 if _needs_python([leaves(self.statistics), self.methods]) else 1 << 30
 
     def uses_varying_totals(self) -> bool:
         """Whether samples take as known what varies between populations, about a fixed truth."""
@@ -317,5 +303,5 @@ class Experiment(Frozen):
         return len(shares) > 1
 
 
-def _needs_python(request: Any) -> bool:
+def needs_python(request: Any) -> bool:
     return any(callable(part) and not _custom.is_compiled(part) for part in parts(request))

@@ -8,22 +8,22 @@ import copy
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import reduce
-from typing import NoReturn
+from typing import NamedTuple
 
 import numpy as np
 
-from fastboot.arrays import Flags, Floats, Ints, Words, pick
+from fastboot.arrays import ONES, Flags, Floats, Ints, Words, pick
 from fastboot.driver.fast_paths import fused
 from fastboot.driver.request import Bound, Request, in_order
 from fastboot.engine.dispatch import Switch
 from fastboot.errors import InputError
 from fastboot.estimators.base import Estimator
 from fastboot.estimators.ranks.windows import RULES, RankEstimator
-from fastboot.intervals import FOR_PROPORTIONS, multipliers
+from fastboot.intervals import FOR_PROPORTIONS, GivenLimits, multipliers
 from fastboot.kernels import _collapsed, _formulas, _fused, _fused_quantiles, _rules
-from fastboot.methods.fit import Fit
+from fastboot.methods.fit import Deviations, Fit
 from fastboot.methods.freedom import Df, usable
 from fastboot.methods.replication import Replication
 from fastboot.methods.support import Support
@@ -31,7 +31,7 @@ from fastboot.methods.woodruff import Woodruff
 from fastboot.results.estimates import Estimates
 from fastboot.results.findings import Code, Finding
 from fastboot.simulation.execution.experiment import PILOT_RUNS, Experiment
-from fastboot.simulation.execution.records import RUNS, Records, Span
+from fastboot.simulation.execution.records import RUNS, Check, Records, Span
 from fastboot.simulation.plans.base import Drawable
 from fastboot.statistics.base import Statistic
 from fastboot.statistics.quantiles import Quantile
@@ -41,9 +41,7 @@ MOST_ROWS = 2_000_000  # that a sample might have, which size the kernel's scrat
 AT_A_TIME = 1 << 21  # PSUs that are drawn beforehand, and outputs of all runs
 
 
-def fill_usual(
-    experiment: Experiment, span: Span, records: Records, check: Callable[[], None]
-) -> Ints:
+def fill_usual(experiment: Experiment, span: Span, records: Records, check: Check) -> Ints:
     """Returns the positions in the span of the runs that are left."""
     if Switch.fast_paths == "never":
         return np.arange(span.size)
@@ -60,8 +58,7 @@ def fill_usual(
     return np.flatnonzero(left)
 
 
-@dataclass(frozen=True)
-class _Part:
+class _Part(NamedTuple):
     """One estimator, as the kernels take it."""
 
     estimator: Estimator
@@ -101,8 +98,7 @@ class _Study:
 
     @staticmethod
     def _prepared(experiment: Experiment) -> "_Study | None":
-        sampler = experiment.fixed[0]
-        population = sampler.populations
+        population = (sampler := experiment.fixed[0]).populations
         if (drawable := sampler.drawable()) is None or drawable.frame.most_rows > MOST_ROWS:
             return None
         calibrated = fused.calibration_of(replace(population, adjustments=(*sampler.chains[0],)))
@@ -116,8 +112,7 @@ class _Study:
                 if calibrated[0] or (group.size and frame.is_unequal):
                     return None
                 y, uses = pick(estimator.y, order), np.array([[0, 1, 1, 1, 1, 1]])
-                values = np.array([weights, y])
-                outputs = _fused.Outputs(values, _formulas.RATIO, uses, calibrated[1])
+                outputs = _fused.Outputs(np.array([weights, y]), _formulas.RATIO, uses, ONES)
                 rank = np.lexsort([y[0], *group] if group.size else y).argsort()
                 parts.append(_Part(estimator, group, outputs, rank))
                 continue
@@ -177,10 +172,9 @@ class _Study:
         """With no method, their variances only mark the unusual runs."""
         frame, replicates, n_runs = self.drawable.frame, None, len(seeds)
         if bound is not None:
-            textbook, count = bound.scheme.textbook, bound.scheme.n_replicates
             about_mean = getattr(bound.request.method._core, "center", "") == "mean"
-            frame = fused.under(frame, textbook)
-            replicates = fused.replicates_of(textbook, seeds, count, about_mean)
+            frame = fused.under(frame, bound.scheme.textbook)
+            replicates = fused.replicates_of(bound.scheme, seeds, about_mean)
         found, own_limits = [], []
         for part, (_, outputs) in zip(self.parts, self.fit.parts, strict=True):
             request = frame._replace(group=part.group), draws, part.outputs
@@ -188,9 +182,12 @@ class _Study:
                 found.append(fused.run(part.estimator, request, replicates, n_runs))
                 continue
             values, counts = fused.results_for(part.estimator, n_runs, 4)
-            _fused_quantiles.woodruff(*request, *self._quantiles(part, bound), values, counts)
+            rule = RULES[part.estimator.statistic.rule]
+            _fused_quantiles.woodruff(*request, self._quantiles(part, bound), rule, values, counts)
             found.append((values[0], values[1], counts))
-            own_limits.append((outputs, _Limits(values[2:].reshape(2, n_runs, -1))))
+            own_limits.append(
+                (outputs, GivenLimits(values[2:].reshape(2, n_runs, -1), (None, "t")))
+            )
 
         def by_output(of: Callable[[Floats, Floats, Ints], np.ndarray]) -> np.ndarray:
             full = (np.broadcast_to(of(*each), each[0].shape) for each in found)
@@ -206,12 +203,11 @@ class _Study:
             n_rows = by_output(lambda _, __, counts: counts[:, None, :, _collapsed.ROWS] * 1.0)
             yes = ~support.is_mean
             support = support._replace(n=n_rows, is_proportion=yes, is_sampled=yes)
-        rest = dfs, np.broadcast_to(0, estimate.shape), support, _no_deviations, False, own_limits
+        none = Deviations(np.empty((*estimate.shape, 0)))  # a request that needs any is not served
+        rest = dfs, np.broadcast_to(0, estimate.shape), support, none, False, own_limits
         return in_order(Estimates(self.fit.outputs, estimate, variance, *rest), self.fit)
 
-    def _quantiles(
-        self, part: _Part, bound: Bound | None
-    ) -> tuple[_fused_quantiles.Quantiles, _rules.Rule]:
+    def _quantiles(self, part: _Part, bound: Bound | None) -> _fused_quantiles.Quantiles:
         statistic, (forms, most) = part.estimator.statistic, _df_rule(bound, self.experiment.df)
         forms = forms[: len(forms) * bool(part.group.size)]
         dfs, level = np.arange(most + 1) if len(forms) else [most], self.experiment.confidence_level
@@ -219,8 +215,7 @@ class _Study:
         is_bounded = bound is not None and getattr(bound.request.method, "form", "") == "bounded"
         assert part.rank is not None
         ranks = part.rank, len(part.rank).bit_length()
-        quantiles = _fused_quantiles.Quantiles(*ranks, np.array(statistic.p), is_bounded, forms, t)
-        return quantiles, RULES[statistic.rule]
+        return _fused_quantiles.Quantiles(*ranks, np.array(statistic.p), is_bounded, forms, t)
 
 
 def _serves(request: Request) -> bool:
@@ -246,18 +241,3 @@ def _df_rule(bound: Bound | None, rule: Df) -> tuple[Ints, float]:
 def _least(forms: Ints, counts: Ints, most: float) -> Floats:
     sums = (sum((counts[..., k] * x for k, x in enumerate(f[:-1]) if x), f[-1]) for f in forms)
     return np.asarray(reduce(np.minimum, sums, most))
-
-
-@dataclass(frozen=True)
-class _Limits:
-    """Those that the kernel found, at the study's level."""
-
-    limits: Floats
-    answers = (None, "t")
-
-    def __call__(self, confidence_level: float) -> Floats:
-        return self.limits
-
-
-def _no_deviations() -> NoReturn:
-    raise NotImplementedError("a request that needs them takes the general path")

@@ -67,7 +67,9 @@ def _functions(experiment: Experiment) -> list[Any]:
 
 
 def functions(experiment: Experiment) -> list[str]:
-    return list(map(hash_of_function, _functions(experiment)))
+    """Hashes of their bytecode, so for one Python version, and of the plain values they read."""
+    each = (_pieces(function, set()) for function in _functions(experiment))
+    return [_hash(piece for piece in pieces if not isinstance(piece, _Contents)) for pieces in each]
 
 
 class _Contents(str):
@@ -150,11 +152,6 @@ def hash_of_table(table: Table) -> str:
             values = table.as_numeric(name)
             digest.update(np.where(np.isnan(values), np.nan, values).astype("<f8").tobytes())
     return digest.hexdigest()
-
-
-def hash_of_function(function: Any) -> str:
-    """From its bytecode, so it holds for one Python version, and from the plain values it reads."""
-    return _hash(piece for piece in _pieces(function, set()) if not isinstance(piece, _Contents))
 
 
 def _hash(pieces: Iterator[Any]) -> str:

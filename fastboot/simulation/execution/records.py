@@ -1,7 +1,8 @@
 """What is kept of a range of runs: arrays whose first axis is the run."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from fastboot.results.findings import Code, Finding
 
 # The two series of a study: with variances, and for the MSE alone.
 RUNS, TRUTH_RUNS = "runs", "truth"
+Check = Callable[[], None]  # is called often, and may raise to stop the work
 
 
 class Span(NamedTuple):
@@ -43,9 +45,9 @@ class Records:
         self.is_placed = np.zeros(len(self), bool)  # the runs that `place` has copied in
 
     @staticmethod
-    def blank(
-        series: str, n_runs: int, n_outputs: int, n_methods: int, n_ancillaries: int
-    ) -> "Records":
+    def blank(series: str, n_runs: int, *names: Sequence[Any]) -> "Records":
+        """`names` are the outputs, the methods and the ancillaries."""
+        n_outputs, n_methods, n_ancillaries = map(len, names)
         shapes: dict[str, tuple[int, ...]] = {"estimates": (n_outputs,), "truths": (n_outputs,)}
         if series == RUNS:
             shapes |= dict.fromkeys(("variances", "lower", "upper"), (n_methods, n_outputs))

@@ -20,7 +20,7 @@ from fastboot.results.estimates import Estimates
 from fastboot.results.findings import Code, Finding
 from fastboot.simulation.execution.experiment import Drawn, Experiment
 from fastboot.simulation.execution.fused import fill_usual
-from fastboot.simulation.execution.records import RUNS, Records, Span
+from fastboot.simulation.execution.records import RUNS, Check, Records, Span
 from fastboot.statistics.base import Statistic
 from fastboot.statistics.smooth import Mean
 
@@ -28,10 +28,7 @@ KEPT_AT_A_TIME = 4_000_000  # replicate values, where percentiles or derived qua
 Parts = list[tuple[Ints, Assembly]]  # some samples of a batch, by their positions in it
 
 
-def compute(
-    experiment: Experiment, span: Span, check: Callable[[], None] = lambda: None
-) -> Records:
-    """`check` is called often, and may raise to stop the work."""
+def compute(experiment: Experiment, span: Span, check: Check = lambda: None) -> Records:
     chains, together = experiment.chains or [experiment], []
     parts = [chain.blank(span.series, span.size) for chain in chains]
 
@@ -59,7 +56,7 @@ class _Runs:
     experiment: Experiment
     records: Records
     drawn: Drawn
-    check: Callable[[], None]
+    check: Check
 
     def _fail(self, method: int, runs: Ints, samples: Ints, reason: str) -> None:
         self.records.note(method, Finding(Code.NO_ESTIMATE, reason), runs[samples])
@@ -155,10 +152,8 @@ class _Runs:
 
 
 def _by_exact_shape(whole: Assembly) -> Parts:
-    return [
-        (members, whole if batch is whole.batch else Assembly(batch, whole.statistics))
-        for members, batch in whole.batch.by_shape(False)
-    ]
+    shaped = whole.batch.by_shape(False)
+    return [(at, whole if x is whole.batch else Assembly(x, whole.statistics)) for at, x in shaped]
 
 
 def _few_enough(parts: Parts, request: Request, whole: Assembly) -> Iterator[tuple[Ints, Assembly]]:

@@ -107,9 +107,7 @@ class Sampler(ABC):
     sizes_vary = True  # if not, samples need no padding. Either way, they are batched by shape.
     shares_layout = False  # whether every sample has the same structure and weights
 
-    def __init__(
-        self, plan: Plan, populations: Batch, outcomes: Sequence[str], is_finite: bool
-    ) -> None:
+    def __init__(self, plan: Plan, populations: Batch, outcomes: Sequence[str], is_finite: bool):
         self.plan, self.population, self.is_finite = plan, populations.columns, is_finite
         self.populations = populations
         self.outcomes, self._shared = outcomes, dict[int, Layout]()
@@ -156,9 +154,7 @@ class Sampler(ABC):
     def _sampled(self, rows: Ints) -> Columns:
         return replace(self.population.take(rows), is_drawn=True)
 
-    def draw(
-        self, keys: Words, runs: Ints, chains: Sequence[int]
-    ) -> Iterator[tuple[int, Ints, Batch]]:
+    def draw(self, keys: Words, runs: Ints, chains: Any) -> Iterator[tuple[int, Ints, Batch]]:
         """For each of those chains, batches of one shape with their positions among the keys."""
         columns, layout = self._select(keys, runs)
         if (response := self.plan.response) is not None:

@@ -35,12 +35,7 @@ from fastboot.simulation.plans.base import Plan, Sampler, Size
 # The columns that a drawn sample gains when a user looks at it.
 WEIGHT, PSU, COUNTS, PHASE2 = "_weight", "_psu", ("_N", "_N_within"), "_phase2"
 PROBABILITY, ORDER = "_probability", "_order"
-FIXED_SIZE = {
-    "sampford": _unequal.SAMPFORD,
-    "systematic": _unequal.SYSTEMATIC,
-    "random_systematic": _unequal.RANDOM_SYSTEMATIC,
-    "pivotal": _unequal.PIVOTAL,
-}
+FIXED_SIZE = "sampford", "systematic", "random_systematic", "pivotal"
 Draw = Annotated[str, checks.one_of([*FIXED_SIZE, "poisson"])]
 # Cells in Sampford's tables, beyond which rejection is cheaper: if they serve every run, or one.
 SHARED_TABLES, OWN_TABLES = 2**23, 2**13
@@ -118,9 +113,8 @@ class FrameSampler(Sampler):
         take = np.broadcast_to(self.take, self.frame.size.shape)
         for s, h in np.argwhere(take > self.frame.size):
             where = f"stratum {self.strata[h]!r}" if self.plan.strata else "the population"
-            raise InputError(
-                f"The plan draws {take[s, h]:,} units, but {where} has {self.frame.size[s, h]:,}."
-            )
+            has = f"{where} has {self.frame.size[s, h]:,}"
+            raise InputError(f"The plan draws {take[s, h]:,} units, but {has}.")
 
     def _simple_first_stage(self, keys: Words) -> tuple[Ints, Floats]:
         """The units drawn, and their weights."""
@@ -206,7 +200,7 @@ def proportional(
         out = np.empty((len(keys), max(width, 1)), np.int64)
         units = fixed or uncertain_units(probability, bounds)
         room = SHARED_TABLES if fixed else OWN_TABLES
-        _unequal.fixed_size(FIXED_SIZE[draw], keys, units, bounds, take, room, out)
+        _unequal.fixed_size(getattr(_unequal, draw.upper()), keys, units, bounds, take, room, out)
         return Drawn(out, take)
     counts = np.empty((len(keys), take.shape[1]), np.int64)
     while True:

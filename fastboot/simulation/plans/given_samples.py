@@ -35,9 +35,7 @@ class _Rows:
             samples = ()
         parts = [_row_numbers(each) for each in samples]
         if not parts:
-            raise InputError(
-                "rows must hold each run's row numbers, or be a function of a generator."
-            )
+            raise InputError("rows must hold each run's row numbers, or be a function of an rng.")
         numbers, bounds = np.concatenate(parts), np.cumsum([0, *map(len, parts)])
         digest = hashlib.sha256(numbers.astype("<i8").tobytes() + bounds.astype("<i8").tobytes())
         return _Rows(numbers, bounds, digest.hexdigest()[:16])
@@ -60,11 +58,8 @@ def _row_numbers(sample: Any) -> Ints:
     except ValueError:  # lists inside it
         rows = np.empty(())
     is_whole = rows.dtype.kind in "iu" or (rows.dtype.kind == "f" and (rows % 1 == 0).all())
-    if rows.ndim != 1 or not is_whole:
-        raise InputError(
-            "Each sample of rows must be a list of whole row numbers (for a mask, use "
-            f"np.flatnonzero), not {checks.brief(sample)}."
-        )
+    kind = "a list of whole row numbers (for a mask, use np.flatnonzero)"
+    checks.expect(rows.ndim == 1 and is_whole, "Each sample of rows", kind, sample)
     return rows.astype(np.int64)
 
 
@@ -129,10 +124,8 @@ class _GivenSampler(Sampler):
         n_rows = self.populations.layout.n_rows
         if (is_outside := (rows < 0) | (rows >= n_rows[:, None])).any():
             s, i = np.argwhere(is_outside)[0]
-            last = of_sample(n_rows, s) - 1
-            raise InputError(
-                f"Run {runs[s]} has row {rows[s, i]}, but the population's rows are 0 to {last}."
-            )
+            has = f"the population's rows are 0 to {of_sample(n_rows, s) - 1}"
+            raise InputError(f"Run {runs[s]} has row {rows[s, i]}, but {has}.")
         columns = self._sampled(rows)
         layout = self.plan._layout(columns, sizes.clip(1) if self.sizes_vary else None)
         if not sizes.all():  # one row of weight 0 stands for an empty sample

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import numpy as np
 
 from fastboot import checks
-from fastboot.arrays import NO_INDEX, ONES, Floats, Ints, Words, bounds_of, group_sums, locate, pick
+from fastboot.arrays import NO_INDEX, ONES, Floats, Ints, Words, bounds_of, group_sums, pick
 from fastboot.checks import Name
 from fastboot.data.columns import Columns
 from fastboot.designs.design import Design
@@ -18,7 +18,7 @@ from fastboot.engine.layout.layout import Layout
 from fastboot.engine.log import GroupNames
 from fastboot.errors import InputError
 from fastboot.frozen import lazy
-from fastboot.kernels import _collapsed
+from fastboot.kernels import _collapsed, _sampling
 from fastboot.seeds import FIRST_STAGE, SECOND_STAGE, derive, uniforms
 from fastboot.simulation.plans.base import Drawable, Sampler, SampleSize
 from fastboot.simulation.plans.frame import (
@@ -140,7 +140,8 @@ class _SurveySampler(FrameSampler):
         first, stop = (pick(self.frame.bounds, self.stratum + k) for k in (0, 1))
         mass = pick(self.ends, stop) - pick(self.ends, first)
         places = pick(self.ends, first) + mass * uniforms(derive(keys, FIRST_STAGE), mass.shape[1])
-        units = np.clip(locate(self.ends, places, inclusive=True) - 1, first, stop - 1)
+        n_passed = _sampling.locate(self.ends, places, True, np.empty(places.shape, np.int64))
+        units = np.clip(n_passed - 1, first, stop - 1)
         return units, mass / (pick(self.take, self.stratum) * pick(self.measure, units))
 
     def _select(self, keys: Words, runs: Ints) -> tuple[Columns, Layout]:

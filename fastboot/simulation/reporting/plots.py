@@ -1,31 +1,25 @@
 """Plots of a study. Labels are drawn as they are written, never as mathematics."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from itertools import starmap
 from typing import Any
 
 import numpy as np
-import polars as pl
 
 from fastboot import checks
 from fastboot.arrays import Floats
 from fastboot.errors import InputError
+from fastboot.on_demand import mpl, pl
 from fastboot.simulation.reporting import tables
 from fastboot.text import printable
-
-try:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-except ImportError as error:
-    raise InputError("Plots need Matplotlib: install fastboot with its 'plot' extra.") from error
 
 MARKERS = "osD^v<>PX"
 MOST_PANELS = 36
 VERBATIM: dict[str, Any] = {"parse_math": False, "usetex": False}
-TITLES = tables.TITLES | {
-    "relative_bias": "Relative bias of the variance (%)",
-    "cv": "CV of the variance",
-}
+TITLES = tables.TITLES | {"cv": "CV of the variance"}
+TITLES["relative_bias"] = "Relative bias of the variance (%)"
 KEYS = ("condition", "estimator", "label", "method")
 BARS = "two Monte Carlo SEs either side"
 
@@ -33,9 +27,7 @@ BARS = "two Monte Carlo SEs either side"
 class _Canvas:
     """The panels of a plot: the user's axes, or those of a new figure."""
 
-    def __init__(
-        self, ax: Any, n_panels: int, size: tuple[float, float] | None = None, n_columns: int = 0
-    ) -> None:
+    def __init__(self, ax: Any, n_panels: int, size: Any = None, n_columns: int = 0) -> None:
         if n_panels > MOST_PANELS:
             raise InputError(f"A plot has at most {MOST_PANELS} panels: choose fewer `labels`.")
         self.is_ours = ax is None
@@ -43,25 +35,24 @@ class _Canvas:
             n_columns = n_columns or (2 if n_panels == 4 else min(n_panels, 3))
             n_rows = -(-n_panels // n_columns)
             size = size or (max(3.7 * n_columns, 6), 3 * n_rows + 0.8)
-            figure = Figure(figsize=size, layout="constrained")
+            figure = mpl.Figure(figsize=size, layout="constrained")
             ax = [figure.add_subplot(n_rows, n_columns, k + 1) for k in range(n_panels)]
         self.panels = list(np.array(ax, object).ravel())
-        if len(self.panels) != n_panels or not all(isinstance(a, Axes) for a in self.panels):
+        if len(self.panels) != n_panels or not all(hasattr(a, "errorbar") for a in self.panels):
             raise InputError(f"ax must be {n_panels} Matplotlib axes, one for each panel.")
         for axes in self.panels if self.is_ours else ():
             axes.spines[["top", "right"]].set_visible(False)
 
-    def finished(self, handles: Sequence[Any], names: Sequence[str]) -> Figure:
+    def finished(self, handles: Sequence[Any], names: Sequence[str]) -> mpl.Figure:
         """Add the legend. On a user's figure it stays inside the axes given."""
-        figure: Figure = self.panels[0].figure.figure  # the outer one, if this is a subfigure
+        figure: mpl.Figure = self.panels[0].figure.figure  # the outer one, if this is a subfigure
         if not any(names):
             return figure
         blanks = ["name"] * len(names)  # a leading _ would hide an entry
         if self.is_ours:
             n_across = max(int(10 * figure.get_figwidth() / (max(map(len, names)) + 6)), 1)
-            legend = figure.legend(
-                handles, blanks, loc="outside lower center", ncols=n_across, frameon=False
-            )
+            below: Any = {"loc": "outside lower center", "ncols": n_across, "frameon": False}
+            legend = figure.legend(handles, blanks, **below)
         else:
             legend = self.panels[0].legend(handles, blanks, fontsize="small")
         for text, name in zip(legend.get_texts(), names, strict=True):
@@ -80,7 +71,7 @@ def _offset(k: int, n_methods: int) -> float:
 
 def by_method(
     summary: pl.DataFrame, labels: Sequence[str], measure: str, ideal: float, ax: Any
-) -> Figure:
+) -> mpl.Figure:
     if measure not in summary.columns:
         raise InputError("The study has no methods to plot.")
     parts = summary.partition_by("method", maintain_order=True)
@@ -99,7 +90,9 @@ def by_method(
     return canvas.finished(handles, [part["method"][0] for part in parts])
 
 
-def tracking(conditional: pl.DataFrame, labels: Sequence[str], ancillary: str, ax: Any) -> Figure:
+def tracking(
+    conditional: pl.DataFrame, labels: Sequence[str], ancillary: str, ax: Any
+) -> mpl.Figure:
     if conditional.is_empty():
         raise InputError("A conditional plot needs a method.")
     canvas = _Canvas(ax, len(labels))
@@ -117,7 +110,7 @@ def tracking(conditional: pl.DataFrame, labels: Sequence[str], ancillary: str, a
     return canvas.finished(handles, names)
 
 
-def boxes(errors: Mapping[str, Mapping[str, Floats]], ax: Any) -> Figure:
+def boxes(errors: Mapping[str, Mapping[str, Floats]], ax: Any) -> mpl.Figure:
     """By target and estimator."""
     canvas = _Canvas(ax, len(errors))
     for axes, (label, rivals) in zip(canvas.panels, errors.items(), strict=True):
@@ -175,7 +168,7 @@ def across(
     roles: dict[str, Any],
     ideals: Sequence[float],
     ax: Any,
-) -> Figure:
+) -> mpl.Figure:
     """A grid's measures, whose `keys` describe the conditions, outputs and methods."""
     checks.choice("measure", measure, [name for name in table.columns if name not in keys])
     x, hue, down, along = _layout(pl.DataFrame(table[name] for name in keys), roles)

@@ -3,36 +3,32 @@
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import product
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from fastboot import checks
 from fastboot.arrays import Floats
 from fastboot.designs.design import Design
-from fastboot.errors import InputError
+from fastboot.errors import InputError, refusing
 from fastboot.frozen import lazy
 from fastboot.intervals import t_limits
 from fastboot.methods.base import Method
+from fastboot.on_demand import mpl, pl
 from fastboot.simulation.execution.experiment import OWN_TRUTH, RUN, Experiment, Role
 from fastboot.simulation.execution.records import RUNS, TRUTH_RUNS, Records, Span
+from fastboot.simulation.reporting import plots
 from fastboot.simulation.reporting.measures import Measure, as_columns, squared_error
 from fastboot.simulation.reporting.notes import merged
 from fastboot.simulation.reporting.tables import Report
 from fastboot.text import plain_table, printable
 
-if TYPE_CHECKING:
-    import polars as pl
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
+Which = int | str | Method  # a study's method, by its position or name or itself
 HEADLINES = ("relative_bias", "relative_bias_se", "cv", "coverage", "coverage_se", "failed_runs")
 PAIRED = ("relative_bias", "coverage", "length", "cv")
 
 
 def _frame(rows: list[Any], schema: dict[str, type] | None = None) -> "pl.DataFrame":
-    import polars as pl
-
     return pl.DataFrame(rows, schema, orient="row", infer_schema_length=None)
 
 
@@ -85,13 +81,10 @@ class Study(Report):
         arrays = records[RUNS].arrays
         for array in arrays.values():
             array.setflags(write=False)
-        self.estimates = arrays["estimates"]
-        self.ancillary = arrays["ancillary"]
-        self.variances, self.n_failed, self.lower, self.upper = (
-            arrays[name].swapaxes(0, 1) for name in ("variances", "n_failed", "lower", "upper")
-        )
-        self.runs = len(records[RUNS])
-        self.truth_runs = len(records[TRUTH_RUNS])
+        self.estimates, self.ancillary = arrays["estimates"], arrays["ancillary"]
+        of_methods = (arrays[x].swapaxes(0, 1) for x in ("variances", "n_failed", "lower", "upper"))
+        self.variances, self.n_failed, self.lower, self.upper = of_methods
+        self.runs, self.truth_runs = len(records[RUNS]), len(records[TRUTH_RUNS])
 
     def _errors(self, series: str, output: int, runs: Any = ...) -> Floats:
         arrays = self._records[series].arrays
@@ -124,7 +117,7 @@ class Study(Report):
         """The estimator's mean squared error (outputs,), from the truth runs if there are any."""
         return np.array([self._error_moment(output, 2).value for output in range(len(self.labels))])
 
-    def summary(self, baseline: int | str | Method = 0) -> "pl.DataFrame":
+    def summary(self, baseline: Which = 0) -> "pl.DataFrame":
         """One row for each output and method. Each measure has its Monte Carlo SE in `<name>_se`.
 
         `bias` and `mse` describe the estimator. Of each variance estimator v, `relative_bias` is
@@ -141,7 +134,7 @@ class Study(Report):
         """
         return _frame(list(self._summary_rows(baseline)))
 
-    def _summary_rows(self, baseline: int | str | Method = 0) -> Iterator[dict[str, Any]]:
+    def _summary_rows(self, baseline: Which = 0) -> Iterator[dict[str, Any]]:
         first = self._position(baseline) if self.method_names else 0
         for output, role in enumerate(self._roles):
             with np.errstate(all="ignore"):
@@ -190,9 +183,7 @@ class Study(Report):
                 rows.append(keys | as_columns(measures))
         return _frame(rows)
 
-    def differences(
-        self, measure: str, baseline: int | str | Method | None = None
-    ) -> "pl.DataFrame":
+    def differences(self, measure: str, baseline: Which | None = None) -> "pl.DataFrame":
         """Each other method's measure less that of `baseline`, by default the first.
 
         `measure` is "relative_bias", "coverage", "length" or "cv". `difference_se` pairs the runs,
@@ -331,13 +322,9 @@ class Study(Report):
                 mse = Measure.mean(errors**2, RUNS)
                 variance = Measure.mean(self.variances[method, runs, output], RUNS)
                 relative = variance.over(self._paired_mse(mse, method, output, runs))
-                measures = {
-                    "bias": Measure.mean(errors, RUNS),
-                    "mse": mse,
-                    "mean_variance": variance,
-                    "relative_bias": relative.percent(less=1),
-                    "coverage": self._of_intervals(method, output, runs)["coverage"],
-                }
+                measures = {"bias": Measure.mean(errors, RUNS), "mse": mse}
+                measures |= {"mean_variance": variance, "relative_bias": relative.percent(less=1)}
+                measures["coverage"] = self._of_intervals(method, output, runs)["coverage"]
             where = {"group": group, "runs": len(runs), "ancillary": float(values[runs].mean())}
             rows.append({"label": label, "method": name, **where, **as_columns(measures)})
         return _frame(rows)
@@ -382,7 +369,7 @@ class Study(Report):
             )
         return self._experiment
 
-    def _position(self, method: int | str | Method) -> int:
+    def _position(self, method: Which) -> int:
         if isinstance(method, Method):
             known = enumerate(zip(self._live().methods, self._live().asked, strict=True))
             matches = [position for position, forms in known if method in forms]
@@ -399,30 +386,27 @@ class Study(Report):
         names = [each.name for each in self._live().plan._chains]
         return self._live().design(self._checked(run), _find("chain", chain, names))
 
-    def rng(self, run: int, method: int | str | Method = 0) -> int:
+    def rng(self, run: int, method: Which = 0) -> int:
         """The seed with which `estimate` repeats a method (position or name) on `design(run)`."""
         key = self._live().keys(Span(RUNS, self._checked(run), run + 1))
         return int(self._live().method_keys(key, self._position(method))[0])
 
-    def plot_bias(self, *, ax: "Axes | None" = None) -> "Figure":
+    def plot_bias(self, *, ax: Any = None) -> "mpl.Figure":
         """Each method's relative bias, with two Monte Carlo SEs either side. Needs Matplotlib.
 
         It is drawn on `ax` if that is given, or else on a new figure. The figure is returned.
         """
-        from fastboot.simulation.reporting import plots
 
         return plots.by_method(self.summary(), self.labels, "relative_bias", 0, ax)
 
-    def plot_coverage(self, *, ax: "Axes | None" = None) -> "Figure":
+    def plot_coverage(self, *, ax: Any = None) -> "mpl.Figure":
         """Each method's interval coverage, against the nominal level; otherwise as `plot_bias`."""
-        from fastboot.simulation.reporting import plots
 
         nominal = 100 * self.confidence_level
         return plots.by_method(self.summary(), self.labels, "coverage", nominal, ax)
 
-    def plot_errors(self, *, labels: Sequence[str] | None = None, ax: Any = None) -> "Figure":
+    def plot_errors(self, *, labels: Sequence[str] | None = None, ax: Any = None) -> "mpl.Figure":
         """The estimators' errors side by side, in a panel for each target, or those of `labels`."""
-        from fastboot.simulation.reporting import plots
 
         errors: dict[str, dict[str, Floats]] = defaultdict(dict)
         for output, role in enumerate(self._roles):
@@ -431,12 +415,11 @@ class Study(Report):
 
     def plot_conditional(
         self, groups: int = 20, *, on: Any = 0, labels: Sequence[str] | None = None, ax: Any = None
-    ) -> "Figure":
+    ) -> "mpl.Figure":
         """How each method's mean variance tracks the conditional MSE, for all or some `labels`.
 
         Each label has a panel, so `ax` is one Matplotlib axes for each.
         """
-        from fastboot.simulation.reporting import plots
 
         table, name = self.conditional(groups, on=on), self._conditioning(on)[0]
         return plots.tracking(table, among(self.labels, labels), name, ax)
@@ -454,10 +437,8 @@ def _keys(role: Role) -> dict[str, str]:
 
 
 def _shaped(argument: str, values: Any, shape: tuple[int, ...]) -> Floats:
-    try:
+    with refusing((TypeError, ValueError), f"{argument} must hold numbers"):
         found = np.array(values, float)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{argument} must hold numbers ({error}).") from None
     if found.shape not in (shape, shape[: 2 - (shape[1] == 1)]):
         raise InputError(f"{argument} must have the shape {shape}, not {found.shape}.")
     return found.reshape(shape)

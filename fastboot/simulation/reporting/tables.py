@@ -3,16 +3,14 @@
 import re
 from abc import ABC, abstractmethod
 from itertools import product
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from fastboot import checks
 from fastboot.checks import Names
+from fastboot.on_demand import pl
 from fastboot.text import printable
-
-if TYPE_CHECKING:
-    import polars as pl
 
 OF_ESTIMATORS = {
     "bias": "Bias",
@@ -56,8 +54,7 @@ class Report(ABC):
         digits : int, optional
             Decimals. By default a column has those that its SEs justify.
         """
-        measures = checks.names("measures", measures)
-        for measure in measures:
+        for measure in (measures := checks.names("measures", measures)):
             checks.choice("measures", measure, TITLES)
         writers = {"markdown": _markdown, "latex": _latex}
         write = writers[checks.choice("format", format, writers)]
