@@ -2,7 +2,8 @@
 
 A design, a statistic and a method give a result (`estimate`); repeat that over samples from a
 population and it is a study (`simulate`). The names below and `fastboot.kernels` are the public
-interface; the modules that they come from are not.
+interface; the modules that they come from are not. Examples assume ``import fastboot as fb`` and
+``import numpy as np``.
 """
 
 from fastboot import _startup  # noqa: F401  (first, because the rest takes a second)

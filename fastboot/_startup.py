@@ -18,12 +18,9 @@ def finish() -> None:
         signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
-def _is_command() -> bool:
-    """Whether this process is the script or `python -m fastboot`, and no host of the library."""
-    program = sys.orig_argv[1:][-len(sys.argv) :][:1]
-    return any(os.path.basename(name) in ("fastboot", "fastboot.exe") for name in program)
-
-
-if _is_command() and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+# The script or `python -m fastboot`, and no host of the library.
+_program = map(os.path.basename, sys.orig_argv[1:][-len(sys.argv) :][:1])
+_is_command = not {"fastboot", "fastboot.exe"}.isdisjoint(_program)
+if _is_command and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
     with suppress(ValueError):  # not on the main thread
         signal.signal(signal.SIGINT, _leave)

@@ -23,7 +23,6 @@ class InputError(_Printable, ValueError):
 
     Examples
     --------
-    >>> import fastboot as fb
     >>> try:
     ...     fb.Survey({"w": [2, -1]}, weights="w")
     ... except fb.InputError as error:
@@ -55,7 +54,6 @@ class ResamplingWarning(_Printable, UserWarning):
     Examples
     --------
     >>> import warnings
-    >>> import fastboot as fb
     >>> with warnings.catch_warnings(action="error", category=fb.ResamplingWarning):
     ...     fb.estimate(fb.Survey({"y": [1, 3, 5]}), fb.Total("y")).warnings
     ()

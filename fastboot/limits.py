@@ -3,13 +3,12 @@
 `python -m tests.rules.manual` writes them into docs/hosting.md.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from fastboot.errors import InputError
 
 
-@dataclass(frozen=True)
-class Limit:
+class Limit(NamedTuple):
     what: str
     most: int
     remedy: str = ""
@@ -28,16 +27,12 @@ THREADS = Limit("threads", 4096)
 OUTPUTS = Limit("outputs", 1_000_000, "Ask for fewer domains.")
 WORK = Limit("outputs x replicates", 10_000_000_000, "Use fewer of either, or Linearization().")
 STORED = Limit("stored values (outputs, or rows, x replicates or runs)", 250_000_000)
-EXPORTED = Limit(
-    "weights in a file", 2_000_000_000, "Name a method with fewer replicates, like a bootstrap."
-)
+EXPORTED = Limit("weights in a file", 2_000_000_000, "Name a method with fewer replicates.")
 COVARIANCE = Limit("outputs in a covariance matrix", 10_000)
 CALIBRATION_COLUMNS = Limit("calibration columns", 2_000, "Merge levels.")
 POST_STRATA = Limit("post-strata", 100_000, "Merge levels.")
 MODEL_COLUMNS = Limit("model columns", 200, "A text column makes one for each of its levels.")
-CROSS_PRODUCTS = Limit(
-    "cross-products of model columns", 100_000_000, "Use fewer columns or domains."
-)
+CROSS_PRODUCTS = Limit("cross-products of model columns", 10**8, "Use fewer columns or domains.")
 HADAMARD_COLUMNS = Limit("half-sample columns", 8_000, "Use Jackknife() or a bootstrap.")
 JOINT_STRATUM = Limit(
     "PSUs in a stratum with joint probabilities", 2_000, "Leave joint out: Deville's form is close."

@@ -4,13 +4,10 @@ import os
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future, wait
-from contextlib import AbstractContextManager
 from typing import Any
 
 from fastboot import checks, limits
 from fastboot.kernels import _jit
-
-SMALL_JOB = 200_000  # rows x replicates below which waking other threads costs more than it saves
 
 
 def resolve_threads(threads: Any) -> int:
@@ -23,11 +20,6 @@ def resolve_threads(threads: Any) -> int:
         threads = int(text) if text.isdecimal() else text
     limits.THREADS.check(count := checks.integer(name, threads, 1))
     return count
-
-
-def threads_for(threads: Any, work: float) -> AbstractContextManager[None]:
-    count = resolve_threads(threads)
-    return _jit.using_threads(1 if threads is None and work < SMALL_JOB else count)
 
 
 def interruptibly(job: Callable[[], Any]) -> None:

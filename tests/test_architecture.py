@@ -72,6 +72,7 @@ def test_imports_point_down_the_table():
 def test_no_files_import_each_other():
     """Not through others either, nor from inside a function."""
     modules = {".".join(path.with_suffix("").parts): tree for path, tree in SOURCES.items()}
+    modules["fastboot.engine"] = modules.pop("fastboot.engine.__init__")
     graph = {
         module: {each for name in imported(tree) for each in (name, name.rpartition(".")[0])}
         for module, tree in modules.items()

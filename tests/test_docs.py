@@ -9,6 +9,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import fastboot as fb
@@ -71,6 +72,10 @@ def test_the_limits_listed_are_those_enforced():
 
 def test_docstring_examples():
     names = [each.name for each in pkgutil.walk_packages(fb.__path__, "fastboot.")]
-    results = [doctest.testmod(importlib.import_module(name)) for name in names]
+    # As a user would run them: with the two names that the package's docstring declares, alone.
+    results = [
+        doctest.testmod(module, globs={} if ".kernels" in module.__name__ else {"fb": fb, "np": np})
+        for module in map(importlib.import_module, names)
+    ]
     assert sum(result.attempted for result in results) > 0
     assert sum(result.failed for result in results) == 0

@@ -12,20 +12,18 @@ from fastboot.arrays import Flags, Floats, Ints, Pair, Words
 from fastboot.checks import Names, OptionalNames
 from fastboot.data.columns import Columns
 from fastboot.data.predictors import predictors
+from fastboot.engine import Adjustment, Batch, Block, Influence, Layer, Sample, Scheme, Weights
 from fastboot.engine.adjusted import calibration
 from fastboot.engine.adjusted.calibration import Variables, poststratified
 from fastboot.engine.adjusted.distance import LINEAR, Distance, check_bounds
 from fastboot.engine.adjusted.households import Households
-from fastboot.engine.batch import Adjustment, Batch
-from fastboot.engine.block import Block
 from fastboot.engine.layout.layout import Layout
-from fastboot.engine.sample import Influence, Layer, Sample
-from fastboot.engine.weights.base import Scheme, Weights
 from fastboot.errors import InputError
 from fastboot.rules.table import Fact
 from fastboot.seeds import normals
 
 Bounds = Annotated[Any, check_bounds]
+Encoded = tuple[Variables, Floats, Households | None]  # with their totals, as `KnownTotals.encode`
 
 
 class ToTotals(Adjustment):
@@ -95,10 +93,8 @@ class ToTotals(Adjustment):
     def _adds_replicates(self, scheme: Scheme) -> bool:
         return self._known.n_errors > 0 and not scheme.is_bootstrap
 
-    def _encoded(
-        self, columns: Columns, layout: Layout, has_weight: Flags
-    ) -> tuple[Variables, Floats, Households | None]:
-        def encode(_: Columns) -> tuple[Variables, Floats, Households | None]:
+    def _encoded(self, columns: Columns, layout: Layout, has_weight: Flags) -> Encoded:
+        def encode(_: Columns) -> Encoded:
             names = self.equal_within
             households = Households(names, columns, layout, has_weight) if names else None
             return *self._known.encode(columns, layout.base, has_weight, households), households
@@ -135,7 +131,6 @@ class Poststratify(ToTotals):
 
     Examples
     --------
-    >>> import fastboot as fb
     >>> fb.SurveyPlan(50, adjust=fb.Poststratify("sex"))
     SurveyPlan(50, adjust=Poststratify('sex'))
     """
@@ -158,7 +153,6 @@ class Rake(ToTotals):
 
     Examples
     --------
-    >>> import fastboot as fb
     >>> fb.SurveyPlan(50, adjust=fb.Rake(["sex", "age"]))
     SurveyPlan(50, adjust=Rake(['sex', 'age']))
     """
@@ -190,7 +184,6 @@ class Calibrate(ToTotals):
 
     Examples
     --------
-    >>> import fastboot as fb
     >>> fb.SurveyPlan(50, adjust=fb.Calibrate("hours", margins="sex"))
     SurveyPlan(50, adjust=Calibrate(x='hours', margins='sex'))
     """
@@ -264,7 +257,6 @@ class CalibrateToPhase1(Adjustment):
 
     Examples
     --------
-    >>> import fastboot as fb
     >>> fb.TwoPhasePlan(200, 50, adjust=fb.CalibrateToPhase1("x"))
     TwoPhasePlan(200, 50, adjust=CalibrateToPhase1('x'))
     """

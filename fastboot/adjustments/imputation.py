@@ -8,11 +8,9 @@ import numpy as np
 from fastboot import limits
 from fastboot.arrays import Ints, Words
 from fastboot.checks import Groups, Name, OptionalNames
+from fastboot.engine import Adjustment, Batch, Layer, Layout, Sample
 from fastboot.engine.adjusted.imputation import Imputation
-from fastboot.engine.batch import Adjustment, Batch
-from fastboot.engine.layout.layout import Layout
 from fastboot.engine.layout.phase import Response
-from fastboot.engine.sample import Layer, Sample
 from fastboot.errors import InputError
 from fastboot.seeds import DONORS, derive
 
@@ -27,13 +25,8 @@ class Impute(Adjustment):
     column, how, aux, classes, rao_shao
         As in `Survey.impute`.
 
-    References
-    ----------
-    Rao and Shao (1992), as given in Rao, *Resampling methods for complex surveys*.
-
     Examples
     --------
-    >>> import fastboot as fb
     >>> fb.SurveyPlan(50, response=0.7, adjust=fb.Impute("y", how="hotdeck"))
     SurveyPlan(50, response=0.7, adjust=Impute('y', how='hotdeck'))
     """

@@ -10,11 +10,9 @@ from fastboot.checks import Groups, OptionalNames
 from fastboot.data.columns import Columns
 from fastboot.data.labels import Labels
 from fastboot.data.predictors import predictors
+from fastboot.engine import Adjustment, Batch, Layer, Sample, Scheme
 from fastboot.engine.adjusted.nonresponse import Logistic, Propensity, Reweighting
-from fastboot.engine.batch import Adjustment, Batch
 from fastboot.engine.log import GroupNames
-from fastboot.engine.sample import Layer, Sample
-from fastboot.engine.weights.base import Scheme
 from fastboot.errors import InputError
 from fastboot.rules.table import Fact
 
@@ -32,7 +30,6 @@ class Nonresponse(Adjustment):
 
     Examples
     --------
-    >>> import fastboot as fb
     >>> fb.SurveyPlan(50, response=0.7, adjust=fb.Nonresponse(classes="region"))
     SurveyPlan(50, response=0.7, adjust=Nonresponse(classes='region'))
     """

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,13 +12,10 @@ from fastboot.arrays import Flags, Floats, Ints, cut, for_each_sample, group_sum
 from fastboot.checks import quoted
 from fastboot.data.columns import Columns
 from fastboot.data.labels import compress
+from fastboot.engine import Batch, Block, PerBlock, Sample, Scheme, shared
 from fastboot.engine.adjusted.basis import orthonormalise
 from fastboot.engine.adjusted.calibration import Variables
 from fastboot.engine.adjusted.households import Households
-from fastboot.engine.batch import Batch
-from fastboot.engine.block import Block, PerBlock, shared
-from fastboot.engine.sample import Sample
-from fastboot.engine.weights.base import Scheme
 from fastboot.errors import InputError, SampleError, refusing
 from fastboot.seeds import LAYERS, as_keys, derive, normals
 
@@ -170,8 +167,7 @@ class KnownTotals:
         return Variables(*_cells(margins), sum(sizes), x, sizes, labels), goals  # type: ignore[arg-type]
 
 
-@dataclass(frozen=True)
-class _Margin:
+class _Margin(NamedTuple):
     name: str
     codes: Ints  # (S, n)
     goals: Floats  # (S, 1 + G, levels)

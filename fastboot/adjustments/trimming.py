@@ -6,10 +6,7 @@ import numpy as np
 
 from fastboot.arrays import Floats
 from fastboot.checks import Positive
-from fastboot.engine.batch import Adjustment
-from fastboot.engine.block import Block
-from fastboot.engine.sample import Influence, Layer, Sample
-from fastboot.engine.weights.base import Terms, Weights
+from fastboot.engine import Adjustment, Block, Influence, Layer, Sample, Terms, Weights
 from fastboot.engine.weights.explicit import Computed
 from fastboot.engine.weights.scaled import ratio_adjusted
 from fastboot.kernels import _trimming
@@ -26,7 +23,6 @@ class Trim(Adjustment):
 
     Examples
     --------
-    >>> import fastboot as fb
     >>> fb.SurveyPlan(50, size="turnover", adjust=fb.Trim(40))
     SurveyPlan(50, size='turnover', adjust=Trim(40.0))
     """

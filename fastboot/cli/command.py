@@ -9,8 +9,6 @@ from fastboot.frozen import arguments
 from fastboot.text import printable
 
 SWITCH: dict[str, Any] = {"action": "store_true", "default": None}
-OVERWRITE: dict[str, Any] = {**SWITCH, "help": "let --out replace files that exist"}
-FORMAT: dict[str, Any] = {"choices": ("table", "csv", "json"), "help": "default: table"}
 
 
 class Flags:
@@ -54,7 +52,10 @@ def spelling(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
-def add_run_flags(parser: Any) -> None:
+def add_run_flags(parser: Any, has_format: bool = True) -> None:
     add = parser.add_argument
+    if has_format:
+        add("--format", choices=("table", "csv", "json"), help="default: table")
+    add("--overwrite", **SWITCH, help="let --out replace files that exist")
     add("--seed", "--rng", type=int, metavar="S", help="makes the result repeatable")
     add("--threads", type=int, metavar="N", help="default: all cores")

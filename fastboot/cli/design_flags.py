@@ -204,9 +204,8 @@ class DesignRequest:
             return np.loadtxt(path, delimiter=",", ndmin=2, encoding="utf-8-sig", quotechar='"')
 
     def _totals(self, name: str, text: str) -> dict[str, Any]:
-        with refusing(
-            (OSError, ValueError), f"{spelling(name)} takes JSON, or a file of it or TOML"
-        ):
+        problem = f"{spelling(name)} takes JSON, or a JSON or TOML file"
+        with refusing((OSError, ValueError), problem):
             if not text.lstrip().startswith("{"):
                 self.inputs.append(text)
                 text = decode(Path(text).read_bytes(), None)

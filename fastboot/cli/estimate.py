@@ -15,7 +15,7 @@ from typing import Any
 
 import fastboot as fb
 from fastboot.cli import design_flags, output
-from fastboot.cli.command import FORMAT, OVERWRITE, SWITCH, Flags, add_run_flags, say, spelling
+from fastboot.cli.command import SWITCH, Flags, add_run_flags, say, spelling
 from fastboot.cli.design_flags import DesignRequest, InOrder, named_method, with_options
 from fastboot.designs.design import Design, samples_of, typical_batch
 from fastboot.errors import InputError
@@ -81,10 +81,8 @@ def declare(parser: argparse.ArgumentParser) -> None:
     design_flags.declare(parser)
     output = parser.add_argument_group("output")
     add = output.add_argument
-    add("--format", **FORMAT)
     add("--out", type=Path, metavar="FILE", help="write CSV, or JSON, to a file")
     add("--replicates-out", type=Path, metavar="FILE", help="write each replicate's estimates")
-    add("--overwrite", **OVERWRITE)
     add("--confidence-level", type=float, help="default 0.95")
     add("--interval", choices=INTERVALS, help="default: each statistic's own")
     add("--domain-df", **SWITCH, help="give each output its domain's degrees of freedom")

@@ -18,14 +18,8 @@ from fastboot.errors import InputError, ResamplingWarning
 from fastboot.version import __version__
 
 # A module with `declare` and `run`, or a function that takes no flags. Its docstring is the help.
-COMMANDS: dict[str, Any] = {
-    "estimate": estimate,
-    "weights": weights,
-    "simulate": simulate,
-    "reproduce": reproduce,
-    "warmup": machine.warm_up,
-    "info": machine.show_info,
-}
+COMMANDS: dict[str, Any] = {"estimate": estimate, "weights": weights, "simulate": simulate}
+COMMANDS |= {"reproduce": reproduce, "warmup": machine.warm_up, "info": machine.show_info}
 
 
 class _Once(argparse.Action):

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from fastboot import checks
 from fastboot.cli import output
-from fastboot.cli.command import FORMAT, OVERWRITE, Flags, add_run_flags, say
+from fastboot.cli.command import Flags, add_run_flags, say
 from fastboot.cli.machine import compile_ahead
 from fastboot.papers.report import Settings
 
@@ -27,8 +27,6 @@ def declare(parser: argparse.ArgumentParser) -> None:
     add("--population", type=Path, metavar="FILE", help="for wu-luan, instead of a generated one")
     add("--y", metavar="COL", help="its study variable; default api00")
     add("--x", metavar="COL", action="append", help="its auxiliaries; default meals and grad.sch")
-    add("--overwrite", **OVERWRITE)
-    add("--format", **FORMAT)
     add_run_flags(parser)
 
 

@@ -15,7 +15,7 @@ from typing import Any
 
 import fastboot as fb
 from fastboot.cli import output
-from fastboot.cli.command import FORMAT, OVERWRITE, Flags, add_run_flags, say
+from fastboot.cli.command import Flags, add_run_flags, say
 from fastboot.cli.study_file import StudyFile
 from fastboot.errors import refusing
 from fastboot.on_demand import Library
@@ -37,8 +37,6 @@ def declare(parser: argparse.ArgumentParser) -> None:
     add("--checkpoint", type=Path, metavar="DIR", help=uses)
     add("--scheduler", metavar="ADDRESS", help="a Dask scheduler, as in tcp://127.0.0.1:8786")
     add("--out", type=Path, metavar="DIR", help="save the tables and plots")
-    add("--overwrite", **OVERWRITE)
-    add("--format", **FORMAT)
     add_run_flags(parser)
 
 

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import fastboot as fb
 from fastboot.cli import design_flags
-from fastboot.cli.command import OVERWRITE, Flags, add_run_flags, say
+from fastboot.cli.command import Flags, add_run_flags, say
 from fastboot.cli.design_flags import DesignRequest, named_method, with_options
 from fastboot.driver.export import export_request
 from fastboot.driver.weights_file import description_path
@@ -26,8 +26,7 @@ def declare(parser: argparse.ArgumentParser) -> None:
     kinds = "a .csv or .parquet file; its scale and the like go to FILE.json"
     add("--out", type=Path, required=True, metavar="FILE", help=kinds)
     add("--keep", action="append", metavar="COL", help="data columns; default all but the design's")
-    add("--overwrite", **OVERWRITE)
-    add_run_flags(output)
+    add_run_flags(output, has_format=False)
 
 
 def run(options: argparse.Namespace) -> None:

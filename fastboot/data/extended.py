@@ -3,18 +3,21 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
-from fastboot.arrays import Floats
 from fastboot.data.labels import Labels, from_objects
 from fastboot.data.table import Table
 from fastboot.errors import InputError
+
+
+def _by_its_holder(method: str) -> Any:
+    return lambda view, name: getattr(view._holder(name), method)(view.actual(name))
 
 
 class _View(Table):
     """A column that is not in its own data is read by the base table, under that table's rules."""
 
     _base: Table
+    raw, numeric, column = map(_by_its_holder, ("raw", "numeric", "column"))
+    declared_order, holds_words = map(_by_its_holder, ("declared_order", "holds_words"))
 
     def _holder(self, name: str) -> Any:
         return self._base if name in self.names and name not in self._data else super()
@@ -25,12 +28,6 @@ class _View(Table):
     def refuse_doubt(self, use: str, name: str) -> None:
         self._holder(name).refuse_doubt(use, self.actual(name))
 
-    def raw(self, name: str) -> Any:
-        return self._holder(name).raw(self.actual(name))
-
-    def numeric(self, name: str) -> Floats:
-        return self._holder(name).numeric(self.actual(name))
-
     def labels(self, names: Sequence[str]) -> Labels:
         if self._data.keys() & names:
             return super().labels(names)
@@ -38,15 +35,6 @@ class _View(Table):
 
     def _labels(self, name: str) -> Labels:
         return super()._labels(name) if name in self._data else self.labels((name,))
-
-    def declared_order(self, name: str) -> Any:
-        return self._holder(name).declared_order(self.actual(name))
-
-    def holds_words(self, name: str) -> bool:
-        return bool(self._holder(name).holds_words(self.actual(name)))
-
-    def column(self, name: str) -> np.ndarray:
-        return np.asarray(self._holder(name).column(self.actual(name)))
 
 
 class Extended(_View):

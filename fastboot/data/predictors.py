@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,8 +17,7 @@ from fastboot.errors import InputError
 from fastboot.frozen import lazy
 
 
-@dataclass(frozen=True, eq=False)
-class Factor:
+class Factor(NamedTuple):
     """A categorical predictor. Level 0 is the reference, and the others keep their order."""
 
     codes: Ints  # (S, n), -1 where it is missing

@@ -18,8 +18,7 @@ from fastboot.data.extended import Extended
 from fastboot.data.table import Table
 from fastboot.designs.split import Split
 from fastboot.designs.subpopulation import kept_to
-from fastboot.engine.batch import Adjustment, Batch
-from fastboot.engine.held import Held
+from fastboot.engine import Adjustment, Batch, Held
 from fastboot.errors import InputError
 from fastboot.frozen import Frozen, texts
 from fastboot.seeds import Rng, as_keys, resolve_seed
@@ -73,7 +72,6 @@ class Design(Frozen):
 
         Examples
         --------
-        >>> import fastboot as fb
         >>> data = {"y": [1, 3, None, 10, 16], "r": [1, 1, 0, 1, 1], "c": [1, 1, 1, 2, 2]}
         >>> design = fb.Survey(data).adjust_nonresponse("r", classes="c")
         >>> fb.estimate(design, fb.Total("y")).estimate.item()
@@ -83,7 +81,7 @@ class Design(Frozen):
         return self._then(Nonresponse(classes=classes, x=x)._changed(_responded=marks))
 
     def poststratify(self, totals: Totals) -> Self:
-        """Scale the weights in each post-stratum to its known count.
+        """Scale the weights in each post-stratum to its known count (Rao, section 2).
 
         Parameters
         ----------
@@ -91,13 +89,8 @@ class Design(Frozen):
             ``{column: {level: count}}``. For crossed post-strata, give a tuple of columns and
             tuples of levels.
 
-        References
-        ----------
-        Rao, *Resampling methods for complex surveys*, section 2.
-
         Examples
         --------
-        >>> import fastboot as fb
         >>> design = fb.Survey({"sex": list("ffmm"), "y": [1, 3, 4, 8]})
         >>> fb.estimate(design.poststratify({"sex": {"f": 30, "m": 10}}), fb.Mean("y")).estimate
         array([3.])
@@ -113,7 +106,7 @@ class Design(Frozen):
     def rake(
         self, totals: Totals, *, rescale: bool = False, bounds: Sequence[float] | None = None
     ) -> Self:
-        """Scale the weights to the known counts of several margins.
+        """Scale the weights to the known counts of several margins (Deville and Sarndal 1992).
 
         Parameters
         ----------
@@ -124,13 +117,8 @@ class Design(Frozen):
         bounds
             The least and the greatest factor on a weight.
 
-        References
-        ----------
-        Deville and Sarndal (1992), *Calibration estimators in survey sampling*.
-
         Examples
         --------
-        >>> import fastboot as fb
         >>> design = fb.Survey({"sex": list("ffmm") * 2, "old": [0, 1] * 4})
         >>> raked = design.rake({"sex": {"f": 60, "m": 20}, "old": {0: 40, 1: 40}})
         >>> fb.replicate_weights(raked).full_weights[:4]
@@ -172,16 +160,15 @@ class Design(Frozen):
             order of `totals`, or the `Result` that gave them, which is matched by label and lends
             its degrees of freedom. It needs a replication method.
         equal_within
-            A household's labels. Its members, who must start with one weight, keep one.
+            A household's labels. Its members, who must start with one weight, keep one (Lemaitre
+            and Dufour 1987).
 
         References
         ----------
-        Deville and Sarndal (1992), *Calibration estimators in survey sampling*. For
-        `equal_within`, Lemaitre and Dufour (1987).
+        Deville and Sarndal (1992), *Calibration estimators in survey sampling*.
 
         Examples
         --------
-        >>> import fastboot as fb
         >>> design = fb.Survey({"x": [1, 2, 3, 4, 6], "y": [2, 4, 6, 8, 12]})
         >>> result = fb.estimate(design.calibrate({"x": 160}, count=50, cov=[[9]]), fb.Total("y"))
         >>> print(result.estimate.round(6), result.se.round(6))
@@ -209,7 +196,6 @@ class Design(Frozen):
 
         Examples
         --------
-        >>> import fastboot as fb
         >>> design = fb.Survey({"w": [1, 2, 3, 10]}, weights="w")
         >>> fb.replicate_weights(design.trim(7)).full_weights
         array([1.5, 3. , 4.5, 7. ])
@@ -229,7 +215,7 @@ class Design(Frozen):
         """Fill the gaps of a column.
 
         Means, totals and ratios of the column then include the variance due to imputing. After a
-        hot deck, so do its shares, distribution function and quantiles.
+        hot deck, so do its shares, distribution function and quantiles (Rao and Shao 1992).
 
         Parameters
         ----------
@@ -247,13 +233,8 @@ class Design(Frozen):
         rao_shao
             If False, imputed values count as observed, in any statistic, which understates the SE.
 
-        References
-        ----------
-        Rao, *Resampling methods for complex surveys*.
-
         Examples
         --------
-        >>> import fastboot as fb
         >>> design = fb.Survey({"y": [1, 2, None, 6]}).impute("y")
         >>> fb.estimate(design, fb.Total("y")).estimate
         array([12.])
@@ -277,7 +258,6 @@ class Design(Frozen):
 
         Examples
         --------
-        >>> import fastboot as fb
         >>> design = fb.Survey({"y": [None, 3, 10, 16], "age": ["child", "young", "old", "old"]})
         >>> fb.estimate(design.where({"age": ["young", "old"]}), fb.Total("y")).estimate
         array([29.])
@@ -296,7 +276,6 @@ class Design(Frozen):
 
         Examples
         --------
-        >>> import fastboot as fb
         >>> design = fb.Survey({"y": [1, 3, 8]}).with_columns(z=[2, 6, 16])
         >>> fb.estimate(design.where([True, True, False]), fb.Total("z")).estimate
         array([8.])
@@ -335,7 +314,6 @@ class Design(Frozen):
 
         Examples
         --------
-        >>> import fastboot as fb
         >>> ready = fb.Survey({"y": [1, 3, 8, 4]}).prepare(fb.RaoWuBootstrap(200), rng=1)
         >>> fb.estimate(ready, fb.Mean("y")).method
         RaoWuBootstrap(200)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -62,8 +62,7 @@ def named(preset: Any) -> Preset:
     return Preset() if preset is None else PRESETS[checks.choice("preset", preset, PRESETS)]
 
 
-@dataclass(frozen=True)
-class Convention:
+class Convention(NamedTuple):
     """What the user said about the variance of K replicates."""
 
     preset: str | None

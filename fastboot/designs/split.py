@@ -9,9 +9,8 @@ import numpy as np
 
 from fastboot.arrays import Ints, Words, order_by
 from fastboot.data.columns import Columns
-from fastboot.engine.batch import Adjustment, Batch
-from fastboot.engine.held import Held
-from fastboot.engine.layout.layout import Layout, rung
+from fastboot.engine import Adjustment, Batch, Held, Layout
+from fastboot.engine.layout.layout import rung
 from fastboot.errors import SampleError
 from fastboot.seeds import derive
 

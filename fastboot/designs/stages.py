@@ -12,8 +12,9 @@ from fastboot.arrays import Flags, Floats, Ints, leading, pick
 from fastboot.checks import Name, OptionalNames
 from fastboot.data.columns import Columns, are_ordinary, check_magnitude
 from fastboot.designs.replicate_sources import known_weights
-from fastboot.engine.layout.layout import STRATA, Layout
-from fastboot.engine.layout.stage import Joint, Stage, encode_stage
+from fastboot.engine import Layout, Stage
+from fastboot.engine.layout.layout import STRATA
+from fastboot.engine.layout.stage import Joint, encode_stage
 from fastboot.engine.log import GroupNames
 from fastboot.errors import InputError, refusing
 from fastboot.frozen import Frozen
@@ -135,17 +136,13 @@ class Declaration(Frozen):
     lonely_psu: Annotated[str, checks.one_of(LONELY_POLICIES)] = "fail"
     blank_as_zero: bool = False
 
-    def _settle(self) -> None:
-        self._check_stages()
-        self._check_first_stage()
-
     @property
     def _stages(self) -> list[tuple[Any, ...]]:
         """Each stage's label, population size, probability and sampling."""
         listed = self.psu or (None,), self.population_size, self.probability, self.sampling
         return list(zip_longest(*listed))
 
-    def _check_stages(self) -> None:
+    def _settle(self) -> None:
         for argument in ("population_size", "probability", "sampling"):
             if (count := len(getattr(self, argument))) > len(self.psu) + 1:
                 raise InputError(f"{argument} lists {count} stages but psu lists {len(self.psu)}.")
@@ -173,6 +170,7 @@ class Declaration(Frozen):
                 "weights cannot be worked out. Give weights, or a population size or probability "
                 "for every stage."
             )
+        self._check_first_stage()
 
     def _check_first_stage(self) -> None:
         _, size, probability, sampling = self._stages[0]

@@ -10,7 +10,7 @@ from fastboot import checks
 from fastboot.arrays import Flags
 from fastboot.data.columns import Columns
 from fastboot.designs.split import Split
-from fastboot.engine.batch import Batch
+from fastboot.engine import Batch
 from fastboot.errors import InputError
 
 REMEDY = "To count such rows as outside, set dropna in `where`."

@@ -13,9 +13,7 @@ from fastboot.data.columns import Columns
 from fastboot.designs import presets, replicate_sources, weight_checks
 from fastboot.designs.design import Design, batch_of
 from fastboot.designs.replicate_sources import StoredSource, ZoneSource, known_weights
-from fastboot.engine.batch import Batch
-from fastboot.engine.layout.layout import Layout
-from fastboot.engine.weights.base import Scheme
+from fastboot.engine import Batch, Layout, Scheme
 from fastboot.engine.weights.explicit import ENTRIES_AT_A_TIME, Supplied
 from fastboot.errors import InputError
 from fastboot.frozen import lazy
@@ -76,7 +74,6 @@ class ReplicateWeights(Design):
 
     Examples
     --------
-    >>> import fastboot as fb
     >>> data = {"y": [1, 3, 10, 16], "w": [10] * 4, "zone": [1, 1, 2, 2], "half": [1, 0, 1, 0]}
     >>> halves = [[2, 0, 2, 0], [0, 2, 0, 2], [2, 2, 0, 0], [0, 0, 2, 2]]
     >>> design = fb.ReplicateWeights(
@@ -116,14 +113,15 @@ class ReplicateWeights(Design):
             raise InputError(f"replicates includes the full-sample weight column {self.weights!r}.")
         center = self.center or rule.center
         self._set(replicates=names, multiplicities=counts, center=center)
-        convention = presets.Convention(
-            implied, self.scale, self.rscales, self.fay, self.draws, source.n_replicates
-        )
+        stated = self.scale, self.rscales, self.fay, self.draws
+        convention = presets.Convention(implied, *stated, source.n_replicates)
         coefficients, scales = convention.coefficients(), convention.overall_scale(columns)
         overall, audit, df = float(np.max(scales)), None, self.df
         with np.errstate(all="ignore"):
             full = known_weights(columns, self.weights, columns.numeric(self.weights), blanks)
-            _check_full_weights(self.weights, full)
+            if full.sum() <= 0:
+                problem = "do not add to a positive number" if full.any() else "are all zero"
+                raise InputError(f"The weights in column {self.weights!r} {problem}.")
             if not self.trust:
                 weight_checks.refuse([*_missing_codes(self, columns, source, full[0])])
             row_scale = scales[0] / overall if np.ptp(scales) > 1e-9 else None
@@ -140,9 +138,8 @@ class ReplicateWeights(Design):
                 if is_pattern:
                     is_ordered = bool(np.ptp(coefficients))
                     doubts += replicate_sources.pattern_slips(source, self.weights, is_ordered)
-                doubts += (
-                    [*audit.of_copies()] or audit.of_rows() or audit.of_scale(overall, convention)
-                )
+                of_columns = [*audit.of_copies()] or audit.of_rows()
+                doubts += of_columns or audit.of_scale(overall, convention)
             if not self.trust:
                 weight_checks.refuse(doubts)
         # The coefficients add to a jackknife's df, to 1 for BRR and to 4 for Fay's usual 0.5.
@@ -255,13 +252,6 @@ class _Replicates:
         variance = self.rscales[None], np.array([self.scale]), np.array([self.df])
         is_sparse = not (self.audit and self.audit.is_dense) and self.row_scale is None
         return Scheme(self.weights(), None, *variance, by_unit=self.moves_little and is_sparse)
-
-
-def _check_full_weights(name: str, full: Floats) -> None:
-    if not full.any():
-        raise InputError(f"Every weight in column {name!r} is zero.")
-    if full.sum() <= 0:
-        raise InputError(f"The weights in column {name!r} do not add to a positive number.")
 
 
 def _missing_codes(

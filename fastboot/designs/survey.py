@@ -53,15 +53,14 @@ class Survey(Design, Declaration):
 
     Examples
     --------
-    >>> Survey({"y": [1, 3, 10, 16], "h": [1, 1, 2, 2]}, strata="h")
+    >>> fb.Survey({"y": [1, 3, 10, 16], "h": [1, 1, 2, 2]}, strata="h")
     Survey(<4 rows>, strata='h')
 
     PSUs with unequal probabilities, then a simple random sample of each one's rows:
 
-    >>> import fastboot as fb
     >>> data = {"y": [1, 3, 10, 16], "c": [1, 1, 2, 2], "p": [0.2, 0.2, 0.5, 0.5], "M": [4] * 4}
-    >>> design = Survey(data, psu="c", probability="p", sampling="pps", population_size=[None, "M"])
-    >>> print(fb.estimate(design, fb.Total("y")).estimate)
+    >>> pps = fb.Survey(data, psu="c", probability="p", sampling="pps", population_size=[None, "M"])
+    >>> print(fb.estimate(pps, fb.Total("y")).estimate)
     [144.]
     """
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, field, replace
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 
@@ -13,7 +13,8 @@ from fastboot.data.columns import Columns
 from fastboot.designs.design import Design
 from fastboot.designs.split import samples_in
 from fastboot.designs.stages import Declaration
-from fastboot.engine.layout.layout import CELLS, Layout, subsample
+from fastboot.engine import Layout
+from fastboot.engine.layout.layout import CELLS, subsample
 from fastboot.engine.layout.stage import number_units
 from fastboot.engine.log import GroupNames
 from fastboot.errors import InputError
@@ -42,13 +43,9 @@ class TwoPhase(Design, Declaration):
     each
         A column that splits the table into independent samples, as in `Survey`.
 
-    References
-    ----------
-    Wu and Luan (2003), *Optimal calibration estimators under two-phase sampling*.
-
     Examples
     --------
-    >>> TwoPhase({"y": [1, 3, None], "in2": [1, 1, 0]}, phase2="in2", population_size=10)
+    >>> fb.TwoPhase({"y": [1, 3, None], "in2": [1, 1, 0]}, phase2="in2", population_size=10)
     TwoPhase(<3 rows>, phase2='in2', population_size=10.0)
     """
 
@@ -76,7 +73,7 @@ class TwoPhase(Design, Declaration):
         name, sampling = self.phase2_probability, self.phase2_sampling or "srs"
         p = None if name is None else _probabilities(columns, name, is_in, sampling)
         cells = self.phase2_strata or self.strata
-        layout = with_second_phase(layout, columns, is_in, cells, sampling, p)
+        layout = with_second_phase(layout, columns, is_in, cells, sampling=sampling, probability=p)
         if self.each is None:  # one of several is set aside when it is estimated
             layout.check_cells()
         if sampling == "pps":
@@ -107,7 +104,7 @@ class TwoPhase(Design, Declaration):
         Examples
         --------
         >>> data = {"x": [1, 2, 4, 5], "y": [2, 3, 9, None], "in2": [1, 1, 1, 0]}
-        >>> TwoPhase(data, phase2="in2").calibrate_to_phase1("x")
+        >>> fb.TwoPhase(data, phase2="in2").calibrate_to_phase1("x")
         TwoPhase(<4 rows>, phase2='in2').calibrate_to_phase1(['x'])
         """
         step = CalibrateToPhase1(x, categorical=categorical, distance=distance, bounds=bounds)
@@ -115,21 +112,16 @@ class TwoPhase(Design, Declaration):
 
 
 def with_second_phase(
-    layout: Layout,
-    columns: Columns,
-    is_in: Flags,
-    cells: Sequence[str],
-    sampling: str = "srs",
-    p: Floats | None = None,
+    layout: Layout, columns: Columns, is_in: Flags, cells: Sequence[str], **drawn: Any
 ) -> Layout:
-    """With a second phase of the rows flagged (S, n), drawn in the cells that `cells` label."""
+    """Of the rows flagged (S, n), in the cells that `cells` label. `drawn` are a `Phase`'s."""
     cell, names = np.zeros((1, layout.width), np.int64), GroupNames(CELLS)
-    if cells and sampling != "poisson":
+    if cells and drawn.get("sampling") != "poisson":
         keys, levels = columns.keys(cells)
         cell, first_row, *_ = number_units(None, keys, layout.n_rows, layout.width)
         names = GroupNames(CELLS, pick(keys, first_row), levels)
     phase = subsample(is_in, cell, layout.is_live, names)
-    return replace(layout, phase2=replace(phase, sampling=sampling, probability=p))
+    return replace(layout, phase2=replace(phase, **drawn))
 
 
 def _probabilities(columns: Columns, name: str, is_in: Flags, sampling: str) -> Floats:

@@ -12,7 +12,7 @@ import numpy as np
 
 from fastboot import limits
 from fastboot.arrays import Flags
-from fastboot.engine.batch import Batch
+from fastboot.engine import Batch
 from fastboot.estimators.assisted.models import LogisticModel
 from fastboot.estimators.base import Estimator
 from fastboot.estimators.of_totals import LevelTotals

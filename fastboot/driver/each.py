@@ -13,7 +13,7 @@ from fastboot.arrays import Flags, Ints, Words, group_counts
 from fastboot.data.labels import compress
 from fastboot.designs.split import Split
 from fastboot.driver.request import Outcome, Request
-from fastboot.engine.batch import Batch
+from fastboot.engine import Batch
 from fastboot.errors import SampleError
 from fastboot.estimators.base import Output
 from fastboot.progress import Report

@@ -13,8 +13,7 @@ from fastboot.driver.each import Answered, of_each
 from fastboot.driver.large_table import large_table
 from fastboot.driver.one_call import OneCall
 from fastboot.driver.request import Request
-from fastboot.engine.batch import Batch
-from fastboot.engine.held import Held
+from fastboot.engine import Batch, Held
 from fastboot.errors import warn
 from fastboot.methods.base import Method
 from fastboot.methods.fit import composed
@@ -85,7 +84,6 @@ def estimate(
 
     Examples
     --------
-    >>> import fastboot as fb
     >>> data = {"y": [1, 3, 10, 16], "h": [1, 1, 2, 2], "w": [10] * 4}
     >>> result = fb.estimate(fb.Survey(data, weights="w", strata="h"), fb.Total("y"))
     >>> print(result.estimate, result.se.round(3), result.method)

@@ -11,12 +11,10 @@ import numpy as np
 
 from fastboot import checks, limits
 from fastboot.arrays import Floats, Ints
-from fastboot.checks import Names
 from fastboot.designs.design import Design, batch_of, design_columns
 from fastboot.designs.supplied import ReplicateWeights
 from fastboot.driver.request import Request
-from fastboot.engine.block import Block, PerBlock
-from fastboot.engine.sample import Sample
+from fastboot.engine import Block, PerBlock, Sample
 from fastboot.errors import InputError, warn
 from fastboot.estimators.base import Domains, Estimator, InTotals
 from fastboot.estimators.of_totals import OfTotals
@@ -178,7 +176,6 @@ class ExportedWeights:
 
     Examples
     --------
-    >>> import fastboot as fb
     >>> y = [1, 3, 8]
     >>> found = fb.replicate_weights(fb.Survey({"y": y}), fb.Jackknife())
     >>> deviations = y @ found.weights - y @ found.full_weights
@@ -227,7 +224,6 @@ def replicate_weights(
 
     Examples
     --------
-    >>> import fastboot as fb
     >>> fb.replicate_weights(fb.Survey({"w": [2, 4, 6]}, weights="w"), fb.Jackknife()).weights
     array([[0., 3., 3.],
            [6., 0., 6.],
@@ -260,7 +256,6 @@ def weight_blocks(
 
     Examples
     --------
-    >>> import fastboot as fb
     >>> blocks = fb.weight_blocks(fb.Survey({"y": [1, 3, 8]}), size=2)
     >>> [block.shape for block in blocks], blocks.center
     ([(3, 2), (3, 1)], 'estimate')
@@ -275,7 +270,7 @@ def write_weights(
     method: Method | None,
     path: PathLike,
     *,
-    keep: Names | None = None,
+    keep: checks.Names | None = None,
     overwrite: bool = False,
     rng: Rng = None,
     threads: int | None = None,
@@ -299,12 +294,8 @@ def write_weights(
         design, such as its strata and PSUs, which replicate weights are published to hide.
     overwrite : bool, default False
         Whether to replace any other file of that name.
-    rng : int or numpy.random.Generator, optional
-        With the same seed, `estimate` uses the same replicates.
-    threads : int, optional
-        By default all cores.
-    progress : bool or callable, optional
-        Whether to show a bar, or a function to call with (done, total).
+    rng, threads, progress
+        As in `estimate`, which uses the same replicates under the same seed.
 
     See Also
     --------
@@ -313,7 +304,6 @@ def write_weights(
     Examples
     --------
     >>> import pathlib, tempfile
-    >>> import fastboot as fb
     >>> design = fb.Survey({"y": [1, 3], "w": [10, 10]}, weights="w")
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     path = pathlib.Path(folder, "weights.csv")
@@ -352,7 +342,6 @@ def read_weights(path: PathLike) -> ReplicateWeights:
     Examples
     --------
     >>> import pathlib, tempfile
-    >>> import fastboot as fb
     >>> data = {"y": [1, 3, 10, 16], "h": [1, 1, 2, 2], "w": [10] * 4}
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     path = pathlib.Path(folder, "weights.csv")

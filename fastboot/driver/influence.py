@@ -7,13 +7,11 @@ import numpy as np
 from fastboot import limits
 from fastboot.arrays import Floats
 from fastboot.designs.design import Design, batch_of
-from fastboot.driver.request import Assembly, check_statistics, in_order
-from fastboot.engine.log import refuse
+from fastboot.driver.request import Assembly, check_statistics, without_method
+from fastboot.engine import refuse
 from fastboot.errors import InputError, warn
 from fastboot.methods.base import Task
-from fastboot.methods.fit import Deviations
 from fastboot.methods.linearization.taylor import Linearization, linearised_values
-from fastboot.methods.support import Support
 from fastboot.results.estimates import Estimates
 from fastboot.results.findings import in_words, of_log
 from fastboot.rules.choice import objections
@@ -34,7 +32,6 @@ def influence(design: Design, statistics: Any) -> Floats:
 
     Examples
     --------
-    >>> import fastboot as fb
     >>> fb.influence(fb.Survey({"y": [1, 4, 10]}), fb.Mean("y")).round(3).tolist()
     [[-1.333], [-0.333], [1.667]]
     """
@@ -44,10 +41,8 @@ def influence(design: Design, statistics: Any) -> Floats:
         _refuse(against.fact.value.what.format(against.figure))
     if any(map(is_pooled, statistics)) or any(Fact.MODEL in each._facts for each in plain):
         _refuse("plausible values or a working model, whose variance has a second part")
-    has_response = any(
-        step._imputes or Fact.REWEIGHTED in step._facts for step in batch.adjustments
-    )
-    if has_response and layout.row_probability.any():
+    responses = (step._imputes or Fact.REWEIGHTED in step._facts for step in batch.adjustments)
+    if any(responses) and layout.row_probability.any():
         _refuse("response under a finite population correction, whose variance has a second part")
 
     def answer(task: Task, is_input: bool) -> Estimates:
@@ -59,9 +54,7 @@ def influence(design: Design, statistics: Any) -> Floats:
         values = (z for each in fit.estimators for z in linearised_values(each, is_robust=True))
         terms = np.stack([z * layout.base for z in values], axis=1)
         variance = np.where(np.isfinite(fit.estimate), np.square(terms).sum(axis=2), np.nan)
-        zeros = np.zeros(variance.shape, np.int64)
-        rest = zeros + np.inf, zeros, Support.blank(zeros.shape), Deviations(terms)
-        return in_order(Estimates(fit.outputs, fit.estimate, variance, *rest), fit)
+        return without_method(fit, fit.estimate, variance, terms)
 
     with np.errstate(all="ignore"):
         estimates = Assembly(batch, statistics)(answer)[0]

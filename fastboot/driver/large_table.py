@@ -9,8 +9,7 @@ from fastboot import limits
 from fastboot.driver.fast_paths.jackknife import FEW_VALUES, by_unit
 from fastboot.driver.one_call import is_plain
 from fastboot.driver.request import Request, pieces_of
-from fastboot.engine.batch import Batch
-from fastboot.engine.dispatch import Switch, pays
+from fastboot.engine import Batch, Switch, pays
 from fastboot.estimators.base import OF_SHARES, Output, Outputs, described
 from fastboot.estimators.of_totals import cell_names
 from fastboot.kernels import _table_jackknife, _tables

@@ -9,10 +9,7 @@ import numpy as np
 
 from fastboot.driver.prepared import scheme_of
 from fastboot.driver.request import Request
-from fastboot.engine.batch import Batch
-from fastboot.engine.block import Block
-from fastboot.engine.dispatch import Switch
-from fastboot.engine.layout.layout import Layout
+from fastboot.engine import Batch, Block, Layout, Switch
 from fastboot.estimators.base import Output
 from fastboot.kernels import _jit, _ratio, _totals
 from fastboot.methods.bootstrap.one_phase import BernoulliBootstrap, RaoWuBootstrap

@@ -6,9 +6,8 @@ from itertools import takewhile
 from typing import Any
 
 from fastboot.arrays import Words
-from fastboot.engine.batch import Batch
+from fastboot.engine import Batch, Scheme
 from fastboot.engine.held import Solved
-from fastboot.engine.weights.base import Scheme
 from fastboot.methods.base import Method
 from fastboot.methods.replication import blocks
 from fastboot.rules.table import Fact

@@ -15,18 +15,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastboot import checks, limits
-from fastboot.arrays import Words
+from fastboot.arrays import Floats, Words
 from fastboot.data.columns import aliased
 from fastboot.driver import fast_paths  # noqa: F401  (which puts them in use)
 from fastboot.driver.blind_spots import guarded_variances
 from fastboot.driver.prepared import scheme_of
-from fastboot.engine.batch import Batch
-from fastboot.engine.layout.layout import Layout
-from fastboot.engine.log import Notes, refuse
+from fastboot.engine import Batch, Layout, Notes, refuse
 from fastboot.errors import InputError
 from fastboot.estimators.base import renamed
 from fastboot.frozen import lazy
 from fastboot.intervals import FOR_PROPORTIONS
+from fastboot.kernels import _jit
 from fastboot.methods.base import Job, Method, Task
 from fastboot.methods.fit import Deviations, Fit, Pieces, Variances
 from fastboot.methods.freedom import Df, Reach, check_df
@@ -39,9 +38,10 @@ from fastboot.results.origin import Origin
 from fastboot.rules.choice import check, chosen
 from fastboot.seeds import Rng, resolve_seed
 from fastboot.statistics.base import Composite, Derived, Statistic, leaves
-from fastboot.threads import threads_for
+from fastboot.threads import resolve_threads
 
 DEFAULT_SEED = 0
+SMALL_JOB = 200_000  # rows x replicates below which waking other threads costs more than it saves
 Asked = Sequence[Statistic]
 # Estimates a task. The flag says that something will be derived from it at once.
 Answer = Callable[[Task, bool], Estimates]
@@ -71,9 +71,8 @@ class Assembly:
 
         def answer(task: Task, is_input: bool) -> Estimates:
             values = np.where(np.isfinite(task.fit.estimate), task.fit.estimate, np.nan)
-            zeros, terms = np.zeros(values.shape), Deviations(np.empty((*values.shape, 0)))
-            rest = zeros, zeros + np.inf, zeros.astype(int), Support.blank(values.shape), terms
-            return in_order(Estimates(task.fit.outputs, values, *rest), task.fit)
+            nothing = np.zeros(values.shape), np.empty((*values.shape, 0))
+            return without_method(task.fit, values, *nothing)
 
         return self(answer)[0]
 
@@ -109,6 +108,12 @@ class _Walk:
             found.outputs = renamed(found.outputs, statistic._name)
         self.steps.append(found)
         return found
+
+
+def without_method(fit: Fit, estimate: Floats, variance: Floats, terms: Floats) -> Estimates:
+    zeros = np.zeros(estimate.shape, np.int64)
+    rest = zeros + np.inf, zeros, Support.blank(zeros.shape), Deviations(terms)
+    return in_order(Estimates(fit.outputs, estimate, variance, *rest), fit)
 
 
 def in_order(estimates: Estimates, fit: Fit) -> Estimates:
@@ -165,7 +170,8 @@ class Request:
 
     def using_threads(self, layout: Layout) -> AbstractContextManager[None]:
         n_replicates = getattr(self.method._core, "n_replicates", min(layout.width, 100))
-        return threads_for(self.threads, layout.n_samples * layout.width * n_replicates)
+        count, work = resolve_threads(self.threads), layout.n_samples * layout.width * n_replicates
+        return _jit.using_threads(1 if self.threads is None and work < SMALL_JOB else count)
 
 
 class Outcome(NamedTuple):

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any
@@ -14,7 +14,7 @@ from fastboot import checks
 from fastboot.data.table import Table
 from fastboot.designs.supplied import ReplicateWeights
 from fastboot.errors import InputError, refusing
-from fastboot.files.atomic import locked, refuse_clashes, sha256, writing
+from fastboot.files.atomic import Consent, locked, refuse_clashes, sha256, writing
 from fastboot.files.cells import CellTable
 from fastboot.files.headers import EVERY_COLUMN, Wanted
 from fastboot.files.options import FileOptions
@@ -58,7 +58,7 @@ def refuse_undescribed(table: Table) -> None:
         )
 
 
-def check_destination(path: Path, keep: Sequence[str], overwrite: bool) -> Callable[[Path], bool]:
+def check_destination(path: Path, keep: Sequence[str], overwrite: bool) -> Consent:
     """Returns the test of whether the file or its description may be replaced."""
     if path.suffix.lower() not in (".csv", ".parquet"):
         raise InputError(f"A weights file must end in .csv or .parquet, not {path.name!r}.")
@@ -76,12 +76,7 @@ def check_destination(path: Path, keep: Sequence[str], overwrite: bool) -> Calla
 
 
 def write(
-    stream: Any,
-    table: Table,
-    keep: Sequence[str],
-    path: Path,
-    may_replace: Callable[[Path], bool],
-    report: Report,
+    stream: Any, table: Table, keep: Sequence[str], path: Path, may_replace: Consent, report: Report
 ) -> None:
     """`stream` is an export's `WeightBlocks`."""
     names = [f"rep_{k}" for k in range(1, len(stream.rscales) + 1)]

@@ -13,9 +13,7 @@ import numpy as np
 
 from fastboot import checks, limits
 from fastboot.arrays import NO_INDEX, Flags, Floats, Ints, Pair, group_sums, only, pick
-from fastboot.engine.block import Block, PerBlock
-from fastboot.engine.sample import Influence, Sample
-from fastboot.engine.weights.base import Terms
+from fastboot.engine import Block, Influence, PerBlock, Sample, Terms
 from fastboot.errors import InputError
 from fastboot.frozen import lazy
 from fastboot.kernels import _collapse

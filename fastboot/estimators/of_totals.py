@@ -9,9 +9,7 @@ import numpy as np
 
 from fastboot import limits
 from fastboot.arrays import Flags, Floats, Ints, side_by_side
-from fastboot.engine.block import Block, PerBlock
-from fastboot.engine.sample import Influence
-from fastboot.engine.weights.base import Terms
+from fastboot.engine import Block, Influence, PerBlock, Terms
 from fastboot.estimators.base import OF_SHARES, Domains, Estimator, InTotals, OnDemand, Summed
 from fastboot.kernels import _formulas, _tables
 

@@ -12,10 +12,12 @@ from typing import IO, Any
 from fastboot.errors import InputError, refusing
 
 PathLike = str | os.PathLike[str]
+Consent = Callable[[Path], bool]  # whether a file that exists may be replaced
+Place = Callable[[Path, Path], Any]  # gives a draft its name
 
 
 def refuse_clashes(
-    paths: Iterable[Path], may_replace: Callable[[Path], bool], inputs: Iterable[PathLike] = ()
+    paths: Iterable[Path], may_replace: Consent, inputs: Iterable[PathLike] = ()
 ) -> None:
     for path in filter(os.path.exists, paths):
         for source in inputs:
@@ -76,9 +78,7 @@ def _draft(path: Path, stack: ExitStack) -> IO[bytes]:
 
 @contextmanager
 def writing(
-    paths: Iterable[Path],
-    may_replace: Callable[[Path], bool] = lambda path: True,
-    place: Callable[[Path, Path], Any] = Path.replace,
+    paths: Iterable[Path], may_replace: Consent = lambda path: True, place: Place = Path.replace
 ) -> Iterator[list[IO[bytes]]]:
     """Binary files that take their names together, once all are complete and on the disk."""
     given = list(paths)

@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from itertools import product
 
 from fastboot import checks
-from fastboot.checks import Names
 from fastboot.data.table import DOUBTS, USES
 from fastboot.files.atomic import PathLike
 from fastboot.files.headers import EVERY_COLUMN, Wanted
@@ -17,14 +16,14 @@ Codes = str | float | Sequence[str | float]
 
 def read_table(
     path: PathLike,
-    columns: Names | None = None,
+    columns: checks.Names | None = None,
     *,
     delimiter: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
     missing: Codes | Mapping[str, Codes] | None = None,
-    value_labels: bool | Names = False,
+    value_labels: bool | checks.Names = False,
     as_is: bool = False,
 ) -> "pl.DataFrame":
     """Read a CSV, Parquet, Excel, Stata, SPSS or SAS file as the command line does.
@@ -62,7 +61,6 @@ def read_table(
     Examples
     --------
     >>> import pathlib, tempfile
-    >>> import fastboot as fb
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     path = pathlib.Path(folder, "answers.csv")
     ...     _ = path.write_text("age;answer;w\\n9;1;1,5\\n30;9;2,5\\n")

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import IO, Any
 
 import numpy as np
@@ -21,7 +21,7 @@ from fastboot.files.options import ENCODING_REMEDY, FileOptions
 from fastboot.files.table import FileTable, is_text
 from fastboot.on_demand import Library
 
-ValueLabels = Mapping[Any, str]
+Labelled = Mapping[str, Mapping[Any, str]]  # each column's value labels
 PARQUET_PASSES = 12
 _NO_SLOPE = (
     "has value labels, so it may be no slope. For a term at each level, name it in value_labels "
@@ -35,23 +35,17 @@ class TypedTable(FileTable):
     """A column that is `shown` has its value labels as levels, and still reads as its codes."""
 
     def __init__(
-        self,
-        columns: dict[str, pl.Series],
-        value_labels: Mapping[str, ValueLabels] | None = None,
-        shown: Collection[str] | bool = (),
-        decimal: str | None = None,
+        self, columns: dict[str, pl.Series], decimal: str | None, labelled: Labelled, shown: Any
     ) -> None:
         super().__init__(columns)
-        self.value_labels, self.decimal = value_labels or {}, decimal
-        self._shown = shown
+        self.value_labels, self.decimal, self._shown = labelled, decimal, shown
 
     def _is_shown(self, name: str) -> bool:
         """True stands for every column in which a labelled code occurs."""
         if self._shown is not True:
             return name in (self._shown or ())
-        return name in self.value_labels and any(
-            code in self.value_labels[name] for code in self._codes(name).levels
-        )
+        given = self.value_labels.get(name)
+        return given is not None and any(code in given for code in self._codes(name).levels)
 
     def describe_row(self, row: int) -> str:
         return f"row {row + 1}"
@@ -145,7 +139,7 @@ def parquet(file: IO[bytes], wanted: Wanted, options: FileOptions) -> TypedTable
             frame |= pl.read_parquet(file, columns=some.tolist()).rechunk().to_dict()
         frame |= _in_declared_order(file, frame)
     columns = {name: frame[header[k]] for name, k in positions.items()}
-    return TypedTable(columns, decimal=options.decimal_mark)
+    return TypedTable(columns, options.decimal_mark, {}, ())
 
 
 def _in_declared_order(file: IO[bytes], frame: dict[str, pl.Series]) -> Iterator[Any]:
@@ -211,7 +205,7 @@ def statistical(file: IO[bytes], kind: str, wanted: Wanted, options: FileOptions
                 value_labels[name] = {spelling.get(k, k): spelling.get(x, x) for k, x in pairs}
     columns = {name: _without_blanks(column) for name, column in columns.items()}
     shows_all = options.value_labels is True
-    return TypedTable(columns, value_labels, shows_all or shown, options.decimal_mark)
+    return TypedTable(columns, options.decimal_mark, value_labels, shows_all or shown)
 
 
 def _check_transport(content: bytes) -> None:
@@ -247,9 +241,7 @@ def _decoded(words: list[str], names: list[str], options: FileOptions) -> dict[s
     return {word: true.replace("\r", "\n") for word, true in zip(text, found, strict=True)}
 
 
-def _shown(
-    options: FileOptions, names: list[str], value_labels: Mapping[str, ValueLabels]
-) -> Sequence[str]:
+def _shown(options: FileOptions, names: list[str], value_labels: Labelled) -> Sequence[str]:
     if not isinstance(options.value_labels, Sequence):
         return list(value_labels) if options.value_labels else []
     for name in options.value_labels:

@@ -7,9 +7,7 @@ from typing import Annotated, Any, ClassVar, NamedTuple
 
 from fastboot import checks
 from fastboot.arrays import Floats, Words
-from fastboot.engine.batch import Adjustment, Batch
-from fastboot.engine.block import Block
-from fastboot.engine.layout.layout import Layout
+from fastboot.engine import Adjustment, Batch, Block, Layout
 from fastboot.frozen import Value, lazy
 from fastboot.intervals import INTERVALS
 from fastboot.methods.fit import Fit, Variances

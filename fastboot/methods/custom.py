@@ -9,11 +9,7 @@ import numpy as np
 from fastboot import checks
 from fastboot.arrays import Floats, Ints, Words, group_sums, pick
 from fastboot.checks import OptionalNames, Positive, Replicates, Text
-from fastboot.engine.batch import Batch
-from fastboot.engine.block import Block, PerBlock, shared
-from fastboot.engine.layout.layout import Layout
-from fastboot.engine.weights.base import Scheme, Weights
-from fastboot.engine.weights.collapse import Units
+from fastboot.engine import Batch, Block, Layout, PerBlock, Scheme, Units, Weights, shared
 from fastboot.engine.weights.multiplied import Factors
 from fastboot.errors import UnsuitedError
 from fastboot.estimators.base import Estimator
@@ -76,7 +72,6 @@ class CustomReplicates(Bootstrap, _OfFunction):
 
     Examples
     --------
-    >>> import fastboot as fb
     >>> from fastboot.kernels import uniform
     >>> def one_of_two(key, sample, out):
     ...     out[:] = 2 * (sample.unit[0] == int(2 * uniform(key, 0)))
@@ -130,14 +125,11 @@ class CustomMethod(_OfFunction):
         `probability` are (stages, rows): codes from 0, and the unit's chance, 0 with no correction.
         `values` is (rows, columns), with NaN for what is missing and codes for text. `phase2`,
         `cell` and `phase2_probability` are (rows,); with them, `base_weight` is the first phase's.
-    columns
-        Those that the function finds in ``sample.values``.
-    name
-        What a study calls it.
+    columns, name
+        As in `CustomReplicates`.
 
     Examples
     --------
-    >>> import fastboot as fb
     >>> def textbook(key, sample):
     ...     return sample.values[:, 0].var(ddof=1) / len(sample.row)
     >>> method = fb.CustomMethod(textbook, columns="y")
@@ -188,22 +180,14 @@ class CustomBootstrap(Bootstrap, _OfFunction):
     function
         ``function(key, probability, out)`` fills `out` with the multipliers of one stratum's PSUs,
         for one replicate. `probability` holds their inclusion probabilities, which are 0 with no
-        finite population correction. For a result that repeats, draw only by
-        ``fastboot.kernels.uniform(key, position)``. An ``@njit`` function runs inside the parallel
-        loop; a plain one works too, slowly. `out` arrives as NaN, and a replicate that leaves any
-        is counted as failed.
-    n_replicates
-        K.
-    name
-        What a study calls it.
-    center
-        "mean" (of the replicates) or "estimate".
+        finite population correction. Draws, ``@njit`` and NaN are as in `CustomReplicates`.
+    n_replicates, name, center
+        As in `CustomReplicates`.
     stages
         It sees only the first. Where later ones matter it is refused, unless given "first".
 
     Examples
     --------
-    >>> import fastboot as fb
     >>> from fastboot.kernels import uniform
     >>> def one_of_two(key, probability, out):
     ...     out[:] = (2, 0) if uniform(key, 0) < 0.5 else (0, 2)
@@ -247,7 +231,6 @@ class CustomVariance(Linearization, _OfFunction):
 
     Examples
     --------
-    >>> import fastboot as fb
     >>> def textbook(z, probability):
     ...     return (1 - probability[0]) * len(z) * z.var(ddof=1)
     >>> design = fb.Survey({"y": [1, 3, 10, 16], "h": [1, 1, 2, 2]}, strata="h")

@@ -11,16 +11,12 @@ import numpy as np
 
 from fastboot import limits
 from fastboot.arrays import Flags, Floats, Ints, group_support, pick
-from fastboot.engine.batch import Batch
-from fastboot.engine.block import Block
-from fastboot.engine.log import Log
-from fastboot.engine.sample import Sample
-from fastboot.engine.weights.base import Scheme
+from fastboot.engine import Batch, Block, Log, Sample, Scheme
 from fastboot.estimators.base import Estimator, Linearised, Outputs
 from fastboot.frozen import lazy
 from fastboot.methods.freedom import Df, degrees_of_freedom, satterthwaite, units_and_strata
 from fastboot.rules.table import Fact
-from fastboot.statistics.base import Statistic, check_outputs
+from fastboot.statistics.base import Statistic
 
 MOST_LEFT_OUT = 0.05  # of a bootstrap's replicates, for which the others can make up
 MATERIAL = 0.05  # of a variance
@@ -136,7 +132,9 @@ class Fit:
 
     def __init__(self, batch: Batch, statistics: Sequence[Statistic], scheme: Scheme | None = None):
         self.sample = sample = batch.sample(scheme)
-        check_outputs(statistics, sample)
+        if statistics[1:] and sample.layout.inside is None and not sample.columns.has_own_domains:
+            # Before any is prepared, if they are sure to have too many between them.
+            limits.OUTPUTS.check(sum(each._least_outputs(sample.columns) for each in statistics))
         self.parts, stop = list[tuple[Estimator, slice]](), 0  # each with the place of its outputs
         self.statistics = statistics
         for statistic in chain.from_iterable(map(Statistic._apart, statistics)):

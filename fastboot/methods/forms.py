@@ -5,17 +5,15 @@ replication.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastboot import limits
 from fastboot.arrays import Flags, Floats, Ints, for_each_sample, group_sums, pick
-from fastboot.engine.block import PerBlock
-from fastboot.engine.layout.layout import Layout
-from fastboot.engine.weights.base import Scheme
+from fastboot.engine import Layout, PerBlock, Scheme
 from fastboot.engine.weights.multiplied import Factors
 from fastboot.errors import SampleError
 from fastboot.kernels import _first_forms, _forms
@@ -90,8 +88,7 @@ class JointForm:
         return _forms.block_products(root, self.bounds, totals[:, None], out)[:, 0]
 
 
-@dataclass(frozen=True)
-class FormVariance:
+class FormVariance(NamedTuple):
     """One of these forms in a linearisation, in place of the first stage's own `level`."""
 
     level: StageVariance

@@ -13,7 +13,7 @@ import numpy as np
 
 from fastboot import checks
 from fastboot.arrays import Flags, Floats, Ints, group_sums, of_sample, order_by, pick
-from fastboot.engine.layout.layout import Layout
+from fastboot.engine import Layout
 from fastboot.errors import InputError
 from fastboot.estimators.base import Estimator
 from fastboot.kernels import _support

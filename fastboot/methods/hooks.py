@@ -8,10 +8,9 @@ from numba.core.errors import NumbaError
 
 from fastboot.arrays import Floats, Ints, Words, group_sums, order_by, pick, rank_by
 from fastboot.data.columns import Columns
-from fastboot.engine.batch import Batch
-from fastboot.engine.layout.stage import Stage
+from fastboot.engine import Batch, Stage
 from fastboot.errors import InputError
-from fastboot.kernels import _hooks
+from fastboot.kernels import _hooks, _jit
 
 Samples = _hooks.Samples
 
@@ -39,7 +38,7 @@ def of_rows(batch: Batch, names: Sequence[str]) -> tuple[Samples, Ints]:
         stacked(values, 2) if values else np.empty((1, layout.width, 0)),
         *(pick(each, order) for each in second),
     ]
-    return _read_only(found), rank_by(key, stages[-1].width + 1)
+    return _jit.bundled(Samples._make(found)), rank_by(key, stages[-1].width + 1)
 
 
 def _as_numbers(columns: Columns, name: str) -> Floats:
@@ -54,15 +53,8 @@ def of_psus(stage: Stage, *totals: Floats) -> Samples:
     number, ones = np.arange(stage.width)[None], np.ones((1, stage.width))
     values = np.dstack(np.broadcast_arrays(stage.by_unit(stage.is_varied) * 1.0, *totals))
     of_stage = (each[:, None] for each in (stage.stratum, number, stage.probability))
-    second = ones > 0, stage.by_unit(stage.bounds[:, 1:]), ones
-    return _read_only([stage.n_units, ones, ones, number, *of_stage, values, *second])
-
-
-def _read_only(arrays: Sequence[np.ndarray]) -> Samples:
-    views = [np.ascontiguousarray(each).view() for each in arrays]
-    for view in views:
-        view.setflags(write=False)
-    return Samples._make(views)
+    rest = values, ones > 0, stage.by_unit(stage.bounds[:, 1:]), ones
+    return _jit.bundled(Samples._make([stage.n_units, ones, ones, number, *of_stage, *rest]))
 
 
 def call(method: Any, hook: Any, samples: Samples, keys: Words, first: int, out: Floats) -> None:

@@ -11,12 +11,7 @@ import numpy as np
 from fastboot import checks, limits
 from fastboot.adjustments.calibration import ToTotals
 from fastboot.arrays import Flags, Floats, Words
-from fastboot.checks import Center
-from fastboot.engine.block import Block
-from fastboot.engine.dispatch import general
-from fastboot.engine.layout.layout import Layout
-from fastboot.engine.log import Log, Notes, note_each
-from fastboot.engine.weights.base import Scheme
+from fastboot.engine import Block, Layout, Log, Notes, Scheme, general, note_each
 from fastboot.kernels import _draws, _jit, _variance
 from fastboot.methods.base import Job, Method, Task
 from fastboot.methods.fit import Deviations, Fit, Variances, are_too_many
@@ -72,7 +67,7 @@ class Replication(Method):
     """A method that re-estimates under replicate weights."""
 
     _: KW_ONLY
-    center: Center = "estimate"
+    center: checks.Center = "estimate"
 
     @abstractmethod
     def _scheme(self, layout: Layout, seeds: Words) -> Scheme: ...
@@ -195,7 +190,7 @@ def _ties(names: list[str], tied: Flags) -> Notes:
 class SuppliedWeights(Replication):
     """The method of a `ReplicateWeights` design: its own weights, scale and centre."""
 
-    center: Center = field(kw_only=True)
+    center: checks.Center = field(kw_only=True)
     _is_random = False
 
     def _scheme(self, layout: Layout, seeds: Words) -> Scheme:

@@ -7,9 +7,9 @@ from itertools import combinations
 import numpy as np
 
 from fastboot.arrays import Floats, side_by_side
+from fastboot.engine import Sample
 from fastboot.engine.adjusted.imputation import Imputation
 from fastboot.engine.adjusted.nonresponse import Reweighting
-from fastboot.engine.sample import Sample
 from fastboot.methods.fit import Fit
 
 

@@ -7,11 +7,9 @@ from functools import partial
 import numpy as np
 
 from fastboot.arrays import Floats, Ints, group_sums, pick, side_by_side
-from fastboot.engine.block import Block
+from fastboot.engine import Block, Layout, Phase, Scheme, Terms, Weights
 from fastboot.engine.layout.clustering import by_cluster
-from fastboot.engine.layout.layout import Layout
-from fastboot.engine.layout.phase import Phase
-from fastboot.engine.weights.base import Fixed, Scheme, Terms, Weights, added, spliced
+from fastboot.engine.weights.base import Fixed, added, spliced
 from fastboot.engine.weights.scaled import Scaled
 from fastboot.engine.weights.thinning import thinning
 from fastboot.methods.stage_variance import stage_variances

@@ -7,10 +7,8 @@ from typing import Any
 import numpy as np
 
 from fastboot.arrays import Flags, Floats, Pair, group_sums, pick
-from fastboot.engine.layout.layout import Layout
-from fastboot.engine.layout.stage import Stage
-from fastboot.engine.log import note_each, refuse
-from fastboot.engine.weights.base import ONE, Scheme, Terms, Weights
+from fastboot.engine import Layout, Scheme, Stage, Terms, Weights, note_each, refuse
+from fastboot.engine.weights.base import ONE
 from fastboot.frozen import lazy
 from fastboot.kernels import _variance
 

@@ -9,9 +9,7 @@ import math
 import numpy as np
 
 from fastboot.arrays import Floats, Ints
-from fastboot.engine.batch import Batch
-from fastboot.engine.block import Block
-from fastboot.engine.weights.base import Scheme
+from fastboot.engine import Batch, Block, Scheme
 from fastboot.frozen import lazy
 from fastboot.methods.fit import Fit, Variances
 

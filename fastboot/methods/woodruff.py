@@ -9,7 +9,7 @@ import numpy as np
 
 from fastboot import checks
 from fastboot.arrays import Floats, Pair
-from fastboot.engine.batch import Adjustment
+from fastboot.engine import Adjustment
 from fastboot.engine.weights.base import INFINITY
 from fastboot.estimators.ranks.thresholds import Inversion
 from fastboot.intervals import multipliers
@@ -44,7 +44,6 @@ class Woodruff(Method):
 
     Examples
     --------
-    >>> import fastboot as fb
     >>> design = fb.Survey({"y": list(range(1, 101))})
     >>> result = fb.estimate(design, fb.Quantile("y", 0.5), fb.Woodruff())
     >>> print(result.estimate, *result.confidence_interval())

@@ -33,15 +33,9 @@ def clustered(seed: int, n_strata: int = 31) -> Population:
     group = (rng.random(n) < rng.beta(4, 4, 40 * n_strata)[cluster]).astype(int)
     level = rng.normal(0, 0.2, n_strata)[stratum] + rng.normal(0, 0.2, 40 * n_strata)[cluster]
     x = np.exp(level + 0.3 * group + rng.normal(0, 0.5, n))
-    return {
-        "stratum": stratum,
-        "cluster": cluster,
-        "group": group,
-        "x": x,
-        "y": x * np.exp(rng.normal(0, 0.3, n)),
-        "response": np.where(group == 1, 0.6, 0.8),
-        "one": np.ones(n),
-    }
+    y, response = x * np.exp(rng.normal(0, 0.3, n)), np.where(group == 1, 0.6, 0.8)
+    labels = {"stratum": stratum, "cluster": cluster, "group": group}
+    return labels | {"x": x, "y": y, "response": response, "one": np.ones(n)}
 
 
 EXAMPLES = {"saigo": saigo, "households": households, "clustered": clustered}

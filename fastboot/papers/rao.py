@@ -56,19 +56,15 @@ def _fay(settings: Settings) -> Section:
 def _non_smooth(settings: Settings) -> Section:
     statistics = [fb.Quantile("y", 0.5), fb.LowIncomeProportion("y")]
     request = clustered(settings.seed), _plan(), statistics
-    methods = {
-        "BRR": fb.BRR(),
-        "Fay 0.5": fb.BRR(fay=0.5),
-        "jackknife": fb.Jackknife(),
-        "Rao-Wu": fb.RaoWuBootstrap(200),
-    }
+    methods = {"BRR": fb.BRR(), "Fay 0.5": fb.BRR(fay=0.5), "jackknife": fb.Jackknife()}
+    methods["Rao-Wu"] = fb.RaoWuBootstrap(200)
     runs, truth_runs = settings.size(10_000, 300), settings.size(50_000, 3000)
     table = settings.study(*request, methods, runs=runs, truth_runs=truth_runs).summary()
     title = "% bias for the median and the low income proportion"
     note = (
-        f"31 strata, 372 elements, {runs:,} runs. {ERRORS} "
-        "The jackknife fails for both, and Fay's method for the median. "
-        "For the proportion, fastboot applies Fay's weights to its influence values."
+        f"31 strata, 372 elements, {runs:,} runs. {ERRORS} The jackknife fails for both, and Fay's "
+        "method for the median. For the proportion, fastboot applies Fay's weights to its "
+        "influence values."
     )
     return Section("non_smooth", title, table.select("label", "method", *BIASES), note, "label")
 

@@ -2,9 +2,8 @@
 
 import tomllib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import polars as pl
 
@@ -16,8 +15,7 @@ BIASES = "relative_bias", "relative_bias_se"
 ERRORS = "Monte Carlo standard errors are in brackets."
 
 
-@dataclass(frozen=True)
-class Settings:
+class Settings(NamedTuple):
     quick: bool = False
     seed: int = 1
     threads: int | None = None
@@ -32,8 +30,7 @@ class Settings:
         return fb.simulate(*request, **options, rng=self.seed, threads=self.threads)
 
 
-@dataclass(frozen=True)
-class Section:
+class Section(NamedTuple):
     """One table. It is saved long; it is shown with the values of `across` as columns."""
 
     name: str
@@ -65,7 +62,6 @@ def _filled(template: str, row: dict[str, Any] | None) -> str:
         return ""
 
 
-@dataclass(frozen=True)
-class Report:
+class Report(NamedTuple):
     sections: list[Section]
-    figures: dict[str, Callable[[], Any]] = field(default_factory=dict)
+    figures: dict[str, Callable[[], Any]] = {}

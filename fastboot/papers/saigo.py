@@ -1,5 +1,7 @@
 """Saigo (2007), Tables 1 and 2 and Figures 1 and 2."""
 
+from typing import Any
+
 import numpy as np
 import polars as pl
 
@@ -28,22 +30,17 @@ def run_studies(settings: Settings) -> fb.StudyGrid:
     population = populations.saigo(settings.seed)
     model = fb.LogisticModel("x")
     thresholds = np.quantile(population["y"], LEVELS, method="inverted_cdf")
-    table_1 = {
-        "statistics": fb.CDF("y", thresholds, model=model),
-        "methods": {
-            "bootstrap": fb.MeanAdjustedBootstrap(200, shift_x=True),
-            "analytical": fb.Linearization("v1"),
-            "jackknife": fb.Jackknife(fpc="none", center="mean"),
-            "jackknife x (1-f1)": fb.Jackknife(fpc="naive", center="mean"),
-        },
+    of_shares = {
+        "bootstrap": fb.MeanAdjustedBootstrap(200, shift_x=True),
+        "analytical": fb.Linearization("v1"),
+        "jackknife": fb.Jackknife(fpc="none", center="mean"),
+        "jackknife x (1-f1)": fb.Jackknife(fpc="naive", center="mean"),
     }
-    table_2 = {
-        "statistics": fb.Quantile("y", LEVELS, model=model),
-        "methods": {
-            "bootstrap": fb.MeanAdjustedBootstrap(settings.size(1000, 200), shift_x=True),
-            "Woodruff": fb.Woodruff(fb.Linearization("v1"), form="saigo"),
-        },
-    }
+    bootstrap = fb.MeanAdjustedBootstrap(settings.size(1000, 200), shift_x=True)
+    woodruff = fb.Woodruff(fb.Linearization("v1"), form="saigo")
+    table_1 = {"statistics": fb.CDF("y", thresholds, model=model), "methods": of_shares}
+    table_2: dict[str, Any] = {"statistics": fb.Quantile("y", LEVELS, model=model)}
+    table_2["methods"] = {"bootstrap": bootstrap, "Woodruff": woodruff}
     conditions, plan = {"table1": table_1, "table2": table_2}, fb.TwoPhasePlan(800, 200)
     sizes = {"runs": settings.size(5000, 200), "truth_runs": settings.size(50_000, 5000)}
     ancillary = {"first-phase less second-phase mean of x": "x"}
@@ -61,19 +58,15 @@ def _beside(number: int, what: str, study: fb.Study, note: str) -> Section:
 
 def reproduce(settings: Settings) -> Report:
     shares, quantiles = run_studies(settings).values()
-    size = (
-        f"N = 2,000, n1 = 800, n = 200; {shares.runs:,} runs, "
-        f"true MSE from {shares.truth_runs:,}. {ERRORS}"
-    )
+    runs = f"{shares.runs:,} runs, true MSE from {shares.truth_runs:,}"
+    size = f"N = 2,000, n1 = 800, n = 200; {runs}. {ERRORS}"
     caveat = (
         "Table 2 depends strongly on the population drawn, and the paper's is not published: from "
         "one population to another these biases vary with a standard deviation of 6 to 10 points. "
         "On average the bootstrap lies above Woodruff, as printed."
     )
-    sections = [
-        _beside(1, "the model-calibrated CDF", shares, size),
-        _beside(2, "its quantiles", quantiles, caveat),
-    ]
+    sections = [_beside(1, "the model-calibrated CDF", shares, size)]
+    sections.append(_beside(2, "its quantiles", quantiles, caveat))
     groups = settings.size(20, 5)
     figures = {
         "figure1": lambda: shares.plot_conditional(groups, labels=shares.labels[::4]),

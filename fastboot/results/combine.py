@@ -24,10 +24,9 @@ def combine(results: Mapping[Any, Result]) -> Result:
 
     Examples
     --------
-    >>> import fastboot as fb
     >>> before = fb.estimate(fb.Survey({"y": [1, 3, 2, 6]}), fb.Mean("y"))
     >>> after = fb.estimate(fb.Survey({"y": [5, 9, 7]}), fb.Mean("y"))
-    >>> both = combine({2020: before, 2024: after})
+    >>> both = fb.combine({2020: before, 2024: after})
     >>> both.labels
     ['mean(y) | sample=2020', 'mean(y) | sample=2024']
     >>> change = both.contrast([-1, 1])
@@ -71,9 +70,8 @@ def pool(results: Sequence[Result], *, df: float | None = None) -> Result:
 
     Examples
     --------
-    >>> import fastboot as fb
     >>> tables = [{"y": [1, 3, 2, 6]}, {"y": [1, 3, 2, 8]}, {"y": [1, 3, 2, 4]}]
-    >>> result = pool([fb.estimate(fb.Survey(data), fb.Mean("y")) for data in tables])
+    >>> result = fb.pool([fb.estimate(fb.Survey(data), fb.Mean("y")) for data in tables])
     >>> print(result.estimate, result.se.round(3))
     [3.] [1.291]
     """

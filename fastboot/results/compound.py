@@ -12,6 +12,7 @@ from fastboot import limits
 from fastboot.arrays import Flags, Floats, Ints
 from fastboot.errors import InputError
 from fastboot.estimators.base import Output
+from fastboot.frozen import lazy
 from fastboot.intervals import Limits
 from fastboot.methods.fit import Deviations, padded
 from fastboot.methods.freedom import Reach
@@ -72,12 +73,12 @@ class Exponentiated(Estimates):
             raise InputError("After exp(), null must be a positive ratio, or 0 for no effect.")
         return self.logs.tested(np.log(np.where(null == 0, 1.0, null)))
 
-    @property
+    @lazy
     def imputations(self) -> list[Estimates] | None:
         each = self.logs.imputations
         return each and [Exponentiated(logs) for logs in each]
 
-    @property
+    @lazy
     def missing_information(self) -> Floats:
         return self.logs.missing_information
 
@@ -123,7 +124,7 @@ class SideBySide(Estimates):
     def _of(self, parts: Sequence[Estimates]) -> Estimates:
         return type(self)(parts)
 
-    @property
+    @lazy
     def missing_information(self) -> Floats:
         return self._gather([part.missing_information for part in self.parts])
 
@@ -146,7 +147,7 @@ class Joined(SideBySide):
     def is_at_hand(self) -> bool:
         return all(part.is_at_hand for part in self.parts)
 
-    @property
+    @lazy
     def imputations(self) -> list[Estimates] | None:
         each = [part.imputations for part in self.parts]
         counts = {len(found) for found in each if found}
@@ -271,15 +272,9 @@ class Pooled(Estimates):
         self.variance_rules = frozenset([first_only])
         for reason in each[0].notes:
             self.notes[reason] = np.any([x.notes[reason] for x in each if reason in x.notes], 0)
-        self._missing = np.where(np.isnan(variance), np.nan, missing)
-
-    @property
-    def missing_information(self) -> Floats:
-        return self._missing + 2 * (1 - self._missing) / (self.dfs + 3)
-
-    @property
-    def imputations(self) -> list[Estimates]:
-        return self.each
+        missing = np.where(np.isnan(variance), np.nan, missing)
+        self.missing_information = missing + 2 * (1 - missing) / (dfs + 3)
+        self.imputations = self.each
 
     def _deviations(self) -> Deviations:
         m, chosen = len(self.each), self._for_variance

@@ -158,12 +158,12 @@ class Estimates:
         """The estimates on the scale where they are tested, and `null` (S, O) on that scale."""
         return self, null
 
-    @property
+    @lazy
     def imputations(self) -> list["Estimates"] | None:
         """What was pooled, if anything."""
         return None
 
-    @property
+    @lazy
     def missing_information(self) -> Floats:
         return np.full(self.estimate.shape, np.nan)
 

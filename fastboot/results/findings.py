@@ -8,7 +8,7 @@ import numpy as np
 
 from fastboot import checks
 from fastboot.arrays import Flags
-from fastboot.engine.log import Log
+from fastboot.engine import Log
 from fastboot.estimators.base import Output
 from fastboot.methods.fit import Variances
 
@@ -91,12 +91,8 @@ def of_outputs(code: Code, reasons: dict[str, Flags], outputs: Sequence[Output])
 
 def of_log(log: Log) -> list[Finding]:
     """Those that hold for whole samples."""
-    by_code = {
-        Code.NO_ESTIMATE: log.fatal,
-        Code.CAUTION: log.cautions,
-        Code.FAILED: log.failures,
-        Code.FALLBACK: log.fallbacks,
-    }
+    by_code: Any = {Code.NO_ESTIMATE: log.fatal, Code.CAUTION: log.cautions}
+    by_code |= {Code.FAILED: log.failures, Code.FALLBACK: log.fallbacks}
     return [Finding(code, *item) for code, reasons in by_code.items() for item in reasons.items()]
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fastboot.data.table import Table
-from fastboot.engine.batch import Batch
+from fastboot.engine import Batch
 from fastboot.errors import InputError
 
 PARTS = 61  # of a column, summed apart so that a sort shows too
@@ -27,11 +27,6 @@ class Origin:
     def names(self) -> list[str]:
         """The columns that the request reads."""
         return [x for each in (*self.declared, *self.batch.adjustments) for x in each._column_names]
-
-    @property
-    def is_corrected(self) -> bool:
-        """For a finite population."""
-        return any(stage.fraction.any() for stage in self.batch.layout.stages[:1])
 
     def _seal(self, name: str) -> bytes:
         raw = self.table.raw(name)

@@ -10,7 +10,6 @@ import numpy as np
 
 from fastboot import checks, intervals
 from fastboot.arrays import Flags, Floats, Ints, Pair
-from fastboot.checks import Names
 from fastboot.errors import InputError, warn
 from fastboot.frozen import lazy
 from fastboot.intervals import INTERVALS, is_rounding
@@ -67,7 +66,6 @@ class Result(Derivable["Result"]):
 
     Examples
     --------
-    >>> import fastboot as fb
     >>> design = fb.Survey({"y": [1, 3, 2, 6, 9, 6], "g": list("aaabbb")})
     >>> result = fb.estimate(design, fb.Mean("y", by="g"), fb.Linearization())
     >>> print(result.labels, result.estimate, result.n)
@@ -172,14 +170,14 @@ class Result(Derivable["Result"]):
 
         Examples
         --------
-        >>> import fastboot as fb
         >>> data = {"y": [1, 2, 5, 6, 3, 4], "psu": [1, 1, 2, 2, 3, 3]}
         >>> fb.estimate(fb.Survey(data, psu="psu"), fb.Mean("y")).deff().round(3)
         array([2.286])
         """
         support = self._estimates.support
         simple = support.simple_variance[0]
-        is_corrected = any(each.is_corrected for each in self._origins)
+        first_stages = (stage for each in self._origins for stage in each.batch.layout.stages[:1])
+        is_corrected = any(stage.fraction.any() for stage in first_stages)
         if is_corrected if replace is None else not checks.flag("replace", replace):
             unsampled = 1 - _ratio(support.n, support.weight)[0]
             simple = np.where(unsampled > 1e-9, simple * unsampled, np.nan)
@@ -229,7 +227,6 @@ class Result(Derivable["Result"]):
 
         Examples
         --------
-        >>> import fastboot as fb
         >>> result = fb.estimate(fb.Survey({"y": [1] + [0] * 19}), fb.Mean("y"))
         >>> np.round(result.confidence_interval(method="logit"), 3).ravel()
         array([0.006, 0.323])
@@ -276,7 +273,6 @@ class Result(Derivable["Result"]):
 
         Examples
         --------
-        >>> import fastboot as fb
         >>> fb.estimate(fb.Survey({"y": [1, 3, 2, 6]}), fb.Mean("y")).test(1)
         t test
         label    statistic  df       p
@@ -302,7 +298,6 @@ class Result(Derivable["Result"]):
 
         Examples
         --------
-        >>> import fastboot as fb
         >>> data = {"y": [1, 3, 2, 6, 9, 6, 4, 5, 3], "g": list("aaabbbccc")}
         >>> fb.estimate(fb.Survey(data), fb.Mean("y", by="g"), fb.Linearization()).wald("g")
         Adjusted Wald F test of g: 11.5 on 2 and 7 df, p = 0.00614
@@ -322,7 +317,6 @@ class Result(Derivable["Result"]):
 
         Examples
         --------
-        >>> import fastboot as fb
         >>> data = {"a": [0] * 20 + [1] * 20, "b": [0] * 15 + [1] * 20 + [0] * 5}
         >>> fb.estimate(fb.Survey(data), fb.Table("a", "b")).independence()
         Rao-Scott F test of independence: 9.75 on 1 and 39 df, p = 0.00337
@@ -347,7 +341,7 @@ class Result(Derivable["Result"]):
         return np.asarray(values)
 
     def to_dict(
-        self, confidence_level: float = 0.95, *, method: str | None = None, extra: Names = ()
+        self, confidence_level: float = 0.95, *, method: str | None = None, extra: checks.Names = ()
     ) -> dict[str, list[Any]]:
         """Columns of plain Python values, with one entry for each output.
 
@@ -362,7 +356,6 @@ class Result(Derivable["Result"]):
 
         Examples
         --------
-        >>> import fastboot as fb
         >>> fb.estimate(fb.Survey({"y": [1, 3, 2, 6]}), fb.Mean("y")).to_dict(extra="n")["n"]
         [4]
         """
@@ -389,14 +382,14 @@ class Result(Derivable["Result"]):
         return columns
 
     def to_frame(
-        self, confidence_level: float = 0.95, *, method: str | None = None, extra: Names = ()
+        self, confidence_level: float = 0.95, *, method: str | None = None, extra: checks.Names = ()
     ) -> "pl.DataFrame":
         """`to_dict` as a Polars data frame."""
         columns = self.to_dict(confidence_level, method=method, extra=extra)
         return pl.DataFrame(columns, strict=False)
 
     def _printed(
-        self, columns: dict[str, list[Any]], extra: Names = ()
+        self, columns: dict[str, list[Any]], extra: checks.Names = ()
     ) -> tuple[dict[str, list[Any]], str]:
         """Those of `columns` that a reader is shown, and a footnote."""
         names = ["label", "estimate", "se", "ci_lower", "ci_upper", *extra]

@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastboot import checks
-from fastboot.engine.batch import Adjustment, Batch
-from fastboot.engine.log import Notes
+from fastboot.engine import Adjustment, Batch, Notes
 from fastboot.errors import InputError, SampleError, UnsuitedError
 from fastboot.methods.balanced.quadratic import FayReplication, SuccessiveDifference
 from fastboot.methods.base import Method

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from fastboot import checks
-from fastboot.checks import Names
 from fastboot.errors import InputError, refusing
 from fastboot.frozen import Frozen
 from fastboot.on_demand import mpl, pl
@@ -33,7 +32,6 @@ class StudyGrid(Mapping[Any, Study], Report):
 
     Examples
     --------
-    >>> import fastboot as fb
     >>> conditions = {"small": {"plan": fb.SurveyPlan(5)}, "large": {"plan": fb.SurveyPlan(20)}}
     >>> population = {"y": [float(y) for y in range(100)]}
     >>> grid = fb.simulate_grid(conditions, population, statistics=fb.Mean("y"), runs=40, rng=1)
@@ -103,7 +101,7 @@ class StudyGrid(Mapping[Any, Study], Report):
         hue: str | None = None,
         row: str | None = None,
         col: str | None = None,
-        labels: Names | None = None,
+        labels: checks.Names | None = None,
         ax: Any = None,
     ) -> "mpl.Figure":
         """A measure across the conditions. Needs Matplotlib.
@@ -121,10 +119,6 @@ class StudyGrid(Mapping[Any, Study], Report):
             The outputs to show; by default, all.
         ax : matplotlib.axes.Axes or sequence of them, optional
             One for each panel. By default a new figure is made.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
         """
 
         table = self._measures(measure in OF_ESTIMATORS)
@@ -137,13 +131,13 @@ class StudyGrid(Mapping[Any, Study], Report):
         return plots.across(table, keys, measure, roles, ideals, ax)
 
     def plot_bias(
-        self, x: str | None = None, *, labels: Names | None = None, ax: Any = None
+        self, x: str | None = None, *, labels: checks.Names | None = None, ax: Any = None
     ) -> "mpl.Figure":
         """`plot` of each method's relative bias."""
         return self.plot("relative_bias", x, labels=labels, ax=ax)
 
     def plot_coverage(
-        self, x: str | None = None, *, labels: Names | None = None, ax: Any = None
+        self, x: str | None = None, *, labels: checks.Names | None = None, ax: Any = None
     ) -> "mpl.Figure":
         """`plot` of each method's coverage, against the nominal level."""
         return self.plot("coverage", x, labels=labels, ax=ax)
@@ -179,14 +173,8 @@ def simulate_grid(
         The columns for the parts of the conditions' names. By default they are a named tuple's
         fields, or else "condition_1", "condition_2" and so on.
 
-    Returns
-    -------
-    StudyGrid
-
     Examples
     --------
-    >>> import numpy as np
-    >>> import fastboot as fb
     >>> conditions = {
     ...     (power, n): {"population": {"y": np.arange(200.0) ** power}, "plan": fb.SurveyPlan(n)}
     ...     for power in (1, 4)

@@ -29,7 +29,6 @@ def load_study(checkpoint: PathLike) -> Study | StudyGrid:
     Examples
     --------
     >>> import tempfile
-    >>> import fastboot as fb
     >>> request = {"y": [float(y) for y in range(100)]}, fb.SurveyPlan(10), fb.Mean("y")
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     study = fb.simulate(*request, runs=30, checkpoint=folder)

@@ -110,8 +110,6 @@ def simulate(
 
     Examples
     --------
-    >>> import numpy as np
-    >>> import fastboot as fb
     >>> population = {"y": np.arange(500.0)}
     >>> methods = {"corrected": fb.Jackknife(), "uncorrected": fb.Jackknife(fpc="none")}
     >>> study = fb.simulate(population, fb.SurveyPlan(250), fb.Mean("y"), methods, runs=50, rng=1)

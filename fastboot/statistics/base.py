@@ -7,12 +7,11 @@ from typing import Annotated, Any, Literal
 
 import numpy as np
 
-from fastboot import checks, limits
+from fastboot import checks
 from fastboot.arrays import Flags, Floats, only
-from fastboot.checks import Groups
 from fastboot.data.columns import Columns, are_ordinary, check_magnitude
 from fastboot.data.labels import rearranged
-from fastboot.engine.sample import Sample
+from fastboot.engine import Sample
 from fastboot.errors import InputError, SampleError
 from fastboot.estimators.base import DROPNA_REMEDY, Domains, Estimator
 from fastboot.frozen import Value
@@ -36,7 +35,7 @@ class Statistic(Value, Derivable["Statistic"]):
 
     y: Sequence[str] = field(init=False)  # the columns that it is about
     _: KW_ONLY
-    by: Groups = None
+    by: checks.Groups = None
     dropna: Annotated[Any, _dropna] = False
 
     _name = ""  # its key, where statistics are given as a dict
@@ -136,12 +135,6 @@ class Statistic(Value, Derivable["Statistic"]):
         return cleaned, Domains(sample, group, self.by, labels.levels)
 
 
-def check_outputs(statistics: Sequence[Statistic], sample: Sample) -> None:
-    """Refuse, before any is prepared, statistics that are sure to have too many between them."""
-    if len(statistics) > 1 and sample.layout.inside is None and not sample.columns.has_own_domains:
-        limits.OUTPUTS.check(sum(each._least_outputs(sample.columns) for each in statistics))
-
-
 def number_label(value: float) -> str:
     return f"{value:.12g}"
 
@@ -196,9 +189,8 @@ class Plausible(Composite):
 
     Examples
     --------
-    >>> import fastboot as fb
     >>> design = fb.Survey({"pv1": [480, 520, 560, 440], "pv2": [500, 510, 590, 440]})
-    >>> result = fb.estimate(design, Plausible(fb.Mean("math"), {"math": ["pv1", "pv2"]}))
+    >>> result = fb.estimate(design, fb.Plausible(fb.Mean("math"), {"math": ["pv1", "pv2"]}))
     >>> print(result.labels, result.estimate, result.se.round(2))
     ['mean(math)'] [505.] [29.72]
     """

@@ -9,9 +9,7 @@ import numpy as np
 
 from fastboot import checks
 from fastboot.arrays import Flags, Floats, Ints, for_each_sample, order_by, pick
-from fastboot.checks import Text
-from fastboot.engine.block import Block
-from fastboot.engine.sample import Sample
+from fastboot.engine import Block, Sample
 from fastboot.errors import InputError, SampleError
 from fastboot.estimators.base import Domains, Estimator
 from fastboot.kernels import _custom
@@ -47,7 +45,6 @@ class Custom(Statistic):
 
     Examples
     --------
-    >>> import fastboot as fb
     >>> def ends(y, w):
     ...     return y[w > 0][[0, -1]]
     >>> statistic = fb.Custom(ends, "y", labels=["least", "most"], sort=True)
@@ -59,7 +56,7 @@ class Custom(Statistic):
     function: Callable[[Floats, Floats], Any]
     columns: Annotated[Sequence[str], checks.COLUMNS]  # one name stays text, and gives a vector
     _: KW_ONLY
-    name: Text | None = None
+    name: checks.Text | None = None
     labels: Any = None
     sort: bool = False
     smooth: bool = False

@@ -9,7 +9,6 @@ import numpy as np
 
 from fastboot import checks, limits
 from fastboot.arrays import Floats
-from fastboot.checks import Name
 from fastboot.data.labels import from_objects
 from fastboot.errors import InputError
 from fastboot.estimators.base import Output, Positions
@@ -73,7 +72,7 @@ def _numbers(argument: str, given: Any) -> dict[Any, float] | list[float]:
 
 
 class Standardize(Derivation):
-    over: Name
+    over: checks.Name
     shares: Any
 
     def _settle(self) -> None:
@@ -218,7 +217,6 @@ class Derivable(ABC, Generic[Made]):
 
         Examples
         --------
-        >>> import fastboot as fb
         >>> design = fb.Survey({"y": [1, 3, 2, 6, 9, 6], "g": list("aaabbb")})
         >>> gap = {"gap": {"mean(y) | g=b": 1, "mean(y) | g=a": -1}}
         >>> fb.estimate(design, fb.Mean("y", by="g")).contrast(gap).estimate
@@ -242,7 +240,6 @@ class Derivable(ABC, Generic[Made]):
 
         Examples
         --------
-        >>> import fastboot as fb
         >>> design = fb.Survey({"y": [1, 3, 2, 6, 9, 6], "g": list("aaabbb")})
         >>> ratio = fb.Mean("y", by="g").transform(lambda t: t[1] / t[0], "b over a")
         >>> fb.estimate(design, ratio).estimate
@@ -264,7 +261,6 @@ class Derivable(ABC, Generic[Made]):
 
         Examples
         --------
-        >>> import fastboot as fb
         >>> design = fb.Survey({"y": [1, 3, 2, 6, 9, 6], "age": [1, 1, 1, 2, 2, 2]})
         >>> fb.estimate(design, fb.Mean("y", by="age")).standardize("age", {1: 80, 2: 20}).estimate
         array([3.])
@@ -279,7 +275,6 @@ class Derivable(ABC, Generic[Made]):
 
         Examples
         --------
-        >>> import fastboot as fb
         >>> data = {"y": [0, 0, 1, 1, 0, 1, 1, 1], "x": [0, 0, 0, 0, 1, 1, 1, 1]}
         >>> fit = fb.Regression("y", "x", family="logistic")
         >>> fb.estimate(fb.Survey(data), fit, fb.Linearization()).exp().estimate.round(6)

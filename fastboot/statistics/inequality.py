@@ -7,7 +7,7 @@ import numpy as np
 
 from fastboot.arrays import Floats
 from fastboot.checks import Groups, Names, Positive
-from fastboot.engine.sample import Sample
+from fastboot.engine import Sample
 from fastboot.estimators.base import DROPNA_REMEDY, Domains, Estimator, Linearised
 from fastboot.estimators.ranks import inequality
 from fastboot.estimators.ranks.windows import RULES, RuleName, Windows
@@ -22,14 +22,11 @@ class Gini(Statistic):
 
     Parameters
     ----------
-    y : str or list of str
-        Incomes, or any other amounts.
-    by, dropna
+    y, by, dropna
         As for `Mean`.
 
     Examples
     --------
-    >>> import fastboot as fb
     >>> fb.estimate(fb.Survey({"y": [1, 2, 3, 4]}), fb.Gini("y")).estimate.round(3).tolist()
     [0.25]
     """
@@ -65,19 +62,14 @@ class QuintileShareRatio(_OfQuantiles):
 
     Parameters
     ----------
-    y : str or list of str
-        Incomes, or any other amounts.
+    y, by, dropna
+        As for `Mean`. Each domain has its own quantiles.
     rule : str, optional
         By default the Lorenz curve L is interpolated. With one of `Quantile`'s rules, whole rows
         lie above or at most at the quantiles; "upper" is Eurostat's cut, as in R's laeken.
-    by : str or list of str, optional
-        Columns whose labels form domains, each with its own quantiles.
-    dropna : bool
-        Leave out rows with a missing or infinite value.
 
     Examples
     --------
-    >>> import fastboot as fb
     >>> design = fb.Survey({"y": list(range(1, 101))})
     >>> fb.estimate(design, fb.QuintileShareRatio("y")).estimate.round(3).tolist()
     [8.619]
@@ -130,24 +122,19 @@ class LowIncomeProportion(_OfPovertyLine):
 
     Parameters
     ----------
-    y : str or list of str
-        Incomes, or any other amounts.
+    y, by, dropna
+        As for `Mean`. Domains all keep the whole population's line.
     share : float
         The line as a multiple of the median, which every replicate finds anew.
     strict : bool
         Leave out those exactly on the line.
     rule : str
         How the median is found, as for `Quantile`.
-    by : str or list of str, optional
-        Columns whose labels form domains. They all keep the whole population's line.
     line_by : str or list of str, optional
         Columns, such as the year, whose levels each have a line of their own. They join `by`.
-    dropna : bool
-        Leave out rows with a missing or infinite value.
 
     Examples
     --------
-    >>> import fastboot as fb
     >>> design = fb.Survey({"y": list(range(1, 101))})
     >>> asked = [fb.LowIncomeProportion("y"), fb.LowIncomeProportion("y", strict=True)]
     >>> fb.estimate(design, asked).estimate.tolist()
@@ -173,22 +160,13 @@ class PovertyGap(_OfPovertyLine):
 
     Parameters
     ----------
-    y : str or list of str
-        Incomes, or any other amounts.
-    share : float
-        The line as a multiple of the median, which every replicate finds anew.
+    y, share, by, line_by, dropna
+        As for `LowIncomeProportion`.
     rule : str
         How both medians are found, as for `Quantile`. The default is that of R's laeken.
-    by : str or list of str, optional
-        Columns whose labels form domains. They all keep the whole population's line.
-    line_by : str or list of str, optional
-        Columns, such as the year, whose levels each have a line of their own. They join `by`.
-    dropna : bool
-        Leave out rows with a missing or infinite value.
 
     Examples
     --------
-    >>> import fastboot as fb
     >>> design = fb.Survey({"y": list(range(1, 100))})
     >>> fb.estimate(design, fb.PovertyGap("y")).estimate.tolist()
     [0.5]

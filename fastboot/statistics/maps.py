@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -44,8 +45,7 @@ class Matrix:
         return Matrix(np.ascontiguousarray(self.slopes[..., inputs]), self.uses[..., inputs])
 
 
-@dataclass(frozen=True, eq=False)
-class Function:
+class Function(NamedTuple):
     function: Callable[[Floats], Floats]  # (O, M) -> (O', M), column by column
 
     def __call__(self, values: Floats) -> Floats:
@@ -81,8 +81,7 @@ class Exponential:
         return np.exp(estimate)[..., None] * deviations
 
 
-@dataclass(frozen=True, eq=False)
-class _Diagonal:
+class _Diagonal(NamedTuple):
     slopes: Floats  # (S, O)
 
     def __call__(self, values: Floats) -> Floats:

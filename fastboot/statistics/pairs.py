@@ -9,10 +9,7 @@ import numpy as np
 from fastboot import limits
 from fastboot.arrays import Flags, Floats, Ints, for_each_sample, group_sums, pick
 from fastboot.checks import Names, OptionalNames
-from fastboot.engine.block import Block
-from fastboot.engine.layout.layout import Layout
-from fastboot.engine.sample import Influence, Sample
-from fastboot.engine.weights.base import Terms, Weights
+from fastboot.engine import Block, Influence, Layout, Sample, Terms, Weights
 from fastboot.errors import InputError
 from fastboot.estimators.assisted.models import first_phase_columns, require_first_phase
 from fastboot.estimators.base import Estimator
@@ -26,7 +23,7 @@ SOME_ROWS, SOME_PSUS = 500, 40
 
 
 class PairTotal(Statistic):
-    """The sum of ``function(y_i, y_j)`` over the population's pairs i < j.
+    """The sum of ``function(y_i, y_j)`` over the population's pairs i < j (Wu and Luan 2003).
 
     It takes time in the square of the rows, but only once: replicates move the total through each
     row's sum over its pairs.
@@ -43,13 +40,8 @@ class PairTotal(Statistic):
     by, dropna
         As in `Mean`. A pair belongs to a domain if both of its rows do.
 
-    References
-    ----------
-    Wu and Luan (2003), *Optimal calibration estimators under two-phase sampling*, section 3.
-
     Examples
     --------
-    >>> import fastboot as fb
     >>> census = fb.Survey({"y": [1, 2, 4]}, population_size=3)
     >>> fb.estimate(census, fb.PairTotal("y", lambda a, b: abs(a - b))).estimate.item()
     6.0

@@ -8,8 +8,7 @@ import numpy as np
 
 from fastboot import checks, limits
 from fastboot.arrays import Floats
-from fastboot.checks import Numbers
-from fastboot.engine.sample import Sample
+from fastboot.engine import Sample
 from fastboot.errors import InputError
 from fastboot.estimators.assisted.calibrated import QUANTILE, SHARE, ModelDistribution, with_gaps
 from fastboot.estimators.assisted.models import Auxiliaries, read_auxiliaries
@@ -49,24 +48,21 @@ class CDF(_OfDistribution):
 
     Parameters
     ----------
-    y : str or list of str
-        Numeric columns.
+    y, by, dropna
+        As for `Mean`.
     at : float or list of float
         The thresholds, in any order. They are compared at the precision of the column.
     model : RatioModel, LinearModel or LogisticModel, optional
         On a two-phase design, gives the empirical-likelihood estimator of Wu and Luan (2003). Its
         weights are built anew at each point, so the estimates need not rise with `at`.
-    by, dropna
-        As for `Mean`.
 
     Examples
     --------
-    >>> import fastboot as fb
     >>> fb.estimate(fb.Survey({"y": [1, 2, 2, 5]}), fb.CDF("y", [1, 2])).estimate.tolist()
     [0.25, 0.75]
     """
 
-    at: Numbers
+    at: checks.Numbers
 
     _is_proportion = True
 
@@ -92,8 +88,8 @@ class Quantile(_OfDistribution):
 
     Parameters
     ----------
-    y : str or list of str
-        Numeric columns.
+    y, by, dropna
+        As for `Mean`.
     p : float or list of float
         Probabilities. 0 and 1 give the least and the greatest y, which have no SE.
     rule : str
@@ -105,19 +101,16 @@ class Quantile(_OfDistribution):
     model : RatioModel, LinearModel or LogisticModel, optional
         On a two-phase design, takes the weights of `CDF` at the plain second-phase quantile
         (Saigo 2007). It needs the rule "math".
-    by, dropna
-        As for `Mean`.
 
     Examples
     --------
-    >>> import fastboot as fb
     >>> design = fb.Survey({"y": list(range(1, 101))})
     >>> asked = [fb.Quantile("y", 0.5, rule=rule) for rule in ("math", "upper", "school")]
     >>> fb.estimate(design, asked).estimate.tolist()
     [50.0, 51.0, 50.5]
     """
 
-    p: Numbers
+    p: checks.Numbers
     _: KW_ONLY
     rule: RuleName = "math"
     _as_shares = ""  # set by `Woodruff`, to "up to" or "below"

@@ -10,7 +10,7 @@ from fastboot import checks, limits
 from fastboot.arrays import Flags, Floats
 from fastboot.checks import Groups, Name, Names
 from fastboot.data.predictors import Factor, Term, is_categorical
-from fastboot.engine.sample import Sample
+from fastboot.engine import Sample
 from fastboot.errors import InputError
 from fastboot.estimators.base import DROPNA_REMEDY, Domains, Estimator
 from fastboot.estimators.regression.coefficients import FAMILIES, Coefficients
@@ -114,10 +114,8 @@ class Regression(_OfTerms):
         A positive column whose logarithm joins the offset of a Poisson fit.
     offset : str, optional
         A column that enters the linear predictor with coefficient 1.
-    by : str or list of str, optional
-        Columns whose labels form domains, each with its own fit.
-    dropna : bool
-        Leave out rows with a missing or infinite value.
+    by, dropna
+        As for `Mean`. Each domain has its own fit.
 
     Notes
     -----
@@ -126,7 +124,6 @@ class Regression(_OfTerms):
 
     Examples
     --------
-    >>> import fastboot as fb
     >>> data = {"visits": [1, 3, 6, 10], "years": [1, 1, 2, 2], "plan": [1, 1, 2, 2]}
     >>> rates = fb.Regression(
     ...     "visits", "plan", family="poisson", categorical={"plan": 2}, exposure="years"
@@ -198,7 +195,6 @@ class Cox(_OfTerms):
 
     Examples
     --------
-    >>> import fastboot as fb
     >>> data = {"t": [1, 2, 3, 4, 5, 6, 7, 8], "died": [1] * 8, "x": [1, 0, 1, 1, 0, 1, 0, 0]}
     >>> result = fb.estimate(fb.Survey(data), fb.Cox("t", "died", "x"), fb.Linearization())
     >>> print(result.labels, result.exp().estimate.round(2))

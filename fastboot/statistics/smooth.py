@@ -6,8 +6,7 @@ from functools import partial
 from typing import Annotated
 
 from fastboot import checks
-from fastboot.checks import Name, Names
-from fastboot.engine.sample import Sample
+from fastboot.engine import Sample
 from fastboot.estimators import of_totals
 from fastboot.estimators.assisted.calibrated import CalibratedVariance, assisted_means
 from fastboot.estimators.assisted.models import LogisticModel, Model, read_auxiliaries
@@ -22,7 +21,7 @@ MODELS = "RatioModel(x), LinearModel(x) or LogisticModel(x)"
 class Modelled(Statistic):
     """A statistic of one or several columns that a working model may assist."""
 
-    y: Names
+    y: checks.Names
     _: KW_ONLY
     model: Annotated[Model, partial(checks.instance, kind=Model, example=MODELS)] | None = None
 
@@ -82,7 +81,6 @@ class Mean(_Linear):
 
     Examples
     --------
-    >>> import fastboot as fb
     >>> design = fb.Survey({"y": [1, 3, 10, 16], "x": [1, 2, 4, 8], "w": [10] * 4}, weights="w")
     >>> result = fb.estimate(design, fb.Mean("y"))
     >>> print(result.estimate.round(3), result.se.round(3))
@@ -95,14 +93,11 @@ class Total(_Linear):
 
     Parameters
     ----------
-    y : str or list of str
-        Numeric columns.
-    model, by, dropna
+    y, model, by, dropna
         As for `Mean`.
 
     Examples
     --------
-    >>> import fastboot as fb
     >>> design = fb.Survey({"y": [1, 3, 10, 16], "x": [1, 2, 4, 8], "w": [10] * 4}, weights="w")
     >>> result = fb.estimate(design, fb.Total("y"))
     >>> print(result.estimate.round(3), result.se.round(3))
@@ -115,16 +110,13 @@ class Variance(Modelled):
 
     Parameters
     ----------
-    y : str or list of str
-        Numeric columns.
+    y, by, dropna
+        As for `Mean`.
     model : RatioModel or LinearModel, optional
         On a two-phase design, gives the model-calibrated estimator of Wu and Luan (2003).
-    by, dropna
-        As for `Mean`.
 
     Examples
     --------
-    >>> import fastboot as fb
     >>> design = fb.Survey({"y": [1, 3, 10, 16], "x": [1, 2, 4, 8], "w": [10] * 4}, weights="w")
     >>> result = fb.estimate(design, fb.Variance("y"))
     >>> print(result.estimate.round(3), result.se.round(3))
@@ -144,8 +136,8 @@ class Variance(Modelled):
 
 
 class _OfTwo(Statistic):
-    y: Names
-    x: Name
+    y: checks.Names
+    x: checks.Name
     _facts = ()
 
 
@@ -154,16 +146,13 @@ class Ratio(_OfTwo):
 
     Parameters
     ----------
-    y : str or list of str
-        Numeric columns.
+    y, by, dropna
+        As for `Mean`.
     x : str
         The denominator's column.
-    by, dropna
-        As for `Mean`.
 
     Examples
     --------
-    >>> import fastboot as fb
     >>> design = fb.Survey({"y": [1, 3, 10, 16], "x": [1, 2, 4, 8], "w": [10] * 4}, weights="w")
     >>> result = fb.estimate(design, fb.Ratio("y", "x"))
     >>> print(result.estimate.round(3), result.se.round(3))
@@ -183,16 +172,13 @@ class Correlation(_OfTwo):
 
     Parameters
     ----------
-    y : str or list of str
-        Numeric columns.
-    x : str
-        The column that each is correlated with.
-    by, dropna
+    y, by, dropna
         As for `Mean`.
+    x : str
+        The column that each y is correlated with.
 
     Examples
     --------
-    >>> import fastboot as fb
     >>> design = fb.Survey({"y": [1, 3, 10, 16], "x": [1, 2, 4, 8], "w": [10] * 4}, weights="w")
     >>> result = fb.estimate(design, fb.Correlation("y", "x"))
     >>> print(result.estimate.round(3), result.se.round(3))

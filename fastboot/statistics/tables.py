@@ -11,7 +11,7 @@ from fastboot import checks, limits
 from fastboot.arrays import Flags
 from fastboot.checks import Name, Names, OptionalNames
 from fastboot.data.labels import Labels
-from fastboot.engine.sample import Sample
+from fastboot.engine import Sample
 from fastboot.errors import InputError
 from fastboot.estimators import of_totals
 from fastboot.estimators.base import DROPNA_REMEDY, OF_SHARES, Domains, Estimator
@@ -120,9 +120,8 @@ class Share(_OfEachColumn):
 
     Examples
     --------
-    >>> import fastboot as fb
     >>> design = fb.Survey({"smokes": ["no", "yes", "no", "no"], "w": [1, 2, 3, 4]}, weights="w")
-    >>> result = fb.estimate(design, Share("smokes"))
+    >>> result = fb.estimate(design, fb.Share("smokes"))
     >>> print(result.labels, result.estimate, result.n_level)
     ['share(smokes=no)', 'share(smokes=yes)'] [0.8 0.2] [3 1]
     """
@@ -142,9 +141,8 @@ class Count(_OfEachColumn):
 
     Examples
     --------
-    >>> import fastboot as fb
     >>> design = fb.Survey({"smokes": ["no", "yes", "no", "no"], "w": [1, 2, 3, 4]}, weights="w")
-    >>> result = fb.estimate(design, [Count(), Count("smokes", levels="yes")])
+    >>> result = fb.estimate(design, [fb.Count(), fb.Count("smokes", levels="yes")])
     >>> print(result.labels, result.estimate)
     ['count', 'count(smokes=yes)'] [10.  2.]
     """
@@ -167,9 +165,8 @@ class Table(_OfLevels):
 
     Examples
     --------
-    >>> import fastboot as fb
     >>> data = {"sex": list("ffffmmmm"), "smokes": [0, 0, 1, 1, 0, 1, 1, 1]}
-    >>> table = Table("sex", "smokes", values="row")
+    >>> table = fb.Table("sex", "smokes", values="row")
     >>> result = fb.estimate(fb.Survey(data), table)
     >>> result.labels[1]
     'share(smokes=1) | sex=f'

@@ -9,8 +9,8 @@ from scipy import stats
 
 from fastboot.kernels import _unequal
 from fastboot.seeds import as_keys, derive
-from fastboot.simulation.plans import frame as unequal
-from fastboot.simulation.plans.frame import FIXED_SIZE
+from fastboot.simulation.plans import unequal
+from fastboot.simulation.plans.unequal import FIXED_SIZE
 
 SIZE = np.array([[3.0, 1, 4, 1, 5, 9, 2, 6]])
 P = 3 * SIZE[0] / SIZE.sum()

@@ -5,7 +5,7 @@ import pytest
 
 import fastboot as fb
 from fastboot.designs.design import batch_of
-from fastboot.simulation.plans.frame import FIXED_SIZE
+from fastboot.simulation.plans.unequal import FIXED_SIZE
 from tests.cases import CLUSTERS, UNEVEN, generated_clusters
 from tests.helpers import assert_exact, quietly
 

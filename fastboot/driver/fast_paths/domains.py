@@ -7,10 +7,8 @@ import numpy as np
 
 from fastboot.adjustments.calibration import Calibration
 from fastboot.arrays import Floats, Ints, group_sums, pick
-from fastboot.engine.dispatch import pays
+from fastboot.engine import Influence, Terms, pays
 from fastboot.engine.layout.stage import number_units
-from fastboot.engine.sample import Influence
-from fastboot.engine.weights.base import Terms
 from fastboot.estimators.base import Domains, Estimator
 from fastboot.estimators.of_totals import LevelTotals
 from fastboot.methods.linearization.taylor import linearised_variances

@@ -11,9 +11,8 @@ import numpy as np
 
 from fastboot.adjustments.calibration import ToTotals
 from fastboot.arrays import NO_INDEX, ONES, Floats, Ints, Words, only, order_by, pick, times
-from fastboot.engine.batch import Batch
-from fastboot.engine.dispatch import pays
-from fastboot.engine.weights.base import Fixed, Scheme, Textbook
+from fastboot.engine import Batch, Scheme, pays
+from fastboot.engine.weights.base import Fixed, Textbook
 from fastboot.estimators.base import Estimator
 from fastboot.kernels import _collapsed, _draws, _formulas, _fused, _fused_bootstrap
 from fastboot.methods.base import Job, Task

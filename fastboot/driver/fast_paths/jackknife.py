@@ -8,11 +8,9 @@ import numpy as np
 from fastboot import limits
 from fastboot.arrays import Floats, Ints, crossed, group_sums, of_sample, pick
 from fastboot.data.labels import compress
+from fastboot.engine import Block, PerBlock, Scheme, Terms, Units, Weights, pays
 from fastboot.engine.adjusted.calibration import EMPTY, Variables, poststratified
-from fastboot.engine.block import Block, PerBlock
-from fastboot.engine.dispatch import pays
-from fastboot.engine.weights.base import Fixed, Scheme, Terms, Weights
-from fastboot.engine.weights.collapse import Units
+from fastboot.engine.weights.base import Fixed
 from fastboot.engine.weights.delete_one import DeleteOne
 from fastboot.estimators.of_totals import LevelTotals
 from fastboot.kernels import _poststrata, _table_jackknife

@@ -7,10 +7,7 @@ import numpy as np
 
 from fastboot import limits
 from fastboot.arrays import Flags, Floats, Ints, times
-from fastboot.engine.block import Block, PerBlock
-from fastboot.engine.dispatch import pays
-from fastboot.engine.sample import Sample
-from fastboot.engine.weights.base import Terms
+from fastboot.engine import Block, PerBlock, Sample, Terms, pays
 from fastboot.engine.weights.delete_one import DeleteOne, deletions
 from fastboot.estimators.base import Domains
 from fastboot.estimators.regression.coefficients import Coefficients, refit

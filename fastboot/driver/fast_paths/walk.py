@@ -3,7 +3,7 @@
 import numpy as np
 
 from fastboot.arrays import Floats, group_sums, pick
-from fastboot.engine.block import Block, PerBlock
+from fastboot.engine import Block, PerBlock
 from fastboot.engine.weights.multiplied import Counted
 from fastboot.estimators.ranks.windows import FEW_ROWS, SortedRows, Windows, in_window
 from fastboot.kernels import _rules, _walks

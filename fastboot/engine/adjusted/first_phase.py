@@ -60,11 +60,7 @@ class FirstPhase:
         return compute
 
     def calibrate(
-        self,
-        second: Weights,
-        x: Sequence[Floats],
-        variance: Floats | None = None,
-        distance: Distance = LINEAR,
+        self, second: Weights, x: list[Floats], variance: Floats | None, distance: Distance = LINEAR
     ) -> Weights:
         """Second-phase weights that reproduce each replicate's first-phase totals of (1, x)."""
         n = self.n_second

@@ -1,7 +1,7 @@
 """Rows of one cluster that respond, or enter a second phase, together."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,8 +10,7 @@ from fastboot.engine.layout.stage import Stage
 from fastboot.kernels import _clustering
 
 
-@dataclass(frozen=True)
-class Clustering:
+class Clustering(NamedTuple):
     """A row's term u in the variance of response counts as (1 - share) * u**2 by itself, and as
     sqrt(share) * u in its cluster's total. The share is (1 - p**2 / p2) / (1 - p), where p2 is the
     rate at which two rows of a cluster both respond.

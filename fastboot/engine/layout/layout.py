@@ -13,17 +13,7 @@ from typing import Any
 import numpy as np
 
 from fastboot import arrays
-from fastboot.arrays import (
-    Flags,
-    Floats,
-    Ints,
-    Pair,
-    cut,
-    group_counts,
-    group_sums,
-    of_sample,
-    pick,
-)
+from fastboot.arrays import Flags, Floats, Ints, Pair, cut, group_counts, group_sums, pick
 from fastboot.data.labels import compress
 from fastboot.engine.layout.clustering import Clustering
 from fastboot.engine.layout.phase import Phase, Response
@@ -325,7 +315,10 @@ class Layout:
         key = key if among is None else np.where(among, key, -1)
         for k in np.unique(key[key >= 0]).tolist():
             samples = np.flatnonzero(key == k)
-            yield samples, {axis: int(of_sample(x, samples[0])) for axis, x in counts.items()}
+            yield (
+                samples,
+                {axis: int(arrays.of_sample(x, samples[0])) for axis, x in counts.items()},
+            )
 
     @property
     def shape(self) -> Shape:

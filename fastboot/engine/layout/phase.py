@@ -1,6 +1,7 @@
 """Subsamples of a sample's rows: a second phase, or the respondents to one question."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -127,8 +128,7 @@ class Phase:
         return (1 - self.fraction) / np.maximum(self.second_sizes - 1, 1)
 
 
-@dataclass(frozen=True, eq=False)
-class Response:
+class Response(NamedTuple):
     """Who gave a value of an imputed column, for a method that resamples them as a phase."""
 
     responded: Flags  # (S, n)

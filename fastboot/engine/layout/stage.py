@@ -30,11 +30,10 @@ class Stage:
 
     def cut(self, samples: Ints, n_rows: int, n_strata: int, n_units: int) -> "Stage":
         units = cut(self.unit, samples, n_rows), cut(self.stratum, samples, n_units)
+        size = cut(self.size, samples, n_strata, 0)
         population = cut(self.population, samples, n_strata, np.inf)
         unequal = None if self.unequal is None else cut(self.unequal, samples, n_units)
-        return Stage(
-            *units, cut(self.size, samples, n_strata, 0), population, self.sampling, unequal
-        )
+        return Stage(*units, size, population, self.sampling, unequal)
 
     @property
     def width(self) -> int:

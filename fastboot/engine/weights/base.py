@@ -75,7 +75,7 @@ class Fixed(Weights):
 Write = Callable[[Block, Floats], Any]  # puts a block of replicates in the array that it is given
 
 
-def by_kernel(kernel: Callable[..., Any], of_block: Callable[[Block], Any], *fixed: Any) -> Write:
+def writer(kernel: Callable[..., Any], of_block: Callable[[Block], Any], *fixed: Any) -> Write:
     return lambda block, out: kernel(of_block(block), *fixed, out)
 
 

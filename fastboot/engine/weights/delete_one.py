@@ -7,13 +7,7 @@ import numpy as np
 
 from fastboot.arrays import Floats, Ints, pick, spread
 from fastboot.engine.block import Block, PerBlock
-from fastboot.engine.weights.base import (
-    Terms,
-    Weights,
-    by_kernel,
-    replicated_rows,
-    replicated_totals,
-)
+from fastboot.engine.weights.base import Terms, Weights, replicated_rows, replicated_totals, writer
 from fastboot.engine.weights.collapse import Units, add_entries, merge_units
 from fastboot.kernels import _totals
 
@@ -61,11 +55,11 @@ class DeleteOne(Weights):
         self._keys, parent = keys, keys[2]
         units, strata = units._replace(key=keys[0]), strata._replace(key=keys[1])
         whole = add_entries(strata.totals, strata.key, terms.n_groups)
-        write = by_kernel(_totals.delete_one_totals, self.of, units, parent, strata, whole)
+        write = writer(_totals.delete_one_totals, self.of, units, parent, strata, whole)
         return replicated_totals(whole[..., None], write)
 
     def rows(self, rows: Ints | None = None) -> PerBlock:
         unit, base = pick(self.units.unit, rows), pick(self.base, rows)
         stratum = pick(spread(np.diff(self.bounds), self.units.n_units), unit)
-        write = by_kernel(_totals.delete_one_weights, self.of, unit, stratum, base)
+        write = writer(_totals.delete_one_weights, self.of, unit, stratum, base)
         return replicated_rows(base, self.n_samples, write)

@@ -1,7 +1,7 @@
 """Weights that exist row by row: those that came with the data, or a block computed on demand."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +12,7 @@ from fastboot.engine.block import Block, PerBlock
 from fastboot.engine.weights.base import Terms, Weights, replicated_rows, replicated_totals
 from fastboot.kernels import _supplied
 
+Columns = Sequence[Floats]
 ENTRIES_AT_A_TIME = 1 << 20
 
 
@@ -113,12 +114,7 @@ class Stored(Supplied):
     """
 
     def __init__(
-        self,
-        full: Floats,
-        columns: Sequence[Floats],
-        multipliers: Sequence[Floats] = (),
-        blank_as_zero: bool = False,
-        check: Callable[[Floats], None] | None = None,
+        self, full: Floats, columns: Columns, multipliers: Columns, blank_as_zero: bool, check: Any
     ) -> None:
         super().__init__(_steppable(full), len(columns))
         self.blank_as_zero, self._check = blank_as_zero, check

@@ -11,13 +11,7 @@ import numpy as np
 from fastboot.arrays import NO_INDEX, ONES, Flags, Floats, Ints, Words, for_each_sample, pick
 from fastboot.engine.block import Block, PerBlock, shared
 from fastboot.engine.layout.stage import Stage
-from fastboot.engine.weights.base import (
-    Terms,
-    Weights,
-    by_kernel,
-    replicated_rows,
-    replicated_totals,
-)
+from fastboot.engine.weights.base import Terms, Weights, replicated_rows, replicated_totals, writer
 from fastboot.engine.weights.collapse import Units, add_entries
 from fastboot.frozen import lazy
 from fastboot.kernels import _draws, _factors, _products, _stages, _totals
@@ -124,7 +118,7 @@ class Counted(Weights):
         sums = np.zeros((2, len(terms.values), self.n_samples, terms.n_groups))
         _totals.split_affine_by_group(self.offset, self.slope, *table, sums)
         whole, constant = sums[..., None]
-        add = by_kernel(_products.counted_group_totals, self.counts, table)
+        add = writer(_products.counted_group_totals, self.counts, table)
         return replicated_totals(whole, add, constant)
 
     def rows(self, rows: Ints | None = None) -> PerBlock:
@@ -160,11 +154,11 @@ class Factors(Weights):
         kernel = _factors.factor_totals if is_dense else _factors.factor_group_totals
         collapse = self.units.dense if is_dense else self.units.by_group
         table = collapse(terms, self.base, self.n_samples)
-        return replicated_totals(whole, by_kernel(kernel, self.multipliers, table), 0.0)
+        return replicated_totals(whole, writer(kernel, self.multipliers, table), 0.0)
 
     def rows(self, rows: Ints | None = None) -> PerBlock:
         unit, base = pick(self.units.unit, rows), pick(self.base, rows)
-        write = by_kernel(_factors.factor_weights, self.multipliers, unit, base)
+        write = writer(_factors.factor_weights, self.multipliers, unit, base)
         return replicated_rows(base, self.n_samples, write)
 
 

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from fastboot.arrays import NO_INDEX, Floats, Ints, crossed, for_each_sample, pick
-from fastboot.engine.block import Block
-from fastboot.engine.weights.base import Terms
+from fastboot.engine import Block, Terms
 from fastboot.errors import InputError
 from fastboot.estimators import of_totals
 from fastboot.estimators.assisted.models import Auxiliaries, LinearFit, LogisticModel, RatioModel

@@ -1,17 +1,16 @@
 """Working models, which bring a two-phase design's first-phase auxiliaries into an estimate."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from fastboot.arrays import NO_INDEX, Flags, Floats, Pair, pick, times, upper_products
 from fastboot.checks import Name, Names
 from fastboot.data.predictors import predictors
+from fastboot.engine import Block, Sample, Terms, Weights
 from fastboot.engine.adjusted.first_phase import FirstPhase
-from fastboot.engine.block import Block
-from fastboot.engine.sample import Sample
-from fastboot.engine.weights.base import Terms, Weights
 from fastboot.engine.weights.scaled import restricted
 from fastboot.errors import InputError
 from fastboot.estimators.base import DROPNA_REMEDY
@@ -27,21 +26,15 @@ class Model(Value):
 class RatioModel(Model):
     """y is proportional to one auxiliary x, with a variance proportional to x.
 
-    As the `model` of a mean or total, it gives the two-phase ratio estimator.
+    As the `model` of a mean or total, it gives the two-phase ratio estimator (Rao and Sitter 1995).
 
     Parameters
     ----------
     x
         A numeric column that the whole first phase has.
 
-    References
-    ----------
-    Rao and Sitter (1995), as given in Saigo (2007), *Mean-adjusted bootstrap for two-phase
-    sampling*.
-
     Examples
     --------
-    >>> import fastboot as fb
     >>> data = {"x": [1, 2, 3, 4, 5, 9], "y": [2, 5, 5, 8, None, None], "in2": [1, 1, 1, 1, 0, 0]}
     >>> design = fb.TwoPhase(data, phase2="in2")
     >>> mean = fb.Mean("y", model=fb.RatioModel("x"))
@@ -55,7 +48,7 @@ class RatioModel(Model):
 
 
 class LinearModel(Model):
-    """y is linear in x, with an intercept.
+    """y is linear in x, with an intercept (Wu and Luan 2003).
 
     As the `model` of a mean or total, it gives the two-phase regression estimator.
 
@@ -66,13 +59,8 @@ class LinearModel(Model):
     variance
         A positive column to which the variance of y is proportional. Without it, that is constant.
 
-    References
-    ----------
-    Wu and Luan (2003), *Optimal calibration estimators under two-phase sampling*.
-
     Examples
     --------
-    >>> import fastboot as fb
     >>> data = {"x": [1, 2, 3, 4, 5, 9], "y": [2, 5, 5, 8, None, None], "in2": [1, 1, 1, 1, 0, 0]}
     >>> design = fb.TwoPhase(data, phase2="in2")
     >>> mean = fb.Mean("y", model=fb.LinearModel("x"))
@@ -86,20 +74,15 @@ class LinearModel(Model):
 class LogisticModel(Model):
     """The log odds of y <= t, or of a 0/1 y, are linear in x.
 
-    The estimate is calibrated on the fitted probabilities.
+    The estimate is calibrated on the fitted probabilities (Wu and Luan 2003).
 
     Parameters
     ----------
     x
         Columns that the whole first phase has. Text becomes dummies.
 
-    References
-    ----------
-    Wu and Luan (2003), *Optimal calibration estimators under two-phase sampling*.
-
     Examples
     --------
-    >>> import fastboot as fb
     >>> data = {"x": [1, 2, 3] * 6, "y": [0, 0, 1, 1] * 3 + [None] * 6, "in2": [1] * 12 + [0] * 6}
     >>> design = fb.TwoPhase(data, phase2="in2")
     >>> mean = fb.Mean("y", model=fb.LogisticModel("x"))
@@ -108,8 +91,7 @@ class LogisticModel(Model):
     """
 
 
-@dataclass(frozen=True)
-class Auxiliaries:
+class Auxiliaries(NamedTuple):
     """A model's columns over the first phase (S, n1), and the weights of both phases."""
 
     model: Model

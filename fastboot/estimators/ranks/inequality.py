@@ -3,8 +3,7 @@
 import numpy as np
 
 from fastboot.arrays import Flags, Floats, Ints, pick
-from fastboot.engine.block import Block, PerBlock
-from fastboot.engine.sample import Influence
+from fastboot.engine import Block, Influence, PerBlock
 from fastboot.estimators.base import OF_SHARES, Domains, Estimator
 from fastboot.estimators.ranks.windows import RULES, Rule, SortedRows, Windows, widening
 from fastboot.kernels import _inequality

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from fastboot.arrays import Flags, Floats, pick
-from fastboot.engine.block import Block
+from fastboot.engine import Block
 from fastboot.estimators import of_totals
 from fastboot.estimators.base import Domains, Estimator
 from fastboot.estimators.ranks.windows import Rule, SortedRows

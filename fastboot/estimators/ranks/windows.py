@@ -6,16 +6,14 @@ takes its value from the next wider one, so no result depends on a window.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from functools import cache, partial
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
 from fastboot import checks
 from fastboot.arrays import Floats, Ints, Pair, for_each_sample, pick
-from fastboot.engine.block import Block, PerBlock, shared
-from fastboot.engine.dispatch import general
+from fastboot.engine import Block, PerBlock, general, shared
 from fastboot.estimators.base import Domains, Estimator
 from fastboot.frozen import lazy
 from fastboot.kernels import _inequality, _rules, _windows
@@ -26,20 +24,13 @@ FEW_ROWS = 512  # with fewer, one window holds them all
 
 Rule = _rules.Rule
 _PLACES = {4: (0, 0), 5: (1 / 2, 0), 6: (0, 1), 7: (1, -1), 8: (1 / 3, 1 / 3), 9: (3 / 8, 1 / 4)}
-RULES = {
-    "math": Rule(_rules.LOWER),
-    "upper": Rule(_rules.UPPER),
-    "school": Rule(_rules.MIDDLE),
-    "pooled": Rule(_rules.POOLED),
-    "hf1": Rule(_rules.LOWER),
-    "hf2": Rule(_rules.MIDDLE),
-    **{f"hf{k}": Rule(_rules.INTERPOLATED, float(a), float(b)) for k, (a, b) in _PLACES.items()},
-}
+RULES = {"math": Rule(_rules.LOWER), "upper": Rule(_rules.UPPER), "school": Rule(_rules.MIDDLE)}
+RULES |= {"pooled": Rule(_rules.POOLED), "hf1": RULES["math"], "hf2": RULES["school"]}
+RULES |= {f"hf{k}": Rule(_rules.INTERPOLATED, float(a), float(b)) for k, (a, b) in _PLACES.items()}
 RuleName = Annotated[str, checks.one_of(RULES)]
 
 
-@dataclass(frozen=True)
-class SortedRows:
+class SortedRows(NamedTuple):
     """Chosen rows in a stable order of group and y, padded to one width."""
 
     rows: Ints  # (S, m)

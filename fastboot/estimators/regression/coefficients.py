@@ -2,15 +2,13 @@
 
 import weakref
 from collections.abc import Iterator, Sequence
-from typing import cast
+from typing import Any
 
 import numpy as np
 
 from fastboot import checks
 from fastboot.arrays import ONES, Flags, Floats, Ints, for_each_sample, order_by, pick
-from fastboot.engine.block import Block, PerBlock
-from fastboot.engine.dispatch import general
-from fastboot.engine.sample import Influence
+from fastboot.engine import Block, Influence, PerBlock, general
 from fastboot.estimators.base import Estimator, OnDemand
 from fastboot.estimators.regression.model_matrix import ModelMatrix
 from fastboot.frozen import lazy
@@ -52,9 +50,8 @@ class Coefficients(Estimator):
         n_fitted = len(matrix.shown) - self.problem.aliased.sum(axis=2)
         self.n_coefficients, self.min_rows = n_fitted.clip(1), n_fitted + 1
         self._fit_full_sample(name)
-        self._refit = refit(
-            cast(Coefficients, weakref.proxy(self))
-        )  # a cycle would keep its arrays
+        proxy: Any = weakref.proxy(self)  # a cycle would keep its arrays
+        self._refit = refit(proxy)
 
     def _in_order(self) -> tuple[Ints | None, Ints]:
         """The rows (S, m) domain by domain, or None for all in their order, and their bounds."""

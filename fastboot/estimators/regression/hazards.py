@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastboot.arrays import Floats, Ints, for_each_sample, order_by, pick
-from fastboot.engine.sample import Influence
+from fastboot.engine import Influence
 from fastboot.estimators.base import OnDemand
 from fastboot.estimators.regression.coefficients import Coefficients
 from fastboot.estimators.regression.model_matrix import ModelMatrix

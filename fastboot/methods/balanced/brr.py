@@ -7,10 +7,7 @@ import numpy as np
 
 from fastboot import checks, limits
 from fastboot.arrays import Ints, Words, leading
-from fastboot.engine.block import Block
-from fastboot.engine.layout.layout import Layout
-from fastboot.engine.layout.stage import Stage
-from fastboot.engine.weights.base import Scheme
+from fastboot.engine import Block, Layout, Scheme, Stage
 from fastboot.engine.weights.multiplied import Counted, Counts
 from fastboot.methods.balanced.hadamard import hadamard
 from fastboot.methods.replication import Replication
@@ -23,7 +20,8 @@ class BRR(Replication):
     A stratum of n > 2 PSUs takes a column for each, and PSU j gets the multiplier
     1 + (1 - fay) * sqrt(n / (n - 1)) * (its sign - the stratum's mean sign). That keeps the
     variance of a total exact and every degree of freedom; `fay` is then at least 0.5, so that no
-    weight is negative. There is no finite population correction.
+    weight is negative. There is no finite population correction. Its source is Rao's *Resampling
+    methods for complex surveys*.
 
     Parameters
     ----------
@@ -32,13 +30,8 @@ class BRR(Replication):
     center : {"estimate", "mean"}
         What the replicates' deviations are taken from.
 
-    References
-    ----------
-    Rao, *Resampling methods for complex surveys*.
-
     Examples
     --------
-    >>> import fastboot as fb
     >>> design = fb.Survey({"y": [1, 3, 10, 16], "h": [1, 1, 2, 2]}, strata="h")
     >>> print((fb.estimate(design, fb.Total("y"), fb.BRR(fay=0.5)).se ** 2).round(9))
     [40.]

@@ -6,10 +6,8 @@ import numpy as np
 
 from fastboot import checks, limits
 from fastboot.arrays import Floats, Words
-from fastboot.checks import Stages
-from fastboot.engine.block import Block
-from fastboot.engine.layout.layout import Layout
-from fastboot.engine.weights.base import ONE, Scheme
+from fastboot.engine import Block, Layout, Scheme
+from fastboot.engine.weights.base import ONE
 from fastboot.errors import InputError
 from fastboot.kernels import _forms
 from fastboot.methods.balanced.hadamard import hadamard
@@ -44,7 +42,6 @@ class SuccessiveDifference(Replication):
 
     Examples
     --------
-    >>> import fastboot as fb
     >>> design = fb.Survey({"y": [1, 2, 4, 6], "place": [1, 2, 3, 4]}, order="place")
     >>> print(fb.estimate(design, fb.Total("y"), fb.SuccessiveDifference()).se ** 2)
     [6.]
@@ -53,7 +50,7 @@ class SuccessiveDifference(Replication):
     n_replicates: int = 80
     _: KW_ONLY
     circular: bool = False
-    stages: Stages | None = None
+    stages: checks.Stages | None = None
     _pads = ("Survey",)
 
     def _settle(self) -> None:
@@ -103,7 +100,6 @@ class FayReplication(Replication):
 
     Examples
     --------
-    >>> import fastboot as fb
     >>> data, joint = {"y": [1, 4], "p": [0.5, 0.8]}, [[0.5, 0.32], [0.32, 0.8]]
     >>> design = fb.Survey(data, probability="p", sampling="pps", joint=joint)
     >>> print(fb.estimate(design, fb.Total("y"), fb.FayReplication()).se)

@@ -9,21 +9,10 @@ import numpy as np
 
 from fastboot.arrays import Flags, Floats, Ints, Words, pick, spread
 from fastboot.checks import Center, Replicates, Stages
-from fastboot.engine.block import PerBlock
-from fastboot.engine.layout.layout import Layout
-from fastboot.engine.layout.stage import Stage
-from fastboot.engine.weights.base import Scheme, Textbook, Weights
-from fastboot.engine.weights.collapse import Units
-from fastboot.engine.weights.multiplied import (
-    Counted,
-    Counts,
-    Draws,
-    KeptOrReplaced,
-    Nested,
-    UnequalDraws,
-    bernoulli,
-    with_replacement,
-)
+from fastboot.engine import Layout, PerBlock, Scheme, Stage, Units, Weights
+from fastboot.engine.weights import multiplied
+from fastboot.engine.weights.base import Textbook
+from fastboot.engine.weights.multiplied import Counted, Counts, Draws, bernoulli, with_replacement
 from fastboot.kernels import _rescaling
 from fastboot.methods import stage_variance
 from fastboot.methods.replication import Replication
@@ -47,15 +36,14 @@ class StageBootstrap:
     def __init__(self, layout: Layout, n_stages: int) -> None:
         self.layout, self.levels = layout, stage_variance.replicated_variances(layout, n_stages)
         self.scale = reduce(np.maximum, (level.stand_in for level in self.levels))
-        self.shares = [
-            each.parent_probability * (each.stand_in / self.scale)[:, None] for each in self.levels
-        ]
+        parts = ((level.parent_probability, level.stand_in / self.scale) for level in self.levels)
+        self.shares = [reached * left[:, None] for reached, left in parts]
 
     def _of(self, units: Units, base: Floats) -> Weights:
         """The deepest stage's factor so far, times those above it."""
         counts, offset, slope = self._factor
         inner = Counted(counts, units, base, self.layout.n_samples, offset, slope)
-        return inner if self._above is None else Nested(inner, *self._above)
+        return inner if self._above is None else multiplied.Nested(inner, *self._above)
 
     def weights(self, rows: Ints | None, base: Floats) -> Weights:
         """Of all the layout's rows, or of some (S, m), whose design weights are `base`."""
@@ -112,7 +100,7 @@ def _unequal(level: StageVariance, seeds: Words, step: Floats) -> _Factor:
     n_draws = np.zeros((n_samples, step.shape[1]), np.int64)
     offset, slope = np.ones((n_samples, stage.width)), np.zeros((n_samples, stage.width))
     _rescaling.unequal_factors(term, step, n_draws, offset, slope)
-    return UnequalDraws(seeds, stage, n_draws, level.share), offset, slope
+    return multiplied.UnequalDraws(seeds, stage, n_draws, level.share), offset, slope
 
 
 class BernoulliStages(StageBootstrap):
@@ -130,7 +118,7 @@ class BernoulliStages(StageBootstrap):
             wanted = share * (1 - stage.fraction) * stage.size * level.is_varied
             keep.append(1 - wanted / np.where(level.is_varied, 2 * kept * (stage.size - 1), 1.0))
             kept = stage.by_unit(kept * keep[-1])
-        counts = KeptOrReplaced(seeds, [level.stage for level in self.levels], keep)
+        counts = multiplied.KeptOrReplaced(seeds, [level.stage for level in self.levels], keep)
         self._factor = counts, None, None
 
 
@@ -193,7 +181,6 @@ class RaoWuBootstrap(_PsuBootstrap):
 
     Examples
     --------
-    >>> import fastboot as fb
     >>> data = {"y": [1, 9, 2, 6], "c": [1, 1, 2, 2], "N": [2] * 4, "M": [8] * 4}
     >>> design = fb.Survey(data, psu="c", population_size=["N", "M"])
     >>> print(fb.estimate(design, fb.Total("y"), fb.RaoWuBootstrap(20_000), rng=1).se.round(-1))
@@ -232,7 +219,6 @@ class BernoulliBootstrap(_PsuBootstrap):
 
     Examples
     --------
-    >>> import fastboot as fb
     >>> design = fb.Survey({"y": [1, 3, 10, 16]}, population_size=8)
     >>> print(fb.replicate_weights(design, fb.BernoulliBootstrap(3), rng=1).weights.sum(axis=0))
     [8. 8. 8.]

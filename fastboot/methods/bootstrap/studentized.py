@@ -9,9 +9,7 @@ import numpy as np
 from fastboot import limits
 from fastboot.arrays import Flags, Floats, Pair, Words
 from fastboot.checks import Replicates
-from fastboot.engine.block import Block
-from fastboot.engine.layout.layout import Layout
-from fastboot.engine.weights.base import Scheme
+from fastboot.engine import Block, Layout, Scheme
 from fastboot.engine.weights.multiplied import Draws, with_replacement
 from fastboot.estimators.base import Estimator
 from fastboot.intervals import Limits, is_rounding, multipliers
@@ -59,9 +57,8 @@ class StudentizedBootstrap(Method):
 
     Examples
     --------
-    >>> import fastboot as fb
     >>> design = fb.Survey({"y": [1, 2, 2, 3, 4, 5, 7, 9, 14, 33]})
-    >>> result = fb.estimate(design, fb.Mean("y"), StudentizedBootstrap(9999), rng=1)
+    >>> result = fb.estimate(design, fb.Mean("y"), fb.StudentizedBootstrap(9999), rng=1)
     >>> np.round(result.confidence_interval(method="t")).ravel()
     array([ 1., 15.])
     >>> np.round(result.confidence_interval()).ravel()

@@ -9,11 +9,8 @@ import numpy as np
 
 from fastboot.arrays import Flags, Floats, Ints, Words, pick, rank_by, spread
 from fastboot.checks import Stages
-from fastboot.engine.block import Block, PerBlock
-from fastboot.engine.layout.layout import Layout
-from fastboot.engine.layout.phase import Phase
-from fastboot.engine.weights.base import Scheme, Shift, Terms, Weights
-from fastboot.engine.weights.collapse import Units
+from fastboot.engine import Block, Layout, PerBlock, Phase, Scheme, Terms, Units, Weights
+from fastboot.engine.weights.base import Shift
 from fastboot.engine.weights.multiplied import Counted, Counts, Draws, bernoulli, with_replacement
 from fastboot.engine.weights.scaled import Scaled
 from fastboot.frozen import lazy
@@ -118,13 +115,8 @@ class MeanAdjustedBootstrap(_OfCells):
     center
         The "mean" of the replicates, or the "estimate".
 
-    References
-    ----------
-    Saigo (2007), *Mean-adjusted bootstrap for two-phase sampling*.
-
     Examples
     --------
-    >>> import fastboot as fb
     >>> data = {"y": [i % 8 for i in range(40)], "in2": [1, 0] * 20}
     >>> design = fb.TwoPhase(data, phase2="in2")
     >>> result = fb.estimate(design, fb.Mean("y"), fb.MeanAdjustedBootstrap(2000), rng=1)
@@ -177,7 +169,6 @@ class ProportionateBootstrap(_OfCells):
 
     Examples
     --------
-    >>> import fastboot as fb
     >>> data = {"y": [i % 8 for i in range(40)], "in2": [1, 0] * 20}
     >>> design = fb.TwoPhase(data, phase2="in2")
     >>> result = fb.estimate(design, fb.Mean("y"), fb.ProportionateBootstrap(2000), rng=1)
@@ -204,7 +195,6 @@ class PostStratifiedBootstrap(_OfCells):
 
     Examples
     --------
-    >>> import fastboot as fb
     >>> data = {"y": [i % 8 for i in range(40)], "in2": [1, 0] * 20}
     >>> design = fb.TwoPhase(data, phase2="in2")
     >>> result = fb.estimate(design, fb.Mean("y"), fb.PostStratifiedBootstrap(2000), rng=1)
@@ -239,7 +229,6 @@ class TwoPhaseBootstrap(Bootstrap):
 
     Examples
     --------
-    >>> import fastboot as fb
     >>> data = {"y": [i % 8 for i in range(240)], "in2": [1, 0] * 120, "p": [0.5] * 240}
     >>> design = fb.TwoPhase(data, phase2="in2", phase2_probability="p", phase2_sampling="poisson")
     >>> result = fb.estimate(design, fb.Mean("y"), fb.TwoPhaseBootstrap(2000), rng=1)

@@ -8,11 +8,8 @@ import numpy as np
 from fastboot import arrays
 from fastboot.arrays import Flags, Floats, Words, leading, pick, positions_where
 from fastboot.checks import Center, Replicates, Stages
-from fastboot.engine.block import Block
-from fastboot.engine.layout.layout import Layout
-from fastboot.engine.layout.stage import Stage
-from fastboot.engine.weights.base import Scheme, Textbook
-from fastboot.engine.weights.collapse import Units
+from fastboot.engine import Block, Layout, Scheme, Stage, Units
+from fastboot.engine.weights.base import Textbook
 from fastboot.engine.weights.delete_one import DeleteOne, Deletions, deletions
 from fastboot.errors import InputError
 from fastboot.kernels import _forms, _totals
@@ -52,7 +49,6 @@ class Jackknife(Replication):
 
     Examples
     --------
-    >>> import fastboot as fb
     >>> design = fb.Survey({"y": [1, 3, 10, 16], "h": [1, 1, 2, 2]}, strata="h")
     >>> for method in (fb.Jackknife(), fb.Jackknife(paired=True)):
     ...     result = fb.estimate(design, fb.Total("y"), method)

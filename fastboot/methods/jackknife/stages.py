@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from fastboot.arrays import Floats, Ints, leading, pick, positions_where
-from fastboot.engine.layout.layout import Layout
-from fastboot.engine.weights.base import Scheme, Weights, added, spliced
+from fastboot.engine import Layout, Scheme, Weights
+from fastboot.engine.weights.base import added, spliced
 from fastboot.engine.weights.delete_one import DeleteOne, deletions
 from fastboot.methods.stage_variance import StageVariance, covering, replicated_variances
 

@@ -6,11 +6,8 @@ import numpy as np
 
 from fastboot import arrays
 from fastboot.arrays import Floats, Ints, Pair, Words, group_sums, pick
-from fastboot.engine.block import Block, PerBlock, shared
-from fastboot.engine.layout.layout import Layout
-from fastboot.engine.layout.phase import Phase
-from fastboot.engine.weights.base import Fixed, Scheme, Terms, Weights, added, spliced
-from fastboot.engine.weights.collapse import Units
+from fastboot.engine import Block, Layout, PerBlock, Phase, Scheme, Terms, Units, Weights, shared
+from fastboot.engine.weights.base import Fixed, added, spliced
 from fastboot.engine.weights.delete_one import DeleteOne, Deletions, deletions
 from fastboot.engine.weights.scaled import Scaled, ratio_adjusted
 from fastboot.methods.replication import Replication
@@ -124,21 +121,15 @@ class LeeKimJackknife(Replication):
 
     It overestimates when y is clustered and the first-phase fraction is large (by 117% in one case
     at 0.8), and when clusters hold uneven shares of a cell. `Jackknife()` repairs both.
-    It needs equal first-phase weights in each stratum, and cells inside strata.
+    Its equations (5) to (10) need equal first-phase weights in a stratum, and cells inside strata.
 
     Parameters
     ----------
     center
         "estimate", or the "mean" of the replicates.
 
-    References
-    ----------
-    Lee and Kim (2002), *Jackknife variance estimation for two-phase samples with high sampling
-    fractions*, equations (5) to (10).
-
     Examples
     --------
-    >>> import fastboot as fb
     >>> data = {"y": [1, 3, 8, None, None, None], "in2": [1, 1, 1, 0, 0, 0]}
     >>> design = fb.TwoPhase(data, phase2="in2", population_size=12)
     >>> round(fb.estimate(design, fb.Mean("y"), fb.LeeKimJackknife()).se.item(), 3)

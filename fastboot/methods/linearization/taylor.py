@@ -8,9 +8,7 @@ import numpy as np
 
 from fastboot import checks
 from fastboot.arrays import Floats, Words
-from fastboot.engine.dispatch import general
-from fastboot.engine.layout.layout import Layout
-from fastboot.engine.layout.stage import Stage
+from fastboot.engine import Layout, Stage, general
 from fastboot.estimators.base import Estimator
 from fastboot.methods import response
 from fastboot.methods.base import Job, Method, Task
@@ -45,7 +43,6 @@ class Linearization(Method):
 
     Examples
     --------
-    >>> import fastboot as fb
     >>> design = fb.Survey({"y": [1, 3], "p": [0.5, 0.2]}, probability="p", sampling="poisson")
     >>> print(fb.estimate(design, fb.Total("y"), fb.Linearization()).se ** 2)
     [182.]

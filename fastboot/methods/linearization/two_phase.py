@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from fastboot.arrays import Floats, Pair, upper_products
-from fastboot.engine.layout.layout import Layout
-from fastboot.engine.sample import Sample
+from fastboot.engine import Layout, Sample
 from fastboot.errors import UnsuitedError
 from fastboot.estimators.assisted.calibrated import LogisticMean, ModelDistribution, pair_sums
 from fastboot.estimators.assisted.models import Auxiliaries, LinearFit, read_auxiliaries, solve

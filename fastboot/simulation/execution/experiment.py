@@ -11,12 +11,11 @@ from fastboot.adjustments.calibration import ToTotals
 from fastboot.adjustments.imputation import Impute
 from fastboot.adjustments.nonresponse import Nonresponse
 from fastboot.arrays import Floats, Ints, Words, for_each_sample
-from fastboot.checks import Numbers
 from fastboot.data.columns import Columns
 from fastboot.data.table import Table
 from fastboot.designs.design import Design
 from fastboot.driver.request import Assembly, Bound, Request, check_statistics
-from fastboot.engine.batch import Batch
+from fastboot.engine import Batch
 from fastboot.errors import InputError, SampleError
 from fastboot.estimators.base import Output
 from fastboot.frozen import Frozen, arguments, lazy, parts
@@ -62,7 +61,7 @@ class Experiment(Frozen):
     statistics: Annotated[Any, check_statistics]
     asked: tuple[Method | None, ...]
     ancillaries: tuple[Any, ...]
-    truth: Numbers | None
+    truth: checks.Numbers | None
     confidence_level: Annotated[float, checks.probability]
     df: Annotated[Any, check_df]
     seed: int

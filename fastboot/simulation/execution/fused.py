@@ -17,7 +17,7 @@ import numpy as np
 from fastboot.arrays import ONES, Flags, Floats, Ints, Words, pick
 from fastboot.driver.fast_paths import fused
 from fastboot.driver.request import Bound, Request, in_order
-from fastboot.engine.dispatch import Switch
+from fastboot.engine import Switch
 from fastboot.errors import InputError
 from fastboot.estimators.base import Estimator
 from fastboot.estimators.ranks.windows import RULES, RankEstimator
@@ -185,9 +185,8 @@ class _Study:
             rule = RULES[part.estimator.statistic.rule]
             _fused_quantiles.woodruff(*request, self._quantiles(part, bound), rule, values, counts)
             found.append((values[0], values[1], counts))
-            own_limits.append(
-                (outputs, GivenLimits(values[2:].reshape(2, n_runs, -1), (None, "t")))
-            )
+            limits = GivenLimits(values[2:].reshape(2, n_runs, -1), answers=(None, "t"))
+            own_limits.append((outputs, limits))
 
         def by_output(of: Callable[[Floats, Floats, Ints], np.ndarray]) -> np.ndarray:
             full = (np.broadcast_to(of(*each), each[0].shape) for each in found)

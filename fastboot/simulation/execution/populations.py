@@ -12,7 +12,7 @@ from fastboot.data.columns import Columns
 from fastboot.data.labels import Labels
 from fastboot.data.table import Table
 from fastboot.designs.stages import Declaration
-from fastboot.engine.batch import Batch
+from fastboot.engine import Batch
 from fastboot.frozen import lazy
 from fastboot.seeds import POPULATION, derive
 
@@ -103,12 +103,7 @@ def as_batch(table: Table, sizes: Ints | None = None, is_even: bool = False) -> 
 
 
 def generated(
-    function: Generator,
-    keys: Words,
-    names: Sequence[str] | None,
-    label_names: Sequence[Sequence[str]],
-    psu: Sequence[str],
-    usual_size: int,
+    function: Generator, keys: Words, names: Any, label_names: Any, psu: Any, usual_size: int
 ) -> Iterator[tuple[Ints, Batch]]:
     """Populations that have the same levels, with their runs' positions among the keys.
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from fastboot.arrays import Floats, Ints, Words
 from fastboot.driver.request import Assembly, Bound, Outcome, Request
-from fastboot.engine.batch import Batch
+from fastboot.engine import Batch
 from fastboot.errors import InputError, UnsuitedError
 from fastboot.intervals import Limits
 from fastboot.methods.bootstrap.studentized import StudentizedBootstrap

@@ -28,7 +28,6 @@ def allocate(
 
     Examples
     --------
-    >>> import fastboot as fb
     >>> fb.allocate(100, {"cases": 30, "others": 900}, {"cases": 20, "others": 1})
     {'cases': 30, 'others': 70}
     """

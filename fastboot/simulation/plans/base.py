@@ -10,16 +10,14 @@ import numpy as np
 
 from fastboot import checks, limits
 from fastboot.adjustments.nonresponse import RESPONDED, Nonresponse
-from fastboot.arrays import Flags, Floats, Ints, Words
-from fastboot.checks import Text
+from fastboot.arrays import Flags, Floats, Ints, Words, side_by_side
 from fastboot.data.columns import Columns
+from fastboot.data.labels import Labels
 from fastboot.designs.design import Design, adjusted
 from fastboot.designs.stages import Declaration
-from fastboot.engine.batch import Adjustment, Batch
-from fastboot.engine.layout.layout import Layout
-from fastboot.engine.log import Notes
+from fastboot.engine import Adjustment, Batch, Layout, Notes
 from fastboot.errors import InputError
-from fastboot.frozen import Value
+from fastboot.frozen import Value, parts
 from fastboot.kernels import _collapsed
 from fastboot.seeds import ADJUSTMENTS, RESPONSE, derive, uniforms
 
@@ -39,6 +37,28 @@ def _count_or_fraction(argument: str, value: Any) -> int | float:
     return float(value)
 
 
+def sizes_to_draw(argument: str, size: Size, available: Ints, levels: Sequence[Any]) -> Ints:
+    """How many to draw from each group: (S, G), or (1, G) where that is the same for all."""
+    if isinstance(size, float):
+        return np.minimum(np.maximum(np.rint(size * available).astype(np.int64), 2), available)
+    take = np.zeros((1, available.shape[1]), np.int64)
+    if not isinstance(size, Mapping):
+        return take + size
+    own = dict[int, Ints]()
+    for label, code in zip(size, Labels(take, levels).position(list(size)), strict=True):
+        if code is None:
+            raise InputError(f"{argument} names {label!r}, which is not a label in the population.")
+        own[code] = sizes_to_draw(argument, size[label], available[:, [code]], ())
+    if len(own) < take.shape[1]:
+        lacking = [repr(label) for code, label in enumerate(levels) if code not in own]
+        raise InputError(f"{argument} has no size for {checks.listing(lacking)}.")
+    return side_by_side(*(own[code] for code in sorted(own)))
+
+
+def has_fractions(*sizes: Size) -> bool:
+    return any(isinstance(each, float) for each in parts(sizes))
+
+
 def _response(argument: str, value: Any) -> float | str:
     if not isinstance(value, str) and checks.positive(argument, value) > 1:
         raise InputError(f"response must be a probability or a column of them, not {value}.")
@@ -53,7 +73,7 @@ def _steps(argument: str, value: Any) -> tuple[Adjustment, ...]:
 class Chain(Value):
     """One of a plan's rival ways to adjust the same samples."""
 
-    name: Text
+    name: checks.Text
     steps: Annotated[Any, _steps]
 
 

@@ -1,67 +1,24 @@
 """What the built-in plans share: a population arranged by stratum and PSU, and draws from it."""
 
-from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, field
-from typing import Annotated, Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from fastboot import checks, limits
-from fastboot.arrays import (
-    NO_INDEX,
-    Floats,
-    Ints,
-    Words,
-    bounds_of,
-    leading,
-    order_by,
-    pick,
-    side_by_side,
-    spread,
-)
+from fastboot import arrays, limits
+from fastboot.arrays import NO_INDEX, Floats, Ints, Words, leading, order_by, pick, spread
 from fastboot.checks import Groups, Name
 from fastboot.data.columns import Columns
-from fastboot.data.labels import Labels
 from fastboot.designs.stages import Declaration
-from fastboot.engine.batch import Batch
-from fastboot.engine.layout.layout import Layout
-from fastboot.engine.layout.stage import Stage
+from fastboot.engine import Batch, Layout, Stage
 from fastboot.errors import InputError
-from fastboot.frozen import parts
-from fastboot.kernels import _sampling, _unequal
+from fastboot.kernels import _sampling
 from fastboot.seeds import FIRST_STAGE, SECOND_STAGE, derive
-from fastboot.simulation.plans.base import Plan, Sampler, Size
+from fastboot.simulation.plans.base import Plan, Sampler, Size, has_fractions, sizes_to_draw
 
 # The columns that a drawn sample gains when a user looks at it.
 WEIGHT, PSU, COUNTS, PHASE2 = "_weight", "_psu", ("_N", "_N_within"), "_phase2"
 PROBABILITY, ORDER = "_probability", "_order"
-FIXED_SIZE = "sampford", "systematic", "random_systematic", "pivotal"
-Draw = Annotated[str, checks.one_of([*FIXED_SIZE, "poisson"])]
-# Cells in Sampford's tables, beyond which rejection is cheaper: if they serve every run, or one.
-SHARED_TABLES, OWN_TABLES = 2**23, 2**13
-IN_FRAME_ORDER = ("systematic", "pivotal")
-
-
-def sizes_to_draw(argument: str, size: Size, available: Ints, levels: Sequence[Any]) -> Ints:
-    """How many to draw from each group: (S, G), or (1, G) where that is the same for all."""
-    if isinstance(size, float):
-        return np.minimum(np.maximum(np.rint(size * available).astype(np.int64), 2), available)
-    take = np.zeros((1, available.shape[1]), np.int64)
-    if not isinstance(size, Mapping):
-        return take + size
-    own = dict[int, Ints]()
-    for label, code in zip(size, Labels(take, levels).position(list(size)), strict=True):
-        if code is None:
-            raise InputError(f"{argument} names {label!r}, which is not a label in the population.")
-        own[code] = sizes_to_draw(argument, size[label], available[:, [code]], ())
-    if len(own) < take.shape[1]:
-        lacking = [repr(label) for code, label in enumerate(levels) if code not in own]
-        raise InputError(f"{argument} has no size for {checks.listing(lacking)}.")
-    return side_by_side(*(own[code] for code in sorted(own)))
-
-
-def has_fractions(*sizes: Size) -> bool:
-    return any(isinstance(each, float) for each in parts(sizes))
 
 
 def simple_random(keys: Words, starts: Ints, sizes: Ints, take: Ints) -> Ints:
@@ -144,7 +101,7 @@ class FrameSampler(Sampler):
             if self.has_correction:
                 stages.append(Stage(own, psu, counts, np.maximum(sizes, 1.0)))
         elif self.plan.psu:
-            places = pick(starts - bounds_of(counts)[:, :-1], psu) + own
+            places = pick(starts - arrays.bounds_of(counts)[:, :-1], psu) + own
         weights = pick(weights, psu) * leading(n_rows, places.shape[1])
         lonely_psu = getattr(self.plan, "lonely_psu", "fail")
         layout = Layout(len(places), n_rows, weights, tuple(stages), self.names, lonely_psu)
@@ -165,47 +122,3 @@ class FrameSampler(Sampler):
         """The arguments that declare it, by those columns."""
         sizes, psu = [name if name in data else None for name in COUNTS], self.plan.psu and PSU
         return {"weights": WEIGHT, "strata": self.plan.strata, "psu": psu, "population_size": sizes}
-
-
-class Drawn(NamedTuple):
-    positions: Ints  # (S, most drawn), rising; padding repeats the last, or is 0 if there is none
-    counts: Ints  # (S, G) drawn from each group
-
-
-def inclusion_probabilities(size: Floats, bounds: Ints, take: Ints) -> Floats:
-    """Of every unit (S, N), from its positive size; 1 beyond the last group."""
-    out = np.empty((max(len(size), len(take), len(bounds)), size.shape[1]))
-    return _unequal.inclusion_probabilities(size, bounds, np.minimum(take, np.diff(bounds)), out)
-
-
-def uncertain_units(probability: Floats, bounds: Ints) -> _unequal.Uncertain:
-    n_samples = max(len(probability), len(bounds))
-    groups, units = (n_samples, bounds.shape[1] - 1), (n_samples, probability.shape[1])
-    whole = np.empty(groups, np.int64), np.empty(units, np.int64)
-    out = _unequal.Uncertain._make([*whole, *np.empty((3, *units)), np.empty(groups)])
-    return _unequal.list_uncertain(probability, bounds, out)
-
-
-def proportional(
-    draw: str, keys: Words, probability: Floats, bounds: Ints, take: Ints, fixed: Any = None
-) -> Drawn:
-    """For each key, `take` (S, G) units of each group, by a `Draw`; "poisson" on average.
-
-    A group with too few units is taken whole. `fixed` has the `uncertain_units`, if and only if
-    every run of the study has these probabilities: a run's draw must not depend on its batch.
-    """
-    take = np.minimum(take, np.diff(bounds))
-    width = int(take.sum(axis=1).max())
-    if draw in FIXED_SIZE:
-        out = np.empty((len(keys), max(width, 1)), np.int64)
-        units = fixed or uncertain_units(probability, bounds)
-        room = SHARED_TABLES if fixed else OWN_TABLES
-        _unequal.fixed_size(getattr(_unequal, draw.upper()), keys, units, bounds, take, room, out)
-        return Drawn(out, take)
-    counts = np.empty((len(keys), take.shape[1]), np.int64)
-    while True:
-        out = np.empty((len(keys), width + 5 * int(width**0.5) + 1), np.int64)
-        _unequal.poisson(keys, probability, bounds, out, counts)
-        width = int(counts.sum(axis=1).max())
-        if width < out.shape[1]:
-            return Drawn(out[:, : max(width, 1)], counts)

@@ -12,8 +12,7 @@ from fastboot.data.columns import Columns
 from fastboot.designs.design import Design
 from fastboot.designs.stages import Declaration
 from fastboot.designs.survey import Survey
-from fastboot.engine.batch import Batch
-from fastboot.engine.layout.layout import Layout
+from fastboot.engine import Batch, Layout
 from fastboot.errors import InputError
 from fastboot.frozen import arguments
 from fastboot.seeds import FIRST_STAGE, derive
@@ -81,8 +80,6 @@ class GivenSamples(Declaration, Plan):
 
     Examples
     --------
-    >>> import numpy as np
-    >>> import fastboot as fb
     >>> frame = {"y": np.arange(100.0), "w": np.full(100, 10)}
     >>> systematic = np.arange(100).reshape(10, 10).T
     >>> study = fb.simulate(frame, fb.GivenSamples(systematic, weights="w"), fb.Total("y"), runs=10)

@@ -8,33 +8,26 @@ import numpy as np
 
 from fastboot import checks
 from fastboot.arrays import NO_INDEX, ONES, Floats, Ints, Words, bounds_of, group_sums, pick
-from fastboot.checks import Name
 from fastboot.data.columns import Columns
 from fastboot.designs.design import Design
 from fastboot.designs.stages import LONELY_POLICIES
 from fastboot.designs.survey import Survey
-from fastboot.engine.batch import Batch
-from fastboot.engine.layout.layout import Layout
+from fastboot.engine import Batch, Layout
 from fastboot.engine.log import GroupNames
 from fastboot.errors import InputError
 from fastboot.frozen import lazy
 from fastboot.kernels import _collapsed, _sampling
 from fastboot.seeds import FIRST_STAGE, SECOND_STAGE, derive, uniforms
-from fastboot.simulation.plans.base import Drawable, Sampler, SampleSize
-from fastboot.simulation.plans.frame import (
-    IN_FRAME_ORDER,
-    ORDER,
-    PROBABILITY,
-    Draw,
-    Drawn,
-    FramePlan,
-    FrameSampler,
+from fastboot.simulation.plans import unequal
+from fastboot.simulation.plans.base import (
+    Drawable,
+    Sampler,
+    SampleSize,
     has_fractions,
-    inclusion_probabilities,
-    proportional,
     sizes_to_draw,
-    uncertain_units,
 )
+from fastboot.simulation.plans.frame import ORDER, PROBABILITY, FramePlan, FrameSampler
+from fastboot.simulation.plans.unequal import Draw
 
 NO_UNBIASED_VARIANCE = (
     "A sample that is drawn in the frame's order has no unbiased variance estimator: the bias "
@@ -76,7 +69,6 @@ class SurveyPlan(FramePlan):
 
     Examples
     --------
-    >>> import fastboot as fb
     >>> towns = {"people": [1, 2, 3, 4, 5, 45], "y": [2, 3, 7, 8, 9, 95]}
     >>> plan = fb.SurveyPlan(3, size="people", draw="sampford")
     >>> study = fb.simulate(towns, plan, fb.Total("y"), runs=10, rng=1)
@@ -87,7 +79,7 @@ class SurveyPlan(FramePlan):
     n: SampleSize
     _: KW_ONLY
     n_within: SampleSize | None = None
-    size: Name | None = None
+    size: checks.Name | None = None
     draw: Draw | None = None
     lonely_psu: Annotated[str, checks.one_of(LONELY_POLICIES)] = "fail"
 
@@ -171,18 +163,10 @@ class _SurveySampler(FrameSampler):
             weights = pick(weights, pick(frame.unit, self.order))
             by_psu = frame.by_unit(self.take) * self.rows_taken
             most_rows = np.maximum.reduceat(by_psu[0], frame.bounds[0, :-1])
-        found = _collapsed.Frame(
-            frame.bounds,
-            self.take,
-            expected if self.has_correction else 0 * expected,
-            self.offsets,
-            self.rows_taken if plan.psu else NO_INDEX,
-            within if has_stage else ONES,
-            NO_INDEX,
-            plan.draw is not None and self.has_correction,
-            0,
-            int(most_rows.sum()),
-        )
+        psus = frame.bounds, self.take, expected * self.has_correction, self.offsets
+        rows = self.rows_taken if plan.psu else NO_INDEX, within if has_stage else ONES
+        is_unequal = plan.draw is not None and self.has_correction
+        found = _collapsed.Frame(*psus, *rows, NO_INDEX, is_unequal, 0, int(most_rows.sum()))
 
         def draws(keys: Words) -> _collapsed.Draws:
             first = derive(keys[:0] if plan.size else keys, FIRST_STAGE)
@@ -221,15 +205,15 @@ class _UnequalSampler(_SurveySampler):
             keys = np.broadcast_arrays(first_rows, frame.stratum, ~frame.is_live)
             self.listing = np.lexsort(keys, axis=1)
         listed = pick(self.measure, self.listing)
-        self.chances = inclusion_probabilities(listed, frame.bounds, self.take)
+        self.chances = unequal.inclusion_probabilities(listed, frame.bounds, self.take)
         del self.measure, listed
         is_fixed = self.sampling == "pps" and not self.population.is_drawn
-        self.fixed = uncertain_units(self.chances, frame.bounds) if is_fixed else None
+        self.fixed = unequal.uncertain_units(self.chances, frame.bounds) if is_fixed else None
 
-    def _drawn(self, keys: Words) -> Drawn:
+    def _drawn(self, keys: Words) -> unequal.Drawn:
         assert self.plan.draw is not None
         frame = self.chances, self.frame.bounds, self.take, self.fixed
-        return proportional(self.plan.draw, derive(keys, FIRST_STAGE), *frame)
+        return unequal.proportional(self.plan.draw, derive(keys, FIRST_STAGE), *frame)
 
     @property
     def _expected(self) -> Floats:
@@ -251,7 +235,7 @@ class _UnequalSampler(_SurveySampler):
         if self.has_correction:
             endless = np.full((1, take.shape[1]), np.inf)
             first = replace(first, population=endless, sampling=self.sampling, unequal=probability)
-        if self.plan.draw in IN_FRAME_ORDER:
+        if self.plan.draw in unequal.IN_FRAME_ORDER:
             cautions = {NO_UNBIASED_VARIANCE: True}
             layout = replace(layout, order=np.arange(first.width)[None], cautions=cautions)
         return columns, replace(layout, stages=(first, *later), strata=names)

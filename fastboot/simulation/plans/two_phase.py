@@ -10,24 +10,14 @@ from fastboot.checks import Groups, Name
 from fastboot.data.columns import Columns
 from fastboot.designs.design import Design
 from fastboot.designs.two_phase import TwoPhase, with_second_phase
-from fastboot.engine.batch import Batch
-from fastboot.engine.layout.layout import CELLS, Layout, subsample
-from fastboot.engine.log import Notes, note
+from fastboot.engine import Batch, Layout, Notes, note
+from fastboot.engine.layout.layout import CELLS, subsample
 from fastboot.errors import InputError
 from fastboot.seeds import SECOND_STAGE, derive
-from fastboot.simulation.plans.base import Sampler, SampleSize
-from fastboot.simulation.plans.frame import (
-    IN_FRAME_ORDER,
-    PHASE2,
-    Draw,
-    FramePlan,
-    FrameSampler,
-    has_fractions,
-    inclusion_probabilities,
-    proportional,
-    simple_random,
-    sizes_to_draw,
-)
+from fastboot.simulation.plans import unequal
+from fastboot.simulation.plans.base import Sampler, SampleSize, has_fractions, sizes_to_draw
+from fastboot.simulation.plans.frame import PHASE2, FramePlan, FrameSampler, simple_random
+from fastboot.simulation.plans.unequal import Draw
 
 PROBABILITY2 = "_phase2_probability"  # a column that a drawn sample gains
 
@@ -53,7 +43,7 @@ class TwoPhasePlan(FramePlan):
 
     Examples
     --------
-    >>> TwoPhasePlan(400, 60, phase2_size="x", phase2_draw="poisson")
+    >>> fb.TwoPhasePlan(400, 60, phase2_size="x", phase2_draw="poisson")
     TwoPhasePlan(400, 60, phase2_size='x', phase2_draw='poisson')
     """
 
@@ -113,13 +103,13 @@ class _TwoPhaseSampler(FrameSampler):
             is_in = _flags(order, simple_random(keys, bounds[:, :-1], sizes, take))
             return columns, with_second_phase(layout, columns, is_in, self.cells)
         size = pick(columns.numeric(self.plan.phase2_size), order)
-        chances = inclusion_probabilities(size, bounds, take)
-        drawn = proportional(self.plan.phase2_draw, keys, chances, bounds, take)
+        chances = unequal.inclusion_probabilities(size, bounds, take)
+        drawn = unequal.proportional(self.plan.phase2_draw, keys, chances, bounds, take)
         is_in = _flags(order, drawn.positions) & drawn.counts.any(axis=1, keepdims=True)
         p = pick(chances, rank_by(codes, len(cell.levels)))
-        layout = with_second_phase(layout, columns, is_in, self.cells, self._sampling, p)
-        is_ordered = self.plan.phase2_draw in IN_FRAME_ORDER
-        return columns, replace(layout, phase2=replace(layout.subsample, is_ordered=is_ordered))
+        is_ordered = self.plan.phase2_draw in unequal.IN_FRAME_ORDER
+        how = {"sampling": self._sampling, "probability": p, "is_ordered": is_ordered}
+        return columns, with_second_phase(layout, columns, is_in, self.cells, **how)
 
     def remarks(self, batch: Batch) -> Notes:
         if self.first_few is not None:

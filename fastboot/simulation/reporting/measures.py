@@ -5,15 +5,14 @@ follow by the chain rule, so the error in the true MSE, and its correlation with
 comes from the same runs, are never left out.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from fastboot.arrays import Floats
 
 
-@dataclass(frozen=True)
-class Measure:
+class Measure(NamedTuple):
     value: float
     terms: dict[str, Floats]  # by series of runs; series are independent
 

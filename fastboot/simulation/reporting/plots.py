@@ -20,6 +20,8 @@ MOST_PANELS = 36
 VERBATIM: dict[str, Any] = {"parse_math": False, "usetex": False}
 TITLES = tables.TITLES | {"cv": "CV of the variance"}
 TITLES["relative_bias"] = "Relative bias of the variance (%)"
+BOXES: dict[str, Any] = {"whis": (2.5, 97.5), "showfliers": False, "medianprops": {"color": "C0"}}
+BOXES |= {"showmeans": True, "meanprops": {"marker": "o", "ms": 4, "mfc": "black", "mec": "black"}}
 KEYS = ("condition", "estimator", "label", "method")
 BARS = "two Monte Carlo SEs either side"
 
@@ -114,15 +116,8 @@ def boxes(errors: Mapping[str, Mapping[str, Floats]], ax: Any) -> mpl.Figure:
     """By target and estimator."""
     canvas = _Canvas(ax, len(errors))
     for axes, (label, rivals) in zip(canvas.panels, errors.items(), strict=True):
-        axes.boxplot(
-            [each[np.isfinite(each)] for each in rivals.values()],
-            positions=range(len(rivals)),
-            whis=(2.5, 97.5),
-            showfliers=False,
-            showmeans=True,
-            medianprops={"color": "C0"},
-            meanprops={"marker": "o", "ms": 4, "mfc": "black", "mec": "black"},
-        )
+        finite = [each[np.isfinite(each)] for each in rivals.values()]
+        axes.boxplot(finite, positions=range(len(rivals)), **BOXES)
         axes.axhline(0, color="0.4", linewidth=0.8)
         _name_ticks(axes, list(rivals))
         axes.set_title(printable(label), **VERBATIM)

@@ -53,7 +53,6 @@ class Study(Report):
 
     Examples
     --------
-    >>> import fastboot as fb
     >>> population = {"y": [float(y) for y in range(101)]}
     >>> study = fb.simulate(population, fb.SurveyPlan(10), fb.Mean("y"), runs=200, rng=1)
     >>> study.summary().select("label", "method", "truth", "failed_runs").row(0)
@@ -155,7 +154,6 @@ class Study(Report):
 
         Examples
         --------
-        >>> import fastboot as fb
         >>> frame = {"x": [float(x) for x in range(100)], "y": [x + x % 7 for x in range(100)]}
         >>> plan = fb.SurveyPlan(20, adjust={"HT": None, "GREG": fb.Calibrate("x")})
         >>> table = fb.simulate(frame, plan, fb.Total("y"), [], runs=200, rng=1).estimators()
@@ -235,7 +233,6 @@ class Study(Report):
 
         Examples
         --------
-        >>> import fastboot as fb
         >>> frame = {"y": [float(y) for y in range(100)]}
         >>> study = fb.simulate(frame, fb.SurveyPlan(10), fb.Mean("y"), runs=50, rng=1)
         >>> theirs = study.samples().group_by("run", maintain_order=True).agg("y")["y"].list.var()

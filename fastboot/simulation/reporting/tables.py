@@ -117,15 +117,8 @@ def _latex(keys: list[list[str]], labels: list[str], titles: list[str], figures:
         columns.append([escaped(title), *(f"${x}${se}" if x else "" for x, se in cells)])
     head, *body = (line(*row) for row in zip(*columns, strict=True))
     starts = range(len(keys) + 1, len(columns) + 1, n)
-    lines = [
-        rf"\begin{{tabular}}{{{'l' * len(keys)}{'r' * len(figures)}}}",
-        r"\toprule",
-        line(*[""] * len(keys), *(rf"\multicolumn{{{n}}}{{c}}{{{escaped(x)}}}" for x in labels)),
-        " ".join(rf"\cmidrule(lr){{{start}-{start + n - 1}}}" for start in starts),
-        head,
-        r"\midrule",
-        *body,
-        r"\bottomrule",
-        r"\end{tabular}",
-    ]
-    return "\n".join(lines) + "\n"
+    begin = rf"\begin{{tabular}}{{{'l' * len(keys)}{'r' * len(figures)}}}"
+    over = line(*[""] * len(keys), *(rf"\multicolumn{{{n}}}{{c}}{{{escaped(x)}}}" for x in labels))
+    rules = " ".join(rf"\cmidrule(lr){{{start}-{start + n - 1}}}" for start in starts)
+    lines = begin, r"\toprule", over, rules, head, r"\midrule", *body, r"\bottomrule"
+    return "\n".join([*lines, r"\end{tabular}", ""])
