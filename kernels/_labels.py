@@ -96,10 +96,14 @@ def number_strings(objects: Ints1, out_codes: Ints1, out_first: Ints1) -> int:
 @helper
 def _number_strings(objects: Ints, slots: Ints, texts: Ints, codes: Ints, first: Ints) -> int:
     mask, count = np.uint64(len(slots) - 1), 0
+    latest, code = (0, -1), 0
     for i in span(0, len(objects)):
         text = utf8_of(objects[i])
         if text[0] == 0:
             return -1
+        if _is_same(text, latest):  # strata and PSUs come in runs
+            codes[i] = code
+            continue
         slot = _digest(text) & mask
         while slots[slot]:
             known = np.uint64(slots[slot] - 1)
@@ -112,5 +116,6 @@ def _number_strings(objects: Ints, slots: Ints, texts: Ints, codes: Ints, first:
             first[count], texts[count, 0], texts[count, 1] = i, text[0], text[1]
             count += 1
             slots[slot] = count
-        codes[i] = slots[slot] - 1
+        latest, code = text, slots[slot] - 1
+        codes[i] = code
     return count
