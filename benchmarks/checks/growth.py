@@ -169,9 +169,9 @@ def grow(axis: Axis, settings: Settings) -> Iterator[Row]:
     small = best_time(small_job, settings.seconds(0.3))
     with patience(PATIENCE):
         large, added = one_call(large_job)[1:]
-    # Warm, as the small job is: the first call loads kernels, and touches memory that is new.
+    # The best of a few warm calls, as for the small job: the system's time for new pages varies.
     if large < settings.seconds(PATIENCE / 4):
-        large = min(large, best_time(large_job, 0.5))
+        large = min(large, best_time(large_job, max(0.5, 1.5 * large)))
     most_time = 150 if axis.is_quadratic else 15
     most_mb = 3 * sum(values.nbytes for values in data.values()) / 2**20 + 200
     yield Row(
