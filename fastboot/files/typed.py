@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import IO, Any
 
 import numpy as np
@@ -35,7 +35,11 @@ class TypedTable(FileTable):
     """A column that is `shown` has its value labels as levels, and still reads as its codes."""
 
     def __init__(
-        self, columns: dict[str, pl.Series], decimal: str | None, labelled: Labelled, shown: Any
+        self,
+        columns: dict[str, pl.Series],
+        decimal: str | None,
+        labelled: Labelled,
+        shown: Collection[str] | bool,
     ) -> None:
         super().__init__(columns)
         self.value_labels, self.decimal, self._shown = labelled, decimal, shown

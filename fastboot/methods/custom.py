@@ -34,7 +34,9 @@ class _OfFunction(Method):
         checks.function(type(self).__name__, self.function, *self._parameters)
 
 
-def _multipliers(method: Any, hook: Any, samples: Any, seeds: Words, *shape: int) -> PerBlock:
+def _multipliers(
+    method: Any, hook: Any, samples: _hooks.Samples, seeds: Words, *shape: int
+) -> PerBlock:
     """(S, B, phases x places), from a hook that fills that `shape`."""
     keys = derive(seeds, OWN_DRAWS)
 

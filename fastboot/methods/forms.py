@@ -7,7 +7,7 @@ replication.
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -100,7 +100,9 @@ class FormVariance(NamedTuple):
         return self.root(totals * np.sqrt(self.level.stand_in)[:, None])
 
 
-def with_declared_form(level: StageVariance, layout: Layout, horvitz_thompson: bool) -> Any:
+def with_declared_form(
+    level: StageVariance, layout: Layout, horvitz_thompson: bool
+) -> StageVariance | FormVariance:
     """The first stage's level, under the design's `order` or `joint` if it has one."""
     if layout.joint is not None:
         form = JointForm(layout, horvitz_thompson)
@@ -112,7 +114,9 @@ def with_declared_form(level: StageVariance, layout: Layout, horvitz_thompson: b
     return level
 
 
-def factored_scheme(layout: Layout, factors: PerBlock, n_replicates: int, scale: Any = 1) -> Scheme:
+def factored_scheme(
+    layout: Layout, factors: PerBlock, n_replicates: int, scale: Floats | float = 1
+) -> Scheme:
     """Of a method that gives each PSU a real multiplier, and is no bootstrap."""
     stage, ones = layout.first_stage, np.ones((1, n_replicates))
     weights = Factors(factors, stage.units, layout.base, layout.n_samples)

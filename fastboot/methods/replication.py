@@ -4,7 +4,6 @@ import time
 from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import KW_ONLY, field, replace
-from typing import Any
 
 import numpy as np
 
@@ -140,7 +139,9 @@ def in_pieces(task: Task, scheme: Scheme) -> Iterator[Deviations]:
             start += block.size
 
 
-def variances_of(fit: Fit, tally: Tally, log: Log, about_mean: bool, kept: Any) -> Variances:
+def variances_of(
+    fit: Fit, tally: Tally, log: Log, about_mean: bool, kept: Floats | None
+) -> Variances:
     """From the sums of the replicates' deviations and, if they were `kept`, those (S, O, K)."""
     scheme = fit.sample.scheme
     variance = scheme.scale[:, None] * tally.squares(about_mean)

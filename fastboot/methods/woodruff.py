@@ -1,9 +1,9 @@
 """Woodruff's (1952) standard errors and intervals for quantiles."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cache, partial
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
@@ -94,7 +94,12 @@ class Woodruff(Method):
         return found
 
     def _invert(
-        self, found: Variances, below: Any, outputs: slice, inversion: Inversion, dfs: Floats
+        self,
+        found: Variances,
+        below: Callable[[], Variances],
+        outputs: slice,
+        inversion: Inversion,
+        dfs: Floats,
     ) -> None:
         """`below` is a function that gives the variances of the shares below the quantiles."""
         shape, flat = inversion.estimate.shape, dfs.shape

@@ -88,7 +88,9 @@ class SideBySide(Estimates):
 
     _deviations: Any
 
-    def __init__(self, parts: Sequence[Estimates], outputs: Any = None, at: Any = None) -> None:
+    def __init__(
+        self, parts: Sequence[Estimates], outputs: Sequence[Output] | None = None, at: Any = None
+    ) -> None:
         """`at` has the positions of each part's outputs, unless they lie end to end."""
         ends = np.cumsum([0, *(len(part.outputs) for part in parts)]).tolist()
         self.parts, self.slices = parts, at or [slice(*pair) for pair in pairwise(ends)]

@@ -21,7 +21,9 @@ from fastboot.statistics.smooth import Modelled
 
 
 class _OfDistribution(Modelled):
-    def _columns(self, sample: Sample, n_points: int) -> tuple[list[Floats], Domains, Any]:
+    def _columns(
+        self, sample: Sample, n_points: int
+    ) -> tuple[list[Floats], Domains, Auxiliaries | None]:
         """With the model's `Auxiliaries`, if any."""
         auxiliaries = read_auxiliaries(self.model, sample, self.dropna) if self.model else None
         decks = [None if self.model else self._hot_deck(sample, name) for name in self.y]

@@ -1,7 +1,7 @@
 """Weights that exist row by row: those that came with the data, or a block computed on demand."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -114,7 +114,12 @@ class Stored(Supplied):
     """
 
     def __init__(
-        self, full: Floats, columns: Columns, multipliers: Columns, blank_as_zero: bool, check: Any
+        self,
+        full: Floats,
+        columns: Columns,
+        multipliers: Columns,
+        blank_as_zero: bool,
+        check: Callable[[Floats], None] | None,
     ) -> None:
         super().__init__(_steppable(full), len(columns))
         self.blank_as_zero, self._check = blank_as_zero, check

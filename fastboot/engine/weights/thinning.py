@@ -7,7 +7,6 @@ then kept with probability p still lacks P * (1 - p) times the square of its wei
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial, reduce
-from typing import Any
 
 import numpy as np
 
@@ -97,7 +96,9 @@ def _by_deleting(
 class _Jittered(Weights):
     """Each weight times 1 + step or 1 - step, with a random sign for each row or `unit`."""
 
-    def __init__(self, keys: Words, step: Floats, unit: Any, inner: Weights, _: Floats) -> None:
+    def __init__(
+        self, keys: Words, step: Floats, unit: Ints | None, inner: Weights, _: Floats
+    ) -> None:
         self.inner, self.keys, self.step, self.unit = inner, keys, step, unit
         self.n_samples, self.n_rows = inner.n_samples, inner.n_rows
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -183,7 +182,9 @@ class LogisticMean(Estimator):
         return total / size[:, None]
 
 
-def pair_sums(model: Any, weights: Floats, base: Floats, group: Ints, n_groups: int) -> Floats:
+def pair_sums(
+    model: Sequence[Floats], weights: Floats, base: Floats, group: Ints, n_groups: int
+) -> Floats:
     """Sums of 1, v, u, u*v and u*u over pairs: (5, S, G, B). `model` is y, mean and variance."""
     out = np.empty((5, len(weights), n_groups, weights.shape[1]))
     return _variance.pair_sums(*model, weights, base, group, out)

@@ -164,7 +164,9 @@ class Experiment(Frozen):
     def fixed(self) -> tuple[Sampler, Floats]:
         return self._sampler(populations.as_batch(self.population))
 
-    def _samplers(self, keys: Words, names: Any) -> Iterator[tuple[Ints, Sampler, Floats]]:
+    def _samplers(
+        self, keys: Words, names: Sequence[str] | None
+    ) -> Iterator[tuple[Ints, Sampler, Floats]]:
         if isinstance(self.population, Table):
             yield np.arange(len(keys)), *self.fixed
             return

@@ -103,7 +103,12 @@ def as_batch(table: Table, sizes: Ints | None = None, is_even: bool = False) -> 
 
 
 def generated(
-    function: Generator, keys: Words, names: Any, label_names: Any, psu: Any, usual_size: int
+    function: Generator,
+    keys: Words,
+    names: Sequence[str] | None,
+    label_names: Sequence[Sequence[str]],
+    psu: Sequence[str],
+    usual_size: int,
 ) -> Iterator[tuple[Ints, Batch]]:
     """Populations that have the same levels, with their runs' positions among the keys.
 

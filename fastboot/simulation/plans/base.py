@@ -174,7 +174,9 @@ class Sampler(ABC):
     def _sampled(self, rows: Ints) -> Columns:
         return replace(self.population.take(rows), is_drawn=True)
 
-    def draw(self, keys: Words, runs: Ints, chains: Any) -> Iterator[tuple[int, Ints, Batch]]:
+    def draw(
+        self, keys: Words, runs: Ints, chains: Sequence[int]
+    ) -> Iterator[tuple[int, Ints, Batch]]:
         """For each of those chains, batches of one shape with their positions among the keys."""
         columns, layout = self._select(keys, runs)
         if (response := self.plan.response) is not None:

@@ -29,7 +29,9 @@ BARS = "two Monte Carlo SEs either side"
 class _Canvas:
     """The panels of a plot: the user's axes, or those of a new figure."""
 
-    def __init__(self, ax: Any, n_panels: int, size: Any = None, n_columns: int = 0) -> None:
+    def __init__(
+        self, ax: Any, n_panels: int, size: tuple[float, float] | None = None, n_columns: int = 0
+    ) -> None:
         if n_panels > MOST_PANELS:
             raise InputError(f"A plot has at most {MOST_PANELS} panels: choose fewer `labels`.")
         self.is_ours = ax is None
