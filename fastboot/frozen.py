@@ -6,11 +6,10 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import MISSING, Field, dataclass, field, fields
 from functools import cache
 from types import UnionType
-from typing import Annotated, Any, Generic, Literal, Self, TypeVar, Union, dataclass_transform
+from typing import Annotated, Any, Generic, Literal, Self, Union, dataclass_transform
 
 from fastboot import checks
-
-T = TypeVar("T")
+from fastboot.checks import T
 
 
 @dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(field,))

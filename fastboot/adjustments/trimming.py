@@ -52,8 +52,7 @@ class Trim(Adjustment):
             block.fail(reason, np.isnan(out[..., 0]) & np.isfinite(weights[..., 0]))
             return out
 
-        trimmed = Computed(compute, sample.n_samples, sample.columns.n_rows)
-        return _Trimming(trimmed, self.upper)
+        return _Trimming(Computed(compute, sample.n_samples, sample.columns.n_rows), self.upper)
 
 
 @dataclass(frozen=True, eq=False)

@@ -120,8 +120,7 @@ def with_second_phase(
         keys, levels = columns.keys(cells)
         cell, first_row, *_ = number_units(None, keys, layout.n_rows, layout.width)
         names = GroupNames(CELLS, pick(keys, first_row), levels)
-    phase = subsample(is_in, cell, layout.is_live, names)
-    return replace(layout, phase2=replace(phase, **drawn))
+    return replace(layout, phase2=replace(subsample(is_in, cell, layout.is_live, names), **drawn))
 
 
 def _probabilities(columns: Columns, name: str, is_in: Flags, sampling: str) -> Floats:

@@ -3,11 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 import numpy as np
 
 from fastboot.arrays import Flags, Ints, Words
+from fastboot.checks import T
 from fastboot.data.columns import Columns
 from fastboot.engine.adjusted.first_phase import FirstPhase
 from fastboot.engine.held import Held
@@ -16,8 +17,6 @@ from fastboot.engine.sample import Layer, Sample
 from fastboot.engine.weights.base import Fixed, Scheme, spliced
 from fastboot.errors import InputError, SampleError
 from fastboot.frozen import Value, lazy
-
-T = TypeVar("T")
 
 
 class Adjustment(Value, ABC):

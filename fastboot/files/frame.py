@@ -73,8 +73,7 @@ def read_table(
     names = () if columns is None else checks.names("columns", columns)
     given = delimiter, decimal, encoding, sheet, missing, value_labels, as_is
     options = FileOptions.of(dict(zip(NAMES, given, strict=True)))
-    wanted = Wanted(names, pattern=None if names else EVERY_COLUMN)
-    table = read.read_table(path, wanted, options)
+    table = read.read_table(path, Wanted(names, pattern=None if names else EVERY_COLUMN), options)
     frame = pl.DataFrame({name: table.series(name) for name in names or table.names})
     uses = () if as_is else product(USES, frame.columns)
     setattr(frame, DOUBTS, {use: found for use in uses if (found := table.doubt(*use))})

@@ -55,7 +55,6 @@ class HypothesisTest:
 
 
 def t_test(estimates: Estimates, null: Any) -> HypothesisTest:
-
     nulls, count = np.array(checks.numbers("null", null)), len(estimates.outputs)
     if len(nulls) not in (1, count):
         raise InputError(f"null has {len(nulls)} values, but there are {count:,} outputs.")
@@ -138,7 +137,6 @@ def _about(name: str, outputs: Sequence[Output]) -> Iterator[tuple[str, Floats]]
 
 
 def _independent_rows(matrix: Floats) -> Floats:
-
     matrix = matrix[matrix.any(axis=1)]
     if not len(matrix):
         raise InputError("There is nothing to test: every weight is 0, or there is only one level.")
@@ -172,7 +170,6 @@ def _require_defined(cov: Floats) -> None:
 
 
 def _f_test(name: str, ratios: dict[str, Ratio], as_chi_squared: bool = False) -> HypothesisTest:
-
     statistic, top, bottom = np.array(list(ratios.values()), float).T
     limit = special.chdtrc(top, top * statistic)
     p = np.where(np.isinf(bottom), limit, special.fdtrc(top, bottom, statistic))

@@ -56,11 +56,9 @@ class StudyGrid(Mapping[Any, Study], Report):
     @property
     def conditions(self) -> "pl.DataFrame":
         """A row for each condition: its name, and what sets it apart. See `simulate_grid`."""
-
         return pl.DataFrame({"condition": list(map(str, self)), **self._columns}, strict=False)
 
     def _stacked(self, tables: list["pl.DataFrame"], in_full: bool = False) -> "pl.DataFrame":
-
         conditions = self.conditions if in_full else self.conditions.select("condition")
         taken = {name for table in tables for name in table.columns}
         conditions = conditions.rename(lambda name: f"condition_{name}" if name in taken else name)
@@ -120,7 +118,6 @@ class StudyGrid(Mapping[Any, Study], Report):
         ax : matplotlib.axes.Axes or sequence of them, optional
             One for each panel. By default a new figure is made.
         """
-
         table = self._measures(measure in OF_ESTIMATORS)
         known = table["label"].unique(maintain_order=True).to_list()
         table = table.filter(table["label"].is_in(among(known, labels)))

@@ -50,8 +50,7 @@ class _OfLevels(Statistic):
                 columns = deck.filled(columns)
             else:
                 self._refuse_imputed(sample, [name])
-            remedy = None if self.dropna else DROPNA_REMEDY
-            labels = columns.labels((name,), remedy, sample.counted)
+            labels = columns.labels((name,), None if self.dropna else DROPNA_REMEDY, sample.counted)
             if not labels.is_complete and labels.codes.min() < 0:
                 is_known = labels.codes >= 0
                 known = is_known if known is None else known & is_known

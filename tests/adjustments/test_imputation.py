@@ -229,3 +229,13 @@ def test_a_function_that_imputes_for_itself(data):
     assert_exact(variance(survey(data), own), wanted)
     with pytest.warns(fb.ResamplingWarning, match="conservative"):
         assert fb.estimate(survey(data, population_size="N"), own).method.fpc == "none"
+
+
+def test_a_hot_deck_with_no_donor_of_positive_weight_takes_the_class_mean():
+    x = np.arange(12.0)
+    y = np.where(x < 11, 2 * x + 1, np.nan)
+    design = fb.Survey({"x": x, "y": y, "c": x >= 9}).calibrate({"x": 6.0}, count=12)
+    w = quietly(fb.replicate_weights, design).full_weights
+    assert (w[9:] < 0).all()
+    found = quietly(fb.estimate, design.impute("y", how="hotdeck", classes="c"), fb.Total("y"))
+    assert_exact(found.estimate, w[:11] @ y[:11] + w[11] * np.average(y[9:11], weights=w[9:11]))

@@ -116,8 +116,7 @@ class Imputation(Layer):
 
     @lazy
     def _fitted(self) -> Floats:
-        fitted = self.origin + self._on_rows(self._ratios, self.z)
-        return np.where(self.has_weight, fitted, 0.0)
+        return np.where(self.has_weight, self.origin + self._on_rows(self._ratios, self.z), 0.0)
 
     @lazy
     def completed(self) -> Floats:

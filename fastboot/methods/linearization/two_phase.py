@@ -92,7 +92,6 @@ def assisted(kind: str | None, estimator: Estimator) -> WithTerms:
 
 def _of_chances(kind: str, at: Phases, estimator: ModelDistribution, t: int, share: Any) -> Pair:
     """Wu and Luan's section 4 for a CDF; with no `share`, their mean of a 0/1 y."""
-
     indicator = (estimator.y <= estimator.fit_at[:, t, None]) * 1.0
     g = estimator.fitted[:, t]
     in_a, spread = g[:, : at.n], g * (1 - g)

@@ -393,18 +393,15 @@ class Study(Report):
 
         It is drawn on `ax` if that is given, or else on a new figure. The figure is returned.
         """
-
         return plots.by_method(self.summary(), self.labels, "relative_bias", 0, ax)
 
     def plot_coverage(self, *, ax: Any = None) -> "mpl.Figure":
         """Each method's interval coverage, against the nominal level; otherwise as `plot_bias`."""
-
         nominal = 100 * self.confidence_level
         return plots.by_method(self.summary(), self.labels, "coverage", nominal, ax)
 
     def plot_errors(self, *, labels: Sequence[str] | None = None, ax: Any = None) -> "mpl.Figure":
         """The estimators' errors side by side, in a panel for each target, or those of `labels`."""
-
         errors: dict[str, dict[str, Floats]] = defaultdict(dict)
         for output, role in enumerate(self._roles):
             errors[role.target][role.estimator] = self._errors(RUNS, output)
@@ -417,7 +414,6 @@ class Study(Report):
 
         Each label has a panel, so `ax` is one Matplotlib axes for each.
         """
-
         table, name = self.conditional(groups, on=on), self._conditioning(on)[0]
         return plots.tracking(table, among(self.labels, labels), name, ax)
 
