@@ -12,6 +12,7 @@ import pytest
 
 import fastboot as fb
 from fastboot import kernels
+from fastboot.designs.design import adjusted
 from fastboot.designs.stages import Declaration
 from fastboot.engine.batch import Adjustment
 from fastboot.engine.sample import Layer
@@ -176,7 +177,7 @@ class Double(Adjustment):
 def test_a_new_adjustment_reaches_every_method(method, rng):
     design, asked = survey(survey_data(rng)), [fb.Total("y", by="d"), fb.Mean("y")]
     plain, doubled = (
-        fb.estimate(each, asked, method, rng=1) for each in (design, design._then(Double()))
+        fb.estimate(each, asked, method, rng=1) for each in (design, adjusted(design, [Double()]))
     )
     assert_exact([doubled.estimate, doubled.se], np.array([plain.estimate, plain.se]) * [2, 2, 1])
     plain, doubled = (

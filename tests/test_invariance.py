@@ -1,13 +1,12 @@
 """What must not move the result of any named case: rows of weight 0, and changes of units."""
 
 import inspect
-from functools import reduce
 
 import numpy as np
 import pytest
 
 import fastboot as fb
-from fastboot.designs.design import Design, batch_of
+from fastboot.designs.design import adjusted, batch_of
 from tests.cases import CASES
 from tests.helpers import assert_exact, quietly
 from tests.test_contract import every_case, study_of, usable_design
@@ -22,7 +21,7 @@ def redeclared(design, data, is_adjusted=True, **changes):
     if any(isinstance(size, float) for size in design.population_size):
         (arguments["population_size"],) = design.population_size
     found = type(design)(data, **arguments | changes)
-    return reduce(Design._then, batch_of(design).adjustments, found) if is_adjusted else found
+    return adjusted(found, batch_of(design).adjustments) if is_adjusted else found
 
 
 def results(design, statistics, methods):

@@ -220,8 +220,7 @@ def matched(cov: Any, totals: Sequence[tuple[Key, Any]]) -> tuple[Any, float]:
                 "result of Count and Total with those labels, or a matrix in the order of totals."
             )
         places += found
-    dfs = cov._estimates.dfs[0, places]
-    return cov.cov[np.ix_(places, places)], float(dfs.max().clip(1))
+    return cov.cov[np.ix_(places, places)], float(cov._estimates.dfs[0, places].max().clip(1))
 
 
 def covariance_root(cov: Any, size: int) -> Floats:

@@ -169,8 +169,7 @@ def cross(parts: Sequence[Labels]) -> Labels:
     for part in parts[1:]:
         width = len(part.levels)
         keys = codes * width + part.codes
-        missing = (codes < 0) | (part.codes < 0)
-        keys[missing] = -1
+        keys[(codes < 0) | (part.codes < 0)] = -1
         codes, distinct = compress(keys)
         if distinct[0] < 0:
             codes, distinct = codes - 1, distinct[1:]

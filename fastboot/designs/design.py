@@ -1,6 +1,6 @@
 """What all designs share: their data, their design weights and their chain of adjustments."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import field, replace
 from typing import Any, ClassVar, Self
 
@@ -359,3 +359,10 @@ def typical_batch(design: Any) -> Batch:
     """What decides its default method."""
     samples = samples_of(design)
     return samples.hardest() if isinstance(samples, Split) else samples
+
+
+def adjusted(design: Design, adjustments: Iterable[Adjustment]) -> Design:
+    """A design under a plan's adjustments, which know their totals and seeds."""
+    for adjustment in adjustments:
+        design = design._then(adjustment)
+    return design

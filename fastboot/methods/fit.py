@@ -238,8 +238,7 @@ class Variances:
 
     def withhold_of(self, estimator: Estimator, reason: str, flags: Flags) -> None:
         """The same for one estimator's domains (S, G), or outputs (S, T, G)."""
-        outputs = dict(self.fit.parts)[estimator]
-        self.withhold(reason, estimator.by_output(flags), outputs)
+        self.withhold(reason, estimator.by_output(flags), dict(self.fit.parts)[estimator])
 
     def withhold_unsupported(self) -> None:
         """Withhold each variance that the sample cannot estimate, and that would come out as 0."""

@@ -12,7 +12,6 @@ from fastboot.engine.block import Block, PerBlock
 from fastboot.engine.weights.base import Terms, Weights, replicated_rows, replicated_totals
 from fastboot.kernels import _supplied
 
-Columns = Sequence[Floats]
 ENTRIES_AT_A_TIME = 1 << 20
 
 
@@ -116,8 +115,8 @@ class Stored(Supplied):
     def __init__(
         self,
         full: Floats,
-        columns: Columns,
-        multipliers: Columns,
+        columns: Sequence[Floats],
+        multipliers: Sequence[Floats],
         blank_as_zero: bool,
         check: Callable[[Floats], None] | None,
     ) -> None:

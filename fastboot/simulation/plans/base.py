@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, replace
-from functools import reduce
 from numbers import Integral
 from typing import Annotated, Any, NamedTuple
 
@@ -14,7 +13,7 @@ from fastboot.adjustments.nonresponse import RESPONDED, Nonresponse
 from fastboot.arrays import Flags, Floats, Ints, Words, side_by_side
 from fastboot.data.columns import Columns
 from fastboot.data.labels import Labels
-from fastboot.designs.design import Design
+from fastboot.designs.design import Design, adjusted
 from fastboot.designs.stages import Declaration
 from fastboot.engine import Adjustment, Batch, Layout, Notes
 from fastboot.errors import InputError
@@ -213,7 +212,7 @@ class Sampler(ABC):
     def design(self, batch: Batch) -> Design:
         """Of a batch of one."""
         data = self.named(batch).to_dict(0, batch.layout.n_rows[0])
-        return reduce(Design._then, batch.adjustments, self._declared(data, batch))
+        return adjusted(self._declared(data, batch), batch.adjustments)
 
 
 def _reweights(steps: Sequence[Adjustment]) -> bool:
