@@ -63,7 +63,7 @@ def number(argument: str, value: Any) -> float:
 
 
 def positive(argument: str, value: Any) -> float:
-    return float(expect(number(argument, value) > 0, argument, "positive", value))
+    return expect((found := number(argument, value)) > 0, argument, "positive", found)
 
 
 def degrees_of_freedom(argument: str, value: Any) -> float:
@@ -71,8 +71,8 @@ def degrees_of_freedom(argument: str, value: Any) -> float:
 
 
 def probability(argument: str, value: Any) -> float:
-    is_inside = 0 < number(argument, value) < 1
-    return float(expect(is_inside, argument, "strictly between 0 and 1", value))
+    found = number(argument, value)
+    return expect(0 < found < 1, argument, "strictly between 0 and 1", found)
 
 
 def replicates(argument: str, value: Any) -> int:
@@ -81,8 +81,8 @@ def replicates(argument: str, value: Any) -> int:
 
 
 def fraction(argument: str, value: Any) -> float:
-    is_inside = 0 <= number(argument, value) < 1
-    return float(expect(is_inside, argument, "at least 0 and below 1", value))
+    found = number(argument, value)
+    return expect(0 <= found < 1, argument, "at least 0 and below 1", found)
 
 
 def numbers(argument: str, value: Any) -> tuple[float, ...]:
@@ -96,12 +96,13 @@ def flag(argument: str, value: Any) -> bool:
 
 
 def choice(argument: str, value: Any, options: Iterable[str]) -> str:
-    is_known = isinstance(value, str) and value in options
-    return value if is_known else expect(False, argument, f"one of {quoted(options, 99)}", value)
+    if isinstance(value, str) and value in options:
+        return value
+    raise InputError(f"{argument} must be one of {quoted(options, 99)}, not {brief(value)}.")
 
 
 def function(owner: str, value: Any, *parameters: str) -> None:
-    problem = f"{owner} needs a callable function of ({', '.join(parameters)}), not {brief(value)}"
+    problem = f"{owner} needs a callable function of ({', '.join(parameters)})"
     with refusing(TypeError, problem), suppress(ValueError):  # a built-in may have no signature
         inspect.signature(getattr(value, "py_func", value)).bind(*parameters)
 

@@ -62,14 +62,19 @@ class ResamplingWarning(_Printable, UserWarning):
 
 @contextmanager
 def refusing(errors: Any, problem: str, remedy: str = "") -> Iterator[None]:
-    """Raise those `errors` as an `InputError` that gives the problem, its cause and a remedy."""
+    """Raise those `errors` as an `InputError` that gives the problem, its cause and a remedy.
+
+    One that is an `InputError` already passes as it is, unless `errors` names that class.
+    """
     try:
         yield
     except errors as error:
-        if isinstance(error, InputError) and errors is not InputError:  # it says all already
+        named = errors if isinstance(errors, tuple) else (errors,)
+        if isinstance(error, InputError) and InputError not in named:
             raise
         cause = getattr(error, "strerror", None) or str(error).removesuffix(".")
-        raise InputError(f"{problem}: {cause}. {remedy}".strip()) from None
+        stop = "" if cause.endswith("?") else "."
+        raise InputError(f"{problem}: {cause}{stop} {remedy}".strip()) from None
 
 
 def warn(message: str) -> None:

@@ -16,7 +16,7 @@ class Library:
         except ImportError as error:
             if not self._extra:
                 raise
-            raise InputError(f"That needs fastboot's {self._extra!r} extra ({error}).") from None
+            raise InputError(f"Install fastboot's {self._extra!r} extra: {error}.") from None
 
 
 special, linalg, nw = Library("scipy.special"), Library("scipy.linalg"), Library("narwhals")

@@ -225,7 +225,9 @@ def matched(cov: Any, totals: Sequence[tuple[Key, Any]]) -> tuple[Any, float]:
 
 def covariance_root(cov: Any, size: int) -> Floats:
     """Rows (rank, size) whose products add to a user's covariance matrix."""
-    with refusing((TypeError, ValueError), "cov must be a matrix or a Result"):
+    with refusing(
+        (TypeError, ValueError), f"cov must be a matrix or a Result, not {type(cov).__name__}"
+    ):
         matrix = np.atleast_2d(np.asarray(cov, float))
     if matrix.shape != (size, size):
         raise InputError(

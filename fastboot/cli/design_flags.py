@@ -11,7 +11,7 @@ from typing import Any, cast, get_args
 import numpy as np
 
 import fastboot as fb
-from fastboot.checks import Stages
+from fastboot.checks import Stages, brief
 from fastboot.cli.command import SWITCH, Flags, spelling
 from fastboot.cli.settings import parse
 from fastboot.designs.design import Design
@@ -199,13 +199,13 @@ class DesignRequest:
 
     def _matrix(self, path: str, flag: str = "--joint") -> np.ndarray:
         self.inputs.append(path)
-        problem = f"{flag} takes a UTF-8 file of numbers between commas, with no header"
+        problem = f"{flag} {path} must be a UTF-8 file of numbers between commas, with no header"
         with refusing((OSError, ValueError), problem):
             return np.loadtxt(path, delimiter=",", ndmin=2, encoding="utf-8-sig", quotechar='"')
 
     def _totals(self, name: str, text: str) -> dict[str, Any]:
-        problem = f"{spelling(name)} takes JSON, or a JSON or TOML file"
-        with refusing((OSError, ValueError), problem):
+        problem = f"{spelling(name)} takes JSON, or a JSON or TOML file, not {brief(text)}"
+        with refusing((OSError, ValueError, InputError), problem):
             if not text.lstrip().startswith("{"):
                 self.inputs.append(text)
                 text = decode(Path(text).read_bytes(), None)

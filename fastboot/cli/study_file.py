@@ -33,9 +33,9 @@ class StudyFile:
 
     def __init__(self, path: Path, overrides: dict[str, Any] | None = None) -> None:
         self.inputs, self._tables = [path], dict[str, Any]()
-        with refusing(OSError, f"Cannot read {path}"):
+        with refusing((OSError, InputError), f"Cannot read {path}"):
             text = decode(path.read_bytes(), None)
-        with refusing(ValueError, f"{path} is not valid TOML"):
+        with refusing((ValueError, InputError), f"{path} is not valid TOML"):
             content = parse(text)
         if checks.integer("format_version", content.pop("format_version", 1), 1) > FORMAT_VERSION:
             raise InputError(f"{path} has a format that needs a newer fastboot.")

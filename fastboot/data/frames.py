@@ -60,7 +60,7 @@ def _opened_frame(data: Any) -> tuple[Any, list[str], int]:
     if isinstance(lazy := nw.from_native(data, pass_through=True), nw.LazyFrame):
         return _opened_frame(lazy.collect().to_native())
     tables = "a pandas, Polars or Arrow table or a dict of columns"
-    return checks.expect(False, "The data", tables, data)
+    raise InputError(f"The data must be {tables}, not {checks.brief(data)}.")
 
 
 def decoded(column: Any) -> Column:

@@ -81,7 +81,7 @@ class Design(Frozen):
         return self._then(Nonresponse(classes=classes, x=x)._changed(_responded=marks))
 
     def poststratify(self, totals: Totals) -> Self:
-        """Scale the weights in each post-stratum to its known count (Rao, section 2).
+        """Scale the weights in each post-stratum to its known count.
 
         Parameters
         ----------
@@ -214,8 +214,8 @@ class Design(Frozen):
     ) -> Self:
         """Fill the gaps of a column.
 
-        Means, totals and ratios of the column then include the variance due to imputing. After a
-        hot deck, so do its shares, distribution function and quantiles (Rao and Shao 1992).
+        Means, totals and ratios of the column then include the variance due to imputing (Rao and
+        Shao 1992). After a hot deck, so do its shares, distribution function and quantiles.
 
         Parameters
         ----------
@@ -339,8 +339,9 @@ def design_columns(design: Design) -> list[str]:
 
 def samples_of(design: Any) -> Batch | Split:
     """All that the rest of the package sees of a design."""
-    kinds = "a Survey, TwoPhase or ReplicateWeights"
-    checks.expect(isinstance(design, Design), "design", kinds, type(design).__name__)
+    if not isinstance(design, Design):
+        kind = type(design).__name__
+        raise InputError(f"design must be a Survey, TwoPhase or ReplicateWeights, not {kind}.")
     return design._batch
 
 

@@ -63,8 +63,8 @@ class Assembly:
 
     def __call__(self, answer: Answer) -> tuple[Estimates, list[Estimates]]:
         """With every step by which they were derived or pooled, for its `notes`."""
-        walk = _Walk(self.tasks, answer)
-        return walk.joined(self.batch, self.statistics, False), walk.steps
+        self.answer, self.steps, self.positions = answer, list[Estimates](), count()
+        return self._joined(self.batch, self.statistics, False), self.steps
 
     def point_estimates(self) -> Estimates:
         """With no variance, but derived and pooled in the same way."""
@@ -76,33 +76,25 @@ class Assembly:
 
         return self(answer)[0]
 
-
-class _Walk:
-    """One pass through statistics, and those of which they are composed."""
-
-    def __init__(self, tasks: list[Task], answer: Answer) -> None:
-        self.tasks, self.answer = tasks, answer
-        self.steps, self.positions = list[Estimates](), count()
-
-    def joined(self, batch: Batch, statistics: Asked, is_input: bool) -> Estimates:
+    def _joined(self, batch: Batch, statistics: Asked, is_input: bool) -> Estimates:
         parts = []
         for is_composite, run in groupby(statistics, lambda each: isinstance(each, Composite)):
             if is_composite:
-                parts += [self.composite(batch, each, is_input) for each in run]
+                parts += [self._composite(batch, each, is_input) for each in run]
                 continue
             if (position := next(self.positions)) == len(self.tasks):
                 self.tasks.append(Task(batch, list(run)))
             parts.append(self.answer(self.tasks[position], is_input))
         return parts[0] if len(parts) == 1 else Joined(parts)
 
-    def composite(self, batch: Batch, statistic: Any, is_input: bool) -> Estimates:
+    def _composite(self, batch: Batch, statistic: Any, is_input: bool) -> Estimates:
         inner = [statistic.statistic]
         if isinstance(statistic, Derived):
-            found = derive(self.joined(batch, inner, True), statistic.derivation)
+            found = derive(self._joined(batch, inner, True), statistic.derivation)
         else:
             n_draws = len(statistic._draws)
             tables = (aliased(batch.columns, statistic.columns, j) for j in range(n_draws))
-            draws = [self.joined(replace(batch, columns=x), inner, is_input) for x in tables]
+            draws = [self._joined(replace(batch, columns=x), inner, is_input) for x in tables]
             found = pooled(draws, first_only=statistic.variance_from == "first")
         if statistic._name:
             found.outputs = renamed(found.outputs, statistic._name)

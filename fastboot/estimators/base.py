@@ -35,8 +35,7 @@ class Output(NamedTuple):
 
     @staticmethod
     def named(name: str, domain: dict[str, Any] | None = None, **others: Any) -> "Output":
-        label = f"{name} | {spelt(domain)}" if domain else name
-        return Output(label, name, domain or {}, **others)
+        return Output(f"{name} | {spelt(domain)}" if domain else name, name, domain or {}, **others)
 
     def in_domain(self, domain: dict[str, Any]) -> "Output":
         return self._replace(label=Output.named(self.name, domain).label, domain=domain)

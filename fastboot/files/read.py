@@ -30,8 +30,8 @@ def read_table(
     options = options or FileOptions()
     labelled = options.value_labels if isinstance(options.value_labels, Sequence) else ()
     wanted = replace(wanted, mentioned=[*missing.columns_named(options), *labelled])
-    given = io.BytesIO(sys.stdin.buffer.read()) if str(path) == "-" else None
-    with refusing(OSError, f"Cannot read {path}"), given or open(path, "rb") as file:
+    is_piped, guard = str(path) == "-", refusing(OSError, f"Cannot read {path}")
+    with guard, io.BytesIO(sys.stdin.buffer.read()) if is_piped else open(path, "rb") as file:
         table = _read(file, wanted, options)
     missing.apply(table, options)
     table.has_doubts = not options.as_is

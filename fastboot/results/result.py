@@ -207,7 +207,7 @@ class Result(Derivable["Result"]):
     @property
     def missing_information(self) -> Floats:
         """The fraction of information that is lost to imputing; NaN unless pooled."""
-        return self._estimates.missing_information[0]
+        return self._estimates.missing_information[0].copy()
 
     def confidence_interval(
         self, confidence_level: float = 0.95, *, method: str | None = None

@@ -127,8 +127,8 @@ class Standardize(Derivation):
                 found[levels[code]] = share
             elif share:
                 raise InputError(f"shares has {key!r}, {but}.")
-        for level in (f"{level!r} of {self.over!r}" for level in levels if level not in found):
-            raise InputError(f"shares lacks the level {level}. Give it 0 to leave it out.")
+        if lacking := [f"{level!r} of {self.over!r}" for level in levels if level not in found]:
+            raise InputError(f"shares lacks the level {lacking[0]}. Give it 0 to leave it out.")
         return found
 
 

@@ -23,7 +23,7 @@ SOME_ROWS, SOME_PSUS = 500, 40
 
 
 class PairTotal(Statistic):
-    """The sum of ``function(y_i, y_j)`` over the population's pairs i < j (Wu and Luan 2003).
+    """The sum of ``function(y_i, y_j)`` over population pairs i < j (Wu and Luan 2003, section 3).
 
     It takes time in the square of the rows, but only once: replicates move the total through each
     row's sum over its pairs.

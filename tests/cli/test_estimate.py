@@ -161,6 +161,7 @@ def test_a_real_two_phase_file(command, reference_file):
         ("estimate data.csv --mean y --model linear", "needs --aux"),
         ("estimate data.csv --mean y --method magic", "no method 'magic'"),
         ("estimate data.csv --mean y --rake '{'", "takes JSON"),
+        ("estimate data.csv --mean y --rake totls.json", "totls.json"),
         ("estimate data.csv --mean y --seed x", "invalid int"),
         ("estimate data.csv --mean y --out ./data.csv", "is an input"),
         ("estimate data.csv --mean y --out nowhere/out.csv", "Cannot write"),

@@ -267,6 +267,7 @@ def test_a_part_keeps_its_diagnostics_among_others(rng):
     design = survey(data | {"p": data["y"] + rng.normal(size=len(data["y"]))})
     pooled = fb.Plausible(fb.Mean("v"), {"v": ["y", "p"]})
     both = fb.estimate(design, [pooled, fb.LowIncomeProportion("x", share=0.9)])
+    both.missing_information[0] = -1  # a user's own array
     assert_exact(both.missing_information[:1], fb.estimate(design, pooled).missing_information)
     years = {year: fb.estimate(survey(survey_data(rng)), fb.Mean("y")) for year in "ab"}
     assert_exact(fb.combine(years).effective_psus, [x.effective_psus[0] for x in years.values()])

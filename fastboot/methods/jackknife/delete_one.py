@@ -80,8 +80,10 @@ class Jackknife(Replication):
     def _scheme(self, layout: Layout, seeds: Words) -> Scheme:
         corrects = self.fpc != "none"
         if self.groups or self.paired:
-            grouped = self.groups and delete_a_group(layout, self.groups, seeds, corrects)
-            scheme = grouped or delete_one_of_each_pair(layout, corrects)
+            if self.groups:
+                scheme = delete_a_group(layout, self.groups, seeds, corrects)
+            else:
+                scheme = delete_one_of_each_pair(layout, corrects)
             return replace(scheme, by_unit=True, omitted=scheme.omitted if corrects else None)
         has_later = corrects and stages_seen(layout, self.stages) > 1
         if has_later or layout.first_stage.unequal is not None:

@@ -121,7 +121,7 @@ class LeeKimJackknife(Replication):
 
     It overestimates when y is clustered and the first-phase fraction is large (by 117% in one case
     at 0.8), and when clusters hold uneven shares of a cell. `Jackknife()` repairs both.
-    Its equations (5) to (10) need equal first-phase weights in a stratum, and cells inside strata.
+    It is their equations (5)-(10), for equal first-phase weights and cells inside each stratum.
 
     Parameters
     ----------

@@ -213,8 +213,7 @@ class Experiment(Frozen):
         """The first sample's, unless a number was given."""
         if not isinstance(self.df, str | None):
             return float(self.df)
-        layout = next(self.draw(self.first_runs(1))).batch.layout
-        return float(design_df(layout)[0]) or np.inf
+        return float(design_df(next(self.draw(self.first_runs(1))).batch.layout)[0]) or np.inf
 
     def blank(self, series: str, n_runs: int) -> Records:
         return Records.blank(series, n_runs, self.labels, self.methods, self.ancillaries)
