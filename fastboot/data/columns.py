@@ -89,7 +89,8 @@ class Columns:
         """(S, n), with NaN where a value is missing."""
         if name in self.overrides:
             return self.overrides[name]
-        values = pick(self.table.numeric(name)[None], self.rows)
+        own, is_whole = self.table.numeric(name)[None], self.rows is self.table.grid
+        values = own.reshape(self.n_samples, -1) if is_whole else pick(own, self.rows)
         return np.where(self.gaps[name], np.nan, values) if name in self.gaps else values
 
     def is_binary(self, name: str) -> bool:

@@ -29,6 +29,7 @@ class Table:
 
     has_doubts = False
     starts = np.zeros(1, np.int64)  # of the tables of which it is made
+    grid: Any = None  # if those are of one size, the rows of each (S, n), which need no gathering
 
     def __init__(self, data: Any) -> None:
         if not isinstance(data, dict) and (doubts := getattr(data, DOUBTS, None)):

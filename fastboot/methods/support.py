@@ -34,8 +34,7 @@ class Support(NamedTuple):
         added = Matrix(shares.uses * 1.0, shares.uses)
         n, n_level, weight = (added(each[..., None])[..., 0] for each in self[:3])
         is_mean = shares.least(self.is_mean * 1.0) == 1
-        spread = self.simple_variance * (self.n - 1)
-        moments = spread, estimate, estimate**2
+        moments = self.simple_variance * (self.n - 1), estimate, estimate**2
         within, mean, square = (shares(each[..., None])[..., 0] for each in moments)
         simple = np.where(is_mean, (within + square - mean**2) / (n - 1), np.nan)
         is_proportion = shares.least(self.is_proportion * 1.0) == 1

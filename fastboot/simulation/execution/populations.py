@@ -13,10 +13,10 @@ from fastboot.data.labels import Labels
 from fastboot.data.table import Table
 from fastboot.designs.stages import Declaration
 from fastboot.engine import Batch
-from fastboot.frozen import lazy
 from fastboot.seeds import POPULATION, derive
 
 Generator = Callable[[np.random.Generator], Any]
+Names = Sequence[str] | None  # of the columns that are read; None for all
 
 VALUES_HELD = 2_400_000  # of generated populations at a time, counting up to ten columns
 
@@ -41,16 +41,12 @@ ONE_AT_A_TIME = _Turn()
 class Joined(Table):
     """A copy of some tables' columns, end to end. Its column types are those of the first."""
 
-    def __init__(self, tables: Sequence[Table], names: Sequence[str]) -> None:
-        first, self.sizes = tables[0], [table.n_rows for table in tables]
-        self.n_rows, self._encoded = sum(self.sizes), {}
+    def __init__(self, first: Table, names: Names, sizes: Sequence[int], parts: Any) -> None:
+        """`parts` has every table's raw column, for each of those `names` that `first` has."""
+        self.n_rows, self.starts = sum(sizes), np.cumsum([0, *sizes])
         self.names, self._first = first.names, getattr(first, "_first", first)
-        for name in filter(first.names.__contains__, names):
-            self._encoded["raw", name] = _join([table.raw(name) for table in tables])
-
-    @lazy
-    def starts(self) -> Ints:
-        return np.cumsum([0, *self.sizes])
+        columns = zip(_among(first, names), parts, strict=True)
+        self._encoded = {("raw", name): _join(each) for name, each in columns}
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__
@@ -59,7 +55,11 @@ class Joined(Table):
         return self._first.declared_order(name)
 
 
-def _join(parts: list[np.ndarray | Labels]) -> np.ndarray | Labels:
+def _among(table: Table, names: Names) -> list[str]:
+    return table.names if names is None else [name for name in names if name in table.names]
+
+
+def _join(parts: Sequence[np.ndarray | Labels]) -> np.ndarray | Labels:
     if Labels not in map(type, parts):
         return np.concatenate(parts)  # type: ignore[arg-type]
     code_of: dict[Any, int] = {}
@@ -71,41 +71,42 @@ def _join(parts: list[np.ndarray | Labels]) -> np.ndarray | Labels:
     return labels.in_order(np.concatenate(codes), list(code_of))
 
 
-def generate(function: Generator, keys: Words, names: Sequence[str] | None) -> Iterator[Table]:
+def generate(function: Generator, keys: Words, names: Names) -> Iterator[Table]:
     """Each run's population; of its columns, only `names` if they are given.
 
     Each step is taken for several runs in a row, as Python is twice as quick in a short loop.
     """
-    rngs = [np.random.Generator(np.random.PCG64(x)) for x in derive(keys, POPULATION).tolist()]
-    start, step = 0, 1
-    while start < len(rngs):
+    # NumPy reads a seed's two halves as it would the whole, only sooner.
+    seeds, start, step = derive(keys, POPULATION).astype("<u8")[:, None].view("<u4"), 0, 1
+    while start < len(seeds):
+        rngs = [np.random.Generator(np.random.PCG64(x)) for x in seeds[start : start + step]]
         with ONE_AT_A_TIME:
-            copies = [_copied(function(rng), names) for rng in rngs[start : start + step]]
+            copies = [_copied(function(rng), names) for rng in rngs]
         tables = list(map(Table.of, copies))
         start, step = start + step, VALUES_HELD // (64 * tables[-1].n_rows) + 1
         yield from tables
 
 
-def _copied(data: Any, names: Sequence[str] | None) -> Any:
+def _copied(data: Any, names: Names) -> Any:
     if type(data) is dict and set(map(type, data.values())) == {np.ndarray}:
         return {name: x.copy() if names is None or name in names else x for name, x in data.items()}
-    return Joined([table := Table.of(data)], table.names if names is None else names)
+    table = Table.of(data)
+    return Joined(table, names, [table.n_rows], [[table.raw(x)] for x in _among(table, names)])
 
 
 def as_batch(table: Table, sizes: Ints | None = None, is_even: bool = False) -> Batch:
     """A table as one population, or as several of the given sizes that lie end to end."""
-    columns = Columns(table)
-    if sizes is not None:
-        rows = np.minimum(np.arange(sizes.max()), sizes[: 1 if is_even else None, None] - 1)
-        rows = rows + table.starts[:-1, None]
-        columns = Columns(table, rows, is_drawn=True)
+    rows = table.grid = np.arange(table.n_rows).reshape(-1, table.starts[1]) if is_even else None
+    if sizes is not None and not is_even:
+        rows = np.minimum(np.arange(sizes.max()), sizes[:, None] - 1) + table.starts[:-1, None]
+    columns = Columns(table, rows, is_drawn=sizes is not None)
     return Batch(columns, Declaration()._layout(columns, None if is_even else sizes))
 
 
 def generated(
     function: Generator,
     keys: Words,
-    names: Sequence[str] | None,
+    names: Names,
     label_names: Sequence[Sequence[str]],
     psu: Sequence[str],
     usual_size: int,
@@ -114,19 +115,18 @@ def generated(
 
     Those of the `usual_size` go together, and share a layout that has no padding.
     """
-    alike: dict[tuple[Any, ...], list[tuple[int, Table]]] = {}
-    n_held = 0
+    alike, n_held = dict[Any, list[Any]](), 0  # by kind: the first table, then all their columns
     for position, table in enumerate(generate(function, keys, names)):
-        used = table.names if names is None else [name for name in names if name in table.names]
-        coded = [name for name in used if isinstance(table.raw(name), Labels)]
-        text = [(name,) for name in coded if name not in psu and table.is_text(name)]
+        raw = {name: table.raw(name) for name in _among(table, names)}
+        text = [(x,) for x in raw if type(raw[x]) is Labels and x not in psu and table.is_text(x)]
         levels = [(each, *table.labels(each).levels) for each in (*label_names, *text)]
-        kind = table.n_rows == usual_size, *used, *levels
-        alike.setdefault(kind, []).append((position, table))
+        kind = table.n_rows == usual_size, *raw, *levels
+        # Tables that were all kept would set off Python's full collections of garbage.
+        alike.setdefault(kind, [table]).append((position, table.n_rows, *raw.values()))
         n_held += table.n_rows * min(len(table.names), 10)
         if n_held >= VALUES_HELD or position == len(keys) - 1:
-            for (is_usual, *_), members in alike.items():
-                positions, tables = zip(*members, strict=True)
-                joined = Joined(tables, tables[0].names if names is None else names)
-                yield np.array(positions), as_batch(joined, np.array(joined.sizes), is_usual)
+            for (is_usual, *_), (first, *members) in alike.items():
+                positions, sizes, *parts = zip(*members, strict=True)
+                joined = Joined(first, names, sizes, parts)
+                yield np.array(positions), as_batch(joined, np.array(sizes), is_usual)
             alike, n_held = {}, 0

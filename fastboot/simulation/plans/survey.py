@@ -163,7 +163,8 @@ class _SurveySampler(FrameSampler):
             weights = pick(weights, pick(frame.unit, self.order))
             by_psu = frame.by_unit(self.take) * self.rows_taken
             most_rows = np.maximum.reduceat(by_psu[0], frame.bounds[0, :-1])
-        psus = frame.bounds, self.take, expected * self.has_correction, self.offsets
+        probability = expected if self.has_correction else 0 * expected
+        psus = frame.bounds, self.take, probability, self.offsets
         rows = self.rows_taken if plan.psu else NO_INDEX, within if has_stage else ONES
         is_unequal = plan.draw is not None and self.has_correction
         found = _collapsed.Frame(*psus, *rows, NO_INDEX, is_unequal, 0, int(most_rows.sum()))
