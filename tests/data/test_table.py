@@ -188,3 +188,11 @@ def test_a_blank_column_of_domains_is_not_sent_to_dropna():
     design = fb.Survey({"y": [1, 2, 3], "g": [None] * 3})
     with pytest.raises(fb.InputError, match="'g' is missing .* No row has a label"):
         fb.estimate(design, fb.Mean("y", by="g"))
+
+
+def test_runs_of_text_that_nearly_agree_stay_apart(rng):
+    levels = ["", "a", "a\0", "ab", "abcdefgh", "abcdefghi", "abcdefghj", "x" * 17, "x" * 16 + "y"]
+    codes = rng.integers(len(levels), size=400).repeat(rng.integers(1, 4, 400))
+    found = labels.from_objects(np.array(levels, object)[codes])
+    assert found.levels == levels
+    assert (found.codes == codes).all()
