@@ -43,7 +43,7 @@ class Support(NamedTuple):
 
 
 def support_of(estimators: Sequence[Estimator]) -> Support:
-    parts = [_support_of(estimator) for estimator in estimators]
+    parts = list(map(_support_of, estimators))
     return parts[0] if len(parts) == 1 else Support(*map(np.hstack, zip(*parts, strict=True)))
 
 

@@ -12,7 +12,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from fastboot.arrays import Floats, Ints, Words, group_sums, or_zeros, pick, side_by_side
+from fastboot.arrays import Floats, Ints, Words, group_sums, pick, side_by_side
 from fastboot.engine.block import Block, PerBlock
 from fastboot.engine.log import Notes
 from fastboot.frozen import lazy
@@ -30,7 +30,7 @@ class Terms:
 
     def sums(self, weights: Floats, n_samples: int) -> Floats:
         """Totals (Q, S, G) under one set of weights."""
-        group = or_zeros(self.group, weights.shape[1])
+        group = np.zeros((1, weights.shape[1]), np.int64) if self.group is None else self.group
         out = np.empty((len(self.values), n_samples, self.n_groups))
         for column, sums in zip(self.values, out, strict=True):
             sums[:] = group_sums(group, self.n_groups, weights, column)
